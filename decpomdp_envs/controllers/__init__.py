@@ -1,0 +1,1 @@
+"""Agent-state controllers: their tables, their files, and running them."""

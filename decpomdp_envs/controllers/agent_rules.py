@@ -1,0 +1,149 @@
+"""One agent's decision rules for every stage, stored sparsely."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from decpomdp_envs import limits
+from decpomdp_envs.errors import ControllerError
+from decpomdp_envs.sparse import (
+    Floats,
+    Ints,
+    entry_rows,
+    frozen,
+    merge_equal,
+    rescale_rows,
+    row_starts,
+)
+
+SUM_TOLERANCE = 1e-5  # admits a float32 softmax
+_AXES = "stage, observation (with one more for `start`), memory, action, next memory"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class AgentRules:
+    """For each stage, observation and memory, a distribution over action and next memory.
+
+    Row `(stage * (observations + 1) + observation) * memory + z` holds the entries from
+    `row_start[row]` to `row_start[row + 1]`. It is sorted, has no zeros, and sums to 1.
+    """
+
+    stages: int
+    observations: int  # without `start`, whose index this is
+    memory: int
+    actions: int
+    row_start: Ints  # [rows + 1]
+    action: Ints  # [entries]
+    next_memory: Ints  # [entries]
+    probability: Floats  # [entries]
+
+    @classmethod
+    def from_entries(
+        cls,
+        shape: tuple[int, int, int, int],
+        rows: ArrayLike,
+        action: ArrayLike,
+        next_memory: ArrayLike,
+        probability: ArrayLike,
+    ) -> AgentRules:
+        """Validate entries in any order. `shape` is `(stages, observations, memory, actions)`."""
+        stages, observations, memory, actions = map(int, shape)
+        grid = (stages, observations + 1, memory)
+        count = stages * (observations + 1) * memory
+        keys = [np.ravel(key).astype(np.int64) for key in (rows, action, next_memory)]
+        weights = np.ravel(probability).astype(float)
+
+        def place(row: Any) -> str:
+            return "stage {}, observation {}, memory {}".format(*np.unravel_index(row, grid))
+
+        for key, size, what in ((keys[1], actions, "action"), (keys[2], memory, "next memory")):
+            if (invalid := np.flatnonzero((key < 0) | (key >= size))).size:
+                raise ControllerError(
+                    f"{place(keys[0][invalid[0]])} has the {what} {key[invalid[0]]}; "
+                    f"it must be from 0 to {size - 1}"
+                )
+        if (invalid := np.flatnonzero(~((weights >= 0) & (weights <= 1 + SUM_TOLERANCE)))).size:
+            raise ControllerError(
+                f"{place(keys[0][invalid[0]])} has the probability {weights[invalid[0]]:g}; "
+                "probabilities must be from 0 to 1"
+            )
+        keys, weights = merge_equal(keys, weights)
+        sums = np.bincount(keys[0], weights, minlength=count).astype(float)
+        if (wrong := np.flatnonzero(np.abs(sums - 1) > SUM_TOLERANCE)).size:
+            raise ControllerError(
+                f"{place(wrong[0])} has probabilities that sum to {sums[wrong[0]]:.6g}; every row "
+                "must sum to 1 over action and next memory, even one that is never reached"
+            )
+        return cls(
+            stages,
+            observations,
+            memory,
+            actions,
+            frozen(row_starts(keys[0], count), np.int64),
+            frozen(keys[1], np.int64),
+            frozen(keys[2], np.int64),
+            frozen(rescale_rows(keys[0], weights, sums), np.float64),
+        )
+
+    @classmethod
+    def from_choices(cls, action: Ints, next_memory: Ints, actions: int) -> AgentRules:
+        """Deterministic rules, from two arrays of shape `[stage, observation, memory]`."""
+        stages, sights, memory = action.shape
+        shape = (stages, sights - 1, memory, actions)
+        rows = np.arange(action.size)
+        return cls.from_entries(shape, rows, action, next_memory, np.ones(action.size))
+
+    @classmethod
+    def from_table(cls, given: ArrayLike) -> AgentRules:
+        """Validate a dense table of probabilities."""
+        try:
+            table = np.asarray(given)
+        except ValueError as error:
+            raise ControllerError("the table has rows of unequal length") from error
+        if table.dtype.kind not in "biuf":
+            raise ControllerError(f"the table must hold real numbers; got dtype {table.dtype}")
+        shape = table.shape
+        if table.ndim != 5 or table.size == 0 or shape[1] < 2 or shape[2] != shape[4]:
+            raise ControllerError(
+                f"the table has shape {shape}; it needs 5 axes, none empty and the two for "
+                f"memory equal: {_AXES}"
+            )
+        flat = table.reshape(-1, shape[3], shape[4])
+        cells = np.nonzero(flat)
+        sizes = (shape[0], shape[1] - 1, shape[2], shape[3])
+        return cls.from_entries(sizes, cells[0], cells[1], cells[2], flat[cells])
+
+    @property
+    def deterministic(self) -> bool:
+        """Whether every row has one entry."""
+        return self.action.size == self.row_start.size - 1
+
+    def row(self, stage: Any, observation: Any, memory: Any) -> Any:
+        """The row of a stage, observation and memory, each an index or an array of them."""
+        return (stage * (self.observations + 1) + observation) * self.memory + memory
+
+    def table(self) -> Floats:
+        """The dense, read-only table `[stage, observation, memory, action, next memory]`."""
+        rows = self.row_start.size - 1
+        limits.require_memory(
+            8 * rows * self.actions * self.memory,
+            f"a dense table for {self.memory:,} memory states",
+            "evaluate, save or run the controller as it is, without reading `tables`",
+        )
+        table = np.zeros(
+            (self.stages, self.observations + 1, self.memory, self.actions, self.memory)
+        )
+        flat = table.reshape(rows, self.actions, self.memory)
+        flat[entry_rows(self.row_start), self.action, self.next_memory] = self.probability
+        table.flags.writeable = False
+        return table
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, AgentRules) and all(
+            np.array_equal(getattr(self, field.name), getattr(other, field.name))
+            for field in dataclasses.fields(self)
+        )

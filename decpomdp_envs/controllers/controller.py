@@ -1,0 +1,194 @@
+"""The one controller type, which every planner returns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from decpomdp_envs.controllers import json_format
+from decpomdp_envs.controllers.agent_rules import AgentRules
+from decpomdp_envs.errors import ControllerError, checked_horizon, is_whole
+from decpomdp_envs.files import PathLike, write_text
+from decpomdp_envs.loading import ModelLike, as_model
+from decpomdp_envs.model.decpomdp import DecPOMDP
+from decpomdp_envs.model.names import Names, is_list, is_unnamed, numerals
+from decpomdp_envs.sparse import Floats
+
+
+class Controller:
+    """A finite-memory policy for each agent of a team. It is immutable.
+
+    Args:
+        tables: One array for each agent. `tables[i][t, y, z, a, z_next]` is the probability that
+            agent `i`, at stage `t` with observation `y` and memory `z`, takes action `a` and moves
+            to memory `z_next`. The last `y` is `start`, and memory starts at 0.
+        loop_to: The stage that follows the last one, if the controller is to run for ever.
+        model: A model that the controller fits. It supplies the names of actions and observations.
+    """
+
+    def __init__(
+        self,
+        tables: Sequence[ArrayLike | AgentRules],
+        loop_to: int | None = None,
+        model: ModelLike | None = None,
+    ) -> None:
+        if not is_list(tables) or len(tables) == 0:
+            raise ControllerError("tables must be a list with one array for each agent")
+        self._rules = tuple(_agent_rules(table, agent) for agent, table in enumerate(tables))
+        lengths = [rules.stages for rules in self._rules]
+        if len(set(lengths)) > 1:
+            raise ControllerError(f"the agents' tables have {lengths} stages; make them equal")
+        if loop_to is not None and not (is_whole(loop_to) and 0 <= loop_to < lengths[0]):
+            raise ControllerError(
+                f"loop_to must be a stage from 0 to {lengths[0] - 1}, or none; got {loop_to!r}"
+            )
+        self._loop_to = None if loop_to is None else int(loop_to)
+        self._actions = tuple(numerals(rules.actions) for rules in self._rules)
+        self._observations = tuple(numerals(rules.observations) for rules in self._rules)
+        if model is not None:
+            model = as_model(model)
+            self._require_fit(model)
+            self._actions, self._observations = model.actions, model.observations
+
+    @property
+    def num_agents(self) -> int:
+        """The number of agents."""
+        return len(self._rules)
+
+    @property
+    def stages(self) -> int:
+        """The number of stages that have rules of their own."""
+        return self._rules[0].stages
+
+    @property
+    def memory(self) -> tuple[int, ...]:
+        """The number of memory states of each agent."""
+        return tuple(rules.memory for rules in self._rules)
+
+    @property
+    def loop_to(self) -> int | None:
+        """The stage that follows the last one, or None if the controller ends there."""
+        return self._loop_to
+
+    @property
+    def tables(self) -> tuple[Floats, ...]:
+        """The dense, read-only tables, built on first use."""
+        return self._dense_tables
+
+    def save(self, path: PathLike) -> None:
+        """Write the controller as versioned JSON, atomically."""
+        write_text(path, json_format.to_text(self._contents()))
+
+    @classmethod
+    def load(cls, path: PathLike) -> Controller:
+        """Read a controller that `save` wrote."""
+        contents = json_format.read(path)
+        try:
+            return cls._from_contents(contents)
+        except ControllerError as error:
+            raise ControllerError(f"{path}: {error}") from None
+
+    @cached_property
+    def _dense_tables(self) -> tuple[Floats, ...]:
+        return tuple(rules.table() for rules in self._rules)
+
+    def _contents(self) -> json_format.Contents:
+        return json_format.Contents(self._rules, self._loop_to, self._actions, self._observations)
+
+    @classmethod
+    def _from_contents(cls, contents: json_format.Contents) -> Controller:
+        controller = cls(contents.rules, contents.loop_to)
+        controller._actions, controller._observations = contents.actions, contents.observations
+        return controller
+
+    def _stage_at(self, decision: int) -> int:
+        """The stage whose rules make decision number `decision`."""
+        if decision < self.stages:
+            return decision
+        if self._loop_to is None:
+            raise ControllerError(
+                f"the controller has {self.stages} stages and does not loop, so it cannot make "
+                f"decision {decision + 1}; reset it between episodes, or use a shorter horizon"
+            )
+        return self._loop_to + (decision - self._loop_to) % (self.stages - self._loop_to)
+
+    def _horizon_on(self, model: DecPOMDP, horizon: object) -> int | float:
+        """Check that the controller fits `model` and lasts for `horizon`; None means its own."""
+        self._require_fit(model)
+        if horizon is None:
+            horizon = self.stages if self._loop_to is None else math.inf
+        checked = checked_horizon(horizon, model.discount)
+        if self._loop_to is None and checked > self.stages:
+            raise ControllerError(
+                f"the controller has {self.stages} stages and does not loop, so it cannot run for "
+                f"horizon {checked}; use a horizon up to {self.stages}, or plan a longer one"
+            )
+        return checked
+
+    def _require_fit(self, model: DecPOMDP) -> None:
+        if self.num_agents != model.num_agents:
+            raise ControllerError(
+                f"the controller has {self.num_agents} agents and the model has "
+                f"{model.num_agents}; {_REFIT}"
+            )
+        for agent in range(self.num_agents):
+            _require_same(self._actions[agent], model.actions[agent], "actions", agent)
+            _require_same(
+                self._observations[agent], model.observations[agent], "observations", agent
+            )
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Controller) and self._contents() == other._contents()
+
+    def __hash__(self) -> int:
+        return hash((self.stages, self.memory, self._loop_to, self._actions))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_dense_tables"}
+
+    def __repr__(self) -> str:
+        loop = "" if self._loop_to is None else f", loop_to={self._loop_to}"
+        kind = "deterministic" if all(r.deterministic for r in self._rules) else "stochastic"
+        sizes = f"agents={self.num_agents}, stages={self.stages}, memory={self.memory}"
+        return f"Controller({sizes}{loop}, {kind})"
+
+
+def as_controller(controller: Controller | PathLike) -> Controller:
+    """Return a controller as it is, or read it from a path."""
+    if isinstance(controller, Controller):
+        return controller
+    if isinstance(controller, str) or hasattr(controller, "__fspath__"):
+        return Controller.load(controller)
+    hint = " (pass its `.controller`)" if hasattr(controller, "controller") else ""
+    raise ControllerError(
+        f"expected a Controller or the path of one; got a {type(controller).__name__}{hint}"
+    )
+
+
+_REFIT = "use the model that the controller was made for, or plan again on this one"
+
+
+def _agent_rules(table: ArrayLike | AgentRules, agent: int) -> AgentRules:
+    try:
+        return table if isinstance(table, AgentRules) else AgentRules.from_table(table)
+    except ControllerError as error:
+        raise ControllerError(f"agent {agent}: {error}") from None
+
+
+def _require_same(ours: Names, theirs: Names, what: str, agent: int) -> None:
+    if len(ours) != len(theirs):
+        note = " (a table has one more, for `start`)" if what == "observations" else ""
+        raise ControllerError(
+            f"agent {agent} has {len(ours)} {what} in the controller and {len(theirs)} in the "
+            f"model{note}; {_REFIT}"
+        )
+    if ours != theirs and not is_unnamed(ours) and not is_unnamed(theirs):
+        index = next(i for i in range(len(ours)) if ours[i] != theirs[i])
+        raise ControllerError(
+            f"agent {agent}'s {what} differ: number {index} is {ours[index]!r} in the controller "
+            f"and {theirs[index]!r} in the model; {_REFIT}"
+        )

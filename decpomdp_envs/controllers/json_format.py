@@ -1,0 +1,196 @@
+"""The controller file: versioned JSON with one line for each agent and stage."""
+
+import json
+from collections import Counter
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from decpomdp_envs.controllers.agent_rules import AgentRules
+from decpomdp_envs.errors import ControllerError, is_whole, suggestion
+from decpomdp_envs.files import PathLike
+from decpomdp_envs.model.names import Names, start_name
+
+FORMAT = "decpomdp-controller"
+VERSION = 1
+_RULE = 'a rule is ["action", next memory], or a list of ["action", next memory, probability]'
+
+
+class Contents(NamedTuple):
+    """All that a controller file holds."""
+
+    rules: tuple[AgentRules, ...]
+    loop_to: int | None
+    actions: tuple[Names, ...]
+    observations: tuple[Names, ...]
+
+
+def to_text(contents: Contents) -> str:
+    """The text of the file."""
+    agents = ",\n".join(map(_agent_text, contents.rules, contents.actions, contents.observations))
+    return (
+        f'{{\n  "format": "{FORMAT}",\n  "version": {VERSION},\n'
+        f'  "loop_to": {json.dumps(contents.loop_to)},\n  "agents": [\n{agents}\n  ]\n}}\n'
+    )
+
+
+def read(path: PathLike) -> Contents:
+    """Read and check a controller file."""
+    try:
+        return from_document(_parse(Path(path).read_bytes()))
+    except OSError as error:
+        raise ControllerError(
+            f"cannot read the controller {path}: {error.strerror}; check the path"
+        ) from error
+    except ControllerError as error:
+        raise ControllerError(f"{path}: {error}") from None
+
+
+def from_document(document: Any) -> Contents:
+    """Check parsed JSON, and return what it holds."""
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise ControllerError(
+            f'this is not a controller file: it lacks "format": "{FORMAT}"; '
+            "make one with `decpomdp solve --out` or `Controller.save`"
+        )
+    version = document.get("version")
+    if not is_whole(version) or version != VERSION:
+        raise ControllerError(
+            f"the file has format version {version!r}, and this release reads version {VERSION}; "
+            "upgrade decpomdp-envs if the file is newer"
+        )
+    _require_keys(document, ["format", "version", "loop_to", "agents"], "the file")
+    agents = []
+    for index, agent in enumerate(_filled_list(document["agents"], '"agents"')):
+        try:
+            agents.append(_read_agent(agent))
+        except ControllerError as error:
+            raise ControllerError(f"agent {index}: {error}") from None
+    rules, actions, observations = zip(*agents, strict=True)
+    return Contents(rules, document["loop_to"], actions, observations)
+
+
+def _agent_text(rules: AgentRules, actions: Names, observations: Names) -> str:
+    starts = rules.row_start.tolist()
+    chosen = [actions[action] for action in rules.action.tolist()]
+    entries = list(zip(chosen, rules.next_memory.tolist(), rules.probability.tolist(), strict=True))
+
+    def rule(row: int) -> Any:
+        own = entries[starts[row] : starts[row + 1]]
+        return own[0][:2] if len(own) == 1 and own[0][2] == 1 else own
+
+    sights = list(enumerate((*observations, start_name(observations))))
+    lines = [
+        _dumps(
+            {name: [rule(rules.row(t, y, z)) for z in range(rules.memory)] for y, name in sights}
+        )
+        for t in range(rules.stages)
+    ]
+    stages = ",\n        ".join(lines)
+    return (
+        f'    {{\n      "actions": {_dumps(actions)},\n'
+        f'      "observations": {_dumps(observations)},\n      "memory": {rules.memory},\n'
+        f'      "stages": [\n        {stages}\n      ]\n    }}'
+    )
+
+
+def _dumps(value: Any) -> str:
+    return json.dumps(value, ensure_ascii=False)
+
+
+def _parse(data: bytes) -> Any:
+    try:
+        return json.loads(data, object_pairs_hook=_without_repeats)
+    except json.JSONDecodeError as error:
+        raise ControllerError(
+            f"line {error.lineno}, column {error.colno}: not valid JSON ({error.msg}); "
+            "mend that place, or save the controller again"
+        ) from None
+    except ControllerError:
+        raise
+    except UnicodeDecodeError as error:
+        raise ControllerError(
+            f"byte {error.start} is not Unicode text; a controller is a JSON file saved as UTF-8"
+        ) from None
+    except (ValueError, RecursionError):
+        raise ControllerError(
+            "the JSON is nested too deeply or has an overlong number; save the controller again"
+        ) from None
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    mapping = dict(pairs)
+    if len(mapping) < len(pairs):
+        repeated = Counter(key for key, _ in pairs).most_common(1)[0][0]
+        raise ControllerError(f"the key {repeated!r} stands twice in one object; keep one")
+    return mapping
+
+
+def _read_agent(agent: Any) -> tuple[AgentRules, Names, Names]:
+    _require_keys(agent, ["actions", "observations", "memory", "stages"], "the agent")
+    actions, observations = _names(agent, "actions"), _names(agent, "observations")
+    memory, stages = agent["memory"], _filled_list(agent["stages"], '"stages"')
+    if not is_whole(memory) or memory < 1:
+        raise ControllerError(f'"memory" must be a whole number, 1 or more; got {memory!r:.40}')
+    sights = [*observations, start_name(observations)]
+    action_numbers = {name: index for index, name in enumerate(actions)}
+    entries, row = [], 0
+    for t, stage in enumerate(stages):
+        _require_keys(stage, sights, f"stage {t}")
+        for sight in sights:
+            place = f"stage {t}, observation {sight!r}"
+            if not isinstance(stage[sight], list) or len(stage[sight]) != memory:
+                raise ControllerError(f"{place} must list {memory} rules, one for each memory")
+            for z, rule in enumerate(stage[sight]):
+                try:
+                    entries += [(row, *entry) for entry in _read_rule(rule, action_numbers, memory)]
+                except ControllerError as error:
+                    raise ControllerError(f"{place}, memory {z}: {error}") from None
+                row += 1
+    shape = (len(stages), len(observations), memory, len(actions))
+    return AgentRules.from_entries(shape, *zip(*entries, strict=True)), actions, observations
+
+
+def _read_rule(rule: Any, actions: dict[str, int], memory: int) -> list[tuple[int, int, float]]:
+    certain = isinstance(rule, list) and len(rule) == 2 and isinstance(rule[0], str)
+    entries = []
+    for entry in [[*rule, 1]] if certain else rule if isinstance(rule, list) and rule else [None]:
+        if not isinstance(entry, list) or len(entry) != 3 or not isinstance(entry[0], str):
+            raise ControllerError(f"found {rule!r:.60}; {_RULE}")
+        action, next_memory, probability = entry
+        if action not in actions:
+            hint = suggestion(action, actions) or '; use one of the names under "actions"'
+            raise ControllerError(f"unknown action {action!r}{hint}")
+        if type(next_memory) is not int or not 0 <= next_memory < memory:
+            raise ControllerError(
+                f"the next memory must be from 0 to {memory - 1}; got {next_memory!r:.40}"
+            )
+        if type(probability) not in (int, float) or not 0 <= probability < 2:
+            raise ControllerError(f"a probability must be from 0 to 1; got {probability!r:.40}")
+        entries.append((actions[action], next_memory, probability))
+    return entries
+
+
+def _require_keys(mapping: Any, keys: list[str], what: str) -> None:
+    if not isinstance(mapping, dict):
+        raise ControllerError(f"{what} must be an object with the keys {keys}")
+    if mapping.keys() == set(keys):
+        return
+    for key in mapping:
+        if key not in keys:
+            hint = suggestion(key, keys) or "; remove it"
+            raise ControllerError(f"{what} has the unknown key {key!r}{hint}")
+    missing = next(key for key in keys if key not in mapping)
+    raise ControllerError(f"{what} lacks the key {missing!r}; add it")
+
+
+def _filled_list(value: Any, what: str) -> list[Any]:
+    if not isinstance(value, list) or not value:
+        raise ControllerError(f"{what} must be a list that is not empty; got {value!r:.40}")
+    return value
+
+
+def _names(agent: dict[str, Any], key: str) -> Names:
+    names = _filled_list(agent[key], f'"{key}"')
+    if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+        raise ControllerError(f'"{key}" must be distinct names in quotes; got {names!r:.80}')
+    return tuple(names)

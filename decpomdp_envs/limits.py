@@ -1,0 +1,70 @@
+"""How large a model or a job may be. Each check runs before the allocation it guards."""
+
+import contextlib
+import math
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from decpomdp_envs.errors import TooLargeError
+
+MAX_AGENTS = 30
+MAX_STATES = 1_000_000
+MAX_JOINT_ACTIONS = 1_000_000
+MAX_OBSERVATIONS = 1_000_000
+MAX_JOINT_OBSERVATIONS = 1_000_000_000
+MAX_ENTRIES = 20_000_000
+MAX_FILE_BYTES = 256 * 2**20
+
+_ASSUMED_MEMORY = 16 * 2**30
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def require_at_most(count: int, limit: int, what: str) -> None:
+    """Refuse a model that has more than `limit` of `what`."""
+    if count > limit:
+        shown = f"{count:,}" if count < 10**18 else f"about 10^{math.log10(count):.0f}"
+        raise TooLargeError(
+            f"the model has {shown} {what}, and the limit is {limit:,}; use a smaller model"
+        )
+
+
+def require_model_size(states: int, actions: Sequence[int], observations: Sequence[int]) -> None:
+    """Refuse a model whose counts alone put it beyond the limits."""
+    require_at_most(len(actions), MAX_AGENTS, "agents")
+    require_at_most(states, MAX_STATES, "states")
+    require_at_most(math.prod(actions), MAX_JOINT_ACTIONS, "joint actions")
+    require_at_most(max(observations, default=0), MAX_OBSERVATIONS, "observations for one agent")
+    require_at_most(math.prod(observations), MAX_JOINT_OBSERVATIONS, "joint observations")
+    require_at_most(states * math.prod(actions), MAX_ENTRIES, "pairs of state and joint action")
+
+
+def usable_memory() -> int:
+    """The bytes this process may use: the machine's, or a lower container or process limit."""
+    try:
+        limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    except (AttributeError, OSError, ValueError):
+        limits = [_ASSUMED_MEMORY]
+    for path in _CONTAINER_LIMITS:
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    with contextlib.suppress(ImportError):
+        import resource
+
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    return min(limit for limit in limits if limit > 0)
+
+
+def require_memory(needed: float, job: str, remedy: str) -> None:
+    """Refuse `job` if its estimate of `needed` bytes is more than this process may use."""
+    if needed > 2**26 and needed > (usable := usable_memory()):
+        raise TooLargeError(
+            f"{job} needs about {_size(needed)} of memory, and {_size(usable)} is available; "
+            f"{remedy}"
+        )
+
+
+def _size(count: float) -> str:
+    if count >= 10**18:
+        return f"10^{math.log10(count) - 9:.0f} GB"
+    return f"{count / 1e9:,.1f} GB"

@@ -1,0 +1,1 @@
+"""The model: one immutable, validated, sparse object, and the ways to build one."""

@@ -1,0 +1,112 @@
+"""A model's parts from dense arrays."""
+
+import math
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from decpomdp_envs import limits
+from decpomdp_envs.errors import ModelError
+from decpomdp_envs.model.names import CountOrNames, Names, joint_name
+from decpomdp_envs.model.parts import Parts, checked_names
+from decpomdp_envs.model.tables import Entries, FirstEntries, distributions, first_table
+from decpomdp_envs.sparse import Floats, Ints, gather_rows, row_starts
+
+
+def parts(
+    transitions: ArrayLike,
+    emissions: ArrayLike,
+    rewards: ArrayLike,
+    start: ArrayLike,
+    actions: Sequence[CountOrNames],
+    observations: Sequence[CountOrNames],
+    states: Sequence[Hashable] | None,
+    first_observations: ArrayLike | None,
+) -> Parts:
+    """Check the arrays that `DecPOMDP.from_arrays` takes, and list their outcomes."""
+    transitions, emissions = _numbers(transitions, "T"), _numbers(emissions, "O")
+    rewards, start = _numbers(rewards, "R"), _numbers(start, "start")
+    if transitions.ndim != 3:
+        raise ModelError(
+            f"T has shape {transitions.shape}; it needs 3 axes: joint action, state, next state"
+        )
+    names = checked_names(transitions.shape[1] if states is None else states, actions, observations)
+    state_names, action_names, observation_names = names
+    sizes = {
+        "joint action": math.prod(map(len, action_names)),
+        "state": len(state_names),
+        "next state": len(state_names),
+        "joint observation": math.prod(map(len, observation_names)),
+    }
+    _require_axes(transitions, "T", ["joint action", "state", "next state"], sizes)
+    _require_axes(emissions, "O", ["joint action", "next state", "joint observation"], sizes)
+    _require_axes(rewards, "R", list(sizes)[: max(rewards.ndim, 2)], sizes)
+
+    every_row = np.ones(transitions.shape[:2], dtype=bool)
+    rows, next_state, moved = _sparse(transitions, "T", every_row, state_names, action_names)
+    seen_rows, joint, seen = _sparse(
+        emissions, "O", transitions.any(axis=1), state_names, action_names
+    )
+    action, state = np.divmod(rows, len(state_names))
+    arrival = action * len(state_names) + next_state
+    seen_start = row_starts(seen_rows, every_row.size)
+    total = int(np.diff(seen_start)[arrival].sum())
+    limits.require_at_most(total, limits.MAX_ENTRIES, "stored entries")
+    move, sight = gather_rows(seen_start, arrival)
+    cells = (action[move], state[move], next_state[move], joint[sight])
+    entries = Entries(*cells, moved[move] * seen[sight], rewards[cells[: rewards.ndim]])
+    if first_observations is None:
+        return Parts(*names, entries, start)
+    observed = _numbers(first_observations, "first_observations")
+    _require_axes(observed, "first_observations", ["state", "joint observation"], sizes)
+    return Parts(*names, entries, _joint_start(start, observed, state_names))
+
+
+def _numbers(given: ArrayLike, name: str) -> Floats:
+    try:
+        array = np.asarray(given)
+    except ValueError as error:
+        raise ModelError(f"{name} has rows of unequal length; give a rectangular array") from error
+    if array.dtype.kind not in "biuf":
+        raise ModelError(f"{name} must be an array of real numbers; got dtype {array.dtype}")
+    if not np.isfinite(array).all():
+        place = np.argwhere(~np.isfinite(array))[0].tolist()
+        raise ModelError(f"{name}{place} is {array[tuple(place)]}; every number must be finite")
+    return array.astype(float, copy=False)
+
+
+def _require_axes(array: Floats, name: str, axes: list[str], sizes: dict[str, int]) -> None:
+    shape = tuple(sizes[axis] for axis in axes)
+    if array.shape != shape:
+        raise ModelError(f"{name} has shape {array.shape}; it needs {shape}: {', '.join(axes)}")
+
+
+def _sparse(
+    table: Floats, name: str, needed: ArrayLike, states: Names, actions: tuple[Names, ...]
+) -> tuple[Ints, Ints, Floats]:
+    """The row, column and rescaled probability of each entry. Only `needed` rows must have any."""
+    flat = table.reshape(-1, table.shape[2])
+    limits.require_at_most(int(np.count_nonzero(flat)), limits.MAX_ENTRIES, "stored entries")
+    checked = np.flatnonzero(np.ravel(needed) | flat.any(axis=1))
+    rows, columns = np.nonzero(flat)
+
+    def place(position: int) -> str:
+        action, state = divmod(int(checked[position]), len(states))
+        names = f"action {joint_name(action, actions)!r}, state {states[state]!r}"
+        return f"{name}[{action}, {state}] ({names})"
+
+    positions = np.searchsorted(checked, rows)
+    return rows, columns, distributions(positions, flat[rows, columns], checked.size, place)
+
+
+def _joint_start(start: Floats, observed: Floats, states: Names) -> FirstEntries:
+    first = first_table(start, len(states), (1,))
+    rows, joint = np.nonzero(observed[first.state])
+    seen = distributions(
+        rows,
+        observed[first.state[rows], joint],
+        first.state.size,
+        lambda row: f"first_observations for state {states[first.state[row]]!r}",
+    )
+    return FirstEntries(first.state[rows], joint, first.probability[rows] * seen)

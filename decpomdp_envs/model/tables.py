@@ -1,0 +1,151 @@
+"""The sparse tables that hold a model's numbers, and their validation."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from decpomdp_envs import limits
+from decpomdp_envs.errors import ModelError
+from decpomdp_envs.model.names import Names, joint_name
+from decpomdp_envs.sparse import Floats, Ints, frozen, merge_equal, rescale_rows, row_starts
+
+SUM_TOLERANCE = 1e-4
+MAX_REWARD = 1e100  # leaves room for sums and squares of returns
+
+
+class Entries(NamedTuple):
+    """Outcomes in any order, one per position. Joint indices have the last agent fastest."""
+
+    action: ArrayLike
+    state: ArrayLike
+    next_state: ArrayLike
+    observation: ArrayLike
+    probability: ArrayLike
+    reward: ArrayLike
+
+
+class FirstEntries(NamedTuple):
+    """A joint distribution of first state and first joint observation, in any order."""
+
+    state: ArrayLike
+    observation: ArrayLike
+    probability: ArrayLike
+
+
+class OutcomeTable(NamedTuple):
+    """What can follow each joint action `a` and state `s`, in row `a * num_states + s`.
+
+    A row is sorted by next state, joint observation and reward, has no zeros and no repeats, and
+    sums to 1.
+    """
+
+    row_start: Ints  # [rows + 1]
+    next_state: Ints  # [entries]
+    observation: Ints  # [entries], joint
+    probability: Floats  # [entries]
+    reward: Floats  # [entries]
+
+
+class FirstTable(NamedTuple):
+    """What can hold at the first decision, sorted, with no zeros and no repeats."""
+
+    state: Ints  # [entries]
+    observations: Ints  # [entries, agents]; an agent's own count stands for `start`
+    probability: Floats  # [entries]
+
+
+def distributions(rows: Ints, weights: Floats, count: int, place: Callable[[int], str]) -> Floats:
+    """Check that `weights` form `count` distributions, and rescale each to sum to 1.
+
+    `place(row)` names a row in messages.
+    """
+    invalid = np.flatnonzero(~((weights >= 0) & (weights <= 1 + SUM_TOLERANCE)))
+    if invalid.size:
+        raise ModelError(
+            f"{place(int(rows[invalid[0]]))} has the probability {weights[invalid[0]]:g}; "
+            "probabilities must be from 0 to 1"
+        )
+    sums = np.bincount(rows, weights, minlength=count).astype(float)
+    wrong = np.flatnonzero(np.abs(sums - 1) > SUM_TOLERANCE)
+    if wrong.size:
+        others = f" (and {wrong.size - 1:,} more rows are wrong)" if wrong.size > 1 else ""
+        raise ModelError(
+            f"{place(int(wrong[0]))} sums to {sums[wrong[0]]:.6g}{others}; "
+            f"its probabilities must sum to 1, within {SUM_TOLERANCE:g}"
+        )
+    return rescale_rows(rows, weights, sums)
+
+
+def outcome_table(
+    entries: Entries, states: Names, actions: tuple[Names, ...], observations: tuple[Names, ...]
+) -> OutcomeTable:
+    """Validate `entries` and put them in the one canonical form."""
+    num_states, num_actions = len(states), math.prod(map(len, actions))
+    probability = np.asarray(entries.probability, dtype=float)
+    reward = np.asarray(entries.reward, dtype=float)
+    limits.require_at_most(probability.size, limits.MAX_ENTRIES, "stored entries")
+    if probability.ndim != 1 or any(np.shape(column) != probability.shape for column in entries):
+        raise ModelError("the columns of the outcomes must be flat arrays of one length")
+    action = _indices(entries.action, num_actions, "joint action")
+    rows = action * num_states + _indices(entries.state, num_states, "state")
+    next_state = _indices(entries.next_state, num_states, "next state")
+    joint = _indices(entries.observation, math.prod(map(len, observations)), "joint observation")
+
+    def place(row: int) -> str:
+        name = joint_name(row // num_states, actions)
+        return f"the row for action {name!r} in state {states[row % num_states]!r}"
+
+    probability = distributions(rows, probability, num_actions * num_states, place)
+    invalid = np.flatnonzero(~(np.abs(reward) <= MAX_REWARD))
+    if invalid.size:
+        raise ModelError(
+            f"{place(int(rows[invalid[0]]))} has the reward {reward[invalid[0]]:g}; "
+            f"rewards must be finite, and at most {MAX_REWARD:g} in size"
+        )
+    # Adding 0.0 turns -0.0 into 0.0, which the digest would tell apart.
+    keys, probability = merge_equal([rows, next_state, joint, reward + 0.0], probability)
+    return OutcomeTable(
+        row_start=frozen(row_starts(keys[0], num_actions * num_states), np.int64),
+        next_state=frozen(keys[1], np.int64),
+        observation=frozen(keys[2], np.int64),
+        probability=frozen(probability, np.float64),
+        reward=frozen(keys[3], np.float64),
+    )
+
+
+def first_table(
+    start: ArrayLike | FirstEntries, num_states: int, observation_counts: tuple[int, ...]
+) -> FirstTable:
+    """Validate a start vector, or a joint first distribution, and put it in canonical form."""
+    observed = isinstance(start, FirstEntries)
+    if isinstance(start, FirstEntries):
+        probability = np.asarray(start.probability, dtype=float)
+        if probability.ndim != 1 or any(np.shape(part) != probability.shape for part in start):
+            raise ModelError("the columns of the start must be flat arrays of one length")
+        state = _indices(start.state, num_states, "first state")
+        joint = _indices(start.observation, math.prod(observation_counts), "first observation")
+    else:
+        probability = np.asarray(start, dtype=float)
+        if probability.shape != (num_states,):
+            raise ModelError(
+                f"start has {probability.size} numbers for {num_states} states; "
+                "give a flat list with one probability for each state"
+            )
+        state, joint = np.arange(num_states), np.zeros(num_states, dtype=int)
+    probability = distributions(np.zeros_like(state), probability, 1, lambda _: "start")
+    (state, joint), probability = merge_equal([state, joint], probability)
+    if observed:
+        own = np.stack(np.unravel_index(joint, observation_counts), axis=1)
+    else:
+        own = np.tile(observation_counts, (state.size, 1))
+    return FirstTable(frozen(state, np.int64), frozen(own, np.int64), frozen(probability, float))
+
+
+def _indices(values: ArrayLike, count: int, what: str) -> Ints:
+    array = np.asarray(values)
+    if array.size and (array.dtype.kind not in "iu" or array.min() < 0 or array.max() >= count):
+        raise ModelError(f"every {what} must be a whole number from 0 to {count - 1}")
+    return array.astype(np.int64, copy=False)

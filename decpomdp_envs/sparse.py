@@ -1,0 +1,59 @@
+"""Array helpers for tables stored row by row, where `row_start[r]` is row r's first entry."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.integer[Any]]
+
+
+def frozen(values: ArrayLike, dtype: DTypeLike) -> NDArray[Any]:
+    """A read-only, contiguous copy of `values`."""
+    array = np.array(values, dtype=dtype, order="C")
+    array.flags.writeable = False
+    return array
+
+
+def row_starts(rows: Ints, num_rows: int) -> Ints:
+    """The `row_start` array of entries that are sorted by `rows`."""
+    return np.concatenate(([0], np.cumsum(np.bincount(rows, minlength=num_rows))))
+
+
+def entry_rows(row_start: Ints) -> Ints:
+    """The row of each entry."""
+    return np.repeat(np.arange(row_start.size - 1), np.diff(row_start))
+
+
+def gather_rows(row_start: Ints, rows: Ints) -> tuple[Ints, Ints]:
+    """List the entries of `rows` in order: each one's position in `rows`, and its index."""
+    first = row_start[rows]
+    lengths = row_start[rows + 1] - first
+    owners = np.repeat(np.arange(rows.size), lengths)
+    return owners, np.arange(owners.size) + (first - np.cumsum(lengths) + lengths)[owners]
+
+
+def merge_equal(keys: list[NDArray[Any]], weights: Floats) -> tuple[list[NDArray[Any]], Floats]:
+    """Sort entries by `keys` (the first is slowest), add the weights of equal ones, drop zeros."""
+    if not weights.all():
+        keys, weights = [key[weights != 0] for key in keys], weights[weights != 0]
+    if _strictly_ascending(keys):
+        return keys, weights
+    order = np.lexsort(keys[::-1])
+    keys = [key[order] for key in keys]
+    changes = np.logical_or.reduce([key[1:] != key[:-1] for key in keys])
+    firsts = np.flatnonzero(np.concatenate(([True], changes)))
+    return [key[firsts] for key in keys], np.add.reduceat(weights[order], firsts)
+
+
+def rescale_rows(rows: Ints, weights: Floats, sums: Floats) -> Floats:
+    """Divide each row by its sum. Rows that are 1 but for rounding keep their exact numbers."""
+    return weights / np.where(np.abs(sums - 1) < 1e-13, 1.0, sums)[rows]
+
+
+def _strictly_ascending(keys: list[NDArray[Any]]) -> bool:
+    ascending = np.zeros(max(keys[0].size - 1, 0), dtype=bool)
+    for key in reversed(keys):
+        ascending = (key[1:] > key[:-1]) | ((key[1:] == key[:-1]) & ascending)
+    return bool(ascending.all())

@@ -1,0 +1,1 @@
+"""The `decpomdp` command: parse, call, print. Commands import what they call late."""

@@ -1,0 +1,84 @@
+"""The arguments that several commands share, and how their text is read."""
+
+import json
+import math
+from typing import Annotated, Any
+
+import typer
+
+from decpomdp_envs import DecPOMDP, InputError, load
+
+Model = Annotated[
+    str, typer.Argument(metavar="MODEL", help="A built-in's name, or a model file's path.")
+]
+ControllerFile = Annotated[str, typer.Argument(metavar="CONTROLLER", help="A controller file.")]
+Discount = Annotated[
+    float | None, typer.Option("--discount", metavar="G", help="Replace the model's discount.")
+]
+Params = Annotated[
+    list[str] | None,
+    typer.Option("--param", metavar="K=V", help="A parameter of a built-in family; repeatable."),
+]
+Horizon = Annotated[
+    str, typer.Option("--horizon", metavar="T", help="The number of decisions, or inf.")
+]
+OptionalHorizon = Annotated[
+    str | None,
+    typer.Option(
+        "--horizon", metavar="T", help="The number of decisions, or inf. Default: the controller's."
+    ),
+]
+Seed = Annotated[int, typer.Option("--seed", metavar="N", help="The random seed.")]
+Jobs = Annotated[
+    int | None, typer.Option("--jobs", metavar="N", help="Cores to use. Default: all available.")
+]
+TimeLimit = Annotated[
+    float | None,
+    typer.Option("--time-limit", metavar="SECONDS", help="Stop after this long."),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+
+
+def load_model(source: str, discount: float | None, params: list[str] | None) -> DecPOMDP:
+    """The model that MODEL, `--discount` and `--param` describe."""
+    return load(source, discount=discount, params=parse_pairs(params, "--param") or None)
+
+
+def parse_horizon(text: str) -> int | float:
+    """Read `--horizon`."""
+    if text.strip().lower() == "inf":
+        return math.inf
+    try:
+        return int(text)
+    except ValueError:
+        raise InputError(f"--horizon must be a whole number or inf; got {text!r}") from None
+
+
+def parse_optional_horizon(text: str | None) -> int | float | None:
+    """Read `--horizon` where it may be left out."""
+    return None if text is None else parse_horizon(text)
+
+
+def parse_pairs(pairs: list[str] | None, flag: str) -> dict[str, Any]:
+    """Read repeated `K=V` flags."""
+    values = {}
+    for pair in pairs or []:
+        key, equals, text = pair.partition("=")
+        if not equals or not key.strip():
+            raise InputError(f"{flag} must be NAME=VALUE; got {pair!r}")
+        if key.strip() in values:
+            raise InputError(f"{flag} sets {key.strip()!r} twice; keep one")
+        values[key.strip()] = parse_value(text)
+    return values
+
+
+def parse_value(text: str) -> Any:
+    """A number, true or false, a list of them (`1,2` or `[1,2]`), or else the text itself."""
+    if text.lower() in ("true", "false"):
+        return text.lower() == "true"
+    for read in (json.loads, float, lambda listed: json.loads(f"[{listed}]")):
+        try:
+            return read(text)
+        except (ValueError, RecursionError):
+            continue
+    return text

@@ -1,0 +1,1 @@
+"""Exact, risk-aware and Monte Carlo values of controllers."""

@@ -1,0 +1,104 @@
+"""The Markov chain that a controller makes of a model, over the nodes it reaches.
+
+A node is a state with each agent's signal and memory, packed into one integer key. The signal is
+the agent's observation before it acts, and its action afterwards. A stage is one `Branching` for
+each agent and then one for the world, so the joint rule is never formed.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from decpomdp_envs import Controller, DecPOMDP
+from decpomdp_envs.errors import TooLargeError
+from decpomdp_envs.sparse import Floats, Ints, frozen
+
+
+class Branching(NamedTuple):
+    """Node `n` moves to key `base[n] + shift[e]`, for each entry `e` of row `rows[n]`."""
+
+    rows: Ints  # [nodes]
+    base: Ints  # [nodes]
+    row_start: Ints
+    shift: Ints  # [entries]
+    probability: Floats  # [entries]
+    reward: Floats  # [entries]
+
+
+class Chain:
+    """Packs nodes into keys, and says how keys branch. The controller must fit the model."""
+
+    def __init__(self, model: DecPOMDP, controller: Controller) -> None:
+        self._model, self._rules = model, controller._rules
+        self._signals = [max(own.observations + 1, own.actions) for own in self._rules]
+        radices = [len(model.states), *self._signals, *controller.memory]
+        if math.prod(radices) >= 2**63:
+            raise TooLargeError(
+                "the team has too many combinations of state, observation and memory to number "
+                "(over 2^63); use less memory, or estimate the value with `planners.simulate`"
+            )
+        units = [math.prod(radices[:position]) for position in range(1, len(radices))]
+        self._signal_unit, self._memory_unit = units[: model.num_agents], units[model.num_agents :]
+        self._choice_shift = [
+            own.action * signal + own.next_memory * memory
+            for own, signal, memory in zip(
+                self._rules, self._signal_unit, self._memory_unit, strict=True
+            )
+        ]
+        self._no_reward = frozen(np.zeros(max(own.action.size for own in self._rules)), float)
+        outcomes = model._outcomes
+        seen = np.unravel_index(outcomes.observation, model._observation_counts)
+        self._outcome_shift = outcomes.next_state + sum(
+            own * unit for own, unit in zip(seen, self._signal_unit, strict=True)
+        )
+
+    def first(self) -> tuple[Ints, Floats]:
+        """The keys at the first decision, and their probabilities."""
+        first = self._model._first
+        return first.state + first.observations @ self._signal_unit, first.probability
+
+    def state(self, keys: Ints) -> Ints:
+        """The state of each node."""
+        return keys % len(self._model.states)
+
+    def signal(self, keys: Ints, agent: int) -> Ints:
+        """The agent's observation at each node, or its action once it has acted."""
+        return keys // self._signal_unit[agent] % self._signals[agent]
+
+    def memory(self, keys: Ints, agent: int) -> Ints:
+        """The agent's memory at each node."""
+        return keys // self._memory_unit[agent] % self._rules[agent].memory
+
+    def steps(self, stage: int) -> list[Callable[[Ints], Branching]]:
+        """The parts of the controller's stage `stage`, in order. The last is the world's."""
+        agents = range(len(self._rules))
+        return [*(partial(self._decision, agent, stage) for agent in agents), self._transition]
+
+    def _decision(self, agent: int, stage: int, keys: Ints) -> Branching:
+        rules = self._rules[agent]
+        seen, memory = self.signal(keys, agent), self.memory(keys, agent)
+        return Branching(
+            rules.row(stage, seen, memory),
+            keys - seen * self._signal_unit[agent] - memory * self._memory_unit[agent],
+            rules.row_start,
+            self._choice_shift[agent],
+            rules.probability,
+            self._no_reward,
+        )
+
+    def _transition(self, keys: Ints) -> Branching:
+        joint = np.zeros_like(keys)
+        for agent, rules in enumerate(self._rules):
+            joint = joint * rules.actions + self.signal(keys, agent)
+        outcomes = self._model._outcomes
+        return Branching(
+            joint * len(self._model.states) + self.state(keys),
+            keys - keys % self._memory_unit[0],
+            outcomes.row_start,
+            self._outcome_shift,
+            outcomes.probability,
+            outcomes.reward,
+        )

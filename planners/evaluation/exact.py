@@ -1,0 +1,61 @@
+"""The exact value of a controller, and the exact spread of its return."""
+
+import math
+from collections import deque
+from typing import NamedTuple
+
+from decpomdp_envs import Controller, DecPOMDP
+from decpomdp_envs.controllers.controller import as_controller
+from decpomdp_envs.errors import finite_number
+from decpomdp_envs.files import PathLike
+from decpomdp_envs.loading import ModelLike, as_model
+from decpomdp_envs.sparse import Floats
+from planners.evaluation import forward
+from planners.evaluation.endless import cut_horizon, endless_value
+
+_ROUNDING = 1e-17  # stages with less than this share of the weight cannot change a float64
+
+
+class Moments(NamedTuple):
+    """Exact statistics of the discounted return."""
+
+    mean: float
+    variance: float
+    lowest: float
+    highest: float
+
+
+def evaluate(
+    model: ModelLike,
+    controller: Controller | PathLike,
+    *,
+    horizon: int | float | None = None,
+    risk: float = 0.0,
+) -> float:
+    """Return the exact value of a controller: the mean of its discounted return `G`.
+
+    Args:
+        model: A model, a built-in's name or a file's path.
+        controller: A controller that fits the model, or its path.
+        horizon: The number of decisions. None means the controller's length, or `math.inf` if it
+            loops.
+        risk: If not 0, return the entropic value `log(E[exp(risk * G)]) / risk` instead. Positive
+            numbers seek risk and negative ones avoid it.
+    """
+    model, controller = as_model(model), as_controller(controller)
+    horizon = controller._horizon_on(model, horizon)
+    risk = finite_number(risk, "risk")
+    if horizon == math.inf and risk == 0:
+        return endless_value(model, controller)
+    return float(_ending(model, controller, horizon, risk)[forward.MEAN])
+
+
+def moments(model: DecPOMDP, controller: Controller, horizon: int | float | None) -> Moments:
+    """The mean, variance and extremes of the discounted return."""
+    ending = _ending(model, controller, controller._horizon_on(model, horizon), 0.0)
+    return Moments(*ending[forward.MEAN :].tolist())
+
+
+def _ending(model: DecPOMDP, controller: Controller, horizon: int | float, risk: float) -> Floats:
+    decisions = cut_horizon(model.discount, _ROUNDING) if horizon == math.inf else int(horizon)
+    return deque(forward.walk(model, controller, decisions, risk), maxlen=1)[0].statistics[0]

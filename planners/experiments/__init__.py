@@ -1,0 +1,1 @@
+"""Sweeps, speed measurements and plots."""

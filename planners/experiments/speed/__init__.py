@@ -1,0 +1,1 @@
+"""What `decpomdp bench speed` measures. Each section has a function `measure`."""

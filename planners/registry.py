@@ -1,0 +1,86 @@
+"""From a planner's name, address or function to something that `solve` can run."""
+
+from __future__ import annotations
+
+import contextlib
+import importlib
+import inspect
+import os
+import sys
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from decpomdp_envs import Controller, InputError
+from decpomdp_envs.errors import suggestion
+from planners.task import Task
+
+if TYPE_CHECKING:
+    from planners.monitor import Monitor
+
+BUILT_IN = {
+    "auto": "planners.search.auto",
+    "rscpi": "planners.rscpi.planner",
+    "exact": "planners.baselines.exact",
+    "jesp": "planners.baselines.jesp",
+    "random": "planners.baselines.random",
+}
+_SIGNATURE = "f(model, horizon, *, memory, seed, time_limit, **options)"
+
+
+def resolve_planner(planner: object) -> tuple[str, Callable[[Task, Monitor], None]]:
+    """The planner's name for reports, and its function `plan(task, monitor)`."""
+    if isinstance(planner, str) and planner in BUILT_IN:
+        return planner, importlib.import_module(BUILT_IN[planner]).plan
+    if isinstance(planner, str) and ":" in planner:
+        return planner, partial(_plan_with, planner, _imported(planner))
+    if callable(planner):
+        name = getattr(planner, "__name__", type(planner).__name__)
+        return name, partial(_plan_with, name, planner)
+    hint = suggestion(str(planner), BUILT_IN) or (
+        f"; use one of {', '.join(BUILT_IN)}, or your own as 'module:function'"
+    )
+    raise InputError(f"unknown planner {planner!r}{hint}")
+
+
+def _imported(address: str) -> Callable[..., Any]:
+    module, _, name = address.rpartition(":")
+    # A console script, unlike `python`, does not look in the working folder.
+    folder = os.getcwd()
+    sys.path.append(folder)
+    try:
+        importlib.invalidate_caches()
+        function = getattr(importlib.import_module(module), name)
+    except (ImportError, AttributeError, ValueError, TypeError, SyntaxError) as error:
+        raise InputError(
+            f"cannot load the planner {address!r}: {error}; give 'module:function', with the "
+            "module installed or in the working folder"
+        ) from error
+    finally:
+        del sys.path[-1 - sys.path[::-1].index(folder)]
+    if not callable(function):
+        raise InputError(f"the planner {address!r} is not a function; it must be {_SIGNATURE}")
+    return function
+
+
+def _plan_with(name: str, function: Callable[..., Any], task: Task, monitor: Monitor) -> None:
+    standard = {"memory": task.memory, "seed": task.seed, "time_limit": monitor.time_limit}
+    if clashes := standard.keys() & task.options.keys():
+        raise InputError(
+            f"{min(clashes)!r} is an argument of `solve`, not an option; move it there"
+        )
+    keywords = {**standard, **task.options}
+    try:
+        with contextlib.suppress(ValueError):  # it has no signature to check
+            inspect.signature(function).bind(task.model, task.horizon, **keywords)
+    except TypeError as error:
+        raise InputError(
+            f"the planner {name!r} cannot be called: {error}; it must be {_SIGNATURE}"
+        ) from None
+    controller = function(task.model, task.horizon, **keywords)
+    if not isinstance(controller, Controller):
+        raise InputError(
+            f"the planner {name!r} returned a {type(controller).__name__}; return a Controller"
+        )
+    monitor.out_of_time()
+    monitor.offer(controller)

@@ -1,0 +1,1 @@
+"""Published values, for reports only. No planner imports this package."""

@@ -1,0 +1,93 @@
+"""`reference`: recognise a model by its numbers, and find its best published value."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from decpomdp_envs import DecPOMDP, load
+from decpomdp_envs.errors import checked_horizon
+from decpomdp_envs.loading import ModelLike, as_model
+from decpomdp_envs.sparse import Floats, Ints, entry_rows, merge_equal
+from planners.published.figures import Reference, published_values
+
+TOLERANCE = 1e-9
+
+# States, actions and observations, so that only a built-in of the right size has to be built.
+SIZES = {
+    "dectiger": (2, (3, 3), (2, 2)),
+    "dectiger-skewed": (2, (3, 3), (2, 2)),
+    "recycling": (4, (3, 3), (2, 2)),
+    "box-pushing": (100, (4, 4), (5, 5)),
+    "mars-rovers": (256, (6, 6), (8, 8)),
+    "broadcast": (4, (2, 2), (2, 2)),
+    "grid-small": (16, (5, 5), (2, 2)),
+    "grid-3x3": (81, (5, 5), (9, 9)),
+    "fire-fighting": (432, (3, 3), (2, 2)),
+}
+
+
+def reference(model: ModelLike, horizon: int | float) -> Reference | None:
+    """The best published value for a model and a horizon, or None if there is none.
+
+    That is the proven optimum where one is known, and otherwise the highest value that a planner
+    has reached. A model is recognised by its discount, probabilities and expected rewards, within
+    1e-9, so its names and the file that it came from do not matter.
+
+    Args:
+        model: A model, a built-in's name or a file's path.
+        horizon: The number of decisions, or `math.inf` if the discount is below 1.
+
+    Returns:
+        A record with the `value`, its `kind` ("optimal" or "lower"), its `source`, the `method`
+        and the number of `decimals` printed.
+    """
+    model = as_model(model)
+    horizon = checked_horizon(horizon, model.discount)
+    sizes = (len(model.states), model._action_counts, model._observation_counts)
+    for name in (name for name, own in SIZES.items() if own == sizes):
+        best = best_published(name, horizon, model.discount)
+        if best is not None and _same_numbers(model, load(name)):
+            return best
+    return None
+
+
+def best_published(name: str, horizon: int | float, discount: float = 1.0) -> Reference | None:
+    """The best published value for the built-in model `name`."""
+    return best_of(
+        row
+        for row in published_values()
+        if (row.model, row.horizon) == (name, horizon) and abs(row.discount - discount) <= TOLERANCE
+    )
+
+
+def best_of(rows: Iterable[Reference]) -> Reference | None:
+    """The best value that was reached. A proof outranks a figure that rounding made higher."""
+    reached = (row for row in rows if row.kind != "upper")
+    return max(reached, key=lambda row: (row.kind == "optimal", row.value), default=None)
+
+
+def _same_numbers(ours: DecPOMDP, theirs: DecPOMDP) -> bool:
+    return (
+        np.allclose(ours.expected_reward, theirs.expected_reward, rtol=0, atol=TOLERANCE)
+        and _same_distribution(_beginnings(ours), _beginnings(theirs))
+        and _same_distribution(_dynamics(ours), _dynamics(theirs))
+    )
+
+
+_Distribution = tuple[list[Ints], Floats]  # the columns that name each event, and its probability
+
+
+def _beginnings(model: DecPOMDP) -> _Distribution:
+    first = model._first
+    return [first.state, *first.observations.T], first.probability
+
+
+def _dynamics(model: DecPOMDP) -> _Distribution:
+    table = model._outcomes
+    return [entry_rows(table.row_start), table.next_state, table.observation], table.probability
+
+
+def _same_distribution(ours: _Distribution, theirs: _Distribution) -> bool:
+    events = [np.concatenate(pair) for pair in zip(ours[0], theirs[0], strict=True)]
+    _, differences = merge_equal(events, np.concatenate((ours[1], -theirs[1])))
+    return bool(np.all(np.abs(differences) <= TOLERANCE))

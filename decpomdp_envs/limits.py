@@ -29,9 +29,19 @@ def require_at_most(count: int, limit: int, what: str) -> None:
         )
 
 
+def require_agents(count: int) -> None:
+    """Refuse a team that is too large."""
+    require_at_most(count, MAX_AGENTS, "agents")
+
+
+def require_entries(count: int, *, at_least: bool = False) -> None:
+    """Refuse a model that would store too many entries: `count`, or `at_least` that many."""
+    require_at_most(count, MAX_ENTRIES, "or more stored entries" if at_least else "stored entries")
+
+
 def require_model_size(states: int, actions: Sequence[int], observations: Sequence[int]) -> None:
     """Refuse a model whose counts alone put it beyond the limits."""
-    require_at_most(len(actions), MAX_AGENTS, "agents")
+    require_agents(len(actions))
     require_at_most(states, MAX_STATES, "states")
     require_at_most(math.prod(actions), MAX_JOINT_ACTIONS, "joint actions")
     require_at_most(max(observations, default=0), MAX_OBSERVATIONS, "observations for one agent")

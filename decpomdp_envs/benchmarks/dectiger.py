@@ -1,9 +1,7 @@
-"""Dec-Tiger (Nair, Tambe, Yokoo, Pynadath and Marsella, 2003)."""
+"""Dec-Tiger (Nair, Tambe, Yokoo, Pynadath and Marsella, 2003), for any number of agents."""
 
-import itertools
-import math
-from collections.abc import Iterator
-
+from decpomdp_envs import limits
+from decpomdp_envs.benchmarks.chance import Outcomes, either, together
 from decpomdp_envs.model.decpomdp import DecPOMDP
 
 STATES = ("tiger-left", "tiger-right")
@@ -11,28 +9,30 @@ ACTIONS = ("listen", "open-left", "open-right")
 OBSERVATIONS = ("hear-left", "hear-right")
 
 
-def dectiger() -> DecPOMDP:
-    """Two agents listen for a tiger behind one of two doors."""
+def dectiger(agents: int = 2, start: tuple[float, float] = (0.5, 0.5)) -> DecPOMDP:
+    """Agents listen for a tiger behind one of two doors."""
+    limits.require_agents(agents)
+    limits.require_entries(4 * 6**agents)
     return DecPOMDP.from_rules(
-        dict.fromkeys(STATES, 0.5),
+        dict(zip(STATES, start, strict=True)),
         _step,
-        actions=[ACTIONS] * 2,
+        actions=[ACTIONS] * agents,
         states=STATES,
-        observations=[OBSERVATIONS] * 2,
+        observations=[OBSERVATIONS] * agents,
     )
 
 
-def _step(
-    state: str, actions: tuple[str, ...]
-) -> Iterator[tuple[float, str, tuple[str, ...], int]]:
+def skewed() -> DecPOMDP:
+    """Dec-Tiger with the first tiger probably on the left (Oliehoek, Spaan and Vlassis, 2008)."""
+    return dectiger(start=(0.8, 0.2))
+
+
+def _step(state: str, actions: tuple[str, ...]) -> Outcomes:
     side = STATES.index(state)
-    listening, eaten = actions.count("listen"), actions.count(ACTIONS[1 + side])
-    reward = {(2, 0): -2, (0, 0): 20, (0, 2): -50, (0, 1): -100, (1, 0): 9, (1, 1): -101}[
-        listening, eaten
-    ]
-    for heard in itertools.product(OBSERVATIONS, repeat=2):
-        if listening == 2:
-            chance = math.prod(0.85 if own == OBSERVATIONS[side] else 0.15 for own in heard)
-            yield chance, state, heard, reward
-        else:
-            yield from ((1 / 8, following, heard, reward) for following in STATES)
+    listening, attacked = actions.count("listen"), actions.count(ACTIONS[1 + side])
+    opening = len(actions) - listening
+    reward = (-100 / attacked if attacked else 10 * opening) - listening
+    hearing = either(0.5 if opening else 0.85, OBSERVATIONS[side], OBSERVATIONS[1 - side])
+    tiger = either(0.5 if opening else 1, state, STATES[1 - side])
+    for chance, drawn in together([tiger] + [hearing] * len(actions)):
+        yield chance, drawn[0], drawn[1:], reward

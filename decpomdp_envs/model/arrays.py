@@ -52,7 +52,7 @@ def parts(
     arrival = action * len(state_names) + next_state
     seen_start = row_starts(seen_rows, every_row.size)
     total = int(np.diff(seen_start)[arrival].sum())
-    limits.require_at_most(total, limits.MAX_ENTRIES, "stored entries")
+    limits.require_entries(total)
     move, sight = gather_rows(seen_start, arrival)
     cells = (action[move], state[move], next_state[move], joint[sight])
     entries = Entries(*cells, moved[move] * seen[sight], rewards[cells[: rewards.ndim]])
@@ -87,7 +87,7 @@ def _sparse(
 ) -> tuple[Ints, Ints, Floats]:
     """The row, column and rescaled probability of each entry. Only `needed` rows must have any."""
     flat = table.reshape(-1, table.shape[2])
-    limits.require_at_most(int(np.count_nonzero(flat)), limits.MAX_ENTRIES, "stored entries")
+    limits.require_entries(int(np.count_nonzero(flat)))
     checked = np.flatnonzero(np.ravel(needed) | flat.any(axis=1))
     rows, columns = np.nonzero(flat)
 

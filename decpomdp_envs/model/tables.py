@@ -86,7 +86,7 @@ def outcome_table(
     num_states, num_actions = len(states), math.prod(map(len, actions))
     probability = np.asarray(entries.probability, dtype=float)
     reward = np.asarray(entries.reward, dtype=float)
-    limits.require_at_most(probability.size, limits.MAX_ENTRIES, "stored entries")
+    limits.require_entries(probability.size)
     if probability.ndim != 1 or any(np.shape(column) != probability.shape for column in entries):
         raise ModelError("the columns of the outcomes must be flat arrays of one length")
     action = _indices(entries.action, num_actions, "joint action")

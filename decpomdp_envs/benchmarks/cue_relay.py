@@ -1,0 +1,38 @@
+"""A benchmark for memory: one agent must pass its cue to another through its actions alone."""
+
+from decpomdp_envs import limits
+from decpomdp_envs.benchmarks.chance import Outcomes
+from decpomdp_envs.benchmarks.delayed_cue import Round
+from decpomdp_envs.model.decpomdp import DecPOMDP
+
+SIGNALS = ("lower", "raise")
+FLAGS = ("low", "high")
+
+
+def cue_relay(cues: int) -> DecPOMDP:
+    """A round takes `ceil(log2(cues)) + 3` decisions, and pays 1 if agent 1 names agent 0's cue.
+
+    With `z` memory states an agent, a round is worth at best `min(z, cues) / cues`.
+    """
+    signals = (cues - 1).bit_length()
+    limits.require_entries((signals + 3) * 2 * cues**2)
+    shown, answers = ([f"{kind}{cue}" for cue in range(cues)] for kind in ("cue", "say"))
+
+    def step(state: Round | str, actions: tuple[str, ...]) -> Outcomes:
+        signal, answer = actions
+        if not isinstance(state, Round):
+            for cue in range(cues):
+                yield 1 / cues, Round(0, (cue,)), (shown[cue], "blank"), 0
+        elif state.elapsed <= signals:
+            # The prompt hides the flag, so even a single signal has to be remembered.
+            seen = FLAGS[SIGNALS.index(signal)] if state.elapsed < signals else "prompt"
+            yield 1, Round(state.elapsed + 1, state.cues), ("blank", seen), 0
+        else:
+            yield 1, "deal", ("blank", "blank"), int(answer == answers[state.cues[0]])
+
+    return DecPOMDP.from_rules(
+        {"deal": 1.0},
+        step,
+        actions=[SIGNALS, answers],
+        observations=[[*shown, "blank"], [*FLAGS, "blank", "prompt"]],
+    )

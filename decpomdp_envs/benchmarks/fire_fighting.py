@@ -1,0 +1,91 @@
+"""Fire fighting (Oliehoek, Spaan and Vlassis, 2008), as published and as a family."""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from decpomdp_envs import limits
+from decpomdp_envs.benchmarks.chance import Draw, Outcomes, either, together
+from decpomdp_envs.model.decpomdp import DecPOMDP
+
+OBSERVATIONS = ("flames", "noFlames")
+FLAMES = (0.2, 0.5, 0.8)  # the chance to see flames at level 0, at level 1, and above
+
+
+class State(NamedTuple):
+    """Each house's fire level, and the agents' places if the model records them."""
+
+    fires: tuple[int, ...]
+    places: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        return "_".join([*(f"f{level}" for level in self.fires), *self.places])
+
+
+def published() -> DecPOMDP:
+    """Two agents, three houses and three levels, with the numbers of the published file."""
+
+    def step(state: State, actions: tuple[str, ...]) -> Outcomes:
+        places = tuple(action.replace("go", "h") for action in actions)
+        for burnt, fires, sights in _results(state.fires, actions, levels=3):
+            for sensed, seen in sights:
+                # Quirk: the file rounds its transitions, and the published optima depend on it.
+                yield round(burnt, 2) * sensed, State(fires, places), seen, -sum(fires)
+
+    all_fires = list(itertools.product(range(3), repeat=3))
+    all_places = list(itertools.product(("h1", "h2", "h3", "start"), repeat=2))
+    return DecPOMDP.from_rules(
+        {State(fires, ("start", "start")): 1 / len(all_fires) for fires in all_fires},
+        step,
+        actions=[_actions(3)] * 2,
+        states=[State(fires, places) for fires in all_fires for places in all_places],
+        observations=[OBSERVATIONS] * 2,
+    )
+
+
+def family(agents: int, houses: int, levels: int) -> DecPOMDP:
+    """Any size, without rounding. Where the agents were has no effect, so states leave it out."""
+    limits.require_agents(agents)
+    limits.require_at_most(levels ** min(houses, 64), limits.MAX_STATES, "or more states")
+    limits.require_entries(levels**houses * (2 * houses) ** agents, at_least=True)
+
+    def step(state: State, actions: tuple[str, ...]) -> Outcomes:
+        for burnt, fires, sights in _results(state.fires, actions, levels):
+            for sensed, seen in sights:
+                yield burnt * sensed, State(fires), seen, -sum(fires)
+
+    states = [State(fires) for fires in itertools.product(range(levels), repeat=houses)]
+    return DecPOMDP.from_rules(
+        dict.fromkeys(states, 1 / len(states)),
+        step,
+        actions=[_actions(houses)] * agents,
+        states=states,
+        observations=[OBSERVATIONS] * agents,
+    )
+
+
+def _actions(houses: int) -> list[str]:
+    return [f"go{house + 1}" for house in range(houses)]
+
+
+def _results(
+    fires: tuple[int, ...], actions: tuple[str, ...], levels: int
+) -> Iterator[tuple[float, tuple[int, ...], Iterator[tuple[float, tuple[str, ...]]]]]:
+    """The next fire levels with their chance, and what the agents may then see."""
+    visited = [int(action.removeprefix("go")) - 1 for action in actions]
+    houses = [_burn(fires, house, visited.count(house), levels) for house in range(len(fires))]
+    for chance, after in together(houses):
+        sights = [either(FLAMES[min(after[house], 2)], *OBSERVATIONS) for house in visited]
+        yield chance, after, together(sights)
+
+
+def _burn(fires: tuple[int, ...], house: int, fighters: int, levels: int) -> Draw[int]:
+    level = fires[house]
+    neighbour_burns = any(fires[near] for near in (house - 1, house + 1) if 0 <= near < len(fires))
+    if fighters > 1:
+        return [(1.0, 0)]
+    if fighters == 1:
+        return either(0.6 if neighbour_burns else 1, max(level - 1, 0), level)
+    if neighbour_burns or level:
+        return either(0.8 if neighbour_burns else 0.4, min(level + 1, levels - 1), level)
+    return [(1.0, 0)]

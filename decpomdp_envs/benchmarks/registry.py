@@ -1,0 +1,121 @@
+"""The built-in benchmarks by name."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+
+from decpomdp_envs.benchmarks import (
+    box_pushing,
+    broadcast,
+    cue_relay,
+    dectiger,
+    delayed_cue,
+    fire_fighting,
+    grids,
+    mars_rovers,
+    recycling,
+)
+from decpomdp_envs.errors import ModelError, suggestion, whole_number
+from decpomdp_envs.model.decpomdp import DecPOMDP
+
+_LEAST = {"cues": 2, "levels": 2}  # every other parameter counts from 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Benchmark:
+    """A built-in model, or a family of them.
+
+    Attributes:
+        name: The canonical name.
+        summary: What the task is, in a few words.
+        rules: Builds the model from the parameters.
+        parameters: The default of each parameter. Only a family has any.
+    """
+
+    name: str
+    summary: str
+    rules: Callable[..., DecPOMDP]
+    parameters: dict[str, int] = dataclasses.field(default_factory=dict)
+
+
+BENCHMARKS: dict[str, Benchmark] = {
+    benchmark.name: benchmark
+    for benchmark in (
+        Benchmark("dectiger", "Listen for a tiger, then open the other door", dectiger.dectiger),
+        Benchmark("dectiger-skewed", "Dec-Tiger, starting mostly on the left", dectiger.skewed),
+        Benchmark("recycling", "Collect cans without running flat", recycling.recycling),
+        Benchmark(
+            "box-pushing", "Push small boxes, or a large one together", box_pushing.box_pushing
+        ),
+        Benchmark("mars-rovers", "Drill and sample at four sites", mars_rovers.mars_rovers),
+        Benchmark("broadcast", "Share a channel without collisions", broadcast.broadcast),
+        Benchmark("grid-small", "Meet anywhere in a 2x2 grid", grids.small),
+        Benchmark("grid-3x3", "Meet in a corner of a 3x3 grid", grids.corners),
+        Benchmark("fire-fighting", "Put out fires in three houses", fire_fighting.published),
+        Benchmark("dectiger-n", "Dec-Tiger for any team", dectiger.dectiger, {"agents": 3}),
+        Benchmark("broadcast-n", "The channel for any team", broadcast.broadcast, {"agents": 3}),
+        Benchmark(
+            "fire-fighting-n",
+            "Fire fighting at any size",
+            fire_fighting.family,
+            {"agents": 2, "houses": 3, "levels": 3},
+        ),
+        Benchmark(
+            "delayed-cue",
+            "Carry a private cue across a delay",
+            delayed_cue.delayed_cue,
+            {"agents": 2, "cues": 2, "delay": 2},
+        ),
+        Benchmark("cue-relay", "Pass a cue on by acting", cue_relay.cue_relay, {"cues": 2}),
+    )
+}
+
+
+def find(name: str) -> Benchmark:
+    """The benchmark called `name`. Letter case, `-` and `_` do not matter."""
+    for benchmark in BENCHMARKS.values():
+        if _folded(benchmark.name) == _folded(name):
+            return benchmark
+    hint = suggestion(name, BENCHMARKS) or "."
+    raise ModelError(
+        f"unknown model {name!r}{hint} The built-in models are {', '.join(BENCHMARKS)}. "
+        "A file's name needs a suffix or a folder, such as ./model"
+    )
+
+
+def build(name: str, params: Mapping[str, object] | None = None) -> DecPOMDP:
+    """The benchmark called `name`, with `params` in place of its defaults."""
+    benchmark = find(name)
+    if params is not None and not isinstance(params, Mapping):
+        raise ModelError(f"params must be a dict, such as {{'agents': 3}}; got {params!r}")
+    chosen = dict(benchmark.parameters)
+    for key, value in (params or {}).items():
+        if key not in chosen:
+            raise ModelError(f"{benchmark.name} has no parameter {key!r}{_remedy(benchmark, key)}")
+        what = f"the parameter {key!r} of {benchmark.name}"
+        chosen[key] = whole_number(value, what, minimum=_LEAST.get(key, 1))
+    if chosen == benchmark.parameters:
+        return _default(benchmark.name)
+    return _resized(benchmark.name, **chosen)
+
+
+@functools.cache
+def _default(name: str) -> DecPOMDP:
+    return BENCHMARKS[name].rules(**BENCHMARKS[name].parameters)
+
+
+@functools.lru_cache(maxsize=2)  # these may be large
+def _resized(name: str, **parameters: int) -> DecPOMDP:
+    return BENCHMARKS[name].rules(**parameters)
+
+
+def _folded(name: str) -> str:
+    return name.casefold().replace("-", "").replace("_", "")
+
+
+def _remedy(benchmark: Benchmark, key: object) -> str:
+    if benchmark.parameters:
+        known = f" (it has {', '.join(benchmark.parameters)})"
+        return known + suggestion(str(key), benchmark.parameters)
+    family = f"{benchmark.name}-n"
+    return f"; use the family {family}" if family in BENCHMARKS else "; it takes none"

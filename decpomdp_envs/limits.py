@@ -15,6 +15,13 @@ MAX_OBSERVATIONS = 1_000_000
 MAX_JOINT_OBSERVATIONS = 1_000_000_000
 MAX_ENTRIES = 20_000_000
 MAX_FILE_BYTES = 256 * 2**20
+MAX_NPZ_BYTES = 768 * 2**20  # room for MAX_ENTRIES outcomes
+MAX_LINE_LENGTH = 64_000_000
+MAX_CELLS = 9 * 10**18  # a text file's cells are numbered in 64 bits
+MAX_DISCOVERED = 250_000
+MAX_NAME_CHARACTERS = 100_000_000
+MAX_SIMULATOR_STEPS = 500_000_000
+MAX_SAMPLED_OUTCOMES = 2_000_000
 
 _ASSUMED_MEMORY = 16 * 2**30
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -37,6 +44,15 @@ def require_agents(count: int) -> None:
 def require_entries(count: int, *, at_least: bool = False) -> None:
     """Refuse a model that would store too many entries: `count`, or `at_least` that many."""
     require_at_most(count, MAX_ENTRIES, "or more stored entries" if at_least else "stored entries")
+
+
+def require_file_size(size: int, limit: int) -> None:
+    """Refuse a model file that holds more than `limit` bytes once it is decompressed."""
+    if size > limit:
+        raise TooLargeError(
+            f"the file is too large: its decompressed size is above the limit of {limit >> 20} MiB"
+            "; use a smaller model"
+        )
 
 
 def require_model_size(states: int, actions: Sequence[int], observations: Sequence[int]) -> None:

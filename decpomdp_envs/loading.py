@@ -1,11 +1,17 @@
 """From a built-in's name or a file's path to a model, and from a model to a file."""
 
+import contextlib
+import gzip
 import os
 from collections.abc import Mapping
+from pathlib import Path
+from typing import BinaryIO, cast
 
 from decpomdp_envs.benchmarks import registry
-from decpomdp_envs.errors import ModelError
-from decpomdp_envs.files import PathLike
+from decpomdp_envs.errors import InputError, ModelError, TooLargeError, suggestion
+from decpomdp_envs.files import PathLike, atomic_writer
+from decpomdp_envs.formats import npz, reader, writer
+from decpomdp_envs.formats.source import ZIP_MAGIC, content
 from decpomdp_envs.model.decpomdp import DecPOMDP
 
 ModelLike = DecPOMDP | PathLike
@@ -34,8 +40,34 @@ def load(
     elif isinstance(source, DecPOMDP):
         model = source
     else:
-        raise ModelError("model files cannot be read yet")
+        model = _read(Path(source))
     return model if discount is None else model._with_discount(discount)
+
+
+def save(model: ModelLike, path: PathLike) -> None:
+    """Write a model to a file. An existing file is replaced only once the new one is complete.
+
+    Args:
+        model: A model, a built-in's name or a path.
+        path: Its suffix picks the format. `.npz` holds any model exactly. `.dpomdp` (or
+            `.dpomdp.gz`) is the text that other Dec-POMDP tools read; a model that it cannot
+            hold is refused.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise ModelError(f"save takes a model and then a path; got a {type(path).__name__} last")
+    name = Path(path).name.lower()
+    if not name.endswith((".npz", ".dpomdp", ".dpomdp.gz")):
+        raise ModelError(
+            f"cannot tell which format to write from {os.fspath(path)!r}; end the name in "
+            ".dpomdp, .dpomdp.gz or .npz"
+        )
+    model = as_model(model)
+    with atomic_writer(path) as file:
+        if name.endswith(".gz"):
+            with gzip.GzipFile("", "wb", compresslevel=6, fileobj=file, mtime=0) as zipped:
+                writer.write(model, cast(BinaryIO, zipped))
+        else:
+            (npz if name.endswith(".npz") else writer).write(model, file)
 
 
 def as_model(model: ModelLike) -> DecPOMDP:
@@ -46,3 +78,27 @@ def as_model(model: ModelLike) -> DecPOMDP:
 def is_path(source: PathLike) -> bool:
     """Whether `source` names a file, and not a built-in."""
     return not isinstance(source, str) or any(mark in source for mark in "./\\")
+
+
+def _read(path: Path) -> DecPOMDP:
+    try:
+        data = content(path)
+        return npz.read(data) if data.startswith(ZIP_MAGIC) else reader.read(data)
+    except FileNotFoundError:
+        raise ModelError(f"there is no file {path}{_instead_of(path)}") from None
+    except OSError as error:
+        raise ModelError(f"cannot read {path}: {error.strerror}; give a model file") from error
+    except InputError as error:
+        kind = TooLargeError if isinstance(error, TooLargeError) else ModelError
+        raise kind(f"{path}{',' if str(error).startswith('line ') else ':'} {error}") from None
+
+
+def _instead_of(missing: Path) -> str:
+    """What the user may have meant: a file beside the missing one, or a built-in."""
+    with contextlib.suppress(OSError):
+        if near := suggestion(missing.name, os.listdir(missing.parent)):
+            return near
+    with contextlib.suppress(ModelError):
+        name = registry.find(missing.name.partition(".")[0]).name
+        return f"; for the built-in model, give just {name!r}"
+    return "; check the path"

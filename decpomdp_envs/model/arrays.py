@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 
 from decpomdp_envs import limits
 from decpomdp_envs.errors import ModelError
-from decpomdp_envs.model.names import CountOrNames, Names, joint_name
+from decpomdp_envs.model import factors
+from decpomdp_envs.model.names import CountOrNames, Names
 from decpomdp_envs.model.parts import Parts, checked_names
 from decpomdp_envs.model.tables import Entries, FirstEntries, distributions, first_table
-from decpomdp_envs.sparse import Floats, Ints, gather_rows, row_starts
+from decpomdp_envs.sparse import Floats
 
 
 def parts(
@@ -43,19 +44,12 @@ def parts(
     _require_axes(emissions, "O", ["joint action", "next state", "joint observation"], sizes)
     _require_axes(rewards, "R", list(sizes)[: max(rewards.ndim, 2)], sizes)
 
-    every_row = np.ones(transitions.shape[:2], dtype=bool)
-    rows, next_state, moved = _sparse(transitions, "T", every_row, state_names, action_names)
-    seen_rows, joint, seen = _sparse(
-        emissions, "O", transitions.any(axis=1), state_names, action_names
+    rows, next_state, joint, probability = factors.multiply(
+        _sparse(transitions), _sparse(emissions), state_names, action_names
     )
     action, state = np.divmod(rows, len(state_names))
-    arrival = action * len(state_names) + next_state
-    seen_start = row_starts(seen_rows, every_row.size)
-    total = int(np.diff(seen_start)[arrival].sum())
-    limits.require_entries(total)
-    move, sight = gather_rows(seen_start, arrival)
-    cells = (action[move], state[move], next_state[move], joint[sight])
-    entries = Entries(*cells, moved[move] * seen[sight], rewards[cells[: rewards.ndim]])
+    cells = (action, state, next_state, joint)
+    entries = Entries(*cells, probability, rewards[cells[: rewards.ndim]])
     if first_observations is None:
         return Parts(*names, entries, start)
     observed = _numbers(first_observations, "first_observations")
@@ -82,22 +76,11 @@ def _require_axes(array: Floats, name: str, axes: list[str], sizes: dict[str, in
         raise ModelError(f"{name} has shape {array.shape}; it needs {shape}: {', '.join(axes)}")
 
 
-def _sparse(
-    table: Floats, name: str, needed: ArrayLike, states: Names, actions: tuple[Names, ...]
-) -> tuple[Ints, Ints, Floats]:
-    """The row, column and rescaled probability of each entry. Only `needed` rows must have any."""
+def _sparse(table: Floats) -> factors.Factor:
     flat = table.reshape(-1, table.shape[2])
     limits.require_entries(int(np.count_nonzero(flat)))
-    checked = np.flatnonzero(np.ravel(needed) | flat.any(axis=1))
     rows, columns = np.nonzero(flat)
-
-    def place(position: int) -> str:
-        action, state = divmod(int(checked[position]), len(states))
-        names = f"action {joint_name(action, actions)!r}, state {states[state]!r}"
-        return f"{name}[{action}, {state}] ({names})"
-
-    positions = np.searchsorted(checked, rows)
-    return rows, columns, distributions(positions, flat[rows, columns], checked.size, place)
+    return factors.Factor(rows, columns, flat[rows, columns])
 
 
 def _joint_start(start: Floats, observed: Floats, states: Names) -> FirstEntries:

@@ -13,11 +13,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from decpomdp_envs.errors import ModelError, finite_number, is_whole
-from decpomdp_envs.model import arrays, rules
+from decpomdp_envs.errors import ModelError, finite_number, is_whole, whole_number
+from decpomdp_envs.model import arrays, rules, simulator
 from decpomdp_envs.model.names import CountOrNames, Names, is_list
 from decpomdp_envs.model.parts import Parts
 from decpomdp_envs.model.tables import FirstTable, OutcomeTable, first_table, outcome_table
+from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import Floats, frozen
 
 
@@ -33,6 +34,8 @@ class DecPOMDP:
         actions: For each agent, the names of its actions.
         observations: For each agent, the names of its observations, without `start`.
         discount: The factor by which each stage's reward counts less than the one before.
+        samples: None for an exact model. For an estimate made by `from_simulator`, the number of
+            samples behind the start and behind each pair of state and joint action.
     """
 
     states: Names
@@ -41,9 +44,10 @@ class DecPOMDP:
     discount: float
     _outcomes: OutcomeTable
     _first: FirstTable
+    samples: int | None = None
 
     @classmethod
-    def _from_parts(cls, parts: Parts, discount: float) -> DecPOMDP:
+    def _from_parts(cls, parts: Parts, discount: float, samples: int | None = None) -> DecPOMDP:
         """Validate `parts`. Every way to build a model ends here."""
         states, actions, observations = parts.names()
         return cls(
@@ -53,6 +57,7 @@ class DecPOMDP:
             _checked_discount(discount),
             outcome_table(parts.entries, states, actions, observations),
             first_table(parts.start, len(states), tuple(map(len, observations))),
+            samples,
         )
 
     @classmethod
@@ -117,6 +122,40 @@ class DecPOMDP:
         """
         parts = rules.parts(start, step, actions, states, observations, first_observations)
         return cls._from_parts(parts, discount)
+
+    @classmethod
+    def from_simulator(
+        cls,
+        reset: simulator.Reset,
+        step: simulator.Step,
+        *,
+        actions: Sequence[CountOrNames],
+        samples: int = 1000,
+        seed: int | None = 0,
+        discount: float = 1.0,
+        states: Sequence[Hashable] | None = None,
+        observations: Sequence[CountOrNames] | None = None,
+    ) -> DecPOMDP:
+        """Estimate a model by sampling every joint action in every state that is met.
+
+        Probabilities are the frequencies seen, so an outcome much rarer than `1 / samples` is
+        likely to be missing. The result's `samples` says that it is an estimate.
+
+        Args:
+            reset: `reset(rng)` returns a first state, which is any hashable value.
+            step: `step(state, actions, rng)` returns `(next_state, observations, reward)`.
+                `actions` is as for `from_rules`, and `rng` is a NumPy generator.
+            actions: For each agent, a list of names or a count.
+            samples: The calls of `reset`, and of `step` for each state and joint action.
+            seed: The same seed gives the same model, if all chance comes from `rng`.
+            discount: From 0 to 1.
+            states: All states. It fixes their order, and keeps those that are never met.
+            observations: For each agent, all its observations, to the same effect.
+        """
+        samples, discount = whole_number(samples, "samples"), _checked_discount(discount)
+        rng = generator(seed, Stream.SIMULATOR)
+        parts = simulator.parts(reset, step, actions, states, observations, samples, rng)
+        return cls._from_parts(parts, discount, samples)
 
     @property
     def num_agents(self) -> int:
@@ -215,10 +254,11 @@ class DecPOMDP:
         return self
 
     def __repr__(self) -> str:
+        estimate = f", estimated from {self.samples} samples" if self.samples else ""
         return (
             f"DecPOMDP(agents={self.num_agents}, states={len(self.states)}, "
             f"actions={self._action_counts}, observations={self._observation_counts}, "
-            f"discount={self.discount:g})"
+            f"discount={self.discount:g}{estimate})"
         )
 
 

@@ -71,10 +71,11 @@ def distributions(rows: Ints, weights: Floats, count: int, place: Callable[[int]
     sums = np.bincount(rows, weights, minlength=count).astype(float)
     wrong = np.flatnonzero(np.abs(sums - 1) > SUM_TOLERANCE)
     if wrong.size:
-        others = f" (and {wrong.size - 1:,} more rows are wrong)" if wrong.size > 1 else ""
+        others = f" ({wrong.size:,} rows are wrong in all)" if wrong.size > 1 else ""
+        unset = ", so no row may be left out" if count > 1 and sums[wrong[0]] == 0 else ""
         raise ModelError(
             f"{place(int(wrong[0]))} sums to {sums[wrong[0]]:.6g}{others}; "
-            f"its probabilities must sum to 1, within {SUM_TOLERANCE:g}"
+            f"its probabilities must sum to 1, within {SUM_TOLERANCE:g}{unset}"
         )
     return rescale_rows(rows, weights, sums)
 

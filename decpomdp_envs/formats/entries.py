@@ -1,0 +1,115 @@
+"""The `T`, `O` and `R` entries of a model file, in each of their forms."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from decpomdp_envs.errors import ModelError, suggestion
+from decpomdp_envs.formats import numbers
+from decpomdp_envs.formats.cells import CellTable
+from decpomdp_envs.formats.selectors import Field, Items
+from decpomdp_envs.formats.statements import WordError, shown
+
+
+class TableReader:
+    """Reads one table's entries into `cells`.
+
+    Args:
+        name: `T`, `O` or `R`.
+        fields: For each field of a full entry, the axes that it selects.
+        cassandra: Whether the data follows the last field with no colon between them.
+    """
+
+    def __init__(self, name: str, fields: Sequence[Sequence[Items]], cassandra: bool) -> None:
+        self.cells = CellTable([axis.size for field in fields for axis in field])
+        self._name, self._cassandra = name, cassandra
+        self._span = numbers.REWARD if name == "R" else numbers.PROBABILITY
+        self._fields = [
+            Field(field, [axis for later in fields[place + 1 :] for axis in later])
+            for place, field in enumerate(fields)
+        ]
+        self._count = len(fields)
+
+    def read(self, body: str) -> None:
+        """Read all that follows an entry's keyword and colon."""
+        texts = body.split(":", self._count + 1)
+        data = texts.pop()
+        if self._cassandra and len(texts) < self._count:
+            last, data, *_ = *data.split(None, 1), "", ""
+            texts.append(last)
+        if len(texts) > self._count:
+            raise ModelError(f"the entry has too many colons; {self._form()}")
+        key = pattern = 0
+        for field, text in zip(self._fields, texts):  # noqa: B905 (a row or matrix has fewer texts)
+            offset, wild = field[text]
+            key += offset
+            pattern |= wild
+        if len(texts) < self._count:
+            self._read_block(key, pattern, self._fields[len(texts) :], data)
+            return
+        try:
+            value = float(data)
+        except ValueError:
+            value = math.nan
+        if not self._span.low <= value <= self._span.high or "_" in data:
+            value = self._one_number(data)
+        self.cells.set(key, pattern, value)
+
+    def _one_number(self, data: str) -> float:
+        words = data.split(None, 2)
+        values = [numbers.number(word, self._span) for word in words[:2]]
+        if len(values) != 1:
+            found = shown(data) if words else "none"
+            raise ModelError(f"the entry must end in one number, and has {found}; {self._form()}")
+        return values[0]
+
+    def _read_block(self, key: int, pattern: int, rest: list[Field], data: str) -> None:
+        """Read a row or a matrix, which sets every cell of the fields in `rest`."""
+        if len(rest) > 2 or len(rest) == self._count:
+            raise ModelError(f"the entry has too few colons; {self._form()}")
+        block = pattern | sum(field.wildcard for field in rest)
+        words = data.split(None, 1)
+        keywords = [] if self._name == "R" else ["uniform"]
+        keywords += ["identity"] if self._name == "T" and len(rest) == 2 else []
+        if len(words) == 1 and words[0] in keywords:
+            self.cells.set(key, block, 1 / rest[-1].size if words[0] == "uniform" else 0)
+            if words[0] == "identity":
+                size = rest[0].size
+                self.cells.set_many(key + np.arange(size) * (size + 1), pattern, np.ones(size))
+        elif words and words[0] in keywords:
+            extra = words[1].split(None, 1)[0]
+            raise WordError(f"{shown(extra)} follows {words[0]!r}, which ends the entry", extra)
+        elif words and words[0][0].isalpha() and (hint := suggestion(words[0], keywords)):
+            raise WordError(f"{shown(words[0])} stands where numbers are needed{hint}", words[0])
+        elif self._is_short_reward(rest, words, data):
+            self.cells.set(key, block, numbers.number(words[0], self._span))
+        else:
+            given = self._block_numbers(rest, data)
+            self.cells.set(key, block, 0)
+            self.cells.set_many(key + given.positions, pattern, given.values)
+
+    def _is_short_reward(self, rest: list[Field], words: list[str], data: str) -> bool:
+        """Whether this is SDMS's `R: action : state : reward`, all on one line."""
+        one_number = len(words) == 1 and "\n" not in data.rstrip()
+        return self._name == "R" and not self._cassandra and len(rest) == 2 and one_number
+
+    def _block_numbers(self, rest: list[Field], data: str) -> numbers.Nonzeros:
+        try:
+            given = numbers.nonzeros(data, self._span)
+        except WordError as error:
+            if error.word[0].isalpha() or error.word == "*":
+                raise WordError(f"{error}, or add a colon: {self._form()}", error.word) from None
+            raise
+        needed = math.prod(field.size for field in rest)
+        if given.length != needed:
+            shape = " by ".join(f"{field.size} {field.kind}s" for field in rest)
+            raise ModelError(
+                f"the {self._name} {'row' if len(rest) == 1 else 'matrix'} that begins here has "
+                f"{given.length} numbers and needs {needed} ({shape})"
+            )
+        return given
+
+    def _form(self) -> str:
+        fields = " : ".join(field.kind for field in self._fields)
+        return f"a full entry is '{self._name}: {fields}{'' if self._cassandra else ' :'} number'"

@@ -1,0 +1,138 @@
+"""The versioned `.npz` format, which holds any model exactly."""
+
+import dataclasses
+import io
+import json
+import math
+import tokenize
+import zipfile
+import zlib
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from decpomdp_envs import limits
+from decpomdp_envs.errors import InputError, ModelError, whole_number
+from decpomdp_envs.model.decpomdp import DecPOMDP
+from decpomdp_envs.model.parts import Parts, checked_names
+from decpomdp_envs.model.tables import Entries, FirstEntries, FirstTable, OutcomeTable
+from decpomdp_envs.sparse import entry_rows, frozen
+
+FORMAT = "decpomdp-envs model"
+VERSION = 1
+
+# What zipfile, NumPy's header parser and json raise on bytes that they cannot make sense of.
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError),
+    *(ValueError, TypeError, LookupError, OverflowError, SyntaxError, tokenize.TokenError),
+)
+
+
+def write(model: DecPOMDP, file: BinaryIO) -> None:
+    """Write `model`. The same model always gives the same arrays."""
+    header = {"format": FORMAT, "version": VERSION}
+    for name in ("states", "actions", "observations", "discount", "samples"):
+        header[name] = getattr(model, name)
+    arrays: dict[str, Any] = {
+        "header": np.frombuffer(json.dumps(header).encode(), np.uint8),
+        **model._outcomes._asdict(),
+        **{f"first_{name}": array for name, array in model._first._asdict().items()},
+    }
+    limits.require_file_size(sum(a.nbytes + 2**12 for a in arrays.values()), limits.MAX_NPZ_BYTES)
+    np.savez_compressed(file, **arrays)
+
+
+def read(data: bytes) -> DecPOMDP:
+    """The model in an `.npz` file's bytes. Nothing is unpickled."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+            limits.require_file_size(size, limits.MAX_NPZ_BYTES)
+            header = _header(archive)
+            outcomes = OutcomeTable(*(_array(archive, name) for name in OutcomeTable._fields))
+            first = FirstTable(*(_array(archive, f"first_{name}") for name in FirstTable._fields))
+        return _model(header, outcomes, first)
+    except InputError:
+        raise
+    except _DAMAGE as error:
+        raise ModelError(
+            f"the .npz file is damaged or cut short ({error}); save it again, or get a new copy"
+        ) from error
+
+
+def _header(archive: zipfile.ZipFile) -> dict[str, Any]:
+    header = None
+    if "header.npy" in archive.namelist():
+        limits.require_file_size(archive.getinfo("header.npy").file_size, limits.MAX_FILE_BYTES)
+        header = json.loads(_array(archive, "header").tobytes())
+    if not isinstance(header, dict) or header.get("format") != FORMAT:
+        raise ModelError(
+            "this archive is not a model written by save(); unpack it if it holds a model file, "
+            "or give your own arrays to DecPOMDP.from_arrays"
+        )
+    if header["version"] != VERSION:
+        raise ModelError(
+            f"the file has format version {header['version']!r}, and this release reads version "
+            f"{VERSION}; upgrade decpomdp-envs"
+        )
+    return header
+
+
+def _array(archive: zipfile.ZipFile, name: str) -> NDArray[Any]:
+    """Read an array without trusting its stated shape, as `np.load` would in allocating it."""
+    info = archive.getinfo(f"{name}.npy")
+    if info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise ValueError(f"{name} is compressed in a way that NumPy does not write")
+    with archive.open(info) as member:
+        if np.lib.format.read_magic(member) != (1, 0):
+            raise ValueError(f"{name} has an unknown array header")
+        shape, by_column, dtype = np.lib.format.read_array_header_1_0(member)
+        if dtype.kind not in "iuf":
+            raise ValueError(f"{name} does not hold numbers")
+        values = np.frombuffer(member.read(info.file_size), dtype)
+    if name != "header":
+        limits.require_entries(shape[0] - (name == "row_start"))
+    return values.reshape(shape, order="F" if by_column else "C")
+
+
+def _model(header: dict[str, Any], outcomes: OutcomeTable, first: FirstTable) -> DecPOMDP:
+    names = states, actions, observations = checked_names(
+        header["states"], header["actions"], header["observations"]
+    )
+    starts, size = outcomes.row_start.astype(np.int64, casting="safe"), outcomes.probability.size
+    if (
+        starts.shape != (math.prod(map(len, actions)) * len(states) + 1,)
+        or (starts[0], starts[-1]) != (0, size)
+        or (starts[1:] < starts[:-1]).any()
+    ):
+        raise ValueError("row_start does not fit the other arrays")
+    action, state = np.divmod(entry_rows(starts), len(states))
+    start = _start(first, len(states), tuple(map(len, observations)))
+    samples = None if header["samples"] is None else whole_number(header["samples"], "samples")
+    parts = Parts(*names, Entries(action, state, *outcomes[1:]), start)
+    model = DecPOMDP._from_parts(parts, header["discount"], samples)
+    return dataclasses.replace(
+        model,
+        _outcomes=_as_stored(model._outcomes, outcomes),
+        _first=_as_stored(model._first, first),
+    )
+
+
+def _start(first: FirstTable, num_states: int, counts: tuple[int, ...]) -> Any:
+    if first.observations.shape != (first.state.size, len(counts)):
+        raise ValueError("first_observations does not fit the other arrays")
+    if (first.observations != counts).any():
+        joint = np.ravel_multi_index(tuple(first.observations.T), counts)
+        return FirstEntries(first.state, joint, first.probability)
+    if (first.state >= num_states).any():
+        raise ValueError("first_state is out of range")
+    return np.bincount(first.state, first.probability, num_states)
+
+
+def _as_stored(checked: Any, stored: Any) -> Any:
+    """Undo validation's rescaling of long rows, whose sums rounding keeps away from 1."""
+    ours, theirs = checked.probability, stored.probability
+    if ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=1e-9, atol=0):
+        return checked._replace(probability=frozen(theirs, np.float64))
+    return checked

@@ -1,0 +1,84 @@
+"""Reading `.dpomdp` and `.pomdp` text."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from decpomdp_envs.errors import InputError, ModelError
+from decpomdp_envs.formats import annotation
+from decpomdp_envs.formats.cells import CellTable
+from decpomdp_envs.formats.entries import TableReader
+from decpomdp_envs.formats.header import Header, Spaces
+from decpomdp_envs.formats.selectors import Items, items_by_agent
+from decpomdp_envs.formats.source import text_blocks
+from decpomdp_envs.formats.statements import TABLES, Statement, located, statements
+from decpomdp_envs.model import factors
+from decpomdp_envs.model.decpomdp import DecPOMDP
+from decpomdp_envs.model.parts import Parts
+from decpomdp_envs.model.tables import Entries
+
+
+def read(data: bytes) -> DecPOMDP:
+    """The model that a text file's bytes describe."""
+    blocks = text_blocks(data)
+    opening = next(blocks, "\n")
+    header = Header()
+    entries = _read_header(statements(itertools.chain([opening], blocks)), header)
+    spaces = header.spaces()
+    states = Items(spaces.states, "state")
+    tables = _read_entries(entries, header, spaces, states)
+    start, discount, sign = header.start(states), header.discount(), header.reward_sign()
+    spaces, samples = annotation.apply(opening, spaces)
+    return DecPOMDP._from_parts(
+        Parts(*spaces, _outcomes(tables, spaces, sign), start), discount, samples
+    )
+
+
+def _read_header(stream: Iterator[Statement], header: Header) -> Iterator[Statement]:
+    """Give `header` the statements before the first entry, and return the others."""
+    for statement in stream:
+        if statement[1] in TABLES:
+            return itertools.chain([statement], stream)
+        header.add(statement)
+    return stream
+
+
+def _read_entries(
+    stream: Iterator[Statement], header: Header, spaces: Spaces, states: Items
+) -> dict[str, CellTable]:
+    action, state = items_by_agent(spaces.actions, "action"), [states]
+    observation = items_by_agent(spaces.observations, "observation")
+    readers = {
+        "T": TableReader("T", [action, state, state], header.is_cassandra),
+        "O": TableReader("O", [action, state, observation], header.is_cassandra),
+        "R": TableReader("R", [action, state, state, observation], header.is_cassandra),
+    }
+    for statement in stream:
+        _, keyword, body = statement
+        try:
+            if keyword in readers:
+                readers[keyword].read(body)
+            elif keyword == "agents" and header.is_cassandra:
+                raise ModelError("'agents' must come before the first entry; move it up")
+            else:
+                header.add(statement)
+        except InputError as error:
+            raise located(error, statement) from None
+    return {name: reader.cells for name, reader in readers.items()}
+
+
+def _outcomes(tables: dict[str, CellTable], spaces: Spaces, sign: int) -> Entries:
+    num_states, num_observations = len(spaces.states), math.prod(map(len, spaces.observations))
+
+    def factor(name: str, width: int) -> factors.Factor:
+        cells, values = tables.pop(name).nonzeros()
+        return factors.Factor(*np.divmod(cells, width), values)
+
+    rows, next_state, joint, probability = factors.multiply(
+        factor("T", num_states), factor("O", num_observations), spaces.states, spaces.actions
+    )
+    reward = tables["R"].values_at((rows * num_states + next_state) * num_observations + joint)
+    action, state = np.divmod(rows, num_states)
+    return Entries(action, state, next_state, joint, probability, sign * reward)

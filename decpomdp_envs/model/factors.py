@@ -1,0 +1,116 @@
+"""Between a model's outcomes and the two tables of the literature, T and O."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from decpomdp_envs import limits
+from decpomdp_envs.errors import ModelError
+from decpomdp_envs.model.names import Names, joint_name
+from decpomdp_envs.model.tables import OutcomeTable, distributions
+from decpomdp_envs.sparse import Floats, Ints, entry_rows, gather_rows, row_starts
+
+
+class Factor(NamedTuple):
+    """The nonzeros of T or O, sorted. Row `a * num_states + s` is from `s` in T, into it in O."""
+
+    row: Ints
+    column: Ints  # the next state in T, the joint observation in O
+    probability: Floats
+
+
+def multiply(
+    moves: Factor, sights: Factor, states: Names, actions: tuple[Names, ...]
+) -> tuple[Ints, Ints, Ints, Floats]:
+    """Check T and O, and list each outcome's row, next state, joint observation and probability.
+
+    A row of O may be empty only if T never leads to it.
+    """
+    num_rows = math.prod(map(len, actions)) * len(states)
+    arrival = moves.row - moves.row % len(states) + moves.column
+    sight_start = row_starts(sights.row, num_rows)
+    needed = np.diff(sight_start) > 0
+    needed[arrival] = True
+    limits.require_entries(int(np.diff(sight_start)[arrival].sum()))
+    moved = _rescaled(moves, "T", np.ones(num_rows, dtype=bool), states, actions)
+    seen = _rescaled(sights, "O", needed, states, actions)
+    move, sight = gather_rows(sight_start, arrival)
+    return moves.row[move], moves.column[move], sights.column[sight], moved[move] * seen[sight]
+
+
+def separate(
+    table: OutcomeTable, states: Names, actions: tuple[Names, ...]
+) -> tuple[Factor, Factor]:
+    """The T and O whose product is `table`. Rows of O that T never leads to get observation 0.
+
+    Raises:
+        ModelError: If there are none, or if the reward is not fixed by the rest of an outcome.
+    """
+    rows = entry_rows(table.row_start)
+
+    def refuse(entries: Ints, cause: str) -> None:
+        if entries.size:
+            action, state = divmod(int(rows[entries[0]]), len(states))
+            raise ModelError(
+                f"{cause} (action {joint_name(action, actions)!r}, from state {states[state]!r} "
+                f"to {states[table.next_state[entries[0]]]!r})"
+            )
+
+    new_move = (np.diff(rows, prepend=-1) != 0) | (np.diff(table.next_state, prepend=-1) != 0)
+    repeated = ~new_move & (np.diff(table.observation, prepend=-1) == 0)
+    refuse(np.flatnonzero(repeated), "some outcomes differ only in their reward")
+    move_start = np.append(np.flatnonzero(new_move), rows.size)
+    firsts, owner = move_start[:-1], entry_rows(move_start)
+    moves = Factor(
+        rows[firsts], table.next_state[firsts], _tidy(np.add.reduceat(table.probability, firsts))
+    )
+    seen = table.probability / moves.probability[owner]
+    seen = np.where(moves.probability[owner] * _tidy(seen) == table.probability, _tidy(seen), seen)
+
+    # The likeliest move into each row of O defines that row, and the others must agree with it.
+    arrival = moves.row - moves.row % len(states) + moves.column
+    order = np.lexsort((-moves.probability, arrival))
+    reached, at = np.unique(arrival[order], return_index=True)
+    defining = order[at]
+    pattern = defining[np.searchsorted(reached, arrival)]
+    cause = "the observations depend on the state before the step"
+    refuse(firsts[np.diff(move_start) != np.diff(move_start)[pattern]], cause)
+    twin = gather_rows(move_start, pattern)[1]
+    differs = ~np.isclose(seen, seen[twin], rtol=2e-13, atol=0)
+    refuse(np.flatnonzero(differs | (table.observation != table.observation[twin])), cause)
+
+    position, entry = gather_rows(move_start, defining)
+    sights = Factor(reached[position], table.observation[entry], seen[entry])
+    return moves, _filled(sights, table.row_start.size - 1)
+
+
+def _rescaled(
+    factor: Factor, name: str, needed: np.ndarray, states: Names, actions: tuple[Names, ...]
+) -> Floats:
+    checked = np.flatnonzero(needed)
+
+    def place(position: int) -> str:
+        action, state = divmod(int(checked[position]), len(states))
+        kind = "state" if name == "T" else "next state"
+        names = f"action {joint_name(action, actions)!r} and {kind} {states[state]!r}"
+        return f"the {name} row for {names}, {name}[{action}, {state}],"
+
+    positions = factor.row if needed.all() else np.searchsorted(checked, factor.row)
+    return distributions(positions, factor.probability, checked.size, place)
+
+
+def _tidy(values: Floats) -> Floats:
+    """Where a value is a short decimal but for rounding, that decimal."""
+    short = np.round(values, 12)
+    return np.where(np.abs(short - values) <= 4 * np.spacing(values), short, values)
+
+
+def _filled(sights: Factor, num_rows: int) -> Factor:
+    empty = np.flatnonzero(np.bincount(sights.row, minlength=num_rows) == 0)
+    at = np.searchsorted(sights.row, empty)
+    return Factor(
+        np.insert(sights.row, at, empty),
+        np.insert(sights.column, at, 0),
+        np.insert(sights.probability, at, 1.0),
+    )

@@ -1,0 +1,110 @@
+"""Giving numbers to the states and observations that rules or a simulator produce."""
+
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from decpomdp_envs import limits
+from decpomdp_envs.errors import ModelError, TooLargeError, is_whole
+from decpomdp_envs.model.names import CountOrNames, count_of, counts_by_agent, is_list, names_of
+from decpomdp_envs.sparse import Ints
+
+_REMEDY = "bound whatever keeps growing, such as a counter, a queue or a history"
+
+
+def values_of(given: Any) -> list[Any]:
+    """The values that a count or a list stands for."""
+    return list(range(given) if is_whole(given) else given)
+
+
+class Numbering(dict[Any, int]):
+    """Numbers values in the order given, or else in the order in which they are looked up."""
+
+    def __init__(self, given: Any, what: str, limit: int) -> None:
+        self.what, self.fixed = what, given is not None
+        self.ordered: list[Any] = []
+        self._names: list[str] = []
+        self._characters = 0
+        if self.fixed:
+            limits.require_at_most(count_of(given, what), limit, what)
+            self._names = list(names_of(given, f"the {what}"))
+            self.ordered = values_of(given)
+        try:
+            super().__init__({value: index for index, value in enumerate(self.ordered)})
+        except TypeError as error:
+            raise ModelError(f"the {what} must be hashable: use tuples, not lists") from error
+        if len(self) < len(self.ordered):
+            raise ModelError(f"two of the {what} are equal, as 1 and 1.0 are; list each once")
+
+    def __missing__(self, value: Hashable) -> int:
+        if self.fixed:
+            raise ModelError(f"{value!r} is not among the listed {self.what}; add it to the list")
+        if len(self) >= limits.MAX_DISCOVERED:
+            raise TooLargeError(
+                f"more than {limits.MAX_DISCOVERED:,} {self.what} can be reached, which is the "
+                f"limit unless they are listed in advance; {_REMEDY}"
+            )
+        self._names.append(self._name(value))
+        self[value] = index = len(self)
+        self.ordered.append(value)
+        return index
+
+    def names(self) -> list[str]:
+        """Names by `str`, or by `repr` where that is needed to tell 1 from "1"."""
+        distinct = len(set(self._names)) == len(self._names)
+        return self._names if distinct else [repr(value) for value in self.ordered]
+
+    def _name(self, value: Hashable) -> str:
+        """Values that grow, such as histories, would fill the memory long before the count."""
+        try:
+            name = str(value)
+        except (RecursionError, ValueError) as error:
+            raise TooLargeError(
+                f"one of the {self.what} is too large to name; {_REMEDY}"
+            ) from error
+        self._characters += len(name)
+        if self._characters > limits.MAX_NAME_CHARACTERS:
+            raise TooLargeError(
+                f"the names of the {self.what} that can be reached pass the limit of "
+                f"{limits.MAX_NAME_CHARACTERS:,} characters in all; {_REMEDY}"
+            )
+        return name
+
+
+class JointNumbering(dict[Any, int]):
+    """Numbers tuples of observations as they are met, and each agent's own observations."""
+
+    def __init__(self, given: Sequence[CountOrNames] | None, agents: int) -> None:
+        if given is not None and len(counts_by_agent(given, "observations")) != agents:
+            raise ModelError(f"observations must have one list for each of the {agents} agents")
+        self.own = [
+            Numbering(own, f"observations of agent {agent}", limits.MAX_OBSERVATIONS)
+            for agent, own in enumerate([None] * agents if given is None else given)
+        ]
+        self.indices: list[list[int]] = []
+
+    def number(self, seen: Any) -> int:
+        if type(seen) is not tuple and is_list(seen):
+            seen = tuple(seen)
+        return self[seen]
+
+    def __missing__(self, seen: Any) -> int:
+        if not isinstance(seen, tuple) or len(seen) != len(self.own):
+            raise ModelError(
+                f"the observations must be a tuple with one for each of the {len(self.own)} "
+                f"agents; got {seen!r}"
+            )
+        self.indices.append([own[value] for own, value in zip(self.own, seen, strict=True)])
+        self[seen] = index = len(self)
+        return index
+
+    def joint(self, numbers: Sequence[int]) -> Ints:
+        """The joint observation that each number stands for, once all have been met."""
+        counts = [len(own) for own in self.own]
+        limits.require_at_most(
+            math.prod(counts), limits.MAX_JOINT_OBSERVATIONS, "joint observations"
+        )
+        joint = np.ravel_multi_index(tuple(np.array(self.indices).T), counts)
+        return np.asarray(joint)[np.asarray(numbers, dtype=np.int64)]

@@ -1,9 +1,30 @@
 """Dec-POMDP models, their controllers, and the environments that run them."""
 
 from decpomdp_envs.controllers.controller import Controller
+from decpomdp_envs.controllers.policy import ControllerPolicy
+from decpomdp_envs.envs import registration as _registration
+from decpomdp_envs.envs.aec import aec_env
+from decpomdp_envs.envs.batch import batch_env
+from decpomdp_envs.envs.gym import agent_env, gym_env
+from decpomdp_envs.envs.parallel import parallel_env
 from decpomdp_envs.errors import InputError
-from decpomdp_envs.loading import load
+from decpomdp_envs.loading import load, save
 from decpomdp_envs.model.decpomdp import DecPOMDP
 from decpomdp_envs.version import __version__
 
-__all__ = ["Controller", "DecPOMDP", "InputError", "__version__", "load"]
+__all__ = [
+    "Controller",
+    "ControllerPolicy",
+    "DecPOMDP",
+    "InputError",
+    "__version__",
+    "aec_env",
+    "agent_env",
+    "batch_env",
+    "gym_env",
+    "load",
+    "parallel_env",
+    "save",
+]
+
+_registration.register_builtins()

@@ -1,5 +1,90 @@
-"""Commands."""
+"""`decpomdp simulate`."""
+
+import dataclasses
+from typing import Annotated, Any
 
 import typer
 
+import planners
+from decpomdp_envs import Controller, ControllerPolicy, DecPOMDP, parallel_env
+from decpomdp_envs.rendering.words import observation_name
+from decpomdp_envs.text import printable
+from planners.cli import arguments, output
+
 commands = typer.Typer()
+
+
+@commands.command()
+def simulate(
+    source: arguments.Model,
+    controller_file: arguments.ControllerFile,
+    horizon: arguments.OptionalHorizon = None,
+    episodes: Annotated[int, typer.Option(metavar="N", help="The number of episodes.")] = 10_000,
+    seed: arguments.Seed = 0,
+    trace: Annotated[
+        bool, typer.Option("--trace", help="Also print one episode, step by step.")
+    ] = False,
+    batched: Annotated[
+        bool, typer.Option("--batched", help="Use the batched environment, for many episodes.")
+    ] = False,
+    discount: arguments.Discount = None,
+    params: arguments.Params = None,
+    as_json: arguments.Json = False,
+) -> None:
+    """Run a controller, and compare its mean return with its exact value."""
+    from planners.evaluation.monte_carlo import decisions_played
+
+    model = arguments.load_model(source, discount, params)
+    controller = Controller.load(controller_file)
+    decisions = controller._horizon_on(model, arguments.parse_optional_horizon(horizon))
+    check = planners.validate(
+        model, controller, horizon=decisions, episodes=episodes, seed=seed, batched=batched
+    )
+    steps = _trace(model, controller, decisions_played(model, decisions), seed) if trace else []
+    output.note_own_discount(model, discount)
+    fields = {**dataclasses.asdict(check), "horizon": decisions, "discount": model.discount}
+    if as_json:
+        output.print_json({**fields, "seed": seed, **({"trace": steps} if trace else {})})
+        return
+    if trace:
+        _print_trace(steps)
+    verdict = "yes" if check.consistent else "NO: the mean is too far from the exact value"
+    output.print_fields({**fields, "consistent": verdict, "discount": f"{model.discount:g}"})
+
+
+def _trace(
+    model: DecPOMDP, controller: Controller, decisions: int, seed: int
+) -> list[dict[str, Any]]:
+    """The first episode of this seed, in the model's names."""
+    env = parallel_env(model, decisions, encoding="index", stage=None)
+    policy, steps, total = ControllerPolicy(controller, seed), [], 0.0
+    observations, _ = env.reset(seed=seed)
+    for stage in range(decisions):
+        state, memory = model.states[env.state().argmax()], policy.memory
+        actions = policy(observations)
+        agents = [
+            {
+                "observation": observation_name(model, agent, observations[name]),
+                "memory": memory[name],
+                "action": model.actions[agent][actions[name]],
+                "next_memory": policy.memory[name],
+            }
+            for agent, name in enumerate(env.possible_agents)
+        ]
+        observations, rewards, *_ = env.step(actions)
+        reward = rewards["agent_0"]
+        total += model.discount**stage * reward
+        steps.append(
+            {"stage": stage, "state": state, "agents": agents, "reward": reward, "return": total}
+        )
+    return steps
+
+
+def _print_trace(steps: list[dict[str, Any]]) -> None:
+    for step in steps:
+        print(printable(f"stage {step['stage']}: state {step['state']}"))
+        for agent, own in enumerate(step["agents"]):
+            seen, memory = own["observation"], f"memory {own['memory']} -> {own['next_memory']}"
+            print(printable(f"  agent_{agent} observes {seen}, does {own['action']}, {memory}"))
+        print(f"  reward {step['reward']:g}, return so far {step['return']:g}")
+    print()

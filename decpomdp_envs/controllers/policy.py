@@ -1,0 +1,116 @@
+"""Running a controller: each agent acts on its own observation and memory alone."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from decpomdp_envs.controllers.controller import Controller, as_controller
+from decpomdp_envs.errors import InputError, is_whole
+from decpomdp_envs.files import PathLike
+from decpomdp_envs.sampling import RowSampler
+from decpomdp_envs.seeding import Stream, generator
+from decpomdp_envs.sparse import Ints
+
+
+def agent_names(count: int) -> list[str]:
+    """The names that environments and policies know the agents by."""
+    return [f"agent_{index}" for index in range(count)]
+
+
+class ControllerPolicy:
+    """A controller as a function from an environment's observations to its actions.
+
+    It reads either encoding. Call it once for each decision, and `reset` it between episodes.
+
+    Args:
+        controller: A controller, or its path.
+        seed: Each agent draws its own stream from it, distinct from an environment's with the same
+            seed. None seeds from the system.
+    """
+
+    def __init__(self, controller: Controller | PathLike, seed: int | None = 0) -> None:
+        self.controller = as_controller(controller)
+        self._agents = {
+            name: AgentPolicy(self.controller, index, seed)
+            for index, name in enumerate(agent_names(self.controller.num_agents))
+        }
+
+    @property
+    def memory(self) -> dict[str, int]:
+        """Each agent's memory, as it will be at its next decision."""
+        return {name: agent.memory for name, agent in self._agents.items()}
+
+    def reset(self) -> None:
+        """Begin an episode: the first stage, and memory 0. The random streams go on."""
+        for agent in self._agents.values():
+            agent.reset()
+
+    def __call__(self, observations: Mapping[str, Any] | Sequence[Any]) -> Any:
+        """Return an action for each observation.
+
+        A dict by agent gives a dict, and only the agents in it advance, which serves `aec_env`.
+        A tuple, as from `gym_env`, gives a tuple.
+        """
+        agents = self._agents
+        if isinstance(observations, dict | Mapping) and observations.keys() <= agents.keys():
+            seen = {name: agents[name].read(own) for name, own in observations.items()}
+            return {name: agents[name].act(own) for name, own in seen.items()}
+        if isinstance(observations, tuple | list) and len(observations) == len(agents):
+            return tuple(self(dict(zip(agents, observations, strict=True))).values())
+        raise InputError(
+            f"the policy needs a dict of observations with keys among {list(agents)}, or a tuple "
+            f"with one for each; got {observations!r:.200}"
+        )
+
+
+class AgentPolicy:
+    """One agent's part of a controller, in one episode."""
+
+    def __init__(self, controller: Controller, agent: int, seed: int | None) -> None:
+        self._controller, self._agent = controller, agent
+        self._rules = controller._rules[agent]
+        self._sampler = RowSampler(self._rules.row_start, self._rules.probability)
+        self._deterministic = self._rules.deterministic
+        self._rng = generator(seed, Stream.POLICY, agent)
+        self.decisions = self.memory = 0
+
+    def reset(self) -> None:
+        """Go back to the first stage and memory 0."""
+        self.decisions = self.memory = 0
+
+    def read(self, observation: Any) -> int:
+        """The index that an observation stands for, in either encoding."""
+        start = self._rules.observations
+        if type(observation) is not np.int64 and not is_whole(observation):
+            array = np.asarray(observation)
+            block = array[: start + 1].tolist() if array.ndim == 1 else []
+            if block.count(0) == start and block.count(1) == 1:
+                return int(block.index(1))
+            if array.ndim == 0 and array.dtype.kind in "iu":
+                return self.read(array.item())
+        elif 0 <= (index := int(observation)) <= start:
+            return index
+        raise InputError(
+            f"agent_{self._agent}'s observation must be an index from 0 to {start}, or a vector "
+            f"whose first {start + 1} entries are one-hot; got {observation!r:.200}. Check that "
+            "the environment runs the model that the controller was made for"
+        )
+
+    def act(self, observation: int) -> int:
+        """Choose an action, and move to the next memory."""
+        rules = self._rules
+        entry = rules.row(self._controller._stage_at(self.decisions), observation, self.memory)
+        if not self._deterministic:
+            entry = self._sampler.draw(entry, self._rng.random())
+        self.decisions += 1
+        self.memory = rules.next_memory.item(entry)
+        return rules.action.item(entry)
+
+    def act_many(self, decision: int, observations: Ints, memory: Ints) -> tuple[Ints, Ints]:
+        """The actions and next memories of many episodes, whose memory the caller keeps."""
+        rules = self._rules
+        entries = rules.row(self._controller._stage_at(decision), observations, memory)
+        if not self._deterministic:
+            entries = self._sampler.draw_many(entries, self._rng.random(entries.size))
+        return rules.action.take(entries), rules.next_memory.take(entries)

@@ -1,0 +1,1 @@
+"""PettingZoo, Gymnasium and batched environments, all over one sampler."""

@@ -1,0 +1,168 @@
+"""The natively batched Gymnasium environment: many copies of `gym_env`, stepped as arrays."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from decpomdp_envs import limits
+from decpomdp_envs.envs.encoding import Vectors
+from decpomdp_envs.envs.episode import Progress
+from decpomdp_envs.envs.gym import GymView
+from decpomdp_envs.envs.setup import Setup, one_of
+from decpomdp_envs.errors import InputError, whole_number
+from decpomdp_envs.loading import ModelLike
+from decpomdp_envs.rendering.moment import Moment
+from decpomdp_envs.sparse import Floats, Ints
+
+
+def batch_env(
+    model: ModelLike,
+    horizon: int | float,
+    *,
+    num_envs: int = 1024,
+    autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+    **options: Any,
+) -> "BatchEnv":
+    """Return many copies of `gym_env` as one Gymnasium `VectorEnv`.
+
+    Observations and actions are tuples with one array for each agent, and a row for each copy.
+    All copies begin and end their episodes together.
+
+    Args:
+        model: A model, a built-in's name or a file's path.
+        horizon: The number of decisions.
+        num_envs: The number of copies.
+        autoreset_mode: Gymnasium's `AutoresetMode`, or its value. With "NextStep", the step after
+            the last only resets: it ignores its actions and pays 0. With "SameStep", the last step
+            resets, and leaves its observations in `info["final_obs"]`. With "Disabled", you reset.
+        **options: Those of `parallel_env`.
+    """
+    modes = [mode.value for mode in AutoresetMode]
+    mode = one_of(getattr(autoreset_mode, "value", autoreset_mode), modes, "autoreset_mode")
+    setup = Setup(model, horizon, **options)
+    return BatchEnv(setup, whole_number(num_envs, "num_envs"), AutoresetMode(mode))
+
+
+class Episodes(Progress):
+    """Many episodes at the same stage, in indices."""
+
+    states: Ints  # [episodes]
+    seen: Ints  # [agents, episodes]
+    actions: Sequence[Any]  # an array for each agent, or None before the first decision
+    rewards: Floats  # [episodes]
+
+    def begin(self, count: int, rng: np.random.Generator) -> None:
+        """Draw `count` first situations."""
+        self.states, self.seen = self.setup.dynamics.begin_many(rng.random(count))
+        self.actions, self.rewards = [None] * len(self.seen), np.zeros(count)
+        self._restart()
+
+    def step(self, actions: Sequence[Ints], rng: np.random.Generator) -> Floats:
+        """Make one decision in every episode, and return the teams' rewards."""
+        dynamics, uniforms = self.setup.dynamics, rng.random(self.states.size)
+        self.states, self.seen, self.rewards = dynamics.step_many(self.states, actions, uniforms)
+        self.actions = actions
+        self._count_decision()
+        return self.rewards.copy()
+
+    def observations(self) -> tuple[Any, ...]:
+        """Each agent's observations, newly encoded."""
+        return tuple(
+            encoder.encode_many(self.seen[agent], self.stage, self.actions[agent])
+            for agent, encoder in enumerate(self.setup.encoders)
+        )
+
+    def encoded_state(self) -> Vectors:
+        """The states, newly encoded."""
+        self.require_begun()
+        return self.setup.state_encoder.encode_many(self.states, self.stage, None)
+
+    def frame(self) -> tuple[Any, ...] | None:
+        """Each episode's present moment in the chosen render mode."""
+        self.require_begun()
+        if self.setup.render_mode is None:
+            return self.setup.renderer.frame(self._moment(0))
+        return tuple(self.setup.renderer.frame(self._moment(i)) for i in range(self.states.size))
+
+    def _moment(self, index: int) -> Moment:
+        actions = [own.item(index) for own in self.actions] if self.stage else None
+        seen = self.seen[:, index].tolist()
+        return Moment(self.stage, self.states.item(index), seen, actions, self.rewards.item(index))
+
+
+class BatchEnv(GymView, VectorEnv[Any, Any, Any]):
+    """What `batch_env` returns."""
+
+    def __init__(self, setup: Setup, num_envs: int, autoreset_mode: AutoresetMode) -> None:
+        limits.require_memory(
+            num_envs * (100 + sum(16 * encoder.width for encoder in setup.encoders)),
+            f"a batch of {num_envs:,} environments",
+            'use fewer, or encoding="index"',
+        )
+        self._episode = Episodes(setup)
+        self._describe(setup)
+        self._autoreset_mode = self.metadata["autoreset_mode"] = autoreset_mode
+        self.num_envs, self.n_agents = num_envs, len(setup.agents)
+        self.single_observation_space = spaces.Tuple(setup.observation_spaces())
+        self.single_action_space = spaces.Tuple(setup.action_spaces())
+        self.single_state_space = setup.state_encoder.space()
+        self.observation_space = batch_space(self.single_observation_space, num_envs)
+        self.action_space = batch_space(self.single_action_space, num_envs)
+
+    @cached_property
+    def state_space(self) -> spaces.Space[Any]:
+        """The space of `state()`. With many states it is large, so it is built on first use."""
+        return batch_space(self.single_state_space, self.num_envs)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        """Begin an episode in every copy. One seed fixes them all, and no two are alike."""
+        if options is not None and not np.all(options.get("reset_mask", True)):
+            raise InputError("the copies of a batch_env run in step; reset all of them together")
+        self._seed(seed)
+        self._episode.begin(self.num_envs, self.np_random)
+        return self._episode.observations(), {}
+
+    def step(self, actions: Any) -> tuple[Any, Floats, Any, Any, dict[str, Any]]:
+        """Take one array of actions for each agent."""
+        episodes, count = self._episode, self.num_envs
+        if not episodes.running and self._autoreset_mode is AutoresetMode.NEXT_STEP:
+            episodes.require_begun()
+            return self.reset()[0], np.zeros(count), *self._flags(), {}
+        episodes.require_running()
+        episodes.setup.require_team(actions)
+        chosen = [self._own_actions(agent, own) for agent, own in enumerate(actions)]
+        rewards = episodes.step(chosen, self.np_random)
+        observations, flags = episodes.observations(), self._flags()
+        if episodes.running or self._autoreset_mode is not AutoresetMode.SAME_STEP:
+            return observations, rewards, *flags, {}
+        final = np.fromiter(zip(*observations, strict=True), dtype=object, count=count)
+        masks = {key: np.ones(count, bool) for key in ("_final_obs", "_final_info")}
+        return self.reset()[0], rewards, *flags, {"final_obs": final, "final_info": {}, **masks}
+
+    def _flags(self) -> tuple[Any, Any]:
+        episodes, count = self._episode, self.num_envs
+        terminated = np.ones(count, bool) if episodes.terminated else np.zeros(count, bool)
+        return terminated, np.ones(count, bool) if episodes.truncated else np.zeros(count, bool)
+
+    def _own_actions(self, agent: int, given: Any) -> Ints:
+        setup, array = self._episode.setup, np.asarray(given)
+        if array.shape != (self.num_envs,) or array.dtype.kind not in "iu":
+            raise InputError(
+                f"{setup.agents[agent]}'s actions must be {self.num_envs} whole numbers, one for "
+                f"each copy; got shape {array.shape} and dtype {array.dtype}"
+            )
+        actions = array.astype(np.int64)
+        # Read without a sign, a negative action is the largest, so one pass finds both faults.
+        worst = actions.view(np.uint64).argmax()
+        if not 0 <= actions.item(worst) < setup.action_counts[agent]:
+            raise setup.action_error(agent, array[worst])
+        if actions.item(worst) >= setup.own_action_counts[agent]:
+            actions[actions >= setup.own_action_counts[agent]] = 0
+        return actions

@@ -1,0 +1,139 @@
+"""The running episode behind every view, and what each view offers of it."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from decpomdp_envs.envs.encoding import Vectors
+from decpomdp_envs.envs.setup import Setup, checked_max_cycles
+from decpomdp_envs.errors import InputError
+from decpomdp_envs.model.decpomdp import DecPOMDP
+from decpomdp_envs.rendering.moment import Moment
+
+
+class Progress:
+    """How far an episode has come, and how it ended."""
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup = setup
+        self.max_cycles = setup.max_cycles
+        self.stage = 0
+        self.begun = self.running = self.terminated = self.truncated = False
+
+    @property
+    def length(self) -> int | float:
+        """The number of decisions in an episode."""
+        return min(self.setup.horizon, self.max_cycles or math.inf)
+
+    def require_begun(self) -> None:
+        """Refuse to go on before the first reset."""
+        if not self.begun:
+            raise InputError("no episode has begun; call reset() first")
+
+    def require_running(self) -> None:
+        """Refuse a step before the first reset or after the end."""
+        if not self.running:
+            self.require_begun()
+            raise InputError(
+                f"the episode has ended, after {self.stage} decisions; call reset() before "
+                "another step"
+            )
+
+    def _restart(self) -> None:
+        self.stage = 0
+        self.begun = self.running = True
+        self.terminated = self.truncated = False
+
+    def _count_decision(self) -> None:
+        self.stage += 1
+        if self.stage == self.setup.horizon:
+            self.running, self.terminated = False, True
+        elif self.max_cycles is not None and self.stage >= self.max_cycles:
+            self.running, self.truncated = False, True
+
+
+class Episode(Progress):
+    """One episode, in indices. The view holds the generator and checks the actions."""
+
+    state: int
+    seen: list[int]
+    actions: list[Any]  # None for each agent before the first decision
+    reward: float
+
+    def begin(self, rng: np.random.Generator) -> None:
+        """Draw the first situation."""
+        self.state, self.seen = self.setup.dynamics.begin(rng.random())
+        self.actions, self.reward = [None] * len(self.seen), 0.0
+        self._restart()
+
+    def step(self, actions: list[int], rng: np.random.Generator) -> float:
+        """Make one decision, and return the team's reward."""
+        dynamics = self.setup.dynamics
+        self.state, self.seen, self.reward = dynamics.step(self.state, actions, rng.random())
+        self.actions = actions
+        self._count_decision()
+        return self.reward
+
+    def observation(self, agent: int) -> Any:
+        """The agent's observation, newly encoded."""
+        return self.setup.encoders[agent].encode(self.seen[agent], self.stage, self.actions[agent])
+
+    def encoded_state(self) -> Vectors:
+        """The state, newly encoded."""
+        self.require_begun()
+        return self.setup.state_encoder.encode(self.state, self.stage, None)
+
+    def moment(self) -> Moment:
+        """What there is to show."""
+        self.require_begun()
+        actions = self.actions if self.stage else None
+        return Moment(self.stage, self.state, self.seen, actions, self.reward)
+
+    def frame(self) -> Any:
+        """The present moment in the chosen render mode."""
+        return self.setup.renderer.frame(self.moment())
+
+
+class View:
+    """The attributes that every environment has."""
+
+    _episode: Any
+
+    @property
+    def model(self) -> DecPOMDP:
+        """The model that the environment samples."""
+        return self._episode.setup.model
+
+    @property
+    def horizon(self) -> int | float:
+        """The number of decisions after which an episode terminates."""
+        return self._episode.setup.horizon
+
+    @property
+    def max_cycles(self) -> int | None:
+        """The number of decisions after which an unfinished episode is truncated."""
+        return self._episode.max_cycles
+
+    @max_cycles.setter
+    def max_cycles(self, max_cycles: int | None) -> None:
+        self._episode.max_cycles = checked_max_cycles(max_cycles)
+
+    def state(self) -> Vectors:
+        """For centralised critics: the hidden state, one-hot, and then the stage's block."""
+        return self._episode.encoded_state()
+
+    def render(self) -> Any:
+        """Text for `render_mode="ansi"`, and an RGB array for `"rgb_array"`."""
+        return self._episode.frame()
+
+
+def progress_of(env: Any) -> Progress:
+    """The episode behind one of our environments, which may be wrapped."""
+    core = getattr(env, "unwrapped", None)
+    if not isinstance(core, View):
+        raise InputError(
+            "expected an environment from decpomdp_envs, such as parallel_env(model, horizon); "
+            f"got a {type(env).__name__}"
+        )
+    return core._episode

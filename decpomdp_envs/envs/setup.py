@@ -1,0 +1,126 @@
+"""What all views of a task share: the checked options, and the spaces that follow from them."""
+
+import operator
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from decpomdp_envs.controllers.policy import agent_names
+from decpomdp_envs.envs.dynamics import Dynamics
+from decpomdp_envs.envs.encoding import IndexEncoder, VectorEncoder
+from decpomdp_envs.errors import InputError, checked_horizon, whole_number
+from decpomdp_envs.loading import ModelLike, load
+from decpomdp_envs.rendering.frames import Renderer, render_modes
+
+
+class Setup:
+    """A model with the options of `parallel_env`. Nothing in it changes during an episode."""
+
+    def __init__(
+        self,
+        model: ModelLike,
+        horizon: int | float,
+        *,
+        encoding: str = "one-hot",
+        stage: str | None = "one-hot",
+        last_action: bool = False,
+        pad: bool = False,
+        max_cycles: int | None = None,
+        render_mode: str | None = None,
+        discount: float | None = None,
+        params: Mapping[str, object] | None = None,
+    ) -> None:
+        self.model = model = load(model, discount, params)
+        self.horizon = checked_horizon(horizon, model.discount)
+        self.encoding = one_of(encoding, ("one-hot", "index"), "encoding")
+        self.stage = one_of(stage, ("one-hot", "fraction", None), "stage")
+        self.last_action = one_of(last_action, (False, True), "last_action")
+        self.pad = one_of(pad, (False, True), "pad")
+        if last_action and encoding == "index":
+            raise InputError(
+                'the "index" encoding is the bare observation, with no room for the last action; '
+                'use encoding="one-hot" with last_action=True'
+            )
+        self.max_cycles = checked_max_cycles(max_cycles)
+        self.render_mode = render_mode
+        self.renderer = Renderer(model, self.horizon, render_mode)
+        self.agents = agent_names(model.num_agents)
+        self.own_action_counts = model._action_counts
+        self.action_counts = self._padded(model._action_counts)
+        self.encoders: list[IndexEncoder | VectorEncoder] = [
+            IndexEncoder(seen + 1)
+            if encoding == "index"
+            else VectorEncoder(seen + 1, self.horizon, stage, actions if last_action else 0)
+            for seen, actions in zip(
+                self._padded(model._observation_counts), self.action_counts, strict=True
+            )
+        ]
+        self.state_encoder = VectorEncoder(len(model.states), self.horizon, stage, 0)
+        self.dynamics = Dynamics(model)
+
+    def options(self, max_cycles: int | None) -> dict[str, Any]:
+        """The options for another view of the same task, without rendering."""
+        names = ("encoding", "stage", "last_action", "pad")
+        return {name: getattr(self, name) for name in names} | {"max_cycles": max_cycles}
+
+    def metadata(self) -> dict[str, Any]:
+        """A new `metadata` dict for a view."""
+        return {"name": "decpomdp_v0", "render_modes": render_modes(self.model), "render_fps": 2}
+
+    def observation_spaces(self) -> list[spaces.Space[Any]]:
+        """A new observation space for each agent."""
+        return [encoder.space() for encoder in self.encoders]
+
+    def action_spaces(self) -> list[spaces.Space[Any]]:
+        """A new action space for each agent."""
+        return [spaces.Discrete(count) for count in self.action_counts]
+
+    def own_action(self, agent: int, action: Any) -> int:
+        """Check an action, and return the one that it acts as: padding acts as action 0."""
+        try:
+            index = -1 if isinstance(action, bool) else operator.index(action)
+        except TypeError:
+            index = -1
+        if 0 <= index < self.own_action_counts[agent]:
+            return index
+        if 0 <= index < self.action_counts[agent]:
+            return 0
+        raise self.action_error(agent, action)
+
+    def action_error(self, agent: int, action: Any) -> InputError:
+        """The error for an action that is not in the agent's space."""
+        shown = action.item() if isinstance(action, np.generic) else action
+        return InputError(
+            f"{self.agents[agent]}'s action must be a whole number from 0 to "
+            f"{self.action_counts[agent] - 1}; got {shown!r:.200}"
+        )
+
+    def require_team(self, actions: Any) -> None:
+        """Refuse anything but a sequence with an item for each agent."""
+        is_array = isinstance(actions, np.ndarray) and actions.ndim > 0
+        if not (isinstance(actions, tuple | list) or is_array) or len(actions) != len(self.agents):
+            raise InputError(
+                f"the action must be a tuple with an item for each of the {len(self.agents)} "
+                f"agents; got {actions!r:.200}"
+            )
+
+    def _padded(self, counts: tuple[int, ...]) -> tuple[int, ...]:
+        return (max(counts),) * len(counts) if self.pad else counts
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Setup":
+        return self
+
+
+def one_of(value: Any, choices: Sequence[Any], what: str) -> Any:
+    """Return `value`, refusing anything that is not among `choices`."""
+    if isinstance(value, np.ndarray) or value not in choices:
+        listed = ", ".join(map(repr, choices[:-1]))
+        raise InputError(f"{what} must be {listed} or {choices[-1]!r}; got {value!r}")
+    return value
+
+
+def checked_max_cycles(max_cycles: object) -> int | None:
+    """Return the number of decisions after which an episode is cut short, or None."""
+    return None if max_cycles is None else whole_number(max_cycles, "max_cycles")

@@ -1,0 +1,1 @@
+"""Text and pictures of what happens in an episode."""

@@ -1,0 +1,25 @@
+"""A moment of any model as text, in the model's own names."""
+
+import math
+
+from decpomdp_envs.model.decpomdp import DecPOMDP
+from decpomdp_envs.model.names import start_name
+from decpomdp_envs.rendering.moment import Moment
+from decpomdp_envs.text import printable
+
+
+def observation_name(model: DecPOMDP, agent: int, index: int) -> str:
+    """The name of one of the agent's observations, `start` included."""
+    names = model.observations[agent]
+    return names[index] if index < len(names) else start_name(names)
+
+
+def describe(model: DecPOMDP, horizon: int | float, moment: Moment) -> str:
+    """A line for the stage, state and reward, and one for each agent."""
+    of_horizon = "" if horizon == math.inf else f" of {horizon}"
+    paid = "" if moment.actions is None else f", reward {moment.reward:g}"
+    lines = [f"stage {moment.stage}{of_horizon}: state {model.states[moment.state]}{paid}"]
+    for agent, seen in enumerate(moment.observations):
+        did = f"did {model.actions[agent][moment.actions[agent]]}, " if moment.actions else ""
+        lines.append(f"  agent_{agent} {did}observes {observation_name(model, agent, seen)}")
+    return "".join(f"{printable(line)}\n" for line in lines)

@@ -1,0 +1,91 @@
+"""Checking a controller's exact value against simulation."""
+
+import dataclasses
+import math
+import sys
+
+from decpomdp_envs import Controller, ControllerPolicy, DecPOMDP, parallel_env
+from decpomdp_envs.controllers.controller import as_controller
+from decpomdp_envs.errors import whole_number
+from decpomdp_envs.files import PathLike
+from decpomdp_envs.loading import ModelLike, as_model
+from planners.evaluation.exact import evaluate, moments
+from planners.evaluation.monte_carlo import decisions_played, run_batches, run_episodes
+
+_STANDARD_ERRORS = 4
+
+
+@dataclasses.dataclass(frozen=True)
+class Validation:
+    """A controller's exact value beside its simulated mean return.
+
+    Attributes:
+        exact: The exact value.
+        mean: The mean discounted return of the episodes.
+        stderr: The mean's standard error, from the exact variance of the return: the sample's own
+            would miss rare events.
+        episodes: The number of episodes.
+        consistent: Whether the mean is within four standard errors of the exact value, allowing
+            for rounding, for one rare hit (the return's range over `episodes`), and for the part
+            of an endless episode that was not played.
+    """
+
+    exact: float
+    mean: float
+    stderr: float
+    episodes: int
+    consistent: bool
+
+
+def validate(
+    model: ModelLike,
+    controller: Controller | PathLike,
+    *,
+    horizon: int | float | None = None,
+    episodes: int = 10_000,
+    seed: int = 0,
+    batched: bool = False,
+    simulated_model: ModelLike | None = None,
+) -> Validation:
+    """Run `ControllerPolicy` in `parallel_env`, and compare the mean return with the exact value.
+
+    Args:
+        model: A model, a built-in's name or a file's path.
+        controller: A controller that fits the model, or its path.
+        horizon: The number of decisions. None means the controller's length, or `math.inf` if it
+            loops. An endless episode is cut where a millionth of its weight is left.
+        episodes: The number of episodes.
+        seed: Seeds the environment and each agent.
+        batched: Run `batch_env` instead, which serves for millions of episodes.
+        simulated_model: A model for the environment to run in place of `model`, which still gives
+            the exact value. It shows whether a change to the model matters to the controller.
+    """
+    model, controller = as_model(model), as_controller(controller)
+    world = model if simulated_model is None else as_model(simulated_model)
+    horizon = controller._horizon_on(model, horizon)
+    controller._require_fit(world)
+    episodes, seed = whole_number(episodes, "episodes"), whole_number(seed, "the seed", minimum=0)
+    decisions = decisions_played(model, horizon)
+    played = moments(model, controller, decisions)
+    exact = evaluate(model, controller, horizon=horizon) if horizon == math.inf else played.mean
+    if batched:
+        tally = run_batches(world, controller, decisions, episodes, seed)
+    else:
+        env = parallel_env(world, decisions, encoding="index", stage=None)
+        tally = run_episodes(env, ControllerPolicy(controller, seed), decisions, episodes, seed)
+    stderr = math.sqrt(played.variance / episodes)
+    rounding = 4 * (decisions + 8) * sys.float_info.epsilon * max(tally.turnover, abs(exact))
+    allowed = _STANDARD_ERRORS * stderr + (played.highest - played.lowest) / episodes + rounding
+    # The cut is checked apart, so that its loose bound cannot hide a fault in the episodes.
+    unplayed = _most_after(model, decisions) if horizon == math.inf else 0.0
+    consistent = (
+        abs(tally.mean - played.mean) <= allowed and abs(exact - played.mean) <= unplayed + rounding
+    )
+    return Validation(exact, tally.mean, stderr, episodes, consistent)
+
+
+def _most_after(model: DecPOMDP, decisions: int) -> float:
+    """A bound on the size of all that an endless episode earns after `decisions`."""
+    largest = float(abs(model.expected_reward).max())
+    # Where every stage earns the most, the bound is met, and the linear solve's error counts.
+    return largest * (model.discount**decisions + 1e-10) / (1 - model.discount)

@@ -1,0 +1,84 @@
+"""Carrying out one run in this process, and measuring its time and memory."""
+
+import contextlib
+import copy
+import functools
+import gc
+import re
+import sys
+import traceback
+from pathlib import Path
+
+import planners
+from decpomdp_envs import DecPOMDP, InputError
+from decpomdp_envs.controllers.json_format import to_text
+from planners.experiments.run_files import failure_text, run_text
+from planners.experiments.speed.timing import peak_bytes
+from planners.experiments.suite import Run
+
+
+def carry_out(run: Run, model: DecPOMDP, threads: int) -> str:
+    """The text of the run's file, whether the planner succeeds or raises."""
+    try:
+        return _solved(run, model, threads)
+    except InputError as error:
+        return failure_text(run, str(error), traceback.format_exc())
+    except BaseException as error:  # a user's planner may even call `sys.exit`
+        return failure_text(run, f"{type(error).__name__}: {error}", traceback.format_exc())
+
+
+def reset_peak_memory() -> None:
+    """Let the process's high-water mark start again from its present size. Only Linux can."""
+    gc.collect()
+    with contextlib.suppress(OSError):
+        Path("/proc/self/clear_refs").write_text("5")
+
+
+def peak_memory() -> int | None:
+    """The most bytes that this process has had resident, or None where the system does not say."""
+    with contextlib.suppress(OSError):
+        if found := re.search(rb"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_bytes()):
+            return int(found[1]) * 1024
+    if sys.platform == "win32":
+        return None
+    import resource
+
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+
+
+def _solved(run: Run, model: DecPOMDP, threads: int) -> str:
+    solve = functools.partial(
+        planners.solve,
+        model,
+        run.horizon,
+        memory=run.memory,
+        planner=run.choice.planner,
+        seed=run.seed,
+        time_limit=run.time_limit,
+        jobs=threads,
+    )
+    improvements: list[tuple[float, float]] = []
+    reset_peak_memory()
+    result = solve(
+        options=copy.deepcopy(run.choice.options),
+        callback=lambda best: improvements.append((round(best.seconds, 6), float(best.value))),
+    )
+    fields = {
+        "status": "done",
+        "value": float(result.value),
+        "discount": model.discount,
+        "controller_memory": result.controller.memory,
+        "stopped": result.stopped,
+        "seconds": result.seconds,
+        "threads": threads,
+        "peak_memory_bytes": peak_memory(),
+        "allocated_bytes": None,
+        "settings": result.settings,
+        "improvements": improvements,
+    }
+    if run.trace_memory:  # tracing slows Python down, so it has a pass of its own
+        fields["allocated_bytes"] = peak_bytes(
+            lambda: solve(options=copy.deepcopy(run.choice.options))
+        )
+    return run_text(run, fields, to_text(result.controller._contents()))

@@ -1,0 +1,114 @@
+"""Checking a suite's planner without running it, and finding the user's files that it needs."""
+
+import contextlib
+import functools
+import hashlib
+import math
+import sys
+import sysconfig
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NoReturn, cast
+
+from decpomdp_envs import InputError, load
+from planners.experiments.suite import PlannerChoice
+from planners.registry import BUILT_IN, resolve_planner
+from planners.task import Task
+
+_OURS = ("decpomdp_envs", "planners", "__main__")
+
+
+def choose_planner(
+    name: str, planner: str, options: Mapping[str, Any], folder: Path
+) -> PlannerChoice:
+    """Load a planner. A user's module is looked for in `folder` as well as in the usual places."""
+    if planner in BUILT_IN:
+        return PlannerChoice(name, planner, options)
+    try:
+        with _importing_from(folder):
+            resolve_planner(planner)
+    except InputError:
+        raise
+    except (Exception, SystemExit) as error:
+        raise InputError(
+            f"importing the planner {planner!r} raised {error!r}; mend its module"
+        ) from error
+    module = planner.rpartition(":")[0]
+    file = getattr(sys.modules[module], "__file__", None)
+    if file is None or _is_installed(Path(file)):
+        return PlannerChoice(name, planner, options)
+    digest = hashlib.sha256(Path(file).read_bytes().replace(b"\r\n", b"\n")).hexdigest()
+    return PlannerChoice(name, planner, options, digest, _own_sources([folder, Path.cwd()]))
+
+
+def require_runnable(choice: PlannerChoice, horizon: int | float) -> None:
+    """Raise what the planner would say of its options, or of an endless horizon.
+
+    A planner checks these before it turns to its monitor, so it is started on a tiny task with a
+    monitor that ends it there.
+    """
+    planner: Any = choice.planner
+    if planner not in BUILT_IN:
+        module, _, function = planner.rpartition(":")
+        planner = functools.wraps(getattr(sys.modules[module], function))(
+            lambda *_, **__: _stop()  # has the user's signature, and none of the user's code
+        )
+    task = Task(
+        model=load("dectiger", discount=0.5),
+        horizon=math.inf if horizon == math.inf else 1,
+        memory=None,
+        seed=0,
+        jobs=1,
+        initial=None,
+        options=choice.options,
+    )
+    with contextlib.suppress(_Started):
+        resolve_planner(planner)[1](task, cast(Any, _Tripwire()))
+
+
+class _Started(Exception):
+    """The planner has accepted its task."""
+
+
+class _Tripwire:
+    time_limit = None
+
+    def __getattr__(self, name: str) -> NoReturn:
+        _stop()
+
+
+def _stop() -> NoReturn:
+    raise _Started
+
+
+@contextlib.contextmanager
+def _importing_from(folder: Path) -> Iterator[None]:
+    entry = str(folder.resolve())
+    sys.path.append(entry)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    finally:
+        del sys.path[-1 - sys.path[::-1].index(entry)]
+
+
+def _own_sources(folders: Sequence[Path]) -> dict[str, bytes]:
+    """The files of the imported modules and packages that lie directly in `folders`."""
+    homes = {folder.resolve() for folder in folders}
+    sources = {}
+    for name, module in list(sys.modules.items()):
+        spec = getattr(module, "__dict__", {}).get("__spec__")
+        if "." in name or name in _OURS or spec is None:
+            continue
+        for place in spec.submodule_search_locations or [spec.origin or ""]:
+            path = Path(place).absolute()
+            if path.stem == name and path.parent.resolve() in homes:
+                for file in path.rglob("*.py") if path.is_dir() else [path]:
+                    if file.suffix == ".py" and file.is_file():
+                        sources[file.relative_to(path.parent).as_posix()] = file.read_bytes()
+    return sources
+
+
+def _is_installed(file: Path) -> bool:
+    homes = (sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib"))
+    return any(file.is_relative_to(home) for home in homes)

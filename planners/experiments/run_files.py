@@ -1,0 +1,128 @@
+"""The run file: versioned JSON with all that one run asked for and found."""
+
+import dataclasses
+import json
+import math
+import re
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from decpomdp_envs import InputError, __version__
+from decpomdp_envs.files import require_writable, write_text
+from planners.experiments.suite import Run
+
+FORMAT = "decpomdp-run"
+VERSION = 1
+_NEEDED: dict[str, dict[str, type]] = {  # by status
+    "done": {"value": float, "seconds": float, "controller": dict, "improvements": list},
+    "failed": {"error": str},
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Outcome:
+    """What tables need of a run file. A failed run has an `error` and no figures."""
+
+    status: str  # "done" or "failed"
+    package_version: str
+    error: str | None = None
+    value: float = math.nan
+    seconds: float = math.nan
+    stopped: str | None = None
+    controller_memory: Sequence[int] = ()
+    peak_memory_bytes: int | None = None
+    allocated_bytes: int | None = None
+    improvements: Sequence[Sequence[float]] = ()  # [seconds, value] of each better controller
+
+    @property
+    def done(self) -> bool:
+        """Whether the run gave a controller."""
+        return self.status == "done"
+
+
+def run_text(run: Run, fields: dict[str, Any], controller: str = "null") -> str:
+    """The text of a run file. `controller` is the text of a controller file."""
+    header = {"format": FORMAT, "version": VERSION, "package_version": __version__}
+    names = {"model": run.model_name, "planner_name": run.choice.name}
+    lines = [
+        f"  {json.dumps(key)}: {json.dumps(value, allow_nan=False)},\n"
+        for key, value in {**header, **names, **run.request(), **fields}.items()
+    ]
+    indented = controller.strip().replace("\n", "\n  ")
+    return f'{{\n{"".join(lines)}  "controller": {indented}\n}}\n'
+
+
+def failure_text(run: Run, error: str, traceback: str | None = None) -> str:
+    """The text of the file of a run that failed."""
+    return run_text(run, {"status": "failed", "error": error, "traceback": traceback})
+
+
+def read_outcome(path: Path) -> Outcome | None:
+    """What a run file holds, or None if it is damaged."""
+    try:
+        document = json.loads(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}; mend or remove it") from error
+    except (ValueError, RecursionError):
+        return None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        return None
+    if document.get("version") != VERSION:
+        raise InputError(
+            f"{path} has format version {document.get('version')!r}, and this release reads "
+            f"version {VERSION}; upgrade decpomdp-envs, or choose another --out"
+        )
+    needed = _NEEDED.get(str(document.get("status")))
+    if needed is None or "package_version" not in document:
+        return None
+    if not all(isinstance(document.get(key), kind) for key, kind in needed.items()):
+        return None
+    names = (field.name for field in dataclasses.fields(Outcome))
+    return Outcome(**{name: document[name] for name in names if name in document})
+
+
+def make_folder(path: Path) -> None:
+    """Make a folder for results if there is none, and refuse one that cannot be written."""
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"cannot make the folder {path}: {error.strerror}; choose another --out"
+        ) from error
+    require_writable(path / "results")
+
+
+class RunFolder:
+    """The run files of a sweep. A file's name ends in its run's key, and the rest is for people."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        make_folder(path)
+        self._files: dict[str, Path] = {}
+
+    def outcomes(self, runs: Iterable[Run], notify: Callable[[str], None]) -> dict[str, Outcome]:
+        """The outcomes of those `runs` that have a file, by key."""
+        self._files = {file.stem.rpartition("-")[2]: file for file in self.path.glob("*.json")}
+        found = {}
+        for key in dict.fromkeys(run.key for run in runs if run.key in self._files):
+            outcome = read_outcome(self._files[key])
+            if outcome is None:
+                notify(f"Note: {self._files[key]} is damaged, so its run counts as not done.")
+            else:
+                found[key] = outcome
+        return found
+
+    def write(self, run: Run, text: str) -> Outcome:
+        """Write a run's file, atomically, and return what it holds."""
+        path = self._files.setdefault(run.key, self.path / _file_name(run))
+        write_text(path, text)
+        outcome = read_outcome(path)
+        assert outcome is not None
+        return outcome
+
+
+def _file_name(run: Run) -> str:
+    parts = (run.model_name, f"h{run.horizon}", f"m{run.memory_label}", run.choice.name)
+    slugs = (re.sub("[^a-z0-9]+", "-", part.lower())[:40].strip("-") for part in parts)
+    return "-".join([*filter(None, slugs), f"s{run.seed}"[:24], run.key]) + ".json"

@@ -1,0 +1,122 @@
+"""A sweep's tables: one row a run, and the mean and deviation over seeds."""
+
+import dataclasses
+import statistics
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from planners.experiments.run_files import Outcome
+from planners.experiments.suite import Run, Suite
+from planners.experiments.tables import Cell, Figure, Table
+
+Outcomes = Mapping[str, Outcome]
+
+
+class Spread(NamedTuple):
+    """A mean over seeds, with the sample's standard deviation where there are two or more."""
+
+    mean: float
+    deviation: float | None
+
+
+@dataclasses.dataclass
+class Group:
+    """The runs that differ only in their seed. `run` is the first of them."""
+
+    run: Run
+    planned: int = 0
+    failed: int = 0
+    done: list[Outcome] = dataclasses.field(default_factory=list)
+
+    def spread(self, field: str, unit: float = 1.0) -> Spread | None:
+        """The mean and deviation of a field of `Outcome`, or None if no run has it."""
+        known = (getattr(outcome, field) for outcome in self.done)
+        sample = [value / unit for value in known if value is not None]
+        if not sample:
+            return None
+        return Spread(statistics.mean(sample), statistics.stdev(sample) if sample[1:] else None)
+
+
+class Report(NamedTuple):
+    """What a suite's report shows in the terminal, and the files that it wrote."""
+
+    text: str
+    files: list[Path]
+
+
+def groups_of(suite: Suite, outcomes: Outcomes) -> list[Group]:
+    """The suite's runs, gathered over seeds, in the suite's order."""
+    groups: dict[object, Group] = {}
+    for run in suite.runs:
+        group = groups.setdefault((*_place(run), run.choice.name), Group(run))
+        group.planned += 1
+        if run.key in outcomes and outcomes[run.key].done:
+            group.done.append(outcomes[run.key])
+        elif run.key in outcomes:
+            group.failed += 1
+    return list(groups.values())
+
+
+def write_summary(suite: Suite, outcomes: Outcomes, folder: Path) -> Report:
+    """Write the tables that every sweep has."""
+    groups = groups_of(suite, outcomes)
+    values = values_table(groups)
+    files = [
+        *runs_table(suite, outcomes).write(folder, "runs", "csv"),
+        *statistics_table(groups).write(folder, "summary", "csv"),
+        *values.write(folder, "summary", "md", "tex"),
+    ]
+    return Report(values.plain(), files)
+
+
+def runs_table(suite: Suite, outcomes: Outcomes) -> Table:
+    """One row for each run that has a file, at full precision."""
+    measured = ("value", "seconds", "peak_memory_bytes", "allocated_bytes", "stopped")
+    rows: list[list[Cell]] = []
+    for run in suite.runs:
+        if (outcome := outcomes.get(run.key)) is not None:
+            figures = [getattr(outcome, name) if outcome.done else None for name in measured]
+            sizes = "x".join(map(str, outcome.controller_memory))
+            asked = [*_place(run), run.choice.name, run.seed]
+            rows.append([*asked, outcome.status, *figures, sizes, outcome.error, run.key])
+    header = ["model", "horizon", "memory", "planner", "seed", "status", *measured]
+    return Table([*header, "controller_memory", "error", "key"], rows)
+
+
+def statistics_table(groups: Sequence[Group]) -> Table:
+    """One row for each group, at full precision."""
+    fields = ("value", "seconds", "peak_memory_bytes", "allocated_bytes")
+    rows: list[list[Cell]] = []
+    for group in groups:
+        counts = (group.planned, len(group.done), group.failed)
+        best = max((outcome.value for outcome in group.done), default=None)
+        spreads = [part for field in fields for part in group.spread(field) or (None, None)]
+        rows.append([*_place(group.run), group.run.choice.name, *counts, best, *spreads])
+    header = ["model", "horizon", "memory", "planner", "seeds", "done", "failed", "value_best"]
+    return Table(header + [f"{name}_{part}" for name in fields for part in ("mean", "std")], rows)
+
+
+def values_table(groups: Sequence[Group]) -> Table:
+    """The values for people: a row for each task that has begun, and a column for each planner."""
+    planners = list(dict.fromkeys(group.run.choice.name for group in groups))
+    cells: dict[tuple[Cell, ...], dict[str, Cell]] = {}
+    for group in groups:
+        if group.done or group.failed:
+            cells.setdefault(_place(group.run), {})[group.run.choice.name] = _value(group)
+    rows = [[*place, *map(row.get, planners)] for place, row in cells.items()]
+    return Table(["model", "horizon", "memory", *planners], rows)
+
+
+def _place(run: Run) -> tuple[Cell, ...]:
+    return run.model_name, run.horizon, run.memory_label
+
+
+def _value(group: Group) -> Cell:
+    spread = group.spread("value")
+    if spread is None:
+        return "failed"
+    form = ".3f" if spread.mean == 0 or 0.1 <= abs(spread.mean) < 1e9 else ".3g"
+    deviation = "" if spread.deviation is None else format(spread.deviation, form)
+    partial = f"{len(group.done)} of {group.planned}" if len(group.done) < group.planned else ""
+    return Figure(format(spread.mean, form), deviation, partial)

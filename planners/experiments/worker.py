@@ -1,0 +1,116 @@
+"""A child process that carries out runs, so that a planner which crashes takes nothing with it.
+
+Requests and answers pass through private pipes. The child ends as soon as its parent does.
+"""
+
+import contextlib
+import os
+import pickle
+import queue
+import shutil
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Mapping
+from pathlib import Path
+from typing import BinaryIO
+
+from decpomdp_envs import DecPOMDP
+from planners.experiments.run_files import failure_text
+from planners.experiments.suite import Run
+
+_THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+    "NUMBA_NUM_THREADS",
+)
+
+
+class Worker:
+    """Carries out one run at a time on `threads` cores. Its process starts on first use."""
+
+    def __init__(self, threads: int = 1) -> None:
+        self._threads = threads
+        self._process: subprocess.Popen[bytes] | None = None
+        self._folder = Path(tempfile.mkdtemp(prefix="decpomdp-"))
+        self._lock = threading.Lock()
+        self._closed = False
+
+    def carry_out(self, run: Run, model: DecPOMDP) -> str:
+        """The text of the run's file. If the process dies, that is the run's failure."""
+        process = self._started(run.choice.sources)
+        assert process.stdin is not None
+        assert process.stdout is not None
+        try:
+            pickle.dump((run, model, self._threads), process.stdin)
+            process.stdin.flush()
+            return str(pickle.load(process.stdout))
+        except (EOFError, OSError, pickle.UnpicklingError):
+            code = process.wait()
+            self._stop()
+        how = f"was killed by signal {-code}" if code < 0 else f"exited with code {code}"
+        return failure_text(run, f"the run's process {how}; it crashed or ran out of memory")
+
+    def close(self) -> None:
+        """End the process, also from another thread and in the middle of a run."""
+        self._closed = True
+        self._stop()
+        shutil.rmtree(self._folder, ignore_errors=True)
+
+    def _started(self, sources: Mapping[str, bytes]) -> subprocess.Popen[bytes]:
+        with self._lock:
+            if self._closed:
+                raise RuntimeError("the worker is closed")
+            for name, source in sources.items():
+                (self._folder / name).parent.mkdir(parents=True, exist_ok=True)
+                if not (self._folder / name).exists():
+                    (self._folder / name).write_bytes(source)
+            if self._process is None or self._process.poll() is not None:
+                limits = dict.fromkeys(_THREAD_VARIABLES, str(self._threads))
+                path = os.pathsep.join([*sys.path, str(self._folder)])
+                self._process = subprocess.Popen(
+                    [sys.executable, "-P", "-m", "planners.experiments.worker"],
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.PIPE,
+                    env={**os.environ, **limits, "PYTHONPATH": path},
+                    start_new_session=True,  # Ctrl-C is the parent's to handle
+                )
+            return self._process
+
+    def _stop(self) -> None:
+        with self._lock:
+            process, self._process = self._process, None
+        if process is not None:
+            process.kill()
+            with contextlib.suppress(OSError), process:  # closes the pipes and waits
+                pass
+
+
+def _serve() -> None:
+    requests, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    # What a planner prints must reach neither the pipe nor the sweep's own standard output.
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)
+    sys.stdout = sys.stderr
+    inbox: queue.SimpleQueue[tuple[Run, DecPOMDP, int]] = queue.SimpleQueue()
+    from planners.experiments.measuring import carry_out
+
+    threading.Thread(target=_listen, args=(requests, inbox), daemon=True).start()
+    while True:
+        pickle.dump(carry_out(*inbox.get()), answers)
+        answers.flush()
+
+
+def _listen(requests: BinaryIO, inbox: "queue.SimpleQueue[tuple[Run, DecPOMDP, int]]") -> None:
+    try:
+        while True:
+            inbox.put(pickle.load(requests))
+    finally:  # the pipe closes when the parent ends, however it ends
+        os._exit(1)
+
+
+if __name__ == "__main__":
+    _serve()

@@ -1,0 +1,1 @@
+"""Planners to compare with: exact search, JESP and a random controller."""

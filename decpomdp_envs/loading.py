@@ -81,6 +81,8 @@ def is_path(source: PathLike) -> bool:
 
 
 def _read(path: Path) -> DecPOMDP:
+    if "\0" in str(path):
+        raise ModelError(f"cannot read {str(path)!r}: a path cannot hold a null character")
     try:
         data = content(path)
         return npz.read(data) if data.startswith(ZIP_MAGIC) else reader.read(data)

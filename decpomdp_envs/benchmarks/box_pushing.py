@@ -61,8 +61,8 @@ def _step(state: Team | str, actions: tuple[str, ...]) -> Outcomes:
         if action == "moveForward"
     ]
     if pushed == ["largeBox"] * 2:
-        for chance, after in either(0.81, "largeBoxAtGoal", state):
-            yield chance, after, _seen(after), 99.8
+        yield 0.81, "largeBoxAtGoal", _seen("largeBoxAtGoal"), 99.8
+        yield 0.19, state, _seen(state), 99.8
         return
     contested = pushed == ["emptyField"] * 2 and state.left.column_ahead == state.right.column_ahead
     bumps = 2 if contested else sum(ahead not in ("emptyField", "smallBox") for ahead in pushed)

@@ -25,7 +25,7 @@ def delayed_cue(agents: int, cues: int, delay: int) -> DecPOMDP:
     """
     limits.require_agents(agents)
     limits.require_entries((delay + 2) * cues ** (2 * agents))
-    limits.require_at_most(1 + (delay + 1) * cues**agents, limits.MAX_STATES, "states")
+    limits.require_at_most(1 + (delay + 1) * cues**agents, limits.MAX_DISCOVERED, "states")
     deals = list(itertools.product(range(cues), repeat=agents))
     shown, answers = ([f"{kind}{cue}" for cue in range(cues)] for kind in ("cue", "say"))
 

@@ -4,17 +4,17 @@ Nothing dense is ever made. A cell is its flat index, its key. An entry is the k
 cell, a value, and a pattern: a bit for each axis that it leaves open, the last axis lowest.
 """
 
+import functools
 import math
 from array import array
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from decpomdp_envs import limits
+from decpomdp_envs.model.factors import batches
 from decpomdp_envs.sparse import Floats, Ints
-
-_BATCH = 2**20
 
 
 class _Layer(NamedTuple):
@@ -53,16 +53,16 @@ class CellTable:
         self._patterns.append(pattern)
         self._values.append(value)
 
-    def set_many(self, keys: Ints, pattern: int, values: Floats) -> None:
-        """Add entries that share a pattern."""
+    def set_many(self, keys: Ints, patterns: Ints | int, values: Floats) -> None:
+        """Add entries, in order."""
         limits.require_entries(len(self._keys) + keys.size - 1, at_least=True)
         self._keys.frombytes(keys.astype(np.int64, copy=False).tobytes())
-        self._patterns.extend(array("q", [pattern]) * keys.size)
+        self._patterns.frombytes(np.full(keys.size, patterns, np.int64).tobytes())
         self._values.frombytes(values.tobytes())
 
-    def values_at(self, cells: Ints) -> Floats:
-        """The final value of each of `cells`."""
-        return self._look_up(self._layers(), cells)
+    def finder(self) -> Callable[[Ints], Floats]:
+        """A function that gives the final value of each of some cells."""
+        return functools.partial(self._look_up, self._layers())
 
     def nonzeros(self) -> tuple[Ints, Floats]:
         """The cells whose final value is not 0, in ascending order, and those values."""
@@ -73,7 +73,9 @@ class CellTable:
         )
         cells = np.concatenate([layer.cells(keys) for layer, keys in live])
         cells.sort(kind="stable")
-        values = self._look_up(layers, cells)
+        values = np.empty(cells.size)
+        for part in batches(cells.size):
+            values[part] = self._look_up(layers, cells[part])
         kept = values != 0
         kept[1:] &= cells[1:] != cells[:-1]
         return (cells, values) if kept.all() else (cells[kept], values[kept])
@@ -110,11 +112,5 @@ class CellTable:
         return layer.keys[live]
 
     def _look_up(self, layers: list[_Layer], cells: Ints) -> Floats:
-        values = np.empty(cells.size)
-        for begin in range(0, cells.size, _BATCH):
-            batch = cells[begin : begin + _BATCH]
-            latest = np.zeros(batch.size, dtype=np.int64)
-            for layer in layers:
-                np.maximum(latest, layer.latest(batch), out=latest)
-            values[begin : begin + _BATCH] = np.asarray(self._values)[latest]
-        return values
+        latest = functools.reduce(np.maximum, (layer.latest(cells) for layer in layers))
+        return np.asarray(self._values)[latest]

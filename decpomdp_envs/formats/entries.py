@@ -1,5 +1,6 @@
 """The `T`, `O` and `R` entries of a model file, in each of their forms."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -41,20 +42,41 @@ class TableReader:
         if len(texts) > self._count:
             raise ModelError(f"the entry has too many colons; {self._form()}")
         key = pattern = 0
-        for field, text in zip(self._fields, texts):  # noqa: B905 (a row or matrix has fewer texts)
+        for field, text in zip(self._fields, texts, strict=False):
             offset, wild = field[text]
             key += offset
             pattern |= wild
         if len(texts) < self._count:
             self._read_block(key, pattern, self._fields[len(texts) :], data)
-            return
+        else:
+            self.cells.set(key, pattern, self._one_number(data))
+
+    def read_at_once(self, bodies: list[str]) -> bool:
+        """Read entries column by column, if all are valid and name every field.
+
+        Large files are made of such entries, and this is several times as fast as `read`.
+        Otherwise it reads none and returns False, and `read` finds the other form or the fault.
+        """
+        width = self._count + (not self._cassandra)
+        if set(map(str.count, bodies, itertools.repeat(":"))) != {width - 1}:
+            return False
+        texts = ":".join(bodies).split(":")
+        columns: list[Sequence[str]] = [texts[column::width] for column in range(width)]
+        keys, patterns = np.zeros((2, len(bodies)), dtype=np.int64)
         try:
-            value = float(data)
+            if self._cassandra:
+                last, data = zip(*(text.split(None, 2) for text in columns.pop()), strict=True)
+                columns += [last, data]
+            values = numbers.of_words(columns.pop(), self._span)
+            for field, column in zip(self._fields, columns, strict=True):
+                pairs = itertools.chain.from_iterable(map(field.__getitem__, column))
+                selected = np.fromiter(pairs, np.int64, 2 * len(column))
+                keys += selected[::2]
+                patterns |= selected[1::2]
         except ValueError:
-            value = math.nan
-        if not self._span.low <= value <= self._span.high or "_" in data:
-            value = self._one_number(data)
-        self.cells.set(key, pattern, value)
+            return False
+        self.cells.set_many(keys, patterns, values)
+        return True
 
     def _one_number(self, data: str) -> float:
         words = data.split(None, 2)

@@ -105,7 +105,8 @@ class Header:
             if agents == 1:
                 self._refuse_a_team_without_agents(body, what)
                 return [_count_or_names(body, what, limit)]
-            lines, rest = [], body.strip()
+            lines: list[str] = []
+            rest = body.strip()
             while rest and len(lines) <= agents:
                 line, _, rest = rest.partition("\n")
                 lines.append(line)

@@ -107,10 +107,9 @@ def _model(header: dict[str, Any], outcomes: OutcomeTable, first: FirstTable) ->
         or (starts[1:] < starts[:-1]).any()
     ):
         raise ValueError("row_start does not fit the other arrays")
-    action, state = np.divmod(entry_rows(starts), len(states))
     start = _start(first, len(states), tuple(map(len, observations)))
     samples = None if header["samples"] is None else whole_number(header["samples"], "samples")
-    parts = Parts(*names, Entries(action, state, *outcomes[1:]), start)
+    parts = Parts(*names, Entries(entry_rows(starts), *outcomes[1:]), start)
     model = DecPOMDP._from_parts(parts, header["discount"], samples)
     return dataclasses.replace(
         model,

@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -59,11 +59,21 @@ def number(word: str, span: Span) -> float:
     return float(word)
 
 
+def of_words(words: Sequence[str], span: Span) -> Floats:
+    """Read one number from each word."""
+    with contextlib.suppress(ValueError):
+        values, text = np.fromiter(map(float, words), float, len(words)), "".join(words)
+        in_span = (values >= span.low) & (values <= span.high)
+        if text.isascii() and "_" not in text and in_span.all():
+            return values
+    return np.array([number(word.strip(), span) for word in words])
+
+
 def nonzeros(text: str, span: Span) -> Nonzeros:
     """Read a row or a matrix, a piece at a time, so that its zeros never take memory."""
     length, stored, positions, values = 0, 0, [], []
     for piece in _pieces(text):
-        numbers = _numbers(piece, span)
+        numbers = of_words(piece.split(), span)
         kept = np.flatnonzero(numbers)
         positions.append(kept + length)
         values.append(numbers[kept])
@@ -78,15 +88,6 @@ def _pieces(text: str) -> Iterator[str]:
         yield text[begin : gap.start()]
         begin = gap.start()
     yield text[begin:]
-
-
-def _numbers(text: str, span: Span) -> Floats:
-    words = text.split()
-    with contextlib.suppress(ValueError):
-        values = np.fromiter(map(float, words), float, len(words))
-        if "_" not in text and ((values >= span.low) & (values <= span.high)).all():
-            return values
-    return np.array([number(word, span) for word in words])
 
 
 def _not_a_number(word: str) -> str:

@@ -6,18 +6,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from decpomdp_envs.errors import InputError, ModelError
+from decpomdp_envs.errors import ModelError
 from decpomdp_envs.formats import annotation
 from decpomdp_envs.formats.cells import CellTable
 from decpomdp_envs.formats.entries import TableReader
 from decpomdp_envs.formats.header import Header, Spaces
 from decpomdp_envs.formats.selectors import Items, items_by_agent
 from decpomdp_envs.formats.source import text_blocks
-from decpomdp_envs.formats.statements import TABLES, Statement, located, statements
+from decpomdp_envs.formats.statements import TABLES, Statement, reading, statements
 from decpomdp_envs.model import factors
 from decpomdp_envs.model.decpomdp import DecPOMDP
 from decpomdp_envs.model.parts import Parts
 from decpomdp_envs.model.tables import Entries
+
+_BATCH = 1024  # statements
 
 
 def read(data: bytes) -> DecPOMDP:
@@ -55,17 +57,20 @@ def _read_entries(
         "O": TableReader("O", [action, state, observation], header.is_cassandra),
         "R": TableReader("R", [action, state, state, observation], header.is_cassandra),
     }
-    for statement in stream:
-        _, keyword, body = statement
-        try:
-            if keyword in readers:
-                readers[keyword].read(body)
-            elif keyword == "agents" and header.is_cassandra:
-                raise ModelError("'agents' must come before the first entry; move it up")
-            else:
-                header.add(statement)
-        except InputError as error:
-            raise located(error, statement) from None
+    while batch := list(itertools.islice(stream, _BATCH)):
+        done = {
+            name
+            for name, reader in readers.items()
+            if reader.read_at_once([body for _, keyword, body in batch if keyword == name])
+        }
+        for statement in [statement for statement in batch if statement[1] not in done]:
+            with reading(statement) as body:
+                if statement[1] in readers:
+                    readers[statement[1]].read(body)
+                elif statement[1] == "agents" and header.is_cassandra:
+                    raise ModelError("'agents' must come before the first entry; move it up")
+                else:
+                    header.add(statement)
     return {name: reader.cells for name, reader in readers.items()}
 
 
@@ -79,6 +84,9 @@ def _outcomes(tables: dict[str, CellTable], spaces: Spaces, sign: int) -> Entrie
     rows, next_state, joint, probability = factors.multiply(
         factor("T", num_states), factor("O", num_observations), spaces.states, spaces.actions
     )
-    reward = tables["R"].values_at((rows * num_states + next_state) * num_observations + joint)
-    action, state = np.divmod(rows, num_states)
-    return Entries(action, state, next_state, joint, probability, sign * reward)
+    reward = np.empty(rows.size)
+    rewards_at = tables["R"].finder()
+    for part in factors.batches(rows.size):
+        moves = rows[part] * num_states + next_state[part]
+        reward[part] = sign * rewards_at(moves * num_observations + joint[part]) + 0.0
+    return Entries(rows, next_state, joint, probability, reward)

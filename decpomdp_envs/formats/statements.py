@@ -1,6 +1,7 @@
 """A model file's text as statements: a keyword at the start of a line, a colon, and a body."""
 
 import contextlib
+import itertools
 import re
 from collections.abc import Iterable, Iterator
 
@@ -43,11 +44,12 @@ def statements(blocks: Iterable[str]) -> Iterator[Statement]:
         if len(parts) == 1:
             continue
         yield from _completed(line, keyword, "".join(pieces))
-        for keyword, body in zip(parts[1:-2:2], parts[2:-2:2], strict=True):
-            at += 1
-            yield at, keyword, body
-            at += body.count("\n")
-        line, keyword, pieces = at + 1, parts[-2], [parts[-1]]
+        keywords, bodies = parts[1::2], parts[2::2]
+        heights = [body.count("\n") + 1 for body in bodies[:-1]]
+        lines = list(itertools.accumulate(heights, initial=at + 1))
+        # The last statement may go on in the next block.
+        line, keyword, pieces = lines.pop(), keywords.pop(), [bodies.pop()]
+        yield from zip(lines, keywords, bodies, strict=True)
     yield from _completed(line, keyword, "".join(pieces))
 
 
@@ -57,7 +59,7 @@ def shown(text: str) -> str:
     return repr(words if len(words) <= 60 else words[:57] + "...")
 
 
-def located(error: InputError, statement: Statement) -> InputError:
+def _located(error: InputError, statement: Statement) -> InputError:
     """`error` with its line, or the fault behind it where a keyword was not recognised."""
     line, _, body = statement
     if isinstance(error, LineError):
@@ -81,7 +83,7 @@ def reading(statement: Statement) -> Iterator[str]:
     try:
         yield statement[2]
     except InputError as error:
-        raise located(error, statement) from None
+        raise _located(error, statement) from None
 
 
 def _bare(block: str, lines_before: int) -> str:

@@ -102,7 +102,8 @@ def _moves(moves: factors.Factor, labels: _Labels) -> Iterator[str]:
 
 def _sights(sights: factors.Factor, labels: _Labels) -> Iterator[str]:
     for row, joint, probability in zip(*sights, strict=True):
-        yield f"O: {labels.row(int(row))} : {labels.observation(int(joint))} : {float(probability)!r}"
+        seen = labels.observation(int(joint))
+        yield f"O: {labels.row(int(row))} : {seen} : {float(probability)!r}"
 
 
 def _rewards(model: DecPOMDP, labels: _Labels) -> Iterator[str]:

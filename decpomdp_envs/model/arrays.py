@@ -49,7 +49,7 @@ def parts(
     )
     action, state = np.divmod(rows, len(state_names))
     cells = (action, state, next_state, joint)
-    entries = Entries(*cells, probability, rewards[cells[: rewards.ndim]])
+    entries = Entries(rows, next_state, joint, probability, rewards[cells[: rewards.ndim]])
     if first_observations is None:
         return Parts(*names, entries, start)
     observed = _numbers(first_observations, "first_observations")

@@ -1,6 +1,7 @@
 """Between a model's outcomes and the two tables of the literature, T and O."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ from decpomdp_envs.model.names import Names, joint_name
 from decpomdp_envs.model.tables import OutcomeTable, distributions
 from decpomdp_envs.sparse import Floats, Ints, entry_rows, gather_rows, row_starts
 
+_BATCH = 2**14
+
 
 class Factor(NamedTuple):
     """The nonzeros of T or O, sorted. Row `a * num_states + s` is from `s` in T, into it in O."""
@@ -18,6 +21,11 @@ class Factor(NamedTuple):
     row: Ints
     column: Ints  # the next state in T, the joint observation in O
     probability: Floats
+
+
+def batches(size: int) -> Iterator[slice]:
+    """Cut an array into parts small enough that working on one stays in the processor's cache."""
+    return (slice(begin, begin + _BATCH) for begin in range(0, size, _BATCH))
 
 
 def multiply(
@@ -32,11 +40,18 @@ def multiply(
     sight_start = row_starts(sights.row, num_rows)
     needed = np.diff(sight_start) > 0
     needed[arrival] = True
-    limits.require_entries(int(np.diff(sight_start)[arrival].sum()))
+    lengths = np.diff(sight_start)[arrival]
+    limits.require_entries(int(lengths.sum()))
     moved = _rescaled(moves, "T", np.ones(num_rows, dtype=bool), states, actions)
     seen = _rescaled(sights, "O", needed, states, actions)
-    move, sight = gather_rows(sight_start, arrival)
-    return moves.row[move], moves.column[move], sights.column[sight], moved[move] * seen[sight]
+    rows, probability = np.repeat(moves.row, lengths), np.repeat(moved, lengths)
+    joint, done = np.empty_like(rows), 0
+    for part in batches(arrival.size):
+        sight = gather_rows(sight_start, arrival[part])[1]
+        joint[done : done + sight.size] = sights.column[sight]
+        probability[done : done + sight.size] *= seen[sight]
+        done += sight.size
+    return rows, np.repeat(moves.column, lengths), joint, probability
 
 
 def separate(

@@ -89,8 +89,9 @@ def _explore(
                     f"{_call(state, action)} gave no outcome; a final state needs to lead to itself"
                 )
             lengths.append(len(rewards) - before)
-    sources, taken = np.divmod(np.repeat(np.arange(len(lengths)), lengths), len(joint_actions))
-    return Entries(taken, sources, next_states, seen.joint(sights), probabilities, rewards)
+    sources, taken = np.divmod(np.arange(len(lengths)), len(joint_actions))
+    rows = np.repeat(taken * len(states) + sources, lengths)
+    return Entries(rows, next_states, seen.joint(sights), probabilities, rewards)
 
 
 _FORM = (

@@ -17,10 +17,12 @@ MAX_REWARD = 1e100  # leaves room for sums and squares of returns
 
 
 class Entries(NamedTuple):
-    """Outcomes in any order, one per position. Joint indices have the last agent fastest."""
+    """Outcomes in any order, one per position. Joint indices have the last agent fastest.
 
-    action: ArrayLike
-    state: ArrayLike
+    The model may keep these arrays, so they must be the builder's own and never a user's.
+    """
+
+    row: ArrayLike  # joint action * num_states + state
     next_state: ArrayLike
     observation: ArrayLike
     probability: ArrayLike
@@ -77,7 +79,7 @@ def distributions(rows: Ints, weights: Floats, count: int, place: Callable[[int]
             f"{place(int(wrong[0]))} sums to {sums[wrong[0]]:.6g}{others}; "
             f"its probabilities must sum to 1, within {SUM_TOLERANCE:g}{unset}"
         )
-    return rescale_rows(rows, weights, sums)
+    return weights if np.abs(sums - 1).max() < 1e-13 else rescale_rows(rows, weights, sums)
 
 
 def outcome_table(
@@ -90,8 +92,7 @@ def outcome_table(
     limits.require_entries(probability.size)
     if probability.ndim != 1 or any(np.shape(column) != probability.shape for column in entries):
         raise ModelError("the columns of the outcomes must be flat arrays of one length")
-    action = _indices(entries.action, num_actions, "joint action")
-    rows = action * num_states + _indices(entries.state, num_states, "state")
+    rows = _indices(entries.row, num_actions * num_states, "row")
     next_state = _indices(entries.next_state, num_states, "next state")
     joint = _indices(entries.observation, math.prod(map(len, observations)), "joint observation")
 
@@ -100,21 +101,23 @@ def outcome_table(
         return f"the row for action {name!r} in state {states[row % num_states]!r}"
 
     probability = distributions(rows, probability, num_actions * num_states, place)
-    invalid = np.flatnonzero(~(np.abs(reward) <= MAX_REWARD))
+    invalid = np.flatnonzero(~((reward >= -MAX_REWARD) & (reward <= MAX_REWARD)))
     if invalid.size:
         raise ModelError(
             f"{place(int(rows[invalid[0]]))} has the reward {reward[invalid[0]]:g}; "
             f"rewards must be finite, and at most {MAX_REWARD:g} in size"
         )
-    # Adding 0.0 turns -0.0 into 0.0, which the digest would tell apart.
-    keys, probability = merge_equal([rows, next_state, joint, reward + 0.0], probability)
-    return OutcomeTable(
-        row_start=frozen(row_starts(keys[0], num_actions * num_states), np.int64),
-        next_state=frozen(keys[1], np.int64),
-        observation=frozen(keys[2], np.int64),
-        probability=frozen(probability, np.float64),
-        reward=frozen(keys[3], np.float64),
+    if (np.signbit(reward) & (reward == 0)).any():
+        reward = reward + 0.0  # turns -0.0 into 0.0, which the digest would tell apart
+    (rows, next_state, joint, reward), probability = merge_equal(
+        [rows, next_state, joint, reward], probability
     )
+    table = OutcomeTable(
+        row_starts(rows, num_actions * num_states), next_state, joint, probability, reward
+    )
+    for column in table:
+        column.flags.writeable = False
+    return table
 
 
 def first_table(

@@ -30,7 +30,7 @@ def on_cluster(
         futures = {
             client.submit(_carry_out, run, models[run.model_name], pure=False): run for run in runs
         }
-        for future in as_completed(futures):
+        for future in as_completed(futures, loop=client.loop):
             run = futures.pop(future)
             try:
                 text = future.result()

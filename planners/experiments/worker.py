@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import threading
+import traceback
 from collections.abc import Mapping
 from pathlib import Path
 from typing import BinaryIO
@@ -72,7 +73,7 @@ class Worker:
                 limits = dict.fromkeys(_THREAD_VARIABLES, str(self._threads))
                 path = os.pathsep.join([*sys.path, str(self._folder)])
                 self._process = subprocess.Popen(
-                    [sys.executable, "-P", "-m", "planners.experiments.worker"],
+                    [sys.executable, "-P", "-m", "planners.experiments.worker", self._folder],
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
                     env={**os.environ, **limits, "PYTHONPATH": path},
@@ -108,7 +109,11 @@ def _listen(requests: BinaryIO, inbox: "queue.SimpleQueue[tuple[Run, DecPOMDP, i
     try:
         while True:
             inbox.put(pickle.load(requests))
-    finally:  # the pipe closes when the parent ends, however it ends
+    except EOFError:  # the pipe closes when the parent ends, however it ends
+        shutil.rmtree(sys.argv[1], ignore_errors=True)
+    except Exception:
+        traceback.print_exc()
+    finally:
         os._exit(1)
 
 

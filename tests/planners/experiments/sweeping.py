@@ -43,8 +43,9 @@ def start_bench(*arguments):
     return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
 
 
-def wait_until(condition, seconds=180):
+def wait_until(sweep, condition, seconds=180):
     deadline = time.monotonic() + seconds
     while not condition():
+        assert sweep.poll() is None, sweep.stderr.read()
         assert time.monotonic() < deadline, "it never happened"
         time.sleep(0.02)

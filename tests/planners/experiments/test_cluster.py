@@ -64,7 +64,7 @@ def test_a_worker_killed_midway_costs_no_run(client, suite_file, tmp_path):
 
     with start_bench(suite, "--out", tmp_path, "--cluster", address, "--json") as sweep:
         try:
-            wait_until(lambda: any(call[1] == 2 for call in logged(tmp_path)))
+            wait_until(sweep, lambda: any(call[1] == 2 for call in logged(tmp_path)))
             busy = next(call[3] for call in logged(tmp_path) if call[1] == 2)
             assert busy in client.run(os.getpid).values()
             os.kill(busy, signal.SIGKILL)
@@ -96,7 +96,7 @@ def test_a_scheduler_that_goes_away_is_named(suite_file, tmp_path):
 
     with start_cluster(0) as local:
         sweep = start_bench(suite, "--out", tmp_path, "--cluster", local.scheduler_address)
-        wait_until(lambda: len(local.scheduler.tasks) == 2)
+        wait_until(sweep, lambda: len(local.scheduler.tasks) == 2)
     try:
         _, errors = sweep.communicate(timeout=120)
     finally:

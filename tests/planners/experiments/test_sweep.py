@@ -79,8 +79,8 @@ def test_a_killed_sweep_loses_no_finished_run_and_repeats_none(suite_file, tmp_p
 
     with start_bench(*arguments) as sweep:
         try:
-            wait_until(lambda: len(logged(tmp_path)) == 3)
-            wait_until(lambda: len(list(tmp_path.glob("out/runs/*.json"))) == 2)
+            wait_until(sweep, lambda: len(logged(tmp_path)) == 3)
+            wait_until(sweep, lambda: len(list(tmp_path.glob("out/runs/*.json"))) == 2)
         finally:
             sweep.send_signal(getattr(signal, ending))
         _, errors = sweep.communicate(timeout=60)  # the pipe closes once the worker has gone too

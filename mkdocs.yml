@@ -1,0 +1,118 @@
+site_name: decpomdp-envs
+site_description: Plan, evaluate and simulate Dec-POMDPs.
+use_directory_urls: false  # so that the pages also open from disk
+
+# Nothing may load from another host: hence no web fonts, and no repo_url, which calls an API.
+theme:
+  name: material
+  font: false
+  icon:
+    logo: material/graph-outline
+  features:
+    - content.code.copy
+    - navigation.footer
+    - navigation.indexes
+    - navigation.sections
+    - search.highlight
+  palette:
+    - media: "(prefers-color-scheme: light)"
+      scheme: default
+      toggle: { icon: material/weather-night, name: Use the dark theme }
+    - media: "(prefers-color-scheme: dark)"
+      scheme: slate
+      toggle: { icon: material/weather-sunny, name: Use the light theme }
+extra_css: [assets/site.css]
+
+nav:
+  - Home: index.md
+  - Tutorials:
+      - A first controller: tutorials/first-controller.md
+      - Why seeking risk helps: tutorials/risk.md
+      - How much memory a task needs: tutorials/memory.md
+      - Your own problem: tutorials/own-problem.md
+      - MARL and the true gap: tutorials/marl.md
+      - Your own planner: tutorials/own-planner.md
+  - Models:
+      - Building models: models.md
+      - Benchmarks:
+          - benchmarks/index.md
+          - benchmarks/dectiger.md
+          - benchmarks/recycling.md
+          - benchmarks/box-pushing.md
+          - benchmarks/mars-rovers.md
+          - benchmarks/broadcast.md
+          - benchmarks/grid-small.md
+          - benchmarks/grid-3x3.md
+          - benchmarks/fire-fighting.md
+          - benchmarks/delayed-cue.md
+          - benchmarks/cue-relay.md
+      - File formats: formats.md
+      - Limits: limits.md
+  - Planning:
+      - Planning and evaluating: planning.md
+      - The algorithm: algorithm.md
+      - Baselines: baselines.md
+      - Upper bounds: bounds.md
+      - Controllers: controllers.md
+      - Inspecting and exporting: inspecting.md
+      - Sweeps: sweeps.md
+  - Learning:
+      - Environments: environments.md
+      - Trained policies: learning.md
+  - Measurements:
+      - Results: results.md
+      - Speed: speed.md
+  - Reference:
+      - Command line: cli.md
+      - Python API: api.md
+      - Architecture: architecture.md
+
+exclude_docs: |
+  /hooks/
+  __pycache__/
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+hooks:
+  - docs/hooks/formulas.py
+  - docs/hooks/examples.py
+
+plugins:
+  - search
+  - markdown-exec
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_section_style: list
+            filters: ["!^_"]
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: true
+            show_root_heading: true
+            show_signature_annotations: true
+            show_source: false
+
+markdown_extensions:
+  - admonition
+  - attr_list
+  - def_list
+  - footnotes
+  - md_in_html
+  - tables
+  - toc: { permalink: true, toc_depth: 3 }
+  - pymdownx.arithmatex: { generic: true }
+  - pymdownx.details
+  - pymdownx.highlight
+  - pymdownx.snippets:
+      base_path: [!relative $config_dir, !relative $docs_dir]
+      check_paths: true
+  - pymdownx.superfences
+  - pymdownx.tabbed: { alternate_style: true }

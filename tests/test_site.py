@@ -1,0 +1,41 @@
+"""The documentation site's own machinery. `mkdocs build --strict` runs the pages' code."""
+
+import re
+import runpy
+from types import SimpleNamespace
+
+import pytest
+
+import decpomdp_envs
+import planners
+from tests.support import ROOT
+
+
+def with_mathml(text):
+    markdown = pytest.importorskip("markdown")
+    pytest.importorskip("latex2mathml")
+    settings = {"pymdownx.arithmatex": {"generic": True}}
+    content = markdown.markdown(text, extensions=list(settings), extension_configs=settings)
+    hook = runpy.run_path(str(ROOT / "docs" / "hooks" / "formulas.py"))["on_page_content"]
+    return hook(content, page=SimpleNamespace(file=SimpleNamespace(src_uri="page.md")))
+
+
+def test_the_api_page_has_every_public_name():
+    listed = set(re.findall(r"^::: (\S+)", (ROOT / "docs" / "api.md").read_text(), re.M))
+    public = {f"{own.__name__}.{name}" for own in (decpomdp_envs, planners) for name in own.__all__}
+
+    assert public - listed == {"decpomdp_envs.__version__"}
+
+
+def test_formulas_become_mathml(caplog):
+    page = with_mathml("If $a < b$ then\n\n$$\n\\frac{a}{b} < 1\n$$")
+
+    assert re.findall(r'<math [^>]*display="(\w+)"', page) == ["inline", "block"]
+    assert ("<mfrac>" in page, "arithmatex" in page, caplog.text) == (True, False, "")
+
+
+@pytest.mark.parametrize("latex", [r"\nonsense x", r"\begin{aligned} a &= b \end{aligned}"])
+def test_a_formula_that_would_be_garbled_fails_a_strict_build(caplog, latex):
+    with_mathml(f"${latex}$")
+
+    assert "page.md: MathML cannot show" in caplog.text

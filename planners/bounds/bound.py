@@ -11,7 +11,7 @@ from planners.bounds.rounds import searches
 from planners.bounds.table import Table
 from planners.result import Stopped
 
-_DEFAULT_WORK = 35e6
+_LEAST_WORK, _DEFAULT_WORK = 1e6, 40e6
 _PATIENCE = 3  # rounds without progress, after which a run with no time limit ends
 _PROGRESS = 1e-6  # as a share of the bound
 
@@ -76,7 +76,7 @@ def bound(model: ModelLike, horizon: int | float, *, time_limit: float | None = 
         for search in [] if first is None else searches(table, first, lambda: -math.inf):
             idle = idle + 1 if search.upper >= upper - _PROGRESS * abs(upper) else 0
             upper, optimal = min(upper, search.upper), search.finished
-            if seconds is None and idle > _PATIENCE:
+            if seconds is None and idle > _PATIENCE and budget.spent > _LEAST_WORK:
                 break
     except KeyboardInterrupt:
         raise BoundInterrupted(result("interrupted")) from None

@@ -36,7 +36,9 @@ class Dynamics(NamedTuple):
     @classmethod
     def of(cls, model: DecPOMDP) -> "Dynamics":
         """The dynamics of `model`."""
-        counts = (frozen(own, np.int64) for own in (model._action_counts, model._observation_counts))
+        counts = (
+            frozen(own, np.int64) for own in (model._action_counts, model._observation_counts)
+        )
         return cls(*model._outcomes[:4], model.expected_reward, *counts, model.discount)
 
 
@@ -78,16 +80,18 @@ def first_step(model: DecPOMDP) -> Step | None:
     if math.prod(types.tolist()) * states >= 2**62:
         return None
     keys = np.ravel_multi_index((*first.observations.T, first.state), (*types, states))
-    keys, mass, types, labels = _clustered(keys, first.probability.copy(), types, states)
-    return Step(0.0, Occupancy(keys, mass, types), labels)
+    return clustered(keys, first.probability.copy(), types, states)
 
 
 def advance(dynamics: Dynamics, occupancy: Occupancy, rule: Ints) -> Step | None:
     """Apply `rule` for one stage. Returns None if the next occupancy is too large."""
     fits, reward, keys, mass, types = _successors(*occupancy, rule, *dynamics)
-    if not fits:
-        return None
-    keys, mass, types, labels = _clustered(keys, mass, types, dynamics.reward.shape[1])
+    return clustered(keys, mass, types, dynamics.reward.shape[1], reward) if fits else None
+
+
+def clustered(keys: Ints, mass: Floats, types: Ints, states: int, reward: float = 0.0) -> Step:
+    """The occupancy of entries in any order, with equivalent types merged. Overwrites `types`."""
+    keys, mass, types, labels = _clustered(keys, mass, types, states)
     return Step(reward, Occupancy(keys, mass, types), labels)
 
 
@@ -147,7 +151,7 @@ def _successors(
 def _clustered(
     keys: Ints, mass: Floats, types: Ints, states: int
 ) -> tuple[Ints, Floats, Ints, Ints]:
-    """Merge equivalent types, one agent after another. Overwrites `keys` and `types`."""
+    """Merge equivalent types, one agent after another. Overwrites `types`."""
     span, widest = states, 0
     for count in types:
         span, widest = span * count, max(widest, count)

@@ -33,7 +33,8 @@ class FullView:
         """A bound on each state's value over `stages` decisions, exact if the budget lasts.
 
         No stage can add more than the discount times the most that the one before added
-        (MacQueen, 1966). That covers the stages left when the gains level out or the budget ends.
+        (MacQueen, 1966). That covers the stages left when the gains level out, or when half of
+        the budget is gone.
         """
         values, done = np.zeros(len(self._model.states)), 0
         while done < stages:
@@ -41,7 +42,10 @@ class FullView:
             gains, values, done = longer - values, longer, done + 1
             weight = _weight_of(stages - done, self._model.discount)
             spread, size = np.ptp(gains), np.abs(values).max()
-            if spread * min(weight, 1e3) <= 1e-13 * size or self._budget.exhausted():
+            if (
+                spread * min(weight, 1e3) <= 1e-13 * size
+                or self._budget.left() < self._budget.spent
+            ):
                 return values + weight * gains.max()
         return values
 

@@ -16,7 +16,7 @@ from planners.bounds.table import Table
 
 _FIRST_RULES, _MAX_RULES = 3, 50_000
 _FIRST_OPERATIONS, _MAX_OPERATIONS = 300_000, 300_000_000
-_MAX_BYTES = 300 * 2**20
+_MAX_BYTES = 200 * 2**20
 
 
 @dataclasses.dataclass(slots=True, eq=False)
@@ -39,6 +39,10 @@ class Node:
         """A bound on the node's policies."""
         best = max(self.rules[-1][0], self.rest) if self.rules else self.rest
         return min(self.earned + best, self.ceiling)
+
+    def best_rule(self) -> bytes | None:
+        """The best rule that is listed and not yet given to a child."""
+        return self.rules[-1][1] if self.rules else None
 
     def lineage(self) -> Iterator["Node"]:
         """The node and its ancestors, latest first."""
@@ -104,6 +108,10 @@ class Search:
             else:
                 self._expand(node)
         return self.upper
+
+    def release(self) -> None:
+        """Free the nodes. Nothing of the search may be read afterwards."""
+        del self._open, self._best_arrival
 
     def _list_more(self, node: Node) -> None:
         if _FIRST_OPERATIONS * 4 ** (node.rankings - 3) > _MAX_OPERATIONS:

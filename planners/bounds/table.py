@@ -14,9 +14,11 @@ from planners.bounds.qmdp import FullView
 from planners.compiling import kernel
 
 _MAX_CELLS = 12_000_000  # of each of the two large arrays
+_MAX_STAGES = 5000
 _MAX_BELIEFS = 3000
 _MAX_BELIEF_ENTRIES = 200_000
 _MAX_GAME_CELLS = 2_000_000
+_MAX_OPERATIONS = 200_000_000  # of one call, so that the clock and Ctrl-C are heeded
 
 
 class Table:
@@ -35,7 +37,8 @@ class Table:
     def __init__(self, model: DecPOMDP, horizon: int | float, budget: Budget) -> None:
         self.dynamics, self.horizon, self.budget = Dynamics.of(model), horizon, budget
         actions, self.states = model.expected_reward.shape
-        fitting = max(_MAX_CELLS // max(actions * self.states, 500), 1)
+        size = max(actions * self.states, self.dynamics.probability.size // 30)
+        fitting = min(max(_MAX_CELLS // size, 1), _MAX_STAGES)
         self.stages = 1 if horizon == math.inf else min(int(horizon), fitting)
         self._view = FullView(model, budget)
         self._beyond = self._view.values(horizon - self.stages)
@@ -149,14 +152,16 @@ def _game(
 ) -> tuple[bool, int, Ints, Ints, Floats, Ints, Ints, float]:
     """Whether the game fits, the operations done, and the fields of a `Game`."""
     (states, joint_actions), agents = corners.shape, types.size
-    start, count, all_types = np.empty(keys.size + 1, np.int64), 0, 0
+    start, count, all_types, widest = np.empty(keys.size + 1, np.int64), 0, 0, 0
     for n in range(keys.size):
         if n == 0 or keys[n] // states != keys[n - 1] // states:
             start[count], count = n, count + 1
     start[count] = keys.size
     for i in range(agents):
-        all_types += types[i]
+        all_types, widest = all_types + types[i], max(widest, actions[i])
     fits = max(count * joint_actions, all_types * types[-1] * actions[-1]) <= _MAX_GAME_CELLS
+    descent = count * (agents * joint_actions + all_types) * (widest + 1.0)
+    fits = fits and max(descent, keys.size * joint_actions) <= _MAX_OPERATIONS
     count = count if fits else 0
     members, payoff = np.empty((count, agents), np.int64), np.zeros((count, joint_actions))
     marginal, belief = np.zeros((agents, all_types)), np.zeros(states)
@@ -181,7 +186,7 @@ def _game(
                     for a in range(joint_actions):
                         saved[a] = max(saved[a], share * savings[p, a])
                     done += joint_actions
-                p = link[p] if done < 2e8 else -1
+                p = link[p] if done < _MAX_OPERATIONS else -1
         for n in range(start[h], start[h + 1]):
             belief[keys[n] % states] = 0.0
         for a in range(joint_actions):

@@ -59,7 +59,9 @@ class Tightener:
         for done, stage in enumerate(stages):
             if budget.exhausted():
                 return
-            self._tighten(stage, min(end - budget.spent, 0.98 * budget.left()) / (len(stages) - done))
+            self._tighten(
+                stage, min(end - budget.spent, 0.98 * budget.left()) / (len(stages) - done)
+            )
 
     def _tighten(self, stage: int, work: float) -> None:
         table, budget = self._table, self._table.budget

@@ -1,0 +1,160 @@
+"""A controller as one C header with no dependencies: constant tables and step functions."""
+
+import re
+import textwrap
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from decpomdp_envs.controllers.agent_rules import AgentRules
+from decpomdp_envs.controllers.controller import Controller
+from decpomdp_envs.errors import InputError
+from decpomdp_envs.model.names import start_name
+
+VERSION = 1
+
+_OPENING = """\
+/* A Dec-POMDP controller, written by `decpomdp export`. It is C99 and C++, and needs no library.
+ *
+ * Each agent keeps a {p}_state of its own. Call {p}_reset before an episode, and then
+ * the agent's step function once for each decision:
+ *
+ *     int action = {p}_agent0_step(&state, observation, uniform);
+ *
+ * observation  An index into {p}_agent0_observation_names. Before the agent has observed
+ *              anything, pass {P}_AGENT0_START.
+ * uniform      A fresh random number from 0 up to 1, drawn apart from the other agents' numbers.
+ *              It is ignored if {P}_DETERMINISTIC is 1.
+ * action       An index into {p}_agent0_action_names. It is -1, and the state is unchanged,
+ *              if the observation is out of range or the controller has no stage left.
+ */
+#ifndef {P}_H_INCLUDED
+#define {P}_H_INCLUDED
+
+#define {P}_FORMAT_VERSION {version}
+#define {P}_AGENTS {agents}
+#define {P}_STAGES {stages}
+#define {P}_LOOP_TO {loop_to} /* the stage after the last, or -1 if there is none */
+#define {P}_DETERMINISTIC {deterministic}
+
+typedef struct {{
+    long stage;
+    long memory;
+}} {p}_state;
+
+static inline void {p}_reset({p}_state *state)
+{{
+    state->stage = 0;
+    state->memory = 0;
+}}
+"""
+
+_STEP = """
+static inline const char *{a}_action_name(int action)
+{{
+    return action >= 0 && action < {A}_ACTIONS ? {a}_action_names[action] : "";
+}}
+
+static inline const char *{a}_observation_name(int observation)
+{{
+    return observation >= 0 && observation <= {A}_START
+        ? {a}_observation_names[observation] : "";
+}}
+
+static inline int {a}_step({p}_state *state, int observation, double uniform)
+{{
+    long row, entry;
+    if (observation < 0 || observation > {A}_START) return -1;
+    if (state->stage < 0 || state->stage >= {P}_STAGES) return -1;
+    if (state->memory < 0 || state->memory >= {A}_MEMORY) return -1;
+    row = (state->stage * ({A}_START + 1L) + observation) * {A}_MEMORY
+        + state->memory;
+{choice}
+    state->memory = (long){a}_next_memory[entry];
+    state->stage += 1;
+{loop}    return (int){a}_action[entry];
+}}
+"""
+_ONLY_ENTRY = "    (void)uniform;\n    entry = row;"
+_DRAWN_ENTRY = """\
+    entry = (long){a}_row_start[row];
+    while (entry + 1 < (long){a}_row_start[row + 1]
+           && uniform >= {a}_cumulative[entry]) entry += 1;"""
+_LOOP = "    if (state->stage == {P}_STAGES) state->stage = {P}_LOOP_TO;\n"
+
+
+def to_c_header(controller: Controller, prefix: str = "decpomdp") -> str:
+    """The text of the header. Every name that it defines begins with `prefix`."""
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", prefix):
+        raise InputError(
+            f"the prefix {prefix!r} cannot begin a C name; use a letter, then letters, digits or _"
+        )
+    opening = _OPENING.format(
+        p=prefix,
+        P=prefix.upper(),
+        version=VERSION,
+        agents=controller.num_agents,
+        stages=controller.stages,
+        loop_to="(-1)" if controller.loop_to is None else controller.loop_to,
+        deterministic=int(all(rules.deterministic for rules in controller._rules)),
+    )
+    agents = (_agent(controller, agent, prefix) for agent in range(controller.num_agents))
+    return f"{opening}{''.join(agents)}\n#endif\n"
+
+
+def _agent(controller: Controller, agent: int, prefix: str) -> str:
+    rules, observations = controller._rules[agent], controller._observations[agent]
+    own = f"{prefix}_agent{agent}"
+    names = {"p": prefix, "P": prefix.upper(), "a": own, "A": own.upper()}
+    sizes = {
+        "ACTIONS": rules.actions,
+        "OBSERVATIONS": rules.observations,
+        "START": rules.observations,
+        "MEMORY": rules.memory,
+    }
+    parts = [
+        f"\n/* Agent {agent} */\n\n",
+        *(f"#define {own.upper()}_{what} {size}\n" for what, size in sizes.items()),
+        _strings(f"{own}_action_names", controller._actions[agent]),
+        _strings(f"{own}_observation_names", (*observations, start_name(observations))),
+        _integers(f"{own}_action", rules.action.tolist()),
+        _integers(f"{own}_next_memory", rules.next_memory.tolist()),
+    ]
+    if not rules.deterministic:
+        parts.append(_integers(f"{own}_row_start", rules.row_start.tolist()))
+        parts.append(_array("double", f"{own}_cumulative", map(repr, _cumulative(rules))))
+    choice = (_ONLY_ENTRY if rules.deterministic else _DRAWN_ENTRY).format(**names)
+    loop = "" if controller.loop_to is None else _LOOP.format(**names)
+    return "".join(parts) + _STEP.format(choice=choice, loop=loop, **names)
+
+
+def _cumulative(rules: AgentRules) -> list[float]:
+    rows = np.split(rules.probability, rules.row_start[1:-1])
+    return [total for row in rows for total in row.cumsum().tolist()]
+
+
+def _integers(name: str, values: list[int]) -> str:
+    largest = max(values)
+    size = "char" if largest < 2**8 else "short" if largest < 2**16 else "long"
+    return _array(f"unsigned {size}", name, map(str, values))
+
+
+def _array(kind: str, name: str, values: Iterable[str]) -> str:
+    lines = textwrap.wrap(", ".join(values), 96, break_on_hyphens=False)
+    return _definition(kind, name, lines)
+
+
+def _strings(name: str, texts: Sequence[str]) -> str:
+    return _definition("char *const", name, [f"{_literal(text)}," for text in texts])
+
+
+def _definition(kind: str, name: str, lines: list[str]) -> str:
+    body = "".join(f"    {line}\n" for line in lines)
+    return f"\nstatic const {kind} {name}[] = {{\n{body}}};\n"
+
+
+def _literal(text: str) -> str:
+    """A C string of the UTF-8 bytes. Whatever could end it or form a trigraph is in octal."""
+    data = text.encode("utf-8", errors="backslashreplace")
+    plain = (chr(b) if 32 <= b < 127 and b not in b'"\\?*' else f"\\{b:03o}" for b in data)
+    return f'"{"".join(plain)}"'

@@ -1,0 +1,1 @@
+"""Making a controller readable: as a table, and as a graph."""

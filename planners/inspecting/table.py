@@ -1,0 +1,95 @@
+"""A controller as a table, by stage and observation."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+from rich.cells import cell_len
+
+from decpomdp_envs.text import printable
+from planners.inspecting.folding import Fold, folds
+from planners.inspecting.listing import Line, Listing
+
+
+def percent(share: float) -> str:
+    """A share that is neither rounded to 0% nor to 100%."""
+    if share < 0.001:
+        return "<0.1%"
+    return ">99.9%" if 0.9995 <= share < 1 - 1e-9 else f"{100 * share:.3g}%"
+
+
+def records(listing: Listing) -> list[dict[str, Any]]:
+    """The table's rows as plain data."""
+    return [
+        {
+            "stages": list(fold.stages(offset)),
+            "memory": line.memory,
+            "observation": listing.observations[line.observation],
+            "action": listing.actions[line.action],
+            "next_memory": line.next_memory,
+            "probability": line.probability,
+            "frequency": line.frequency if listing.has_frequencies else None,
+        }
+        for fold, offset, lines in _folded(listing)
+        for line in lines
+    ]
+
+
+def to_text(listings: list[Listing]) -> str:
+    """One table for each agent."""
+    parts = [f"agent_{agent}\n{_table(listing)}" for agent, listing in enumerate(listings)]
+    if (loop_to := listings[0].loop_to) is not None:
+        parts.append(f"After stage {len(listings[0].stages) - 1} comes stage {loop_to} again.")
+    return "\n\n".join(parts)
+
+
+def _folded(listing: Listing) -> Iterator[tuple[Fold, int, list[Line]]]:
+    """The lines of each stage of each fold, with their mean frequency over the rounds."""
+    rules = [tuple(line.rule() for line in lines) for lines in listing.stages]
+    if listing.has_frequencies:
+        split = listing.loop_to or 0
+        found = folds(rules, end=split) + folds(rules, split)
+    else:
+        found = [Fold(stage, 1, 1) for stage in range(len(rules))]
+    for fold in found:
+        # In a loop a frequency is a share of all decisions, so the rounds add up.
+        rounds = fold.rounds if listing.loop_to is None else 1
+        for offset in range(fold.period):
+            alike = zip(*(listing.stages[stage] for stage in fold.stages(offset)), strict=True)
+            yield (
+                fold,
+                offset,
+                [
+                    same[0]._replace(frequency=sum(line.frequency for line in same) / rounds)
+                    for same in alike
+                ],
+            )
+
+
+def _table(listing: Listing) -> str:
+    rows = [("stage", "memory", "observation", "action", "next memory", "probability", "frequency")]
+    for fold, offset, lines in _folded(listing):
+        labels = itertools.chain([fold.label(offset)], itertools.repeat(""))
+        rows += [
+            (
+                label,
+                str(line.memory),
+                printable(listing.observations[line.observation]),
+                printable(listing.actions[line.action]),
+                str(line.next_memory),
+                f"{line.probability:.6g}",
+                percent(line.frequency),
+            )
+            for label, line in zip(labels, lines, strict=False)
+        ]
+    remembers = any(row[1] != "0" or row[4] != "0" for row in rows[1:])
+    draws = any(row[5] != "1" for row in rows[1:])
+    wanted = (True, remembers, True, True, remembers, draws, listing.has_frequencies)
+    shown = [list(itertools.compress(row, wanted)) for row in rows]
+    widths = [max(map(cell_len, column)) for column in zip(*shown, strict=True)]
+    return "\n".join(
+        "  ".join(
+            cell + " " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)
+        ).rstrip()
+        for row in shown
+    )

@@ -15,7 +15,7 @@ def percent(share: float) -> str:
     """A share that is neither rounded to 0% nor to 100%."""
     if share < 0.001:
         return "<0.1%"
-    return ">99.9%" if 0.9995 <= share < 1 - 1e-9 else f"{100 * share:.3g}%"
+    return ">99.9%" if 0.9995 <= share < 1 - 1e-9 else f"{round(100 * share, 6):.3g}%"
 
 
 def records(listing: Listing) -> list[dict[str, Any]]:

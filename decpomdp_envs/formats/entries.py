@@ -79,12 +79,13 @@ class TableReader:
         return True
 
     def _one_number(self, data: str) -> float:
-        words = data.split(None, 2)
-        values = [numbers.number(word, self._span) for word in words[:2]]
-        if len(values) != 1:
-            found = shown(data) if words else "none"
-            raise ModelError(f"the entry must end in one number, and has {found}; {self._form()}")
-        return values[0]
+        first, extra, *_ = *data.split(None, 2), "", ""
+        value = numbers.number(first, self._span) if first else None
+        if value is None or extra:
+            found = shown(data) if first else "none"
+            message = f"the entry must end in one number, and has {found}; {self._form()}"
+            raise WordError(message, extra)
+        return value
 
     def _read_block(self, key: int, pattern: int, rest: list[Field], data: str) -> None:
         """Read a row or a matrix, which sets every cell of the fields in `rest`."""

@@ -51,6 +51,7 @@ def text_blocks(data: bytes) -> Iterator[str]:
     encoding = _encoding(data)
     errors = "surrogateescape" if encoding == "utf-8" else "strict"
     stream = io.TextIOWrapper(io.BytesIO(data), encoding, errors)
+    lines_read = 0
     try:
         while block := stream.read(_BLOCK) + stream.readline(limits.MAX_LINE_LENGTH + 1):
             if len(block) - block.rfind("\n", 0, -1) > limits.MAX_LINE_LENGTH:
@@ -58,8 +59,9 @@ def text_blocks(data: bytes) -> Iterator[str]:
                     f"a line has more than {limits.MAX_LINE_LENGTH:,} characters, which is the "
                     "limit; break it into several"
                 )
-            if "\0" in block:
-                raise ModelError(_not_text(data))
+            if "\0" in block or "\x1b" in block:
+                raise ModelError(_not_text(data, block, lines_read))
+            lines_read += block.count("\n")
             if not block.isascii():
                 plain = _NOT_ASCII.sub(lambda found: found[0].translate(_PLAIN), block)
                 block = unicodedata.normalize("NFC", plain)
@@ -91,8 +93,15 @@ def _encoding(data: bytes) -> str:
     return "utf-16-be" if zeros == [True, False, True, False] else "utf-8"
 
 
-def _not_text(data: bytes) -> str:
+def _not_text(data: bytes, block: str, lines_before: int) -> str:
     for magic, name in _OTHER_COMPRESSION.items():
         if data.startswith(magic):
             return f"the file is compressed with {name}; unpack it, or use gzip"
-    return "the file holds binary data; a model file is .dpomdp or .pomdp text, or an .npz"
+    code = "\0" if "\0" in block else "\x1b"
+    line = lines_before + 1 + block.count("\n", 0, block.index(code))
+    if code == "\x1b":
+        return f"line {line}: there is a terminal's colour or escape code here; remove it"
+    return (
+        f"line {line}: there is a null byte here, so the file is binary or damaged; a model "
+        "file is .dpomdp or .pomdp text, or an .npz"
+    )

@@ -8,6 +8,7 @@ from typing import Any
 
 import numba
 from numba.core import event
+from numba.extending import register_jitable
 
 NOTICE = "Compiling the numerical kernels. This takes some seconds, and later runs reuse them."
 
@@ -19,6 +20,11 @@ def kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no folder for the cache is writable
         return numba.njit(**options)(function)
+
+
+def subroutine(function: Callable[..., Any]) -> Any:
+    """Let kernels call `function`. It cannot allocate arrays, and pays for no reference counts."""
+    return register_jitable(error_model="numpy", no_cfunc_wrapper=True, _nrt=False)(function)
 
 
 def working_seconds() -> float:

@@ -1,5 +1,6 @@
 """A planner's link to its caller: the clock, the history and the best controller so far."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,8 @@ from planners.compiling import working_seconds
 from planners.evaluation.exact import evaluate
 from planners.result import Record, Result, Stopped
 from planners.task import Task
+
+_MOST_RECORDS = 100_000
 
 
 class StoppedByCallback(Exception):
@@ -19,7 +22,7 @@ class Monitor:
 
     Attributes:
         settings: Plain JSON data that the planner adds to, for `Result.settings`.
-        history: The records that the planner adds to, for `Result.history`.
+        history: The records for `Result.history`; see `record`.
     """
 
     def __init__(
@@ -31,6 +34,7 @@ class Monitor:
         self.best: tuple[float, Controller] | None = None
         self.timed_out = False
         self._task, self._callback = task, callback
+        self._highest = self._floor = -math.inf
         self._began = working_seconds()
 
     def seconds(self) -> float:
@@ -43,17 +47,32 @@ class Monitor:
             self.timed_out = True
         return self.timed_out
 
-    def offer(self, controller: Controller) -> float:
-        """Return the value of `controller`, and keep it if it is better, or equal and smaller."""
+    def record(self, record: Record) -> None:
+        """Add to the history. Times never go back, and a long history loses every other record."""
+        earliest = self.history[-1].seconds if self.history else 0.0
+        self.history.append(record._replace(seconds=max(record.seconds, earliest)))
+        if len(self.history) > _MOST_RECORDS:
+            del self.history[1::2]
+
+    def offer(self, controller: Controller, restart: int | None = None) -> float:
+        """Return the value of `controller`, and keep it if it is better, or equal and smaller.
+
+        With the number of the `restart` that found it, a better one also enters the history.
+        """
         value = evaluate(self._task.model, controller, horizon=self._task.horizon)
-        if self.best is None or value > self.best[0] or self._is_leaner(value, controller):
-            improved = self.best is None or value > self.best[0]
-            self.best = (value, controller)
-            if improved and self._callback is not None:
+        if controller is self._task.initial:
+            self._floor = value
+        if value > self._highest:
+            self._highest, self.best = value, (value, controller)
+            if restart is not None:
+                self.record(Record(restart, 0, self.seconds(), 0.0, value))
+            if self._callback is not None:
                 try:
                     self._callback(self.result("interrupted"))
                 except StopIteration:
                     raise StoppedByCallback from None
+        elif self._is_leaner(value, controller):
+            self.best = (value, controller)
         return value
 
     def result(self, stopped: Stopped) -> Result:
@@ -64,8 +83,7 @@ class Monitor:
 
     def _is_leaner(self, value: float, controller: Controller) -> bool:
         assert self.best is not None
-        best_value, best = self.best
+        size, best_size = ((sum(own.memory), own.stages) for own in (controller, self.best[1]))
+        rounding = 1e-13 * max(abs(value), abs(self._task.model.expected_reward).max())
         # A warm start is never given up for a lower value, however small the loss.
-        slack = 0.0 if best is self._task.initial else 1e-13 * abs(best_value)
-        size, best_size = ((sum(own.memory), own.stages) for own in (controller, best))
-        return value >= best_value - slack and size < best_size
+        return size < best_size and value >= max(self._highest - rounding, self._floor)

@@ -1,5 +1,148 @@
-"""Commands."""
+"""`decpomdp solve`."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+import planners
+from decpomdp_envs import DecPOMDP, __version__
+from decpomdp_envs.files import require_writable
+from planners.cli import arguments, output
+from planners.cli.progress import planning_progress
+
+if TYPE_CHECKING:
+    from planners import Result
+
 commands = typer.Typer()
+
+_MEETS = 1e-9  # a relative gap below this is rounding
+
+
+@commands.command()
+def solve(
+    source: arguments.Model,
+    horizon: arguments.Horizon,
+    memory: Annotated[
+        str | None,
+        typer.Option(
+            metavar="Z", help="Memory states an agent, or a list such as 2,3. Default: chosen."
+        ),
+    ] = None,
+    planner: Annotated[
+        str,
+        typer.Option(metavar="NAME", help="auto, rscpi, exact, jesp, random or module:function."),
+    ] = "auto",
+    options: Annotated[
+        list[str] | None,
+        typer.Option("--option", metavar="K=V", help="A setting of the planner; repeatable."),
+    ] = None,
+    time_limit: arguments.TimeLimit = None,
+    seed: arguments.Seed = 0,
+    jobs: arguments.Jobs = None,
+    initial: Annotated[
+        str | None, typer.Option(metavar="CONTROLLER", help="A controller file to go on from.")
+    ] = None,
+    out: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Keep the best controller so far here.")
+    ] = None,
+    gap: Annotated[
+        bool,
+        typer.Option("--gap", help="Then prove an upper bound, with a time limit of its own."),
+    ] = False,
+    discount: arguments.Discount = None,
+    params: arguments.Params = None,
+    as_json: arguments.Json = False,
+) -> None:
+    """Plan a controller, and print its exact value."""
+    decisions = arguments.parse_horizon(horizon)
+    if out is not None:
+        require_writable(out)
+    model = arguments.load_model(source, discount, params)
+    if decisions != math.inf:
+        output.note_own_discount(model, discount)
+    try:
+        with planning_progress(time_limit, out) as on_improvement:
+            result = planners.solve(
+                model,
+                decisions,
+                memory=None if memory is None else arguments.parse_value(memory),
+                planner=planner,
+                seed=seed,
+                time_limit=time_limit,
+                jobs=jobs,
+                initial=initial,
+                options=arguments.parse_pairs(options, "--option"),
+                callback=on_improvement,
+            )
+    except planners.Interrupted as interruption:
+        result = interruption.result
+    if out is not None:
+        result.controller.save(out)
+
+    fields = _fields(model, decisions, seed, result)
+    interrupted = result.stopped == "interrupted"
+    if gap and not interrupted:
+        try:
+            fields |= _gap(model, decisions, time_limit, result.value)
+        except KeyboardInterrupt:
+            interrupted = True
+    if as_json:
+        output.print_json(fields)
+    else:
+        output.print_fields(_for_people(fields) | ({} if out is None else {"saved": out}))
+    if interrupted:
+        raise typer.Exit(130)
+
+
+def _fields(model: DecPOMDP, horizon: int | float, seed: int, result: Result) -> dict[str, Any]:
+    best = planners.reference(model, horizon)
+    kept = ("value", "kind", "method", "source", "decimals")
+    return {
+        "value": result.value,
+        "horizon": horizon,
+        "discount": model.discount,
+        "memory": list(result.controller.memory),
+        "seconds": result.seconds,
+        "seed": seed,
+        "planner": result.settings["planner"],
+        "settings": result.settings,
+        "stopped": result.stopped,
+        "version": __version__,
+        "model_digest": model.digest,
+        "published": None if best is None else {name: getattr(best, name) for name in kept},
+    }
+
+
+def _gap(
+    model: DecPOMDP, horizon: int | float, time_limit: float | None, value: float
+) -> dict[str, Any]:
+    bound = planners.bound(model, horizon, time_limit=time_limit)
+    gap = max(bound.upper - value, 0.0)
+    scale = max(abs(value), float(abs(model.expected_reward).max()))
+    return {
+        "upper": bound.upper,
+        "bound_method": bound.method,
+        "gap": gap,
+        "optimal": gap <= _MEETS * scale,
+    }
+
+
+def _for_people(fields: dict[str, Any]) -> dict[str, object]:
+    lines: dict[str, object] = {"value": fields["value"]}
+    if (best := fields["published"]) is not None:
+        kind = "proven best" if best["kind"] == "optimal" else "best reached"
+        credit = f"{kind}; {best['method']}; {best['source']}"
+        lines["published"] = f"{best['value']:.{best['decimals']}f} ({credit})"
+    if "gap" in fields:
+        lines["bound"] = f"{output.number(fields['upper'])} ({fields['bound_method']})"
+        lines["gap"] = "0 (optimal)" if fields["optimal"] else fields["gap"]
+    return lines | {
+        "horizon": fields["horizon"],
+        "discount": f"{fields['discount']:g}",
+        "memory": ", ".join(map(str, fields["memory"])),
+        "planner": f"{fields['planner']}, seed {fields['seed']}",
+        "stopped": f"{fields['stopped'].replace('_', ' ')}, after {fields['seconds']:.2f} s",
+    }

@@ -1,0 +1,78 @@
+"""What happens while `decpomdp solve` runs: a progress bar, and the best so far kept on disk."""
+
+from __future__ import annotations
+
+import contextlib
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+from planners.cli import output
+
+if TYPE_CHECKING:
+    from planners import Result
+
+_TICK = 0.2  # seconds
+
+
+@contextlib.contextmanager
+def planning_progress(
+    time_limit: float | None, out: str | None
+) -> Iterator[Callable[[Result], None]]:
+    """Yield the callback for `solve`. A thread does the writing, so that planning does not wait."""
+    bar = Progress(
+        TextColumn("Planning"),
+        BarColumn(),
+        TimeElapsedColumn(),
+        TextColumn("{task.description}", markup=False),
+        console=Console(stderr=True),
+        transient=True,
+        disable=not sys.stderr.isatty(),
+    )
+    watcher = _Watcher(bar, time_limit, out)
+    with contextlib.nullcontext() if bar.disable else bar:
+        watcher.start()
+        try:
+            yield watcher.on_improvement
+        finally:
+            watcher.finished.set()
+            watcher.join()
+
+
+class _Watcher(threading.Thread):
+    def __init__(self, bar: Progress, time_limit: float | None, out: str | None) -> None:
+        super().__init__(name="progress", daemon=True)
+        self.finished = threading.Event()
+        self._bar, self._out = bar, out
+        self._row = bar.add_task("", total=time_limit)
+        self._latest: tuple[Result, float] | None = None
+        self._failure: Exception | None = None
+
+    def on_improvement(self, result: Result) -> None:
+        if self._failure is not None:
+            raise self._failure
+        self._latest = (result, time.monotonic())
+
+    def run(self) -> None:
+        saved = None
+        while not self.finished.wait(_TICK):
+            if self._latest is None:
+                continue
+            result, when = self._latest
+            self._bar.update(
+                self._row,
+                completed=result.seconds + time.monotonic() - when,
+                description=f"best value {output.number(result.value)}",
+            )
+            if self._out is not None and result is not saved:
+                try:
+                    result.controller.save(self._out)
+                except Exception as error:
+                    self._failure = error
+                    return
+                saved = result

@@ -1,0 +1,1 @@
+"""Risk-seeking conservative policy iteration (Sinha, Geist and Mahajan, 2026)."""

@@ -1,0 +1,1 @@
+"""The planner "auto": restarts, windows, recombination and growth around RS-CPI."""

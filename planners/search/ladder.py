@@ -1,0 +1,82 @@
+"""The memory sizes that the search tries, and how it shares its work among them."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+
+from planners.rscpi.dynamics import Dynamics
+from planners.search.jobs import Job, Level
+from planners.search.plans import Space
+
+_SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
+_ROOM = 4e8  # bytes, for a memory size that the user did not ask for
+_FADE_BELOW, _FADE_ABOVE = 0.3, 0.4  # from one level's share to the next, away from the leader
+_ASKED_SHARE = 0.5  # the least for the memory size that the user asked for
+
+
+def spaces_for(dynamics: Dynamics, stages: int, memory: tuple[int, ...] | None) -> list[Space]:
+    """Growing memory sizes, which end at `memory` if it is given."""
+    limit = memory or (_SIZES[-1],) * len(dynamics.actions)
+    sizes = dict.fromkeys([*(tuple(min(size, own) for own in limit) for size in _SIZES), limit])
+    spaces = [Space(dynamics, size) for size in sizes]
+    required = spaces[-1 if memory else 0]
+    required.require_room(_room_needed(required, stages), stages)
+    return [
+        space
+        for space in spaces
+        if space is required or space is spaces[0] or _room_needed(space, stages) <= _ROOM
+    ]
+
+
+def _room_needed(space: Space, stages: int) -> float:
+    return 5 * space.plan_bytes(stages) + 3 * space.batch_bytes(min(stages, 24))
+
+
+class Ladder:
+    """Hands out jobs so that each level and kind of job gets its share of the counted work.
+
+    The shares centre on the least memory that has the best value, so memory grows while it pays,
+    and a costly job waits until as much has been spent on cheaper ones.
+
+    Args:
+        tie: Values that differ by less are equal.
+        top_was_asked: Whether the user asked for the last level's memory.
+    """
+
+    def __init__(self, levels: Sequence[Level], tie: float, top_was_asked: bool) -> None:
+        self.levels, self.tie, self._top_was_asked = levels, tie, top_was_asked
+        self._spent: defaultdict[tuple[int, str], float] = defaultdict(float)
+        self._lent = [-math.inf] * len(levels)  # the best value that each level has borrowed
+
+    @property
+    def leader(self) -> Level:
+        """The level with the least memory among those with the best value."""
+        values = [level.value for level in self.levels]
+        good = max(values) - self.tie
+        return next(level for level, own in zip(self.levels, values, strict=True) if own >= good)
+
+    def next_job(self) -> tuple[Level, Job]:
+        """The job that is furthest behind its share."""
+        leader = self.leader
+        centre, best = self.levels.index(leader), leader.value
+        due = {
+            (rung, kind): (self._spent[rung, kind] + offer.operations)
+            / (self._share(rung, centre) * offer.share)
+            for rung, level in enumerate(self.levels)
+            for kind, offer in level.offers(seeded=best > -math.inf).items()
+        }
+        rung, kind = min(due, key=due.__getitem__)
+        level = self.levels[rung]
+        if best > max(level.value + self.tie, self._lent[rung]):
+            self._lent[rung] = best
+            level.borrow(leader)
+        job = level.job(kind)
+        self._spent[rung, kind] += job.operations
+        self.last_kind = kind
+        return level, job
+
+    def _share(self, rung: int, centre: int) -> float:
+        above = rung - centre
+        share = _FADE_BELOW**-above if above <= 0 else _FADE_ABOVE ** (above - 1)
+        asked = self._top_was_asked and rung == len(self.levels) - 1
+        return max(share, _ASKED_SHARE) if asked else share

@@ -1,0 +1,98 @@
+"""Endless controllers with a given period. With period 1 they are stationary.
+
+A rule that is used for ever shapes its own occupancy and its own future. So each iteration feeds
+the runs' last occupancy and first values back in, as estimates of both. No step is sure to gain,
+and only a candidate's value decides whether it is kept.
+"""
+
+import math
+from typing import Self
+
+import numpy as np
+
+from decpomdp_envs.sparse import Floats, Ints
+from planners.rscpi import kernels, utilities
+from planners.rscpi.batch import Batch
+from planners.rscpi.precision import SINGLE
+from planners.search import windows
+from planners.search.endless import loop_values
+from planners.search.jobs import Job, Level, Offer, Outcome
+from planners.search.memory import resized
+from planners.search.plans import Space
+
+_ITERATIONS = 120
+_CHECKS = 4  # how often the runs are rounded and valued
+
+
+class PeriodicLevel(Level):
+    """Keeps the best cycle of `stages` stages."""
+
+    def __init__(self, space: Space, stages: int, rng: np.random.Generator) -> None:
+        super().__init__(space, stages, rng)
+        self._best: Ints | None = None
+        self._value = -math.inf
+
+    @property
+    def value(self) -> float:
+        return self._value
+
+    def offers(self, seeded: bool) -> dict[str, Offer]:
+        offer = Offer(0.5, self._operations())
+        return {"restart": offer, "shake": offer} if seeded else {"restart": offer}
+
+    def job(self, kind: str) -> Job:
+        arguments = (self._stages, self._best if kind == "shake" else None, self._seed())
+        needs = 3 * self.space.batch_bytes(self._stages)
+        return Job(anneal_cycle, arguments, self._operations(), needs, self.admit)
+
+    def admit(self, choices: Ints) -> None:
+        if (value := _cycle_value(self.space, choices)) >= self._value:
+            self._best, self._value = choices, value
+
+    def borrow(self, other: Self) -> None:
+        self.admit(resized(other.outcome().choices, other.space, self.space.memory))
+
+    def outcome(self) -> Outcome:
+        blank = np.zeros((self._stages, self.space.situations), dtype=np.int64)
+        return Outcome(blank if self._best is None else self._best, self.space.memory, 0)
+
+    def _operations(self) -> float:
+        stages = 1.5 * _ITERATIONS * self._stages + 20 * _CHECKS
+        return stages * self.space.cost.operations_a_stage + 3e7
+
+
+def anneal_cycle(stop: Ints, space: Space, period: int, base: Ints | None, seed: int) -> Ints:
+    """The best cycle that a batch of runs finds, from random rules or from near `base`."""
+    rng = np.random.default_rng(seed)
+    batch = Batch(space, SINGLE, period, latest_start=len(space.dynamics.reach))
+    bases = None if base is None else np.repeat(base[:, None], windows.LANES, axis=1)
+    windows.shake(space, batch.policy, bases, rng, {})
+    temperatures, steps = windows.schedules(_ITERATIONS, rng, cold=0.1)
+    batch.occupancy[0] = first = space.first[:, None].astype(np.float32)
+    carried = min(space.dynamics.discount**period, 0.98)
+    checks = np.linspace(0.6 * len(steps), len(steps) - 3, _CHECKS).astype(int).tolist()
+    candidates = []
+    for iteration in range(checks[-1] + 1):
+        batch.iterate(temperatures[iteration, None], steps[iteration, None], stop)
+        if stop[0] or iteration in checks:
+            candidates += list(space.likeliest(batch.policy))
+        if stop[0]:
+            break
+        arrived = batch.occupancy[-1] / batch.occupancy[-1].sum(axis=0)
+        batch.occupancy[0] = (1 - carried) * first + carried * arrived
+        batch.exit_values[:] = _first_values(batch, temperatures[iteration])
+    distinct = {choices.tobytes(): choices for choices in candidates}
+    return max(distinct.values(), key=lambda choices: _cycle_value(space, choices))
+
+
+def _cycle_value(space: Space, choices: Ints) -> float:
+    return float(loop_values(space, choices, np.array([[0, len(choices)]]))[0])
+
+
+def _first_values(batch: Batch, temperatures: Floats) -> Floats:
+    """The first stage's values, from the utilities that the last iteration left."""
+    utility, heat = batch.part(kernels.UTILITY).astype(float), np.maximum(temperatures, 1e-12)
+    gentle = np.log1p(np.maximum(heat * (utility + utilities.SHIFT), -0.99))
+    steep = np.log(np.maximum(utility, 1e-38))
+    values = np.where(batch.part(kernels.GENTLE) > 0, gentle, steep) / heat
+    return values - values.max(axis=0)

@@ -1,0 +1,119 @@
+"""The best way to string together the stages of known plans, for any horizon.
+
+Each stage of a known plan is a point: an occupancy, and the rule that was used there. Going back
+from the end, each point takes the continuation that is best for the occupancy that it leads to.
+This one dynamic programme lengthens short plans, repeats their best cycles in the best mix,
+splices plans, and spreads what a window found in one place to all others.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from decpomdp_envs.sparse import Floats, Ints, row_starts
+from planners.compiling import kernel
+from planners.search import sweeps
+from planners.search.memory import situation_mass, tidied
+from planners.search.plans import Plan, Space
+
+_POINTS = (24, 256)  # the fewest and the most
+_AFFORDABLE = 1e9  # operations
+
+
+def recombine(stop: Ints, space: Space, sources: Sequence[Ints], horizon: int, seed: int) -> Ints:
+    """Choices for `horizon` stages. Earlier sources have the first claim to the room for points."""
+    rng = np.random.default_rng(seed)
+    rules, arrivals = _points(space, sources, point_count(space, horizon), rng)
+    point, cell = np.nonzero(arrivals)
+    support = (row_starts(point, len(rules)), np.ascontiguousarray(cell), arrivals[point, cell])
+    successors = np.zeros((horizon, len(rules)), dtype=np.int16)
+    values = np.zeros((2, *arrivals.shape))
+    _chain(space.wiring, rules, *support, values, successors, stop)
+    path = [int((values[0] * space.first).sum(axis=1).argmax())]
+    for stage in range(horizon - 1):
+        path.append(successors[stage, path[-1]])
+    return rules[path] if stop[0] else Plan(space, rules[path]).polish().choices
+
+
+def point_count(space: Space, horizon: int) -> int:
+    """How many points a recombination can afford."""
+    return int(np.clip(_AFFORDABLE / horizon / _operations_a_point(space), *_POINTS))
+
+
+def operations(space: Space, horizon: int) -> float:
+    """The counted work of a recombination."""
+    return (horizon + 30) * point_count(space, horizon) * _operations_a_point(space) + 1e7
+
+
+def _operations_a_point(space: Space) -> float:
+    dynamics = space.dynamics
+    row_length = dynamics.entry_pair.size / (dynamics.row_start.size - 1)
+    return space.cost.cells * (20 + 3 * row_length) + 2000
+
+
+def _points(
+    space: Space, sources: Sequence[Ints], room: int, rng: np.random.Generator
+) -> tuple[Ints, Floats]:
+    """Distinct points: the rule of each, and the occupancy that it leads to."""
+    found: dict[bytes, tuple[Ints, Floats]] = {}
+    for source in sources:
+        plan = Plan(space, tidied(Plan(space, source))[0]).polish()
+        used = np.where(situation_mass(plan) > 0, plan.choices, -1)
+        rounded = np.rint(plan.occupancy[:-1] * 1e5).astype(np.int32)
+        own = {
+            rule.tobytes() + mass.tobytes(): t
+            for t, (rule, mass) in enumerate(zip(used, rounded, strict=True))
+        }
+        fresh = [(key, stage) for key, stage in own.items() if key not in found]
+        for key, stage in _excerpt(fresh, min(room - len(found), 2 * room // 3), rng):
+            found[key] = (plan.choices[stage].copy(), plan.occupancy[stage + 1].copy())
+        if room - len(found) < 4:
+            break
+    rules, arrivals = zip(*found.values(), strict=True)
+    return np.array(rules), np.array(arrivals)
+
+
+def _excerpt(
+    points: list[tuple[bytes, int]], room: int, rng: np.random.Generator
+) -> list[tuple[bytes, int]]:
+    """The beginning, the end and one stretch between, if not all points fit."""
+    if len(points) <= room:
+        return points
+    edge = room // 4
+    middle = int(rng.integers(edge, len(points) - room + edge + 1))
+    return points[:edge] + points[middle : middle + room - 2 * edge] + points[len(points) - edge :]
+
+
+@kernel
+def _chain(
+    wiring: sweeps.Wiring,
+    rules: Ints,
+    row_start: Ints,
+    cell: Ints,
+    mass: Floats,
+    values: Floats,
+    successors: Ints,
+    stop: Ints,
+) -> None:
+    """Write each point's best successor at each stage, and to `values[0]` its value at stage 0."""
+    points, cells = values.shape[1:]
+    by_cell, scores = np.empty((cells, points)), np.empty(points)
+    for t in range(successors.shape[0] - 1, -1, -1):
+        if stop[0]:
+            return
+        later, now = values[(t + 1) % 2], values[t % 2]
+        for k in range(points):
+            for c in range(cells):
+                by_cell[c, k] = later[k, c]
+        for j in range(points):
+            scores.fill(0.0)
+            for e in range(row_start[j], row_start[j + 1]):
+                p, c = mass[e], cell[e]
+                for k in range(points):
+                    scores[k] += p * by_cell[c, k]
+            best, highest = 0, scores[0]
+            for k in range(points):
+                if scores[k] > highest:
+                    best, highest = k, scores[k]
+            successors[t, j] = best
+            sweeps.back_up(wiring, rules[j], later[best], now[j])

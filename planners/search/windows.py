@@ -1,0 +1,138 @@
+"""Annealing: restarts over a stretch of stages, and windows within one.
+
+A window frees a few consecutive stages between the fixed occupancy before them and the fixed
+values after them. A restart must get every stage right at once, and a window need not. The runs
+are in float32, and what they propose is judged exactly.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from decpomdp_envs.sparse import Floats, Ints
+from planners.rscpi.batch import Batch
+from planners.rscpi.precision import SINGLE
+from planners.rscpi.schedule import sample_temperatures
+from planners.search.plans import Plan, Space
+
+LANES = SINGLE.lanes
+STATS = None
+
+
+class Round(NamedTuple):
+    """One batch of runs."""
+
+    stages: int
+    iterations: int  # of annealing
+
+
+class Stretch(NamedTuple):
+    """Consecutive stages to work on. Without `choices`, the first round is a restart."""
+
+    start: int
+    stages: int
+    choices: Ints | None = None
+    entry: Floats | None = None
+    exit_values: Floats | None = None
+
+
+def anneal_stretch(
+    stop: Ints, space: Space, stretch: Stretch, rounds: list[Round], seed: int
+) -> Ints:
+    """The best choices that the rounds find for the stretch."""
+    rng = np.random.default_rng(seed)
+    restart = stretch.choices is None
+    blank = np.zeros((stretch.stages, space.situations), dtype=np.int64)
+    choices = blank if stretch.choices is None else stretch.choices
+    plan = Plan(space, choices, stretch.entry, stretch.exit_values)
+    for round_ in rounds:
+        if stop[0]:
+            break
+        starts = rng.integers(-1, len(plan) - round_.stages + 2, LANES)
+        starts = starts.clip(0, len(plan) - round_.stages)
+        batch = Batch(space, SINGLE, round_.stages, stretch.start + int(starts.max()))
+        batch.occupancy[0] = plan.occupancy[starts].T
+        exit_values = plan.values[starts + round_.stages].T
+        rewards, zoom = space.reward_views[rng.integers(len(space.reward_views))]
+        batch.replace_rewards(rewards)
+        batch.exit_values[:] = np.maximum(zoom * (exit_values - exit_values.max(axis=0)), -1e3)
+        info = {}
+        if restart:
+            shake(space, batch.policy, None, rng, info)
+        else:
+            shifts = rng.integers(-3, 4, LANES) * (rng.random(LANES) < 0.25)
+            stages = np.arange(round_.stages)[:, None] + starts + shifts
+            shake(space, batch.policy, plan.choices[stages.clip(0, len(plan) - 1)], rng, info)
+            info["shift"] = shifts
+        temperatures, steps = schedules(round_.iterations, rng, cold=0.0 if restart else 0.2)
+        batch.iterate(temperatures, steps, stop)
+        windows = space.likeliest(batch.policy)
+        if STATS is not None:
+            STATS(
+                space, restart, round_, temperatures[0], steps[0], info, plan.gains(windows, starts)
+            )
+        if _keep_gains(plan, windows, starts):
+            plan.polish()
+        restart = False
+    return plan.choices
+
+
+def operations(space: Space, round_: Round) -> float:
+    """The counted work of a round."""
+    iterations = round_.iterations + _settling(round_.iterations) + 3  # 3 for the exact passes
+    return round_.stages * iterations * space.cost.operations_a_stage + 2e6
+
+
+def typical_operations(space: Space, horizon: int) -> float:
+    """The counted work of an average round."""
+    return operations(space, Round(min(horizon, 10), 30))
+
+
+def schedules(iterations: int, rng: np.random.Generator, cold: float) -> tuple[Floats, Floats]:
+    """Temperatures and step sizes, `[iteration, lane]`. A share `cold` of lanes seek no risk."""
+    cooling = np.maximum(1 - np.arange(iterations + _settling(iterations)) / iterations, 0)
+    first = sample_temperatures(rng, LANES) * (rng.random(LANES) >= cold)
+    steps = np.tile(rng.uniform(0.1, 0.3, LANES) * (50 / iterations) ** 0.5, (cooling.size, 1))
+    steps[-2:] = 1
+    return cooling[:, None] * first, steps.clip(max=1)
+
+
+def shake(space: Space, policy: Floats, base: Ints | None, rng: np.random.Generator, info) -> None:
+    """Fill `policy` with random rules, blended with `base[stage, lane, situation]` if given."""
+    rng.standard_exponential(out=policy, dtype=np.float32)
+    peaked = rng.random(LANES) < 0.5
+    policy *= np.where(peaked, policy * policy, 1)
+    policy += np.float32(1e-9)
+    noise = np.exp(rng.uniform(-4, 1, LANES)).clip(max=1).astype(np.float32)
+    # Noise in the next memory alone tries out new uses of memory, along the plan's own course.
+    memory_only = (rng.random(LANES) < 0.25) & (max(space.memory) > 1)
+    info.update(peaked=peaked, noise=noise, memory_only=memory_only)
+    first = 0
+    for table in space.by_agent(policy):
+        _, situations, actions, size, _ = table.shape
+        if base is None:
+            table /= table.sum(axis=(2, 3), keepdims=True)
+            continue
+        own = base[:, :, first : first + situations].transpose(0, 2, 1)[:, :, None, None]
+        same_action = own // size == np.arange(actions)[:, None, None]
+        table *= same_action | ~memory_only
+        table *= noise / table.sum(axis=(2, 3), keepdims=True)
+        table += (own == np.arange(actions * size).reshape(actions, size, 1)) * (1 - noise)
+        first += situations
+
+
+def _settling(iterations: int) -> int:
+    return 3 + iterations // 6
+
+
+def _keep_gains(plan: Plan, windows: Ints, starts: Ints) -> bool:
+    """Put in each window that gains, best first, or else one that is as good but different."""
+    gains = plan.gains(windows, starts)
+    order = np.argsort(-gains, kind="stable")
+    if gains[order[0]] < 0:
+        return False
+    plan.replace(windows[order[0]], starts[order[0]])
+    for lane in order[1 : np.count_nonzero(gains > 0)]:
+        if plan.gain(windows[lane], starts[lane]) > 0:
+            plan.replace(windows[lane], starts[lane])
+    return True

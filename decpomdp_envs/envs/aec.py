@@ -21,6 +21,9 @@ def aec_env(model: ModelLike, horizon: int | float, **options: Any) -> "AECEnv":
 class AECEnv(ZooView, pettingzoo.AECEnv):
     """What `aec_env` returns."""
 
+    agent_selection: str
+    _cumulative_rewards: dict[str, float]
+
     def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> None:
         """Begin an episode. A seed fixes it; without one the random stream goes on."""
         self._begin(seed)
@@ -53,7 +56,7 @@ class AECEnv(ZooView, pettingzoo.AECEnv):
 
     def _begin_round(self, reward: float) -> None:
         self._chosen: list[int] = []
-        self.agent_selection: str = self.agents[0]
+        self.agent_selection = self.agents[0]
         self.rewards = dict.fromkeys(self.agents, reward)
         self._cumulative_rewards = dict.fromkeys(self.agents, reward)
         self.terminations = dict.fromkeys(self.agents, self._episode.terminated)

@@ -152,7 +152,11 @@ class BatchEnv(GymView, VectorEnv[Any, Any, Any]):
         return terminated, np.ones(count, bool) if episodes.truncated else np.zeros(count, bool)
 
     def _own_actions(self, agent: int, given: Any) -> Ints:
-        setup, array = self._episode.setup, np.asarray(given)
+        setup = self._episode.setup
+        try:
+            array = np.asarray(given)
+        except ValueError:
+            raise setup.action_error(agent, given) from None
         if array.shape != (self.num_envs,) or array.dtype.kind not in "iu":
             raise InputError(
                 f"{setup.agents[agent]}'s actions must be {self.num_envs} whole numbers, one for "

@@ -60,6 +60,13 @@ class Setup:
         self.state_encoder = VectorEncoder(len(model.states), self.horizon, stage, 0)
         self.dynamics = Dynamics(model)
 
+    @property
+    def has_equal_spaces(self) -> bool:
+        """Whether all agents have the same observation space, and the same action space."""
+        return (
+            len({encoder.count for encoder in self.encoders}) == len(set(self.action_counts)) == 1
+        )
+
     def options(self, max_cycles: int | None) -> dict[str, Any]:
         """The options for another view of the same task, without rendering."""
         names = ("encoding", "stage", "last_action", "pad")

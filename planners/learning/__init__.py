@@ -1,0 +1,1 @@
+"""Between trained policies and controllers."""

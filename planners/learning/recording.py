@@ -1,0 +1,117 @@
+"""A controller's episodes as arrays, for imitation and offline RL."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from decpomdp_envs import Controller, InputError, limits
+from decpomdp_envs.controllers.agent_rules import AgentRules
+from decpomdp_envs.controllers.controller import as_controller
+from decpomdp_envs.controllers.policy import AgentPolicy
+from decpomdp_envs.envs.batch import Episodes
+from decpomdp_envs.envs.episode import progress_of, require_own_observations
+from decpomdp_envs.envs.setup import Setup
+from decpomdp_envs.errors import whole_number
+from decpomdp_envs.files import PathLike
+from decpomdp_envs.seeding import Stream, generator
+from decpomdp_envs.sparse import Floats, Ints, gather_rows
+from planners.evaluation.monte_carlo import act_together
+
+
+class Rollouts(NamedTuple):
+    """`E` episodes of `T` decisions. Each dict has an array for each agent, by name.
+
+    Attributes:
+        observations: `[E, T + 1, ...]`, encoded as the environment encodes them. The last is the
+            one after the last decision.
+        actions: `[E, T]`.
+        probabilities: `[E, T, actions]`: the chance of each action, given the agent's observation
+            and memory.
+        memory: `[E, T + 1]`: the memory before each decision, and after the last.
+        rewards: `[E, T]`: the team's undiscounted reward.
+        states: `[E, T + 1]`: indices into `model.states`.
+        terminated: Whether the episodes reached their horizon. If not, `max_cycles` cut them.
+    """
+
+    observations: dict[str, NDArray[Any]]
+    actions: dict[str, Ints]
+    probabilities: dict[str, Floats]
+    memory: dict[str, Ints]
+    rewards: Floats
+    states: Ints
+    terminated: bool
+
+
+def rollouts(
+    env: Any, controller: Controller | PathLike, *, episodes: int = 1000, seed: int = 0
+) -> Rollouts:
+    """Record a controller's episodes as arrays.
+
+    Args:
+        env: An environment in any view. It supplies the model, the length and the
+            encoding, and is not stepped. An endless one needs `max_cycles`.
+        controller: A controller that fits the model, or its path.
+        episodes: The number of episodes.
+        seed: Seeds the environment and each agent.
+    """
+    progress, controller = progress_of(env), as_controller(controller)
+    setup, episodes = progress.setup, whole_number(episodes, "episodes")
+    if progress.length == math.inf:
+        raise InputError("endless episodes cannot be recorded; give the environment max_cycles")
+    decisions = int(controller._horizon_on(setup.model, progress.length))
+    require_own_observations(env)
+    width = sum(encoder.width for encoder in setup.encoders) + 2 * sum(setup.action_counts)
+    limits.require_memory(
+        8 * episodes * (decisions + 1) * (width + 4 * len(setup.agents) + 4),
+        f"recording {episodes:,} episodes",
+        'record fewer at a time, or use encoding="index"',
+    )
+    return _record(setup, controller, decisions, episodes, seed)
+
+
+def _record(
+    setup: Setup, controller: Controller, decisions: int, count: int, seed: int
+) -> Rollouts:
+    rng, running = generator(seed, Stream.ENVIRONMENT), Episodes(setup)
+    team = [AgentPolicy(controller, agent, seed) for agent in range(len(setup.agents))]
+    running.begin(count, rng)
+    observations, states = [running.observations()], [running.states]
+    memory: list[list[Ints]] = [[np.zeros(count, np.int64) for _ in team]]
+    actions, probabilities, rewards = [], [], []
+    for decision in range(decisions):
+        stage = controller._stage_at(decision)
+        situations = zip(
+            controller._rules, running.seen, memory[-1], setup.action_counts, strict=True
+        )
+        probabilities.append([_chances(stage, *situation) for situation in situations])
+        chosen, following = act_together(team, decision, running.seen, memory[-1])
+        actions.append(chosen)
+        memory.append(following)
+        rewards.append(running.step(chosen, rng))
+        observations.append(running.observations())
+        states.append(running.states)
+
+    def by_agent(stages: list[Any]) -> dict[str, NDArray[Any]]:
+        series = zip(setup.agents, zip(*stages, strict=True), strict=True)
+        return {name: np.stack(own, axis=1) for name, own in series}
+
+    return Rollouts(
+        observations=by_agent(observations),
+        actions=by_agent(actions),
+        probabilities=by_agent(probabilities),
+        memory=by_agent(memory),
+        rewards=np.stack(rewards, axis=1),
+        states=np.stack(states, axis=1),
+        terminated=decisions == setup.horizon,
+    )
+
+
+def _chances(stage: int, rules: AgentRules, seen: Ints, memory: Ints, actions: int) -> Floats:
+    """Each episode's distribution over actions, summed over the next memory."""
+    rows, inverse = np.unique(rules.row(stage, seen, memory), return_inverse=True)
+    owners, entries = gather_rows(rules.row_start, rows)
+    chances = np.zeros((rows.size, actions))
+    np.add.at(chances, (owners, rules.action[entries]), rules.probability[entries])
+    return chances[inverse]

@@ -1,0 +1,144 @@
+"""Glue for Stable-Baselines3: one network trained for all agents, and read back for `extract`."""
+
+from typing import Any
+
+import numpy as np
+
+from decpomdp_envs import InputError
+from decpomdp_envs.envs.episode import progress_of
+from decpomdp_envs.envs.gym import AgentEnv
+from decpomdp_envs.envs.parallel import ParallelEnv
+from decpomdp_envs.envs.setup import Setup
+from decpomdp_envs.errors import whole_number
+from planners.learning.acting import Act, ActPolicy
+from planners.learning.extras import needing_extra
+
+with needing_extra("sb3"):
+    import supersuit
+    import torch
+    from gymnasium import spaces
+    from stable_baselines3.common.base_class import BaseAlgorithm
+    from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
+
+__all__ = ["ActPolicy", "act_function", "vec_env"]
+
+
+def vec_env(env: Any, *, copies: int = 8, agent_ids: bool = True) -> VecEnv:
+    """Return copies of a `parallel_env` as one `VecEnv`, through SuperSuit.
+
+    Each agent of each copy is one of its environments, and is paid the team's reward. So SB3's
+    episode return is the team's, and its timesteps count each decision once for each agent.
+
+    Args:
+        env: A one-hot `parallel_env`. Agents of unequal sizes need `pad=True`.
+        copies: The number of copies. Each has its own random stream, which the learner's seed
+            fixes.
+        agent_ids: Add the agent's number, one-hot, to its observation, so that agents which share
+            the network can take different roles.
+    """
+    progress = progress_of(env)
+    setup = progress.setup
+    if not isinstance(env, ParallelEnv) or setup.encoding != "one-hot":
+        raise InputError('vec_env needs an unwrapped parallel_env with encoding="one-hot"')
+    if not setup.has_equal_spaces:
+        raise InputError("the agents share a network but differ in size; make env with pad=True")
+    team = supersuit.pettingzoo_env_to_vec_env_v1(env)
+    joined = supersuit.concat_vec_envs_v1(
+        team, whole_number(copies, "copies"), base_class="stable_baselines3"
+    )
+    return _Team(joined, _ids(setup, agent_ids), truncates=progress.length < setup.horizon)
+
+
+def act_function(learner: BaseAlgorithm, env: Any, *, greedy: bool = False) -> Act:
+    """Return the `act` function of a trained PPO, A2C or DQN, for `planners.extract`.
+
+    Args:
+        learner: A learner that was trained in `vec_env(env)`, or in `env` if it is an `agent_env`.
+            A `VecNormalize` around it is taken into account.
+        env: That environment.
+        greedy: Take the likeliest action, and do not sample. DQN is always greedy.
+    """
+    setup = progress_of(env).setup
+    policy: Any = learner.policy
+    if hasattr(policy, "lstm_actor"):
+        raise InputError(
+            "act_function reads feed-forward networks; for a recurrent one, write an act that "
+            "passes the network's state on as `hidden`"
+        )
+    normalizer = learner.get_vec_normalize_env()
+    ids = _ids(setup, _was_given_ids(learner, env.unwrapped, setup))
+
+    def act(agent: str, observation: Any, hidden: Any) -> tuple[Any, None]:
+        if ids.size:
+            observation = np.concatenate([observation, ids[setup.agents.index(agent)]])
+        if normalizer is not None:
+            observation = normalizer.normalize_obs(observation)
+        policy.set_training_mode(False)
+        if greedy or not hasattr(policy, "get_distribution"):
+            action, _ = policy.predict(observation, deterministic=True)
+            return np.arange(setup.action_counts[setup.agents.index(agent)]) == action, None
+        with torch.no_grad():
+            choice = policy.get_distribution(policy.obs_to_tensor(observation)[0])
+        return choice.distribution.probs[0], None
+
+    return act
+
+
+class _Team(VecEnvWrapper):
+    """Adds what SuperSuit's adapter lacks: seeding, the truncation flag, and agents' numbers."""
+
+    def __init__(self, joined: Any, ids: np.ndarray[Any, Any], *, truncates: bool) -> None:
+        self._copies = joined.venv
+        width = joined.observation_space.shape[0] + ids.shape[1]
+        super().__init__(joined, observation_space=spaces.Box(0.0, 1.0, (width,), np.float32))
+        self._ids, self._truncates = np.tile(ids, (self.num_envs // len(ids), 1)), truncates
+        self.seed()  # copies of an environment that was reset would share its stream
+
+    def seed(self, seed: int | None = None) -> list[int | None]:
+        # SuperSuit gives copy i `seed + i`; hashing keeps runs with near seeds from overlapping.
+        self._next_seed: int | None = int(np.random.SeedSequence(seed).generate_state(1)[0])
+        return [seed] * self.num_envs
+
+    def reset(self) -> Any:
+        observations, self.reset_infos = self._copies.reset(seed=self._next_seed)
+        self._next_seed = None
+        return np.hstack([observations, self._ids])
+
+    def step_wait(self) -> Any:
+        step: Any = self.venv.step_wait()
+        observations, rewards, ended, infos = step
+        for index in np.flatnonzero(ended):
+            info = infos[index]
+            info["terminal_observation"] = np.hstack(
+                [info["terminal_observation"], self._ids[index]]
+            )
+            info["TimeLimit.truncated"] = self._truncates
+        return np.hstack([observations, self._ids]), rewards, ended.astype(bool), infos
+
+    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
+        teams = [copy.par_env for copy in self._copies.vec_envs]
+        envs = [team for team in teams for _ in team.possible_agents]
+        return [getattr(envs[index], attr_name) for index in self._get_indices(indices)]
+
+    def getattr_recursive(self, name: str) -> Any:
+        raise AttributeError(name)
+
+    def getattr_depth_check(self, name: str, already_found: bool) -> None:
+        return None
+
+
+def _ids(setup: Setup, wanted: bool) -> np.ndarray[Any, Any]:
+    count = len(setup.agents)
+    return np.eye(count, count if wanted else 0, dtype=np.float32)
+
+
+def _was_given_ids(learner: BaseAlgorithm, env: Any, setup: Setup) -> bool:
+    agent = env.agent if isinstance(env, AgentEnv) else 0
+    own, given = setup.observation_spaces()[agent], learner.observation_space
+    with_ids = (setup.encoders[agent].width + len(setup.agents),)
+    if given != own and (isinstance(env, AgentEnv) or given.shape != with_ids):
+        raise InputError(
+            f"the learner observes {given} and this environment gives {own}; pass the "
+            "environment that it was trained in"
+        )
+    return given != own

@@ -1,0 +1,56 @@
+import math
+
+import numpy as np
+import pytest
+
+import decpomdp_envs as dp
+import planners
+from tests.support import random_controller, random_model
+
+MODEL = random_model(0, actions=(2, 3), observations=(3, 2), discount=0.9)
+CONTROLLER = random_controller(MODEL, 3, zeros=0.6, loop_to=0)
+
+
+def test_every_recorded_step_is_one_that_controller_and_model_allow():
+    data = planners.rollouts(dp.parallel_env(MODEL, 3, encoding="index"), CONTROLLER, episodes=50)
+    names = list(data.actions)
+
+    assert data.terminated
+    for episode, stage in np.ndindex(50, 3):
+        now, after = (episode, stage), (episode, stage + 1)
+        for name, table in zip(names, CONTROLLER.tables, strict=True):
+            rule = table[stage, data.observations[name][now], data.memory[name][now]]
+            assert rule[data.actions[name][now], data.memory[name][after]] > 0
+            assert data.probabilities[name][now] == pytest.approx(rule.sum(axis=1))
+        outcomes = MODEL.outcomes(data.states[now], [data.actions[name][now] for name in names])
+        seen = tuple(data.observations[name][after] for name in names)
+        assert (data.states[after], seen, data.rewards[now]) in [each[1:] for each in outcomes]
+
+
+def test_the_recorded_returns_have_the_exact_mean():
+    data = planners.rollouts(dp.gym_env(MODEL, 3), CONTROLLER, episodes=20_000)
+    returns = data.rewards @ 0.9 ** np.arange(3)
+
+    exact = planners.evaluate(MODEL, CONTROLLER, horizon=3)
+    assert returns.mean() == pytest.approx(exact, abs=4 * returns.std() / math.sqrt(20_000))
+
+
+def test_observations_are_those_that_the_environment_gives_for_the_same_seed():
+    env = dp.parallel_env(MODEL, math.inf, max_cycles=5, pad=True, last_action=True)
+    data = planners.rollouts(env, CONTROLLER, episodes=1, seed=7)
+
+    policy, seen = dp.ControllerPolicy(CONTROLLER, seed=7), [env.reset(seed=7)[0]]
+    while env.agents:
+        seen.append(env.step(policy(seen[-1]))[0])
+
+    assert not data.terminated
+    for name in env.possible_agents:
+        assert np.array_equal(data.observations[name][0], [own[name] for own in seen])
+        assert data.probabilities[name].shape == (1, 5, 3)
+
+
+def test_what_cannot_be_recorded_is_refused():
+    with pytest.raises(dp.InputError, match="max_cycles"):
+        planners.rollouts(dp.parallel_env(MODEL, math.inf), CONTROLLER)
+    with pytest.raises(dp.InputError, match="of memory"):
+        planners.rollouts(dp.parallel_env(MODEL, 3), CONTROLLER, episodes=10**12)

@@ -1,0 +1,96 @@
+import math
+
+import numpy as np
+import pytest
+
+import decpomdp_envs as dp
+import planners
+from tests.support import random_controller, random_model
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::UserWarning")]
+
+UNEQUAL = random_model(0, actions=(2, 3), observations=(3, 2), reward_axes=2)
+
+
+@pytest.fixture
+def baselines():
+    return pytest.importorskip("stable_baselines3")
+
+
+@pytest.fixture
+def sb3(baselines):
+    return pytest.importorskip("planners.learning.sb3")
+
+
+@pytest.mark.parametrize(
+    ("model", "agent_ids", "greedy"), [("recycling", True, False), (UNEQUAL, False, True)]
+)
+def test_the_extracted_value_is_the_networks_own(baselines, sb3, model, agent_ids, greedy):
+    env = dp.parallel_env(model, 4, pad=True, last_action=True)
+    copies = baselines.common.vec_env.VecNormalize(sb3.vec_env(env, agent_ids=agent_ids))
+    learner = baselines.PPO("MlpPolicy", copies, n_steps=32, gamma=1.0, seed=0)
+
+    def exact():
+        act = sb3.act_function(learner, env, greedy=greedy)
+        return planners.evaluate(model, planners.extract(env, act))
+
+    def network(observations):
+        rows = np.hstack([list(observations.values()), np.eye(2, 2 * agent_ids)])
+        actions, _ = learner.predict(copies.normalize_obs(rows), deterministic=greedy)
+        return dict(zip(observations, actions, strict=True))
+
+    before = exact()
+    learner.learn(4000)
+    estimate = planners.simulate(env, network, episodes=2000)
+
+    assert estimate.mean == pytest.approx(exact(), abs=4 * estimate.stderr)
+    assert exact() > before + 8 * estimate.stderr
+
+
+def test_dqn_learns_among_teammates(baselines, sb3):
+    env = dp.agent_env(UNEQUAL, 3, agent=1, teammates=random_controller(UNEQUAL, 3))
+    learner = baselines.DQN("MlpPolicy", env, gamma=1.0, buffer_size=1000, seed=0).learn(500)
+
+    estimate = planners.simulate(env, lambda seen: learner.predict(seen, deterministic=True)[0])
+
+    exact = planners.evaluate(UNEQUAL, planners.extract(env, sb3.act_function(learner, env)))
+    assert estimate.mean == pytest.approx(exact, abs=4 * estimate.stderr)
+
+
+def test_copies_have_different_streams_that_a_seed_fixes(sb3):
+    env = dp.parallel_env(UNEQUAL, 30, pad=True)
+    env.reset(seed=0)
+
+    def rewards(seed):
+        copies = sb3.vec_env(env, copies=4)
+        if seed is not None:
+            copies.seed(seed)
+        copies.reset()
+        paid = np.array([copies.step(np.zeros(8, int))[1] for _ in range(30)])
+        assert np.array_equal(paid[:, ::2], paid[:, 1::2])
+        return set(map(tuple, paid.T))
+
+    assert rewards(0) == rewards(0)
+    assert len(rewards(0) | rewards(1) | rewards(None)) == 12
+
+
+@pytest.mark.parametrize(("horizon", "bootstraps"), [(1, False), (math.inf, True)])
+def test_only_a_truncation_tells_the_learner_to_bootstrap(sb3, horizon, bootstraps):
+    copies = sb3.vec_env(dp.parallel_env("dectiger", horizon, discount=0.9, max_cycles=1), copies=1)
+    copies.reset()
+
+    _, _, ended, infos = copies.step(np.zeros(2, int))
+
+    assert ended.all()
+    assert [info["TimeLimit.truncated"] for info in infos] == [bootstraps] * 2
+    assert all(info["terminal_observation"] in copies.observation_space for info in infos)
+
+
+def test_an_environment_that_does_not_suit_is_refused(baselines, sb3):
+    with pytest.raises(dp.InputError, match="pad=True"):
+        sb3.vec_env(dp.parallel_env(UNEQUAL, 2))
+    with pytest.raises(dp.InputError, match="one-hot"):
+        sb3.vec_env(dp.parallel_env("dectiger", 2, encoding="index"))
+    learner = baselines.PPO("MlpPolicy", sb3.vec_env(dp.parallel_env("dectiger", 2)))
+    with pytest.raises(dp.InputError, match="trained in"):
+        sb3.act_function(learner, dp.parallel_env("dectiger", 9))

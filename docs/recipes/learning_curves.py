@@ -37,16 +37,17 @@ def draw(axes, name, rows):
         axes.plot(steps, np.median(values, axis=0), ".-", color=colour, label=f"PPO, {kind}")
         axes.fill_between(steps, values.min(0), values.max(0), color=colour, alpha=0.2, lw=0)
         print(name, kind, "at the end:", np.sort(values[:, -1]))
-    for memory, style, label in ((None, "-", "planner"), (1, ":", "planner, no memory")):
+    for memory, style, label in ((1, ":", "planner, no memory"), (None, "-", "planner")):
         planned = planners.solve(name, HORIZON, memory=memory).value
         axes.axhline(planned, color="black", linestyle=style, linewidth=1, label=label)
         print(name, label, round(planned, 4))
     axes.set_xscale("symlog", linthresh=1000, linscale=0.4)
     axes.set(title=f"{MODELS[name]}, horizon {HORIZON}", xlabel="decisions of the team in training")
-    axes.set_xlim(left=0)
+    axes.set_xticks([0, 1e3, 1e4, 1e5])
+    axes.set_xlim(0, 1.1 * steps[-1])
     bottom, top = axes.get_ylim()
     if top - bottom > 100:  # an untrained policy's value would flatten the gap
-        axes.set_ylim(planned - 75, planned + 15)
+        axes.set_ylim(planned - 80, planned + 5)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Policies over clustered histories: turning them into rules, and what to say when they are large."""
+"""Policies over clustered histories: their rules, and what to say when they grow too large."""
 
 import logging
 from typing import NamedTuple
@@ -29,7 +29,7 @@ def agent_rules(model: DecPOMDP, agent: int, layers: list[Layer], stages: int) -
     """
     actions, sights = model._action_counts[agent], model._observation_counts[agent] + 1
     tables: list[Ints] = []
-    memory_of = np.zeros(layers[-1].actions.size if layers else 0, np.int64)
+    memory_of: Ints = np.zeros(layers[-1].actions.size if layers else 0, np.int64)
     for layer in reversed(layers):
         choices = np.append(memory_of * actions + layer.actions, -1)
         table, memory_of = _overlaid(choices[layer.types])
@@ -67,7 +67,7 @@ def give_up(planner: str, monitor: Monitor) -> None:
 
 
 def _overlaid(rows: Ints) -> tuple[Ints, Ints]:
-    """Join rows that agree wherever neither is -1. Returns the joined rows, and each row's place."""
+    """Join rows that agree wherever neither is -1. Returns them, and each row's place."""
     distinct, which = np.unique(rows, axis=0, return_inverse=True)
     joined, places, count = np.full_like(distinct, -1), np.empty(len(distinct), np.int64), 0
     for index in np.argsort((distinct < 0).sum(axis=1), kind="stable"):

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
+from scipy.sparse import csr_array
 
 from decpomdp_envs import Controller, DecPOMDP
 from decpomdp_envs.controllers.agent_rules import AgentRules
@@ -18,8 +18,6 @@ from planners.evaluation.chain import Branching, Chain
 
 _MAX_ENTRIES = 20_000_000  # of all beliefs together, each also counting 30 for its bookkeeping
 _BATCH = 200_000  # entries made at a time, between looks at the clock
-
-Matrix = scipy.sparse.csr_array
 
 
 class Unfinished(Exception):
@@ -91,7 +89,7 @@ class _BeliefTree:
         self._beliefs = self._stacked(known)
         return _Stage(reward, following, chance)
 
-    def _transitions(self, stage: int) -> tuple[Floats, Matrix]:
+    def _transitions(self, stage: int) -> tuple[Floats, csr_array]:
         """Rewards `[key, action]`, and moves from each key to (action, observation, next key)."""
         count = self._keys.size
         source = np.arange(count * self._actions)
@@ -110,14 +108,14 @@ class _BeliefTree:
 
     def _by_observation(
         self, source: Ints, keys: Ints, chance: Floats, rows: int
-    ) -> tuple[Ints, Matrix]:
+    ) -> tuple[Ints, csr_array]:
         """The distinct keys, and a matrix with a block of them for each own observation."""
         seen = self._chain.signal(keys, self._agent)
         distinct, column = np.unique(keys - seen * self._unit, return_inverse=True)
         shape = (rows, self._sights * distinct.size)
-        return distinct, Matrix((chance, (source, seen * distinct.size + column)), shape)
+        return distinct, csr_array((chance, (source, seen * distinct.size + column)), shape)
 
-    def _split(self, joint: Matrix, known: dict[bytes, int]) -> tuple[Ints, Floats]:
+    def _split(self, joint: csr_array, known: dict[bytes, int]) -> tuple[Ints, Floats]:
         """Number the belief in each block of each row, and give the blocks' probabilities."""
         blocks = joint.reshape((-1, self._keys.size)).tocsr()
         blocks.sum_duplicates()
@@ -135,11 +133,11 @@ class _BeliefTree:
         self._check(0)
         return numbers.reshape(joint.shape[0], -1), chance.reshape(joint.shape[0], -1)
 
-    def _stacked(self, known: dict[bytes, int]) -> Matrix:
+    def _stacked(self, known: dict[bytes, int]) -> csr_array:
         pairs = np.frombuffer(b"".join(known), np.int64).reshape(-1, 2)
         starts = np.cumsum([0, *map(len, known)]) // 16
         entries = (pairs[:, 1].copy().view(float), pairs[:, 0], starts)
-        return Matrix(entries, (len(known), self._keys.size))
+        return csr_array(entries, (len(known), self._keys.size))
 
     def _check(self, more: int) -> None:
         if self._entries + more > _MAX_ENTRIES or self._out_of_time():
@@ -151,7 +149,7 @@ def _size(branching: Branching) -> int:
     return int((row_start[rows + 1] - row_start[rows]).sum())
 
 
-def _batches(beliefs: Matrix, moves: Matrix) -> Iterator[Matrix]:
+def _batches(beliefs: csr_array, moves: csr_array) -> Iterator[csr_array]:
     widest = int(np.diff(beliefs.indptr).max()) * int(np.diff(moves.indptr).max())
     rows = max(_BATCH // min(widest, moves.shape[1]), 1)
     return (beliefs[first : first + rows] for first in range(0, beliefs.shape[0], rows))

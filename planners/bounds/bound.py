@@ -11,7 +11,7 @@ from planners.bounds.rounds import searches
 from planners.bounds.table import Table
 from planners.result import Stopped
 
-_LEAST_WORK, _DEFAULT_WORK = 1e6, 40e6
+_LEAST_WORK, _DEFAULT_WORK = 1e6, 30e6
 _PATIENCE = 3  # rounds without progress, after which a run with no time limit ends
 _PROGRESS = 1e-6  # as a share of the bound
 

@@ -36,10 +36,17 @@ class Dynamics(NamedTuple):
     @classmethod
     def of(cls, model: DecPOMDP) -> "Dynamics":
         """The dynamics of `model`."""
-        counts = (
-            frozen(own, np.int64) for own in (model._action_counts, model._observation_counts)
+        table = model._outcomes
+        return cls(
+            table.row_start,
+            table.next_state,
+            table.observation,
+            table.probability,
+            model.expected_reward,
+            frozen(model._action_counts, np.int64),
+            frozen(model._observation_counts, np.int64),
+            model.discount,
         )
-        return cls(*model._outcomes[:4], model.expected_reward, *counts, model.discount)
 
 
 class Occupancy(NamedTuple):

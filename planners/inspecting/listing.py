@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp_envs import Controller, DecPOMDP
+from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.model.names import Names, is_unnamed, start_name
-from decpomdp_envs.sparse import gather_rows
 
 LOOP_DECISIONS = 1000  # a looping controller's frequencies are taken over at least this many
 
@@ -59,32 +59,25 @@ def listings(controller: Controller, model: DecPOMDP | None) -> list[Listing]:
 def _listing(
     controller: Controller, agent: int, visits: Visits, model: DecPOMDP | None = None
 ) -> Listing:
-    rules, stages = controller._rules[agent], []
-    for stage, visited in enumerate(visits):
-        cases = sorted(visited)
-        memory, seen = np.array(cases).T
-        owners, entries = gather_rows(rules.row_start, rules.row(stage, seen, memory))
-        columns = (
-            owners,
-            rules.action[entries],
-            rules.next_memory[entries],
-            rules.probability[entries],
-        )
-        stages.append(
-            [
-                Line(*cases[owner], action, following, chance, chance * visited[cases[owner]])
-                for owner, action, following, chance in zip(
-                    *(c.tolist() for c in columns), strict=True
-                )
-            ]
-        )
+    stages = [_lines(controller._rules[agent], stage, own) for stage, own in enumerate(visits)]
     actions, observations = controller._actions[agent], controller._observations[agent]
-    if model is not None:
-        actions = actions if is_unnamed(model.actions[agent]) else model.actions[agent]
-        if not is_unnamed(model.observations[agent]):
-            observations = model.observations[agent]
+    if model is not None and is_unnamed(actions):
+        actions = model.actions[agent]
+    if model is not None and is_unnamed(observations):
+        observations = model.observations[agent]
     names = (*observations, start_name(observations))
     return Listing(stages, controller.loop_to, actions, names, model is not None)
+
+
+def _lines(rules: AgentRules, stage: int, visited: dict[tuple[int, int], float]) -> list[Line]:
+    lines = []
+    for (memory, seen), frequency in sorted(visited.items()):
+        row = rules.row(stage, seen, memory)
+        for entry in range(rules.row_start[row], rules.row_start[row + 1]):
+            action, following = int(rules.action[entry]), int(rules.next_memory[entry])
+            chance = float(rules.probability[entry])
+            lines.append(Line(memory, seen, action, following, chance, chance * frequency))
+    return lines
 
 
 def _possible(controller: Controller, agent: int) -> Visits:

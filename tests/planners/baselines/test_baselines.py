@@ -7,7 +7,7 @@ import pytest
 import decpomdp_envs as dp
 import planners
 from planners.baselines import response
-from planners.bounds import search
+from planners.bounds import rounds, search
 from tests.support import first_situations, random_controller, random_model
 
 
@@ -64,6 +64,7 @@ def test_exact_refuses_a_memory_too_small_for_the_optimum():
 
 @pytest.mark.parametrize("planner", ["exact", "jesp"])
 def test_outgrowing_the_memory_is_never_called_finished(planner, monkeypatch):
+    monkeypatch.setattr(rounds, "_GROWTH", 30)
     monkeypatch.setattr(search, "_MAX_BYTES", 0)
     monkeypatch.setattr(response, "_MAX_ENTRIES", 0)
     with pytest.raises(dp.InputError, match="too many histories"):

@@ -26,7 +26,7 @@ SMALL = [
 
 @pytest.fixture
 def little_work(monkeypatch):
-    monkeypatch.setattr(bound_module, "_DEFAULT_WORK", 4e5)
+    monkeypatch.setattr(bound_module, "_DEFAULT_WORK", 2e5)
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -59,7 +59,7 @@ def test_the_table_starts_as_q_mdp():
     [("dectiger", 170.91, 350), ("box-pushing", 2433.51, 2453.4), ("mars-rovers", 253.93, 275)],
 )
 def test_bounds_at_horizon_100_are_valid_and_tight(name, reached, target, monkeypatch):
-    monkeypatch.setattr(bound_module, "_DEFAULT_WORK", 1e6)
+    monkeypatch.setattr(bound_module, "_DEFAULT_WORK", 6e5)
     found = planners.bound(name, 100)
     assert reached <= found.upper <= target
     assert (found.method, found.optimal) == ("delayed sharing", False)

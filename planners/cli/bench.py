@@ -146,8 +146,8 @@ def _sweep(
     else:
         print(text, end="")
     output.note(
-        f"{sweep.ran} ran ({len(sweep.failed)} failed), {sweep.skipped} were done before, and "
-        f"{left} of the suite are left to do. The results are in {out}"
+        f"{sweep.ran} ran ({len(sweep.failed)} failed), {sweep.skipped} were done before, "
+        f"{left} are left. The results are in {out}"
     )
     if sweep.interrupted or sweep.failed:
         raise typer.Exit(130 if sweep.interrupted else 1)

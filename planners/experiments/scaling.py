@@ -14,7 +14,10 @@ MEMORY_SIZES = (1, 2, 3, 4)
 FIXED_HORIZON = 20
 FIXED_MEMORY = 2
 SEEDS = range(5)
-PLANNER = PlannerChoice("rscpi", "rscpi", {"restarts": 1, "iterations": 50})
+ITERATIONS = 20
+# Listed temperatures fix the number of iterations, so that every point measures the same work.
+_TEMPERATURES = [round(0.05 * left / (ITERATIONS - 1), 6) for left in reversed(range(ITERATIONS))]
+PLANNER = PlannerChoice("rscpi", "rscpi", {"temperatures": _TEMPERATURES, "step_sizes": 0.2})
 ALLOCATED = Quantity("allocated_bytes", "peak allocation (MB)", 1e6)
 
 

@@ -38,7 +38,9 @@ def choose_planner(
     if file is None or _is_installed(Path(file)):
         return PlannerChoice(name, planner, options)
     digest = hashlib.sha256(Path(file).read_bytes().replace(b"\r\n", b"\n")).hexdigest()
-    return PlannerChoice(name, planner, options, digest, _own_sources([folder, Path.cwd()]))
+    homes = [folder.resolve(), Path.cwd().resolve()]
+    sources = _own_sources(homes)
+    return PlannerChoice(name, planner, options, digest, sources, tuple(map(str, homes)))
 
 
 def require_runnable(choice: PlannerChoice, horizon: int | float) -> None:
@@ -92,9 +94,8 @@ def _importing_from(folder: Path) -> Iterator[None]:
         del sys.path[-1 - sys.path[::-1].index(entry)]
 
 
-def _own_sources(folders: Sequence[Path]) -> dict[str, bytes]:
-    """The files of the imported modules and packages that lie directly in `folders`."""
-    homes = {folder.resolve() for folder in folders}
+def _own_sources(homes: Sequence[Path]) -> dict[str, bytes]:
+    """The files of the imported modules and packages that lie directly in `homes`."""
     sources = {}
     for name, module in list(sys.modules.items()):
         spec = getattr(module, "__dict__", {}).get("__spec__")

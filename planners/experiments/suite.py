@@ -21,7 +21,8 @@ class PlannerChoice:
         planner: A built-in's name, or "module:function".
         options: Its options, as plain JSON data.
         code_digest: A hash of the file that defines a user's own planner.
-        sources: The user's own Python files that it needs, by relative path.
+        sources: The user's own Python files that it needs, by relative path, for other machines.
+        folders: Where those files lie on this machine.
     """
 
     name: str
@@ -29,6 +30,7 @@ class PlannerChoice:
     options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     code_digest: str | None = None
     sources: Mapping[str, bytes] = dataclasses.field(default_factory=dict, repr=False)
+    folders: tuple[str, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True)

@@ -68,7 +68,8 @@ def run_sweep(
 
 def on_this_machine(suite: Suite, runs: Sequence[Run], *, cores: int, threads: int) -> Finished:
     """Carry out as many runs at once as `cores` allows, each with `threads` of them."""
-    workers = [Worker(threads) for _ in range(min(cores // threads, len(runs)))]
+    folders = list(dict.fromkeys(folder for run in runs for folder in run.choice.folders))
+    workers = [Worker(threads, folders) for _ in range(min(cores // threads, len(runs)))]
     idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
     for worker in workers:
         idle.put(worker)

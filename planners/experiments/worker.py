@@ -13,7 +13,7 @@ import sys
 import tempfile
 import threading
 import traceback
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import BinaryIO
 
@@ -31,10 +31,13 @@ _THREAD_VARIABLES = (
 
 
 class Worker:
-    """Carries out one run at a time on `threads` cores. Its process starts on first use."""
+    """Carries out one run at a time on `threads` cores. Its process starts on first use.
 
-    def __init__(self, threads: int = 1) -> None:
-        self._threads = threads
+    It imports a user's planner from `folders` if it is there, and else from the run's own copy.
+    """
+
+    def __init__(self, threads: int = 1, folders: Sequence[str] = ()) -> None:
+        self._threads, self._homes = threads, folders
         self._process: subprocess.Popen[bytes] | None = None
         self._folder = Path(tempfile.mkdtemp(prefix="decpomdp-"))
         self._lock = threading.Lock()
@@ -71,7 +74,7 @@ class Worker:
                     (self._folder / name).write_bytes(source)
             if self._process is None or self._process.poll() is not None:
                 limits = dict.fromkeys(_THREAD_VARIABLES, str(self._threads))
-                path = os.pathsep.join([*sys.path, str(self._folder)])
+                path = os.pathsep.join([*sys.path, *self._homes, str(self._folder)])
                 self._process = subprocess.Popen(
                     [sys.executable, "-P", "-m", "planners.experiments.worker", self._folder],
                     stdin=subprocess.PIPE,

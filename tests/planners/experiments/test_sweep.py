@@ -60,6 +60,20 @@ def test_a_failure_or_a_crash_is_recorded_and_stops_no_other_run(cli, suite_file
     assert "in faulty" in json.loads(next(tmp_path.glob("runs/*-s0-*")).read_text())["traceback"]
 
 
+def test_a_planner_finds_the_files_beside_it(cli, suite_file, tmp_path):
+    (tmp_path / "action.txt").write_text("1")
+    (tmp_path / "reader.py").write_text(
+        "from pathlib import Path\n"
+        "def plan(*task, **settings):\n"
+        "    from sample_planners import constant\n"
+        "    action = int(Path(__file__).with_name('action.txt').read_text())\n"
+        "    return constant(*task, **settings, action=action)\n"
+    )
+    suite = suite_file('models = "dectiger"\nhorizons = 1\nplanners = "reader:plan"')
+
+    assert "-15.000" in cli("bench", suite, "--out", tmp_path / "out").out
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux can reset a high-water mark")
 def test_peak_memory_is_each_run_s_own(cli, suite_file, tmp_path):
     text = 'models = "dectiger"\nhorizons = 2\nseeds = [0, 1]\nplanners = "sample_planners:hungry"'

@@ -3,7 +3,7 @@
 from decpomdp_envs import Controller
 from planners.baselines.completion import completed, controller_of
 from planners.baselines.policies import fits, give_up, too_little_memory
-from planners.bounds.budget import Budget
+from planners.bounds.budget import Budget, plain_interrupts
 from planners.bounds.occupancy import first_step
 from planners.bounds.rounds import searches
 from planners.bounds.search import Search
@@ -13,6 +13,7 @@ from planners.result import Record
 from planners.task import Task
 
 
+@plain_interrupts()
 def plan(task: Task, monitor: Monitor) -> None:
     """Search until the best controller is proven optimal, or the time runs out.
 
@@ -59,4 +60,4 @@ def _offer_completions(search: Search, table: Table, task: Task, monitor: Monito
 def _offer(controller: Controller, task: Task, monitor: Monitor) -> None:
     if fits(controller, task):
         value = monitor.offer(controller)
-        monitor.history.append(Record(0, len(monitor.history), monitor.seconds(), 0.0, value))
+        monitor.record(Record(0, len(monitor.history), monitor.seconds(), 0.0, value))

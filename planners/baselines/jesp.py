@@ -17,7 +17,6 @@ from planners.result import Record
 from planners.task import Task
 
 _RESTARTS = 10
-_GAIN = 1e-11  # a response must add this share of the value, or of the best mean reward
 
 
 def plan(task: Task, monitor: Monitor) -> None:
@@ -40,7 +39,7 @@ def plan(task: Task, monitor: Monitor) -> None:
         except Unfinished:
             break
     assert monitor.best is not None
-    least = monitor.best[0] - _GAIN * abs(monitor.best[0])
+    least = monitor.best[0] - 2 * _least_gain(monitor.best[0], task)
     kept = [end for end in ends if fits(end[1], task) and end[0] >= least]
     monitor.settings.update(finished_restarts=len(ends), equilibrium=bool(kept))
     if kept:  # a team met on the way may tie with these, and yet not be a mutual best response
@@ -56,7 +55,6 @@ def _climb(
 ) -> tuple[float, Controller]:
     """Take best responses in turn until no agent gains. Returns the value and the team."""
     model, horizon = task.model, team.stages
-    scale = abs(float(model.expected_reward.max()))
 
     def value_of(own: Controller) -> float:
         return monitor.offer(own) if fits(own, task) else evaluate(model, own)
@@ -66,13 +64,18 @@ def _climb(
         agent, rules = iteration % model.num_agents, list(team._rules)
         rules[agent] = best_response(model, team, agent, horizon, monitor.out_of_time)
         answer = Controller(rules, model=model)
-        if (answered := value_of(answer)) > value + _GAIN * max(abs(value), scale):
+        if (answered := value_of(answer)) > value + _least_gain(value, task):
             team, value, content = answer, answered, 0
         content += 1
-        monitor.history.append(Record(restart, iteration, monitor.seconds(), 0.0, value))
+        monitor.record(Record(restart, iteration, monitor.seconds(), 0.0, value))
         if content == model.num_agents:
             break
     return value, team
+
+
+def _least_gain(value: float, task: Task) -> float:
+    """What a response must add to `value` to be more than rounding."""
+    return 1e-11 * max(abs(value), abs(float(task.model.expected_reward.max())))
 
 
 def _random_team(task: Task, horizon: int, restart: int) -> Controller:

@@ -68,7 +68,10 @@ def give_up(planner: str, monitor: Monitor) -> None:
 
 def _overlaid(rows: Ints) -> tuple[Ints, Ints]:
     """Join rows that agree wherever neither is -1. Returns them, and each row's place."""
-    distinct, which = np.unique(rows, axis=0, return_inverse=True)
+    # `np.unique(axis=0)` would turn a Ctrl-C into a TypeError.
+    as_bytes = rows.view(f"V{rows[0].nbytes}")
+    _, firsts, which = np.unique(as_bytes, return_index=True, return_inverse=True)
+    distinct = rows[firsts]
     joined, places, count = np.full_like(distinct, -1), np.empty(len(distinct), np.int64), 0
     for index in np.argsort((distinct < 0).sum(axis=1), kind="stable"):
         row, tried = distinct[index], joined[: min(count, _MAX_COMPARED)]

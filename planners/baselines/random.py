@@ -15,7 +15,7 @@ def plan(task: Task, monitor: Monitor) -> None:
     """Offer the controller in which every agent takes each action with equal probability."""
     task.require_options_among("random", [])
     value = monitor.offer(uniform_controller(task.model, task.horizon))
-    monitor.history.append(Record(0, 0, monitor.seconds(), 0.0, value))
+    monitor.record(Record(0, 0, monitor.seconds(), 0.0, value))
 
 
 def uniform_controller(model: DecPOMDP, horizon: int | float) -> Controller:

@@ -5,7 +5,7 @@ import math
 
 from decpomdp_envs.errors import checked_horizon, checked_time_limit
 from decpomdp_envs.loading import ModelLike, as_model
-from planners.bounds.budget import Budget
+from planners.bounds.budget import Budget, plain_interrupts
 from planners.bounds.occupancy import first_step
 from planners.bounds.rounds import searches
 from planners.bounds.table import Table
@@ -72,12 +72,13 @@ def bound(model: ModelLike, horizon: int | float, *, time_limit: float | None = 
         return Bound(upper + margin, method, optimal, stopped, budget.elapsed())
 
     try:
-        first = first_step(model)
-        for search in [] if first is None else searches(table, first, lambda: -math.inf):
-            idle = idle + 1 if search.upper >= upper - _PROGRESS * abs(upper) else 0
-            upper, optimal = min(upper, search.upper), search.finished
-            if seconds is None and idle > _PATIENCE and budget.spent > _LEAST_WORK:
-                break
+        with plain_interrupts():
+            first = first_step(model)
+            for search in [] if first is None else searches(table, first, lambda: -math.inf):
+                idle = idle + 1 if search.upper >= upper - _PROGRESS * abs(upper) else 0
+                upper, optimal = min(upper, search.upper), search.finished
+                if seconds is None and idle > _PATIENCE and budget.spent > _LEAST_WORK:
+                    break
     except KeyboardInterrupt:
         raise BoundInterrupted(result("interrupted")) from None
     timed_out = seconds is not None and not optimal and budget.exhausted()

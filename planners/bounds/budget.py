@@ -1,6 +1,8 @@
-"""How much a search may still do, by the clock or by counted work."""
+"""How much a search may still do, by the clock or by counted work, and how Ctrl-C ends it."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 
 from planners.compiling import working_seconds
 
@@ -31,3 +33,17 @@ class Budget:
     def exhausted(self) -> bool:
         """Whether it is time to stop."""
         return self.left() <= 0
+
+
+@contextlib.contextmanager
+def plain_interrupts() -> Iterator[None]:
+    """Raise Ctrl-C as itself. Numba wraps it in `SystemError`s while a kernel returns arrays."""
+    try:
+        yield
+    except SystemError as error:
+        cause: BaseException | None = error
+        while isinstance(cause, SystemError):
+            cause = cause.__cause__
+        if isinstance(cause, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        raise

@@ -3,6 +3,7 @@
 Demand only steers. Any choice of entries leaves the table valid.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator
 
@@ -19,6 +20,7 @@ LEAST_WORK = 100.0  # of a search worth starting
 _RENEWAL = 0.1  # the share of the demand that each stage replaces
 _FROM_START = 0.1  # the share of new demand that comes from the first decision
 _TO_STATES = 0.3  # the share of a belief's demand that goes to its states, on which it leans
+_MAX_DRAWS = 64
 _FLATTENING = 0.7  # work grows as this power of the demand
 
 
@@ -47,9 +49,10 @@ class Demand:
             shares[point][action] = part
         return shares
 
-    def pass_on(self, entry: Entry, node: Node, draws: int) -> None:
-        """Note that the search for `entry` ended on `node`."""
+    def pass_on(self, entry: Entry, node: Node, work: float) -> None:
+        """Note that the search for `entry`, which was allowed `work`, ended on `node`."""
         if entry in self._weights:
+            draws = min(math.ceil(math.sqrt(work / LEAST_WORK)), _MAX_DRAWS)
             for later in self._entries_read(node, draws):
                 self._incoming[later] += self._weights[entry] / draws
 

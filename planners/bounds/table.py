@@ -65,9 +65,10 @@ class Table:
     def first_bound(self, model: DecPOMDP) -> float:
         """The bound of the states' entries alone, with the first observations shared."""
         first = model._first
-        _, seen = np.unique(first.observations, axis=0, return_inverse=True)
+        joint = np.ravel_multi_index(first.observations.T, self.dynamics.observations + 1)
+        _, seen = np.unique(joint, return_inverse=True)
         beliefs = scipy.sparse.csr_array(
-            (first.probability, (seen.ravel(), first.state)), (seen.max() + 1, self.states)
+            (first.probability, (seen, first.state)), (seen.max() + 1, self.states)
         )
         if beliefs.shape[0] * self._corners.shape[2] > _MAX_CELLS:
             return float(model.start @ self._corners[0].max(axis=1))

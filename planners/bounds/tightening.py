@@ -77,7 +77,7 @@ class Tightener:
         search = Search(self._table, step, stage + 1, floor, rare)
         upper = search.run(work - LEAST_WORK)
         if search.best is not None:
-            self._demand.pass_on(entry, search.best, math.ceil(math.sqrt(work / LEAST_WORK)))
+            self._demand.pass_on(entry, search.best, work)
         return upper
 
     def _step(self, entry: Entry) -> Step | None:

@@ -7,7 +7,7 @@ import pytest
 import decpomdp_envs as dp
 import planners
 from planners.baselines import response
-from planners.bounds import rounds, search
+from planners.bounds import search
 from tests.support import first_situations, random_controller, random_model
 
 
@@ -64,7 +64,6 @@ def test_exact_refuses_a_memory_too_small_for_the_optimum():
 
 @pytest.mark.parametrize("planner", ["exact", "jesp"])
 def test_outgrowing_the_memory_is_never_called_finished(planner, monkeypatch):
-    monkeypatch.setattr(rounds, "_GROWTH", 30)
     monkeypatch.setattr(search, "_MAX_BYTES", 0)
     monkeypatch.setattr(response, "_MAX_ENTRIES", 0)
     with pytest.raises(dp.InputError, match="too many histories"):
@@ -115,6 +114,14 @@ def test_jesp_ends_at_a_mutual_best_response(settings):
     assert result.settings["equilibrium"] is True
     for agent in range(model.num_agents):
         assert best_deviation(model, result.controller, agent, 3) == pytest.approx(result.value)
+
+
+def test_jesp_ends_where_the_only_gain_is_as_small_as_rounding():
+    rewards = [[0, 1], [1e-13, 1], [2e-13, 1]]
+    model = dp.DecPOMDP.from_arrays(
+        [np.eye(2)] * 3, np.ones((3, 2, 1)), rewards, [1, 0], actions=[3], observations=[1]
+    )
+    assert planners.solve(model, 5, planner="jesp").settings["equilibrium"] is True
 
 
 def test_a_best_response_to_stochastic_teammates_is_the_best():

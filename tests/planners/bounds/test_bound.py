@@ -1,4 +1,6 @@
 import math
+import signal
+from functools import partial
 
 import numpy as np
 import pytest
@@ -176,6 +178,26 @@ def test_ctrl_c_keeps_the_bound_so_far(cli, monkeypatch):
     run = cli("bound", "dectiger", "--horizon", 100)
     assert run.code == 130
     assert "interrupted" in run.out
+
+
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="there is no interval timer")
+@pytest.mark.parametrize("run", [planners.bound, partial(planners.solve, planner="exact")])
+def test_a_signal_inside_a_kernel_is_a_keyboard_interrupt(run):
+    model = dp.load("box-pushing")
+    run(model, 4)
+    before = signal.signal(signal.SIGALRM, signal.default_int_handler)
+
+    def interrupted(delay):
+        signal.setitimer(signal.ITIMER_REAL, delay)
+        run(model, 50, time_limit=2)
+
+    try:
+        for delay in np.linspace(0.01, 0.03, 15):
+            with pytest.raises(KeyboardInterrupt):
+                interrupted(delay)
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, before)
 
 
 def test_the_command_names_the_method(cli):

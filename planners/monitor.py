@@ -62,7 +62,9 @@ class Monitor:
         value = evaluate(self._task.model, controller, horizon=self._task.horizon)
         if controller is self._task.initial:
             self._floor = value
-        if value > self._highest:
+        rounding = 1e-13 * max(abs(value), abs(self._task.model.expected_reward).max())
+        size, best_size = _size(controller), _size(self.best[1] if self.best else controller)
+        if value > self._highest + (rounding if size > best_size else 0):
             self._highest, self.best = value, (value, controller)
             if restart is not None:
                 self.record(Record(restart, 0, self.seconds(), 0.0, value))
@@ -71,7 +73,8 @@ class Monitor:
                     self._callback(self.result("interrupted"))
                 except StopIteration:
                     raise StoppedByCallback from None
-        elif self._is_leaner(value, controller):
+        # A warm start is never given up for a lower value, however small the loss.
+        elif size < best_size and value >= max(self._highest - rounding, self._floor):
             self.best = (value, controller)
         return value
 
@@ -81,9 +84,6 @@ class Monitor:
         history, settings = tuple(self.history), dict(self.settings)
         return Result(*self.best, history, stopped, settings, self.seconds())
 
-    def _is_leaner(self, value: float, controller: Controller) -> bool:
-        assert self.best is not None
-        size, best_size = ((sum(own.memory), own.stages) for own in (controller, self.best[1]))
-        rounding = 1e-13 * max(abs(value), abs(self._task.model.expected_reward).max())
-        # A warm start is never given up for a lower value, however small the loss.
-        return size < best_size and value >= max(self._highest - rounding, self._floor)
+
+def _size(controller: Controller) -> tuple[int, int]:
+    return sum(controller.memory), controller.stages

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import decpomdp_envs as dp
+import planners
 
 ROOT = Path(__file__).parents[1]
 PUBLIC_FILES = ROOT.parent / "shared"
@@ -120,3 +121,13 @@ def enumerate_optimum(model, horizon):
         sum(p * value(team, state, [(y,) for y in seen]) for p, state, seen in firsts)
         for team in itertools.product(*policies)
     )
+
+
+def solve_until(target, model, horizon, **keywords):
+    """Plan until the target is met. The time limit only lengthens the search's counted patience."""
+
+    def stop_at_target(result):
+        if result.value >= target:
+            raise StopIteration
+
+    return planners.solve(model, horizon, time_limit=1e6, callback=stop_at_target, **keywords)

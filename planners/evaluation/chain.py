@@ -72,19 +72,27 @@ class Chain:
         """The agent's memory at each node."""
         return keys // self._memory_unit[agent] % self._rules[agent].memory
 
-    def steps(self, stage: int) -> list[Callable[[Ints], Branching]]:
-        """The parts of the controller's stage `stage`, in order. The last is the world's."""
-        agents = range(len(self._rules))
-        return [*(partial(self._decision, agent, stage) for agent in agents), self._transition]
+    def without_memory(self, keys: Ints) -> Ints:
+        """The key of each node with every memory set to 0."""
+        return keys % self._memory_unit[0]
 
-    def _decision(self, agent: int, stage: int, keys: Ints) -> Branching:
+    def steps(self, stage: int, forget: bool = False) -> list[Callable[[Ints], Branching]]:
+        """The parts of the controller's stage `stage`, in order. The last is the world's.
+
+        With `forget` every next memory is 0, which saves work where nothing follows.
+        """
+        agents = range(len(self._rules))
+        decisions = (partial(self._decision, agent, stage, forget) for agent in agents)
+        return [*decisions, self._transition]
+
+    def _decision(self, agent: int, stage: int, forget: bool, keys: Ints) -> Branching:
         rules = self._rules[agent]
         seen, memory = self.signal(keys, agent), self.memory(keys, agent)
         return Branching(
             rules.row(stage, seen, memory),
             keys - seen * self._signal_unit[agent] - memory * self._memory_unit[agent],
             rules.row_start,
-            self._choice_shift[agent],
+            rules.action * self._signal_unit[agent] if forget else self._choice_shift[agent],
             rules.probability,
             self._no_reward,
         )
@@ -96,7 +104,7 @@ class Chain:
         outcomes = self._model._outcomes
         return Branching(
             joint * len(self._model.states) + self.state(keys),
-            keys - keys % self._memory_unit[0],
+            keys - self.without_memory(keys),
             outcomes.row_start,
             self._outcome_shift,
             outcomes.probability,

@@ -10,7 +10,8 @@ from decpomdp_envs.errors import finite_number
 from decpomdp_envs.files import PathLike
 from decpomdp_envs.loading import ModelLike, as_model
 from decpomdp_envs.sparse import Floats
-from planners.evaluation import forward
+from planners.evaluation import forward, grid
+from planners.evaluation.chain import Chain
 from planners.evaluation.endless import cut_horizon, endless_value
 
 _ROUNDING = 1e-17  # stages with less than this share of the weight cannot change a float64
@@ -45,15 +46,25 @@ def evaluate(
     model, controller = as_model(model), as_controller(controller)
     horizon = controller._horizon_on(model, horizon)
     risk = finite_number(risk, "risk")
-    if horizon == math.inf and risk == 0:
+    if risk != 0:
+        return float(_ending(model, controller, horizon, risk)[forward.MEAN])
+    if horizon == math.inf:
         return endless_value(model, controller)
-    return float(_ending(model, controller, horizon, risk)[forward.MEAN])
+    return _mean_return(model, controller, int(horizon))
 
 
 def moments(model: DecPOMDP, controller: Controller, horizon: int | float | None) -> Moments:
     """The mean, variance and extremes of the discounted return."""
     ending = _ending(model, controller, controller._horizon_on(model, horizon), 0.0)
     return Moments(*ending[forward.MEAN :].tolist())
+
+
+def _mean_return(model: DecPOMDP, controller: Controller, horizon: int) -> float:
+    chain = Chain(model, controller)
+    for decision, nodes in enumerate(forward.walk(model, controller, horizon)):
+        if grid.suits(chain, nodes, controller.memory):
+            return grid.mean_return(model, controller, chain, nodes, range(decision, horizon))
+    return float(nodes.statistics[0, forward.MEAN])
 
 
 def _ending(model: DecPOMDP, controller: Controller, horizon: int | float, risk: float) -> Floats:

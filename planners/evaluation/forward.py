@@ -34,11 +34,12 @@ def walk(
     nodes.statistics[:, MASS] = np.log(probability) if risk else probability
     for decision in range(horizon):
         yield nodes
-        *agents, world = chain.steps(controller._stage_at(decision))
+        is_last = decision == horizon - 1
+        *agents, world = chain.steps(controller._stage_at(decision), forget=is_last)
         for step in agents:
             nodes = _advance(nodes, step(nodes.keys), 0.0, risk)
         branching = world(nodes.keys)
-        if decision == horizon - 1:
+        if is_last:
             branching = branching._replace(
                 base=np.zeros_like(branching.base), shift=np.zeros_like(branching.shift)
             )
@@ -46,14 +47,19 @@ def walk(
     yield nodes
 
 
+def require_room(needed: float) -> None:
+    """Refuse an evaluation that needs more bytes than the machine has."""
+    limits.require_memory(
+        needed,
+        "evaluating this controller exactly",
+        "use less memory or a shorter horizon, or estimate the value with `planners.simulate`",
+    )
+
+
 def _advance(nodes: Nodes, branching: Branching, weight: float, risk: float) -> Nodes:
     room = 1 << (4 * nodes.keys.size + 16).bit_length()
     while True:
-        limits.require_memory(
-            room * _BYTES_A_NODE,
-            "evaluating this controller exactly",
-            "use less memory or a shorter horizon, or estimate the value with `planners.simulate`",
-        )
+        require_room(room * _BYTES_A_NODE)
         keys, statistics = np.empty(room // 2, dtype=np.int64), np.empty((room // 2, 5))
         slots = np.zeros(room, dtype=np.int64)
         count = _branch(*branching, weight, risk, nodes.statistics, slots, keys, statistics)

@@ -104,9 +104,13 @@ def reduce_model(model: DecPOMDP, *, mean_rewards: bool) -> Dynamics:
 
 def true_value(dynamics: Dynamics, scaled: float | Floats, horizon: int | float) -> Floats:
     """A total of `dynamics.rewards` over `horizon` stages, in the model's own units."""
-    discount = dynamics.discount
-    weight = horizon if discount == 1 else (1 - discount**horizon) / (1 - discount)
+    weight = total_weight(dynamics.discount, horizon)
     return np.asarray(scaled) * dynamics.reward_range + weight * dynamics.reward_centre
+
+
+def total_weight(discount: float, horizon: int | float) -> float:
+    """The value of earning 1 at every stage."""
+    return horizon if discount == 1 else (1 - discount**horizon) / (1 - discount)
 
 
 def _distinct_states(model: DecPOMDP, row_hash: NDArray[np.uint64]) -> tuple[Ints, Ints, Ints]:

@@ -64,10 +64,10 @@ class Cost(NamedTuple):
 def cost(dynamics: Dynamics, memory: Sequence[int]) -> Cost:
     """Estimate a batch's needs without allocating anything that grows with the memory."""
     sizes = np.array([min(size, 1e9) for size in memory], dtype=float)
-    choices, situations = dynamics.actions * sizes, dynamics.blocks.length * sizes
+    choices, situations = sizes * dynamics.actions, dynamics.blocks.length * sizes
     joint, agents = sizes.prod(), len(memory)
     cells = situations.prod(axis=1)
-    rules = (dynamics.observations * sizes * choices).sum()
+    rules = (sizes * dynamics.observations * choices).sum()
     scratch = np.maximum(choices, situations).prod(axis=1).max()
     partial = (cells / situations[:, -1]).sum() * choices[-1]
     besides = 3 * scratch + partial + (dynamics.row_start.size + 3 * dynamics.first.size) * joint
@@ -77,7 +77,7 @@ def cost(dynamics: Dynamics, memory: Sequence[int]) -> Cost:
     rows = dynamics.entry_pair.size * (5 * joint + 12) + 8 * rules + 500
     operations = (agents + 1) * (products + overhead) + rows
     besides += agents * cells.sum() / 8  # the index tables
-    every_situation = (dynamics.observations * sizes).sum()
+    every_situation = (sizes * dynamics.observations).sum()
     return Cost(cells.sum(), every_situation, cells.sum() + rules, besides, scratch, operations)
 
 

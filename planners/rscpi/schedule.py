@@ -21,7 +21,7 @@ _RESTARTS_WHEN_SAMPLING = 8
 
 def sample_temperatures(rng: np.random.Generator, count: int) -> Floats:
     """First temperatures, for rewards whose range is 1. No one value suits all models."""
-    return np.exp(rng.uniform(*map(math.log, TEMPERATURES), count))
+    return np.exp(rng.uniform(math.log(TEMPERATURES[0]), math.log(TEMPERATURES[1]), count))
 
 
 @dataclasses.dataclass(frozen=True)

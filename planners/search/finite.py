@@ -35,6 +35,8 @@ class FiniteLevel(Level):
         self._pool: list[Plan] = []
         self._library: deque[Ints] = deque(maxlen=_LIBRARY)
         self._has_news = False
+        self._learned = -math.inf
+        self._room = recombination.room_for_points(space, stages, found=0)
 
     @property
     def value(self) -> float:
@@ -43,15 +45,15 @@ class FiniteLevel(Level):
     def offers(self, seeded: bool) -> dict[str, Offer]:
         space, horizon = self.space, self._stages
         typical = windows.typical_operations(space, horizon)
-        offers = {"restart": Offer(0.25, typical)}
+        offers = {"restart": Offer(0.2, typical)}
         if horizon > _SHORT and space.batch_bytes(horizon) < _WHOLE_BYTES:
-            offers["whole"] = Offer(0.1, windows.operations(space, Round(horizon, 30)))
+            offers["whole"] = Offer(0.05, windows.operations(space, Round(horizon, 30)))
         if self._pool or seeded:
-            offers["windows"] = Offer(0.5, typical / 2)
+            offers["windows"] = Offer(0.6, typical / 4)
         if self._has_news:
             # Short plans are of no use until they are recombined, so the first time is urgent.
-            cost = recombination.operations(space, horizon) if "windows" in offers else 0.0
-            offers["recombine"] = Offer(0.15, cost)
+            cost = recombination.operations(space, horizon, self._room)
+            offers["recombine"] = Offer(0.2, cost if "windows" in offers else 0.0)
         return offers
 
     def job(self, kind: str) -> Job:
@@ -62,7 +64,7 @@ class FiniteLevel(Level):
         whole = kind == "whole" or (self._stages <= _SHORT and self._rng.random() < 0.8)
         longest = min(self._stages, _SHORT)
         stages = self._stages if whole else int(self._rng.integers(longest // 4 + 1, longest + 1))
-        rounds = self._rounds(stages, [Round(stages, self._iterations())])
+        rounds = self._rounds(stages, [Round(stages, int(self._rng.choice([12, 24, 48])))])
         return self._annealing(Stretch(0, stages), rounds, self.admit)
 
     def admit(self, choices: Ints) -> None:
@@ -72,8 +74,17 @@ class FiniteLevel(Level):
             self._rank(Plan(self.space, choices))
 
     def borrow(self, other: Self) -> None:
-        choices = resized(tidied(other._pool[0])[0], other.space, self.space.memory)
-        self.admit(Plan(self.space, choices).polish().choices)
+        self.admit(resized(tidied(other._pool[0])[0], other.space, self.space.memory))
+
+    def memory_used(self) -> tuple[int, ...]:
+        return tidied(self._pool[0])[1]
+
+    def learn_from(self, lower: Self) -> None:
+        if lower.value > self._learned:
+            self._learned, self._has_news = lower.value, True
+            self._library.appendleft(
+                resized(lower._pool[0].choices, lower.space, self.space.memory)
+            )
 
     def outcome(self) -> Outcome:
         return Outcome(*tidied(self._best_or_improvised()), None)
@@ -82,7 +93,7 @@ class FiniteLevel(Level):
         if self._pool:
             return self._pool[0]
         short = self._library[0] if self._library else np.zeros(1, dtype=np.int64)
-        return Plan(self.space, np.resize(short, (self._stages, self.space.situations))).polish()
+        return Plan(self.space, np.resize(short, (self._stages, self.space.situations)))
 
     def _rank(self, plan: Plan) -> None:
         """A plan that ties with an older one takes its place, so that the search can drift."""
@@ -95,10 +106,12 @@ class FiniteLevel(Level):
     def _recombination(self) -> Job:
         self._has_news = False
         sources = [plan.choices for plan in self._pool[:1]] + list(self._library)
-        arguments = (sources, self._stages, self._seed())
-        work = recombination.operations(self.space, self._stages)
+        arguments = (sources, self._stages, self._room, self._seed())
+        work = recombination.operations(self.space, self._stages, self._room)
 
-        def absorb(choices: Ints) -> None:
+        def absorb(result: tuple[Ints, int]) -> None:
+            choices, found = result
+            self._room = recombination.room_for_points(self.space, self._stages, found)
             self._rank(Plan(self.space, choices))
 
         return Job(
@@ -145,13 +158,14 @@ class FiniteLevel(Level):
         self, stretch: Stretch, rounds: list[Round], absorb: Callable[[Ints], None]
     ) -> Job:
         arguments = (stretch, rounds, self._seed())
+        upkeep = 60 * self._stages * self.space.cost.cells  # of tracing a changed plan
         needs = 3 * self.space.batch_bytes(max(own.stages for own in rounds))
-        return Job(anneal_stretch, arguments, self._work(rounds), needs, absorb)
+        return Job(anneal_stretch, arguments, self._work(rounds) + upkeep, needs, absorb)
 
     def _rounds(self, stages: int, rounds: list[Round]) -> list[Round]:
         """Add rounds of windows until the job is worth handing out."""
         while len(rounds) < _MOST_ROUNDS and self._work(rounds) < _JOB_OPERATIONS:
-            length = round(2 * (min(stages + 0.5, _WINDOW) / 2) ** self._rng.random())
+            length = round(2 * (min(stages + 0.5, _WINDOW) / 2) ** self._rng.random() ** 1.3)
             rounds.append(Round(min(length, stages), self._iterations()))
         return rounds
 
@@ -159,4 +173,4 @@ class FiniteLevel(Level):
         return sum(windows.operations(self.space, own) for own in rounds)
 
     def _iterations(self) -> int:
-        return int(self._rng.choice([6, 12, 24, 48]))
+        return int(self._rng.choice([5, 10, 20, 40], p=[0.45, 0.33, 0.15, 0.07]))

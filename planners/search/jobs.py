@@ -68,5 +68,12 @@ class Level(abc.ABC):
     def outcome(self) -> Outcome:
         """The best plan. With none so far, whatever can be put together at once."""
 
+    def memory_used(self) -> tuple[int, ...]:
+        """How many memory states each agent needs for the best plan."""
+        return self.space.memory
+
+    def learn_from(self, lower: Self) -> None:  # noqa: B027
+        """Take what may be of use from a level with less memory, although its value is lower."""
+
     def _seed(self) -> int:
         return int(self._rng.integers(2**63))

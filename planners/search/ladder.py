@@ -10,7 +10,7 @@ from planners.search.plans import Space
 
 _SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 _ROOM = 4e8  # bytes, for a memory size that the user did not ask for
-_FADE_BELOW, _FADE_ABOVE = 0.3, 0.4  # from one level's share to the next, away from the leader
+_FADE_BELOW, _FADE_ABOVE = 0.4, 0.3  # from one level's share to the next, away from the leader
 _ASKED_SHARE = 0.5  # the least for the memory size that the user asked for
 
 
@@ -29,7 +29,8 @@ def spaces_for(dynamics: Dynamics, stages: int, memory: tuple[int, ...] | None) 
 
 
 def _room_needed(space: Space, stages: int) -> float:
-    return 5 * space.plan_bytes(stages) + 3 * space.batch_bytes(min(stages, 24))
+    library = 8 * 24 * min(stages, 1e200) * space.cost.situations
+    return 5 * space.plan_bytes(stages) + library + 3 * space.batch_bytes(min(stages, 24))
 
 
 class Ladder:
@@ -46,6 +47,7 @@ class Ladder:
     def __init__(self, levels: Sequence[Level], tie: float, top_was_asked: bool) -> None:
         self.levels, self.tie, self._top_was_asked = levels, tie, top_was_asked
         self._spent: defaultdict[tuple[int, str], float] = defaultdict(float)
+        self._passed_down = -math.inf
         self._lent = [-math.inf] * len(levels)  # the best value that each level has borrowed
 
     @property
@@ -55,8 +57,19 @@ class Ladder:
         good = max(values) - self.tie
         return next(level for level, own in zip(self.levels, values, strict=True) if own >= good)
 
+    @property
+    def spent(self) -> float:
+        """The work handed out so far."""
+        return sum(self._spent.values())
+
+    def home_of(self, memory: tuple[int, ...]) -> Level | None:
+        """The lowest level with at least this much memory."""
+        fitting = (own for own in self.levels if all(map(int.__le__, memory, own.space.memory)))
+        return next(fitting, None)
+
     def next_job(self) -> tuple[Level, Job]:
         """The job that is furthest behind its share."""
+        self._pass_down()
         leader = self.leader
         centre, best = self.levels.index(leader), leader.value
         due = {
@@ -70,13 +83,22 @@ class Ladder:
         if best > max(level.value + self.tie, self._lent[rung]):
             self._lent[rung] = best
             level.borrow(leader)
+        if rung > 0:
+            level.learn_from(self.levels[rung - 1])
         job = level.job(kind)
         self._spent[rung, kind] += job.operations
-        self.last_kind = kind
         return level, job
+
+    def _pass_down(self) -> None:
+        """Hand a new best plan to the lowest level that has room for the memory it uses."""
+        leader = self.leader
+        if leader.value > self._passed_down + self.tie:
+            self._passed_down, home = leader.value, self.home_of(leader.memory_used())
+            if home is not None and home is not leader:
+                home.borrow(leader)
 
     def _share(self, rung: int, centre: int) -> float:
         above = rung - centre
-        share = _FADE_BELOW**-above if above <= 0 else _FADE_ABOVE ** (above - 1)
+        share = _FADE_BELOW**-above if above <= 0 else 2 * _FADE_ABOVE**above
         asked = self._top_was_asked and rung == len(self.levels) - 1
         return max(share, _ASKED_SHARE) if asked else share

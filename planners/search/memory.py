@@ -33,7 +33,7 @@ def situation_mass(plan: Plan) -> Floats:
 
 
 def resized(choices: Ints, space: Space, memory: Sequence[int]) -> Ints:
-    """Choices for other memory sizes. A new state copies state 0, and a lost one falls back on it."""
+    """Choices for other memory sizes. New states copy state 0, and lost ones become it."""
     columns = []
     for own, old, new in zip(space.split(choices), space.memory, memory, strict=True):
         states = np.arange(new)

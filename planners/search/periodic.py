@@ -66,7 +66,7 @@ def anneal_cycle(stop: Ints, space: Space, period: int, base: Ints | None, seed:
     rng = np.random.default_rng(seed)
     batch = Batch(space, SINGLE, period, latest_start=len(space.dynamics.reach))
     bases = None if base is None else np.repeat(base[:, None], windows.LANES, axis=1)
-    windows.shake(space, batch.policy, bases, rng, {})
+    windows.shake(space, batch.policy, bases, rng)
     temperatures, steps = windows.schedules(_ITERATIONS, rng, cold=0.1)
     batch.occupancy[0] = first = space.first[:, None].astype(np.float32)
     carried = min(space.dynamics.discount**period, 0.98)

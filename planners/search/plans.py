@@ -5,8 +5,10 @@ from __future__ import annotations
 import dataclasses
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from decpomdp_envs import Controller, DecPOMDP
 from decpomdp_envs.controllers.agent_rules import AgentRules
@@ -68,7 +70,7 @@ class Space(Problem):
         """The memory that a plan holds."""
         return 8 * min(stages + 1, 1e200) * (2 * self.cost.cells + self.cost.situations)
 
-    def split(self, choices: Ints) -> list[Ints]:
+    def split(self, choices: NDArray[Any]) -> list[NDArray[Any]]:
         """Views of `[stage, situation]`, each `[stage, observation, memory]` for one agent."""
         edges = np.cumsum([0, *np.multiply(self.dynamics.observations, self.memory)])
         return [
@@ -152,12 +154,13 @@ class Plan:
         self.choices[start : start + len(window)] = window
         self._trace(start, start + len(window))
 
-    def polish(self) -> Plan:
+    def polish(self, stop: Ints) -> Plan:
         """Take the best response of each agent at each stage, also where it is never reached."""
+        arrays = (self.choices, self.occupancy, self.values)
         for _ in range(_MOST_SWEEPS):
-            changed = sweeps.improve(self.space.wiring, self.choices, self.occupancy, self.values)
-            self._trace(0, 0)
-            if not changed:
+            changed = sweeps.improve(self.space.wiring, *arrays, stop)
+            self._trace(0, len(self) if stop[0] else 0)
+            if stop[0] or not changed:
                 break
         return self
 

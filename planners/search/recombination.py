@@ -16,14 +16,19 @@ from planners.search import sweeps
 from planners.search.memory import situation_mass, tidied
 from planners.search.plans import Plan, Space
 
-_POINTS = (24, 256)  # the fewest and the most
+_POINTS = (40, 256)  # the fewest and the most
+_SOURCE_STAGES = 500  # reading ends after this many, and four times the first source's
 _AFFORDABLE = 1e9  # operations
 
 
-def recombine(stop: Ints, space: Space, sources: Sequence[Ints], horizon: int, seed: int) -> Ints:
-    """Choices for `horizon` stages. Earlier sources have the first claim to the room for points."""
-    rng = np.random.default_rng(seed)
-    rules, arrivals = _points(space, sources, point_count(space, horizon), rng)
+def recombine(
+    stop: Ints, space: Space, sources: Sequence[Ints], horizon: int, room: int, seed: int
+) -> tuple[Ints, int]:
+    """Choices for `horizon` stages, and how many points there were.
+
+    Earlier sources have the first claim to the `room` for points.
+    """
+    rules, arrivals = _points(stop, space, sources, room, np.random.default_rng(seed))
     point, cell = np.nonzero(arrivals)
     support = (row_starts(point, len(rules)), np.ascontiguousarray(cell), arrivals[point, cell])
     successors = np.zeros((horizon, len(rules)), dtype=np.int16)
@@ -32,32 +37,35 @@ def recombine(stop: Ints, space: Space, sources: Sequence[Ints], horizon: int, s
     path = [int((values[0] * space.first).sum(axis=1).argmax())]
     for stage in range(horizon - 1):
         path.append(successors[stage, path[-1]])
-    return rules[path] if stop[0] else Plan(space, rules[path]).polish().choices
+    return Plan(space, rules[path]).polish(stop).choices, len(rules)
 
 
-def point_count(space: Space, horizon: int) -> int:
-    """How many points a recombination can afford."""
-    return int(np.clip(_AFFORDABLE / horizon / _operations_a_point(space), *_POINTS))
+def room_for_points(space: Space, horizon: int, found: int) -> int:
+    """How many points to allow, if the last recombination found this many."""
+    affordable = _AFFORDABLE / horizon / _operations_a_point(space, _POINTS[1])
+    return int(np.clip(min(affordable, 1.5 * found), *_POINTS))
 
 
-def operations(space: Space, horizon: int) -> float:
+def operations(space: Space, horizon: int, points: int) -> float:
     """The counted work of a recombination."""
-    return (horizon + 30) * point_count(space, horizon) * _operations_a_point(space) + 1e7
+    sources = 0.5 * (2 * horizon + points) * space.cost.operations_a_stage
+    return horizon * points * _operations_a_point(space, points) + sources + 1e7
 
 
-def _operations_a_point(space: Space) -> float:
+def _operations_a_point(space: Space, points: int) -> float:
     dynamics = space.dynamics
     row_length = dynamics.entry_pair.size / (dynamics.row_start.size - 1)
-    return space.cost.cells * (20 + 3 * row_length) + 2000
+    return space.cost.cells * (12 + 2 * row_length) + 8 * points
 
 
 def _points(
-    space: Space, sources: Sequence[Ints], room: int, rng: np.random.Generator
+    stop: Ints, space: Space, sources: Sequence[Ints], room: int, rng: np.random.Generator
 ) -> tuple[Ints, Floats]:
     """Distinct points: the rule of each, and the occupancy that it leads to."""
     found: dict[bytes, tuple[Ints, Floats]] = {}
+    unread = 4 * len(sources[0]) + _SOURCE_STAGES
     for source in sources:
-        plan = Plan(space, tidied(Plan(space, source))[0]).polish()
+        plan = Plan(space, tidied(Plan(space, source))[0]).polish(stop)
         used = np.where(situation_mass(plan) > 0, plan.choices, -1)
         rounded = np.rint(plan.occupancy[:-1] * 1e5).astype(np.int32)
         own = {
@@ -67,7 +75,8 @@ def _points(
         fresh = [(key, stage) for key, stage in own.items() if key not in found]
         for key, stage in _excerpt(fresh, min(room - len(found), 2 * room // 3), rng):
             found[key] = (plan.choices[stage].copy(), plan.occupancy[stage + 1].copy())
-        if room - len(found) < 4:
+        unread -= len(source)
+        if stop[0] or unread <= 0 or room - len(found) < 4:
             break
     rules, arrivals = zip(*found.values(), strict=True)
     return np.array(rules), np.array(arrivals)

@@ -92,7 +92,7 @@ def window_values(
 
 
 @kernel
-def improve(wiring: Wiring, choices: Ints, D: Floats, V: Floats) -> bool:
+def improve(wiring: Wiring, choices: Ints, D: Floats, V: Floats, stop: Ints) -> bool:
     """One backward pass of best responses, which also writes `V`. `D` is out of date afterwards.
 
     Returns whether any choice that is reached has changed.
@@ -102,6 +102,8 @@ def improve(wiring: Wiring, choices: Ints, D: Floats, V: Floats) -> bool:
     Q = np.empty((outcomes.row_reward.size, Z))
     q = np.empty((choices.shape[1], wiring.action_part.shape[1] + 1))  # and last, the mass
     for t in range(choices.shape[0] - 1, -1, -1):
+        if stop[0]:
+            break
         rule, following = choices[t], V[t + 1]
         for row in range(Q.shape[0]):
             for z in range(Z):

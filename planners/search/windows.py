@@ -11,12 +11,11 @@ import numpy as np
 
 from decpomdp_envs.sparse import Floats, Ints
 from planners.rscpi.batch import Batch
-from planners.rscpi.precision import SINGLE
+from planners.rscpi.precision import SINGLE, LaneArray
 from planners.rscpi.schedule import sample_temperatures
 from planners.search.plans import Plan, Space
 
 LANES = SINGLE.lanes
-STATS = None
 
 
 class Round(NamedTuple):
@@ -45,36 +44,35 @@ def anneal_stretch(
     blank = np.zeros((stretch.stages, space.situations), dtype=np.int64)
     choices = blank if stretch.choices is None else stretch.choices
     plan = Plan(space, choices, stretch.entry, stretch.exit_values)
+    if not restart:
+        plan.polish(stop)
     for round_ in rounds:
         if stop[0]:
             break
-        starts = rng.integers(-1, len(plan) - round_.stages + 2, LANES)
-        starts = starts.clip(0, len(plan) - round_.stages)
-        batch = Batch(space, SINGLE, round_.stages, stretch.start + int(starts.max()))
-        batch.occupancy[0] = plan.occupancy[starts].T
-        exit_values = plan.values[starts + round_.stages].T
-        rewards, zoom = space.reward_views[rng.integers(len(space.reward_views))]
-        batch.replace_rewards(rewards)
-        batch.exit_values[:] = np.maximum(zoom * (exit_values - exit_values.max(axis=0)), -1e3)
-        info = {}
-        if restart:
-            shake(space, batch.policy, None, rng, info)
-        else:
-            shifts = rng.integers(-3, 4, LANES) * (rng.random(LANES) < 0.25)
-            stages = np.arange(round_.stages)[:, None] + starts + shifts
-            shake(space, batch.policy, plan.choices[stages.clip(0, len(plan) - 1)], rng, info)
-            info["shift"] = shifts
-        temperatures, steps = schedules(round_.iterations, rng, cold=0.0 if restart else 0.2)
-        batch.iterate(temperatures, steps, stop)
-        windows = space.likeliest(batch.policy)
-        if STATS is not None:
-            STATS(
-                space, restart, round_, temperatures[0], steps[0], info, plan.gains(windows, starts)
-            )
-        if _keep_gains(plan, windows, starts):
-            plan.polish()
+        if _keep_gains(plan, *_proposals(stop, plan, stretch.start, round_, restart, rng)):
+            plan.polish(stop)
         restart = False
     return plan.choices
+
+
+def _proposals(
+    stop: Ints, plan: Plan, offset: int, round_: Round, restart: bool, rng: np.random.Generator
+) -> tuple[Ints, Ints]:
+    """Anneal a window in each lane. Returns `[lane, stage, situation]` and where each starts."""
+    space, latest = plan.space, len(plan) - round_.stages
+    starts = rng.integers(-1, latest + 2, LANES).clip(0, latest)
+    batch = Batch(space, SINGLE, round_.stages, offset + int(starts.max()))
+    rewards, zoom = space.reward_views[rng.integers(len(space.reward_views))]
+    exit_values = plan.values[starts + round_.stages].T
+    batch.replace_rewards(rewards)
+    batch.occupancy[0] = plan.occupancy[starts].T
+    batch.exit_values[:] = np.maximum(zoom * (exit_values - exit_values.max(axis=0)), -1e3)
+    # A few lanes begin from the rules of nearby stages, which moves an event earlier or later.
+    shifts = rng.integers(-3, 4, LANES) * (rng.random(LANES) < 0.12)
+    stages = (np.arange(round_.stages)[:, None] + starts + shifts).clip(0, len(plan) - 1)
+    shake(space, batch.policy, None if restart else plan.choices[stages], rng)
+    batch.iterate(*schedules(round_.iterations, rng, cold=0.0 if restart else 0.2), stop)
+    return space.likeliest(batch.policy), starts
 
 
 def operations(space: Space, round_: Round) -> float:
@@ -92,21 +90,20 @@ def schedules(iterations: int, rng: np.random.Generator, cold: float) -> tuple[F
     """Temperatures and step sizes, `[iteration, lane]`. A share `cold` of lanes seek no risk."""
     cooling = np.maximum(1 - np.arange(iterations + _settling(iterations)) / iterations, 0)
     first = sample_temperatures(rng, LANES) * (rng.random(LANES) >= cold)
-    steps = np.tile(rng.uniform(0.1, 0.3, LANES) * (50 / iterations) ** 0.5, (cooling.size, 1))
+    steps = np.tile(rng.uniform(0.13, 0.3, LANES) * (50 / iterations) ** 0.5, (cooling.size, 1))
     steps[-2:] = 1
     return cooling[:, None] * first, steps.clip(max=1)
 
 
-def shake(space: Space, policy: Floats, base: Ints | None, rng: np.random.Generator, info) -> None:
+def shake(space: Space, policy: LaneArray, base: Ints | None, rng: np.random.Generator) -> None:
     """Fill `policy` with random rules, blended with `base[stage, lane, situation]` if given."""
     rng.standard_exponential(out=policy, dtype=np.float32)
-    peaked = rng.random(LANES) < 0.5
+    peaked = rng.random(LANES) < 0.7
     policy *= np.where(peaked, policy * policy, 1)
     policy += np.float32(1e-9)
-    noise = np.exp(rng.uniform(-4, 1, LANES)).clip(max=1).astype(np.float32)
+    noise = np.exp(rng.uniform(-4.5, 0.4, LANES)).clip(max=1).astype(np.float32)
     # Noise in the next memory alone tries out new uses of memory, along the plan's own course.
     memory_only = (rng.random(LANES) < 0.25) & (max(space.memory) > 1)
-    info.update(peaked=peaked, noise=noise, memory_only=memory_only)
     first = 0
     for table in space.by_agent(policy):
         _, situations, actions, size, _ = table.shape

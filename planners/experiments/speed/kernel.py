@@ -1,0 +1,98 @@
+"""How fast the RS-CPI kernel is, and how it scales with the horizon and with cores."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from decpomdp_envs import DecPOMDP, load
+from planners.experiments.speed.dense_baseline import DenseBaseline
+from planners.experiments.speed.timing import Measurement, best_seconds, peak_bytes
+from planners.planning import solve
+from planners.rscpi.batch import Batch, Problem, tables_of
+from planners.rscpi.dynamics import reduce_model
+from planners.rscpi.precision import DOUBLE, SINGLE, Precision
+from planners.task import checked_jobs
+
+_TARGETS = {"dectiger": 400, "box-pushing": 60, "mars-rovers": 150}
+_STAGES, _MEMORY, _STEP = 50, (2, 2), 0.2
+_OPERATIONS = 3e8  # of one timing of the kernel
+_ABOUT_TENFOLD = 13
+
+
+def measure(files: Sequence[Path]) -> Iterator[Measurement]:
+    """Measure on three built-ins and on each file that has two agents."""
+    for name, target in _TARGETS.items():
+        yield from _against_baseline(name, load(name), target)
+    for file in files:
+        if (model := load(file, discount=1)).num_agents == 2:
+            yield from _against_baseline(file.name, model, None)
+    yield from _over_horizon(load("box-pushing"))
+    if checked_jobs(None) >= 2:
+        yield from _over_cores(load("box-pushing"))
+
+
+def _against_baseline(name: str, model: DecPOMDP, target: float | None) -> Iterator[Measurement]:
+    problem = Problem(reduce_model(model, mean_rewards=True), _MEMORY)
+    iterations = int(np.ceil(_OPERATIONS / _STAGES / problem.cost.operations_a_stage))
+    tables = [table.copy() for table in tables_of(problem, _random_policy(problem, 1)[..., 0])]
+    temperature = 1 / problem.dynamics.reward_range
+    dense = partial(DenseBaseline(model).iterate, tables, temperature, _STEP)
+    formats = {"float64": DOUBLE, "float32": SINGLE}
+    batches = (_annealing(problem, precision, iterations) for precision in formats.values())
+    baseline, *ours = best_seconds(dense, *batches, rounds=3)
+    for (label, precision), seconds in zip(formats.items(), ours, strict=True):
+        each = seconds / iterations / precision.lanes
+        what = f"dense baseline / kernel in {label}, {name}"
+        scale = 1e6 / _STAGES
+        yield Measurement(what, baseline * scale, each * scale, "µs a stage", at_least=target)
+
+
+def _over_horizon(model: DecPOMDP) -> Iterator[Measurement]:
+    options = {"temperatures": np.linspace(0.05, 0, 10), "restarts": DOUBLE.lanes}
+    long, short = (
+        partial(solve, model, horizon, memory=2, planner="rscpi", jobs=1, options=options)
+        for horizon in (1000, 100)
+    )
+    what, limit = "rscpi at horizon 1,000 / 100, box-pushing", _ABOUT_TENFOLD
+    times = best_seconds(long, short, rounds=3)
+    yield Measurement(f"time of {what}", times[0], times[1], "s", at_most=limit)
+    sizes = [peak_bytes(job) / 1e6 for job in (long, short)]
+    yield Measurement(f"memory of {what}", sizes[0], sizes[1], "MB", at_most=limit)
+
+
+def _over_cores(model: DecPOMDP) -> Iterator[Measurement]:
+    problem = Problem(reduce_model(model, mean_rewards=True), _MEMORY)
+    batches = [_annealing(problem, SINGLE, 25) for _ in range(8)]
+
+    def run_batches(threads: int) -> None:
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(lambda batch: batch(), batches))
+
+    one, two = best_seconds(partial(run_batches, 1), partial(run_batches, 2), rounds=3)
+    yield Measurement("kernel on one core / two, box-pushing", one, two, "s", at_least=1.7)
+    searches = (partial(solve, model, 10, memory=2, jobs=jobs) for jobs in (1, 2))
+    one, two = best_seconds(*searches, rounds=2)
+    yield Measurement("auto on one core / two, box-pushing", one, two, "s")
+
+
+def _annealing(problem: Problem, precision: Precision, iterations: int) -> Callable[[], None]:
+    """A batch that has been run once, so that it is compiled."""
+    batch, policy = Batch(problem, precision, _STAGES), _random_policy(problem, precision.lanes)
+    batch.occupancy[0] = problem.first[:, None]
+
+    def anneal() -> None:
+        batch.policy[:] = policy
+        batch.iterate(np.ones((iterations, 1)), [[_STEP]])
+
+    anneal()
+    return anneal
+
+
+def _random_policy(problem: Problem, lanes: int) -> np.ndarray:
+    policy = np.random.default_rng(0).random((_STAGES, problem.rules, lanes))
+    for table in problem.by_agent(policy):
+        table /= table.sum(axis=(2, 3), keepdims=True)
+    return policy

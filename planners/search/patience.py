@@ -1,0 +1,41 @@
+"""When the search ends. It goes by counted work, so that a run repeats on any machine.
+
+Work is counted in operations on lanes, of which a recent core does about 3e9 a second.
+"""
+
+import math
+
+_MOST_WORK = 5e10  # with no time limit
+_PATIENT_ROUNDS = 500  # of average size, that are tried without a gain
+_LONGER_WITH_A_LIMIT = 40
+_FEWEST_JOBS = 12
+
+
+class Patience:
+    """Counts the work done, and the work since the last gain.
+
+    Args:
+        round_operations: The work of an average round of annealing on this task.
+        has_time_limit: If so, the search ends early only after far more work without a gain.
+    """
+
+    def __init__(self, round_operations: float, has_time_limit: bool) -> None:
+        self.jobs, self.work = 0, 0.0
+        self._least, self._has_time_limit = _PATIENT_ROUNDS * round_operations, has_time_limit
+        self._gained_at = math.inf
+
+    def count(self, operations: float, gained: bool) -> None:
+        """Take note of a finished job."""
+        self.jobs, self.work = self.jobs + 1, self.work + operations
+        if gained:
+            self._gained_at = self.work
+
+    @property
+    def is_over(self) -> bool:
+        """Whether to end the search. It never is before the first gain."""
+        idle, enough = self.work - self._gained_at, max(self._least, 2 * self._gained_at)
+        if self.jobs < _FEWEST_JOBS or idle < 0:
+            return False
+        if self._has_time_limit:
+            return idle >= _LONGER_WITH_A_LIMIT * enough
+        return idle >= min(enough, _MOST_WORK / 2) or self.work >= _MOST_WORK

@@ -212,20 +212,20 @@ def _row_utilities(
     out: Pointer,
 ) -> None:
     """The mean utility of each row's outcomes, for each joint next memory."""
-    Z = outcomes.joint_memories
+    Z, zero = outcomes.joint_memories, fill(gentle, 0.0)
     for r in range(count):
-        entries = range(outcomes.row_start[r], outcomes.row_start[r + 1])
-        row, base = skip(out, r * Z), fill(gentle, 0.0)
-        for e in entries:
-            p = fill(gentle, outcomes.probability[e])
-            base = multiply_add(p, gain[outcomes.reward_index[e]], base)
-        for z in range(Z):
-            row[z] = base * gentle
-        for e in entries:
-            p = fill(gentle, outcomes.probability[e]) * growth[outcomes.reward_index[e]]
-            following = skip(U, outcomes.cell[e])
-            for z in range(Z):
-                row[z] = multiply_add(p, following[z], row[z])
+        row = skip(out, r * Z)
+        for z0 in range(0, Z, 4):  # four sums stay in registers; at the edge the last repeats
+            z1, z2, z3 = min(z0 + 1, Z - 1), min(z0 + 2, Z - 1), min(z0 + 3, Z - 1)
+            base = u0 = u1 = u2 = u3 = zero
+            for e in range(outcomes.row_start[r], outcomes.row_start[r + 1]):
+                p, reward = fill(gentle, outcomes.probability[e]), outcomes.reward_index[e]
+                base, p = multiply_add(p, gain[reward], base), p * growth[reward]
+                later = skip(U, outcomes.cell[e])
+                u0, u1 = multiply_add(p, later[z0], u0), multiply_add(p, later[z1], u1)
+                u2, u3 = multiply_add(p, later[z2], u2), multiply_add(p, later[z3], u3)
+            base *= gentle
+            row[z0], row[z1], row[z2], row[z3] = base + u0, base + u1, base + u2, base + u3
 
 
 @subroutine

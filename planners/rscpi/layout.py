@@ -74,7 +74,7 @@ def cost(dynamics: Dynamics, memory: Sequence[int]) -> Cost:
     # Contracting agent i leaves situations for the agents up to it, and choices from it on.
     products = (situations.cumprod(axis=1) * choices[::-1].cumprod()[::-1]).sum()
     overhead = cells.size * (3 * choices.prod() + 100 * agents) + 6 * cells.sum()
-    rows = dynamics.entry_pair.size * (5 * joint + 12) + 8 * rules + 500
+    rows = dynamics.entry_pair.size * (7 * joint + 14) + 8 * rules + 500
     operations = (agents + 1) * (products + overhead) + rows
     besides += agents * cells.sum() / 8  # the index tables
     every_situation = (sizes * dynamics.observations).sum()

@@ -3,15 +3,14 @@
 import math
 from collections import deque
 
-import numpy as np
-
 from decpomdp_envs import InputError
 from decpomdp_envs.errors import whole_number
 from decpomdp_envs.seeding import Stream, generator
 from planners.monitor import Monitor
 from planners.rscpi.dynamics import Dynamics, reduce_model, total_weight
 from planners.search import endless, windows
-from planners.search.finite import FiniteLevel
+from planners.search.draws import Draws
+from planners.search.finite import LONG, FiniteLevel
 from planners.search.jobs import Job, Level
 from planners.search.ladder import Ladder, spaces_for
 from planners.search.memory import resized
@@ -31,8 +30,11 @@ def plan(task: Task, monitor: Monitor) -> None:
     task.require_options_among("auto", ("period",))
     kinds = _kinds_of_search(task)
     dynamics = reduce_model(task.model, mean_rewards=True)
-    rng = generator(task.seed, Stream.PLANNER)
-    tracks = [_Track(task, monitor, dynamics, kind, stages, rng) for kind, stages in kinds]
+    draws = Draws(generator(task.seed, Stream.PLANNER))
+    tracks = [_Track(task, monitor, dynamics, kind, stages, draws) for kind, stages in kinds]
+    if isinstance(task.horizon, int) and task.horizon > LONG:
+        tracks.append(_Track(task, monitor, dynamics, FiniteLevel, LONG // 2, draws))
+        tracks[1].client = tracks[0]
     patience = Patience(tracks[0].round_operations, monitor.time_limit is not None)
     monitor.settings.update(task.options)
     pending: deque[tuple[_Track, Job]] = deque()
@@ -72,32 +74,37 @@ class _Track:
         dynamics: Dynamics,
         kind: type[Level],
         stages: int,
-        rng: np.random.Generator,
+        draws: Draws,
     ) -> None:
         self._task, self._monitor, self._stages = task, monitor, stages
         spaces = spaces_for(dynamics, stages, task.memory)
         weight = total_weight(dynamics.discount, task.horizon)
         tie = weight * (endless.TOLERANCE if task.horizon == math.inf else _TIE)
-        levels = [kind(space, stages, rng) for space in spaces]
+        levels = [kind(space, stages, draws) for space in spaces]
         self.ladder = Ladder(levels, tie, top_was_asked=task.memory is not None)
         self.round_operations = windows.typical_operations(spaces[:2][-1], stages)
         self._notable, self._noted = max(tie, _NOTABLE * weight), -math.inf
         self._published: tuple[Level | None, float] = (None, -math.inf)
         self._published_at = -math.inf
-        if task.initial is not None and (home := self.ladder.home_of(task.initial.memory)):
-            given = choices_of(task.initial, stages)
-            home.admit(resized(given, Space(dynamics, task.initial.memory), home.space.memory))
+        if (initial := task.initial) is not None and self.ladder.home_of(initial.memory):
+            own = Space(dynamics, initial.memory)
+            self.ladder.adopt(choices_of(initial, stages), own, initial.memory)
+        self.client: _Track | None = None  # if set, this track only supplies it with plans
 
     @property
     def has_plan(self) -> bool:
-        return self.ladder.leader.value > -math.inf
+        """Whether it has anything to publish."""
+        return self.client is None and self.ladder.leader.value > -math.inf
 
     def absorb(self, job: Job, result: object, patience: Patience) -> None:
         job.absorb(result)
         value = self.ladder.leader.value
         gained = value > self._noted + self._notable
         self._noted = value if gained else self._noted
-        patience.count(job.operations, gained)
+        patience.count(job.operations, gained and self.client is None)
+        if gained and self.client is not None:
+            choices, used, _ = self.ladder.leader.outcome()
+            self.client.ladder.adopt(choices, self.ladder.leader.space, used)
         if self.has_plan and patience.work >= self._published_at + _PUBLISHING_WORK * self._stages:
             self.publish(patience)
 
@@ -119,7 +126,7 @@ def _search(
     shared = {level: workers.share(level.space) for own in tracks for level in own.ladder.levels}
     while not patience.is_over:
         # Early results change what is worth trying next, and late ones seldom do.
-        while len(pending) < min(3 + patience.jobs // 16, _MOST_PENDING):
+        while len(pending) < min(3 + patience.jobs // 64, _MOST_PENDING):
             track = min(tracks, key=lambda own: own.ladder.spent)
             level, job = track.ladder.next_job()
             workers.submit(job.function, shared[level], *job.arguments, needs=job.needs)

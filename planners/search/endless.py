@@ -8,7 +8,6 @@ from planners.evaluation.endless import cut_horizon
 from planners.search import sweeps
 from planners.search.finite import FiniteLevel
 from planners.search.jobs import Outcome
-from planners.search.memory import tidied
 from planners.search.plans import Plan, Space
 
 TOLERANCE = 1e-8  # the share of the widest possible gap in value that a smaller controller may cost
@@ -26,7 +25,7 @@ class EndlessLevel(FiniteLevel):
     """Searches as for a finite horizon. Only a loop's exact value decides whether it is kept."""
 
     def outcome(self) -> Outcome:
-        choices, memory = tidied(self._best_or_improvised())
+        choices, memory, _ = super().outcome()
         plan = Plan(self.space, choices)
         loops = _likely_loops(plan)
         values = loop_values(self.space, choices, loops)

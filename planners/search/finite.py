@@ -1,7 +1,6 @@
-"""The search for a finite horizon at one memory size: the plans it keeps, and its jobs."""
+"""The search for a finite horizon at one memory size: the plans that it keeps, and its jobs."""
 
-from __future__ import annotations
-
+import itertools
 import math
 from collections import deque
 from collections.abc import Callable
@@ -12,48 +11,58 @@ import numpy as np
 
 from decpomdp_envs.sparse import Ints
 from planners.search import recombination, windows
+from planners.search.draws import Draws
 from planners.search.jobs import Job, Level, Offer, Outcome
 from planners.search.memory import resized, tidied
 from planners.search.plans import Plan, Space
-from planners.search.windows import Round, Stretch, anneal_stretch
+from planners.search.recombination import Source
+from planners.search.windows import Annealed, Round, Stretch, anneal_stretch
 
+LONG = 160  # stages, beyond which good cycles come from the search of a shorter task
 _SHORT = 24  # stages that one restart has a fair chance to get right
 _STRETCH = 48  # the most stages that one job of windows works on
-_WINDOW = 20
 _WHOLE_BYTES = 1e8  # the most that a restart over a longer horizon may hold
-_POOL = 6
+_LINEAGES = 5
 _LIBRARY = 24
 _JOB_OPERATIONS = 1.5e8
 _MOST_ROUNDS = 6
+_HYBRID = 0  # the lineage of recombined and borrowed plans
 
 
 class FiniteLevel(Level):
-    """Keeps plans for the whole horizon, best first, and a library of plans to recombine."""
+    """Keeps the latest plan of a few lineages, and a library of plans to recombine.
 
-    def __init__(self, space: Space, stages: int, rng: np.random.Generator) -> None:
-        super().__init__(space, stages, rng)
-        self._pool: list[Plan] = []
-        self._library: deque[Ints] = deque(maxlen=_LIBRARY)
+    A lineage is what windows have made of one restart. Keeping them apart gives a promising restart
+    its turn, where a list of the best plans would fill with near copies of one.
+    """
+
+    def __init__(self, space: Space, stages: int, draws: Draws) -> None:
+        super().__init__(space, stages, draws)
+        self._plans: dict[int, Plan] = {}  # by lineage, best first
+        self._new_lineage = itertools.count(_HYBRID + 1)
+        self._library: deque[Source] = deque(maxlen=_LIBRARY)
         self._has_news = False
-        self._learned = -math.inf
         self._room = recombination.room_for_points(space, stages, found=0)
+        self._learned = -math.inf
+        self._rough: Plan | None = None  # the last borrowed plan
 
     @property
     def value(self) -> float:
-        return self._pool[0].value if self._pool else -math.inf
+        return self._best.value if self._plans else -math.inf
 
     def offers(self, seeded: bool) -> dict[str, Offer]:
         space, horizon = self.space, self._stages
         typical = windows.typical_operations(space, horizon)
-        offers = {"restart": Offer(0.2, typical)}
+        local = 0.15 if horizon > LONG else 1.0  # these gain once, and a cycle at every repeat
+        offers = {"restart": Offer(0.25 * local**2, typical, explores=True)}
         if horizon > _SHORT and space.batch_bytes(horizon) < _WHOLE_BYTES:
-            offers["whole"] = Offer(0.05, windows.operations(space, Round(horizon, 30)))
-        if self._pool or seeded:
-            offers["windows"] = Offer(0.6, typical / 4)
+            offers["whole"] = Offer(0.05, windows.operations(space, Round(horizon, 24)), True)
+        if self._plans or seeded:
+            offers["windows"] = Offer(0.6 * local, typical / 4 + self._upkeep(_STRETCH))
         if self._has_news:
             # Short plans are of no use until they are recombined, so the first time is urgent.
             cost = recombination.operations(space, horizon, self._room)
-            offers["recombine"] = Offer(0.2, cost if "windows" in offers else 0.0)
+            offers["recombine"] = Offer(0.15 / local, cost if "windows" in offers else 0.0)
         return offers
 
     def job(self, kind: str) -> Job:
@@ -61,116 +70,111 @@ class FiniteLevel(Level):
             return self._recombination()
         if kind == "windows":
             return self._windows()
-        whole = kind == "whole" or (self._stages <= _SHORT and self._rng.random() < 0.8)
-        longest = min(self._stages, _SHORT)
-        stages = self._stages if whole else int(self._rng.integers(longest // 4 + 1, longest + 1))
-        rounds = self._rounds(stages, [Round(stages, int(self._rng.choice([12, 24, 48])))])
-        return self._annealing(Stretch(0, stages), rounds, self.admit)
+        rng, longest = self._draws.rng, min(self._stages, _SHORT)
+        whole = kind == "whole" or (self._stages <= _SHORT and rng.random() < 0.8)
+        stages = self._stages if whole else int(rng.integers(longest // 4 + 1, longest + 1))
+        return self._annealing(Stretch(0, stages), [self._draws.restart(stages)], self._restarted)
 
     def admit(self, choices: Ints) -> None:
-        self._library.appendleft(choices)
-        self._has_news = True
+        self._shelve(Source.whole(choices))
         if len(choices) == self._stages:
-            self._rank(Plan(self.space, choices))
+            self._keep(Plan(self.space, choices), next(self._new_lineage))
 
     def borrow(self, other: Self) -> None:
-        self.admit(resized(tidied(other._pool[0])[0], other.space, self.space.memory))
-
-    def memory_used(self) -> tuple[int, ...]:
-        return tidied(self._pool[0])[1]
+        self._rough = Plan(
+            self.space, resized(tidied(other._best)[0], other.space, self.space.memory)
+        )
+        self._shelve(Source.whole(self._rough.choices))
+        self._keep(self._rough, _HYBRID)
 
     def learn_from(self, lower: Self) -> None:
         if lower.value > self._learned:
-            self._learned, self._has_news = lower.value, True
-            self._library.appendleft(
-                resized(lower._pool[0].choices, lower.space, self.space.memory)
-            )
+            self._learned = lower.value
+            self._shelve(Source.whole(resized(lower._best.choices, lower.space, self.space.memory)))
+
+    def memory_used(self) -> tuple[int, ...]:
+        return tidied(self._best)[1]
 
     def outcome(self) -> Outcome:
-        return Outcome(*tidied(self._best_or_improvised()), None)
+        if self._plans:
+            return Outcome(*tidied(self._best), None)
+        short = self._library[0].choices if self._library else np.zeros(1, dtype=np.int64)
+        repeated = np.resize(short, (self._stages, self.space.situations))
+        return Outcome(repeated, self.space.memory, None)
 
-    def _best_or_improvised(self) -> Plan:
-        if self._pool:
-            return self._pool[0]
-        short = self._library[0] if self._library else np.zeros(1, dtype=np.int64)
-        return Plan(self.space, np.resize(short, (self._stages, self.space.situations)))
+    @property
+    def _best(self) -> Plan:
+        return next(iter(self._plans.values()))
 
-    def _rank(self, plan: Plan) -> None:
+    def _shelve(self, source: Source) -> None:
+        self._library.appendleft(source)
+        self._has_news = True
+
+    def _keep(self, plan: Plan, lineage: int) -> None:
         """A plan that ties with an older one takes its place, so that the search can drift."""
         value = plan.value
         tie = 1e-12 * (1 + abs(value))
-        others = [old for old in self._pool if abs(old.value - value) > tie]
-        room = _POOL if self._stages <= _STRETCH else 1
-        self._pool = sorted([plan, *others], key=lambda kept: -kept.value)[:room]
+        if lineage in self._plans and self._plans[lineage].value > value + tie:
+            return
+        others = {key: old for key, old in self._plans.items() if abs(old.value - value) > tie}
+        ranked = sorted((others | {lineage: plan}).items(), key=lambda item: -item[1].value)
+        self._plans = dict(ranked[: _LINEAGES if self._stages <= _STRETCH else 1])
+
+    def _restarted(self, result: Annealed) -> None:
+        self._draws.favour(result.temperatures)
+        self.admit(result.choices)
 
     def _recombination(self) -> Job:
         self._has_news = False
-        sources = [plan.choices for plan in self._pool[:1]] + list(self._library)
-        arguments = (sources, self._stages, self._room, self._seed())
-        work = recombination.operations(self.space, self._stages, self._room)
+        space, horizon = self.space, self._stages
+        sources = [Source.whole(self._best.choices)] if self._plans else []
+        arguments = ([*sources, *self._library], horizon, self._room, self._draws.seed())
 
         def absorb(result: tuple[Ints, int]) -> None:
             choices, found = result
-            self._room = recombination.room_for_points(self.space, self._stages, found)
-            self._rank(Plan(self.space, choices))
+            self._room = recombination.room_for_points(space, horizon, found)
+            self._keep(Plan(space, choices), _HYBRID)
 
-        return Job(
-            recombination.recombine,
-            arguments,
-            work,
-            3 * self.space.plan_bytes(self._stages),
-            absorb,
-        )
+        work = recombination.operations(space, horizon, self._room)
+        return Job(recombination.recombine, arguments, work, 3 * space.plan_bytes(horizon), absorb)
 
     def _windows(self) -> Job:
-        rng = self._rng
-        parent = self._pool[0 if rng.random() < 0.5 else rng.integers(len(self._pool))]
-        stages = min(self._stages, _STRETCH)
-        spare = self._stages - stages
-        start = int(np.clip(rng.uniform(-0.25, 1.25) * spare, 0, spare))
-        if self.space.dynamics.discount < 1 and rng.random() < 0.75:
-            # Most of a discounted value is earned early.
-            scale = 1 / (1 - self.space.dynamics.discount)
-            stages = int(np.clip(rng.exponential(2 * scale) + 4, 1, stages))
-            start = int(np.clip(rng.exponential(scale) - stages / 2, 0, spare))
-        end = start + stages
-        stretch = Stretch(
-            start, stages, parent.choices[start:end], parent.occupancy[start], parent.values[end]
-        )
-        return self._annealing(
-            stretch, self._rounds(stages, []), partial(self._graft, parent, start)
-        )
+        rng = self._draws.rng
+        rank = 0 if rng.random() < 0.5 else rng.integers(len(self._plans))
+        lineage, parent = list(self._plans.items())[rank]
+        start, stages = self._draws.stretch(self._stages, _STRETCH, self.space.dynamics.discount)
+        ends = (parent.occupancy[start], parent.values[start + stages])
+        choices = parent.choices[start : start + stages]
+        stretch = Stretch(start, stages, choices, *ends, is_rough=parent is self._rough)
+        return self._annealing(stretch, [], partial(self._graft, lineage, parent, start))
 
-    def _graft(self, parent: Plan, start: int, stretch: Ints) -> None:
-        """Put a stretch back into its parent, or into a better plan that has been found since."""
+    def _graft(self, lineage: int, parent: Plan, start: int, result: Annealed) -> None:
+        """Put a stretch back into its parent, or into the plan that has since taken its place."""
+        stretch, end = result.choices, start + len(result.choices)
         weight = self.space.dynamics.discount**start
-        gains = {host: host.gain(stretch, start) for host in (parent, self._pool[0])}
+        heir = self._plans.get(lineage, self._best)
+        gains = {host: host.gain(stretch, start) for host in (parent, heir)}
         host = max(gains, key=lambda host: host.value + weight * gains[host])
         if gains[host] >= 0:
-            choices = host.choices.copy()
-            choices[start : start + len(stretch)] = stretch
+            choices = np.concatenate((host.choices[:start], stretch, host.choices[end:]))
+            plan = Plan(self.space, choices)
+            self._keep(plan, lineage)
             if gains[host] > 0:
-                self.admit(choices)
-            else:
-                self._rank(Plan(self.space, choices))
+                self._shelve(Source.change(host, plan))
 
     def _annealing(
-        self, stretch: Stretch, rounds: list[Round], absorb: Callable[[Ints], None]
+        self, stretch: Stretch, rounds: list[Round], absorb: Callable[[Annealed], None]
     ) -> Job:
-        arguments = (stretch, rounds, self._seed())
-        upkeep = 60 * self._stages * self.space.cost.cells  # of tracing a changed plan
-        needs = 3 * self.space.batch_bytes(max(own.stages for own in rounds))
-        return Job(anneal_stretch, arguments, self._work(rounds) + upkeep, needs, absorb)
-
-    def _rounds(self, stages: int, rounds: list[Round]) -> list[Round]:
         """Add rounds of windows until the job is worth handing out."""
-        while len(rounds) < _MOST_ROUNDS and self._work(rounds) < _JOB_OPERATIONS:
-            length = round(2 * (min(stages + 0.5, _WINDOW) / 2) ** self._rng.random() ** 1.3)
-            rounds.append(Round(min(length, stages), self._iterations()))
-        return rounds
+        upkeep = self._upkeep(stretch.stages)
+        work = sum(windows.operations(self.space, own) for own in rounds)
+        while len(rounds) < _MOST_ROUNDS and work < max(_JOB_OPERATIONS, 2 * upkeep):
+            rounds.append(self._draws.window(stretch.stages))
+            work += windows.operations(self.space, rounds[-1])
+        needs = 3 * self.space.batch_bytes(max(own.stages for own in rounds))
+        arguments = (stretch, rounds, self._draws.favourites, self._draws.seed())
+        return Job(anneal_stretch, arguments, work + upkeep, needs, absorb)
 
-    def _work(self, rounds: list[Round]) -> float:
-        return sum(windows.operations(self.space, own) for own in rounds)
-
-    def _iterations(self) -> int:
-        return int(self._rng.choice([5, 10, 20, 40], p=[0.45, 0.33, 0.15, 0.07]))
+    def _upkeep(self, stages: int) -> float:
+        """The work of polishing a stretch, and of tracing the plan that it has changed."""
+        return (min(stages, self._stages) + 0.1 * self._stages) * self.space.cost.operations_a_stage

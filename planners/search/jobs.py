@@ -6,9 +6,8 @@ import abc
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
-import numpy as np
-
 from decpomdp_envs.sparse import Ints
+from planners.search.draws import Draws
 from planners.search.plans import Space
 
 
@@ -27,6 +26,7 @@ class Offer(NamedTuple):
 
     share: float  # of the level's work
     operations: float  # of one such job, roughly
+    explores: bool = False  # it begins afresh, and so may pay at any memory size
 
 
 class Outcome(NamedTuple):
@@ -40,8 +40,8 @@ class Outcome(NamedTuple):
 class Level(abc.ABC):
     """The search at one memory size."""
 
-    def __init__(self, space: Space, stages: int, rng: np.random.Generator) -> None:
-        self.space, self._stages, self._rng = space, stages, rng
+    def __init__(self, space: Space, stages: int, draws: Draws) -> None:
+        self.space, self._stages, self._draws = space, stages, draws
 
     @property
     @abc.abstractmethod
@@ -74,6 +74,3 @@ class Level(abc.ABC):
 
     def learn_from(self, lower: Self) -> None:  # noqa: B027
         """Take what may be of use from a level with less memory, although its value is lower."""
-
-    def _seed(self) -> int:
-        return int(self._rng.integers(2**63))

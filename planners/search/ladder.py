@@ -4,8 +4,10 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 
+from decpomdp_envs.sparse import Ints
 from planners.rscpi.dynamics import Dynamics
 from planners.search.jobs import Job, Level
+from planners.search.memory import resized
 from planners.search.plans import Space
 
 _SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
@@ -67,6 +69,11 @@ class Ladder:
         fitting = (own for own in self.levels if all(map(int.__le__, memory, own.space.memory)))
         return next(fitting, None)
 
+    def adopt(self, choices: Ints, space: Space, used: tuple[int, ...]) -> None:
+        """Admit a plan from elsewhere, laid out for `space`, at the lowest level that it fits."""
+        if (home := self.home_of(used)) is not None:
+            home.admit(resized(choices, space, home.space.memory))
+
     def next_job(self) -> tuple[Level, Job]:
         """The job that is furthest behind its share."""
         self._pass_down()
@@ -74,7 +81,7 @@ class Ladder:
         centre, best = self.levels.index(leader), leader.value
         due = {
             (rung, kind): (self._spent[rung, kind] + offer.operations)
-            / (self._share(rung, centre) * offer.share)
+            / (self._share(rung, centre, offer.explores) * offer.share)
             for rung, level in enumerate(self.levels)
             for kind, offer in level.offers(seeded=best > -math.inf).items()
         }
@@ -97,8 +104,10 @@ class Ladder:
             if home is not None and home is not leader:
                 home.borrow(leader)
 
-    def _share(self, rung: int, centre: int) -> float:
+    def _share(self, rung: int, centre: int, explores: bool) -> float:
         above = rung - centre
+        if explores and above <= 0:
+            return 0.7**rung  # cheap runs find a team's conventions as well as costly ones do
         share = _FADE_BELOW**-above if above <= 0 else 2 * _FADE_ABOVE**above
         asked = self._top_was_asked and rung == len(self.levels) - 1
         return max(share, _ASKED_SHARE) if asked else share

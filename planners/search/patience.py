@@ -5,7 +5,7 @@ Work is counted in operations on lanes, of which a recent core does about 3e9 a 
 
 import math
 
-_MOST_WORK = 5e10  # with no time limit
+_MOST_WORK = 4e10  # with no time limit
 _PATIENT_ROUNDS = 500  # of average size, that are tried without a gain
 _LONGER_WITH_A_LIMIT = 40
 _FEWEST_JOBS = 12

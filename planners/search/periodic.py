@@ -15,6 +15,7 @@ from planners.rscpi import kernels, utilities
 from planners.rscpi.batch import Batch
 from planners.rscpi.precision import SINGLE
 from planners.search import windows
+from planners.search.draws import Draws
 from planners.search.endless import loop_values
 from planners.search.jobs import Job, Level, Offer, Outcome
 from planners.search.memory import resized
@@ -27,8 +28,8 @@ _CHECKS = 4  # how often the runs are rounded and valued
 class PeriodicLevel(Level):
     """Keeps the best cycle of `stages` stages."""
 
-    def __init__(self, space: Space, stages: int, rng: np.random.Generator) -> None:
-        super().__init__(space, stages, rng)
+    def __init__(self, space: Space, stages: int, draws: Draws) -> None:
+        super().__init__(space, stages, draws)
         self._best: Ints | None = None
         self._value = -math.inf
 
@@ -41,7 +42,7 @@ class PeriodicLevel(Level):
         return {"restart": offer, "shake": offer} if seeded else {"restart": offer}
 
     def job(self, kind: str) -> Job:
-        arguments = (self._stages, self._best if kind == "shake" else None, self._seed())
+        arguments = (self._stages, self._best if kind == "shake" else None, self._draws.seed())
         needs = 3 * self.space.batch_bytes(self._stages)
         return Job(anneal_cycle, arguments, self._operations(), needs, self.admit)
 
@@ -67,7 +68,7 @@ def anneal_cycle(stop: Ints, space: Space, period: int, base: Ints | None, seed:
     batch = Batch(space, SINGLE, period, latest_start=len(space.dynamics.reach))
     bases = None if base is None else np.repeat(base[:, None], windows.LANES, axis=1)
     windows.shake(space, batch.policy, bases, rng)
-    temperatures, steps = windows.schedules(_ITERATIONS, rng, cold=0.1)
+    temperatures, steps = windows.schedules(_ITERATIONS, (), 0.1, rng)
     batch.occupancy[0] = first = space.first[:, None].astype(np.float32)
     carried = min(space.dynamics.discount**period, 0.98)
     checks = np.linspace(0.6 * len(steps), len(steps) - 3, _CHECKS).astype(int).tolist()

@@ -17,7 +17,7 @@ from planners.rscpi import layout
 from planners.rscpi.batch import Problem
 from planners.search import sweeps
 
-_MOST_SWEEPS = 4
+_MOST_SWEEPS = 2
 _DWARFS = 30  # the ratio between one size of reward and the next
 
 

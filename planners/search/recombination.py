@@ -7,6 +7,7 @@ splices plans, and spreads what a window found in one place to all others.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,13 +17,33 @@ from planners.search import sweeps
 from planners.search.memory import situation_mass, tidied
 from planners.search.plans import Plan, Space
 
-_POINTS = (40, 256)  # the fewest and the most
-_SOURCE_STAGES = 500  # reading ends after this many, and four times the first source's
+_POINTS = (64, 256)  # the fewest and the most
+_SOURCE_STAGES = 500  # reading ends after this many, and eight times the first source's
 _AFFORDABLE = 1e9  # operations
 
 
+class Source(NamedTuple):
+    """A plan from the start of the task, of which the stages from `first` to `end` are news."""
+
+    choices: Ints
+    first: int
+    end: int
+
+    @classmethod
+    def whole(cls, choices: Ints) -> "Source":
+        """A plan that is all news."""
+        return cls(choices, 0, len(choices))
+
+    @classmethod
+    def change(cls, old: Plan, new: Plan) -> "Source":
+        """The stages at which `new` acts otherwise than `old`, with a margin."""
+        differs = (old.choices != new.choices) & (situation_mass(new) > 0)
+        changed = np.flatnonzero(differs.any(axis=1)).tolist() or [0]
+        return cls(new.choices, max(changed[0] - 3, 0), min(changed[-1] + 4, len(new)))
+
+
 def recombine(
-    stop: Ints, space: Space, sources: Sequence[Ints], horizon: int, room: int, seed: int
+    stop: Ints, space: Space, sources: Sequence[Source], horizon: int, room: int, seed: int
 ) -> tuple[Ints, int]:
     """Choices for `horizon` stages, and how many points there were.
 
@@ -59,23 +80,21 @@ def _operations_a_point(space: Space, points: int) -> float:
 
 
 def _points(
-    stop: Ints, space: Space, sources: Sequence[Ints], room: int, rng: np.random.Generator
+    stop: Ints, space: Space, sources: Sequence[Source], room: int, rng: np.random.Generator
 ) -> tuple[Ints, Floats]:
     """Distinct points: the rule of each, and the occupancy that it leads to."""
     found: dict[bytes, tuple[Ints, Floats]] = {}
-    unread = 4 * len(sources[0]) + _SOURCE_STAGES
-    for source in sources:
-        plan = Plan(space, tidied(Plan(space, source))[0]).polish(stop)
-        used = np.where(situation_mass(plan) > 0, plan.choices, -1)
-        rounded = np.rint(plan.occupancy[:-1] * 1e5).astype(np.int32)
-        own = {
-            rule.tobytes() + mass.tobytes(): t
-            for t, (rule, mass) in enumerate(zip(used, rounded, strict=True))
-        }
-        fresh = [(key, stage) for key, stage in own.items() if key not in found]
-        for key, stage in _excerpt(fresh, min(room - len(found), 2 * room // 3), rng):
+    unread = 8 * len(sources[0].choices) + _SOURCE_STAGES
+    for choices, first, end in sources:
+        whole = Plan(space, tidied(Plan(space, choices))[0])
+        plan = Plan(space, whole.choices[first:end], whole.occupancy[first], whole.values[end])
+        used = np.where(situation_mass(plan.polish(stop)) > 0, plan.choices, -1)
+        keys = np.column_stack((used, np.rint(plan.occupancy[:-1] * 1e5))).astype(np.int32)
+        stages = {key.tobytes(): stage for stage, key in enumerate(keys)}
+        fresh = [(key, stage) for key, stage in stages.items() if key not in found]
+        for key, stage in _excerpt(fresh, min(room - len(found), room // 2), rng):
             found[key] = (plan.choices[stage].copy(), plan.occupancy[stage + 1].copy())
-        unread -= len(source)
+        unread -= len(choices)
         if stop[0] or unread <= 0 or room - len(found) < 4:
             break
     rules, arrivals = zip(*found.values(), strict=True)

@@ -12,7 +12,7 @@ import numpy as np
 from decpomdp_envs.sparse import Floats, Ints
 from planners.rscpi.batch import Batch
 from planners.rscpi.precision import SINGLE, LaneArray
-from planners.rscpi.schedule import sample_temperatures
+from planners.rscpi.schedule import TEMPERATURES, sample_temperatures
 from planners.search.plans import Plan, Space
 
 LANES = SINGLE.lanes
@@ -33,45 +33,72 @@ class Stretch(NamedTuple):
     choices: Ints | None = None
     entry: Floats | None = None
     exit_values: Floats | None = None
+    is_rough: bool = False  # the choices were made for another memory size
+
+
+class Annealed(NamedTuple):
+    """What a job found."""
+
+    choices: Ints
+    temperatures: list[float]  # at which the best runs of its restart began
 
 
 def anneal_stretch(
-    stop: Ints, space: Space, stretch: Stretch, rounds: list[Round], seed: int
-) -> Ints:
+    stop: Ints,
+    space: Space,
+    stretch: Stretch,
+    rounds: list[Round],
+    favourites: tuple[float, ...],
+    seed: int,
+) -> Annealed:
     """The best choices that the rounds find for the stretch."""
     rng = np.random.default_rng(seed)
-    restart = stretch.choices is None
+    restart, best_temperatures = stretch.choices is None, []
     blank = np.zeros((stretch.stages, space.situations), dtype=np.int64)
     choices = blank if stretch.choices is None else stretch.choices
     plan = Plan(space, choices, stretch.entry, stretch.exit_values)
-    if not restart:
+    if stretch.is_rough:
         plan.polish(stop)
     for round_ in rounds:
         if stop[0]:
             break
-        if _keep_gains(plan, *_proposals(stop, plan, stretch.start, round_, restart, rng)):
+        schedule = schedules(round_.iterations, favourites, 0.0 if restart else 0.2, rng)
+        windows, starts = _proposals(
+            stop, plan, stretch.start, round_.stages, schedule, restart, rng
+        )
+        gains = plan.gains(windows, starts)
+        if restart:
+            best_temperatures = schedule[0][0, np.argsort(-gains, kind="stable")[:2]].tolist()
+        _keep_gains(plan, windows, starts, gains)
+        if gains.max() > 0:
             plan.polish(stop)
         restart = False
-    return plan.choices
+    return Annealed(plan.choices, best_temperatures)
 
 
 def _proposals(
-    stop: Ints, plan: Plan, offset: int, round_: Round, restart: bool, rng: np.random.Generator
+    stop: Ints,
+    plan: Plan,
+    offset: int,
+    stages: int,
+    schedule: tuple[Floats, Floats],
+    restart: bool,
+    rng: np.random.Generator,
 ) -> tuple[Ints, Ints]:
     """Anneal a window in each lane. Returns `[lane, stage, situation]` and where each starts."""
-    space, latest = plan.space, len(plan) - round_.stages
+    space, latest = plan.space, len(plan) - stages
     starts = rng.integers(-1, latest + 2, LANES).clip(0, latest)
-    batch = Batch(space, SINGLE, round_.stages, offset + int(starts.max()))
+    batch = Batch(space, SINGLE, stages, offset + int(starts.max()))
     rewards, zoom = space.reward_views[rng.integers(len(space.reward_views))]
-    exit_values = plan.values[starts + round_.stages].T
+    exit_values = plan.values[starts + stages].T
     batch.replace_rewards(rewards)
     batch.occupancy[0] = plan.occupancy[starts].T
     batch.exit_values[:] = np.maximum(zoom * (exit_values - exit_values.max(axis=0)), -1e3)
     # A few lanes begin from the rules of nearby stages, which moves an event earlier or later.
     shifts = rng.integers(-3, 4, LANES) * (rng.random(LANES) < 0.12)
-    stages = (np.arange(round_.stages)[:, None] + starts + shifts).clip(0, len(plan) - 1)
-    shake(space, batch.policy, None if restart else plan.choices[stages], rng)
-    batch.iterate(*schedules(round_.iterations, rng, cold=0.0 if restart else 0.2), stop)
+    copied = (np.arange(stages)[:, None] + starts + shifts).clip(0, len(plan) - 1)
+    shake(space, batch.policy, None if restart else plan.choices[copied], rng)
+    batch.iterate(*schedule, stop)
     return space.likeliest(batch.policy), starts
 
 
@@ -86,10 +113,16 @@ def typical_operations(space: Space, horizon: int) -> float:
     return operations(space, Round(min(horizon, 10), 30))
 
 
-def schedules(iterations: int, rng: np.random.Generator, cold: float) -> tuple[Floats, Floats]:
+def schedules(
+    iterations: int, favourites: tuple[float, ...], cold: float, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
     """Temperatures and step sizes, `[iteration, lane]`. A share `cold` of lanes seek no risk."""
     cooling = np.maximum(1 - np.arange(iterations + _settling(iterations)) / iterations, 0)
-    first = sample_temperatures(rng, LANES) * (rng.random(LANES) >= cold)
+    first = sample_temperatures(rng, LANES)
+    if favourites:
+        near = rng.choice(favourites, LANES) * rng.lognormal(0, 0.4, LANES)
+        first = np.where(rng.random(LANES) < 0.5, near.clip(*TEMPERATURES), first)
+    first *= rng.random(LANES) >= cold
     steps = np.tile(rng.uniform(0.13, 0.3, LANES) * (50 / iterations) ** 0.5, (cooling.size, 1))
     steps[-2:] = 1
     return cooling[:, None] * first, steps.clip(max=1)
@@ -122,14 +155,11 @@ def _settling(iterations: int) -> int:
     return 3 + iterations // 6
 
 
-def _keep_gains(plan: Plan, windows: Ints, starts: Ints) -> bool:
-    """Put in each window that gains, best first, or else one that is as good but different."""
-    gains = plan.gains(windows, starts)
+def _keep_gains(plan: Plan, windows: Ints, starts: Ints, gains: Floats) -> None:
+    """Put in each window that gains, best first, or else one that ties."""
     order = np.argsort(-gains, kind="stable")
-    if gains[order[0]] < 0:
-        return False
-    plan.replace(windows[order[0]], starts[order[0]])
+    if gains[order[0]] >= 0:
+        plan.replace(windows[order[0]], starts[order[0]])
     for lane in order[1 : np.count_nonzero(gains > 0)]:
         if plan.gain(windows[lane], starts[lane]) > 0:
             plan.replace(windows[lane], starts[lane])
-    return True

@@ -6,7 +6,7 @@ import planners
 from planners.rscpi.dynamics import reduce_model, true_value
 from planners.search.memory import resized, tidied
 from planners.search.plans import Plan, Space, choices_of
-from planners.search.recombination import recombine
+from planners.search.recombination import Source, recombine
 from tests.support import enumerate_returns, random_controller, random_model
 
 GO_ON = np.zeros(1, dtype=np.int64)
@@ -70,6 +70,6 @@ def test_recombination_repeats_the_best_cycle():
     model = dp.load("dectiger")
     plan = plan_of(model, planners.solve(model, 3, memory=2).controller)
 
-    choices, _ = recombine(GO_ON, plan.space, [plan.choices], 60, 40, 0)
+    choices, _ = recombine(GO_ON, plan.space, [Source.whole(plan.choices)], 60, 40, 0)
 
     assert value(model, plan.space, choices) >= 20 * 5.1908125 - 1e-9

@@ -35,7 +35,7 @@ def plan(task: Task, monitor: Monitor) -> None:
     if isinstance(task.horizon, int) and task.horizon > LONG:
         tracks.append(_Track(task, monitor, dynamics, FiniteLevel, LONG // 2, draws))
         tracks[1].client = tracks[0]
-    patience = Patience(tracks[0].round_operations, monitor.time_limit is not None)
+    patience = Patience(tracks[0].round_operations, task.horizon, monitor.time_limit is not None)
     monitor.settings.update(task.options)
     pending: deque[tuple[_Track, Job]] = deque()
     with Workers(task, monitor) as workers:
@@ -126,7 +126,7 @@ def _search(
     shared = {level: workers.share(level.space) for own in tracks for level in own.ladder.levels}
     while not patience.is_over:
         # Early results change what is worth trying next, and late ones seldom do.
-        while len(pending) < min(3 + patience.jobs // 64, _MOST_PENDING):
+        while len(pending) < min(4 + patience.jobs // 32, _MOST_PENDING):
             track = min(tracks, key=lambda own: own.ladder.spent)
             level, job = track.ladder.next_job()
             workers.submit(job.function, shared[level], *job.arguments, needs=job.needs)

@@ -54,7 +54,7 @@ class FiniteLevel(Level):
         space, horizon = self.space, self._stages
         typical = windows.typical_operations(space, horizon)
         local = 0.15 if horizon > LONG else 1.0  # these gain once, and a cycle at every repeat
-        offers = {"restart": Offer(0.25 * local**2, typical, explores=True)}
+        offers = {"restart": Offer(0.35 * local**2, typical, explores=True)}
         if horizon > _SHORT and space.batch_bytes(horizon) < _WHOLE_BYTES:
             offers["whole"] = Offer(0.05, windows.operations(space, Round(horizon, 24)), True)
         if self._plans or seeded:

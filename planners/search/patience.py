@@ -6,7 +6,8 @@ Work is counted in operations on lanes, of which a recent core does about 3e9 a 
 import math
 
 _MOST_WORK = 4e10  # with no time limit
-_PATIENT_ROUNDS = 500  # of average size, that are tried without a gain
+_PATIENT_ROUNDS = 100  # of average size, that are tried without a gain, for each stage
+_STAGES_COUNTED = (3, 15)  # the fewest and the most
 _LONGER_WITH_A_LIMIT = 40
 _FEWEST_JOBS = 12
 
@@ -19,9 +20,11 @@ class Patience:
         has_time_limit: If so, the search ends early only after far more work without a gain.
     """
 
-    def __init__(self, round_operations: float, has_time_limit: bool) -> None:
+    def __init__(self, round_operations: float, horizon: int | float, has_time_limit: bool) -> None:
         self.jobs, self.work = 0, 0.0
-        self._least, self._has_time_limit = _PATIENT_ROUNDS * round_operations, has_time_limit
+        stages = min(max(horizon, _STAGES_COUNTED[0]), _STAGES_COUNTED[1])
+        self._least = _PATIENT_ROUNDS * stages * round_operations
+        self._has_time_limit = has_time_limit
         self._gained_at = math.inf
 
     def count(self, operations: float, gained: bool) -> None:

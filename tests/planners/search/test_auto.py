@@ -7,7 +7,6 @@ import pytest
 
 import decpomdp_envs as dp
 import planners
-from planners.search import patience
 from tests.support import enumerate_optimum, random_controller, random_model, solve_until
 
 
@@ -130,9 +129,8 @@ def test_worker_processes_do_not_change_the_result(planner):
     assert spread.controller == planners.solve("dectiger", 7, memory=2, planner=planner).controller
 
 
-def test_a_warm_start_with_less_memory_is_taken_up_and_improved(monkeypatch):
+def test_a_warm_start_with_less_memory_is_taken_up_and_improved():
     start = solve_until(29.8, "dectiger", 20, memory=2)
-    monkeypatch.setattr(patience, "_FEWEST_JOBS", 1)
     seen = []
 
     result = planners.solve(

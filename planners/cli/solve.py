@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import math
+import os
+import sys
+from contextlib import redirect_stdout
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import planners
-from decpomdp_envs import DecPOMDP, __version__
+from decpomdp_envs import DecPOMDP, InputError, __version__
 from decpomdp_envs.files import require_writable
+from decpomdp_envs.loading import is_path
 from planners.cli import arguments, output
 from planners.cli.progress import planning_progress
 
@@ -59,12 +63,13 @@ def solve(
     """Plan a controller, and print its exact value."""
     decisions = arguments.parse_horizon(horizon)
     if out is not None:
-        require_writable(out)
+        _require_free(out, source)
     model = arguments.load_model(source, discount, params)
     if decisions != math.inf:
         output.note_own_discount(model, discount)
     try:
-        with planning_progress(time_limit, out) as on_improvement:
+        # What a user's planner prints must not spoil the JSON.
+        with planning_progress(time_limit, out) as on_improvement, redirect_stdout(sys.stderr):
             result = planners.solve(
                 model,
                 decisions,
@@ -95,6 +100,12 @@ def solve(
         output.print_fields(_for_people(fields) | ({} if out is None else {"saved": out}))
     if interrupted:
         raise typer.Exit(130)
+
+
+def _require_free(out: str, source: str) -> None:
+    require_writable(out)
+    if is_path(source) and os.path.realpath(out) == os.path.realpath(source):
+        raise InputError(f"--out {out} would overwrite the model; choose another path")
 
 
 def _fields(model: DecPOMDP, horizon: int | float, seed: int, result: Result) -> dict[str, Any]:

@@ -3,10 +3,11 @@
 import math
 from collections import deque
 
-from decpomdp_envs import InputError
+from decpomdp_envs import Controller, InputError
 from decpomdp_envs.errors import whole_number
 from decpomdp_envs.seeding import Stream, generator
 from planners.monitor import Monitor
+from planners.rscpi.batch import tables_of
 from planners.rscpi.dynamics import Dynamics, reduce_model, total_weight
 from planners.search import endless, windows
 from planners.search.draws import Draws
@@ -15,7 +16,7 @@ from planners.search.jobs import Job, Level
 from planners.search.ladder import Ladder, spaces_for
 from planners.search.memory import resized
 from planners.search.patience import Patience
-from planners.search.periodic import PeriodicLevel
+from planners.search.periodic import PeriodicLevel, anneal_mixture
 from planners.search.plans import Space, choices_of
 from planners.task import Task
 from planners.workers import Workers
@@ -36,11 +37,14 @@ def plan(task: Task, monitor: Monitor) -> None:
         tracks.append(_Track(task, monitor, dynamics, FiniteLevel, LONG // 2, draws))
         tracks[1].client = tracks[0]
     patience = Patience(tracks[0].round_operations, task.horizon, monitor.time_limit is not None)
-    monitor.settings.update(task.options)
     pending: deque[tuple[_Track, Job]] = deque()
     with Workers(task, monitor) as workers:
         try:
-            _search(tracks, patience, pending, workers)
+            if task.options.get("period") is not None:
+                monitor.settings["period"] = period = kinds[0][1]
+                _offer_mixture(task, monitor, dynamics, period, draws, workers)
+            if not monitor.timed_out:
+                _search(tracks, patience, pending, workers)
         except KeyboardInterrupt:
             _finish(tracks, patience, pending, workers)
             raise
@@ -118,6 +122,17 @@ class _Track:
         self._monitor.settings.update(search_jobs=patience.jobs, operations=patience.work)
         self._monitor.offer(space.controller(choices, self._task.model, loop_to), patience.jobs)
         self._published, self._published_at = (leader, leader.value), patience.work
+
+
+def _offer_mixture(
+    task: Task, monitor: Monitor, dynamics: Dynamics, period: int, draws: Draws, workers: Workers
+) -> None:
+    """Chance helps only where both the stages and the memory are fixed."""
+    if task.memory is not None:
+        space = Space(dynamics, task.memory)
+        workers.submit(anneal_mixture, space, period, draws.seed())
+        if (rules := workers.next_result()) is not None:
+            monitor.offer(Controller(tables_of(space, rules), loop_to=0, model=task.model), 0)
 
 
 def _search(

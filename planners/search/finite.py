@@ -71,7 +71,7 @@ class FiniteLevel(Level):
         if kind == "windows":
             return self._windows()
         rng, longest = self._draws.rng, min(self._stages, _SHORT)
-        whole = kind == "whole" or (self._stages <= _SHORT and rng.random() < 0.8)
+        whole = kind == "whole" or (self._stages <= _SHORT and rng.random() < 6 / self._stages)
         stages = self._stages if whole else int(rng.integers(longest // 4 + 1, longest + 1))
         return self._annealing(Stretch(0, stages), [self._draws.restart(stages)], self._restarted)
 

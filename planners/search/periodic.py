@@ -5,6 +5,7 @@ the runs' last occupancy and first values back in, as estimates of both. No step
 and only a candidate's value decides whether it is kept.
 """
 
+import itertools
 import math
 from typing import Self
 
@@ -22,6 +23,7 @@ from planners.search.memory import resized
 from planners.search.plans import Space
 
 _ITERATIONS = 120
+_MOST_CARRIED = 0.98  # of the occupancy, from one iteration to the next; more would never settle
 _CHECKS = 4  # how often the runs are rounded and valued
 
 
@@ -65,25 +67,56 @@ class PeriodicLevel(Level):
 def anneal_cycle(stop: Ints, space: Space, period: int, base: Ints | None, seed: int) -> Ints:
     """The best cycle that a batch of runs finds, from random rules or from near `base`."""
     rng = np.random.default_rng(seed)
+    batch = _shaken(space, period, base, rng)
+    temperatures, steps = windows.schedules(_ITERATIONS, (), 0.1, rng)
+    checks = np.linspace(0.6 * len(steps), len(steps) - 2, _CHECKS).astype(int).tolist()
+    candidates = {}
+    for first, end in itertools.pairwise([0, *checks]):
+        _iterate(stop, batch, temperatures[first:end], steps[first:end])
+        candidates |= {choices.tobytes(): choices for choices in space.likeliest(batch.policy)}
+        if stop[0]:
+            break
+    return max(candidates.values(), key=lambda choices: _cycle_value(space, choices))
+
+
+def anneal_mixture(stop: Ints, space: Space, period: int, seed: int) -> Floats:
+    """Stochastic rules `[stage, rule]`, which can beat every deterministic cycle of equal memory.
+
+    Ever smaller steps average the greedy rules, and so settle where those would alternate.
+    """
+    rng = np.random.default_rng(seed)
+    batch = _shaken(space, period, None, rng)
+    _iterate(
+        stop, batch, *(own[:_ITERATIONS] for own in windows.schedules(_ITERATIONS, (), 0.3, rng))
+    )
+    steps = np.concatenate((np.geomspace(0.1, 1e-3, 4 * _ITERATIONS), np.zeros(_ITERATIONS)))
+    _iterate(stop, batch, np.zeros((steps.size, 1)), steps[:, None])
+    # The first occupancy is now the whole discounted one, so one cycle's reward ranks the runs.
+    policy = batch.policy[:, :, [batch.values().argmax()]].astype(float)
+    for table in space.by_agent(policy):
+        table[table < 1e-4] = 0
+        table /= table.sum(axis=(2, 3), keepdims=True)
+    return policy[:, :, 0]
+
+
+def _shaken(space: Space, period: int, base: Ints | None, rng: np.random.Generator) -> Batch:
     batch = Batch(space, SINGLE, period, latest_start=len(space.dynamics.reach))
     bases = None if base is None else np.repeat(base[:, None], windows.LANES, axis=1)
     windows.shake(space, batch.policy, bases, rng)
-    temperatures, steps = windows.schedules(_ITERATIONS, (), 0.1, rng)
-    batch.occupancy[0] = first = space.first[:, None].astype(np.float32)
-    carried = min(space.dynamics.discount**period, 0.98)
-    checks = np.linspace(0.6 * len(steps), len(steps) - 3, _CHECKS).astype(int).tolist()
-    candidates = []
-    for iteration in range(checks[-1] + 1):
-        batch.iterate(temperatures[iteration, None], steps[iteration, None], stop)
-        if stop[0] or iteration in checks:
-            candidates += list(space.likeliest(batch.policy))
+    batch.occupancy[0] = space.first[:, None]
+    return batch
+
+
+def _iterate(stop: Ints, batch: Batch, temperatures: Floats, steps: Floats) -> None:
+    problem = batch.problem
+    carried = min(problem.dynamics.discount ** len(batch.policy), _MOST_CARRIED)
+    fresh = ((1 - carried) * problem.first[:, None]).astype(np.float32)
+    for temperature, step in zip(temperatures, steps, strict=True):
+        batch.iterate([temperature], [step], stop)
         if stop[0]:
-            break
-        arrived = batch.occupancy[-1] / batch.occupancy[-1].sum(axis=0)
-        batch.occupancy[0] = (1 - carried) * first + carried * arrived
-        batch.exit_values[:] = _first_values(batch, temperatures[iteration])
-    distinct = {choices.tobytes(): choices for choices in candidates}
-    return max(distinct.values(), key=lambda choices: _cycle_value(space, choices))
+            return
+        batch.occupancy[0] = fresh + batch.occupancy[-1] * (carried / batch.occupancy[-1].sum(0))
+        batch.exit_values[:] = _first_values(batch, temperature)
 
 
 def _cycle_value(space: Space, choices: Ints) -> float:

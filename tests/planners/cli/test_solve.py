@@ -103,6 +103,30 @@ def test_an_unwritable_path_is_reported_before_planning(cli, tmp_path, monkeypat
     assert (run.code, "does not exist" in run.err) == (2, True)
 
 
+def test_the_model_is_never_overwritten(cli, tmp_path):
+    path = tmp_path / "tiger.dpomdp"
+    dp.save(dp.load("dectiger"), path)
+
+    run = cli("solve", path, "--horizon", 2, "--out", path)
+
+    assert (run.code, "would overwrite the model" in run.err) == (2, True)
+    assert len(dp.load(path).states) == 2
+
+
+def test_a_planner_that_prints_does_not_spoil_the_json(cli, tmp_path, monkeypatch):
+    (tmp_path / "chatty.py").write_text(
+        "import planners\n"
+        "def plan(model, horizon, **_):\n"
+        "    print('thinking')\n"
+        "    return planners.solve(model, horizon, planner='random').controller\n"
+    )
+    monkeypatch.chdir(tmp_path)
+
+    run = cli("solve", "dectiger", "--horizon", 2, "--planner", "chatty:plan", "--json")
+
+    assert (run.json["planner"], run.err) == ("chatty:plan", "thinking\n")
+
+
 def test_ctrl_c_saves_the_best_so_far_and_a_terminal_shows_it(tmp_path):
     out, (screen, terminal) = tmp_path / "box.json", pty.openpty()
     with subprocess.Popen(

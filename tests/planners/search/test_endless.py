@@ -37,6 +37,21 @@ def test_a_period_fixes_the_stages(period, memory):
     assert result.value >= 13.44
 
 
+def test_a_stationary_rule_is_stochastic_where_that_is_better():
+    # A blind agent is paid for naming its state, which then flips. A fixed guess pays once and a
+    # coin half of the time.
+    def step(state, actions):
+        right = actions == (state,)
+        yield 1.0, state ^ right, (0,), float(right)
+
+    model = dp.DecPOMDP.from_rules({0: 0.5, 1: 0.5}, step, actions=[2], discount=0.9)
+
+    result = planners.solve(model, math.inf, memory=1, options={"period": 1})
+
+    assert result.value >= 4.99
+    assert (result.controller.stages, result.controller.memory) == (1, (1,))
+
+
 @pytest.mark.parametrize("discount", [0.0, 0.3, 0.99999])
 def test_any_discount_beats_acting_blindly(discount):
     model = random_model(2, discount=discount, first_observations=True)

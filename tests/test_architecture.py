@@ -1,0 +1,32 @@
+"""Imports go one way."""
+
+import ast
+
+import pytest
+
+from tests.support import ROOT
+
+PLANNING = ["rscpi", "search", "baselines", "bounds", "evaluation", "planning.py", "monitor.py"]
+
+
+def imports_of(place):
+    files = [ROOT / place] if place.endswith(".py") else list((ROOT / place).rglob("*.py"))
+    assert files
+    for file in files:
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                yield from (alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_the_problem_does_not_know_the_planners():
+    assert not [own for own in imports_of("decpomdp_envs") if own.startswith(("planners", "numba"))]
+
+
+@pytest.mark.parametrize("place", PLANNING)
+def test_no_planner_sees_a_benchmark_or_a_published_value(place):
+    hidden = ("planners.published", "planners.reference", "decpomdp_envs.benchmarks")
+    above = ("planners.cli", "planners.experiments")
+
+    assert not [own for own in imports_of(f"planners/{place}") if own.startswith(hidden + above)]

@@ -53,7 +53,7 @@ def solve(
         Interrupted: On Ctrl-C, with the best result so far.
     """
     model = as_model(model)
-    name, plan = resolve_planner(planner)
+    name, check, plan = resolve_planner(planner)
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function of one result; got {callback!r}")
     if executor is not None and not hasattr(executor, "submit"):
@@ -70,6 +70,7 @@ def solve(
         options=_checked_options(options),
         executor=executor,
     )
+    check(task)
     monitor = Monitor(task, checked_time_limit(time_limit), callback)
     monitor.settings["planner"] = name
     try:

@@ -9,7 +9,7 @@ import os
 import sys
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from decpomdp_envs import Controller, InputError
 from decpomdp_envs.errors import suggestion
@@ -28,15 +28,23 @@ BUILT_IN = {
 _SIGNATURE = "f(model, horizon, *, memory, seed, time_limit, **options)"
 
 
-def resolve_planner(planner: object) -> tuple[str, Callable[[Task, Monitor], None]]:
-    """The planner's name for reports, and its function `plan(task, monitor)`."""
+class Planner(NamedTuple):
+    """A planner's name for reports, and its two functions. A built-in's module has both."""
+
+    name: str
+    check: Callable[[Task], None]  # refuses a task that it cannot take, and runs nothing
+    plan: Callable[[Task, Monitor], None]  # offers controllers to the monitor
+
+
+def resolve_planner(planner: object) -> Planner:
+    """The planner that a name, an address or a function stands for."""
     if isinstance(planner, str) and planner in BUILT_IN:
-        return planner, importlib.import_module(BUILT_IN[planner]).plan
+        module = importlib.import_module(BUILT_IN[planner])
+        return Planner(planner, module.check, module.plan)
     if isinstance(planner, str) and ":" in planner:
-        return planner, partial(_plan_with, planner, _imported(planner))
+        return _users_planner(planner, _imported(planner))
     if callable(planner):
-        name = getattr(planner, "__name__", type(planner).__name__)
-        return name, partial(_plan_with, name, planner)
+        return _users_planner(getattr(planner, "__name__", type(planner).__name__), planner)
     hint = suggestion(str(planner), BUILT_IN) or (
         f"; use one of {', '.join(BUILT_IN)}, or your own as 'module:function'"
     )
@@ -63,13 +71,21 @@ def _imported(address: str) -> Callable[..., Any]:
     return function
 
 
-def _plan_with(name: str, function: Callable[..., Any], task: Task, monitor: Monitor) -> None:
-    standard = {"memory": task.memory, "seed": task.seed, "time_limit": monitor.time_limit}
+def _users_planner(name: str, function: Callable[..., Any]) -> Planner:
+    return Planner(name, partial(_check_call, name, function), partial(_plan_with, name, function))
+
+
+def _keywords(task: Task, time_limit: float | None) -> dict[str, Any]:
+    standard = {"memory": task.memory, "seed": task.seed, "time_limit": time_limit}
     if clashes := standard.keys() & task.options.keys():
         raise InputError(
             f"{min(clashes)!r} is an argument of `solve`, not an option; move it there"
         )
-    keywords = {**standard, **task.options}
+    return {**standard, **task.options}
+
+
+def _check_call(name: str, function: Callable[..., Any], task: Task) -> None:
+    keywords = _keywords(task, None)
     try:
         with contextlib.suppress(ValueError):  # it has no signature to check
             inspect.signature(function).bind(task.model, task.horizon, **keywords)
@@ -77,7 +93,10 @@ def _plan_with(name: str, function: Callable[..., Any], task: Task, monitor: Mon
         raise InputError(
             f"the planner {name!r} cannot be called: {error}; it must be {_SIGNATURE}"
         ) from None
-    controller = function(task.model, task.horizon, **keywords)
+
+
+def _plan_with(name: str, function: Callable[..., Any], task: Task, monitor: Monitor) -> None:
+    controller = function(task.model, task.horizon, **_keywords(task, monitor.time_limit))
     if not isinstance(controller, Controller):
         raise InputError(
             f"the planner {name!r} returned a {type(controller).__name__}; return a Controller"

@@ -12,7 +12,7 @@ from decpomdp_envs.model.names import is_list
 
 @dataclasses.dataclass(frozen=True)
 class Task:
-    """A planning problem. A planner is a function `plan(task, monitor) -> None`."""
+    """A planning problem."""
 
     model: DecPOMDP
     horizon: int | float
@@ -30,13 +30,12 @@ class Task:
                 hint = suggestion(name, known) or f"; it has {', '.join(known) or 'none'}"
                 raise InputError(f"the planner {planner!r} has no option {name!r}{hint}")
 
-    def finite_horizon(self, planner: str) -> int:
-        """The horizon, for a planner that cannot plan endless tasks."""
+    def require_finite_horizon(self, planner: str) -> None:
+        """Refuse an endless task, for a planner that cannot plan one."""
         if not isinstance(self.horizon, int):
             raise InputError(
                 f"the planner {planner!r} needs a finite horizon; use 'auto' for an endless one"
             )
-        return self.horizon
 
 
 def checked_memory(memory: Any, agents: int) -> tuple[int, ...] | None:

@@ -13,14 +13,19 @@ from planners.result import Record
 from planners.task import Task
 
 
+def check(task: Task) -> None:
+    """Refuse options, and an endless horizon."""
+    task.require_options_among("exact", [])
+    task.require_finite_horizon("exact")
+
+
 @plain_interrupts()
 def plan(task: Task, monitor: Monitor) -> None:
     """Search until the best controller is proven optimal, or the time runs out.
 
     `settings["optimal"]` says which, and `settings["upper"]` is the bound reached.
     """
-    task.require_options_among("exact", [])
-    horizon = task.finite_horizon("exact")
+    horizon = int(task.horizon)
     monitor.settings["optimal"] = False
     _offer(controller_of(task.model, [], horizon), task, monitor)
     limit = monitor.time_limit

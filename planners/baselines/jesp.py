@@ -19,14 +19,19 @@ from planners.task import Task
 _RESTARTS = 10
 
 
+def check(task: Task) -> None:
+    """Refuse bad options, and an endless horizon."""
+    task.require_options_among("jesp", ["restarts"])
+    task.require_finite_horizon("jesp")
+    whole_number(task.options.get("restarts", _RESTARTS), "the option 'restarts'")
+
+
 def plan(task: Task, monitor: Monitor) -> None:
     """Run JESP from the initial controller, if any, and from random reactive ones.
 
     `settings["equilibrium"]` says whether the result is a mutual best response.
     """
-    task.require_options_among("jesp", ["restarts"])
-    horizon = task.finite_horizon("jesp")
-    restarts = whole_number(task.options.get("restarts", _RESTARTS), "the option 'restarts'")
+    horizon, restarts = int(task.horizon), int(task.options.get("restarts", _RESTARTS))
     monitor.settings.update(restarts=restarts, equilibrium=False)
     ends = []
     for restart in range(restarts):

@@ -11,9 +11,13 @@ from planners.result import Record
 from planners.task import Task
 
 
+def check(task: Task) -> None:
+    """Refuse options."""
+    task.require_options_among("random", [])
+
+
 def plan(task: Task, monitor: Monitor) -> None:
     """Offer the controller in which every agent takes each action with equal probability."""
-    task.require_options_among("random", [])
     value = monitor.offer(uniform_controller(task.model, task.horizon))
     monitor.record(Record(0, 0, monitor.seconds(), 0.0, value))
 

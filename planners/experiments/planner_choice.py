@@ -1,14 +1,12 @@
 """Checking a suite's planner without running it, and finding the user's files that it needs."""
 
 import contextlib
-import functools
 import hashlib
-import math
 import sys
 import sysconfig
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NoReturn, cast
+from typing import Any
 
 from decpomdp_envs import InputError, load
 from planners.experiments.suite import PlannerChoice
@@ -44,43 +42,17 @@ def choose_planner(
 
 
 def require_runnable(choice: PlannerChoice, horizon: int | float) -> None:
-    """Raise what the planner would say of its options, or of an endless horizon.
-
-    A planner checks these before it turns to its monitor, so it is started on a tiny task with a
-    monitor that ends it there.
-    """
-    planner: Any = choice.planner
-    if planner not in BUILT_IN:
-        module, _, function = planner.rpartition(":")
-        planner = functools.wraps(getattr(sys.modules[module], function))(
-            lambda *_, **__: _stop()  # has the user's signature, and none of the user's code
-        )
+    """Raise what the planner would say of its options, or of an endless horizon."""
     task = Task(
-        model=load("dectiger", discount=0.5),
-        horizon=math.inf if horizon == math.inf else 1,
+        model=load("dectiger", discount=0.5),  # any model serves
+        horizon=horizon,
         memory=None,
         seed=0,
         jobs=1,
         initial=None,
         options=choice.options,
     )
-    with contextlib.suppress(_Started):
-        resolve_planner(planner)[1](task, cast(Any, _Tripwire()))
-
-
-class _Started(Exception):
-    """The planner has accepted its task."""
-
-
-class _Tripwire:
-    time_limit = None
-
-    def __getattr__(self, name: str) -> NoReturn:
-        _stop()
-
-
-def _stop() -> NoReturn:
-    raise _Started
+    resolve_planner(choice.planner).check(task)
 
 
 @contextlib.contextmanager

@@ -73,10 +73,12 @@ def suite_from(document: _Table, name: str, folder: Path) -> Suite:
             Run(label, model.digest, horizon, memory, choice, seed, limit, trace)
             for horizon, memory, choice, seed in itertools.product(*axes)
         ]
-    longest = max(run.horizon for run in runs)
+    # One finite and one endless horizon stand for all.
+    horizons = {run.horizon == math.inf: run.horizon for run in runs}.values()
     for choice in choices:
         with _at(f"the planner {choice.name!r}"):
-            require_runnable(choice, longest)
+            for horizon in horizons:
+                require_runnable(choice, horizon)
     return Suite(name, {label: model for label, model, _ in entries}, tuple(runs))
 
 

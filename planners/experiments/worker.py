@@ -5,7 +5,6 @@ Requests and answers pass through private pipes. The child ends as soon as its p
 
 import contextlib
 import os
-import pickle
 import queue
 import shutil
 import subprocess
@@ -17,7 +16,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import BinaryIO
 
-from decpomdp_envs import DecPOMDP
+from decpomdp_envs import DecPOMDP, InputError
+from planners.experiments import messages
 from planners.experiments.run_files import failure_text
 from planners.experiments.suite import Run
 
@@ -49,10 +49,11 @@ class Worker:
         assert process.stdin is not None
         assert process.stdout is not None
         try:
-            pickle.dump((run, model, self._threads), process.stdin)
-            process.stdin.flush()
-            return str(pickle.load(process.stdout))
-        except (EOFError, OSError, pickle.UnpicklingError):
+            messages.send_request(process.stdin, run, model, self._threads)
+            return messages.receive(process.stdout).decode(errors="surrogatepass")
+        except InputError as error:
+            return failure_text(run, str(error))
+        except (EOFError, OSError):
             code = process.wait()
             self._stop()
         how = f"was killed by signal {-code}" if code < 0 else f"exited with code {code}"
@@ -99,19 +100,18 @@ def _serve() -> None:
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
     sys.stdout = sys.stderr
-    inbox: queue.SimpleQueue[tuple[Run, DecPOMDP, int]] = queue.SimpleQueue()
+    inbox: queue.SimpleQueue[messages.Request] = queue.SimpleQueue()
     from planners.experiments.measuring import carry_out
 
     threading.Thread(target=_listen, args=(requests, inbox), daemon=True).start()
     while True:
-        pickle.dump(carry_out(*inbox.get()), answers)
-        answers.flush()
+        messages.send(answers, carry_out(*inbox.get()).encode(errors="surrogatepass"))
 
 
-def _listen(requests: BinaryIO, inbox: "queue.SimpleQueue[tuple[Run, DecPOMDP, int]]") -> None:
+def _listen(requests: BinaryIO, inbox: "queue.SimpleQueue[messages.Request]") -> None:
     try:
         while True:
-            inbox.put(pickle.load(requests))
+            inbox.put(messages.receive_request(requests))
     except EOFError:  # the pipe closes when the parent ends, however it ends
         shutil.rmtree(sys.argv[1], ignore_errors=True)
     except Exception:

@@ -22,9 +22,15 @@ _MOST_BATCHES = 32  # under way at once
 _COPIES = 6  # a batch in float64 and in wide numbers, and its policy on the way in and out
 
 
+def check(task: Task) -> None:
+    """Refuse bad options, and an endless horizon."""
+    task.require_options_among("rscpi", OPTIONS)
+    task.require_finite_horizon("rscpi")
+    read_schedule(task.options, warm_start=False)
+
+
 def plan(task: Task, monitor: Monitor) -> None:
     """Offer the last policy of the best run."""
-    task.require_options_among("rscpi", OPTIONS)
     restarts = _Restarts(task, monitor)
     with Workers(task, monitor) as workers:
         try:
@@ -39,7 +45,7 @@ def plan(task: Task, monitor: Monitor) -> None:
 class _Restarts:
     def __init__(self, task: Task, monitor: Monitor) -> None:
         self._task, self._monitor = task, monitor
-        self._horizon = task.finite_horizon("rscpi")
+        self._horizon = int(task.horizon)
         self._schedule = read_schedule(task.options, warm_start=task.initial is not None)
         default = (_MEMORY,) * task.model.num_agents
         memory = task.memory or (task.initial.memory if task.initial else default)

@@ -14,8 +14,8 @@ from planners.rscpi.batch import Batch, Problem
 from planners.rscpi.precision import DOUBLE, WIDE, Precision
 from planners.rscpi.schedule import Schedule
 
-_STRETCH_OPERATIONS = 5e8
-_STRETCH_ITERATIONS = 200
+_STRETCH_OPERATIONS = 2e9
+_STRETCH_ITERATIONS = (10, 200)  # the fewest, which outweigh setting up, and the most
 _SETTLED = 1e-9  # of the reward range
 _MOST_SETTLING = 5000  # iterations; only a tiny step size needs as many
 _STRAIN = math.log(1e150)  # the widest log ratio of utilities that float64 is trusted with
@@ -49,7 +49,7 @@ class Runs:
 def advance(stop: Ints, problem: Problem, schedule: Schedule, runs: Runs) -> Runs:
     """Run the next stretch of iterations."""
     affordable = _STRETCH_OPERATIONS / (len(runs.policy) * problem.cost.operations_a_stage)
-    end = runs.iteration + max(1, min(int(affordable), _STRETCH_ITERATIONS))
+    end = runs.iteration + int(np.clip(affordable, *_STRETCH_ITERATIONS))
     last = schedule.iterations + (_MOST_SETTLING if schedule.settles else 0) - 1
     engine = _Engine(problem, runs.policy, schedule.tilted, stop)
     values, active, steps = engine.first_values, runs.active, []

@@ -26,9 +26,14 @@ _MOST_PENDING = 32
 _PUBLISHING_WORK = 2e6  # a stage; it keeps exact evaluation to a small share of the time
 
 
+def check(task: Task) -> None:
+    """Refuse options that do not suit the planner or the task."""
+    task.require_options_among("auto", ("period",))
+    _kinds_of_search(task)
+
+
 def plan(task: Task, monitor: Monitor) -> None:
     """Offer ever better controllers."""
-    task.require_options_among("auto", ("period",))
     kinds = _kinds_of_search(task)
     dynamics = reduce_model(task.model, mean_rewards=True)
     draws = Draws(generator(task.seed, Stream.PLANNER))

@@ -70,7 +70,7 @@ def anneal_cycle(stop: Ints, space: Space, period: int, base: Ints | None, seed:
     batch = _shaken(space, period, base, rng)
     temperatures, steps = windows.schedules(_ITERATIONS, (), 0.1, rng)
     checks = np.linspace(0.6 * len(steps), len(steps) - 2, _CHECKS).astype(int).tolist()
-    candidates = {}
+    candidates: dict[bytes, Ints] = {}
     for first, end in itertools.pairwise([0, *checks]):
         _iterate(stop, batch, temperatures[first:end], steps[first:end])
         candidates |= {choices.tobytes(): choices for choices in space.likeliest(batch.policy)}

@@ -49,7 +49,7 @@ class Result:
 
     def __repr__(self) -> str:
         return (
-            f"Result(value={self.value:.6f}, controller={self.controller!r}, "
+            f"Result(value={self.value:.9g}, controller={self.controller!r}, "
             f"stopped={self.stopped!r}, seconds={self.seconds:.2f})"
         )
 

@@ -53,7 +53,11 @@ def from_document(document: Any) -> Contents:
             "make one with `decpomdp solve --out` or `Controller.save`"
         )
     version = document.get("version")
-    if not is_whole(version) or version != VERSION:
+    if not is_whole(version):
+        raise ControllerError(
+            f'"version" must be a whole number, with no quotes or point; got {version!r:.40}'
+        )
+    if version != VERSION:
         raise ControllerError(
             f"the file has format version {version!r}, and this release reads version {VERSION}; "
             "upgrade decpomdp-envs if the file is newer"

@@ -35,8 +35,11 @@ class Draws:
         """A round that begins from random rules."""
         return Round(stages, int(self.rng.choice([12, 20, 40], p=[0.3, 0.5, 0.2])))
 
-    def window(self, most_stages: int) -> Round:
+    def window(self, most_stages: int, has_memory: bool) -> Round:
         """A round of windows. Short ones with few iterations gain most for their work."""
+        if has_memory and self.rng.random() < 0.12:
+            stages = int(self.rng.integers(most_stages // 4, 2 * most_stages)) + 1
+            return Round(min(stages, most_stages), 0)
         span = min(most_stages + 0.5, _LONGEST_WINDOW) / 2
         stages = min(round(2 * span ** self.rng.random() ** 1.2), most_stages)
         return Round(stages, int(self.rng.choice([5, 10, 20, 40], p=[0.45, 0.33, 0.16, 0.06])))

@@ -169,7 +169,7 @@ class FiniteLevel(Level):
         upkeep = self._upkeep(stretch.stages)
         work = sum(windows.operations(self.space, own) for own in rounds)
         while len(rounds) < _MOST_ROUNDS and work < max(_JOB_OPERATIONS, 2 * upkeep):
-            rounds.append(self._draws.window(stretch.stages))
+            rounds.append(self._draws.window(stretch.stages, max(self.space.memory) > 1))
             work += windows.operations(self.space, rounds[-1])
         needs = 3 * self.space.batch_bytes(max(own.stages for own in rounds))
         arguments = (stretch, rounds, self._draws.favourites, self._draws.seed())

@@ -21,6 +21,7 @@ from planners.search.endless import loop_values
 from planners.search.jobs import Job, Level, Offer, Outcome
 from planners.search.memory import resized
 from planners.search.plans import Space
+from planners.search.shaking import Base, shake
 
 _ITERATIONS = 120
 _MOST_CARRIED = 0.98  # of the occupancy, from one iteration to the next; more would never settle
@@ -102,7 +103,7 @@ def anneal_mixture(stop: Ints, space: Space, period: int, seed: int) -> Floats:
 def _shaken(space: Space, period: int, base: Ints | None, rng: np.random.Generator) -> Batch:
     batch = Batch(space, SINGLE, period, latest_start=len(space.dynamics.reach))
     bases = None if base is None else np.repeat(base[:, None], windows.LANES, axis=1)
-    windows.shake(space, batch.policy, bases, rng)
+    shake(space, batch.policy, None if bases is None else Base(bases, np.ones(bases.shape)), rng)
     batch.occupancy[0] = space.first[:, None]
     return batch
 

@@ -11,9 +11,11 @@ import numpy as np
 
 from decpomdp_envs.sparse import Floats, Ints
 from planners.rscpi.batch import Batch
-from planners.rscpi.precision import SINGLE, LaneArray
+from planners.rscpi.precision import SINGLE
 from planners.rscpi.schedule import TEMPERATURES, sample_temperatures
+from planners.search.memory import situation_mass
 from planners.search.plans import Plan, Space
+from planners.search.shaking import Base, shake, split
 
 LANES = SINGLE.lanes
 
@@ -22,7 +24,7 @@ class Round(NamedTuple):
     """One batch of runs."""
 
     stages: int
-    iterations: int  # of annealing
+    iterations: int  # of annealing; with none, the round splits memory states instead
 
 
 class Stretch(NamedTuple):
@@ -63,9 +65,7 @@ def anneal_stretch(
         if stop[0]:
             break
         schedule = schedules(round_.iterations, favourites, 0.0 if restart else 0.2, rng)
-        windows, starts = _proposals(
-            stop, plan, stretch.start, round_.stages, schedule, restart, rng
-        )
+        windows, starts = _proposals(stop, plan, stretch.start, round_, schedule, restart, rng)
         gains = plan.gains(windows, starts)
         if restart:
             best_temperatures = schedule[0][0, np.argsort(-gains, kind="stable")[:2]].tolist()
@@ -80,13 +80,13 @@ def _proposals(
     stop: Ints,
     plan: Plan,
     offset: int,
-    stages: int,
+    round_: Round,
     schedule: tuple[Floats, Floats],
     restart: bool,
     rng: np.random.Generator,
 ) -> tuple[Ints, Ints]:
     """Anneal a window in each lane. Returns `[lane, stage, situation]` and where each starts."""
-    space, latest = plan.space, len(plan) - stages
+    space, stages, latest = plan.space, round_.stages, len(plan) - round_.stages
     starts = rng.integers(-1, latest + 2, LANES).clip(0, latest)
     batch = Batch(space, SINGLE, stages, offset + int(starts.max()))
     rewards, zoom = space.reward_views[rng.integers(len(space.reward_views))]
@@ -95,9 +95,13 @@ def _proposals(
     batch.occupancy[0] = plan.occupancy[starts].T
     batch.exit_values[:] = np.maximum(zoom * (exit_values - exit_values.max(axis=0)), -1e3)
     # A few lanes begin from the rules of nearby stages, which moves an event earlier or later.
-    shifts = rng.integers(-3, 4, LANES) * (rng.random(LANES) < 0.12)
+    shifts = rng.integers(-3, 4, LANES) * (rng.random(LANES) < 0.12 * bool(round_.iterations))
     copied = (np.arange(stages)[:, None] + starts + shifts).clip(0, len(plan) - 1)
-    shake(space, batch.policy, None if restart else plan.choices[copied], rng)
+    base = Base(plan.choices[copied], situation_mass(plan)[copied])
+    if round_.iterations:
+        shake(space, batch.policy, None if restart else base, rng)
+    else:
+        split(space, batch.policy, base, rng)
     batch.iterate(*schedule, stop)
     return space.likeliest(batch.policy), starts
 
@@ -117,6 +121,8 @@ def schedules(
     iterations: int, favourites: tuple[float, ...], cold: float, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """Temperatures and step sizes, `[iteration, lane]`. A share `cold` of lanes seek no risk."""
+    if iterations == 0:
+        return np.zeros((_settling(0), LANES)), np.ones((_settling(0), LANES))
     cooling = np.maximum(1 - np.arange(iterations + _settling(iterations)) / iterations, 0)
     first = sample_temperatures(rng, LANES)
     if favourites:
@@ -126,29 +132,6 @@ def schedules(
     steps = np.tile(rng.uniform(0.13, 0.3, LANES) * (50 / iterations) ** 0.5, (cooling.size, 1))
     steps[-2:] = 1
     return cooling[:, None] * first, steps.clip(max=1)
-
-
-def shake(space: Space, policy: LaneArray, base: Ints | None, rng: np.random.Generator) -> None:
-    """Fill `policy` with random rules, blended with `base[stage, lane, situation]` if given."""
-    rng.standard_exponential(out=policy, dtype=np.float32)
-    peaked = rng.random(LANES) < 0.7
-    policy *= np.where(peaked, policy * policy, 1)
-    policy += np.float32(1e-9)
-    noise = np.exp(rng.uniform(-4.5, 0.4, LANES)).clip(max=1).astype(np.float32)
-    # Noise in the next memory alone tries out new uses of memory, along the plan's own course.
-    memory_only = (rng.random(LANES) < 0.25) & (max(space.memory) > 1)
-    first = 0
-    for table in space.by_agent(policy):
-        _, situations, actions, size, _ = table.shape
-        if base is None:
-            table /= table.sum(axis=(2, 3), keepdims=True)
-            continue
-        own = base[:, :, first : first + situations].transpose(0, 2, 1)[:, :, None, None]
-        same_action = own // size == np.arange(actions)[:, None, None]
-        table *= same_action | ~memory_only
-        table *= noise / table.sum(axis=(2, 3), keepdims=True)
-        table += (own == np.arange(actions * size).reshape(actions, size, 1)) * (1 - noise)
-        first += situations
 
 
 def _settling(iterations: int) -> int:

@@ -183,6 +183,15 @@ def test_a_reward_beyond_every_window_is_found():
     assert solve_until(20.59, model, 32).value == pytest.approx(20.6)
 
 
+@pytest.mark.parametrize(("cues", "delay"), [(3, 30), (5, 6)])
+def test_memory_is_carried_across_a_long_delay(cues, delay):
+    model = dp.load("delayed-cue", params={"cues": cues, "delay": delay})
+
+    result = solve_until(1 - 1e-9, model, delay + 2)
+
+    assert (result.value, result.controller.memory) == (pytest.approx(1), (cues, cues))
+
+
 def test_a_discount_of_0_plans_the_first_stage():
     model = random_model(0, discount=0.0)
 

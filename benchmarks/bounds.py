@@ -74,7 +74,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--group", action="append", choices=list(groups), help="repeatable")
+    parser.add_argument("--group", nargs="+", action="extend", choices=list(groups))
     missed = 0
     for name in parser.parse_args().group or groups:
         for met, text in groups[name]():

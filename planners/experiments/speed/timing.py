@@ -5,6 +5,8 @@ import tracemalloc
 from collections.abc import Callable
 from typing import NamedTuple
 
+_COMPARISON_SECONDS = 10.0
+
 
 class Measurement(NamedTuple):
     """Two figures from the same run, and the target for their ratio."""
@@ -29,9 +31,15 @@ class Measurement(NamedTuple):
 
 
 def best_seconds(*jobs: Callable[[], object], rounds: int = 5) -> list[float]:
-    """Each job's shortest time. The jobs take turns, so that all meet the same machine."""
-    best = [float("inf")] * len(jobs)
-    for _ in range(rounds):
+    """Each job's shortest time. The jobs take turns, so that all meet the same machine.
+
+    A shared machine is slow for seconds at a time. So a comparison goes on past `rounds` until
+    each job has had a fair chance of a quiet moment.
+    """
+    best, done = [float("inf")] * len(jobs), 0
+    until = time.perf_counter() + (_COMPARISON_SECONDS if len(jobs) > 1 else 0)
+    while done < rounds or time.perf_counter() < until:
+        done += 1
         for index, job in enumerate(jobs):
             began = time.perf_counter()
             job()

@@ -1,10 +1,11 @@
 import decpomdp_envs as dp
 from decpomdp_envs.benchmarks.registry import BENCHMARKS
-from planners.experiments.speed import loading
+from planners.experiments.speed import loading, timing
 
 
 def test_it_measures_each_built_in_the_largest_text_and_the_growth(tmp_path, monkeypatch):
     monkeypatch.setattr(loading, "_STATES", 41)
+    monkeypatch.setattr(timing, "_COMPARISON_SECONDS", 0)
     files = {"dectiger": "small.dpomdp", "grid-small": "big.dpomdp.gz", "grid-3x3": "other.npz"}
     for model, name in files.items():
         dp.save(model, tmp_path / name)

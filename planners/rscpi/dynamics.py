@@ -26,6 +26,15 @@ class Blocks(NamedTuple):
     length: Ints  # [blocks, agents]
 
 
+class Arrivals(NamedTuple):
+    """The entries of the rows again, ordered by the pair that they lead to and then by row."""
+
+    start: Ints  # [pairs + 1]
+    row: Ints  # [entries]
+    probability: Floats  # [entries]
+    reward_index: Ints  # [entries]
+
+
 class Dynamics(NamedTuple):
     """States, rows and blocks are numbered in the order in which they can first occur."""
 
@@ -40,6 +49,7 @@ class Dynamics(NamedTuple):
     entry_pair: Ints  # [entries]
     entry_probability: Floats  # [entries]
     entry_reward: Ints  # [entries], an index into `rewards`
+    arrivals: Arrivals
     blocks: Blocks
     first_blocks: int  # the number of leading blocks that only the first decision has
     first: Floats  # [pairs], the distribution at the first decision
@@ -76,7 +86,9 @@ def reduce_model(model: DecPOMDP, *, mean_rewards: bool) -> Dynamics:
     pairs = int(blocks.length.prod(axis=1).sum())
 
     first = np.bincount(first_pair, beginning.probability, pairs).astype(float)
-    arrivals = np.bincount(entry_pair, probability * np.bincount(state_rows)[row], pairs)
+    inflow = np.bincount(entry_pair, probability * np.bincount(state_rows)[row], pairs)
+    by_pair = np.argsort(entry_pair, kind="stable")
+    starts = row_starts(entry_pair[by_pair], pairs)
     state_rows = state_rows.reshape(model_rows.shape)
     known = np.searchsorted(depth, np.arange(depth[-1] + 1), side="right")
     blocks_by_stage = first_blocks.state.size + np.searchsorted(later_blocks.state, known)
@@ -94,10 +106,11 @@ def reduce_model(model: DecPOMDP, *, mean_rewards: bool) -> Dynamics:
         entry_pair=entry_pair,
         entry_probability=np.array(probability),
         entry_reward=reward_index,
+        arrivals=Arrivals(starts, row[by_pair], probability[by_pair], reward_index[by_pair]),
         blocks=blocks,
         first_blocks=first_blocks.state.size,
         first=first,
-        prior=first + arrivals / arrivals.sum(),
+        prior=first + inflow / inflow.sum(),
         reach=np.stack((blocks_by_stage, rows_by_stage), axis=1),
     )
 

@@ -33,6 +33,7 @@ from planners.rscpi.layout import (
     Outcomes,
 )
 from planners.rscpi.precision import LaneArray
+from planners.rscpi.rows import reward_of, row_utilities, send_mass
 
 FORWARD, TILTED, BACKWARD = 1, 2, 4  # the passes of an iteration, as flags
 # The columns of `spans`: what can occur at each stage.
@@ -88,7 +89,7 @@ def _forward(
     settings: Settings,
     stop: Ints,
 ) -> None:
-    """Fill in the occupancy after the first stage's. Unless tilted, find the value too."""
+    """Fill in the occupancy after the first stage's. If it is the only pass, find the value."""
     cells, Z = layout.prior.size, outcomes.joint_memories
     mass, growth = skip(space, parts[ROWS]), skip(space, parts[GROWTH])
     tilted, value = settings.passes & TILTED, fill(L, 0.0)
@@ -123,20 +124,10 @@ def _forward(
 
         if tilted:
             utilities.price_rewards(outcomes.rewards, L * weight, growth, skip(space, parts[GAIN]))
-        following, reward = skip(d, cells), fill(L, 0.0)
-        clear(following, cells)
-        for r in range(spans[t, END_ROW]):
-            row, total = skip(mass, r * Z), fill(L, 0.0)
-            for z in range(Z):
-                total += row[z]
-            reward = multiply_add(total, fill(L, outcomes.row_reward[r]), reward)
-            for e in range(outcomes.row_start[r], outcomes.row_start[r + 1]):
-                p, arrived = fill(L, outcomes.probability[e]), skip(following, outcomes.cell[e])
-                if tilted:
-                    p *= growth[outcomes.reward_index[e]]
-                for z in range(Z):
-                    arrived[z] = multiply_add(p, row[z], arrived[z])
-        value = multiply_add(weight, reward, value)
+        following = skip(d, cells)
+        send_mass(outcomes, spans[t, END_ROW], mass, growth, tilted, following)
+        if settings.passes == FORWARD:
+            value = multiply_add(weight, reward_of(outcomes, spans[t, END_ROW], mass), value)
         if tilted:
             largest = extremes(following, 0, cells)[1]
             for cell in range(cells):
@@ -176,7 +167,7 @@ def _backward(
             utilities.price_rewards(outcomes.rewards, L_t, growth, gain)
         gentle, ratio = utilities.rescale(U, first, end, gentle, L_t, g)
         weakest = if_greater(ratio, weakest, weakest, ratio)
-        _row_utilities(outcomes, spans[t, END_ROW], U, growth, gain, gentle, rows)
+        row_utilities(outcomes, spans[t, END_ROW], U, growth, gain, gentle, rows)
 
         d = skip(space, parts[OCCUPANCY] + t * layout.prior.size)
         pi = skip(space, parts[POLICY] + t * layout.agents[-1, FIRST_RULE])
@@ -199,33 +190,6 @@ def _backward(
             for k in range(size):
                 U[layout.cell_order[-1, first + k]] = target[k]
     space[parts[GENTLE]], space[parts[WEAKEST]] = gentle, weakest
-
-
-@subroutine
-def _row_utilities(
-    outcomes: Outcomes,
-    count: int,
-    U: Pointer,
-    growth: Pointer,
-    gain: Pointer,
-    gentle: Lanes,
-    out: Pointer,
-) -> None:
-    """The mean utility of each row's outcomes, for each joint next memory."""
-    Z, zero = outcomes.joint_memories, fill(gentle, 0.0)
-    for r in range(count):
-        row = skip(out, r * Z)
-        for z0 in range(0, Z, 4):  # four sums stay in registers; at the edge the last repeats
-            z1, z2, z3 = min(z0 + 1, Z - 1), min(z0 + 2, Z - 1), min(z0 + 3, Z - 1)
-            base = u0 = u1 = u2 = u3 = zero
-            for e in range(outcomes.row_start[r], outcomes.row_start[r + 1]):
-                p, reward = fill(gentle, outcomes.probability[e]), outcomes.reward_index[e]
-                base, p = multiply_add(p, gain[reward], base), p * growth[reward]
-                later = skip(U, outcomes.cell[e])
-                u0, u1 = multiply_add(p, later[z0], u0), multiply_add(p, later[z1], u1)
-                u2, u3 = multiply_add(p, later[z2], u2), multiply_add(p, later[z3], u3)
-            base *= gentle
-            row[z0], row[z1], row[z2], row[z3] = base + u0, base + u1, base + u2, base + u3
 
 
 @subroutine

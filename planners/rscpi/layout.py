@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp_envs.sparse import Floats, Ints, entry_rows
-from planners.rscpi.dynamics import Dynamics
+from planners.rscpi.dynamics import Arrivals, Dynamics
 
 # The columns of `Layout.agents`. Its last row holds only the two totals.
 MEMORY, CHOICES, FIRST_SITUATION, FIRST_RULE = range(4)
@@ -31,6 +31,7 @@ class Outcomes(NamedTuple):
     reward_index: Ints  # [entries]
     rewards: Floats
     row_reward: Floats  # [rows], the mean
+    arrivals: Arrivals
     joint_memories: int
 
 
@@ -92,6 +93,7 @@ def outcomes_of(dynamics: Dynamics, memory: Sequence[int]) -> Outcomes:
         dynamics.entry_reward,
         dynamics.rewards,
         np.bincount(entry_rows(dynamics.row_start), paid).astype(float),
+        dynamics.arrivals,
         math.prod(memory),
     )
 

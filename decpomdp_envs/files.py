@@ -21,6 +21,11 @@ def require_writable(path: PathLike) -> None:
         draft.unlink()
 
 
+def would_replace(path: PathLike, other: PathLike) -> bool:
+    """Whether writing to `path` would replace the file at `other`."""
+    return os.path.realpath(path) == os.path.realpath(other)
+
+
 @contextlib.contextmanager
 def atomic_writer(path: PathLike) -> Iterator[BinaryIO]:
     """Yield a binary file that replaces `path` when the block ends without an error."""

@@ -1,6 +1,5 @@
 """`decpomdp show` and `decpomdp export`."""
 
-import os
 from pathlib import Path
 from typing import Annotated
 
@@ -8,7 +7,7 @@ import typer
 
 from decpomdp_envs import Controller, InputError
 from decpomdp_envs.controllers.c_header import to_c_header
-from decpomdp_envs.files import atomic_writer, require_writable, write_text
+from decpomdp_envs.files import atomic_writer, require_writable, would_replace, write_text
 from planners.cli import arguments, output
 from planners.inspecting import table
 from planners.inspecting.dot import to_dot
@@ -75,7 +74,7 @@ def export(
 def _require_output(out: str, suffixes: tuple[str, ...], what: str, controller_file: str) -> None:
     if Path(out).suffix.lower() not in suffixes:
         raise InputError(f"cannot write {what} to {out}; end its name in {', '.join(suffixes)}")
-    if os.path.realpath(out) == os.path.realpath(controller_file):
+    if would_replace(out, controller_file):
         raise InputError(f"{out} is the controller itself; choose another path")
     require_writable(out)
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 import sys
 from contextlib import redirect_stdout
 from typing import TYPE_CHECKING, Annotated, Any
@@ -12,7 +11,7 @@ import typer
 
 import planners
 from decpomdp_envs import DecPOMDP, InputError, __version__
-from decpomdp_envs.files import require_writable
+from decpomdp_envs.files import require_writable, would_replace
 from decpomdp_envs.loading import is_path
 from planners.cli import arguments, output
 from planners.cli.progress import planning_progress
@@ -104,7 +103,7 @@ def solve(
 
 def _require_free(out: str, source: str) -> None:
     require_writable(out)
-    if is_path(source) and os.path.realpath(out) == os.path.realpath(source):
+    if is_path(source) and would_replace(out, source):
         raise InputError(f"--out {out} would overwrite the model; choose another path")
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from decpomdp_envs.sparse import Floats, Ints
+from planners.rscpi.layout import FIRST_SITUATION
 from planners.rscpi.precision import LaneArray
 from planners.search.plans import Space
 
@@ -16,9 +17,10 @@ class Base(NamedTuple):
     choices: Ints
     mass: Floats
 
-    def of_agent(self, first: int, situations: int) -> list[NDArray[Any]]:
+    def of_agent(self, space: Space, agent: int) -> list[NDArray[Any]]:
         """Both arrays for one agent's situations, as `[stage, situation, lane]`."""
-        return [array[:, :, first : first + situations].transpose(0, 2, 1) for array in self]
+        first, end = space.tables.agents[agent : agent + 2, FIRST_SITUATION]
+        return [array[:, :, first:end].transpose(0, 2, 1) for array in self]
 
 
 def shake(space: Space, policy: LaneArray, base: Base | None, rng: np.random.Generator) -> None:
@@ -31,20 +33,18 @@ def shake(space: Space, policy: LaneArray, base: Base | None, rng: np.random.Gen
     holding = np.less(rng.random(lanes), 0.25 if has_memory else 0)
     # Noise in the next memory alone tries out new uses of memory, along the plan's own course.
     memory_only = (rng.random(lanes) < np.where(holding, 0.7, 0.15)) & has_memory
-    first = 0
-    for table in space.by_agent(policy):
-        _, situations, actions, size, _ = table.shape
+    for agent, table in enumerate(space.by_agent(policy)):
+        actions, size = table.shape[2:4]
         if size > 1:
             table *= _may_move(table.shape, holding, rng)
         if base is None:
             table /= table.sum(axis=(2, 3), keepdims=True)
             continue
-        own, mass = (array[:, :, None, None] for array in base.of_agent(first, situations))
+        own, mass = (array[:, :, None, None] for array in base.of_agent(space, agent))
         share = np.where((mass > 0) | ~holding, noise, np.float32(1))
         table *= (own // size == np.arange(actions)[:, None, None]) | ~memory_only
         table *= share / table.sum(axis=(2, 3), keepdims=True)
         table += (own == np.arange(actions * size).reshape(actions, size, 1)) * (1 - share)
-        first += situations
 
 
 def split(space: Space, policy: LaneArray, base: Base, rng: np.random.Generator) -> None:
@@ -53,10 +53,9 @@ def split(space: Space, policy: LaneArray, base: Base, rng: np.random.Generator)
     The spare states pass on what they get, so each stands for one history. A best response then
     finds what telling that history apart would earn, however much later.
     """
-    first = 0
-    for table in space.by_agent(policy):
+    for agent, table in enumerate(space.by_agent(policy)):
         stages, situations, actions, size, lanes = table.shape
-        own, mass = base.of_agent(first, situations)
+        own, mass = base.of_agent(space, agent)
         held = mass.reshape(stages, -1, size, lanes).sum(axis=1)
         spare = np.roll(held.argmin(axis=1), -1, axis=0)[:, None]  # at the next stage
         is_spare = np.tile(held == 0, (1, situations // size, 1))
@@ -65,7 +64,6 @@ def split(space: Space, policy: LaneArray, base: Base, rng: np.random.Generator)
         choices = np.arange(actions * size)[:, None]
         kept, moved = (choices == one[:, :, None] for one in (own, own - own % size + spare))
         table[:] = (kept * (1 - leak) + moved * leak).reshape(table.shape)
-        first += situations
 
 
 def _may_move(

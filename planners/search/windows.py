@@ -97,11 +97,11 @@ def _proposals(
     # A few lanes begin from the rules of nearby stages, which moves an event earlier or later.
     shifts = rng.integers(-3, 4, LANES) * (rng.random(LANES) < 0.12 * bool(round_.iterations))
     copied = (np.arange(stages)[:, None] + starts + shifts).clip(0, len(plan) - 1)
-    base = Base(plan.choices[copied], situation_mass(plan)[copied])
-    if round_.iterations:
-        shake(space, batch.policy, None if restart else base, rng)
+    if restart:
+        shake(space, batch.policy, None, rng)
     else:
-        split(space, batch.policy, base, rng)
+        begin = shake if round_.iterations else split
+        begin(space, batch.policy, Base(plan.choices[copied], situation_mass(plan)[copied]), rng)
     batch.iterate(*schedule, stop)
     return space.likeliest(batch.policy), starts
 

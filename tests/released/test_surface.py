@@ -1,0 +1,45 @@
+"""A program written against the latest release keeps working. Additions are free."""
+
+import json
+
+import pytest
+
+from tests.released.surface import PARTS, RECORD
+
+
+def losses(released, present, place=""):
+    if not (isinstance(released, dict) and isinstance(present, dict)):
+        return [] if released == present else [f"{place}: {released} became {present}"]
+    return [
+        loss
+        for key, own in released.items()
+        for loss in losses(own, present.get(key, "missing"), f"{place}/{key}")
+    ]
+
+
+@pytest.mark.parametrize("part", PARTS)
+def test_nothing_released_is_lost_or_changed(part):
+    released = json.loads(RECORD.read_text())[part]
+
+    assert released
+    assert losses(released, PARTS[part]()) == []
+
+
+def test_no_released_function_has_a_new_required_argument():
+    released, present = json.loads(RECORD.read_text())["arguments"], PARTS["arguments"]()
+
+    new = [
+        (name, argument)
+        for name, own in released.items()
+        for argument, (_, default) in present[name].items()
+        if argument not in own and default == "required"
+    ]
+
+    assert new == []
+
+
+def test_a_loss_is_noticed():
+    assert losses({"f": {"a": 1, "b": 2}}, {"f": {"a": 3, "c": 2}}) == [
+        "/f/a: 1 became 3",
+        "/f/b: 2 became missing",
+    ]

@@ -24,7 +24,7 @@ from collections.abc import Iterator, Sequence
 
 import decpomdp_envs as dp
 import planners
-from planners.compiling import working_seconds
+from planners.core.compiling import working_seconds
 from planners.experiments.measuring import peak_memory, reset_peak_memory
 from planners.experiments.paper import comparison_figures, rscpi_figures
 from planners.published.figures import Reference, published_values

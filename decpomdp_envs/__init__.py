@@ -9,7 +9,7 @@ from decpomdp_envs.envs.gym import agent_env, gym_env
 from decpomdp_envs.envs.parallel import parallel_env
 from decpomdp_envs.errors import InputError
 from decpomdp_envs.loading import load, save
-from decpomdp_envs.model.decpomdp import DecPOMDP
+from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
 from decpomdp_envs.version import __version__
 
 __all__ = [

@@ -12,7 +12,7 @@ from decpomdp_envs.errors import InputError, ModelError, TooLargeError, suggesti
 from decpomdp_envs.files import PathLike, atomic_writer
 from decpomdp_envs.formats import npz, reader, writer
 from decpomdp_envs.formats.source import ZIP_MAGIC, content
-from decpomdp_envs.model.decpomdp import DecPOMDP
+from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
 
 ModelLike = DecPOMDP | PathLike
 

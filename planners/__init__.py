@@ -4,16 +4,16 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from planners.bounds.bound import bound
+    from planners.core.result import Interrupted, Result
+    from planners.core.solve import solve
     from planners.evaluation.exact import evaluate
     from planners.evaluation.monte_carlo import simulate
     from planners.evaluation.validation import validate
     from planners.learning.extraction import extract
     from planners.learning.recording import rollouts
-    from planners.mdp import entropic_map, mean_map, semideviation_map, solve_mdp
-    from planners.planning import solve
     from planners.published.lookup import reference
-    from planners.result import Interrupted, Result
+    from planners.tabular.bounds.bound import bound
+    from planners.tabular.mdp import entropic_map, mean_map, semideviation_map, solve_mdp
 
 __all__ = [
     "Interrupted",
@@ -34,19 +34,19 @@ __all__ = [
 
 # Names load on first use, so that `decpomdp --help` does not wait for Numba.
 _HOMES = {
-    "Interrupted": "result",
-    "Result": "result",
-    "bound": "bounds.bound",
-    "entropic_map": "mdp",
+    "Interrupted": "core.result",
+    "Result": "core.result",
+    "bound": "tabular.bounds.bound",
+    "entropic_map": "tabular.mdp",
     "evaluate": "evaluation.exact",
     "extract": "learning.extraction",
-    "mean_map": "mdp",
+    "mean_map": "tabular.mdp",
     "reference": "published.lookup",
     "rollouts": "learning.recording",
-    "semideviation_map": "mdp",
+    "semideviation_map": "tabular.mdp",
     "simulate": "evaluation.monte_carlo",
-    "solve": "planning",
-    "solve_mdp": "mdp",
+    "solve": "core.solve",
+    "solve_mdp": "tabular.mdp",
     "validate": "evaluation.validation",
 }
 

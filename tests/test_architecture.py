@@ -6,7 +6,7 @@ import pytest
 
 from tests.support import ROOT
 
-PLANNING = ["rscpi", "search", "baselines", "bounds", "evaluation", "planning.py", "monitor.py"]
+PLANNING = ["core", "evaluation", "tabular"]
 
 
 def imports_of(place):

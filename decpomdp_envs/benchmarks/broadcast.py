@@ -4,7 +4,7 @@ import itertools
 
 from decpomdp_envs import limits
 from decpomdp_envs.benchmarks.chance import Outcomes, either, together
-from decpomdp_envs.model.decpomdp import DecPOMDP
+from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
 
 ACTIONS = ("send", "wait")
 OBSERVATIONS = ("Collision", "No-Collision")

@@ -3,7 +3,7 @@
 from decpomdp_envs import limits
 from decpomdp_envs.benchmarks.chance import Outcomes
 from decpomdp_envs.benchmarks.delayed_cue import Round
-from decpomdp_envs.model.decpomdp import DecPOMDP
+from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
 
 SIGNALS = ("lower", "raise")
 FLAGS = ("low", "high")

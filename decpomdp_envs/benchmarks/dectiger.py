@@ -2,7 +2,7 @@
 
 from decpomdp_envs import limits
 from decpomdp_envs.benchmarks.chance import Outcomes, either, together
-from decpomdp_envs.model.decpomdp import DecPOMDP
+from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
 
 STATES = ("tiger-left", "tiger-right")
 ACTIONS = ("listen", "open-left", "open-right")

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from decpomdp_envs import limits
 from decpomdp_envs.benchmarks.chance import Outcomes
-from decpomdp_envs.model.decpomdp import DecPOMDP
+from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
 
 
 class Round(NamedTuple):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from decpomdp_envs import limits
 from decpomdp_envs.benchmarks.chance import Draw, Outcomes, either, together
-from decpomdp_envs.model.decpomdp import DecPOMDP
+from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
 
 OBSERVATIONS = ("flames", "noFlames")
 FLAMES = (0.2, 0.5, 0.8)  # the chance to see flames at level 0, at level 1, and above

@@ -4,7 +4,7 @@ import itertools
 from typing import NamedTuple
 
 from decpomdp_envs.benchmarks.chance import Outcomes, either, together
-from decpomdp_envs.model.decpomdp import DecPOMDP
+from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
 
 ACTIONS = ("up", "down", "left", "right", "drill", "sample")
 WORK = ("drill", "sample")

@@ -1,7 +1,7 @@
 """The recycling robots (Amato, Bernstein and Zilberstein, 2007)."""
 
 from decpomdp_envs.benchmarks.chance import Draw, Outcomes, either, together
-from decpomdp_envs.model.decpomdp import DecPOMDP
+from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
 
 # Quirk: the published file swaps the first and last names, and controllers depend on them.
 ACTIONS = RECHARGE, SMALL_CAN, BIG_CAN = ("searchbig", "searchlittle", "waitandrecharge")

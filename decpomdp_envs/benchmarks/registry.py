@@ -16,7 +16,7 @@ from decpomdp_envs.benchmarks import (
     recycling,
 )
 from decpomdp_envs.errors import ModelError, suggestion, whole_number
-from decpomdp_envs.model.decpomdp import DecPOMDP
+from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
 
 _LEAST = {"cues": 2, "levels": 2}  # every other parameter counts from 1
 

@@ -14,8 +14,8 @@ from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.errors import ControllerError, checked_horizon, is_whole
 from decpomdp_envs.files import PathLike, write_text
 from decpomdp_envs.loading import ModelLike, as_model
-from decpomdp_envs.model.decpomdp import DecPOMDP
 from decpomdp_envs.model.names import Names, is_list, is_unnamed, numerals
+from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
 from decpomdp_envs.sparse import Floats
 
 

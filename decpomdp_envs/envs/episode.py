@@ -8,7 +8,7 @@ import numpy as np
 from decpomdp_envs.envs.encoding import Vectors
 from decpomdp_envs.envs.setup import Setup, checked_max_cycles
 from decpomdp_envs.errors import InputError
-from decpomdp_envs.model.decpomdp import DecPOMDP
+from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
 from decpomdp_envs.rendering.moment import Moment
 
 

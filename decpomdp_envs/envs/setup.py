@@ -8,10 +8,10 @@ import numpy as np
 from gymnasium import spaces
 
 from decpomdp_envs.controllers.policy import agent_names
-from decpomdp_envs.envs.dynamics import Dynamics
 from decpomdp_envs.envs.encoding import IndexEncoder, VectorEncoder
 from decpomdp_envs.errors import InputError, checked_horizon, whole_number
 from decpomdp_envs.loading import ModelLike, load
+from decpomdp_envs.model.tabular.simulator import Dynamics
 from decpomdp_envs.rendering.frames import Renderer, render_modes
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp_envs import limits
-from decpomdp_envs.model.factors import batches
+from decpomdp_envs.model.tabular.matrices import batches
 from decpomdp_envs.sparse import Floats, Ints
 
 

@@ -10,8 +10,8 @@ from decpomdp_envs.formats import numbers
 from decpomdp_envs.formats.selectors import Items
 from decpomdp_envs.formats.statements import LineError, Statement, WordError, reading, shown
 from decpomdp_envs.model.names import CountOrNames, Names, count_of, names_of
-from decpomdp_envs.model.parts import checked_names
-from decpomdp_envs.model.tables import distributions
+from decpomdp_envs.model.tabular.parts import checked_names
+from decpomdp_envs.model.tabular.tables import distributions
 from decpomdp_envs.sparse import Floats
 
 

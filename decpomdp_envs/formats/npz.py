@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 
 from decpomdp_envs import limits
 from decpomdp_envs.errors import InputError, ModelError, whole_number
-from decpomdp_envs.model.decpomdp import DecPOMDP
-from decpomdp_envs.model.parts import Parts, checked_names
-from decpomdp_envs.model.tables import Entries, FirstEntries, FirstTable, OutcomeTable
+from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
+from decpomdp_envs.model.tabular.parts import Parts, checked_names
+from decpomdp_envs.model.tabular.tables import Entries, FirstEntries, FirstTable, OutcomeTable
 from decpomdp_envs.sparse import entry_rows, frozen
 
 FORMAT = "decpomdp-envs model"

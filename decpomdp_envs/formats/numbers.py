@@ -9,7 +9,7 @@ import numpy as np
 
 from decpomdp_envs import limits
 from decpomdp_envs.formats.statements import WordError, shown
-from decpomdp_envs.model.tables import MAX_REWARD, SUM_TOLERANCE
+from decpomdp_envs.model.tabular.tables import MAX_REWARD, SUM_TOLERANCE
 from decpomdp_envs.sparse import Floats, Ints
 
 _NUMBER = re.compile(r"[-+]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]++)?")

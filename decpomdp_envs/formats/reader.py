@@ -14,10 +14,10 @@ from decpomdp_envs.formats.header import Header, Spaces
 from decpomdp_envs.formats.selectors import Items, items_by_agent
 from decpomdp_envs.formats.source import text_blocks
 from decpomdp_envs.formats.statements import TABLES, Statement, reading, statements
-from decpomdp_envs.model import factors
-from decpomdp_envs.model.decpomdp import DecPOMDP
-from decpomdp_envs.model.parts import Parts
-from decpomdp_envs.model.tables import Entries
+from decpomdp_envs.model.tabular import matrices
+from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
+from decpomdp_envs.model.tabular.parts import Parts
+from decpomdp_envs.model.tabular.tables import Entries
 
 _BATCH = 1024  # statements
 
@@ -77,16 +77,16 @@ def _read_entries(
 def _outcomes(tables: dict[str, CellTable], spaces: Spaces, sign: int) -> Entries:
     num_states, num_observations = len(spaces.states), math.prod(map(len, spaces.observations))
 
-    def factor(name: str, width: int) -> factors.Factor:
+    def matrix(name: str, width: int) -> matrices.SparseMatrix:
         cells, values = tables.pop(name).nonzeros()
-        return factors.Factor(*np.divmod(cells, width), values)
+        return matrices.SparseMatrix(*np.divmod(cells, width), values)
 
-    rows, next_state, joint, probability = factors.multiply(
-        factor("T", num_states), factor("O", num_observations), spaces.states, spaces.actions
+    rows, next_state, joint, probability = matrices.multiply(
+        matrix("T", num_states), matrix("O", num_observations), spaces.states, spaces.actions
     )
     reward = np.empty(rows.size)
     rewards_at = tables["R"].finder()
-    for part in factors.batches(rows.size):
+    for part in matrices.batches(rows.size):
         moves = rows[part] * num_states + next_state[part]
         reward[part] = sign * rewards_at(moves * num_observations + joint[part]) + 0.0
     return Entries(rows, next_state, joint, probability, reward)

@@ -10,9 +10,9 @@ import numpy as np
 from decpomdp_envs import limits
 from decpomdp_envs.errors import ModelError, TooLargeError
 from decpomdp_envs.formats import annotation
-from decpomdp_envs.model import factors
-from decpomdp_envs.model.decpomdp import DecPOMDP
 from decpomdp_envs.model.names import Names, is_unnamed, joint_name, numerals
+from decpomdp_envs.model.tabular import matrices
+from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
 from decpomdp_envs.sparse import entry_rows
 
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_-]*")
@@ -24,7 +24,7 @@ def write(model: DecPOMDP, file: BinaryIO) -> None:
     try:
         if model._has_first_observations:
             raise ModelError("its agents observe something before their first decision")
-        moves, sights = factors.separate(model._outcomes, model.states, model.actions)
+        moves, sights = matrices.separate(model._outcomes, model.states, model.actions)
     except ModelError as error:
         raise ModelError(
             f"a .dpomdp file cannot hold this model: {error}; save it as .npz"
@@ -95,12 +95,12 @@ def _header(model: DecPOMDP) -> Iterator[str]:
     yield from map(_declared, model.observations)
 
 
-def _moves(moves: factors.Factor, labels: _Labels) -> Iterator[str]:
+def _moves(moves: matrices.SparseMatrix, labels: _Labels) -> Iterator[str]:
     for row, next_state, probability in zip(*moves, strict=True):
         yield f"T: {labels.row(int(row))} : {labels.states[next_state]} : {float(probability)!r}"
 
 
-def _sights(sights: factors.Factor, labels: _Labels) -> Iterator[str]:
+def _sights(sights: matrices.SparseMatrix, labels: _Labels) -> Iterator[str]:
     for row, joint, probability in zip(*sights, strict=True):
         seen = labels.observation(int(joint))
         yield f"O: {labels.row(int(row))} : {seen} : {float(probability)!r}"

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from decpomdp_envs.errors import InputError
 from decpomdp_envs.loading import load
-from decpomdp_envs.model.decpomdp import DecPOMDP
 from decpomdp_envs.model.names import is_unnamed
+from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
 from decpomdp_envs.rendering import scenes
 from decpomdp_envs.rendering.canvas import Picture
 from decpomdp_envs.rendering.moment import Moment

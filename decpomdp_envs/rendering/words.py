@@ -2,8 +2,8 @@
 
 import math
 
-from decpomdp_envs.model.decpomdp import DecPOMDP
 from decpomdp_envs.model.names import start_name
+from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
 from decpomdp_envs.rendering.moment import Moment
 from decpomdp_envs.text import printable
 

@@ -12,7 +12,7 @@ from decpomdp_envs.loading import ModelLike, as_model
 from decpomdp_envs.sparse import Floats
 from planners.evaluation import forward, grid
 from planners.evaluation.chain import Chain
-from planners.evaluation.endless import cut_horizon, endless_value
+from planners.evaluation.infinite import cut_horizon, infinite_horizon_value
 
 _ROUNDING = 1e-17  # stages with less than this share of the weight cannot change a float64
 
@@ -49,7 +49,7 @@ def evaluate(
     if risk != 0:
         return float(_ending(model, controller, horizon, risk)[forward.MEAN])
     if horizon == math.inf:
-        return endless_value(model, controller)
+        return infinite_horizon_value(model, controller)
     return _mean_return(model, controller, int(horizon))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from decpomdp_envs import Controller, DecPOMDP, limits
 from decpomdp_envs.sparse import Floats, Ints
-from planners.compiling import kernel
+from planners.core.compiling import kernel
 from planners.evaluation.chain import Branching, Chain
 
 # The columns of a node's statistics, all conditional on being at the node. With a risk other than

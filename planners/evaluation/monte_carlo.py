@@ -16,7 +16,7 @@ from decpomdp_envs.envs.episode import progress_of
 from decpomdp_envs.envs.gym import AgentEnv
 from decpomdp_envs.errors import whole_number
 from decpomdp_envs.sparse import Floats, Ints
-from planners.evaluation.endless import cut_horizon
+from planners.evaluation.infinite import cut_horizon
 
 Policy = Callable[[Any], Any]
 

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from decpomdp_envs import InputError, load
+from planners.core.registry import BUILT_IN, resolve_planner
+from planners.core.task import Task
 from planners.experiments.suite import PlannerChoice
-from planners.registry import BUILT_IN, resolve_planner
-from planners.task import Task
 
 _OURS = ("decpomdp_envs", "planners", "__main__")
 

@@ -14,9 +14,9 @@ from typing import Any, TypeVar
 from decpomdp_envs import DecPOMDP, InputError, load
 from decpomdp_envs.errors import checked_horizon, checked_time_limit, suggestion, whole_number
 from decpomdp_envs.loading import is_path
+from planners.core.task import checked_memory
 from planners.experiments.planner_choice import choose_planner, require_runnable
 from planners.experiments.suite import PlannerChoice, Run, Suite
-from planners.task import checked_memory
 
 VERSION = 1
 MAX_RUNS = 1_000_000

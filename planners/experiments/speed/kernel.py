@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from decpomdp_envs import DecPOMDP, load
+from planners.core.solve import solve
+from planners.core.task import checked_jobs
 from planners.experiments.speed.dense_baseline import DenseBaseline
 from planners.experiments.speed.timing import Measurement, best_seconds, peak_bytes
-from planners.planning import solve
-from planners.rscpi.batch import Batch, Problem, tables_of
-from planners.rscpi.dynamics import reduce_model
-from planners.rscpi.precision import DOUBLE, SINGLE, Precision
-from planners.task import checked_jobs
+from planners.tabular.rscpi.batch import Batch, Problem, tables_of
+from planners.tabular.rscpi.precision import DOUBLE, SINGLE, Precision
+from planners.tabular.rscpi.reduction import reduce_model
 
 _TARGETS = {"dectiger": 400, "box-pushing": 60, "mars-rovers": 150}
 _STAGES, _MEMORY, _STEP = 50, (2, 2), 0.2
@@ -38,7 +38,7 @@ def _against_baseline(name: str, model: DecPOMDP, target: float | None) -> Itera
     problem = Problem(reduce_model(model, mean_rewards=True), _MEMORY)
     iterations = int(np.ceil(_OPERATIONS / _STAGES / problem.cost.operations_a_stage))
     tables = [table.copy() for table in tables_of(problem, _random_policy(problem, 1)[..., 0])]
-    temperature = 1 / problem.dynamics.reward_range
+    temperature = 1 / problem.reduced.reward_range
     dense = partial(DenseBaseline(model).iterate, tables, temperature, _STEP)
     formats = {"float64": DOUBLE, "float32": SINGLE}
     batches = (_annealing(problem, precision, iterations) for precision in formats.values())

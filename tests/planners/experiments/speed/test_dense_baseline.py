@@ -3,7 +3,7 @@ import pytest
 
 import decpomdp_envs as dp
 from planners.experiments.speed.dense_baseline import DenseBaseline
-from tests.planners.rscpi.oracle import Oracle
+from tests.planners.tabular.rscpi.oracle import Oracle
 from tests.support import random_controller, random_model
 
 

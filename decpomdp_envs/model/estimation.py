@@ -1,0 +1,117 @@
+"""A model's parts from a simulator, by sampling every state and joint action that it reaches."""
+
+import itertools
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from decpomdp_envs import limits
+from decpomdp_envs.errors import ModelError, TooLargeError, finite_number
+from decpomdp_envs.model.names import CountOrNames, counts_by_agent, is_list
+from decpomdp_envs.model.tabular import rules
+from decpomdp_envs.model.tabular.numbering import Numbering, values_of
+from decpomdp_envs.model.tabular.parts import Parts
+
+Reset = Callable[[np.random.Generator], Any]
+Step = Callable[[Any, tuple[Any, ...], np.random.Generator], tuple[Any, Sequence[Any], float]]
+
+
+def parts(
+    reset: Reset,
+    step: Step,
+    actions: Sequence[CountOrNames],
+    states: Sequence[Hashable] | None,
+    observations: Sequence[CountOrNames] | None,
+    samples: int,
+    rng: np.random.Generator,
+) -> Parts:
+    """Sample the simulator that `DecPOMDP.from_simulator` takes, and list the frequencies."""
+    limits.require_model_size(1, counts_by_agent(actions, "actions"), [1])
+    if not (callable(reset) and callable(step)):
+        raise ModelError("reset and step must be functions: reset(rng), step(state, actions, rng)")
+    sampler = _Sampler(step, actions, states, samples, rng)
+    first = Counter(sampler.first_state(reset(rng)) for _ in range(samples))
+    # Rounds of doubling size find out early, and cheaply, that the states have no end.
+    for halvings in reversed(range(samples.bit_length())):
+        sampler.draw_up_to(samples >> halvings)
+    start = {sampler.states.ordered[state]: count / samples for state, count in first.items()}
+    return rules.parts(start, sampler.frequencies, actions, states, observations, None)
+
+
+class _Sampler:
+    """Counts what follows each joint action in each state met so far."""
+
+    def __init__(
+        self,
+        step: Step,
+        actions: Sequence[CountOrNames],
+        states: Sequence[Hashable] | None,
+        samples: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self.states = Numbering(states, "states", limits.MAX_STATES)
+        self._step, self._samples, self._rng = step, samples, rng
+        self._actions = list(itertools.product(*map(values_of, actions)))
+        self._counts: dict[tuple[int, Any], dict[tuple[int, Any, float], int]] = {}
+        self._outcomes = 0
+        self._require_affordable()
+
+    def first_state(self, state: Any) -> int:
+        try:
+            return self.states[state]
+        except TypeError as error:
+            raise ModelError(
+                f"reset returned {state!r}; a state must be hashable, so use tuples, not lists"
+            ) from error
+
+    def draw_up_to(self, total: int) -> None:
+        for index, state in enumerate(self.states.ordered):  # grows as new states are met
+            self._require_affordable()
+            for action in self._actions:
+                counts = self._counts.setdefault((index, action), {})
+                self._outcomes -= len(counts)
+                for _ in range(total - sum(counts.values())):
+                    outcome = self._draw(state, action, counts)
+                    if self._outcomes + len(counts) > limits.MAX_SAMPLED_OUTCOMES:
+                        raise TooLargeError(
+                            f"the simulator gave more than {limits.MAX_SAMPLED_OUTCOMES:,} "
+                            f"different outcomes, which is the limit (the last was {outcome!r}); "
+                            "bound its states, and round any continuous reward or observation"
+                        )
+                self._outcomes += len(counts)
+
+    def frequencies(
+        self, state: Any, action: tuple[Any, ...]
+    ) -> Iterator[tuple[float, Any, Any, float]]:
+        for (following, seen, reward), count in self._counts[self.states[state], action].items():
+            yield count / self._samples, self.states.ordered[following], seen, reward
+
+    def _draw(self, state: Any, action: tuple[Any, ...], counts: dict[Any, int]) -> Any:
+        outcome = self._step(state, action, self._rng)
+        try:
+            following, seen, reward = outcome
+            if type(seen) is not tuple and is_list(seen):
+                seen = tuple(seen)
+            key = self.states[following], seen, reward
+            if key not in counts:
+                finite_number(reward + 0, "the reward")
+            counts[key] = counts.get(key, 0) + 1
+        except TooLargeError:
+            raise
+        except (TypeError, ValueError) as error:
+            raise ModelError(
+                f"step({state!r}, {action!r}, rng) returned {outcome!r} ({error}); it must return "
+                "(next_state, observations, reward), with hashable states and observations"
+            ) from error
+        return outcome
+
+    def _require_affordable(self) -> None:
+        states = max(len(self.states), 1)
+        if states * len(self._actions) * self._samples > limits.MAX_SIMULATOR_STEPS:
+            raise TooLargeError(
+                f"{self._samples:,} samples for each of {len(self._actions):,} joint actions in "
+                f"{states:,} or more states is above the limit of {limits.MAX_SIMULATOR_STEPS:,} "
+                "steps; bound whatever keeps growing, or take fewer samples"
+            )

@@ -1,0 +1,1 @@
+"""`DecPOMDP`, whose outcomes are sparse tables, and the ways to build one."""

@@ -1,1 +1,0 @@
-"""Planners to compare with: exact search, JESP and a random controller."""

@@ -1,0 +1,1 @@
+"""`solve` and what every planner shares: its request, monitor, result and workers."""

@@ -1,0 +1,49 @@
+"""How much a search may still do, by the clock or by counted work, and how Ctrl-C ends it."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+
+from planners.core.compiling import working_seconds
+
+
+class Budget:
+    """Counts work, in units of roughly a microsecond on one core.
+
+    Attributes:
+        spent: The work done so far. Whoever does work adds to it.
+    """
+
+    def __init__(self, seconds: float | None, work: float = math.inf) -> None:
+        self.spent = 0.0
+        self._seconds, self._work = seconds, work
+        self._began = working_seconds()
+
+    def elapsed(self) -> float:
+        """The seconds since the budget was made, without compilation."""
+        return working_seconds() - self._began
+
+    def left(self) -> float:
+        """The work that remains. Under a time limit it is an estimate from the pace so far."""
+        if self._seconds is None:
+            return self._work - self.spent
+        elapsed = self.elapsed()
+        return (self._seconds - elapsed) * (self.spent + 1e3) / (elapsed + 1e-3)
+
+    def exhausted(self) -> bool:
+        """Whether it is time to stop."""
+        return self.left() <= 0
+
+
+@contextlib.contextmanager
+def plain_interrupts() -> Iterator[None]:
+    """Raise Ctrl-C as itself. Numba wraps it in `SystemError`s while a kernel returns arrays."""
+    try:
+        yield
+    except SystemError as error:
+        cause: BaseException | None = error
+        while isinstance(cause, SystemError):
+            cause = cause.__cause__
+        if isinstance(cause, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        raise

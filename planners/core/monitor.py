@@ -1,0 +1,89 @@
+"""A planner's link to its caller: the clock, the history and the best controller so far."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from decpomdp_envs import Controller
+from planners.core.compiling import working_seconds
+from planners.core.result import Record, Result, Stopped
+from planners.core.task import Task
+from planners.evaluation.exact import evaluate
+
+_MOST_RECORDS = 100_000
+
+
+class StoppedByCallback(Exception):
+    """The callback raised `StopIteration`, which cannot pass through a planner's generators."""
+
+
+class Monitor:
+    """Keeps the best controller that a planner offers, with its exact value.
+
+    Attributes:
+        settings: Plain JSON data that the planner adds to, for `Result.settings`.
+        history: The records for `Result.history`; see `record`.
+    """
+
+    def __init__(
+        self, task: Task, time_limit: float | None, callback: Callable[[Result], object] | None
+    ) -> None:
+        self.time_limit = time_limit
+        self.settings: dict[str, Any] = {}
+        self.history: list[Record] = []
+        self.best: tuple[float, Controller] | None = None
+        self.timed_out = False
+        self._task, self._callback = task, callback
+        self._highest = self._floor = -math.inf
+        self._began = working_seconds()
+
+    def seconds(self) -> float:
+        """The time since planning began, without compilation."""
+        return working_seconds() - self._began
+
+    def out_of_time(self) -> bool:
+        """Whether the time limit has passed. Once it says so, the result says "time_limit"."""
+        if self.time_limit is not None and self.seconds() >= self.time_limit:
+            self.timed_out = True
+        return self.timed_out
+
+    def record(self, record: Record) -> None:
+        """Add to the history. Times never go back, and a long history loses every other record."""
+        earliest = self.history[-1].seconds if self.history else 0.0
+        self.history.append(record._replace(seconds=max(record.seconds, earliest)))
+        if len(self.history) > _MOST_RECORDS:
+            del self.history[1::2]
+
+    def offer(self, controller: Controller, restart: int | None = None) -> float:
+        """Return the value of `controller`, and keep it if it is better, or equal and smaller.
+
+        With the number of the `restart` that found it, a better one also enters the history.
+        """
+        value = evaluate(self._task.model, controller, horizon=self._task.horizon)
+        if controller is self._task.initial:
+            self._floor = value
+        rounding = 1e-13 * max(abs(value), abs(self._task.model.expected_reward).max())
+        size, best_size = _size(controller), _size(self.best[1] if self.best else controller)
+        if value > self._highest + (rounding if size > best_size else 0):
+            self._highest, self.best = value, (value, controller)
+            if restart is not None:
+                self.record(Record(restart, 0, self.seconds(), 0.0, value))
+            if self._callback is not None:
+                try:
+                    self._callback(self.result("interrupted"))
+                except StopIteration:
+                    raise StoppedByCallback from None
+        # A warm start is never given up for a lower value, however small the loss.
+        elif size < best_size and value >= max(self._highest - rounding, self._floor):
+            self.best = (value, controller)
+        return value
+
+    def result(self, stopped: Stopped) -> Result:
+        """The best result so far. At least one controller must have been offered."""
+        assert self.best is not None
+        history, settings = tuple(self.history), dict(self.settings)
+        return Result(*self.best, history, stopped, settings, self.seconds())
+
+
+def _size(controller: Controller) -> tuple[int, int]:
+    return sum(controller.memory), controller.stages

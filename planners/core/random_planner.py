@@ -1,0 +1,34 @@
+"""The planner "random": the team that acts by chance, a floor for comparisons."""
+
+import math
+
+import numpy as np
+
+from decpomdp_envs import Controller, DecPOMDP, limits
+from decpomdp_envs.controllers.agent_rules import AgentRules
+from planners.core.monitor import Monitor
+from planners.core.result import Record
+from planners.core.task import Task
+
+
+def check(task: Task) -> None:
+    """Refuse options."""
+    task.require_options_among("random", [])
+
+
+def plan(task: Task, monitor: Monitor) -> None:
+    """Offer the controller in which every agent takes each action with equal probability."""
+    value = monitor.offer(uniform_controller(task.model, task.horizon))
+    monitor.record(Record(0, 0, monitor.seconds(), 0.0, value))
+
+
+def uniform_controller(model: DecPOMDP, horizon: int | float) -> Controller:
+    """Uniformly random actions, with no memory."""
+    stages = 1 if horizon == math.inf else int(horizon)
+    rules = []
+    for actions, observations in zip(model._action_counts, model._observation_counts, strict=True):
+        entries = stages * (observations + 1) * actions
+        limits.require_memory(100 * entries, "the random controller", "use a shorter horizon")
+        table = np.full((stages, observations + 1, 1, actions, 1), 1 / actions)
+        rules.append(AgentRules.from_table(table))
+    return Controller(rules, loop_to=0 if horizon == math.inf else None, model=model)

@@ -1,0 +1,105 @@
+"""From a planner's name, address or function to something that `solve` can run."""
+
+from __future__ import annotations
+
+import contextlib
+import importlib
+import inspect
+import os
+import sys
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from decpomdp_envs import Controller, InputError
+from decpomdp_envs.errors import suggestion
+from planners.core.task import Task
+
+if TYPE_CHECKING:
+    from planners.core.monitor import Monitor
+
+BUILT_IN = {
+    "auto": "planners.tabular.search.auto",
+    "rscpi": "planners.tabular.rscpi.planner",
+    "exact": "planners.tabular.maa.planner",
+    "jesp": "planners.tabular.jesp",
+    "random": "planners.core.random_planner",
+}
+_SIGNATURE = "f(model, horizon, *, memory, seed, time_limit, **options)"
+
+
+class Planner(NamedTuple):
+    """A planner's name for reports, and its two functions. A built-in's module has both."""
+
+    name: str
+    check: Callable[[Task], None]  # refuses a task that it cannot take, and runs nothing
+    plan: Callable[[Task, Monitor], None]  # offers controllers to the monitor
+
+
+def resolve_planner(planner: object) -> Planner:
+    """The planner that a name, an address or a function stands for."""
+    if isinstance(planner, str) and planner in BUILT_IN:
+        module = importlib.import_module(BUILT_IN[planner])
+        return Planner(planner, module.check, module.plan)
+    if isinstance(planner, str) and ":" in planner:
+        return _users_planner(planner, _imported(planner))
+    if callable(planner):
+        return _users_planner(getattr(planner, "__name__", type(planner).__name__), planner)
+    hint = suggestion(str(planner), BUILT_IN) or (
+        f"; use one of {', '.join(BUILT_IN)}, or your own as 'module:function'"
+    )
+    raise InputError(f"unknown planner {planner!r}{hint}")
+
+
+def _imported(address: str) -> Callable[..., Any]:
+    module, _, name = address.rpartition(":")
+    # A console script, unlike `python`, does not look in the working folder.
+    folder = os.getcwd()
+    sys.path.append(folder)
+    try:
+        importlib.invalidate_caches()
+        function = getattr(importlib.import_module(module), name)
+    except (ImportError, AttributeError, ValueError, TypeError, SyntaxError) as error:
+        raise InputError(
+            f"cannot load the planner {address!r}: {error}; give 'module:function', with the "
+            "module installed or in the working folder"
+        ) from error
+    finally:
+        del sys.path[-1 - sys.path[::-1].index(folder)]
+    if not callable(function):
+        raise InputError(f"the planner {address!r} is not a function; it must be {_SIGNATURE}")
+    return function
+
+
+def _users_planner(name: str, function: Callable[..., Any]) -> Planner:
+    return Planner(name, partial(_check_call, name, function), partial(_plan_with, name, function))
+
+
+def _keywords(task: Task, time_limit: float | None) -> dict[str, Any]:
+    standard = {"memory": task.memory, "seed": task.seed, "time_limit": time_limit}
+    if clashes := standard.keys() & task.options.keys():
+        raise InputError(
+            f"{min(clashes)!r} is an argument of `solve`, not an option; move it there"
+        )
+    return {**standard, **task.options}
+
+
+def _check_call(name: str, function: Callable[..., Any], task: Task) -> None:
+    keywords = _keywords(task, None)
+    try:
+        with contextlib.suppress(ValueError):  # it has no signature to check
+            inspect.signature(function).bind(task.model, task.horizon, **keywords)
+    except TypeError as error:
+        raise InputError(
+            f"the planner {name!r} cannot be called: {error}; it must be {_SIGNATURE}"
+        ) from None
+
+
+def _plan_with(name: str, function: Callable[..., Any], task: Task, monitor: Monitor) -> None:
+    controller = function(task.model, task.horizon, **_keywords(task, monitor.time_limit))
+    if not isinstance(controller, Controller):
+        raise InputError(
+            f"the planner {name!r} returned a {type(controller).__name__}; return a Controller"
+        )
+    monitor.out_of_time()
+    monitor.offer(controller)

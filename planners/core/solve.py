@@ -1,0 +1,104 @@
+"""`solve`, the one entry point to planning."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from decpomdp_envs import Controller, InputError
+from decpomdp_envs.controllers.controller import as_controller
+from decpomdp_envs.errors import checked_horizon, checked_time_limit, whole_number
+from decpomdp_envs.files import PathLike
+from decpomdp_envs.loading import ModelLike, as_model
+from planners.core.monitor import Monitor, StoppedByCallback
+from planners.core.registry import resolve_planner
+from planners.core.result import Interrupted, Result
+from planners.core.task import Task, checked_jobs, checked_memory
+
+
+def solve(
+    model: ModelLike,
+    horizon: int | float,
+    *,
+    memory: int | Sequence[int] | None = None,
+    planner: str | Callable[..., Controller] = "auto",
+    seed: int = 0,
+    time_limit: float | None = None,
+    jobs: int | None = None,
+    initial: Controller | PathLike | None = None,
+    options: Mapping[str, Any] | None = None,
+    callback: Callable[[Result], object] | None = None,
+    executor: Any = None,
+) -> Result:
+    """Plan a controller, and return it with its exact value.
+
+    Args:
+        model: A model, a built-in's name or a file's path.
+        horizon: The number of decisions, or `math.inf` if the discount is below 1.
+        memory: The most memory states an agent may have: one size, or one for each agent. With
+            None the planner chooses.
+        planner: "auto", "rscpi", "exact", "jesp" or "random"; or your own function
+            `f(model, horizon, *, memory, seed, time_limit, **options) -> Controller`, or its
+            address as "module:function".
+        seed: With the same seed and settings the result is the same, whatever `jobs` and
+            `executor` are, unless the time limit ends the run.
+        time_limit: Seconds, not counting compilation.
+        jobs: The number of threads. None uses the cores that this process may use.
+        initial: A controller to go on from. The result is never worse.
+        options: Settings of the chosen planner.
+        callback: Receives each improved result. It may raise `StopIteration` to end the planning
+            and have that result returned.
+        executor: A `concurrent.futures` executor or a Dask client, to run the batches of "auto"
+            and "rscpi" in place of this process's threads.
+
+    Raises:
+        Interrupted: On Ctrl-C, with the best result so far.
+    """
+    model = as_model(model)
+    name, check, plan = resolve_planner(planner)
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function of one result; got {callback!r}")
+    if executor is not None and not hasattr(executor, "submit"):
+        raise InputError(
+            f"executor must be a concurrent.futures executor or a Dask client; got {executor!r}"
+        )
+    task = Task(
+        model=model,
+        horizon=checked_horizon(horizon, model.discount),
+        memory=checked_memory(memory, model.num_agents),
+        seed=whole_number(seed, "the seed", minimum=0),
+        jobs=checked_jobs(jobs),
+        initial=None if initial is None else as_controller(initial),
+        options=_checked_options(options),
+        executor=executor,
+    )
+    check(task)
+    monitor = Monitor(task, checked_time_limit(time_limit), callback)
+    monitor.settings["planner"] = name
+    try:
+        if task.initial is not None:
+            _require_usable(task.initial, task)
+            monitor.offer(task.initial)
+        plan(task, monitor)
+    except StoppedByCallback:
+        return monitor.result("interrupted")
+    except KeyboardInterrupt:
+        if monitor.best is None:
+            raise
+        raise Interrupted(monitor.result("interrupted")) from None
+    return monitor.result("time_limit" if monitor.timed_out else "finished")
+
+
+def _checked_options(options: object) -> dict[str, Any]:
+    if options is None:
+        return {}
+    if not isinstance(options, Mapping) or not all(isinstance(key, str) for key in options):
+        raise InputError(f"options must be a dict from names to values; got {options!r}")
+    return dict(options)
+
+
+def _require_usable(initial: Controller, task: Task) -> None:
+    initial._horizon_on(task.model, task.horizon)
+    if task.memory is not None and any(map(int.__gt__, initial.memory, task.memory)):
+        raise InputError(
+            f"the initial controller has memory {initial.memory}, more than the {task.memory} "
+            "asked for; raise the memory, or leave it unset"
+        )

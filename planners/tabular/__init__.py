@@ -1,0 +1,1 @@
+"""The planners and bounds that read a model's tables."""

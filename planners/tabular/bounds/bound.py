@@ -1,0 +1,85 @@
+"""`bound`: how much any controller can earn, at most."""
+
+import dataclasses
+import math
+
+from decpomdp_envs.errors import checked_horizon, checked_time_limit
+from decpomdp_envs.loading import ModelLike, as_model
+from planners.core.budget import Budget, plain_interrupts
+from planners.core.result import Stopped
+from planners.tabular.bounds.table import Table
+from planners.tabular.maa.occupancy import first_step
+from planners.tabular.maa.rounds import searches
+
+_LEAST_WORK, _DEFAULT_WORK = 1e6, 30e6
+_PATIENCE = 3  # rounds without progress, after which a run with no time limit ends
+_PROGRESS = 1e-6  # as a share of the bound
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Bound:
+    """A proven upper bound on the value of every controller, whatever its memory.
+
+    Attributes:
+        upper: The bound.
+        method: "Q-MDP", "delayed sharing" or "exact search".
+        optimal: Whether the bound is known to be the optimum itself.
+        stopped: Why the work ended: "finished", "time_limit" or "interrupted".
+        seconds: The time taken, without compilation.
+    """
+
+    upper: float
+    method: str
+    optimal: bool
+    stopped: Stopped
+    seconds: float
+
+    def __repr__(self) -> str:
+        return f"Bound(upper={self.upper:.6f}, method={self.method!r}, optimal={self.optimal})"
+
+
+class BoundInterrupted(KeyboardInterrupt):
+    """Ctrl-C ended the work. `result` is the tightest bound so far."""
+
+    def __init__(self, result: Bound) -> None:
+        super().__init__(result)
+        self.result = result
+
+
+def bound(model: ModelLike, horizon: int | float, *, time_limit: float | None = None) -> Bound:
+    """Return the tightest proven upper bound on the optimal value that the time allows.
+
+    Args:
+        model: A model, a built-in's name or a file's path.
+        horizon: The number of decisions, or `math.inf` if the discount is below 1.
+        time_limit: Seconds, not counting compilation. With None it stops by counting work, so the
+            result is the same on every run; that takes up to about a minute.
+
+    Raises:
+        KeyboardInterrupt: On Ctrl-C. Once there is a bound, the exception has it as `result`.
+    """
+    model = as_model(model)
+    horizon, seconds = checked_horizon(horizon, model.discount), checked_time_limit(time_limit)
+    budget = Budget(seconds, _DEFAULT_WORK)
+    table = Table(model, horizon if model.discount else 1, budget)
+    upper = loosest = table.first_bound(model)
+    optimal, idle = False, 0
+
+    def result(stopped: Stopped) -> Bound:
+        relaxation = "delayed sharing" if upper < loosest - 2 * table.rounding else "Q-MDP"
+        method = "exact search" if optimal else relaxation
+        margin = table.rounding + 1e-13 * abs(upper)
+        return Bound(upper + margin, method, optimal, stopped, budget.elapsed())
+
+    try:
+        with plain_interrupts():
+            first = first_step(model)
+            for search in [] if first is None else searches(table, first, lambda: -math.inf):
+                idle = idle + 1 if search.upper >= upper - _PROGRESS * abs(upper) else 0
+                upper, optimal = min(upper, search.upper), search.finished
+                if seconds is None and idle > _PATIENCE and budget.spent > _LEAST_WORK:
+                    break
+    except KeyboardInterrupt:
+        raise BoundInterrupted(result("interrupted")) from None
+    timed_out = seconds is not None and not optimal and budget.exhausted()
+    return result("time_limit" if timed_out else "finished")

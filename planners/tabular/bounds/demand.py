@@ -1,0 +1,106 @@
+"""Which entries of the table deserve work: a running estimate of how often the bound reads each.
+
+Demand only steers. Any choice of entries leaves the table valid.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from decpomdp_envs.sparse import Floats
+from planners.tabular.bounds.table import Table
+from planners.tabular.maa.game import unpack
+from planners.tabular.maa.search import Node
+
+Entry = tuple[int, int]  # a point and a joint action
+
+LEAST_WORK = 100.0  # of a search worth starting
+_RENEWAL = 0.1  # the share of the demand that each stage replaces
+_FROM_START = 0.1  # the share of new demand that comes from the first decision
+_TO_STATES = 0.3  # the share of a belief's demand that goes to its states, on which it leans
+_MAX_DRAWS = 64
+_FLATTENING = 0.7  # work grows as this power of the demand
+
+
+class Demand:
+    """Demand flows from each entry to those that its search ended on, as the team would move."""
+
+    def __init__(self, table: Table) -> None:
+        self._table, self._rng = table, np.random.default_rng(0)
+        self._weights: dict[Entry, float] = {}
+        self._incoming: dict[Entry, float] = defaultdict(float)
+        self._sources: list[Entry] = []
+
+    def start_from(self, node: Node) -> None:
+        """Let demand arise where a search from the first decision began, and where it ended."""
+        *_, root = node.lineage()
+        self._sources = [*self._entries_read(node, 8), *self._entries_read(root, 8)]
+
+    def shares(self, work: float) -> dict[int, dict[int, float]]:
+        """The work for each point and action, leaving out those that would get too little."""
+        ranked = sorted(self._weights.items(), key=lambda item: -item[1])
+        weights = np.array([weight for _, weight in ranked]) ** _FLATTENING
+        count = int((work * weights >= LEAST_WORK * weights.cumsum()).sum())
+        parts = work * weights[:count] / weights[:count].sum()
+        shares: dict[int, dict[int, float]] = defaultdict(dict)
+        for ((point, action), _), part in zip(ranked, parts.tolist(), strict=False):
+            shares[point][action] = part
+        return shares
+
+    def pass_on(self, entry: Entry, node: Node, work: float) -> None:
+        """Note that the search for `entry`, which was allowed `work`, ended on `node`."""
+        if entry in self._weights:
+            draws = min(math.ceil(math.sqrt(work / LEAST_WORK)), _MAX_DRAWS)
+            for later in self._entries_read(node, draws):
+                self._incoming[later] += self._weights[entry] / draws
+
+    def renew(self) -> None:
+        """Mix in what was passed on since the last call."""
+        weights: dict[Entry, float] = defaultdict(float)
+        weights.update((e, old * (1 - _RENEWAL)) for e, old in self._weights.items() if old > 1e-6)
+        total = sum(self._incoming.values())
+        for entry, weight in self._incoming.items():
+            weights[entry] += _RENEWAL * (1 - _FROM_START) * weight / total
+        for entry in self._sources:
+            weights[entry] += _RENEWAL * _FROM_START / len(self._sources)
+        self._weights = dict(weights)
+        self._incoming.clear()
+        self._table.budget.spent += len(weights)
+
+    def _entries_read(self, node: Node, draws: int) -> Iterator[Entry]:
+        """Draw entries that the node's bound reads, each as often as its probability."""
+        self._table.budget.spent += 30 + 20 * draws
+        _, *ancestors = node.lineage()
+        reads = [(node, node.step.occupancy.mass)]
+        reads += [(own, _revealed_mass(own)) for own in ancestors if own.game.revealed]
+        cumulative = np.concatenate([mass for _, mass in reads]).cumsum()
+        if not cumulative.size:
+            return
+        targets = (self._rng.random() + np.arange(draws)) / draws * cumulative[-1]
+        for cell in cumulative[:-1].searchsorted(targets).tolist():
+            for own, mass in reads:
+                if cell < mass.size:
+                    yield self._entry_at(own, cell)
+                    break
+                cell -= mass.size
+
+    def _entry_at(self, node: Node, cell: int) -> Entry:
+        """The entry that is read for one cell of the node's occupancy."""
+        table, game, (keys, mass, types) = self._table, node.game, node.step.occupancy
+        joint, rule = int(game.start.searchsorted(cell, side="right")) - 1, node.best_rule()
+        if rule is None or not game.plays[joint]:
+            action = int(game.payoff[joint].argmax())
+        else:
+            own = unpack(rule, types.size)[np.arange(types.size), game.members[joint]]
+            action = int(np.ravel_multi_index(tuple(own), tuple(table.outcomes.actions)))
+        span, point = slice(game.start[joint], game.start[joint + 1]), None
+        if self._rng.random() > _TO_STATES:
+            point = table.point(keys[span] % table.states, mass[span] / mass[span].sum())
+        return int(keys[cell] % table.states) if point is None else point, action
+
+
+def _revealed_mass(node: Node) -> Floats:
+    game = node.game
+    return node.step.occupancy.mass * np.repeat(1 - game.plays, game.start[1:] - game.start[:-1])

@@ -1,0 +1,106 @@
+"""The planner "jesp": the agents take turns to give a full best response to the others."""
+
+import itertools
+
+import numpy as np
+
+from decpomdp_envs import Controller
+from decpomdp_envs.controllers.agent_rules import AgentRules
+from decpomdp_envs.errors import whole_number
+from decpomdp_envs.seeding import Stream, generator
+from decpomdp_envs.sparse import gather_rows
+from planners.core.monitor import Monitor
+from planners.core.result import Record
+from planners.core.task import Task
+from planners.evaluation.exact import evaluate
+from planners.tabular.best_response import Unfinished, best_response
+from planners.tabular.history_policies import fits, give_up, too_little_memory
+
+_RESTARTS = 10
+
+
+def check(task: Task) -> None:
+    """Refuse bad options, and an endless horizon."""
+    task.require_options_among("jesp", ["restarts"])
+    task.require_finite_horizon("jesp")
+    whole_number(task.options.get("restarts", _RESTARTS), "the option 'restarts'")
+
+
+def plan(task: Task, monitor: Monitor) -> None:
+    """Run JESP from the initial controller, if any, and from random reactive ones.
+
+    `settings["equilibrium"]` says whether the result is a mutual best response.
+    """
+    horizon, restarts = int(task.horizon), int(task.options.get("restarts", _RESTARTS))
+    monitor.settings.update(restarts=restarts, equilibrium=False)
+    ends = []
+    for restart in range(restarts):
+        if restart == 0 and task.initial is not None:
+            team = _unrolled(task.initial, task, horizon)
+        else:
+            team = _random_team(task, horizon, restart)
+        try:
+            ends.append(_climb(team, restart, task, monitor))
+        except Unfinished:
+            break
+    assert monitor.best is not None
+    least = monitor.best[0] - 2 * _least_gain(monitor.best[0], task)
+    kept = [end for end in ends if fits(end[1], task) and end[0] >= least]
+    monitor.settings.update(finished_restarts=len(ends), equilibrium=bool(kept))
+    if kept:  # a team met on the way may tie with these, and yet not be a mutual best response
+        monitor.best = max(kept, key=lambda end: end[0])
+    elif len(ends) == restarts:
+        raise too_little_memory("jesp", max(ends, key=lambda end: end[0])[1], task)
+    elif not monitor.out_of_time():
+        give_up("jesp", monitor)
+
+
+def _climb(
+    team: Controller, restart: int, task: Task, monitor: Monitor
+) -> tuple[float, Controller]:
+    """Take best responses in turn until no agent gains. Returns the value and the team."""
+    model, horizon = task.model, team.stages
+
+    def value_of(own: Controller) -> float:
+        return monitor.offer(own) if fits(own, task) else evaluate(model, own)
+
+    value, content = value_of(team), 0
+    for iteration in itertools.count():
+        agent, rules = iteration % model.num_agents, list(team._rules)
+        rules[agent] = best_response(model, team, agent, horizon, monitor.out_of_time)
+        answer = Controller(rules, model=model)
+        if (answered := value_of(answer)) > value + _least_gain(value, task):
+            team, value, content = answer, answered, 0
+        content += 1
+        monitor.record(Record(restart, iteration, monitor.seconds(), 0.0, value))
+        if content == model.num_agents:
+            break
+    return value, team
+
+
+def _least_gain(value: float, task: Task) -> float:
+    """What a response must add to `value` to be more than rounding."""
+    return 1e-11 * max(abs(value), abs(float(task.model.expected_reward.max())))
+
+
+def _random_team(task: Task, horizon: int, restart: int) -> Controller:
+    draws, model = generator(task.seed, Stream.PLANNER, restart), task.model
+    rules = []
+    for actions, sights in zip(model._action_counts, model._observation_counts, strict=True):
+        choices = draws.integers(actions, size=(horizon, sights + 1, 1))
+        rules.append(AgentRules.from_choices(choices, np.zeros_like(choices), actions))
+    return Controller(rules, model=model)
+
+
+def _unrolled(controller: Controller, task: Task, horizon: int) -> Controller:
+    """The same behaviour with exactly `horizon` stages, and no loop."""
+    stages, team = np.array([controller._stage_at(t) for t in range(horizon)]), []
+    for own in controller._rules:
+        size = (own.observations + 1) * own.memory
+        rows, entries = gather_rows(
+            own.row_start, (stages[:, None] * size + np.arange(size)).ravel()
+        )
+        shape = (horizon, own.observations, own.memory, own.actions)
+        columns = (own.action[entries], own.next_memory[entries], own.probability[entries])
+        team.append(AgentRules.from_entries(shape, rows, *columns))
+    return Controller(team, model=task.model)

@@ -1,0 +1,1 @@
+"""Multi-agent A*, which the planner "exact" and the upper bounds share."""

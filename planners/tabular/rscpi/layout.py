@@ -1,0 +1,154 @@
+"""Where each number lives, once the memory sizes are known: the index tables of the kernels.
+
+A cell is a pair (a state with a joint observation) with a joint memory, numbered
+`pair * joint memories + joint memory`. A situation is one agent's observation and memory, and a
+choice is its action and next memory. A stage's rules lie agent after agent, each as a matrix
+`[situation, choice]`.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from decpomdp_envs.sparse import Floats, Ints, entry_rows
+from planners.tabular.rscpi.reduction import Arrivals, ReducedModel
+
+# The columns of `Layout.agents`. Its last row holds only the two totals.
+MEMORY, CHOICES, FIRST_SITUATION, FIRST_RULE = range(4)
+# The columns of `Layout.blocks`. Its last row holds only the two totals.
+STATE, FIRST_CELL, FIRST_PARTIAL = range(3)
+
+
+class Outcomes(NamedTuple):
+    """What follows each state and joint action."""
+
+    state_rows: Ints  # [states, joint actions]
+    row_start: Ints  # [rows + 1]
+    cell: Ints  # [entries], with joint memory 0
+    probability: Floats  # [entries]
+    reward_index: Ints  # [entries]
+    rewards: Floats
+    row_reward: Floats  # [rows], the mean
+    arrivals: Arrivals
+    joint_memories: int
+
+
+class Layout(NamedTuple):
+    """The tables that the lane kernels read.
+
+    Agent `i` sees a block's cells with the agents' situations in the order `i, i + 1, ..., i - 1`,
+    and a state's joint choices in the order `i + 1, ..., i - 1, i`.
+    """
+
+    agents: Ints  # [agents + 1, 4]
+    blocks: Ints  # [blocks + 1, 3]
+    runs: Ints  # [blocks, agents, 2], the offset of the block's rules and its number of situations
+    cell_order: Ints  # [agents, cells]
+    action_place: Ints  # [agents, joint actions]; a joint choice lies at the sum of its two places
+    memory_place: Ints  # [agents, joint memories]
+    prior: Floats  # [cells]
+
+
+class Cost(NamedTuple):
+    """Of one batch, in lanes held and in operations on lanes."""
+
+    cells: float
+    situations: float
+    held_a_stage: float
+    held_besides: float
+    scratch: float  # the largest array that a block's contraction passes through
+    operations_a_stage: float
+
+
+def cost(reduced: ReducedModel, memory: Sequence[int]) -> Cost:
+    """Estimate a batch's needs without allocating anything that grows with the memory."""
+    sizes = np.array([min(size, 1e9) for size in memory], dtype=float)
+    choices, situations = sizes * reduced.actions, reduced.blocks.length * sizes
+    joint, agents = sizes.prod(), len(memory)
+    cells = situations.prod(axis=1)
+    rules = (sizes * reduced.observations * choices).sum()
+    scratch = np.maximum(choices, situations).prod(axis=1).max()
+    partial = (cells / situations[:, -1]).sum() * choices[-1]
+    besides = 3 * scratch + partial + (reduced.row_start.size + 3 * reduced.first.size) * joint
+    # Contracting agent i leaves situations for the agents up to it, and choices from it on.
+    products = (situations.cumprod(axis=1) * choices[::-1].cumprod()[::-1]).sum()
+    overhead = cells.size * (3 * choices.prod() + 100 * agents) + 6 * cells.sum()
+    rows = reduced.entry_pair.size * (7 * joint + 14) + 8 * rules + 500
+    operations = (agents + 1) * (products + overhead) + rows
+    besides += agents * cells.sum() / 8  # the index tables
+    every_situation = (sizes * reduced.observations).sum()
+    return Cost(cells.sum(), every_situation, cells.sum() + rules, besides, scratch, operations)
+
+
+def outcomes_of(reduced: ReducedModel, memory: Sequence[int]) -> Outcomes:
+    """The outcomes of `reduced`, pointing to cells."""
+    paid = reduced.entry_probability * reduced.rewards[reduced.entry_reward]
+    return Outcomes(
+        reduced.state_rows,
+        reduced.row_start,
+        reduced.entry_pair * math.prod(memory),
+        reduced.entry_probability,
+        reduced.entry_reward,
+        reduced.rewards,
+        np.bincount(entry_rows(reduced.row_start), paid).astype(float),
+        reduced.arrivals,
+        math.prod(memory),
+    )
+
+
+def agent_table(reduced: ReducedModel, memory: Sequence[int]) -> Ints:
+    """`Layout.agents`."""
+    choices = np.multiply(reduced.actions, memory)
+    situations = np.multiply(reduced.observations, memory)
+    table = np.zeros((len(memory) + 1, 4), dtype=np.int64)
+    table[:-1, MEMORY], table[:-1, CHOICES] = memory, choices
+    table[1:, FIRST_SITUATION] = np.cumsum(situations)
+    table[1:, FIRST_RULE] = np.cumsum(situations * choices)
+    return table
+
+
+def cell_situations(reduced: ReducedModel, memory: Sequence[int]) -> tuple[Ints, Ints]:
+    """Each cell's block, and `[cells, agents]`: each agent's own situation in it."""
+    blocks, joint = reduced.blocks, math.prod(memory)
+    sizes = blocks.length.prod(axis=1) * joint
+    block = np.repeat(np.arange(sizes.size), sizes)
+    pair, held = np.divmod(np.arange(block.size) - (np.cumsum(sizes) - sizes)[block], joint)
+    situations = np.empty((block.size, len(memory)), dtype=np.int64)
+    for agent in reversed(range(len(memory))):
+        pair, seen = np.divmod(pair, blocks.length[block, agent])
+        held, own = np.divmod(held, memory[agent])
+        situations[:, agent] = (blocks.lowest[block, agent] + seen) * memory[agent] + own
+    return block, situations
+
+
+def layout_of(reduced: ReducedModel, memory: Sequence[int]) -> Layout:
+    """The tables for `reduced` with one memory size for each agent."""
+    agents, count = agent_table(reduced, memory), len(memory)
+    choices, situations = agents[:-1, CHOICES], reduced.blocks.length * memory
+    cells = situations.prod(axis=1)
+    blocks = np.zeros((cells.size + 1, 3), dtype=np.int64)
+    blocks[:-1, STATE] = reduced.blocks.state
+    blocks[1:, FIRST_CELL] = np.cumsum(cells)
+    blocks[1:, FIRST_PARTIAL] = np.cumsum(cells // situations[:, -1] * choices[-1])
+    first_rule = agents[:-1, FIRST_RULE] + reduced.blocks.lowest * memory * choices
+
+    block, own = cell_situations(reduced, memory)
+    actions = np.indices(reduced.actions).reshape(count, -1).T
+    memories = np.indices(memory).reshape(count, -1).T
+    cell_order, strides = [], np.empty((count, count), dtype=np.int64)
+    for agent in range(count):
+        order = np.roll(np.arange(count), -agent)
+        cell_order.append(np.lexsort((*own.T[order[::-1]], block)))
+        fastest_first = np.roll(order, -1)[::-1]
+        strides[agent, fastest_first] = np.cumprod(choices[fastest_first]) // choices[fastest_first]
+    return Layout(
+        agents,
+        blocks,
+        np.stack((first_rule, situations), axis=2),
+        np.array(cell_order),
+        np.ascontiguousarray(strides @ (actions * memory).T),
+        np.ascontiguousarray(strides @ memories.T),
+        np.repeat(reduced.prior, math.prod(memory)),
+    )

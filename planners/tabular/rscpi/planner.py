@@ -1,0 +1,141 @@
+"""The planner "rscpi": the published algorithm, with no search around it but restarts."""
+
+import itertools
+
+import numpy as np
+
+from decpomdp_envs import Controller
+from decpomdp_envs.seeding import Stream, generator
+from decpomdp_envs.sparse import Floats
+from planners.core.monitor import Monitor
+from planners.core.result import Record
+from planners.core.task import Task
+from planners.core.workers import Workers
+from planners.tabular.rscpi.batch import Problem, tables_of
+from planners.tabular.rscpi.precision import DOUBLE
+from planners.tabular.rscpi.reduction import reduce_model, true_value
+from planners.tabular.rscpi.runs import Runs, advance
+from planners.tabular.rscpi.schedule import OPTIONS, read_schedule
+
+_MEMORY = 2  # the paper's usual size
+_MOST_BATCHES = 32  # under way at once
+_COPIES = 6  # a batch in float64 and in wide numbers, and its policy on the way in and out
+
+
+def check(task: Task) -> None:
+    """Refuse bad options, and an endless horizon."""
+    task.require_options_among("rscpi", OPTIONS)
+    task.require_finite_horizon("rscpi")
+    read_schedule(task.options, warm_start=False)
+
+
+def plan(task: Task, monitor: Monitor) -> None:
+    """Offer the last policy of the best run."""
+    restarts = _Restarts(task, monitor)
+    with Workers(task, monitor) as workers:
+        try:
+            restarts.run(workers)
+        except KeyboardInterrupt:
+            restarts.offer_unfinished(workers)
+            raise
+        if monitor.timed_out:
+            restarts.offer_unfinished(workers)
+
+
+class _Restarts:
+    def __init__(self, task: Task, monitor: Monitor) -> None:
+        self._task, self._monitor = task, monitor
+        self._horizon = int(task.horizon)
+        self._schedule = read_schedule(task.options, warm_start=task.initial is not None)
+        default = (_MEMORY,) * task.model.num_agents
+        memory = task.memory or (task.initial.memory if task.initial else default)
+        self._problem = Problem(reduce_model(task.model, mean_rewards=False), memory)
+        self._needs = _COPIES * self._problem.batch_bytes(self._horizon)
+        self._problem.require_room(self._needs, self._horizon)
+        self._under_way: dict[int, Runs] = {}
+        monitor.settings.update(self._schedule.as_settings(), memory=list(memory))
+
+    def run(self, workers: Workers) -> None:
+        shared = workers.share(self._problem)
+        waiting = map(self._begin, range(0, self._schedule.restarts, DOUBLE.lanes))
+
+        def submit(runs: Runs) -> None:
+            self._under_way[runs.first_restart] = runs
+            workers.submit(advance, shared, self._schedule, runs, needs=self._needs)
+
+        for runs in itertools.islice(waiting, int(np.clip(4e9 / self._needs, 1, _MOST_BATCHES))):
+            submit(runs)
+        while len(workers) and (runs := workers.next_result()) is not None:
+            self._record(runs)
+            if runs.active.any():
+                submit(runs)
+            # While runs settle their values only rise, so what is offered is never above the end.
+            if runs.iteration >= self._schedule.iterations:
+                self._offer(runs)
+            if not runs.active.any():
+                del self._under_way[runs.first_restart]
+                if (following := next(waiting, None)) is not None:
+                    submit(following)
+
+    def offer_unfinished(self, workers: Workers) -> None:
+        for runs in filter(None, workers.unfinished_results()):
+            self._record(runs)
+        if self._under_way:
+            self._offer(max(self._under_way.values(), key=lambda runs: runs.values[_best(runs)]))
+
+    def _begin(self, first_restart: int) -> Runs:
+        problem, lanes = self._problem, DOUBLE.lanes
+        count = min(lanes, self._schedule.restarts - first_restart)
+        policy, drawn = np.ones((self._horizon, problem.rules, lanes)), np.zeros((2, lanes))
+        for lane in range(count):
+            rng = generator(self._task.seed, Stream.PLANNER, first_restart + lane)
+            drawn[:, lane] = self._schedule.draw(rng, problem.reduced.reward_range)
+            policy[:, :, lane] = rng.standard_exponential(policy.shape[:2])
+        for table in problem.by_agent(policy):
+            table /= table.sum(axis=(2, 3), keepdims=True)
+        if first_restart == 0 and self._task.initial is not None:
+            _copy_into(problem, policy[:, :, 0], self._task.initial)
+        active = np.arange(lanes) < count
+        return Runs(first_restart, count, policy, drawn, active, np.full(lanes, -np.inf))
+
+    def _record(self, runs: Runs) -> None:
+        self._under_way[runs.first_restart] = runs
+        now = self._monitor.seconds()
+        for step in runs.steps:
+            seconds = now - (runs.steps[-1].clock - step.clock)
+            values = true_value(self._problem.reduced, step.values, self._horizon).tolist()
+            for lane in np.flatnonzero(step.active).tolist():
+                place = (runs.first_restart + lane, step.iteration)
+                temperature = float(step.temperatures[lane])
+                self._monitor.record(Record(*place, seconds, temperature, values[lane]))
+
+    def _offer(self, runs: Runs) -> None:
+        lane, monitor = _best(runs), self._monitor
+        value = true_value(self._problem.reduced, runs.values[lane], self._horizon)
+        if monitor.best is not None and value < monitor.best[0]:
+            return
+        tables = tables_of(self._problem, runs.policy[:, :, lane])
+        if self._schedule.settles and not runs.active.any():
+            # Settled rules are deterministic but for a trace, and their limit is a smaller file.
+            limit = Controller([_likeliest(table) for table in tables], model=self._task.model)
+            if monitor.offer(limit) >= value:
+                return
+        monitor.offer(Controller(tables, model=self._task.model))
+
+
+def _best(runs: Runs) -> int:
+    return int(runs.values[: runs.count].argmax())
+
+
+def _likeliest(table: Floats) -> Floats:
+    rows = table.reshape(*table.shape[:3], -1)
+    return (np.arange(rows.shape[3]) == rows.argmax(axis=3)[..., None]).reshape(table.shape) * 1.0
+
+
+def _copy_into(problem: Problem, rules: Floats, controller: Controller) -> None:
+    """Memory states that the controller lacks keep their random rules, and are not reached."""
+    stages = [controller._stage_at(decision) for decision in range(len(rules))]
+    for table, given in zip(tables_of(problem, rules), controller.tables, strict=True):
+        size = given.shape[2]
+        table[:, :, :size] = 0
+        table[:, :, :size, :, :size] = given[stages]

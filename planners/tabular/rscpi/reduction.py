@@ -1,0 +1,187 @@
+"""A model, reduced to what planning needs.
+
+Unreachable states go, states that behave alike become one, and equal rows of outcomes are stored
+once. A pair is a state with a joint observation. Pairs are grouped in blocks: one state with a run
+of observations for each agent, so that a block can be contracted one agent at a time.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.csgraph
+from numpy.typing import NDArray
+
+from decpomdp_envs import DecPOMDP
+from decpomdp_envs.sparse import Floats, Ints, entry_rows, gather_rows, merge_equal, row_starts
+
+_MOST_PADDING = 4  # a state whose block would be emptier than 1 in this gets a block for each pair
+
+
+class Blocks(NamedTuple):
+    """Groups of pairs. Within a block, the last agent's observation varies fastest."""
+
+    state: Ints  # [blocks]
+    lowest: Ints  # [blocks, agents], the first observation of each agent's run
+    length: Ints  # [blocks, agents]
+
+
+class Arrivals(NamedTuple):
+    """The entries of the rows again, ordered by the pair that they lead to and then by row."""
+
+    start: Ints  # [pairs + 1]
+    row: Ints  # [entries]
+    probability: Floats  # [entries]
+    reward_index: Ints  # [entries]
+
+
+class ReducedModel(NamedTuple):
+    """States, rows and blocks are numbered in the order in which they can first occur."""
+
+    actions: tuple[int, ...]
+    observations: tuple[int, ...]  # with `start`
+    discount: float
+    reward_centre: float  # a reward is this, plus `reward_range` times an entry of `rewards`
+    reward_range: float
+    rewards: Floats  # the distinct ones, ascending, from -0.5 to 0.5
+    state_rows: Ints  # [states, joint actions]
+    row_start: Ints  # [rows + 1]
+    entry_pair: Ints  # [entries]
+    entry_probability: Floats  # [entries]
+    entry_reward: Ints  # [entries], an index into `rewards`
+    arrivals: Arrivals
+    blocks: Blocks
+    first_blocks: int  # the number of leading blocks that only the first decision has
+    first: Floats  # [pairs], the distribution at the first decision
+    prior: Floats  # [pairs], how plausible each pair is where a policy gives no evidence
+    reach: Ints  # [depths, 2], the blocks and the rows that can occur by each stage
+
+
+def reduce_model(model: DecPOMDP, *, mean_rewards: bool) -> ReducedModel:
+    """With `mean_rewards`, each outcome pays the mean reward of its state and action."""
+    table = model._outcomes
+    reward = table.reward
+    if mean_rewards:
+        reward = model.expected_reward.ravel()[entry_rows(table.row_start)]
+    row_hash = _row_hashes(model, reward)
+    members, state_class, depth = _distinct_states(model, row_hash)
+
+    model_rows = members[:, None] + len(model.states) * np.arange(row_hash.shape[1])
+    firsts, state_rows = _by_first_use(row_hash[members].ravel())
+    row, entry = gather_rows(table.row_start, model_rows.ravel()[firsts])
+    rewards, reward_index = np.unique(reward[entry], return_inverse=True)
+    (row, following, seen, reward_index), probability = merge_equal(
+        [row, state_class[table.next_state[entry]], table.observation[entry], reward_index],
+        table.probability[entry],
+    )
+
+    beginning = model._first
+    first_blocks, first_pair = _blocks(state_class[beginning.state], beginning.observations)
+    joint = np.prod(model._observation_counts)
+    keys, key_index = np.unique(following.astype(np.int64) * joint + seen, return_inverse=True)
+    own = np.stack(np.unravel_index(keys % joint, model._observation_counts), axis=1)
+    later_blocks, later_pair = _blocks(keys // joint, own)
+    entry_pair = later_pair[key_index] + first_blocks.length.prod(axis=1).sum()
+    blocks = Blocks(*map(np.concatenate, zip(first_blocks, later_blocks, strict=True)))
+    pairs = int(blocks.length.prod(axis=1).sum())
+
+    first = np.bincount(first_pair, beginning.probability, pairs).astype(float)
+    inflow = np.bincount(entry_pair, probability * np.bincount(state_rows)[row], pairs)
+    by_pair = np.argsort(entry_pair, kind="stable")
+    starts = row_starts(entry_pair[by_pair], pairs)
+    state_rows = state_rows.reshape(model_rows.shape)
+    known = np.searchsorted(depth, np.arange(depth[-1] + 1), side="right")
+    blocks_by_stage = first_blocks.state.size + np.searchsorted(later_blocks.state, known)
+    rows_by_stage = np.maximum.accumulate(state_rows.max(axis=1))[known - 1] + 1
+    centre, spread = rewards[0] / 2 + rewards[-1] / 2, float(rewards[-1] - rewards[0]) or 1.0
+    return ReducedModel(
+        actions=model._action_counts,
+        observations=tuple(count + 1 for count in model._observation_counts),
+        discount=model.discount,
+        reward_centre=float(centre),
+        reward_range=spread,
+        rewards=(rewards - centre) / spread,
+        state_rows=state_rows,
+        row_start=row_starts(row, firsts.size),
+        entry_pair=entry_pair,
+        entry_probability=np.array(probability),
+        entry_reward=reward_index,
+        arrivals=Arrivals(starts, row[by_pair], probability[by_pair], reward_index[by_pair]),
+        blocks=blocks,
+        first_blocks=first_blocks.state.size,
+        first=first,
+        prior=first + inflow / inflow.sum(),
+        reach=np.stack((blocks_by_stage, rows_by_stage), axis=1),
+    )
+
+
+def true_value(reduced: ReducedModel, scaled: float | Floats, horizon: int | float) -> Floats:
+    """A total of `reduced.rewards` over `horizon` stages, in the model's own units."""
+    weight = total_weight(reduced.discount, horizon)
+    return np.asarray(scaled) * reduced.reward_range + weight * reduced.reward_centre
+
+
+def total_weight(discount: float, horizon: int | float) -> float:
+    """The value of earning 1 at every stage."""
+    return horizon if discount == 1 else (1 - discount**horizon) / (1 - discount)
+
+
+def _distinct_states(model: DecPOMDP, row_hash: NDArray[np.uint64]) -> tuple[Ints, Ints, Ints]:
+    """One member of each class of reachable states, each state's class, and each class's depth."""
+    table, count = model._outcomes, len(model.states)
+    edges = (entry_rows(table.row_start) % count, table.next_state)
+    graph = scipy.sparse.csr_array((table.probability, edges), shape=(count, count))
+    depth = scipy.sparse.csgraph.dijkstra(
+        graph, indices=np.unique(model._first.state), unweighted=True, min_only=True
+    )
+    reached = np.argsort(depth, kind="stable")[: np.isfinite(depth).sum()]
+    state_hash = _mixed(row_hash, np.arange(row_hash.shape[1])).sum(axis=1)
+    firsts, classes = _by_first_use(state_hash[reached])
+    state_class = np.full(count, -1)
+    state_class[reached] = classes
+    return reached[firsts], state_class, depth[reached[firsts]].astype(np.int64)
+
+
+def _row_hashes(model: DecPOMDP, reward: Floats) -> NDArray[np.uint64]:
+    """`[state, joint action]`. A collision could only mislead a planner, never a reported value."""
+    table = model._outcomes
+    hashes = np.zeros(reward.size, dtype=np.uint64)
+    numbers = (table.probability.view(np.int64), reward.view(np.int64))
+    for column in (table.next_state, table.observation, *numbers):
+        hashes = _mixed(hashes, column)
+    return np.add.reduceat(hashes, table.row_start[:-1]).reshape(-1, len(model.states)).T
+
+
+def _mixed(hashes: NDArray[np.uint64], column: Ints) -> NDArray[np.uint64]:
+    mixed = hashes + column.astype(np.uint64) + np.uint64(1)
+    for _ in range(2):
+        mixed ^= mixed >> np.uint64(32)
+        mixed *= np.uint64(0x9E3779B97F4A7C15)
+    return mixed ^ mixed >> np.uint64(29)
+
+
+def _by_first_use(keys: Ints) -> tuple[Ints, Ints]:
+    """Where each distinct key first occurs, ascending, and each key's number in that order."""
+    _, firsts, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    return np.sort(firsts), np.argsort(np.argsort(firsts))[inverse]
+
+
+def _blocks(state: Ints, seen: Ints) -> tuple[Blocks, Ints]:
+    """Blocks that cover the given pairs, in the order of their states, and each pair's number."""
+    listed, position = np.unique(np.column_stack((state, seen)), axis=0, return_inverse=True)
+    state, seen = listed[:, 0], listed[:, 1:]
+    begins = np.concatenate(([True], state[1:] != state[:-1]))
+    whole, owner = _hulls(state, seen, begins)
+    too_empty = whole.length.prod(axis=1) > _MOST_PADDING * np.bincount(owner)
+    blocks, owner = _hulls(state, seen, begins | too_empty[owner])
+    within = np.zeros(state.size, dtype=np.int64)
+    for agent in range(seen.shape[1]):
+        within = within * blocks.length[owner, agent] + seen[:, agent] - blocks.lowest[owner, agent]
+    sizes = blocks.length.prod(axis=1)
+    return blocks, ((np.cumsum(sizes) - sizes)[owner] + within)[position.ravel()]
+
+
+def _hulls(state: Ints, seen: Ints, begins: NDArray[np.bool_]) -> tuple[Blocks, Ints]:
+    firsts = np.flatnonzero(begins)
+    lowest, highest = np.minimum.reduceat(seen, firsts), np.maximum.reduceat(seen, firsts)
+    return Blocks(state[firsts], lowest, highest - lowest + 1), np.cumsum(begins) - 1

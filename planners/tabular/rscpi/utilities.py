@@ -1,0 +1,63 @@
+"""The form in which the backward pass holds risk-sensitive values.
+
+With the utility of a value in place of the value, the entropic mean is a plain mean, and no
+exponential is needed in an inner loop. Each lane is in one of two forms, at temperature L:
+
+- gentle, `(exp(L V) - 1) / L - SHIFT`, while L times the spread of V is small. It loses nothing as
+  L goes to 0, where it is V itself. The shift keeps it away from 0, so ties are relative.
+- steep, `exp(L V)`, scaled at each stage so that the largest is `PEAK`.
+
+V is known only up to a constant, which no choice depends on. It is in units of its own stage, so
+with discount g, stage t has the temperature `L g^t`, and late stages keep their precision.
+"""
+
+from decpomdp_envs.sparse import Floats
+from planners.core.compiling import subroutine
+from planners.tabular.rscpi.algebra import exp, exprel, extremes
+from planners.tabular.rscpi.lanes import Lanes, Pointer, fill, if_greater, multiply_add
+
+SHIFT = 2.0
+PEAK = 1e15  # leaves float32 room for one stage's growth, up to a temperature of 100
+
+
+@subroutine
+def from_values(values: Pointer, out: Pointer, first: int, end: int, L: Lanes) -> Lanes:
+    """Write the utilities of `values[first:end]`. Returns 1 in gentle lanes and 0 in steep ones."""
+    zero, one = fill(L, 0.0), fill(L, 1.0)
+    low, high = extremes(values, first, end)
+    gentle = if_greater(L * (high - low), fill(L, 0.5), zero, one)
+    for cell in range(first, end):
+        x = values[cell] - high
+        out[cell] = if_greater(gentle, zero, x * exprel(L * x) - fill(L, SHIFT), exp(L * x))
+    return gentle
+
+
+@subroutine
+def rescale(
+    U: Pointer, first: int, end: int, was_gentle: Lanes, L: Lanes, discount: float
+) -> tuple[Lanes, Lanes]:
+    """Prepare the next stage's utilities for a stage at temperature `L`.
+
+    Returns the lanes that are still gentle, and the smallest steep utility over the largest.
+    """
+    zero, one, g, peak = fill(L, 0.0), fill(L, 1.0), fill(L, discount), fill(L, PEAK)
+    low, high = extremes(U, first, end)
+    slope = g / multiply_add(L * g, high + fill(L, SHIFT), one)
+    reach = L * multiply_add(slope + slope, high - low, one)
+    gentle = if_greater(reach, one, zero, was_gentle)
+    largest = if_greater(high, fill(L, 1e-20), high, fill(L, 1e-20))
+    centre = if_greater(was_gentle, zero, high, zero)
+    factor = if_greater(was_gentle, zero, peak * L * slope, peak / largest)
+    factor, offset = if_greater(gentle, zero, slope, factor), (was_gentle - gentle) * peak
+    for cell in range(first, end):
+        U[cell] = multiply_add(U[cell] - centre, factor, offset)
+    return gentle, if_greater(was_gentle, zero, one, low / largest)
+
+
+@subroutine
+def price_rewards(rewards: Floats, L: Lanes, growth: Pointer, gain: Pointer) -> None:
+    """A reward turns the utility U into `growth * U`, to which gentle lanes add `gain`."""
+    for index in range(rewards.size):
+        r = fill(L, rewards[index])
+        growth[index] = exp(L * r)
+        gain[index] = if_greater(L, fill(L, 1.0), r, r * exprel(L * r)) - fill(L, SHIFT)

@@ -1,0 +1,133 @@
+"""Endless controllers with a given period. With period 1 they are stationary.
+
+A rule that is used for ever shapes its own occupancy and its own future. So each iteration feeds
+the runs' last occupancy and first values back in, as estimates of both. No step is sure to gain,
+and only a candidate's value decides whether it is kept.
+"""
+
+import itertools
+import math
+from typing import Self
+
+import numpy as np
+
+from decpomdp_envs.sparse import Floats, Ints
+from planners.tabular.rscpi import kernels, utilities
+from planners.tabular.rscpi.batch import Batch
+from planners.tabular.rscpi.precision import SINGLE
+from planners.tabular.search import windows
+from planners.tabular.search.infinite import loop_values
+from planners.tabular.search.job_sampler import JobSampler
+from planners.tabular.search.jobs import Job, Level, Offer, Outcome
+from planners.tabular.search.memory import resized
+from planners.tabular.search.perturbation import Base, perturb
+from planners.tabular.search.plans import Space
+
+_ITERATIONS = 120
+_MOST_CARRIED = 0.98  # of the occupancy, from one iteration to the next; more would never settle
+_CHECKS = 4  # how often the runs are rounded and valued
+
+
+class PeriodicLevel(Level):
+    """Keeps the best cycle of `stages` stages."""
+
+    def __init__(self, space: Space, stages: int, sampler: JobSampler) -> None:
+        super().__init__(space, stages, sampler)
+        self._best: Ints | None = None
+        self._value = -math.inf
+
+    @property
+    def value(self) -> float:
+        return self._value
+
+    def offers(self, seeded: bool) -> dict[str, Offer]:
+        offer = Offer(0.5, self._operations())
+        return {"restart": offer, "perturb": offer} if seeded else {"restart": offer}
+
+    def job(self, kind: str) -> Job:
+        arguments = (self._stages, self._best if kind == "perturb" else None, self._sampler.seed())
+        needs = 3 * self.space.batch_bytes(self._stages)
+        return Job(anneal_cycle, arguments, self._operations(), needs, self.admit)
+
+    def admit(self, choices: Ints) -> None:
+        if (value := _cycle_value(self.space, choices)) >= self._value:
+            self._best, self._value = choices, value
+
+    def borrow(self, other: Self) -> None:
+        self.admit(resized(other.outcome().choices, other.space, self.space.memory))
+
+    def outcome(self) -> Outcome:
+        blank = np.zeros((self._stages, self.space.situations), dtype=np.int64)
+        return Outcome(blank if self._best is None else self._best, self.space.memory, 0)
+
+    def _operations(self) -> float:
+        stages = 1.5 * _ITERATIONS * self._stages + 20 * _CHECKS
+        return stages * self.space.cost.operations_a_stage + 3e7
+
+
+def anneal_cycle(stop: Ints, space: Space, period: int, base: Ints | None, seed: int) -> Ints:
+    """The best cycle that a batch of runs finds, from random rules or from near `base`."""
+    rng = np.random.default_rng(seed)
+    batch = _perturbed(space, period, base, rng)
+    temperatures, steps = windows.schedules(_ITERATIONS, (), 0.1, rng)
+    checks = np.linspace(0.6 * len(steps), len(steps) - 2, _CHECKS).astype(int).tolist()
+    candidates: dict[bytes, Ints] = {}
+    for first, end in itertools.pairwise([0, *checks]):
+        _iterate(stop, batch, temperatures[first:end], steps[first:end])
+        candidates |= {choices.tobytes(): choices for choices in space.likeliest(batch.policy)}
+        if stop[0]:
+            break
+    return max(candidates.values(), key=lambda choices: _cycle_value(space, choices))
+
+
+def anneal_mixture(stop: Ints, space: Space, period: int, seed: int) -> Floats:
+    """Stochastic rules `[stage, rule]`, which can beat every deterministic cycle of equal memory.
+
+    Ever smaller steps average the greedy rules, and so settle where those would alternate.
+    """
+    rng = np.random.default_rng(seed)
+    batch = _perturbed(space, period, None, rng)
+    _iterate(
+        stop, batch, *(own[:_ITERATIONS] for own in windows.schedules(_ITERATIONS, (), 0.3, rng))
+    )
+    steps = np.concatenate((np.geomspace(0.1, 1e-3, 4 * _ITERATIONS), np.zeros(_ITERATIONS)))
+    _iterate(stop, batch, np.zeros((steps.size, 1)), steps[:, None])
+    # The first occupancy is now the whole discounted one, so one cycle's reward ranks the runs.
+    policy = batch.policy[:, :, [batch.values().argmax()]].astype(float)
+    for table in space.by_agent(policy):
+        table[table < 1e-4] = 0
+        table /= table.sum(axis=(2, 3), keepdims=True)
+    return policy[:, :, 0]
+
+
+def _perturbed(space: Space, period: int, base: Ints | None, rng: np.random.Generator) -> Batch:
+    batch = Batch(space, SINGLE, period, latest_start=len(space.reduced.reach))
+    bases = None if base is None else np.repeat(base[:, None], windows.LANES, axis=1)
+    perturb(space, batch.policy, None if bases is None else Base(bases, np.ones(bases.shape)), rng)
+    batch.occupancy[0] = space.first[:, None]
+    return batch
+
+
+def _iterate(stop: Ints, batch: Batch, temperatures: Floats, steps: Floats) -> None:
+    problem = batch.problem
+    carried = min(problem.reduced.discount ** len(batch.policy), _MOST_CARRIED)
+    fresh = ((1 - carried) * problem.first[:, None]).astype(np.float32)
+    for temperature, step in zip(temperatures, steps, strict=True):
+        batch.iterate([temperature], [step], stop)
+        if stop[0]:
+            return
+        batch.occupancy[0] = fresh + batch.occupancy[-1] * (carried / batch.occupancy[-1].sum(0))
+        batch.exit_values[:] = _first_values(batch, temperature)
+
+
+def _cycle_value(space: Space, choices: Ints) -> float:
+    return float(loop_values(space, choices, np.array([[0, len(choices)]]))[0])
+
+
+def _first_values(batch: Batch, temperatures: Floats) -> Floats:
+    """The first stage's values, from the utilities that the last iteration left."""
+    utility, heat = batch.part(kernels.UTILITY).astype(float), np.maximum(temperatures, 1e-12)
+    gentle = np.log1p(np.maximum(heat * (utility + utilities.SHIFT), -0.99))
+    steep = np.log(np.maximum(utility, 1e-38))
+    values = np.where(batch.part(kernels.GENTLE) > 0, gentle, steep) / heat
+    return values - values.max(axis=0)

@@ -1,0 +1,183 @@
+"""Deterministic plans, with the occupancies and values that make a change cheap to judge."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from decpomdp_envs import Controller, DecPOMDP
+from decpomdp_envs.controllers.agent_rules import AgentRules
+from decpomdp_envs.sparse import Floats, Ints, entry_rows
+from planners.tabular.rscpi import layout
+from planners.tabular.rscpi.batch import Problem
+from planners.tabular.search import passes
+
+_MOST_PASSES = 2
+_REWARD_JUMP = 30  # the ratio between one size of reward and the next
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Space(Problem):
+    """A problem, with what it takes to handle deterministic plans for it."""
+
+    @cached_property
+    def plan_index(self) -> passes.PlanIndex:
+        """The index tables of the exact passes."""
+        reduced, memory = self.reduced, self.memory
+        agents = layout.agent_table(reduced, memory)
+        block, situations = layout.cell_situations(reduced, memory)
+        action, held = np.divmod(np.arange(agents[:, layout.CHOICES].max()), np.c_[list(memory)])
+        return passes.PlanIndex(
+            agents,
+            reduced.blocks.state[block],
+            situations + agents[:-1, layout.FIRST_SITUATION],
+            action * _strides(reduced.actions),
+            held * _strides(memory),
+            np.repeat(reduced.prior, math.prod(memory)),
+            self.outcomes,
+            reduced.discount,
+        )
+
+    @cached_property
+    def reward_views(self) -> list[tuple[Floats, float]]:
+        """Rewards for annealing to see, each with the factor by which it magnifies differences.
+
+        Where a few rewards dwarf the rest, such as a huge penalty for a forbidden move, no
+        temperature on their scale tells the rest apart. A second view then cuts them down.
+        """
+        rewards, rows = self.reduced.rewards, self.reduced.state_rows
+        usual = np.quantile(self.outcomes.row_reward[rows].max(axis=1), 0.5, method="lower")
+        distances = np.unique(np.abs(rewards - usual))
+        distances = distances[distances > 1e-12]
+        jumps = distances[1:] / distances[:-1]
+        if jumps.max(initial=0) < _REWARD_JUMP:
+            return [(rewards, 1.0)]
+        limit = 3 * distances[jumps.argmax()]
+        cut = np.clip(rewards - usual, -limit, limit)
+        return [(rewards, 1.0), ((cut - cut[0]) / np.ptp(cut) - 0.5, 1 / np.ptp(cut))]
+
+    @property
+    def situations(self) -> int:
+        """The number of choices in one stage of a plan."""
+        return int(np.dot(self.reduced.observations, self.memory))
+
+    def plan_bytes(self, stages: int) -> float:
+        """The memory that a plan holds."""
+        return 8 * min(stages + 1, 1e200) * (2 * self.cost.cells + self.cost.situations)
+
+    def split(self, choices: NDArray[Any]) -> list[NDArray[Any]]:
+        """Views of `[stage, situation]`, each `[stage, observation, memory]` for one agent."""
+        edges = np.cumsum([0, *np.multiply(self.reduced.observations, self.memory)])
+        return [
+            choices[:, edges[agent] : edges[agent + 1]].reshape(len(choices), -1, size)
+            for agent, size in enumerate(self.memory)
+        ]
+
+    def likeliest(self, policy: Floats) -> Ints:
+        """`[lane, stage, situation]`, the likeliest choices of a policy `[stage, rule, lane]`."""
+        flat = (
+            table.reshape(*table.shape[:2], -1, policy.shape[2]) for table in self.by_agent(policy)
+        )
+        choices = np.concatenate([table.argmax(axis=2) for table in flat], axis=1)
+        return np.ascontiguousarray(choices.transpose(2, 0, 1))
+
+    def controller(self, choices: Ints, model: DecPOMDP, loop_to: int | None = None) -> Controller:
+        """The controller that makes these choices."""
+        rules = [
+            AgentRules.from_choices(own // size, own % size, actions)
+            for own, size, actions in zip(
+                self.split(choices), self.memory, self.reduced.actions, strict=True
+            )
+        ]
+        return Controller(rules, loop_to=loop_to, model=model)
+
+
+class Plan:
+    """Choices for consecutive stages, between a fixed occupancy and fixed values.
+
+    Args:
+        entry: The occupancy before the first stage. None means the start of the task.
+        exit_values: What is earned after the last stage. None means nothing.
+
+    Attributes:
+        choices: `[stage, situation]`.
+        occupancy: `[stage, cell]`, with one stage more.
+        values: `[stage, cell]`, with one stage more, for rewards whose range is 1.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        choices: Ints,
+        entry: Floats | None = None,
+        exit_values: Floats | None = None,
+    ) -> None:
+        self.space, self.choices = space, np.array(choices, dtype=np.int64, order="C")
+        self.occupancy, self.values = np.zeros((2, len(choices) + 1, space.first.size))
+        self.occupancy[0] = space.first if entry is None else entry
+        if exit_values is not None:
+            self.values[-1] = exit_values
+        self._trace(0, len(choices))
+
+    def __len__(self) -> int:
+        return len(self.choices)
+
+    @property
+    def value(self) -> float:
+        """The value from the first stage on."""
+        return float((self.occupancy[0] * self.values[0]).sum())
+
+    def gains(self, windows: Ints, starts: Ints) -> Floats:
+        """What each of `windows[k]`, put in at `starts[k]`, would gain in units of that stage.
+
+        A gain or loss that may be rounding is 0.
+        """
+        before = (self.occupancy[starts] * self.values[starts]).sum(axis=1)
+        after, work = np.empty(starts.size), np.empty((2, self.values.shape[1]))
+        passes.window_values(
+            self.space.plan_index, windows, starts, self.occupancy, self.values, work, after
+        )
+        noise = passes.ROUNDING * (windows.shape[1] + np.abs(before))
+        return np.where(np.abs(after - before) > noise, after - before, 0.0)
+
+    def gain(self, window: Ints, start: int) -> float:
+        """The gain of one window."""
+        return float(self.gains(window[None], np.array([start]))[0])
+
+    def replace(self, window: Ints, start: int) -> None:
+        """Put `window` in place of the stages from `start` on."""
+        self.choices[start : start + len(window)] = window
+        self._trace(start, start + len(window))
+
+    def polish(self, stop: Ints) -> Plan:
+        """Take the best response of each agent at each stage, also where it is never reached."""
+        arrays = (self.choices, self.occupancy, self.values)
+        for _ in range(_MOST_PASSES):
+            changed = passes.improve(self.space.plan_index, *arrays, stop)
+            self._trace(0, len(self) if stop[0] else 0)
+            if stop[0] or not changed:
+                break
+        return self
+
+    def _trace(self, first: int, end: int) -> None:
+        passes.trace(self.space.plan_index, self.choices, self.occupancy, self.values, first, end)
+
+
+def choices_of(controller: Controller, stages: int) -> Ints:
+    """The likeliest choices of a controller, laid out for its own memory sizes."""
+    order = [controller._stage_at(decision) for decision in range(stages)]
+    columns = []
+    for rules in controller._rules:
+        by_row = np.lexsort((-rules.probability, entry_rows(rules.row_start)))
+        entries = by_row[rules.row_start[:-1]].reshape(rules.stages, -1)[order]
+        columns.append(rules.action[entries] * rules.memory + rules.next_memory[entries])
+    return np.concatenate(columns, axis=1)
+
+
+def _strides(sizes: tuple[int, ...]) -> Ints:
+    return np.c_[[math.prod(sizes[agent + 1 :]) for agent in range(len(sizes))]]

@@ -1,0 +1,113 @@
+"""The memory sizes that the search tries, and how it shares its work among them."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+
+from decpomdp_envs.sparse import Ints
+from planners.tabular.rscpi.reduction import ReducedModel
+from planners.tabular.search.jobs import Job, Level
+from planners.tabular.search.memory import resized
+from planners.tabular.search.plans import Space
+
+_SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
+_ROOM = 4e8  # bytes, for a memory size that the user did not ask for
+_FADE_BELOW, _FADE_ABOVE = 0.4, 0.3  # from one level's share to the next, away from the leader
+_ASKED_SHARE = 0.5  # the least for the memory size that the user asked for
+
+
+def spaces_for(reduced: ReducedModel, stages: int, memory: tuple[int, ...] | None) -> list[Space]:
+    """Growing memory sizes, which end at `memory` if it is given."""
+    limit = memory or (_SIZES[-1],) * len(reduced.actions)
+    sizes = dict.fromkeys([*(tuple(min(size, own) for own in limit) for size in _SIZES), limit])
+    spaces = [Space(reduced, size) for size in sizes]
+    required = spaces[-1 if memory else 0]
+    required.require_room(_room_needed(required, stages), stages)
+    return [
+        space
+        for space in spaces
+        if space is required or space is spaces[0] or _room_needed(space, stages) <= _ROOM
+    ]
+
+
+def _room_needed(space: Space, stages: int) -> float:
+    library = 8 * 24 * min(stages, 1e200) * space.cost.situations
+    return 5 * space.plan_bytes(stages) + library + 3 * space.batch_bytes(min(stages, 24))
+
+
+class Scheduler:
+    """Hands out jobs so that each level and kind of job gets its share of the counted work.
+
+    The shares centre on the least memory that has the best value, so memory grows while it pays,
+    and a costly job waits until as much has been spent on cheaper ones.
+
+    Args:
+        tie: Values that differ by less are equal.
+        top_was_asked: Whether the user asked for the last level's memory.
+    """
+
+    def __init__(self, levels: Sequence[Level], tie: float, top_was_asked: bool) -> None:
+        self.levels, self.tie, self._top_was_asked = levels, tie, top_was_asked
+        self._spent: defaultdict[tuple[int, str], float] = defaultdict(float)
+        self._passed_down = -math.inf
+        self._borrowed = [-math.inf] * len(levels)  # the best value that each level has borrowed
+
+    @property
+    def leader(self) -> Level:
+        """The level with the least memory among those with the best value."""
+        values = [level.value for level in self.levels]
+        good = max(values) - self.tie
+        return next(level for level, own in zip(self.levels, values, strict=True) if own >= good)
+
+    @property
+    def spent(self) -> float:
+        """The work handed out so far."""
+        return sum(self._spent.values())
+
+    def level_for(self, memory: tuple[int, ...]) -> Level | None:
+        """The lowest level with at least this much memory."""
+        fitting = (own for own in self.levels if all(map(int.__le__, memory, own.space.memory)))
+        return next(fitting, None)
+
+    def adopt(self, choices: Ints, space: Space, used: tuple[int, ...]) -> None:
+        """Admit a plan from elsewhere, laid out for `space`, at the lowest level that it fits."""
+        if (level := self.level_for(used)) is not None:
+            level.admit(resized(choices, space, level.space.memory))
+
+    def next_job(self) -> tuple[Level, Job]:
+        """The job that is furthest behind its share."""
+        self._pass_down()
+        leader = self.leader
+        centre, best = self.levels.index(leader), leader.value
+        due = {
+            (index, kind): (self._spent[index, kind] + offer.operations)
+            / (self._share(index, centre, offer.explores) * offer.share)
+            for index, level in enumerate(self.levels)
+            for kind, offer in level.offers(seeded=best > -math.inf).items()
+        }
+        index, kind = min(due, key=due.__getitem__)
+        level = self.levels[index]
+        if best > max(level.value + self.tie, self._borrowed[index]):
+            self._borrowed[index] = best
+            level.borrow(leader)
+        if index > 0:
+            level.learn_from(self.levels[index - 1])
+        job = level.job(kind)
+        self._spent[index, kind] += job.operations
+        return level, job
+
+    def _pass_down(self) -> None:
+        """Hand a new best plan to the lowest level that has room for the memory it uses."""
+        leader = self.leader
+        if leader.value > self._passed_down + self.tie:
+            self._passed_down, level = leader.value, self.level_for(leader.memory_used())
+            if level is not None and level is not leader:
+                level.borrow(leader)
+
+    def _share(self, index: int, centre: int, explores: bool) -> float:
+        above = index - centre
+        if explores and above <= 0:
+            return 0.7**index  # cheap runs find a team's conventions as well as costly ones do
+        share = _FADE_BELOW**-above if above <= 0 else 2 * _FADE_ABOVE**above
+        asked = self._top_was_asked and index == len(self.levels) - 1
+        return max(share, _ASKED_SHARE) if asked else share

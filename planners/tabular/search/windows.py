@@ -1,0 +1,148 @@
+"""Annealing: restarts over a stretch of stages, and windows within one.
+
+A window frees a few consecutive stages between the fixed occupancy before them and the fixed
+values after them. A restart must get every stage right at once, and a window need not. The runs
+are in float32, and what they propose is judged exactly.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from decpomdp_envs.sparse import Floats, Ints
+from planners.tabular.rscpi.batch import Batch
+from planners.tabular.rscpi.precision import SINGLE
+from planners.tabular.rscpi.schedule import TEMPERATURES, sample_temperatures
+from planners.tabular.search.memory import situation_mass
+from planners.tabular.search.perturbation import Base, perturb, split
+from planners.tabular.search.plans import Plan, Space
+
+LANES = SINGLE.lanes
+
+
+class Round(NamedTuple):
+    """One batch of runs."""
+
+    stages: int
+    iterations: int  # of annealing; with none, the round splits memory states instead
+
+
+class Stretch(NamedTuple):
+    """Consecutive stages to work on. Without `choices`, the first round is a restart."""
+
+    start: int
+    stages: int
+    choices: Ints | None = None
+    entry: Floats | None = None
+    exit_values: Floats | None = None
+    is_resized: bool = False  # the choices were made for another memory size
+
+
+class Annealed(NamedTuple):
+    """What a job found."""
+
+    choices: Ints
+    temperatures: list[float]  # at which the best runs of its restart began
+
+
+def anneal_stretch(
+    stop: Ints,
+    space: Space,
+    stretch: Stretch,
+    rounds: list[Round],
+    good_temperatures: tuple[float, ...],
+    seed: int,
+) -> Annealed:
+    """The best choices that the rounds find for the stretch."""
+    rng = np.random.default_rng(seed)
+    restart, best_temperatures = stretch.choices is None, []
+    blank = np.zeros((stretch.stages, space.situations), dtype=np.int64)
+    choices = blank if stretch.choices is None else stretch.choices
+    plan = Plan(space, choices, stretch.entry, stretch.exit_values)
+    if stretch.is_resized:
+        plan.polish(stop)
+    for round_ in rounds:
+        if stop[0]:
+            break
+        schedule = schedules(round_.iterations, good_temperatures, 0.0 if restart else 0.2, rng)
+        windows, starts = _proposals(stop, plan, stretch.start, round_, schedule, restart, rng)
+        gains = plan.gains(windows, starts)
+        if restart:
+            best_temperatures = schedule[0][0, np.argsort(-gains, kind="stable")[:2]].tolist()
+        _keep_gains(plan, windows, starts, gains)
+        if gains.max() > 0:
+            plan.polish(stop)
+        restart = False
+    return Annealed(plan.choices, best_temperatures)
+
+
+def _proposals(
+    stop: Ints,
+    plan: Plan,
+    offset: int,
+    round_: Round,
+    schedule: tuple[Floats, Floats],
+    restart: bool,
+    rng: np.random.Generator,
+) -> tuple[Ints, Ints]:
+    """Anneal a window in each lane. Returns `[lane, stage, situation]` and where each starts."""
+    space, stages, latest = plan.space, round_.stages, len(plan) - round_.stages
+    starts = rng.integers(-1, latest + 2, LANES).clip(0, latest)
+    batch = Batch(space, SINGLE, stages, offset + int(starts.max()))
+    rewards, zoom = space.reward_views[rng.integers(len(space.reward_views))]
+    exit_values = plan.values[starts + stages].T
+    batch.replace_rewards(rewards)
+    batch.occupancy[0] = plan.occupancy[starts].T
+    batch.exit_values[:] = np.maximum(zoom * (exit_values - exit_values.max(axis=0)), -1e3)
+    # A few lanes begin from the rules of nearby stages, which moves an event earlier or later.
+    shifts = rng.integers(-3, 4, LANES) * (rng.random(LANES) < 0.12 * bool(round_.iterations))
+    copied = (np.arange(stages)[:, None] + starts + shifts).clip(0, len(plan) - 1)
+    if restart:
+        perturb(space, batch.policy, None, rng)
+    else:
+        begin = perturb if round_.iterations else split
+        begin(space, batch.policy, Base(plan.choices[copied], situation_mass(plan)[copied]), rng)
+    batch.iterate(*schedule, stop)
+    return space.likeliest(batch.policy), starts
+
+
+def operations(space: Space, round_: Round) -> float:
+    """The counted work of a round."""
+    iterations = round_.iterations + _settling(round_.iterations) + 3  # 3 for the exact passes
+    return round_.stages * iterations * space.cost.operations_a_stage + 2e6
+
+
+def typical_operations(space: Space, horizon: int) -> float:
+    """The counted work of an average round."""
+    return operations(space, Round(min(horizon, 10), 30))
+
+
+def schedules(
+    iterations: int, good_temperatures: tuple[float, ...], cold: float, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Temperatures and step sizes, `[iteration, lane]`. A share `cold` of lanes seek no risk."""
+    if iterations == 0:
+        return np.zeros((_settling(0), LANES)), np.ones((_settling(0), LANES))
+    cooling = np.maximum(1 - np.arange(iterations + _settling(iterations)) / iterations, 0)
+    first = sample_temperatures(rng, LANES)
+    if good_temperatures:
+        near = rng.choice(good_temperatures, LANES) * rng.lognormal(0, 0.4, LANES)
+        first = np.where(rng.random(LANES) < 0.5, near.clip(*TEMPERATURES), first)
+    first *= rng.random(LANES) >= cold
+    steps = np.tile(rng.uniform(0.13, 0.3, LANES) * (50 / iterations) ** 0.5, (cooling.size, 1))
+    steps[-2:] = 1
+    return cooling[:, None] * first, steps.clip(max=1)
+
+
+def _settling(iterations: int) -> int:
+    return 3 + iterations // 6
+
+
+def _keep_gains(plan: Plan, windows: Ints, starts: Ints, gains: Floats) -> None:
+    """Put in each window that gains, best first, or else one that ties."""
+    order = np.argsort(-gains, kind="stable")
+    if gains[order[0]] >= 0:
+        plan.replace(windows[order[0]], starts[order[0]])
+    for lane in order[1 : np.count_nonzero(gains > 0)]:
+        if plan.gain(windows[lane], starts[lane]) > 0:
+            plan.replace(windows[lane], starts[lane])

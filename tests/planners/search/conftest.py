@@ -1,9 +1,0 @@
-import pytest
-
-from planners.search import patience
-
-
-@pytest.fixture(autouse=True)
-def little_patience(monkeypatch):
-    """These tasks are solved long before the search would give up, so have it give up sooner."""
-    monkeypatch.setattr(patience, "_PATIENT_ROUNDS", 15)

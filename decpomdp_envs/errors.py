@@ -45,6 +45,14 @@ def finite_number(value: object, what: str) -> float:
     raise InputError(f"{what} must be a finite number; got {value!r}")
 
 
+def checked_discount(discount: object) -> float:
+    """Return a discount as a float from 0 to 1."""
+    value = finite_number(discount, "the discount")
+    if not 0 <= value <= 1:
+        raise ModelError(f"the discount must be from 0 to 1; got {value:g}")
+    return value
+
+
 def checked_horizon(horizon: object, discount: float) -> int | float:
     """Return a horizon as an int, or as `math.inf` where the discount allows it."""
     if isinstance(horizon, float) and horizon == math.inf:

@@ -6,7 +6,7 @@ import pytest
 
 from tests.support import ROOT
 
-PLANNING = ["core", "evaluation", "tabular"]
+PLANNING = ["core", "evaluation", "objectives", "tabular"]
 
 
 def imports_of(place):
@@ -30,3 +30,23 @@ def test_no_planner_sees_a_benchmark_or_a_published_value(place):
     above = ("planners.cli", "planners.experiments")
 
     assert not [own for own in imports_of(f"planners/{place}") if own.startswith(hidden + above)]
+
+
+def test_the_planners_read_no_private_attribute_of_the_problem():
+    def private(package, wanted):
+        return {
+            node.attr if isinstance(node, ast.Attribute) else node.name
+            for file in (ROOT / package).rglob("*.py")
+            for node in ast.walk(ast.parse(file.read_text(encoding="utf-8")))
+            if wanted(node)
+        }
+
+    def is_foreign(node):
+        return isinstance(node, ast.Attribute) and ast.unparse(node.value) != "self"
+
+    theirs = private(
+        "decpomdp_envs", lambda node: isinstance(node, ast.Attribute | ast.FunctionDef)
+    )
+    read = private("planners", is_foreign) & theirs
+
+    assert {name for name in read if name[0] == "_" != name[1]} <= {"_asdict", "_replace"}

@@ -15,7 +15,7 @@ from decpomdp_envs.errors import ControllerError, checked_horizon, is_whole
 from decpomdp_envs.files import PathLike, write_text
 from decpomdp_envs.loading import ModelLike, as_model
 from decpomdp_envs.model.names import Names, is_list, is_unnamed, numerals
-from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
+from decpomdp_envs.model.protocols import Team
 from decpomdp_envs.sparse import Floats
 
 
@@ -116,7 +116,7 @@ class Controller:
             )
         return self._loop_to + (decision - self._loop_to) % (self.stages - self._loop_to)
 
-    def _horizon_on(self, model: DecPOMDP, horizon: object) -> int | float:
+    def _horizon_on(self, model: Team, horizon: object) -> int | float:
         """Check that the controller fits `model` and lasts for `horizon`; None means its own."""
         self._require_fit(model)
         if horizon is None:
@@ -129,11 +129,11 @@ class Controller:
             )
         return checked
 
-    def _require_fit(self, model: DecPOMDP) -> None:
-        if self.num_agents != model.num_agents:
+    def _require_fit(self, model: Team) -> None:
+        if self.num_agents != len(model.actions):
             raise ControllerError(
                 f"the controller has {self.num_agents} agents and the model has "
-                f"{model.num_agents}; {_REFIT}"
+                f"{len(model.actions)}; {_REFIT}"
             )
         for agent in range(self.num_agents):
             _require_same(self._actions[agent], model.actions[agent], "actions", agent)

@@ -107,10 +107,37 @@ class AgentPolicy:
         self.memory = rules.next_memory.item(entry)
         return rules.action.item(entry)
 
-    def act_many(self, decision: int, observations: Ints, memory: Ints) -> tuple[Ints, Ints]:
-        """The actions and next memories of many episodes, whose memory the caller keeps."""
-        rules = self._rules
-        entries = rules.row(self._controller._stage_at(decision), observations, memory)
-        if not self._deterministic:
-            entries = self._sampler.draw_many(entries, self._rng.random(entries.size))
-        return rules.action.take(entries), rules.next_memory.take(entries)
+
+class BatchPolicy:
+    """A whole controller in many episodes at once. Each agent draws from its own stream."""
+
+    def __init__(self, controller: Controller, seed: int | None) -> None:
+        self._controller, team = controller, controller._rules
+        distinct = list({id(rules): rules for rules in team}.values())
+        lengths = [np.diff(rules.row_start) for rules in distinct]
+        starts = np.cumsum([0, *map(len, lengths)]).tolist()
+        first_row = dict(zip(map(id, distinct), starts, strict=False))
+        self._first_row = np.c_[[first_row[id(rules)] for rules in team]]
+        self._rows_a_stage = np.c_[[rules.row(1, 0, 0) for rules in team]]
+        self._memory_size = np.c_[list(controller.memory)]
+        self._action, self._next_memory, probability = (
+            np.concatenate([getattr(rules, column) for rules in distinct])
+            for column in ("action", "next_memory", "probability")
+        )
+        self._sampler = RowSampler(np.concatenate([[0], *lengths]).cumsum(), probability)
+        self._rngs = {
+            agent: generator(seed, Stream.POLICY, agent)
+            for agent, rules in enumerate(team)
+            if not rules.deterministic
+        }
+
+    def act(self, decision: int, observations: Ints, memory: Ints | int) -> tuple[Ints, Ints]:
+        """The actions and next memories. All arrays are `[agents, episodes]`."""
+        entries = observations * self._memory_size + memory
+        entries += self._first_row + self._controller._stage_at(decision) * self._rows_a_stage
+        if self._rngs:
+            uniforms = np.zeros(entries.shape)
+            for agent, rng in self._rngs.items():
+                rng.random(out=uniforms[agent])
+            entries = self._sampler.draw_many(entries, uniforms)
+        return self._action.take(entries), self._next_memory.take(entries)

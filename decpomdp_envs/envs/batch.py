@@ -51,48 +51,49 @@ def batch_env(
 class Episodes(Progress):
     """Many episodes at the same stage, in indices."""
 
-    states: Ints  # [episodes]
+    state: Any  # the simulator's
     seen: Ints  # [agents, episodes]
-    actions: Sequence[Any]  # an array for each agent, or None before the first decision
+    actions: Ints | None  # [agents, episodes]; None before the first decision
     rewards: Floats  # [episodes]
 
     def begin(self, count: int, rng: np.random.Generator) -> None:
-        """Draw `count` first situations."""
-        self.states, self.seen = self.setup.dynamics.begin_many(rng.random(count))
-        self.actions, self.rewards = [None] * len(self.seen), np.zeros(count)
+        """Draw the first states and observations of `count` episodes."""
+        self.state, self.seen, self.rewards, _ = self.setup.simulator.begin(count, rng)
+        self.actions = None
         self._restart()
 
-    def step(self, actions: Sequence[Ints], rng: np.random.Generator) -> Floats:
+    def step(self, actions: Ints, rng: np.random.Generator) -> Floats:
         """Make one decision in every episode, and return the teams' rewards."""
-        dynamics, uniforms = self.setup.dynamics, rng.random(self.states.size)
-        self.states, self.seen, self.rewards = dynamics.step_many(self.states, actions, uniforms)
+        simulator = self.setup.simulator
+        self.state, self.seen, self.rewards, ended = simulator.step(self.state, actions, rng)
         self.actions = actions
-        self._count_decision()
+        self._count_decision(bool(ended[0] and ended.all()))
         return self.rewards.copy()
 
     def observations(self) -> tuple[Any, ...]:
         """Each agent's observations, newly encoded."""
-        return tuple(
-            encoder.encode_many(self.seen[agent], self.stage, self.actions[agent])
-            for agent, encoder in enumerate(self.setup.encoders)
-        )
+        return tuple(self.setup.team_encoder.encode(self.seen, self.stage, self.actions))
+
+    def variables(self) -> Ints:
+        """`[variables, episodes]`, the values of the state variables."""
+        return self.setup.simulator.variables(self.state)
 
     def encoded_state(self) -> Vectors:
         """The states, newly encoded."""
         self.require_begun()
-        return self.setup.state_encoder.encode_many(self.states, self.stage, None)
+        return self.setup.encode_states(self.state, self.stage)
 
     def frame(self) -> tuple[Any, ...] | None:
         """Each episode's present moment in the chosen render mode."""
         self.require_begun()
         if self.setup.render_mode is None:
             return self.setup.renderer.frame(self._moment(0))
-        return tuple(self.setup.renderer.frame(self._moment(i)) for i in range(self.states.size))
+        return tuple(self.setup.renderer.frame(self._moment(i)) for i in range(self.rewards.size))
 
     def _moment(self, index: int) -> Moment:
-        actions = [own.item(index) for own in self.actions] if self.stage else None
-        seen = self.seen[:, index].tolist()
-        return Moment(self.stage, self.states.item(index), seen, actions, self.rewards.item(index))
+        actions = None if self.actions is None else self.actions[:, index].tolist()
+        state, seen = self.variables()[:, index].tolist(), self.seen[:, index].tolist()
+        return Moment(self.stage, state, seen, actions, self.rewards.item(index))
 
 
 class BatchEnv(GymView, VectorEnv[Any, Any, Any]):
@@ -106,6 +107,9 @@ class BatchEnv(GymView, VectorEnv[Any, Any, Any]):
         )
         self._episode = Episodes(setup)
         self._describe(setup)
+        self._fewest_actions = min(setup.own_action_counts)
+        self._own_counts = np.array(setup.own_action_counts)[:, None]
+        self._counts = np.array(setup.action_counts, np.uint64)
         self._autoreset_mode = self.metadata["autoreset_mode"] = autoreset_mode
         self.num_envs, self.n_agents = num_envs, len(setup.agents)
         self.single_observation_space = spaces.Tuple(setup.observation_spaces())
@@ -137,8 +141,7 @@ class BatchEnv(GymView, VectorEnv[Any, Any, Any]):
             return self.reset()[0], np.zeros(count), *self._flags(), {}
         episodes.require_running()
         episodes.setup.require_team(actions)
-        chosen = [self._own_actions(agent, own) for agent, own in enumerate(actions)]
-        rewards = episodes.step(chosen, self.np_random)
+        rewards = episodes.step(self._own_actions(actions), self.np_random)
         observations, flags = episodes.observations(), self._flags()
         if episodes.running or self._autoreset_mode is not AutoresetMode.SAME_STEP:
             return observations, rewards, *flags, {}
@@ -151,22 +154,25 @@ class BatchEnv(GymView, VectorEnv[Any, Any, Any]):
         terminated = np.ones(count, bool) if episodes.terminated else np.zeros(count, bool)
         return terminated, np.ones(count, bool) if episodes.truncated else np.zeros(count, bool)
 
-    def _own_actions(self, agent: int, given: Any) -> Ints:
-        setup = self._episode.setup
-        try:
-            array = np.asarray(given)
-        except ValueError:
-            raise setup.action_error(agent, given) from None
-        if array.shape != (self.num_envs,) or array.dtype.kind not in "iu":
-            raise InputError(
-                f"{setup.agents[agent]}'s actions must be {self.num_envs} whole numbers, one for "
-                f"each copy; got shape {array.shape} and dtype {array.dtype}"
-            )
-        actions = array.astype(np.int64)
+    def _own_actions(self, given: Sequence[Any]) -> Ints:
+        """The checked actions, `[agents, copies]`, with padding replaced by action 0."""
+        setup, actions = self._episode.setup, np.empty((self.n_agents, self.num_envs), np.int64)
+        for agent, own in enumerate(given):
+            try:
+                array = np.asarray(own)
+            except ValueError:
+                raise setup.action_error(agent, own) from None
+            if array.shape != (self.num_envs,) or array.dtype.kind not in "iu":
+                raise InputError(
+                    f"{setup.agents[agent]}'s actions must be {self.num_envs} whole numbers, one "
+                    f"for each copy; got shape {array.shape} and dtype {array.dtype}"
+                )
+            actions[agent] = array
         # Read without a sign, a negative action is the largest, so one pass finds both faults.
-        worst = actions.view(np.uint64).argmax()
-        if not 0 <= actions.item(worst) < setup.action_counts[agent]:
-            raise setup.action_error(agent, array[worst])
-        if actions.item(worst) >= setup.own_action_counts[agent]:
-            actions[actions >= setup.own_action_counts[agent]] = 0
+        unsigned = actions.view(np.uint64)
+        if unsigned.item(unsigned.argmax()) >= self._fewest_actions:
+            for agent in np.flatnonzero(unsigned.max(axis=1) >= self._counts).tolist():
+                raise setup.action_error(agent, given[agent][int(unsigned[agent].argmax())])
+            if setup.pad:
+                actions[actions >= self._own_counts] = 0
         return actions

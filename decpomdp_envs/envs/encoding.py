@@ -1,6 +1,7 @@
 """How observations and states reach a learner: as bare indices, or as vectors of blocks."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,7 @@ class IndexEncoder:
 
     def encode_many(self, indices: Ints, stage: int, last_actions: Ints | None) -> Ints:
         """A copy of the indices."""
-        return indices.copy()
+        return indices.astype(np.int64)
 
 
 class VectorEncoder:
@@ -70,11 +71,45 @@ class VectorEncoder:
         return vector
 
     def encode_many(self, indices: Ints, stage: int, last_actions: Ints | None) -> Vectors:
-        """One vector a row, for many episodes at the same stage."""
-        shared = self.encode(0, stage, None)
+        """One vector a row, for many episodes at the same stage.
+
+        `indices` is `[episodes]`, or `[ones, episodes]` for several ones in the first block.
+        """
+        shared, count = self.encode(0, stage, None), indices.shape[-1]
         shared[0] = 0.0
-        vectors, rows = np.tile(shared, (indices.size, 1)), np.arange(indices.size)
-        vectors[rows, indices] = 1.0
+        if indices.ndim == 1 and 4 * self.count <= count:  # copying whole vectors is quicker
+            table = np.eye(self.count, self.width, dtype=np.float32) + shared
+            vectors = table.take(indices, axis=0)
+        else:
+            vectors = np.tile(shared, (count, 1))
+            vectors[np.arange(count), indices] = 1.0
         if self._has_action and last_actions is not None:
-            vectors[rows, self._action_offset + last_actions] = 1.0
+            vectors[np.arange(count), self._action_offset + last_actions] = 1.0
         return vectors
+
+
+Encoder = IndexEncoder | VectorEncoder
+
+
+class TeamEncoder:
+    """Encodes all agents' observations, with one call for the agents that share an encoder."""
+
+    def __init__(self, encoders: Sequence[Encoder]) -> None:
+        members: dict[Encoder, list[int]] = {}
+        for agent, encoder in enumerate(encoders):
+            members.setdefault(encoder, []).append(agent)
+        self._groups: list[tuple[Encoder, Any]] = [
+            (encoder, np.array(own) if len(members) > 1 else slice(None))
+            for encoder, own in members.items()
+        ]
+        self._places = np.argsort(np.concatenate(list(members.values()))).tolist()
+
+    def encode(self, seen: Ints, stage: int, last_actions: Ints | None) -> list[Any]:
+        """An item for each agent. Both arrays are `[agents]`, or `[agents, episodes]`."""
+        items: list[Any] = []
+        for encoder, members in self._groups:
+            own = seen[members]
+            actions = None if last_actions is None else last_actions[members].ravel()
+            encoded = encoder.encode_many(own.ravel(), stage, actions)
+            items += list(encoded.reshape(own.shape + encoded.shape[1:]))
+        return items if len(self._groups) == 1 else [items[place] for place in self._places]

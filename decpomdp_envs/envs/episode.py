@@ -11,6 +11,8 @@ from decpomdp_envs.errors import InputError
 from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
 from decpomdp_envs.rendering.moment import Moment
 
+_FEW_AGENTS = 8  # up to this many are encoded sooner one by one
+
 
 class Progress:
     """How far an episode has come, and how it ended."""
@@ -45,9 +47,9 @@ class Progress:
         self.begun = self.running = True
         self.terminated = self.truncated = False
 
-    def _count_decision(self) -> None:
+    def _count_decision(self, ended: bool) -> None:
         self.stage += 1
-        if self.stage == self.setup.horizon:
+        if ended or self.stage == self.setup.horizon:
             self.running, self.terminated = False, True
         elif self.max_cycles is not None and self.stage >= self.max_cycles:
             self.running, self.truncated = False, True
@@ -56,39 +58,48 @@ class Progress:
 class Episode(Progress):
     """One episode, in indices. The view holds the generator and checks the actions."""
 
-    state: int
+    state: Any  # the simulator's
     seen: list[int]
     actions: list[Any]  # None for each agent before the first decision
     reward: float
 
     def begin(self, rng: np.random.Generator) -> None:
         """Draw the first situation."""
-        self.state, self.seen = self.setup.dynamics.begin(rng.random())
+        self.state, self.seen = self.setup.simulator.begin_one(rng)
         self.actions, self.reward = [None] * len(self.seen), 0.0
         self._restart()
 
     def step(self, actions: list[int], rng: np.random.Generator) -> float:
         """Make one decision, and return the team's reward."""
-        dynamics = self.setup.dynamics
-        self.state, self.seen, self.reward = dynamics.step(self.state, actions, rng.random())
+        simulator = self.setup.simulator
+        self.state, self.seen, self.reward, ended = simulator.step_one(self.state, actions, rng)
         self.actions = actions
-        self._count_decision()
+        self._count_decision(ended)
         return self.reward
 
     def observation(self, agent: int) -> Any:
         """The agent's observation, newly encoded."""
         return self.setup.encoders[agent].encode(self.seen[agent], self.stage, self.actions[agent])
 
+    def observations(self) -> list[Any]:
+        """Each agent's observation, newly encoded."""
+        setup = self.setup
+        if len(self.seen) <= _FEW_AGENTS:
+            return list(map(self.observation, range(len(self.seen))))
+        actions = np.array(self.actions) if setup.last_action and self.stage else None
+        return setup.team_encoder.encode(np.array(self.seen), self.stage, actions)
+
     def encoded_state(self) -> Vectors:
         """The state, newly encoded."""
         self.require_begun()
-        return self.setup.state_encoder.encode(self.state, self.stage, None)
+        return self.setup.encode_states(self.state, self.stage)[0]
 
     def moment(self) -> Moment:
         """What there is to show."""
         self.require_begun()
         actions = self.actions if self.stage else None
-        return Moment(self.stage, self.state, self.seen, actions, self.reward)
+        state = self.setup.simulator.variables(self.state)[:, 0].tolist()
+        return Moment(self.stage, state, self.seen, actions, self.reward)
 
     def frame(self) -> Any:
         """The present moment in the chosen render mode."""

@@ -86,12 +86,11 @@ class TeamEnv(GymView, gymnasium.Env[Any, Any]):
         episode = self._episode
         episode.require_running()
         episode.setup.require_team(action)
-        chosen = [episode.setup.own_action(agent, own) for agent, own in enumerate(action)]
-        reward = episode.step(chosen, self.np_random)
+        reward = episode.step(episode.setup.own_actions(action), self.np_random)
         return self._observations(), reward, episode.terminated, episode.truncated, {}
 
     def _observations(self) -> tuple[Any, ...]:
-        return tuple(map(self._episode.observation, range(self.n_agents)))
+        return tuple(self._episode.observations())
 
 
 class AgentEnv(GymView, gymnasium.Env[Any, Any]):

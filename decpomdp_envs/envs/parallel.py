@@ -111,8 +111,7 @@ class ParallelEnv(ZooView, pettingzoo.ParallelEnv):
     ) -> tuple[ByAgent, ByAgent]:
         """Begin an episode. A seed fixes it; without one the random stream goes on."""
         self._begin(seed)
-        observe = self._episode.observation
-        observations = {name: observe(agent) for name, agent in self._numbers.items()}
+        observations = dict(zip(self._numbers, self._episode.observations(), strict=True))
         return observations, {name: {} for name in observations}
 
     def step(
@@ -123,18 +122,16 @@ class ParallelEnv(ZooView, pettingzoo.ParallelEnv):
         episode.require_running()
         if not isinstance(actions, dict | Mapping) or actions.keys() != numbers.keys():
             raise self._team_error(actions)
-        own_action = episode.setup.own_action
-        chosen = [own_action(agent, actions[name]) for name, agent in numbers.items()]
-        reward = episode.step(chosen, self._rng)
+        reward = episode.step(episode.setup.own_actions(map(actions.get, numbers)), self._rng)
         if not episode.running:
             self.agents = []
-        observations: ByAgent = {}
-        rewards, terminations, truncations = {}, {}, {}
-        infos: ByAgent = {}
-        for name, agent in numbers.items():
-            observations[name], rewards[name], infos[name] = episode.observation(agent), reward, {}
-            terminations[name], truncations[name] = episode.terminated, episode.truncated
-        return observations, rewards, terminations, truncations, infos
+        return (
+            dict(zip(numbers, episode.observations())),  # noqa: B905
+            dict.fromkeys(numbers, reward),
+            dict.fromkeys(numbers, episode.terminated),
+            dict.fromkeys(numbers, episode.truncated),
+            {name: {} for name in numbers},
+        )
 
     def _team_error(self, actions: Any) -> InputError:
         if not isinstance(actions, Mapping):

@@ -1,17 +1,17 @@
 """What all views of a task share: the checked options, and the spaces that follow from them."""
 
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
 from decpomdp_envs.controllers.policy import agent_names
-from decpomdp_envs.envs.encoding import IndexEncoder, VectorEncoder
+from decpomdp_envs.envs.encoding import Encoder, IndexEncoder, TeamEncoder, VectorEncoder, Vectors
 from decpomdp_envs.errors import InputError, checked_horizon, whole_number
 from decpomdp_envs.loading import ModelLike, load
-from decpomdp_envs.model.tabular.simulator import Dynamics
+from decpomdp_envs.model.protocols import action_counts, observation_counts
 from decpomdp_envs.rendering.frames import Renderer, render_modes
 
 
@@ -47,18 +47,21 @@ class Setup:
         self.render_mode = render_mode
         self.renderer = Renderer(model, self.horizon, render_mode)
         self.agents = agent_names(model.num_agents)
-        self.own_action_counts = model._action_counts
-        self.action_counts = self._padded(model._action_counts)
-        self.encoders: list[IndexEncoder | VectorEncoder] = [
-            IndexEncoder(seen + 1)
+        self.own_action_counts = action_counts(model)
+        self.action_counts = self._padded(self.own_action_counts)
+        sizes = list(zip(self._padded(observation_counts(model)), self.action_counts, strict=True))
+        distinct: dict[tuple[int, int], Encoder] = {
+            (seen, actions): IndexEncoder(seen + 1)
             if encoding == "index"
             else VectorEncoder(seen + 1, self.horizon, stage, actions if last_action else 0)
-            for seen, actions in zip(
-                self._padded(model._observation_counts), self.action_counts, strict=True
-            )
-        ]
-        self.state_encoder = VectorEncoder(len(model.states), self.horizon, stage, 0)
-        self.dynamics = Dynamics(model)
+            for seen, actions in set(sizes)
+        }
+        self.encoders = [distinct[own] for own in sizes]
+        self.team_encoder = TeamEncoder(self.encoders)
+        self.simulator = model._simulator()
+        variables = self.simulator.variable_sizes
+        self.state_encoder = VectorEncoder(sum(variables), self.horizon, stage, 0)
+        self._variable_starts = np.cumsum([0, *variables[:-1]])[: len(variables), None]
 
     @property
     def has_equal_spaces(self) -> bool:
@@ -83,6 +86,20 @@ class Setup:
     def action_spaces(self) -> list[spaces.Space[Any]]:
         """A new action space for each agent."""
         return [spaces.Discrete(count) for count in self.action_counts]
+
+    def encode_states(self, state: Any, stage: int) -> Vectors:
+        """`[episodes, width]`: a one-hot block for each state variable, and the stage's block."""
+        ones = self._variable_starts + self.simulator.variables(state)
+        return self.state_encoder.encode_many(ones, stage, None)
+
+    def own_actions(self, actions: Iterable[Any]) -> list[int]:
+        """`own_action` for each agent in turn."""
+        chosen = list(actions)
+        if set(map(type, chosen)) <= {int, np.int64}:  # the usual case needs no call an agent
+            chosen = list(map(int, chosen))
+            if min(chosen) >= 0 and all(map(operator.lt, chosen, self.own_action_counts)):
+                return chosen
+        return [self.own_action(agent, own) for agent, own in enumerate(chosen)]
 
     def own_action(self, agent: int, action: Any) -> int:
         """Check an action, and return the one that it acts as: padding acts as action 0."""

@@ -22,7 +22,7 @@ _RESERVED = {"agents", "discount", "actions", "observations", "T", "O", "R", "un
 def write(model: DecPOMDP, file: BinaryIO) -> None:
     """Write `model`, or refuse it if the format cannot hold it."""
     try:
-        if model._has_first_observations:
+        if any(model._has_first_observations):
             raise ModelError("its agents observe something before their first decision")
         moves, sights = matrices.separate(model._outcomes, model.states, model.actions)
     except ModelError as error:

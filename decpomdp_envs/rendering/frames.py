@@ -53,7 +53,7 @@ class Renderer:
         if self._mode == "ansi":
             return describe(self._model, self._horizon, moment)
         if self._mode == "rgb_array" and self._scene is not None:
-            return self._scene.draw(load(self._scene.builtin).states[moment.state], moment)
+            return self._scene.draw(load(self._scene.builtin).states[moment.state[0]], moment)
         warnings.warn(
             'nothing to render: make the environment with render_mode="ansi" or "rgb_array"',
             stacklevel=4,

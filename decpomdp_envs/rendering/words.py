@@ -18,7 +18,7 @@ def describe(model: DecPOMDP, horizon: int | float, moment: Moment) -> str:
     """A line for the stage, state and reward, and one for each agent."""
     of_horizon = "" if horizon == math.inf else f" of {horizon}"
     paid = "" if moment.actions is None else f", reward {moment.reward:g}"
-    lines = [f"stage {moment.stage}{of_horizon}: state {model.states[moment.state]}{paid}"]
+    lines = [f"stage {moment.stage}{of_horizon}: state {model.states[moment.state[0]]}{paid}"]
     for agent, seen in enumerate(moment.observations):
         did = f"did {model.actions[agent][moment.actions[agent]]}, " if moment.actions else ""
         lines.append(f"  agent_{agent} {did}observes {observation_name(model, agent, seen)}")

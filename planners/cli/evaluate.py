@@ -6,6 +6,7 @@ import typer
 
 import planners
 from decpomdp_envs import Controller
+from decpomdp_envs.accessors import horizon_on
 from planners.cli import arguments, output
 
 commands = typer.Typer()
@@ -27,7 +28,7 @@ def evaluate(
     """Compute a controller's exact value."""
     model = arguments.load_model(source, discount, params)
     controller = Controller.load(controller_file)
-    decisions = controller._horizon_on(model, arguments.parse_optional_horizon(horizon))
+    decisions = horizon_on(controller, model, arguments.parse_optional_horizon(horizon))
     value = planners.evaluate(model, controller, horizon=decisions, risk=risk)
     output.note_own_discount(model, discount)
     fields = {"value": value, "horizon": decisions, "discount": model.discount, "risk": risk}

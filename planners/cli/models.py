@@ -5,9 +5,11 @@ from typing import Annotated, Any
 import typer
 
 from decpomdp_envs import DecPOMDP
+from decpomdp_envs.accessors import has_first_observations, outcomes_of
 from decpomdp_envs.benchmarks.registry import BENCHMARKS, Benchmark, build
 from decpomdp_envs.loading import save
 from decpomdp_envs.model.names import Names, is_unnamed
+from decpomdp_envs.model.protocols import action_counts, observation_counts
 from planners.cli.arguments import Discount, Json, Model, Params, load_model
 from planners.cli.output import note, note_own_discount, print_fields, print_json
 
@@ -55,7 +57,7 @@ def info(
     fields["discount"] = f"{model.discount:.15g}"
     fields["rewards"] = "{:g} to {:g}".format(*facts["reward_range"])
     fields["stored entries"] = f"{facts['entries']:,}"
-    if model._has_first_observations:
+    if any(has_first_observations(model)):
         fields["first observations"] = "given by the model"
     if model.samples:
         fields["estimate"] = f"from {model.samples:,} samples of each state and joint action"
@@ -85,8 +87,8 @@ def _sizes(model: DecPOMDP) -> dict[str, Any]:
     return {
         "agents": model.num_agents,
         "states": len(model.states),
-        "actions": model._action_counts,
-        "observations": model._observation_counts,
+        "actions": action_counts(model),
+        "observations": observation_counts(model),
     }
 
 
@@ -96,13 +98,13 @@ def _listing(benchmark: Benchmark) -> dict[str, Any]:
 
 
 def _facts(model: DecPOMDP) -> dict[str, Any]:
-    rewards = model._outcomes.reward
+    rewards = outcomes_of(model).reward
     return {
         **_sizes(model),
         "discount": model.discount,
         "reward_range": [float(rewards.min()), float(rewards.max())],
         "entries": rewards.size,
-        "first_observations": model._has_first_observations,
+        "first_observations": any(has_first_observations(model)),
         "samples": model.samples,
         "model_digest": model.digest,
     }

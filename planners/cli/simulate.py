@@ -7,6 +7,7 @@ import typer
 
 import planners
 from decpomdp_envs import Controller, ControllerPolicy, DecPOMDP, parallel_env
+from decpomdp_envs.accessors import horizon_on
 from decpomdp_envs.rendering.words import observation_name
 from decpomdp_envs.text import printable
 from planners.cli import arguments, output
@@ -36,7 +37,7 @@ def simulate(
 
     model = arguments.load_model(source, discount, params)
     controller = Controller.load(controller_file)
-    decisions = controller._horizon_on(model, arguments.parse_optional_horizon(horizon))
+    decisions = horizon_on(controller, model, arguments.parse_optional_horizon(horizon))
     check = planners.validate(
         model, controller, horizon=decisions, episodes=episodes, seed=seed, batched=batched
     )

@@ -7,8 +7,7 @@ from typing import Any
 from decpomdp_envs import Controller
 from planners.core.compiling import working_seconds
 from planners.core.result import Record, Result, Stopped
-from planners.core.task import Task
-from planners.evaluation.exact import evaluate
+from planners.evaluation.evaluator import Evaluator
 
 _MOST_RECORDS = 100_000
 
@@ -26,14 +25,18 @@ class Monitor:
     """
 
     def __init__(
-        self, task: Task, time_limit: float | None, callback: Callable[[Result], object] | None
+        self,
+        evaluator: Evaluator,
+        initial: Controller | None,
+        time_limit: float | None,
+        callback: Callable[[Result], object] | None,
     ) -> None:
         self.time_limit = time_limit
         self.settings: dict[str, Any] = {}
         self.history: list[Record] = []
         self.best: tuple[float, Controller] | None = None
         self.timed_out = False
-        self._task, self._callback = task, callback
+        self._evaluator, self._initial, self._callback = evaluator, initial, callback
         self._highest = self._floor = -math.inf
         self._began = working_seconds()
 
@@ -59,10 +62,10 @@ class Monitor:
 
         With the number of the `restart` that found it, a better one also enters the history.
         """
-        value = evaluate(self._task.model, controller, horizon=self._task.horizon)
-        if controller is self._task.initial:
+        value = self._evaluator.rank(controller)
+        if controller is self._initial:
             self._floor = value
-        rounding = 1e-13 * max(abs(value), abs(self._task.model.expected_reward).max())
+        rounding = self._evaluator.rounding(value)
         size, best_size = _size(controller), _size(self.best[1] if self.best else controller)
         if value > self._highest + (rounding if size > best_size else 0):
             self._highest, self.best = value, (value, controller)
@@ -82,7 +85,8 @@ class Monitor:
         """The best result so far. At least one controller must have been offered."""
         assert self.best is not None
         history, settings = tuple(self.history), dict(self.settings)
-        return Result(*self.best, history, stopped, settings, self.seconds())
+        score = self._evaluator.score(self.best[1], self.best[0], final=True)
+        return Result(score.value, self.best[1], history, stopped, settings, self.seconds())
 
 
 def _size(controller: Controller) -> tuple[int, int]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from decpomdp_envs import Controller, DecPOMDP, limits
 from decpomdp_envs.controllers.agent_rules import AgentRules
+from decpomdp_envs.model.protocols import action_counts, observation_counts
 from planners.core.monitor import Monitor
 from planners.core.result import Record
 from planners.core.task import Task
@@ -26,7 +27,7 @@ def uniform_controller(model: DecPOMDP, horizon: int | float) -> Controller:
     """Uniformly random actions, with no memory."""
     stages = 1 if horizon == math.inf else int(horizon)
     rules = []
-    for actions, observations in zip(model._action_counts, model._observation_counts, strict=True):
+    for actions, observations in zip(action_counts(model), observation_counts(model), strict=True):
         entries = stages * (observations + 1) * actions
         limits.require_memory(100 * entries, "the random controller", "use a shorter horizon")
         table = np.full((stages, observations + 1, 1, actions, 1), 1 / actions)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from decpomdp_envs import Controller, InputError
+from decpomdp_envs.accessors import horizon_on
 from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.errors import checked_horizon, checked_time_limit, whole_number
 from decpomdp_envs.files import PathLike
@@ -12,6 +13,7 @@ from planners.core.monitor import Monitor, StoppedByCallback
 from planners.core.registry import resolve_planner
 from planners.core.result import Interrupted, Result
 from planners.core.task import Task, checked_jobs, checked_memory
+from planners.objectives.expected_return import ExactReturn
 
 
 def solve(
@@ -71,7 +73,7 @@ def solve(
         executor=executor,
     )
     check(task)
-    monitor = Monitor(task, checked_time_limit(time_limit), callback)
+    monitor = Monitor(ExactReturn(task), task.initial, checked_time_limit(time_limit), callback)
     monitor.settings["planner"] = name
     try:
         if task.initial is not None:
@@ -96,7 +98,7 @@ def _checked_options(options: object) -> dict[str, Any]:
 
 
 def _require_usable(initial: Controller, task: Task) -> None:
-    initial._horizon_on(task.model, task.horizon)
+    horizon_on(initial, task.model, task.horizon)
     if task.memory is not None and any(map(int.__gt__, initial.memory, task.memory)):
         raise InputError(
             f"the initial controller has memory {initial.memory}, more than the {task.memory} "

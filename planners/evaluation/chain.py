@@ -13,7 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp_envs import Controller, DecPOMDP
+from decpomdp_envs.accessors import first_of, outcomes_of, rules_of
 from decpomdp_envs.errors import TooLargeError
+from decpomdp_envs.model.protocols import observation_counts
 from decpomdp_envs.sparse import Floats, Ints, frozen
 
 
@@ -32,7 +34,7 @@ class Chain:
     """Packs nodes into keys, and says how keys branch. The controller must fit the model."""
 
     def __init__(self, model: DecPOMDP, controller: Controller) -> None:
-        self._model, self._rules = model, controller._rules
+        self._model, self._rules = model, rules_of(controller)
         self._signals = [max(own.observations + 1, own.actions) for own in self._rules]
         radices = [len(model.states), *self._signals, *controller.memory]
         if math.prod(radices) >= 2**63:
@@ -49,15 +51,15 @@ class Chain:
             )
         ]
         self._no_reward = frozen(np.zeros(max(own.action.size for own in self._rules)), float)
-        outcomes = model._outcomes
-        seen = np.unravel_index(outcomes.observation, model._observation_counts)
+        outcomes = outcomes_of(model)
+        seen = np.unravel_index(outcomes.observation, observation_counts(model))
         self._outcome_shift = outcomes.next_state + sum(
             own * unit for own, unit in zip(seen, self._signal_unit, strict=True)
         )
 
     def first(self) -> tuple[Ints, Floats]:
         """The keys at the first decision, and their probabilities."""
-        first = self._model._first
+        first = first_of(self._model)
         return first.state + first.observations @ self._signal_unit, first.probability
 
     def state(self, keys: Ints) -> Ints:
@@ -101,7 +103,7 @@ class Chain:
         joint = np.zeros_like(keys)
         for agent, rules in enumerate(self._rules):
             joint = joint * rules.actions + self.signal(keys, agent)
-        outcomes = self._model._outcomes
+        outcomes = outcomes_of(self._model)
         return Branching(
             joint * len(self._model.states) + self.state(keys),
             keys - self.without_memory(keys),

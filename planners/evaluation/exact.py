@@ -5,6 +5,7 @@ from collections import deque
 from typing import NamedTuple
 
 from decpomdp_envs import Controller, DecPOMDP
+from decpomdp_envs.accessors import horizon_on
 from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.errors import finite_number
 from decpomdp_envs.files import PathLike
@@ -44,7 +45,7 @@ def evaluate(
             numbers seek risk and negative ones avoid it.
     """
     model, controller = as_model(model), as_controller(controller)
-    horizon = controller._horizon_on(model, horizon)
+    horizon = horizon_on(controller, model, horizon)
     risk = finite_number(risk, "risk")
     if risk != 0:
         return float(_ending(model, controller, horizon, risk)[forward.MEAN])
@@ -55,7 +56,7 @@ def evaluate(
 
 def moments(model: DecPOMDP, controller: Controller, horizon: int | float | None) -> Moments:
     """The mean, variance and extremes of the discounted return."""
-    ending = _ending(model, controller, controller._horizon_on(model, horizon), 0.0)
+    ending = _ending(model, controller, horizon_on(controller, model, horizon), 0.0)
     return Moments(*ending[forward.MEAN :].tolist())
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp_envs import Controller, DecPOMDP, limits
+from decpomdp_envs.accessors import stage_at
 from decpomdp_envs.sparse import Floats, Ints
 from planners.core.compiling import kernel
 from planners.evaluation.chain import Branching, Chain
@@ -35,7 +36,7 @@ def walk(
     for decision in range(horizon):
         yield nodes
         is_last = decision == horizon - 1
-        *agents, world = chain.steps(controller._stage_at(decision), forget=is_last)
+        *agents, world = chain.steps(stage_at(controller, decision), forget=is_last)
         for step in agents:
             nodes = _advance(nodes, step(nodes.keys), 0.0, risk)
         branching = world(nodes.keys)

@@ -12,7 +12,9 @@ import numpy as np
 import scipy.sparse
 
 from decpomdp_envs import Controller, DecPOMDP
+from decpomdp_envs.accessors import rules_of, stage_at
 from decpomdp_envs.controllers.agent_rules import AgentRules
+from decpomdp_envs.model.protocols import action_counts
 from decpomdp_envs.sparse import Floats, Ints, gather_rows
 from planners.evaluation.chain import Chain
 from planners.evaluation.forward import MASS, MEAN, Nodes, require_room
@@ -40,9 +42,9 @@ def mean_return(
     value = float((nodes.statistics[:, MASS] * nodes.statistics[:, MEAN]).sum())
     live, grids = _as_grids(chain, nodes, model.num_agents)
     for decision in decisions:
-        stage, is_last = controller._stage_at(decision), decision == decisions[-1]
+        stage, is_last = stage_at(controller, decision), decision == decisions[-1]
         moves = []
-        for agent, rules in enumerate(controller._rules):
+        for agent, rules in enumerate(rules_of(controller)):
             seen = np.unique([sight[1][agent] for sight in grids])
             live[agent], own = _moves(rules, stage, seen, live[agent], is_last)
             moves.append(own)
@@ -86,7 +88,7 @@ def _stage(
     reward, following = 0.0, dict[_Sight, Floats]()
     for state in sorted({state for state, _ in grids}):
         held = sum(grid.size for grid in grids.values())
-        require_room(8 * (held + size * (len(following) + math.prod(model._action_counts) + 2)))
+        require_room(8 * (held + size * (len(following) + math.prod(action_counts(model)) + 2)))
         chosen: defaultdict[tuple[int, ...], Floats | float] = defaultdict(float)
         for sight in [sight for sight in grids if sight[0] == state]:
             _choose(

@@ -7,6 +7,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from decpomdp_envs import Controller, DecPOMDP, limits
+from decpomdp_envs.accessors import stage_at
 from decpomdp_envs.sparse import Floats, Ints, gather_rows
 from planners.evaluation.chain import Chain
 
@@ -20,7 +21,7 @@ def infinite_horizon_value(model: DecPOMDP, controller: Controller) -> float:
     """Solve `v = r + discount * P v` over the nodes that the controller reaches."""
     chain = Chain(model, controller)
     first_keys, first_probability = chain.first()
-    following = [controller._stage_at(stage + 1) for stage in range(controller.stages)]
+    following = [stage_at(controller, stage + 1) for stage in range(controller.stages)]
     reached = _reached(chain, first_keys, following)
     offsets = np.cumsum([0, *(keys.size for keys in reached)])
     rewards, blocks = [], []

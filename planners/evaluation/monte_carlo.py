@@ -10,11 +10,15 @@ import gymnasium
 import numpy as np
 import pettingzoo
 
-from decpomdp_envs import Controller, ControllerPolicy, DecPOMDP, InputError, batch_env
-from decpomdp_envs.controllers.policy import AgentPolicy
+from decpomdp_envs import Controller, ControllerPolicy, DecPOMDP, InputError
+from decpomdp_envs.accessors import horizon_on
+from decpomdp_envs.controllers.policy import BatchPolicy
+from decpomdp_envs.envs.batch import Episodes
 from decpomdp_envs.envs.episode import progress_of
 from decpomdp_envs.envs.gym import AgentEnv
+from decpomdp_envs.envs.setup import Setup
 from decpomdp_envs.errors import whole_number
+from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import Floats, Ints
 from planners.evaluation.infinite import cut_horizon
 
@@ -82,7 +86,7 @@ def simulate(
     if isinstance(policy, ControllerPolicy):
         if isinstance(env.unwrapped, AgentEnv):
             raise InputError("a controller acts for the whole team; simulate it in a parallel_env")
-        policy.controller._horizon_on(model, progress.length)
+        horizon_on(policy.controller, model, progress.length)
     if not callable(policy):
         raise InputError(
             "the policy must be a function from observations to actions, or a Controller; "
@@ -118,33 +122,21 @@ def run_episodes(env: Any, policy: Policy, decisions: int, episodes: int, seed: 
 def run_batches(
     model: DecPOMDP, controller: Controller, decisions: int, episodes: int, seed: int
 ) -> Tally:
-    """Run `controller` in `batch_env`, thousands of episodes at a time."""
-    env = batch_env(model, decisions, num_envs=min(episodes, _BATCH), encoding="index", stage=None)
-    team = [AgentPolicy(controller, agent, seed) for agent in range(model.num_agents)]
-    tally = Tally()
+    """Run `controller` on the simulator of `batch_env`, thousands of episodes at a time."""
+    running = Episodes(Setup(model, decisions, encoding="index", stage=None))
+    policy, rng, tally = BatchPolicy(controller, seed), generator(seed, Stream.ENVIRONMENT), Tally()
+    count = min(episodes, _BATCH)
     for size in _batch_sizes(episodes):
-        observations, _ = env.reset(seed=None if tally.count else seed)
-        memory: list[Ints] = [np.zeros(env.num_envs, np.int64) for _ in team]
-        totals, turnovers = np.zeros((2, env.num_envs))
+        running.begin(count, rng)
+        memory: Ints | int = 0
+        totals, turnovers = np.zeros((2, count))
         for decision in range(decisions):
-            actions, memory = act_together(team, decision, observations, memory)
-            observations, rewards, *_ = env.step(actions)
-            rewards *= model.discount**decision
+            actions, memory = policy.act(decision, running.seen, memory)
+            rewards = running.step(actions, rng) * model.discount**decision
             totals += rewards
             turnovers += np.abs(rewards)
         tally.add(totals[:size], turnovers[:size])
     return tally
-
-
-def act_together(
-    team: list[AgentPolicy], decision: int, observations: Any, memory: list[Ints]
-) -> tuple[list[Ints], list[Ints]]:
-    """Each agent's actions and next memories, in many episodes."""
-    choices = [
-        policy.act_many(decision, observations[agent], memory[agent])
-        for agent, policy in enumerate(team)
-    ]
-    return [actions for actions, _ in choices], [following for _, following in choices]
 
 
 def _batch_sizes(episodes: int) -> Iterator[int]:

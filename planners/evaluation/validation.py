@@ -5,6 +5,7 @@ import math
 import sys
 
 from decpomdp_envs import Controller, ControllerPolicy, DecPOMDP, parallel_env
+from decpomdp_envs.accessors import horizon_on, require_fit
 from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.errors import whole_number
 from decpomdp_envs.files import PathLike
@@ -62,8 +63,8 @@ def validate(
     """
     model, controller = as_model(model), as_controller(controller)
     world = model if simulated_model is None else as_model(simulated_model)
-    horizon = controller._horizon_on(model, horizon)
-    controller._require_fit(world)
+    horizon = horizon_on(controller, model, horizon)
+    require_fit(controller, world)
     episodes, seed = whole_number(episodes, "episodes"), whole_number(seed, "the seed", minimum=0)
     decisions = decisions_played(model, horizon)
     played = moments(model, controller, decisions)

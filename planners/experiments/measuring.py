@@ -11,6 +11,7 @@ from pathlib import Path
 
 import planners
 from decpomdp_envs import DecPOMDP, InputError
+from decpomdp_envs.accessors import contents_of
 from decpomdp_envs.controllers.json_format import to_text
 from planners.experiments.run_files import failure_text, run_text
 from planners.experiments.speed.timing import peak_bytes
@@ -81,4 +82,4 @@ def _solved(run: Run, model: DecPOMDP, threads: int) -> str:
         fields["allocated_bytes"] = peak_bytes(
             lambda: solve(options=copy.deepcopy(run.choice.options))
         )
-    return run_text(run, fields, to_text(result.controller._contents()))
+    return run_text(run, fields, to_text(contents_of(result.controller)))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp_envs import Controller, DecPOMDP
+from decpomdp_envs.accessors import contents_of, require_fit, rules_of, stage_at
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.model.names import Names, is_unnamed, start_name
 
@@ -48,7 +49,7 @@ def listings(controller: Controller, model: DecPOMDP | None) -> list[Listing]:
     agents = range(controller.num_agents)
     if model is None:
         return [_listing(controller, agent, _possible(controller, agent)) for agent in agents]
-    controller._require_fit(model)
+    require_fit(controller, model)
     result = []
     for agent, visits in enumerate(_visits(controller, model)):
         listing = _listing(controller, agent, visits, model)
@@ -59,8 +60,9 @@ def listings(controller: Controller, model: DecPOMDP | None) -> list[Listing]:
 def _listing(
     controller: Controller, agent: int, visits: Visits, model: DecPOMDP | None = None
 ) -> Listing:
-    stages = [_lines(controller._rules[agent], stage, own) for stage, own in enumerate(visits)]
-    actions, observations = controller._actions[agent], controller._observations[agent]
+    stages = [_lines(rules_of(controller)[agent], stage, own) for stage, own in enumerate(visits)]
+    contents = contents_of(controller)
+    actions, observations = contents.actions[agent], contents.observations[agent]
     if model is not None and is_unnamed(actions):
         actions = model.actions[agent]
     if model is not None and is_unnamed(observations):
@@ -82,7 +84,7 @@ def _lines(rules: AgentRules, stage: int, visited: dict[tuple[int, int], float])
 
 def _possible(controller: Controller, agent: int) -> Visits:
     """Every case that some model could bring about."""
-    rules = controller._rules[agent]
+    rules = rules_of(controller)[agent]
     later = {(z, y): 0.0 for z in range(rules.memory) for y in range(rules.observations)}
     first = {(0, y): 0.0 for y in range(rules.observations + 1)}
     return [first | later if controller.loop_to == 0 else first] + [later] * (rules.stages - 1)
@@ -103,14 +105,14 @@ def _visits(controller: Controller, model: DecPOMDP) -> list[Visits]:
     weight = 1.0 if loop_to is None else 1 / counted
     looped: set[int] = set()
     for decision, nodes in enumerate(walk(model, controller, 2**62)):
-        stage = controller._stage_at(decision)
+        stage = stage_at(controller, decision)
         if stage == loop_to:  # beyond the counted decisions, go on while a lap finds new nodes
             if decision >= counted and looped.issuperset(nodes.keys.tolist()):
                 break
             looped.update(nodes.keys.tolist())
         mass = nodes.statistics[:, MASS] * (weight if decision < counted else 0.0)
         for agent, own in enumerate(totals):
-            sights = controller._rules[agent].observations + 1
+            sights = rules_of(controller)[agent].observations + 1
             codes = chain.memory(nodes.keys, agent) * sights + chain.signal(nodes.keys, agent)
             cases, where = np.unique(codes, return_inverse=True)
             for case, share in zip(cases.tolist(), np.bincount(where, mass).tolist(), strict=True):
@@ -166,12 +168,12 @@ def _mapped(lines: list[Line], now: dict[int, int], later: dict[int, int]) -> li
     A memory missing from `now` keeps its name, and a next memory missing from `later` becomes 0.
     """
     sums: dict[tuple[int, int, int, int], list[float]] = {}
-    first_of: dict[int, int] = {}
+    first_member: dict[int, int] = {}
     for line in lines:
         memory = now.get(line.memory, line.memory)
         following = later.get(line.next_memory, 0)
         total = sums.setdefault((memory, line.observation, line.action, following), [0.0, 0.0])
-        if first_of.setdefault(memory, line.memory) == line.memory:  # the others are its equals
+        if first_member.setdefault(memory, line.memory) == line.memory:  # the others are its equals
             total[0] += line.probability
         total[1] += line.frequency
     return [Line(*case, *total) for case, total in sorted(sums.items())]

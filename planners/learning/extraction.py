@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from decpomdp_envs import Controller, InputError
+from decpomdp_envs.accessors import has_first_observations, horizon_on, rules_of, stage_at
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.envs.episode import progress_of, require_own_observations
 from decpomdp_envs.envs.gym import AgentEnv
@@ -71,7 +72,7 @@ class _Expansion:
         self._setup, self._agent, self._act, self._max_memory = setup, agent, act, max_memory
         self._start = len(setup.model.observations[agent])
         self._real = list(range(self._start))
-        self._first = self._real if setup.model._has_first_observations else [self._start]
+        self._first = self._real if has_first_observations(setup.model)[agent] else [self._start]
 
     def rules(self) -> AgentRules:
         histories = _Histories()
@@ -133,13 +134,13 @@ class _Expansion:
 
 def _among_teammates(learner: AgentRules, env: AgentEnv) -> Controller:
     teammates = env.teammates
-    teammates._horizon_on(env.model, env.horizon)
+    horizon_on(teammates, env.model, env.horizon)
     if env.horizon == math.inf:
         learner = _restaged(learner, [0] * teammates.stages)
-        team, loop_to = list(teammates._rules), teammates.loop_to
+        team, loop_to = list(rules_of(teammates)), teammates.loop_to
     else:
-        stages = [teammates._stage_at(decision) for decision in range(learner.stages)]
-        team, loop_to = [_restaged(rules, stages) for rules in teammates._rules], None
+        stages = [stage_at(teammates, decision) for decision in range(learner.stages)]
+        team, loop_to = [_restaged(rules, stages) for rules in rules_of(teammates)], None
     team[env.agent] = learner
     return Controller(team, loop_to=loop_to, model=env.model)
 

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from decpomdp_envs import Controller, InputError, limits
+from decpomdp_envs.accessors import horizon_on, rules_of, stage_at
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.controllers.controller import as_controller
-from decpomdp_envs.controllers.policy import AgentPolicy
+from decpomdp_envs.controllers.policy import BatchPolicy
 from decpomdp_envs.envs.batch import Episodes
 from decpomdp_envs.envs.episode import progress_of, require_own_observations
 from decpomdp_envs.envs.setup import Setup
@@ -17,7 +18,6 @@ from decpomdp_envs.errors import whole_number
 from decpomdp_envs.files import PathLike
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import Floats, Ints, gather_rows
-from planners.evaluation.monte_carlo import act_together
 
 
 class Rollouts(NamedTuple):
@@ -60,7 +60,7 @@ def rollouts(
     setup, episodes = progress.setup, whole_number(episodes, "episodes")
     if progress.length == math.inf:
         raise InputError("endless episodes cannot be recorded; give the environment max_cycles")
-    decisions = int(controller._horizon_on(setup.model, progress.length))
+    decisions = int(horizon_on(controller, setup.model, progress.length))
     require_own_observations(env)
     width = sum(encoder.width for encoder in setup.encoders) + 2 * sum(setup.action_counts)
     limits.require_memory(
@@ -75,23 +75,23 @@ def _record(
     setup: Setup, controller: Controller, decisions: int, count: int, seed: int
 ) -> Rollouts:
     rng, running = generator(seed, Stream.ENVIRONMENT), Episodes(setup)
-    team = [AgentPolicy(controller, agent, seed) for agent in range(len(setup.agents))]
+    policy = BatchPolicy(controller, seed)
     running.begin(count, rng)
-    observations, states = [running.observations()], [running.states]
-    memory: list[list[Ints]] = [[np.zeros(count, np.int64) for _ in team]]
+    observations, states = [running.observations()], [running.variables()[0]]
+    memory: list[Ints] = [np.zeros(running.seen.shape, np.int64)]
     actions, probabilities, rewards = [], [], []
     for decision in range(decisions):
-        stage = controller._stage_at(decision)
+        stage = stage_at(controller, decision)
         situations = zip(
-            controller._rules, running.seen, memory[-1], setup.action_counts, strict=True
+            rules_of(controller), running.seen, memory[-1], setup.action_counts, strict=True
         )
         probabilities.append([_chances(stage, *situation) for situation in situations])
-        chosen, following = act_together(team, decision, running.seen, memory[-1])
+        chosen, following = policy.act(decision, running.seen, memory[-1])
         actions.append(chosen)
         memory.append(following)
         rewards.append(running.step(chosen, rng))
         observations.append(running.observations())
-        states.append(running.states)
+        states.append(running.variables()[0])
 
     def by_agent(stages: list[Any]) -> dict[str, NDArray[Any]]:
         series = zip(setup.agents, zip(*stages, strict=True), strict=True)

@@ -9,6 +9,7 @@ from torchrl.data import Bounded, Categorical, Composite, Unbounded
 from torchrl.envs import EnvBase
 
 from decpomdp_envs.envs.batch import BatchEnv
+from decpomdp_envs.envs.episode import progress_of
 from decpomdp_envs.envs.setup import Setup
 
 _FLAGS = ("done", "terminated", "truncated")
@@ -26,7 +27,7 @@ class TorchEnv(EnvBase):
 
     def __init__(self, batch: BatchEnv, seed: int | None, device: Any) -> None:
         super().__init__(device=device, batch_size=[batch.num_envs])
-        setup = batch._episode.setup
+        setup = progress_of(batch).setup
         self._batch, self._next_seed = batch, seed
         self.group_map = groups_of(setup)
         self._members = {

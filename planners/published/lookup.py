@@ -5,8 +5,10 @@ from collections.abc import Iterable
 import numpy as np
 
 from decpomdp_envs import DecPOMDP, load
+from decpomdp_envs.accessors import first_of, outcomes_of
 from decpomdp_envs.errors import checked_horizon
 from decpomdp_envs.loading import ModelLike, as_model
+from decpomdp_envs.model.protocols import action_counts, observation_counts
 from decpomdp_envs.sparse import Floats, Ints, entry_rows, merge_equal
 from planners.published.figures import Reference, published_values
 
@@ -43,7 +45,7 @@ def reference(model: ModelLike, horizon: int | float) -> Reference | None:
     """
     model = as_model(model)
     horizon = checked_horizon(horizon, model.discount)
-    sizes = (len(model.states), model._action_counts, model._observation_counts)
+    sizes = (len(model.states), action_counts(model), observation_counts(model))
     for name in (name for name, own in SIZES.items() if own == sizes):
         best = best_published(name, horizon, model.discount)
         if best is not None and _same_numbers(model, load(name)):
@@ -78,12 +80,12 @@ _Distribution = tuple[list[Ints], Floats]  # the columns that name each event, a
 
 
 def _beginnings(model: DecPOMDP) -> _Distribution:
-    first = model._first
+    first = first_of(model)
     return [first.state, *first.observations.T], first.probability
 
 
 def _dynamics(model: DecPOMDP) -> _Distribution:
-    table = model._outcomes
+    table = outcomes_of(model)
     return [entry_rows(table.row_start), table.next_state, table.observation], table.probability
 
 

@@ -11,7 +11,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from decpomdp_envs import Controller, DecPOMDP
+from decpomdp_envs.accessors import stage_at
 from decpomdp_envs.controllers.agent_rules import AgentRules
+from decpomdp_envs.model.protocols import action_counts, observation_counts
 from decpomdp_envs.sparse import Floats, Ints, entry_rows, gather_rows
 from planners.evaluation.chain import Branching, Chain
 from planners.tabular.history_policies import Layer, agent_rules
@@ -59,8 +61,8 @@ class _BeliefTree:
         self, model: DecPOMDP, team: Controller, agent: int, out_of_time: Callable[[], bool]
     ) -> None:
         self._chain, self._team, self._agent = Chain(model, team), team, agent
-        self._actions = model._action_counts[agent]
-        self._sights = model._observation_counts[agent] + 1
+        self._actions = action_counts(model)[agent]
+        self._sights = observation_counts(model)[agent] + 1
         self._unit = self._chain._signal_unit[agent]
         self._out_of_time, self._entries = out_of_time, 0
 
@@ -75,7 +77,7 @@ class _BeliefTree:
 
     def grow(self, decision: int, is_last: bool) -> _Stage:
         """Move on by one stage, through every action and observation."""
-        rewards, moves = self._transitions(self._team._stage_at(decision))
+        rewards, moves = self._transitions(stage_at(self._team, decision))
         beliefs, reward = self._beliefs, self._beliefs @ rewards
         if is_last:
             nowhere = np.zeros((*reward.shape, 0), np.int64)

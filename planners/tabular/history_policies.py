@@ -8,6 +8,7 @@ import numpy as np
 from decpomdp_envs import Controller, DecPOMDP, InputError
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.errors import TooLargeError
+from decpomdp_envs.model.protocols import action_counts, observation_counts
 from decpomdp_envs.sparse import Ints
 from planners.core.monitor import Monitor
 from planners.core.task import Task
@@ -27,7 +28,7 @@ def agent_rules(model: DecPOMDP, agent: int, layers: list[Layer], stages: int) -
 
     Types whose futures agree wherever both can happen share a memory state.
     """
-    actions, sights = model._action_counts[agent], model._observation_counts[agent] + 1
+    actions, sights = action_counts(model)[agent], observation_counts(model)[agent] + 1
     tables: list[Ints] = []
     memory_of: Ints = np.zeros(layers[-1].actions.size if layers else 0, np.int64)
     for layer in reversed(layers):

@@ -5,8 +5,10 @@ import itertools
 import numpy as np
 
 from decpomdp_envs import Controller
+from decpomdp_envs.accessors import rules_of, stage_at
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.errors import whole_number
+from decpomdp_envs.model.protocols import action_counts, observation_counts
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import gather_rows
 from planners.core.monitor import Monitor
@@ -66,7 +68,7 @@ def _climb(
 
     value, content = value_of(team), 0
     for iteration in itertools.count():
-        agent, rules = iteration % model.num_agents, list(team._rules)
+        agent, rules = iteration % model.num_agents, list(rules_of(team))
         rules[agent] = best_response(model, team, agent, horizon, monitor.out_of_time)
         answer = Controller(rules, model=model)
         if (answered := value_of(answer)) > value + _least_gain(value, task):
@@ -86,7 +88,7 @@ def _least_gain(value: float, task: Task) -> float:
 def _random_team(task: Task, horizon: int, restart: int) -> Controller:
     draws, model = generator(task.seed, Stream.PLANNER, restart), task.model
     rules = []
-    for actions, sights in zip(model._action_counts, model._observation_counts, strict=True):
+    for actions, sights in zip(action_counts(model), observation_counts(model), strict=True):
         choices = draws.integers(actions, size=(horizon, sights + 1, 1))
         rules.append(AgentRules.from_choices(choices, np.zeros_like(choices), actions))
     return Controller(rules, model=model)
@@ -94,8 +96,8 @@ def _random_team(task: Task, horizon: int, restart: int) -> Controller:
 
 def _unrolled(controller: Controller, task: Task, horizon: int) -> Controller:
     """The same behaviour with exactly `horizon` stages, and no loop."""
-    stages, team = np.array([controller._stage_at(t) for t in range(horizon)]), []
-    for own in controller._rules:
+    stages, team = np.array([stage_at(controller, t) for t in range(horizon)]), []
+    for own in rules_of(controller):
         size = (own.observations + 1) * own.memory
         rows, entries = gather_rows(
             own.row_start, (stages[:, None] * size + np.arange(size)).ravel()

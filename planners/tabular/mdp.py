@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from decpomdp_envs import DecPOMDP, InputError, limits
+from decpomdp_envs.accessors import outcomes_of
 from decpomdp_envs.errors import checked_horizon, finite_number
 from decpomdp_envs.loading import ModelLike, as_model
 from decpomdp_envs.sparse import Floats, Ints, frozen, gather_rows
@@ -136,11 +137,11 @@ class _Backup:
 
     def __init__(self, model: DecPOMDP, risk_map: RiskMap) -> None:
         self._model, self._risk_map = model, risk_map
-        self._groups = _equal_rows(model._outcomes.row_start)
+        self._groups = _equal_rows(outcomes_of(model).row_start)
 
     def of_actions(self, following: Floats) -> Floats:
         """The value of each `[joint action, state]`."""
-        chance = self._model._outcomes.probability
+        chance = outcomes_of(self._model).probability
         values = self._by_row(self._groups, self._returns(following), chance)
         return values.reshape(-1, following.size)
 
@@ -148,7 +149,7 @@ class _Backup:
         """The value of each state under one stage of a policy."""
         if rule.ndim == 1:
             return self.of_actions(following)[rule.astype(int), np.arange(following.size)]
-        table = self._model._outcomes
+        table = outcomes_of(self._model)
         state, action = np.nonzero(rule)
         owner, entry = gather_rows(table.row_start, action * following.size + state)
         groups = _equal_rows(np.searchsorted(state[owner], np.arange(following.size + 1)))
@@ -166,7 +167,7 @@ class _Backup:
         return result
 
     def _returns(self, following: Floats) -> Floats:
-        table = self._model._outcomes
+        table = outcomes_of(self._model)
         return table.reward + self._model.discount * following[table.next_state]
 
     def _by_row(self, groups: list[tuple[Ints, Ints]], values: Floats, chance: Floats) -> Floats:

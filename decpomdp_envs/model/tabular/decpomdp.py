@@ -13,11 +13,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from decpomdp_envs.errors import ModelError, finite_number, is_whole, whole_number
+from decpomdp_envs.errors import ModelError, checked_discount, is_whole, whole_number
 from decpomdp_envs.model import estimation
 from decpomdp_envs.model.names import CountOrNames, Names, is_list
+from decpomdp_envs.model.protocols import Simulator, action_counts, observation_counts
 from decpomdp_envs.model.tabular import arrays, rules
 from decpomdp_envs.model.tabular.parts import Parts
+from decpomdp_envs.model.tabular.simulator import TabularSimulator
 from decpomdp_envs.model.tabular.tables import FirstTable, OutcomeTable, first_table, outcome_table
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import Floats, frozen
@@ -55,7 +57,7 @@ class DecPOMDP:
             states,
             actions,
             observations,
-            _checked_discount(discount),
+            checked_discount(discount),
             outcome_table(parts.entries, states, actions, observations),
             first_table(parts.start, len(states), tuple(map(len, observations))),
             samples,
@@ -153,7 +155,7 @@ class DecPOMDP:
             states: All states. It fixes their order, and keeps those that are never met.
             observations: For each agent, all its observations, to the same effect.
         """
-        samples, discount = whole_number(samples, "samples"), _checked_discount(discount)
+        samples, discount = whole_number(samples, "samples"), checked_discount(discount)
         rng = generator(seed, Stream.SIMULATOR)
         parts = estimation.parts(reset, step, actions, states, observations, samples, rng)
         return cls._from_parts(parts, discount, samples)
@@ -200,7 +202,7 @@ class DecPOMDP:
         row += _checked_index(state, len(self.states), "the state")
         table = self._outcomes
         span = slice(table.row_start[row], table.row_start[row + 1])
-        own = np.unravel_index(table.observation[span], self._observation_counts)
+        own = np.unravel_index(table.observation[span], observation_counts(self))
         return list(
             zip(
                 table.probability[span].tolist(),
@@ -212,22 +214,17 @@ class DecPOMDP:
         )
 
     def _with_discount(self, discount: float) -> DecPOMDP:
-        return dataclasses.replace(self, discount=_checked_discount(discount))
+        return dataclasses.replace(self, discount=checked_discount(discount))
+
+    def _simulator(self) -> Simulator:
+        return TabularSimulator(self)
 
     @property
-    def _action_counts(self) -> tuple[int, ...]:
-        return tuple(map(len, self.actions))
-
-    @property
-    def _observation_counts(self) -> tuple[int, ...]:
-        return tuple(map(len, self.observations))
-
-    @property
-    def _has_first_observations(self) -> bool:
-        return bool(self._first.observations[0, 0] < len(self.observations[0]))
+    def _has_first_observations(self) -> tuple[bool, ...]:
+        return tuple((self._first.observations[0] < observation_counts(self)).tolist())
 
     def _joint_action(self, action: Any) -> int:
-        counts = self._action_counts
+        counts = action_counts(self)
         if not is_list(action):
             return _checked_index(action, math.prod(counts), "the joint action")
         if len(action) != len(counts):
@@ -258,16 +255,9 @@ class DecPOMDP:
         estimate = f", estimated from {self.samples} samples" if self.samples else ""
         return (
             f"DecPOMDP(agents={self.num_agents}, states={len(self.states)}, "
-            f"actions={self._action_counts}, observations={self._observation_counts}, "
+            f"actions={action_counts(self)}, observations={observation_counts(self)}, "
             f"discount={self.discount:g}{estimate})"
         )
-
-
-def _checked_discount(discount: object) -> float:
-    value = finite_number(discount, "the discount")
-    if not 0 <= value <= 1:
-        raise ModelError(f"the discount must be from 0 to 1; got {value:g}")
-    return value
 
 
 def _checked_index(index: Any, count: int, what: str) -> int:

@@ -1,56 +1,64 @@
-"""The sampler of a model's first situations and outcomes, under every environment."""
+"""The `Simulator` of a tabular model. A state is its index, and a draw takes one uniform number."""
+
+from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
+from decpomdp_envs.model.protocols import SimulatorOf, Step, action_counts, observation_counts
 from decpomdp_envs.sampling import RowSampler
 from decpomdp_envs.sparse import Floats, Ints
 
+if TYPE_CHECKING:
+    from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
 
-class Dynamics:
-    """Samples a model in indices. It keeps no episode, and takes one uniform number a draw."""
+
+class TabularSimulator(SimulatorOf):
+    """Draws from the rows of outcomes. The team's reward is one term, near every agent."""
 
     def __init__(self, model: DecPOMDP) -> None:
+        super().__init__(model, [len(model.states)])
         self._first, self._outcomes = first, outcomes = model._first, model._outcomes
         self._first_sampler = RowSampler(np.array([0, first.state.size]), first.probability)
         self._sampler = RowSampler(outcomes.row_start, outcomes.probability)
         self._num_states = len(model.states)
-        self._later_action_counts = list(enumerate(model._action_counts))[1:]
-        counts, joint = model._observation_counts, outcomes.observation
+        self._later_action_counts = list(enumerate(action_counts(model)))[1:]
+        counts, joint = observation_counts(model), outcomes.observation
         self._seen = np.empty((len(counts), joint.size), np.min_scalar_type(max(counts)))
         for agent in reversed(range(len(counts))):
             joint, self._seen[agent] = np.divmod(joint, counts[agent])
 
-    def begin(self, uniform: float) -> tuple[int, list[int]]:
-        """A first state, and each agent's first observation."""
-        entry = self._first_sampler.draw(0, uniform)
+    def begin(self, count: int, rng: np.random.Generator) -> Step:
+        entries = self._first_sampler.draw_many(np.zeros(count, np.int64), rng.random(count))
+        seen = self._first.observations.T.take(entries, axis=1)
+        return Step(self._first.state.take(entries), seen, np.zeros(count), np.zeros(count, bool))
+
+    def step(self, state: Ints, actions: Ints, rng: np.random.Generator) -> Step:
+        joint, table = actions[0], self._outcomes
+        for agent, count in self._later_action_counts:
+            joint = joint * count + actions[agent]
+        entries = self._sampler.draw_many(joint * self._num_states + state, rng.random(state.size))
+        seen, rewards = self._seen.take(entries, axis=1), table.reward.take(entries)
+        return Step(table.next_state.take(entries), seen, rewards, np.zeros(state.size, bool))
+
+    def begin_one(self, rng: np.random.Generator) -> tuple[int, list[int]]:
+        entry = self._first_sampler.draw(0, rng.random())
         return self._first.state.item(entry), self._first.observations[entry].tolist()
 
-    def step(
-        self, state: int, actions: Sequence[int], uniform: float
-    ) -> tuple[int, list[int], float]:
-        """A next state, each agent's observation, and the reward."""
-        joint = actions[0]
+    def step_one(
+        self, state: int, actions: Sequence[int], rng: np.random.Generator
+    ) -> tuple[int, list[int], float, bool]:
+        joint, table = actions[0], self._outcomes
         for agent, count in self._later_action_counts:
             joint = joint * count + actions[agent]
-        entry = self._sampler.draw(joint * self._num_states + state, uniform)
-        table = self._outcomes
-        return table.next_state.item(entry), self._seen[:, entry].tolist(), table.reward.item(entry)
+        entry = self._sampler.draw(joint * self._num_states + state, rng.random())
+        seen = self._seen[:, entry].tolist()
+        return table.next_state.item(entry), seen, table.reward.item(entry), False
 
-    def begin_many(self, uniforms: Floats) -> tuple[Ints, Ints]:
-        """`begin` for many episodes. Observations are `[agent, episode]`."""
-        entries = self._first_sampler.draw_many(np.zeros(uniforms.size, np.int64), uniforms)
-        return self._first.state.take(entries), self._first.observations.T.take(entries, axis=1)
+    def variables(self, state: int | Ints) -> Ints:
+        return np.reshape(state, (1, -1))
 
-    def step_many(
-        self, states: Ints, actions: Sequence[Ints], uniforms: Floats
-    ) -> tuple[Ints, Ints, Floats]:
-        """`step` for many episodes. Actions and observations are `[agent, episode]`."""
-        joint = actions[0]
-        for agent, count in self._later_action_counts:
-            joint = joint * count + actions[agent]
-        entries = self._sampler.draw_many(joint * self._num_states + states, uniforms)
-        seen = self._seen.take(entries, axis=1).astype(np.int64)
-        return self._outcomes.next_state.take(entries), seen, self._outcomes.reward.take(entries)
+    def local_rewards(self, state: int | Ints, rewards: Floats) -> Floats:
+        return np.tile(rewards, (len(self.actions), 1))

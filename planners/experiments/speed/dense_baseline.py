@@ -8,6 +8,8 @@ from functools import partial
 import numpy as np
 
 from decpomdp_envs import DecPOMDP, InputError, limits
+from decpomdp_envs.accessors import first_of, outcomes_of
+from decpomdp_envs.model.protocols import action_counts, observation_counts
 from decpomdp_envs.sparse import Floats, entry_rows
 
 _contract = partial(np.einsum, optimize=True)
@@ -26,13 +28,13 @@ class DenseBaseline:
                 f"the dense baseline is for two agents, and this model has {model.num_agents}; "
                 "measure the kernel on another"
             )
-        states, actions = len(model.states), model._action_counts
-        sights = [count + 1 for count in model._observation_counts]
+        states, actions = len(model.states), action_counts(model)
+        sights = [count + 1 for count in observation_counts(model)]
         needed = 24 * np.prod(actions, dtype=float) * states * (states + np.prod(sights))
         limits.require_memory(needed, "the dense baseline", "measure on a smaller model")
-        table, first = model._outcomes, model._first
+        table, first = outcomes_of(model), first_of(model)
         a, b, s = np.unravel_index(entry_rows(table.row_start), (*actions, states))
-        y, u = np.unravel_index(table.observation, model._observation_counts)
+        y, u = np.unravel_index(table.observation, observation_counts(model))
         self._moves = np.zeros((*actions, states, states))
         np.add.at(self._moves, (a, b, s, table.next_state), table.probability)
         sights_seen = np.zeros((*actions, states, *sights))

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from decpomdp_envs import DecPOMDP
+from decpomdp_envs.accessors import outcomes_of
 from decpomdp_envs.sparse import Floats
 from planners.core.budget import Budget
 
@@ -14,7 +15,7 @@ class FullView:
     """Backups on a model's underlying MDP."""
 
     def __init__(self, model: DecPOMDP, budget: Budget) -> None:
-        table = model._outcomes
+        table = outcomes_of(model)
         self._model, self._budget = model, budget
         self._moves = scipy.sparse.csr_array(
             (table.probability, table.next_state, table.row_start),

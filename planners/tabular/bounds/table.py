@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from decpomdp_envs import DecPOMDP
+from decpomdp_envs.accessors import first_of
 from decpomdp_envs.sparse import Floats, Ints
 from planners.core.budget import Budget
 from planners.core.compiling import kernel
@@ -64,7 +65,7 @@ class Table:
 
     def first_bound(self, model: DecPOMDP) -> float:
         """The bound of the states' entries alone, with the first observations shared."""
-        first = model._first
+        first = first_of(model)
         joint = np.ravel_multi_index(first.observations.T, self.outcomes.observations + 1)
         _, seen = np.unique(joint, return_inverse=True)
         beliefs = scipy.sparse.csr_array(

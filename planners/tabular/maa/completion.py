@@ -6,6 +6,7 @@ import numpy as np
 import scipy.spatial.distance
 
 from decpomdp_envs import Controller, DecPOMDP
+from decpomdp_envs.model.protocols import observation_counts
 from decpomdp_envs.sparse import Ints
 from planners.core.task import Task
 from planners.tabular.bounds.table import Table
@@ -49,7 +50,7 @@ def completed(task: Task, table: Table, node: Node) -> Controller:
 def controller_of(model: DecPOMDP, decisions: list[Decision], stages: int) -> Controller:
     """The controller that makes `decisions`, and takes action 0 at any later stage."""
     team = []
-    for agent, sights in enumerate(model._observation_counts):
+    for agent, sights in enumerate(observation_counts(model)):
         layers: list[Layer] = []
         for step, rule in decisions:
             earlier, columns = (layers[-1].actions.size, sights) if layers else (1, sights + 1)

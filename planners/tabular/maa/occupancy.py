@@ -12,6 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp_envs import DecPOMDP
+from decpomdp_envs.accessors import first_of, outcomes_of
+from decpomdp_envs.model.protocols import action_counts, observation_counts
 from decpomdp_envs.sparse import Floats, Ints, frozen
 from planners.core.compiling import kernel
 
@@ -36,15 +38,15 @@ class OutcomeArrays(NamedTuple):
     @classmethod
     def of(cls, model: DecPOMDP) -> "OutcomeArrays":
         """The outcomes of `model`."""
-        table = model._outcomes
+        table = outcomes_of(model)
         return cls(
             table.row_start,
             table.next_state,
             table.observation,
             table.probability,
             model.expected_reward,
-            frozen(model._action_counts, np.int64),
-            frozen(model._observation_counts, np.int64),
+            frozen(action_counts(model), np.int64),
+            frozen(observation_counts(model), np.int64),
             model.discount,
         )
 
@@ -80,8 +82,8 @@ class Step(NamedTuple):
 
 def first_step(model: DecPOMDP) -> Step | None:
     """The occupancy at the first decision, or None if it is too large."""
-    first, states = model._first, len(model.states)
-    types = np.array(model._observation_counts) + 1
+    first, states = first_of(model), len(model.states)
+    types = np.array(observation_counts(model)) + 1
     if first.state.size > MAX_ENTRIES or types.max() > MAX_TYPES:
         return None
     if math.prod(types.tolist()) * states >= 2**62:

@@ -38,7 +38,7 @@ class Problem:
     @cached_property
     def outcomes(self) -> layout.Outcomes:
         """What follows each state and joint action."""
-        return layout.outcomes_of(self.reduced, self.memory)
+        return layout.cell_outcomes(self.reduced, self.memory)
 
     @cached_property
     def first(self) -> Floats:

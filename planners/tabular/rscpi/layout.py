@@ -82,7 +82,7 @@ def cost(reduced: ReducedModel, memory: Sequence[int]) -> Cost:
     return Cost(cells.sum(), every_situation, cells.sum() + rules, besides, scratch, operations)
 
 
-def outcomes_of(reduced: ReducedModel, memory: Sequence[int]) -> Outcomes:
+def cell_outcomes(reduced: ReducedModel, memory: Sequence[int]) -> Outcomes:
     """The outcomes of `reduced`, pointing to cells."""
     paid = reduced.entry_probability * reduced.rewards[reduced.entry_reward]
     return Outcomes(

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 
 from decpomdp_envs import Controller
+from decpomdp_envs.accessors import stage_at
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import Floats
 from planners.core.monitor import Monitor
@@ -134,7 +135,7 @@ def _likeliest(table: Floats) -> Floats:
 
 def _copy_into(problem: Problem, rules: Floats, controller: Controller) -> None:
     """Memory states that the controller lacks keep their random rules, and are not reached."""
-    stages = [controller._stage_at(decision) for decision in range(len(rules))]
+    stages = [stage_at(controller, decision) for decision in range(len(rules))]
     for table, given in zip(tables_of(problem, rules), controller.tables, strict=True):
         size = given.shape[2]
         table[:, :, :size] = 0

@@ -13,6 +13,8 @@ import scipy.sparse.csgraph
 from numpy.typing import NDArray
 
 from decpomdp_envs import DecPOMDP
+from decpomdp_envs.accessors import first_of, outcomes_of
+from decpomdp_envs.model.protocols import action_counts, observation_counts
 from decpomdp_envs.sparse import Floats, Ints, entry_rows, gather_rows, merge_equal, row_starts
 
 _MOST_PADDING = 4  # a state whose block would be emptier than 1 in this gets a block for each pair
@@ -59,7 +61,7 @@ class ReducedModel(NamedTuple):
 
 def reduce_model(model: DecPOMDP, *, mean_rewards: bool) -> ReducedModel:
     """With `mean_rewards`, each outcome pays the mean reward of its state and action."""
-    table = model._outcomes
+    table = outcomes_of(model)
     reward = table.reward
     if mean_rewards:
         reward = model.expected_reward.ravel()[entry_rows(table.row_start)]
@@ -75,11 +77,11 @@ def reduce_model(model: DecPOMDP, *, mean_rewards: bool) -> ReducedModel:
         table.probability[entry],
     )
 
-    beginning = model._first
+    beginning = first_of(model)
     first_blocks, first_pair = _blocks(state_class[beginning.state], beginning.observations)
-    joint = np.prod(model._observation_counts)
+    joint = np.prod(observation_counts(model))
     keys, key_index = np.unique(following.astype(np.int64) * joint + seen, return_inverse=True)
-    own = np.stack(np.unravel_index(keys % joint, model._observation_counts), axis=1)
+    own = np.stack(np.unravel_index(keys % joint, observation_counts(model)), axis=1)
     later_blocks, later_pair = _blocks(keys // joint, own)
     entry_pair = later_pair[key_index] + first_blocks.length.prod(axis=1).sum()
     blocks = Blocks(*map(np.concatenate, zip(first_blocks, later_blocks, strict=True)))
@@ -95,8 +97,8 @@ def reduce_model(model: DecPOMDP, *, mean_rewards: bool) -> ReducedModel:
     rows_by_stage = np.maximum.accumulate(state_rows.max(axis=1))[known - 1] + 1
     centre, spread = rewards[0] / 2 + rewards[-1] / 2, float(rewards[-1] - rewards[0]) or 1.0
     return ReducedModel(
-        actions=model._action_counts,
-        observations=tuple(count + 1 for count in model._observation_counts),
+        actions=action_counts(model),
+        observations=tuple(count + 1 for count in observation_counts(model)),
         discount=model.discount,
         reward_centre=float(centre),
         reward_range=spread,
@@ -128,11 +130,11 @@ def total_weight(discount: float, horizon: int | float) -> float:
 
 def _distinct_states(model: DecPOMDP, row_hash: NDArray[np.uint64]) -> tuple[Ints, Ints, Ints]:
     """One member of each class of reachable states, each state's class, and each class's depth."""
-    table, count = model._outcomes, len(model.states)
+    table, count = outcomes_of(model), len(model.states)
     edges = (entry_rows(table.row_start) % count, table.next_state)
     graph = scipy.sparse.csr_array((table.probability, edges), shape=(count, count))
     depth = scipy.sparse.csgraph.dijkstra(
-        graph, indices=np.unique(model._first.state), unweighted=True, min_only=True
+        graph, indices=np.unique(first_of(model).state), unweighted=True, min_only=True
     )
     reached = np.argsort(depth, kind="stable")[: np.isfinite(depth).sum()]
     state_hash = _mixed(row_hash, np.arange(row_hash.shape[1])).sum(axis=1)
@@ -144,7 +146,7 @@ def _distinct_states(model: DecPOMDP, row_hash: NDArray[np.uint64]) -> tuple[Int
 
 def _row_hashes(model: DecPOMDP, reward: Floats) -> NDArray[np.uint64]:
     """`[state, joint action]`. A collision could only mislead a planner, never a reported value."""
-    table = model._outcomes
+    table = outcomes_of(model)
     hashes = np.zeros(reward.size, dtype=np.uint64)
     numbers = (table.probability.view(np.int64), reward.view(np.int64))
     for column in (table.next_state, table.observation, *numbers):

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from decpomdp_envs import Controller, DecPOMDP
+from decpomdp_envs.accessors import rules_of, stage_at
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.sparse import Floats, Ints, entry_rows
 from planners.tabular.rscpi import layout
@@ -170,9 +171,9 @@ class Plan:
 
 def choices_of(controller: Controller, stages: int) -> Ints:
     """The likeliest choices of a controller, laid out for its own memory sizes."""
-    order = [controller._stage_at(decision) for decision in range(stages)]
+    order = [stage_at(controller, decision) for decision in range(stages)]
     columns = []
-    for rules in controller._rules:
+    for rules in rules_of(controller):
         by_row = np.lexsort((-rules.probability, entry_rows(rules.row_start)))
         entries = by_row[rules.row_start[:-1]].reshape(rules.stages, -1)[order]
         columns.append(rules.action[entries] * rules.memory + rules.next_memory[entries])

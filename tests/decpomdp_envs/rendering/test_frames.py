@@ -10,7 +10,7 @@ from tests.support import PUBLIC_FILES, needs_public_files, random_model
 def picture(name, state):
     model = dp.load(name)
     index = state if isinstance(state, int) else model.states.index(state)
-    return Renderer(model, 5, "rgb_array").frame(Moment(0, index, [0, 0], None, 0.0))
+    return Renderer(model, 5, "rgb_array").frame(Moment(0, [index], [0, 0], None, 0.0))
 
 
 def test_text_uses_the_models_names_and_keeps_them_off_the_terminal():

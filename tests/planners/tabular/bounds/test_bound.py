@@ -68,12 +68,12 @@ def test_bounds_at_horizon_100_are_valid_and_tight(name, reached, target, monkey
     assert (found.method, found.optimal) == ("delayed sharing", False)
 
 
-def swept(model, horizon, sweeps=3):
+def tightened(model, horizon, passes=3):
     lowered = table.Table(model, horizon, Budget(None))
     tightener, first = tightening.Tightener(lowered), occupancy.first_step(model)
-    for _ in range(sweeps):
+    for _ in range(passes):
         tightener.follow(Search(lowered, first, 0))
-        tightener.sweep(2e4)
+        tightener.tighten(2e4)
     return lowered
 
 
@@ -84,7 +84,7 @@ def test_no_entry_falls_below_the_best_policy_from_its_point(actions, rare, monk
     sights = (2, 2, 1)[: len(actions)]
     model = random_model(3, actions=actions, observations=sights, discount=0.9, zeros=0.5)
     values, first_action = all_tree_values(model, 3)
-    before, lowered = table.Table(model, 3, Budget(None)).read(0), swept(model, 3)
+    before, lowered = table.Table(model, 3, Budget(None)).read(0), tightened(model, 3)
 
     bounds = lowered.read(0)
 
@@ -97,7 +97,7 @@ def test_no_entry_falls_below_the_best_policy_from_its_point(actions, rare, monk
 
 def all_tree_values(model, horizon):
     """The value `[joint policy tree, state]` of every joint tree, and its first joint action."""
-    states, counts = len(model.states), model._action_counts
+    states, counts = len(model.states), tuple(map(len, model.actions))
     values = np.zeros((1,) * model.num_agents + (states,))
     for _ in range(horizon):
         trees = [
@@ -127,7 +127,7 @@ PUBLISHED = [
 @pytest.mark.parametrize("figure", PUBLISHED, ids=lambda f: f"{f.model}-{f.horizon}-{f.discount}")
 def test_a_lowered_table_stays_above_published_optima(figure):
     model = dp.load(figure.model, discount=figure.discount)
-    lowered = swept(model, figure.horizon)
+    lowered = tightened(model, figure.horizon)
     assert figure.is_reached_by(Search(lowered, occupancy.first_step(model), 0).upper)
 
 
@@ -165,7 +165,7 @@ def test_a_huge_horizon_is_extrapolated():
 def test_what_is_too_large_to_search_keeps_a_valid_bound(limit, value, monkeypatch):
     module = "occupancy" if limit == "MAX_TYPES" else "search"
     planners.bound("dectiger", 2)  # kernels read the limits when they are compiled
-    monkeypatch.setattr(f"planners.tabular.{module}.{limit}", value)
+    monkeypatch.setattr(f"planners.tabular.maa.{module}.{limit}", value)
     found = planners.bound("dectiger", 4)
     assert 4.802755 < found.upper <= 58 + 1e-9
     assert not found.optimal

@@ -1,0 +1,1 @@
+"""What planning maximises. Each objective has a file, with its evaluators."""

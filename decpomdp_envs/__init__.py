@@ -7,8 +7,10 @@ from decpomdp_envs.envs.aec import aec_env
 from decpomdp_envs.envs.batch import batch_env
 from decpomdp_envs.envs.gym import agent_env, gym_env
 from decpomdp_envs.envs.parallel import parallel_env
-from decpomdp_envs.errors import InputError
+from decpomdp_envs.errors import InputError, TooLargeError
 from decpomdp_envs.loading import load, save
+from decpomdp_envs.model.factored.builder import FactoredBuilder
+from decpomdp_envs.model.factored.model import FactoredDecPOMDP
 from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
 from decpomdp_envs.version import __version__
 
@@ -16,7 +18,10 @@ __all__ = [
     "Controller",
     "ControllerPolicy",
     "DecPOMDP",
+    "FactoredBuilder",
+    "FactoredDecPOMDP",
     "InputError",
+    "TooLargeError",
     "__version__",
     "aec_env",
     "agent_env",

@@ -3,7 +3,11 @@
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.controllers.controller import Controller
 from decpomdp_envs.controllers.json_format import Contents
-from decpomdp_envs.model.protocols import Team
+from decpomdp_envs.loading import Model
+from decpomdp_envs.model.factored import flattening
+from decpomdp_envs.model.factored.model import FactoredDecPOMDP
+from decpomdp_envs.model.factored.network import Network
+from decpomdp_envs.model.protocols import Simulator, Team
 from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
 from decpomdp_envs.model.tabular.tables import FirstTable, OutcomeTable
 
@@ -18,7 +22,27 @@ def first_of(model: DecPOMDP) -> FirstTable:
     return model._first
 
 
-def has_first_observations(model: DecPOMDP) -> tuple[bool, ...]:
+def network_of(model: FactoredDecPOMDP) -> Network:
+    """The nodes of one step."""
+    return model._network
+
+
+def flat_entries(model: FactoredDecPOMDP) -> float:
+    """About how many entries the flattened model would store. It may be infinity."""
+    return model._flat_entries
+
+
+def flat_model(network: Network, discount: float) -> DecPOMDP:
+    """A network as a tabular model for planning, in which each outcome pays its row's mean."""
+    return DecPOMDP._from_parts(flattening.parts(network, mean_rewards=True), discount)
+
+
+def simulator_of(model: Model) -> Simulator:
+    """What samples the model's episodes."""
+    return model._simulator()
+
+
+def has_first_observations(model: Model) -> tuple[bool, ...]:
     """For each agent, whether it observes something other than `start` at the first decision."""
     return model._has_first_observations
 

@@ -22,23 +22,36 @@ MAX_DISCOVERED = 250_000
 MAX_NAME_CHARACTERS = 100_000_000
 MAX_SIMULATOR_STEPS = 500_000_000
 MAX_SAMPLED_OUTCOMES = 2_000_000
+MAX_FACTORED_AGENTS = 10_000
+MAX_NODES = 1_000_000
+MAX_VALUES = 30_000
+MAX_TABLE_CELLS = 2_000_000
 
+_FACTOR = "use a smaller model, or describe a large team with FactoredBuilder"
 _ASSUMED_MEMORY = 16 * 2**30
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def require_at_most(count: int, limit: int, what: str) -> None:
+def too_large(subject: str, count: int, what: str, limit: int, remedy: str) -> TooLargeError:
+    """The error for a `count` of `what` that is above its `limit`."""
+    shown = f"{count:,}" if count < 10**18 else f"about 10^{math.log10(count):.0f}"
+    return TooLargeError(f"{subject} {shown} {what}, and the limit is {limit:,}; {remedy}")
+
+
+def require_at_most(count: int, limit: int, what: str, remedy: str = "use a smaller model") -> None:
     """Refuse a model that has more than `limit` of `what`."""
     if count > limit:
-        shown = f"{count:,}" if count < 10**18 else f"about 10^{math.log10(count):.0f}"
-        raise TooLargeError(
-            f"the model has {shown} {what}, and the limit is {limit:,}; use a smaller model"
-        )
+        raise too_large("the model has", count, what, limit, remedy)
 
 
 def require_agents(count: int) -> None:
-    """Refuse a team that is too large."""
-    require_at_most(count, MAX_AGENTS, "agents")
+    """Refuse a team that is too large for tables."""
+    require_at_most(count, MAX_AGENTS, "agents", _FACTOR)
+
+
+def require_factored_agents(count: int) -> None:
+    """Refuse a team that is too large even for a factored model."""
+    require_at_most(count, MAX_FACTORED_AGENTS, "or more agents")
 
 
 def require_entries(count: int, *, at_least: bool = False) -> None:
@@ -59,7 +72,7 @@ def require_model_size(states: int, actions: Sequence[int], observations: Sequen
     """Refuse a model whose counts alone put it beyond the limits."""
     require_agents(len(actions))
     require_at_most(states, MAX_STATES, "states")
-    require_at_most(math.prod(actions), MAX_JOINT_ACTIONS, "joint actions")
+    require_at_most(math.prod(actions), MAX_JOINT_ACTIONS, "joint actions", _FACTOR)
     require_at_most(max(observations, default=0), MAX_OBSERVATIONS, "observations for one agent")
     require_at_most(math.prod(observations), MAX_JOINT_OBSERVATIONS, "joint observations")
     require_at_most(states * math.prod(actions), MAX_ENTRIES, "pairs of state and joint action")

@@ -12,14 +12,16 @@ from decpomdp_envs.errors import InputError, ModelError, TooLargeError, suggesti
 from decpomdp_envs.files import PathLike, atomic_writer
 from decpomdp_envs.formats import npz, reader, writer
 from decpomdp_envs.formats.source import ZIP_MAGIC, content
+from decpomdp_envs.model.factored.model import FactoredDecPOMDP
 from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
 
-ModelLike = DecPOMDP | PathLike
+Model = DecPOMDP | FactoredDecPOMDP
+ModelLike = Model | PathLike
 
 
 def load(
     source: ModelLike, discount: float | None = None, params: Mapping[str, object] | None = None
-) -> DecPOMDP:
+) -> Model:
     """Return a built-in model, or read one from a file.
 
     Args:
@@ -29,7 +31,7 @@ def load(
         discount: Replaces the model's own discount.
         params: The parameters of a built-in family, such as `{"agents": 3}`.
     """
-    if not isinstance(source, DecPOMDP | str | os.PathLike):
+    if not isinstance(source, Model | str | os.PathLike):
         raise ModelError(
             f"expected a model, a built-in's name or a path; got a {type(source).__name__}"
         )
@@ -37,7 +39,7 @@ def load(
         model = registry.build(source, params)
     elif params:
         raise ModelError("only built-in families take parameters; leave them out for this model")
-    elif isinstance(source, DecPOMDP):
+    elif isinstance(source, Model):
         model = source
     else:
         model = _read(Path(source))
@@ -51,7 +53,7 @@ def save(model: ModelLike, path: PathLike) -> None:
         model: A model, a built-in's name or a path.
         path: Its suffix picks the format. `.npz` holds any model exactly. `.dpomdp` (or
             `.dpomdp.gz`) is the text that other Dec-POMDP tools read; a model that it cannot
-            hold is refused.
+            hold is refused, and a factored one is flattened.
     """
     if not isinstance(path, str | os.PathLike):
         raise ModelError(f"save takes a model and then a path; got a {type(path).__name__} last")
@@ -61,18 +63,25 @@ def save(model: ModelLike, path: PathLike) -> None:
             f"cannot tell which format to write from {os.fspath(path)!r}; end the name in "
             ".dpomdp, .dpomdp.gz or .npz"
         )
-    model = as_model(model)
     with atomic_writer(path) as file:
         if name.endswith(".gz"):
             with gzip.GzipFile("", "wb", compresslevel=6, fileobj=file, mtime=0) as zipped:
-                writer.write(model, cast(BinaryIO, zipped))
+                writer.write(as_tabular(model), cast(BinaryIO, zipped))
+        elif name.endswith(".npz"):
+            npz.write(as_model(model), file)
         else:
-            (npz if name.endswith(".npz") else writer).write(model, file)
+            writer.write(as_tabular(model), file)
 
 
-def as_model(model: ModelLike) -> DecPOMDP:
+def as_model(model: ModelLike) -> Model:
     """Return a model as it is, or load it by name or path."""
-    return model if isinstance(model, DecPOMDP) else load(model)
+    return model if isinstance(model, Model) else load(model)
+
+
+def as_tabular(model: ModelLike) -> DecPOMDP:
+    """Like `as_model`, for what needs tables: a factored model is flattened, or refused."""
+    model = as_model(model)
+    return model if isinstance(model, DecPOMDP) else model.flatten()
 
 
 def is_path(source: PathLike) -> bool:
@@ -80,7 +89,7 @@ def is_path(source: PathLike) -> bool:
     return not isinstance(source, str) or any(mark in source for mark in "./\\")
 
 
-def _read(path: Path) -> DecPOMDP:
+def _read(path: Path) -> Model:
     if "\0" in str(path):
         raise ModelError(f"cannot read {str(path)!r}: a path cannot hold a null character")
     try:

@@ -14,6 +14,7 @@ class Stream(enum.IntEnum):
     POLICY = 2
     PLANNER = 3
     SIMULATOR = 4
+    EVALUATION = 5
 
 
 def generator(seed: int | None, stream: Stream, *branch: int) -> np.random.Generator:

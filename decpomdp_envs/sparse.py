@@ -1,12 +1,31 @@
 """Array helpers for tables stored row by row, where `row_start[r]` is row r's first entry."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.integer[Any]]
+
+
+class SparseRows(NamedTuple):
+    """The nonzeros of a dense table, row by row."""
+
+    row_start: Ints
+    column: Ints
+    value: Floats
+
+    @classmethod
+    def of(cls, table: Floats) -> "SparseRows":
+        """The nonzeros of a table with two axes."""
+        rows, columns = np.nonzero(table)
+        return cls(row_starts(rows, len(table)), columns, table[rows, columns])
+
+    @property
+    def is_sure(self) -> bool:
+        """For a table of distributions, whether each row has one entry."""
+        return self.column.size == self.row_start.size - 1
 
 
 def frozen(values: ArrayLike, dtype: DTypeLike) -> NDArray[Any]:

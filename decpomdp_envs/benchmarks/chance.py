@@ -18,6 +18,11 @@ def either(chance: float, value: Value, otherwise: Value) -> Draw[Value]:
     return [(chance, value), (round(1 - chance, 12), otherwise)]
 
 
+def chances(draw: Draw[Value]) -> dict[Value, float]:
+    """A draw in the form that the rules of a factored model return."""
+    return {value: chance for chance, value in draw}
+
+
 def together(draws: Iterable[Draw[Value]]) -> Iterator[tuple[float, tuple[Value, ...]]]:
     """Every way that independent draws can fall, with its probability."""
     for combination in itertools.product(*draws):

@@ -80,8 +80,12 @@ def _results(
 
 
 def _burn(fires: tuple[int, ...], house: int, fighters: int, levels: int) -> Draw[int]:
-    level = fires[house]
     neighbour_burns = any(fires[near] for near in (house - 1, house + 1) if 0 <= near < len(fires))
+    return next_level(fires[house], neighbour_burns, fighters, levels)
+
+
+def next_level(level: int, neighbour_burns: bool, fighters: int, levels: int) -> Draw[int]:
+    """What becomes of one house's fire."""
     if fighters > 1:
         return [(1.0, 0)]
     if fighters == 1:

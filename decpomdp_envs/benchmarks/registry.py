@@ -5,20 +5,25 @@ import functools
 from collections.abc import Callable, Mapping
 
 from decpomdp_envs.benchmarks import (
+    aloha,
     box_pushing,
     broadcast,
     cue_relay,
     dectiger,
     delayed_cue,
     fire_fighting,
+    fire_fighting_graph,
     grids,
     mars_rovers,
     recycling,
+    sysadmin,
+    wireless_access,
 )
 from decpomdp_envs.errors import ModelError, suggestion, whole_number
+from decpomdp_envs.model.factored.model import FactoredDecPOMDP
 from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
 
-_LEAST = {"cues": 2, "levels": 2}  # every other parameter counts from 1
+_LEAST = {"cues": 2, "levels": 2, "rows": 2, "columns": 2}  # every other parameter counts from 1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,7 +39,7 @@ class Benchmark:
 
     name: str
     summary: str
-    rules: Callable[..., DecPOMDP]
+    rules: Callable[..., DecPOMDP | FactoredDecPOMDP]
     parameters: dict[str, int] = dataclasses.field(default_factory=dict)
 
 
@@ -67,6 +72,27 @@ BENCHMARKS: dict[str, Benchmark] = {
             {"agents": 2, "cues": 2, "delay": 2},
         ),
         Benchmark("cue-relay", "Pass a cue on by acting", cue_relay.cue_relay, {"cues": 2}),
+        Benchmark(
+            "fire-fighting-graph",
+            "Put out fires along a row of houses",
+            fire_fighting_graph.fire_fighting_graph,
+            {"agents": 3},
+        ),
+        Benchmark(
+            "aloha",
+            "Send packets while the neighbouring islands are silent",
+            aloha.aloha,
+            {"agents": 3},
+        ),
+        Benchmark(
+            "wireless-access",
+            "Share access points before packets expire",
+            wireless_access.wireless_access,
+            {"rows": 3, "columns": 4, "users": 2},
+        ),
+        Benchmark(
+            "sysadmin", "Reboot failing machines on a ring", sysadmin.sysadmin, {"agents": 3}
+        ),
     )
 }
 
@@ -83,7 +109,7 @@ def find(name: str) -> Benchmark:
     )
 
 
-def build(name: str, params: Mapping[str, object] | None = None) -> DecPOMDP:
+def build(name: str, params: Mapping[str, object] | None = None) -> DecPOMDP | FactoredDecPOMDP:
     """The benchmark called `name`, with `params` in place of its defaults."""
     benchmark = find(name)
     if params is not None and not isinstance(params, Mapping):
@@ -100,12 +126,12 @@ def build(name: str, params: Mapping[str, object] | None = None) -> DecPOMDP:
 
 
 @functools.cache
-def _default(name: str) -> DecPOMDP:
+def _default(name: str) -> DecPOMDP | FactoredDecPOMDP:
     return BENCHMARKS[name].rules(**BENCHMARKS[name].parameters)
 
 
 @functools.lru_cache(maxsize=2)  # these may be large
-def _resized(name: str, **parameters: int) -> DecPOMDP:
+def _resized(name: str, **parameters: int) -> DecPOMDP | FactoredDecPOMDP:
     return BENCHMARKS[name].rules(**parameters)
 
 

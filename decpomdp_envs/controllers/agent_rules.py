@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from decpomdp_envs.sparse import (
     Ints,
     entry_rows,
     frozen,
+    gather_rows,
     merge_equal,
     rescale_rows,
     row_starts,
@@ -125,6 +127,25 @@ class AgentRules:
     def row(self, stage: Any, observation: Any, memory: Any) -> Any:
         """The row of a stage, observation and memory, each an index or an array of them."""
         return (stage * (self.observations + 1) + observation) * self.memory + memory
+
+    def restaged(self, stages: Sequence[int]) -> AgentRules:
+        """Rules whose stages are the listed ones of these."""
+        rows_a_stage = self.row(1, 0, 0)
+        wanted = np.add.outer(np.array(stages) * rows_a_stage, np.arange(rows_a_stage))
+        return self._with_rows(wanted.ravel(), len(stages), self.memory)
+
+    def with_memory(self, memory: int) -> AgentRules:
+        """The same behaviour with more memory states. The new ones copy state 0."""
+        if memory == self.memory:
+            return self
+        states = np.where(np.arange(memory) < self.memory, np.arange(memory), 0)
+        wanted = np.add.outer(np.arange(0, self.row_start.size - 1, self.memory), states)
+        return self._with_rows(wanted.ravel(), self.stages, memory)
+
+    def _with_rows(self, wanted: Ints, stages: int, memory: int) -> AgentRules:
+        rows, entries = gather_rows(self.row_start, wanted)
+        columns = (own[entries] for own in (self.action, self.next_memory, self.probability))
+        return self.from_entries((stages, self.observations, memory, self.actions), rows, *columns)
 
     def table(self) -> Floats:
         """The dense, read-only table `[stage, observation, memory, action, next memory]`."""

@@ -98,7 +98,10 @@ def to_c_header(controller: Controller, prefix: str = "decpomdp") -> str:
         loop_to="(-1)" if controller.loop_to is None else controller.loop_to,
         deterministic=int(all(rules.deterministic for rules in controller._rules)),
     )
-    agents = (_agent(controller, agent, prefix) for agent in range(controller.num_agents))
+    agents = (
+        _agent(controller, agent, prefix) if owner == agent else _alias(agent, owner, prefix)
+        for agent, owner in enumerate(controller._contents().owners())
+    )
     return f"{opening}{''.join(agents)}\n#endif\n"
 
 
@@ -126,6 +129,16 @@ def _agent(controller: Controller, agent: int, prefix: str) -> str:
     choice = (_ONLY_ENTRY if rules.deterministic else _DRAWN_ENTRY).format(**names)
     loop = "" if controller.loop_to is None else _LOOP.format(**names)
     return "".join(parts) + _STEP.format(choice=choice, loop=loop, **names)
+
+
+def _alias(agent: int, owner: int, prefix: str) -> str:
+    """The names of an agent that shares the tables of an earlier one."""
+    ours, theirs = f"{prefix}_agent{agent}_", f"{prefix}_agent{owner}_"
+    sizes = ("ACTIONS", "OBSERVATIONS", "START", "MEMORY")
+    names = ("action_names", "observation_names", "action_name", "observation_name", "step")
+    lines = [f"#define {ours.upper()}{size} {theirs.upper()}{size}\n" for size in sizes]
+    lines += [f"#define {ours}{name} {theirs}{name}\n" for name in names]
+    return f"\n/* Agent {agent} shares the tables of agent {owner}. */\n\n{''.join(lines)}"
 
 
 def _cumulative(rules: AgentRules) -> list[float]:

@@ -76,7 +76,7 @@ class Controller:
 
     @property
     def tables(self) -> tuple[Floats, ...]:
-        """The dense, read-only tables, built on first use."""
+        """The dense, read-only tables, one for each agent, built on first use."""
         return self._dense_tables
 
     def save(self, path: PathLike) -> None:
@@ -94,7 +94,8 @@ class Controller:
 
     @cached_property
     def _dense_tables(self) -> tuple[Floats, ...]:
-        return tuple(rules.table() for rules in self._rules)
+        tables = {agent: self._rules[agent].table() for agent in set(self._contents().owners())}
+        return tuple(tables[owner] for owner in self._contents().owners())
 
     def _contents(self) -> json_format.Contents:
         return json_format.Contents(self._rules, self._loop_to, self._actions, self._observations)
@@ -153,7 +154,8 @@ class Controller:
     def __repr__(self) -> str:
         loop = "" if self._loop_to is None else f", loop_to={self._loop_to}"
         kind = "deterministic" if all(r.deterministic for r in self._rules) else "stochastic"
-        sizes = f"agents={self.num_agents}, stages={self.stages}, memory={self.memory}"
+        memory = self.memory if self.num_agents <= 8 else f"up to {max(self.memory)}"
+        sizes = f"agents={self.num_agents}, stages={self.stages}, memory={memory}"
         return f"Controller({sizes}{loop}, {kind})"
 
 

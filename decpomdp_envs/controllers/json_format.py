@@ -11,7 +11,7 @@ from decpomdp_envs.files import PathLike
 from decpomdp_envs.model.names import Names, start_name
 
 FORMAT = "decpomdp-controller"
-VERSION = 1
+VERSION = 2  # adds "same_as"; a file that has none is written as version 1
 _RULE = 'a rule is ["action", next memory], or a list of ["action", next memory, probability]'
 
 
@@ -23,12 +23,25 @@ class Contents(NamedTuple):
     actions: tuple[Names, ...]
     observations: tuple[Names, ...]
 
+    def owners(self) -> list[int]:
+        """For each agent, the first that shares its very rules and has the same names."""
+        firsts: dict[tuple[int, Names, Names], int] = {}
+        keys = zip(map(id, self.rules), self.actions, self.observations, strict=True)
+        return [firsts.setdefault(key, agent) for agent, key in enumerate(keys)]
+
 
 def to_text(contents: Contents) -> str:
     """The text of the file."""
-    agents = ",\n".join(map(_agent_text, contents.rules, contents.actions, contents.observations))
+    owners = contents.owners()
+    agents = ",\n".join(
+        _agent_text(contents.rules[agent], contents.actions[agent], contents.observations[agent])
+        if owner == agent
+        else f'    {{"same_as": {owner}}}'
+        for agent, owner in enumerate(owners)
+    )
+    version = 1 if len(set(owners)) == len(owners) else VERSION
     return (
-        f'{{\n  "format": "{FORMAT}",\n  "version": {VERSION},\n'
+        f'{{\n  "format": "{FORMAT}",\n  "version": {version},\n'
         f'  "loop_to": {json.dumps(contents.loop_to)},\n  "agents": [\n{agents}\n  ]\n}}\n'
     )
 
@@ -57,16 +70,17 @@ def from_document(document: Any) -> Contents:
         raise ControllerError(
             f'"version" must be a whole number, with no quotes or point; got {version!r:.40}'
         )
-    if version != VERSION:
+    if version not in (1, VERSION):
         raise ControllerError(
-            f"the file has format version {version!r}, and this release reads version {VERSION}; "
+            f"the file has format version {version!r}, and this release reads versions 1 and {VERSION}; "
             "upgrade decpomdp-envs if the file is newer"
         )
     _require_keys(document, ["format", "version", "loop_to", "agents"], "the file")
-    agents = []
+    agents: list[tuple[AgentRules, Names, Names]] = []
     for index, agent in enumerate(_filled_list(document["agents"], '"agents"')):
         try:
-            agents.append(_read_agent(agent))
+            is_copy = version > 1 and isinstance(agent, dict) and "same_as" in agent
+            agents.append(agents[_owner(agent, index)] if is_copy else _read_agent(agent))
         except ControllerError as error:
             raise ControllerError(f"agent {index}: {error}") from None
     rules, actions, observations = zip(*agents, strict=True)
@@ -127,6 +141,15 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         repeated = Counter(key for key, _ in pairs).most_common(1)[0][0]
         raise ControllerError(f"the key {repeated!r} stands twice in one object; keep one")
     return mapping
+
+
+def _owner(agent: dict[str, Any], index: int) -> int:
+    _require_keys(agent, ["same_as"], 'an agent with "same_as"')
+    if type(owner := agent["same_as"]) is not int or not 0 <= owner < index:
+        raise ControllerError(
+            f'"same_as" must be the number of an earlier agent; got {owner!r:.40}'
+        )
+    return owner
 
 
 def _read_agent(agent: Any) -> tuple[AgentRules, Names, Names]:

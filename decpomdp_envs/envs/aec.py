@@ -28,7 +28,7 @@ class AECEnv(ZooView, pettingzoo.AECEnv):
         """Begin an episode. A seed fixes it; without one the random stream goes on."""
         self._begin(seed)
         self._skip_agent_selection = None
-        self._begin_round(0.0)
+        self._begin_round()
 
     def observe(self, agent: str) -> Any:
         """The agent's observation since the world last moved."""
@@ -48,20 +48,21 @@ class AECEnv(ZooView, pettingzoo.AECEnv):
             return
         self._chosen.append(episode.setup.own_action(len(self._chosen), action))
         if len(self._chosen) == len(self.agents):
-            self._begin_round(episode.step(self._chosen, self._rng))
+            episode.step(self._chosen, self._rng)
+            self._begin_round()
         else:
             self._cumulative_rewards[self.agent_selection] = 0.0
             self.rewards = dict.fromkeys(self.agents, 0.0)
             self.agent_selection = self.agents[len(self._chosen)]
 
-    def _begin_round(self, reward: float) -> None:
+    def _begin_round(self) -> None:
         self._chosen: list[int] = []
         self.agent_selection = self.agents[0]
-        self.rewards = dict.fromkeys(self.agents, reward)
-        self._cumulative_rewards = dict.fromkeys(self.agents, reward)
+        self.rewards = dict(zip(self.agents, self._episode.paid(), strict=True))
+        self._cumulative_rewards = dict(self.rewards)
         self.terminations = dict.fromkeys(self.agents, self._episode.terminated)
         self.truncations = dict.fromkeys(self.agents, self._episode.truncated)
-        self.infos: dict[str, dict[str, Any]] = {name: {} for name in self.agents}
+        self.infos: dict[str, dict[str, Any]] = {name: self._episode.info() for name in self.agents}
 
     def _leave(self, action: Any) -> None:
         if not (self._episode.begun and self.agents):

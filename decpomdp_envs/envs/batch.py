@@ -101,7 +101,8 @@ class BatchEnv(GymView, VectorEnv[Any, Any, Any]):
 
     def __init__(self, setup: Setup, num_envs: int, autoreset_mode: AutoresetMode) -> None:
         limits.require_memory(
-            num_envs * (100 + sum(16 * encoder.width for encoder in setup.encoders)),
+            num_envs * (100 + sum(16 * encoder.width for encoder in setup.encoders))
+            + num_envs * 40 * len(setup.simulator.variable_sizes),
             f"a batch of {num_envs:,} environments",
             'use fewer, or encoding="index"',
         )
@@ -138,16 +139,29 @@ class BatchEnv(GymView, VectorEnv[Any, Any, Any]):
         episodes, count = self._episode, self.num_envs
         if not episodes.running and self._autoreset_mode is AutoresetMode.NEXT_STEP:
             episodes.require_begun()
-            return self.reset()[0], np.zeros(count), *self._flags(), {}
+            return self.reset()[0], np.zeros(count), *self._flags(), self._info()
         episodes.require_running()
         episodes.setup.require_team(actions)
         rewards = episodes.step(self._own_actions(actions), self.np_random)
         observations, flags = episodes.observations(), self._flags()
+        info = self._info()
         if episodes.running or self._autoreset_mode is not AutoresetMode.SAME_STEP:
-            return observations, rewards, *flags, {}
+            return observations, rewards, *flags, info
         final = np.fromiter(zip(*observations, strict=True), dtype=object, count=count)
         masks = {key: np.ones(count, bool) for key in ("_final_obs", "_final_info")}
-        return self.reset()[0], rewards, *flags, {"final_obs": final, "final_info": {}, **masks}
+        return (
+            self.reset()[0],
+            rewards,
+            *flags,
+            {"final_obs": final, "final_info": {}, **masks, **info},
+        )
+
+    def _info(self) -> dict[str, Any]:
+        episodes, setup = self._episode, self._episode.setup
+        if not setup.local_rewards:
+            return {}
+        paid = setup.simulator.local_rewards(episodes.state, episodes.rewards)
+        return {"local_rewards": paid.T, "_local_rewards": np.ones(self.num_envs, bool)}
 
     def _flags(self) -> tuple[Any, Any]:
         episodes, count = self._episode, self.num_envs

@@ -8,7 +8,7 @@ import numpy as np
 from decpomdp_envs.envs.encoding import Vectors
 from decpomdp_envs.envs.setup import Setup, checked_max_cycles
 from decpomdp_envs.errors import InputError
-from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
+from decpomdp_envs.loading import Model
 from decpomdp_envs.rendering.moment import Moment
 
 _FEW_AGENTS = 8  # up to this many are encoded sooner one by one
@@ -89,6 +89,18 @@ class Episode(Progress):
         actions = np.array(self.actions) if setup.last_action and self.stage else None
         return setup.team_encoder.encode(np.array(self.seen), self.stage, actions)
 
+    def paid(self) -> list[float]:
+        """What each agent is paid for the last step."""
+        if not self.setup.local_rewards:
+            return [self.reward] * len(self.seen)
+        return self.setup.simulator.local_rewards(self.state, np.array([self.reward]))[
+            :, 0
+        ].tolist()
+
+    def info(self) -> dict[str, Any]:
+        """A new info for an agent. With local rewards it holds the team's."""
+        return {"team_reward": self.reward} if self.setup.local_rewards else {}
+
     def encoded_state(self) -> Vectors:
         """The state, newly encoded."""
         self.require_begun()
@@ -112,7 +124,7 @@ class View:
     _episode: Any
 
     @property
-    def model(self) -> DecPOMDP:
+    def model(self) -> Model:
         """The model that the environment samples."""
         return self._episode.setup.model
 
@@ -131,7 +143,7 @@ class View:
         self._episode.max_cycles = checked_max_cycles(max_cycles)
 
     def state(self) -> Vectors:
-        """For centralised critics: the hidden state, one-hot, and then the stage's block."""
+        """For centralised critics: each state variable, one-hot, and then the stage's block."""
         return self._episode.encoded_state()
 
     def render(self) -> Any:

@@ -87,7 +87,8 @@ class TeamEnv(GymView, gymnasium.Env[Any, Any]):
         episode.require_running()
         episode.setup.require_team(action)
         reward = episode.step(episode.setup.own_actions(action), self.np_random)
-        return self._observations(), reward, episode.terminated, episode.truncated, {}
+        info = {"local_rewards": np.array(episode.paid())} if episode.setup.local_rewards else {}
+        return self._observations(), reward, episode.terminated, episode.truncated, info
 
     def _observations(self) -> tuple[Any, ...]:
         return tuple(self._episode.observations())
@@ -128,8 +129,9 @@ class AgentEnv(GymView, gymnasium.Env[Any, Any]):
             own if agent == self.agent else policy.act(episode.seen[agent])
             for agent, policy in enumerate(self._policies)
         ]
-        reward = episode.step(chosen, self.np_random)
-        return episode.observation(self.agent), reward, episode.terminated, episode.truncated, {}
+        episode.step(chosen, self.np_random)
+        seen, reward = episode.observation(self.agent), episode.paid()[self.agent]
+        return seen, reward, episode.terminated, episode.truncated, episode.info()
 
 
 def _agent_number(agent: Any, names: list[str]) -> int:

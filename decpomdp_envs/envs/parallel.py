@@ -24,6 +24,7 @@ def parallel_env(
     stage: str | None = "one-hot",
     last_action: bool = False,
     pad: bool = False,
+    local_rewards: bool = False,
     max_cycles: int | None = None,
     render_mode: str | None = None,
     discount: float | None = None,
@@ -45,6 +46,9 @@ def parallel_env(
         last_action: Add the agent's own last action, one-hot; it is all zeros at first.
         pad: Make all agents' spaces equal. Each block is padded at its end, and an action beyond
             an agent's own acts as its action 0.
+        local_rewards: Pay each agent only the reward terms near it, and put the team's reward in
+            `info["team_reward"]`. Views with one reward for the team keep it, and put the agents'
+            in `info["local_rewards"]`. A tabular model has one term, which is near every agent.
         max_cycles: Truncate an episode that has not ended after this many decisions.
         render_mode: "ansi", "rgb_array" or None.
         discount: Replaces the model's discount, as in `load`.
@@ -57,6 +61,7 @@ def parallel_env(
         stage=stage,
         last_action=last_action,
         pad=pad,
+        local_rewards=local_rewards,
         max_cycles=max_cycles,
         render_mode=render_mode,
         discount=discount,
@@ -125,12 +130,17 @@ class ParallelEnv(ZooView, pettingzoo.ParallelEnv):
         reward = episode.step(episode.setup.own_actions(map(actions.get, numbers)), self._rng)
         if not episode.running:
             self.agents = []
+        if episode.setup.local_rewards:
+            rewards = dict(zip(numbers, episode.paid(), strict=True))
+            infos = {name: episode.info() for name in numbers}
+        else:
+            rewards, infos = dict.fromkeys(numbers, reward), {name: {} for name in numbers}
         return (
             dict(zip(numbers, episode.observations())),  # noqa: B905
-            dict.fromkeys(numbers, reward),
+            rewards,
             dict.fromkeys(numbers, episode.terminated),
             dict.fromkeys(numbers, episode.truncated),
-            {name: {} for name in numbers},
+            infos,
         )
 
     def _team_error(self, actions: Any) -> InputError:

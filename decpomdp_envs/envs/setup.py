@@ -27,6 +27,7 @@ class Setup:
         stage: str | None = "one-hot",
         last_action: bool = False,
         pad: bool = False,
+        local_rewards: bool = False,
         max_cycles: int | None = None,
         render_mode: str | None = None,
         discount: float | None = None,
@@ -38,6 +39,7 @@ class Setup:
         self.stage = one_of(stage, ("one-hot", "fraction", None), "stage")
         self.last_action = one_of(last_action, (False, True), "last_action")
         self.pad = one_of(pad, (False, True), "pad")
+        self.local_rewards = one_of(local_rewards, (False, True), "local_rewards")
         if last_action and encoding == "index":
             raise InputError(
                 'the "index" encoding is the bare observation, with no room for the last action; '
@@ -72,7 +74,7 @@ class Setup:
 
     def options(self, max_cycles: int | None) -> dict[str, Any]:
         """The options for another view of the same task, without rendering."""
-        names = ("encoding", "stage", "last_action", "pad")
+        names = ("encoding", "stage", "last_action", "pad", "local_rewards")
         return {name: getattr(self, name) for name in names} | {"max_cycles": max_cycles}
 
     def metadata(self) -> dict[str, Any]:

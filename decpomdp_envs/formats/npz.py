@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 
 from decpomdp_envs import limits
 from decpomdp_envs.errors import InputError, ModelError, whole_number
+from decpomdp_envs.formats import factored
+from decpomdp_envs.model.factored.model import FactoredDecPOMDP
 from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
 from decpomdp_envs.model.tabular.parts import Parts, checked_names
 from decpomdp_envs.model.tabular.tables import Entries, FirstEntries, FirstTable, OutcomeTable
@@ -29,27 +31,32 @@ _DAMAGE = (
 )
 
 
-def write(model: DecPOMDP, file: BinaryIO) -> None:
+def write(model: DecPOMDP | FactoredDecPOMDP, file: BinaryIO) -> None:
     """Write `model`. The same model always gives the same arrays."""
-    header = {"format": FORMAT, "version": VERSION}
-    for name in ("states", "actions", "observations", "discount", "samples"):
-        header[name] = getattr(model, name)
-    arrays: dict[str, Any] = {
-        "header": np.frombuffer(json.dumps(header).encode(), np.uint8),
-        **model._outcomes._asdict(),
-        **{f"first_{name}": array for name, array in model._first._asdict().items()},
-    }
+    header, arrays = _contents(model) if isinstance(model, DecPOMDP) else factored.contents(model)
+    arrays = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays}
+    limits.require_file_size(arrays["header"].size + 2**12, limits.MAX_FILE_BYTES)
     limits.require_file_size(sum(a.nbytes + 2**12 for a in arrays.values()), limits.MAX_NPZ_BYTES)
     np.savez_compressed(file, **arrays)
 
 
-def read(data: bytes) -> DecPOMDP:
+def _contents(model: DecPOMDP) -> tuple[dict[str, Any], dict[str, Any]]:
+    header = {"format": FORMAT, "version": VERSION}
+    for name in ("states", "actions", "observations", "discount", "samples"):
+        header[name] = getattr(model, name)
+    first = {f"first_{name}": array for name, array in model._first._asdict().items()}
+    return header, {**model._outcomes._asdict(), **first}
+
+
+def read(data: bytes) -> DecPOMDP | FactoredDecPOMDP:
     """The model in an `.npz` file's bytes. Nothing is unpickled."""
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             size = sum(member.file_size for member in archive.infolist())
             limits.require_file_size(size, limits.MAX_NPZ_BYTES)
             header = _header(archive)
+            if header["format"] == factored.FORMAT:
+                return factored.model_from(header, _array(archive, "tables"))
             outcomes = OutcomeTable(*(_array(archive, name) for name in OutcomeTable._fields))
             first = FirstTable(*(_array(archive, f"first_{name}") for name in FirstTable._fields))
         return _model(header, outcomes, first)
@@ -66,15 +73,16 @@ def _header(archive: zipfile.ZipFile) -> dict[str, Any]:
     if "header.npy" in archive.namelist():
         limits.require_file_size(archive.getinfo("header.npy").file_size, limits.MAX_FILE_BYTES)
         header = json.loads(_array(archive, "header").tobytes())
-    if not isinstance(header, dict) or header.get("format") != FORMAT:
+    if not isinstance(header, dict) or header.get("format") not in (FORMAT, factored.FORMAT):
         raise ModelError(
             "this archive is not a model written by save(); unpack it if it holds a model file, "
             "or give your own arrays to DecPOMDP.from_arrays"
         )
-    if header["version"] != VERSION:
+    version = VERSION if header["format"] == FORMAT else factored.VERSION
+    if header["version"] != version:
         raise ModelError(
             f"the file has format version {header['version']!r}, and this release reads version "
-            f"{VERSION}; upgrade decpomdp-envs"
+            f"{version}; upgrade decpomdp-envs"
         )
     return header
 
@@ -122,8 +130,7 @@ def _start(first: FirstTable, num_states: int, counts: tuple[int, ...]) -> Any:
     if first.observations.shape != (first.state.size, len(counts)):
         raise ValueError("first_observations does not fit the other arrays")
     if (first.observations != counts).any():
-        joint = np.ravel_multi_index(tuple(first.observations.T), counts)
-        return FirstEntries(first.state, joint, first.probability)
+        return FirstEntries(*first)
     if (first.state >= num_states).any():
         raise ValueError("first_state is out of range")
     return np.bincount(first.state, first.probability, num_states)

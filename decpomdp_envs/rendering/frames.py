@@ -1,14 +1,15 @@
 """Which render modes a model has, and the frames that they give."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from decpomdp_envs.errors import InputError
-from decpomdp_envs.loading import load
-from decpomdp_envs.model.names import is_unnamed
+from decpomdp_envs.loading import Model, as_tabular
+from decpomdp_envs.model.names import Names, is_unnamed
 from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
-from decpomdp_envs.rendering import scenes
+from decpomdp_envs.rendering import scenes, team_scenes
 from decpomdp_envs.rendering.canvas import Picture
 from decpomdp_envs.rendering.moment import Moment
 from decpomdp_envs.rendering.words import describe
@@ -29,20 +30,39 @@ _SCENES = (
 )
 
 
-def render_modes(model: DecPOMDP) -> list[str]:
+class _TeamScene(NamedTuple):
+    builtin: str
+    variables: Names  # each agent has these, numbered
+    extra: int  # how many more there are than agents
+    values: int  # of each variable
+    draw: Callable[[Moment], Picture]
+
+
+_TEAM_SCENES = (
+    _TeamScene("fire-fighting-graph", ("fire",), 1, 3, team_scenes.fire_fighting),
+    _TeamScene("aloha", ("backlog",), 0, 3, team_scenes.aloha),
+    _TeamScene("wireless-access", ("queue",), 0, 4, team_scenes.wireless_access),
+    _TeamScene("sysadmin", ("status", "load"), 0, 3, team_scenes.sysadmin),
+)
+
+
+def render_modes(model: Model) -> list[str]:
     """The modes in which `model` can be shown."""
-    return ["ansi"] if _scene_of(model) is None else ["ansi", "rgb_array"]
+    return ["ansi"] if _drawing_of(model) is None else ["ansi", "rgb_array"]
 
 
 class Renderer:
     """Shows moments of a model in one mode, or in none."""
 
-    def __init__(self, model: DecPOMDP, horizon: int | float, mode: str | None) -> None:
+    def __init__(self, model: Model, horizon: int | float, mode: str | None) -> None:
         self._model, self._horizon, self._mode = model, horizon, mode
-        self._scene = _scene_of(model)
-        if mode == "rgb_array" and self._scene is None:
+        self._draw = _drawing_of(model)
+        if mode == "rgb_array" and self._draw is None:
+            names = ", ".join(
+                [own.builtin for own in _SCENES] + [own.builtin for own in _TEAM_SCENES]
+            )
             raise InputError(
-                f"only {', '.join(scene.builtin for scene in _SCENES)} and their variants have "
+                f"only {names} and their variants have "
                 'pictures; use render_mode="ansi" for this model'
             )
         if mode not in (None, "ansi", "rgb_array"):
@@ -52,8 +72,8 @@ class Renderer:
         """Text or an RGB array. Without a mode it warns and gives None, as Gymnasium's do."""
         if self._mode == "ansi":
             return describe(self._model, self._horizon, moment)
-        if self._mode == "rgb_array" and self._scene is not None:
-            return self._scene.draw(load(self._scene.builtin).states[moment.state[0]], moment)
+        if self._mode == "rgb_array" and self._draw is not None:
+            return self._draw(moment)
         warnings.warn(
             'nothing to render: make the environment with render_mode="ansi" or "rgb_array"',
             stacklevel=4,
@@ -61,15 +81,31 @@ class Renderer:
         return None
 
 
-def _scene_of(model: DecPOMDP) -> _Scene | None:
-    """The scene whose benchmark has this model's names, whatever the model's numbers."""
+def _drawing_of(model: Model) -> Callable[[Moment], Picture] | None:
+    """The scene of the benchmark that has this model's names, whatever the model's numbers."""
+    if isinstance(model, DecPOMDP):
+        return _tabular_drawing(model)
+    for scene in _TEAM_SCENES:
+        each = [
+            f"{name}{k}" for k in range(model.num_agents + scene.extra) for name in scene.variables
+        ]
+        if list(model.variables) == each and set(map(len, model.values)) == {scene.values}:
+            return scene.draw
+    return None
+
+
+def _tabular_drawing(model: DecPOMDP) -> Callable[[Moment], Picture] | None:
     for scene in _SCENES:
         if scene.num_states == len(model.states):
-            builtin = load(scene.builtin)
+            builtin = as_tabular(scene.builtin)
             if (
                 set(model.actions) == set(builtin.actions)
                 and set(model.observations) == set(builtin.observations)
                 and (model.states == builtin.states or is_unnamed(model.states))
             ):
-                return scene
+                return functools.partial(_draw_state, scene.draw, builtin.states)
     return None
+
+
+def _draw_state(draw: Callable[[str, Moment], Picture], states: Names, moment: Moment) -> Picture:
+    return draw(states[moment.state[0]], moment)

@@ -27,6 +27,11 @@ def subroutine(function: Callable[..., Any]) -> Any:
     return register_jitable(error_model="numpy", no_cfunc_wrapper=True, _nrt=False)(function)
 
 
+def inlined(function: Callable[..., Any]) -> Any:
+    """Like `subroutine`, for the body of an inner loop, where a call would cost more than it."""
+    return register_jitable(error_model="numpy", forceinline=True, no_cfunc_wrapper=True, _nrt=False)(function)
+
+
 def working_seconds() -> float:
     """A monotonic clock that stands still while kernels are compiled or read from the cache."""
     return _STOPWATCH.read()

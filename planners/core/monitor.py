@@ -5,9 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 from decpomdp_envs import Controller
+from decpomdp_envs.sparse import Ints
 from planners.core.compiling import working_seconds
 from planners.core.result import Record, Result, Stopped
-from planners.evaluation.evaluator import Evaluator
+from planners.evaluation.evaluator import Evaluator, Score
 
 _MOST_RECORDS = 100_000
 
@@ -17,11 +18,13 @@ class StoppedByCallback(Exception):
 
 
 class Monitor:
-    """Keeps the best controller that a planner offers, with its exact value.
+    """Keeps the best controller that a planner offers, as its evaluator ranks them.
 
     Attributes:
         settings: Plain JSON data that the planner adds to, for `Result.settings`.
         history: The records for `Result.history`; see `record`.
+        optimal: A planner sets it once it has proven the best controller optimal.
+        stop: If set, a flag that ends the planning as the time limit would.
     """
 
     def __init__(
@@ -35,10 +38,17 @@ class Monitor:
         self.settings: dict[str, Any] = {}
         self.history: list[Record] = []
         self.best: tuple[float, Controller] | None = None
-        self.timed_out = False
+        self.timed_out = self.optimal = False
+        self.stop: Ints | None = None
         self._evaluator, self._initial, self._callback = evaluator, initial, callback
         self._highest = self._floor = -math.inf
         self._began = working_seconds()
+
+    def nested(self, time_limit: float | None, callback: Callable[[Result], object]) -> "Monitor":
+        """A monitor for a part of the search, whose controllers are not yet fit to be returned."""
+        inner = Monitor(self._evaluator, None, time_limit, callback)
+        inner.stop = self.stop
+        return inner
 
     def seconds(self) -> float:
         """The time since planning began, without compilation."""
@@ -47,6 +57,8 @@ class Monitor:
     def out_of_time(self) -> bool:
         """Whether the time limit has passed. Once it says so, the result says "time_limit"."""
         if self.time_limit is not None and self.seconds() >= self.time_limit:
+            self.timed_out = True
+        if self.stop is not None and self.stop[0]:
             self.timed_out = True
         return self.timed_out
 
@@ -58,7 +70,7 @@ class Monitor:
             del self.history[1::2]
 
     def offer(self, controller: Controller, restart: int | None = None) -> float:
-        """Return the value of `controller`, and keep it if it is better, or equal and smaller.
+        """Return the rank of `controller`, and keep it if it is better, or equal and smaller.
 
         With the number of the `restart` that found it, a better one also enters the history.
         """
@@ -68,25 +80,46 @@ class Monitor:
         rounding = self._evaluator.rounding(value)
         size, best_size = _size(controller), _size(self.best[1] if self.best else controller)
         if value > self._highest + (rounding if size > best_size else 0):
-            self._highest, self.best = value, (value, controller)
-            if restart is not None:
-                self.record(Record(restart, 0, self.seconds(), 0.0, value))
-            if self._callback is not None:
-                try:
-                    self._callback(self.result("interrupted"))
-                except StopIteration:
-                    raise StoppedByCallback from None
+            self._highest = value
+            self._improve(controller, value, restart)
         # A warm start is never given up for a lower value, however small the loss.
         elif size < best_size and value >= max(self._highest - rounding, self._floor):
             self.best = (value, controller)
         return value
 
+    def replace(self, controller: Controller, restart: int) -> None:
+        """Keep `controller` unranked: the planner has far more evidence that it is the best."""
+        self._improve(controller, math.nan, restart)
+
+    def shown_value(self, controller: Controller, rank: float) -> float:
+        """The value of an offered controller that may enter the history."""
+        return self._evaluator.score(controller, rank, final=False).value
+
     def result(self, stopped: Stopped) -> Result:
         """The best result so far. At least one controller must have been offered."""
         assert self.best is not None
-        history, settings = tuple(self.history), dict(self.settings)
-        score = self._evaluator.score(self.best[1], self.best[0], final=True)
-        return Result(score.value, self.best[1], history, stopped, settings, self.seconds())
+        rank, controller = self.best
+        final = stopped != "interrupted"
+        return self._result(self._evaluator.score(controller, rank, final=final), stopped)
+
+    def _improve(self, controller: Controller, rank: float, restart: int | None) -> None:
+        self.best = (rank, controller)
+        if restart is None and self._callback is None:
+            return
+        score = self._evaluator.score(controller, rank, final=False)
+        if restart is not None:
+            self.record(Record(restart, 0, self.seconds(), 0.0, score.value))
+        if self._callback is not None:
+            try:
+                self._callback(self._result(score, "interrupted"))
+            except StopIteration:
+                raise StoppedByCallback from None
+
+    def _result(self, score: Score, stopped: Stopped) -> Result:
+        assert self.best is not None
+        progress = (tuple(self.history), stopped, dict(self.settings), self.seconds())
+        optimal = self.optimal and not score.estimated
+        return Result(score.value, self.best[1], *progress, score.stderr, score.estimated, optimal)
 
 
 def _size(controller: Controller) -> tuple[int, int]:

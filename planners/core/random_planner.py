@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from decpomdp_envs import Controller, DecPOMDP, limits
+from decpomdp_envs import Controller, limits
 from decpomdp_envs.controllers.agent_rules import AgentRules
+from decpomdp_envs.loading import Model
 from decpomdp_envs.model.protocols import action_counts, observation_counts
 from planners.core.monitor import Monitor
 from planners.core.result import Record
@@ -19,11 +20,12 @@ def check(task: Task) -> None:
 
 def plan(task: Task, monitor: Monitor) -> None:
     """Offer the controller in which every agent takes each action with equal probability."""
-    value = monitor.offer(uniform_controller(task.model, task.horizon))
+    controller = task.tied(uniform_controller(task.given_model, task.horizon), "the random one")
+    value = monitor.shown_value(controller, monitor.offer(controller))
     monitor.record(Record(0, 0, monitor.seconds(), 0.0, value))
 
 
-def uniform_controller(model: DecPOMDP, horizon: int | float) -> Controller:
+def uniform_controller(model: Model, horizon: int | float) -> Controller:
     """Uniformly random actions, with no memory."""
     stages = 1 if horizon == math.inf else int(horizon)
     rules = []

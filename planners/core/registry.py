@@ -12,6 +12,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from decpomdp_envs import Controller, InputError
+from decpomdp_envs.accessors import require_fit
 from decpomdp_envs.errors import suggestion
 from planners.core.task import Task
 
@@ -19,12 +20,13 @@ if TYPE_CHECKING:
     from planners.core.monitor import Monitor
 
 BUILT_IN = {
-    "auto": "planners.tabular.search.auto",
+    "auto": "planners.core.auto",
     "rscpi": "planners.tabular.rscpi.planner",
     "exact": "planners.tabular.maa.planner",
     "jesp": "planners.tabular.jesp",
     "random": "planners.core.random_planner",
 }
+_ON_TABLES = ("rscpi", "exact", "jesp")
 _SIGNATURE = "f(model, horizon, *, memory, seed, time_limit, **options)"
 
 
@@ -34,13 +36,14 @@ class Planner(NamedTuple):
     name: str
     check: Callable[[Task], None]  # refuses a task that it cannot take, and runs nothing
     plan: Callable[[Task, Monitor], None]  # offers controllers to the monitor
+    needs_tables: bool = False
 
 
 def resolve_planner(planner: object) -> Planner:
     """The planner that a name, an address or a function stands for."""
     if isinstance(planner, str) and planner in BUILT_IN:
         module = importlib.import_module(BUILT_IN[planner])
-        return Planner(planner, module.check, module.plan)
+        return Planner(planner, module.check, module.plan, planner in _ON_TABLES)
     if isinstance(planner, str) and ":" in planner:
         return _users_planner(planner, _imported(planner))
     if callable(planner):
@@ -76,7 +79,9 @@ def _users_planner(name: str, function: Callable[..., Any]) -> Planner:
 
 
 def _keywords(task: Task, time_limit: float | None) -> dict[str, Any]:
-    standard = {"memory": task.memory, "seed": task.seed, "time_limit": time_limit}
+    standard: dict[str, Any] = {"memory": task.memory, "seed": task.seed, "time_limit": time_limit}
+    if task.shared:
+        standard["shared"] = [list(group) for group in task.shared]
     if clashes := standard.keys() & task.options.keys():
         raise InputError(
             f"{min(clashes)!r} is an argument of `solve`, not an option; move it there"
@@ -88,7 +93,7 @@ def _check_call(name: str, function: Callable[..., Any], task: Task) -> None:
     keywords = _keywords(task, None)
     try:
         with contextlib.suppress(ValueError):  # it has no signature to check
-            inspect.signature(function).bind(task.model, task.horizon, **keywords)
+            inspect.signature(function).bind(task.given_model, task.horizon, **keywords)
     except TypeError as error:
         raise InputError(
             f"the planner {name!r} cannot be called: {error}; it must be {_SIGNATURE}"
@@ -96,10 +101,11 @@ def _check_call(name: str, function: Callable[..., Any], task: Task) -> None:
 
 
 def _plan_with(name: str, function: Callable[..., Any], task: Task, monitor: Monitor) -> None:
-    controller = function(task.model, task.horizon, **_keywords(task, monitor.time_limit))
+    controller = function(task.given_model, task.horizon, **_keywords(task, monitor.time_limit))
     if not isinstance(controller, Controller):
         raise InputError(
             f"the planner {name!r} returned a {type(controller).__name__}; return a Controller"
         )
     monitor.out_of_time()
-    monitor.offer(controller)
+    require_fit(controller, task.given_model)
+    monitor.offer(task.tied(controller, f"what {name!r} returned"))

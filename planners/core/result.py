@@ -31,13 +31,17 @@ class Result:
     """A planned controller.
 
     Attributes:
-        value: The exact value of `controller`.
+        value: The value of `controller`. It is exact unless `estimated`.
         controller: The best controller found.
         history: The planner's progress. A long search thins it.
         stopped: Why planning ended: "finished", "time_limit" or "interrupted". The results that a
             callback receives on the way say "interrupted".
         settings: What the planner used and found out, as plain JSON data.
         seconds: The time that planning took, without compilation.
+        stderr: The standard error of a sampled value, and 0.0 for an exact one. A sampled value is
+            the mean of fresh episodes, which had no part in choosing the controller.
+        estimated: Whether the value was sampled, or the model is itself an estimate.
+        optimal: Whether no controller is better. It is true only where that was proven.
     """
 
     value: float
@@ -46,10 +50,14 @@ class Result:
     stopped: Stopped
     settings: dict[str, Any]
     seconds: float
+    stderr: float = 0.0
+    estimated: bool = False
+    optimal: bool = False
 
     def __repr__(self) -> str:
+        label = f", stderr={self.stderr:.3g}, estimated=True" if self.estimated else ""
         return (
-            f"Result(value={self.value:.9g}, controller={self.controller!r}, "
+            f"Result(value={self.value:.9g}{label}, controller={self.controller!r}, "
             f"stopped={self.stopped!r}, seconds={self.seconds:.2f})"
         )
 

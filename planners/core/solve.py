@@ -1,5 +1,6 @@
 """`solve`, the one entry point to planning."""
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -12,8 +13,8 @@ from decpomdp_envs.loading import ModelLike, as_model
 from planners.core.monitor import Monitor, StoppedByCallback
 from planners.core.registry import resolve_planner
 from planners.core.result import Interrupted, Result
-from planners.core.task import Task, checked_jobs, checked_memory
-from planners.objectives.expected_return import ExactReturn
+from planners.core.task import Task, checked_groups, checked_jobs, checked_memory
+from planners.objectives.expected_return import ExactReturn, SampledReturn
 
 
 def solve(
@@ -29,8 +30,12 @@ def solve(
     options: Mapping[str, Any] | None = None,
     callback: Callable[[Result], object] | None = None,
     executor: Any = None,
+    shared: bool | Sequence[Sequence[int]] = False,
 ) -> Result:
-    """Plan a controller, and return it with its exact value.
+    """Plan a controller, and return it with its value.
+
+    The value is exact, except on a factored model that is too large to flatten. There it is an
+    estimate, with a standard error.
 
     Args:
         model: A model, a built-in's name or a file's path.
@@ -50,43 +55,51 @@ def solve(
             and have that result returned.
         executor: A `concurrent.futures` executor or a Dask client, to run the batches of "auto"
             and "rscpi" in place of this process's threads.
+        shared: True gives all agents one controller, and a list of groups such as
+            `[[0, 2], [1, 3]]` gives one to each group. A shared controller is often stochastic.
 
     Raises:
         Interrupted: On Ctrl-C, with the best result so far.
     """
     model = as_model(model)
-    name, check, plan = resolve_planner(planner)
+    name, check, plan, needs_tables = resolve_planner(planner)
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function of one result; got {callback!r}")
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError(
             f"executor must be a concurrent.futures executor or a Dask client; got {executor!r}"
         )
+    sizes = checked_memory(memory, model.num_agents)
     task = Task(
-        model=model,
+        given_model=model,
         horizon=checked_horizon(horizon, model.discount),
-        memory=checked_memory(memory, model.num_agents),
+        memory=sizes,
         seed=whole_number(seed, "the seed", minimum=0),
         jobs=checked_jobs(jobs),
         initial=None if initial is None else as_controller(initial),
         options=_checked_options(options),
         executor=executor,
+        shared=checked_groups(shared, model, sizes),
     )
     check(task)
-    monitor = Monitor(ExactReturn(task), task.initial, checked_time_limit(time_limit), callback)
+    if task.initial is not None:
+        _require_usable(task.initial, task)
+        task = dataclasses.replace(task, initial=task.tied(task.initial, "the initial controller"))
+    limit = checked_time_limit(time_limit)
+    evaluator = ExactReturn(task) if needs_tables or task.has_tables else SampledReturn(task, limit)
+    monitor = Monitor(evaluator, task.initial, limit and limit - evaluator.seconds, callback)
     monitor.settings["planner"] = name
     try:
         if task.initial is not None:
-            _require_usable(task.initial, task)
             monitor.offer(task.initial)
         plan(task, monitor)
+        return monitor.result("time_limit" if monitor.timed_out else "finished")
     except StoppedByCallback:
         return monitor.result("interrupted")
     except KeyboardInterrupt:
         if monitor.best is None:
             raise
         raise Interrupted(monitor.result("interrupted")) from None
-    return monitor.result("time_limit" if monitor.timed_out else "finished")
 
 
 def _checked_options(options: object) -> dict[str, Any]:
@@ -98,7 +111,7 @@ def _checked_options(options: object) -> dict[str, Any]:
 
 
 def _require_usable(initial: Controller, task: Task) -> None:
-    horizon_on(initial, task.model, task.horizon)
+    horizon_on(initial, task.given_model, task.horizon)
     if task.memory is not None and any(map(int.__gt__, initial.memory, task.memory)):
         raise InputError(
             f"the initial controller has memory {initial.memory}, more than the {task.memory} "

@@ -1,20 +1,30 @@
 """What a planner is asked to do: the checked arguments of `solve`."""
 
 import dataclasses
+import math
 import os
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from decpomdp_envs import Controller, DecPOMDP, InputError
-from decpomdp_envs.errors import suggestion, whole_number
+from decpomdp_envs.accessors import flat_entries, rules_of
+from decpomdp_envs.controllers.agent_rules import AgentRules
+from decpomdp_envs.errors import is_whole, suggestion, whole_number
+from decpomdp_envs.loading import Model, as_tabular
 from decpomdp_envs.model.names import is_list
+from decpomdp_envs.model.protocols import Team
+
+FLAT_ENTRIES = 2_500_000  # a factored model that flattens to more is planned from samples
 
 
 @dataclasses.dataclass(frozen=True)
 class Task:
     """A planning problem."""
 
-    model: DecPOMDP
+    given_model: Model
     horizon: int | float
     memory: tuple[int, ...] | None  # one size an agent; None leaves it to the planner
     seed: int
@@ -22,6 +32,76 @@ class Task:
     initial: Controller | None  # fits the model and the horizon; the monitor already has it
     options: Mapping[str, Any]
     executor: Any = None
+    shared: tuple[tuple[int, ...], ...] = ()  # groups of two or more agents with one table each
+
+    @property
+    def model(self) -> DecPOMDP:
+        """The model's tables. A factored model is flattened, or refused."""
+        return as_tabular(self.given_model)
+
+    @property
+    def has_tables(self) -> bool:
+        """Whether "auto" works on tables, and whether values are exact for any other planner."""
+        wanted = self.options.get("flatten")
+        if wanted is not None and not isinstance(wanted, bool | np.bool_):
+            raise InputError(f"the option 'flatten' must be true or false; got {wanted!r}")
+        if isinstance(self.given_model, DecPOMDP):
+            return True
+        return flat_entries(self.given_model) <= FLAT_ENTRIES if wanted is None else bool(wanted)
+
+    @property
+    def period(self) -> int | None:
+        """The number of stages, all of which repeat, if the option "period" fixes it."""
+        if self.options.get("period") is None:
+            return None
+        period, initial = whole_number(self.options["period"], "the period"), self.initial
+        if self.horizon != math.inf:
+            raise InputError(
+                "the option 'period' is for endless tasks; use horizon inf, or drop it"
+            )
+        if initial is not None and (initial.stages, initial.loop_to) != (period, 0):
+            raise InputError(
+                f"the initial controller does not have period {period}: it has {initial.stages} "
+                f"stages and loops to stage {initial.loop_to}; drop it, or the option 'period'"
+            )
+        return period
+
+    @cached_property
+    def leaders(self) -> tuple[int, ...]:
+        """For each agent, the first of its group, which is itself if it shares with none."""
+        first = {agent: group[0] for group in self.shared for agent in group}
+        return tuple(first.get(agent, agent) for agent in range(self.given_model.num_agents))
+
+    def controller(
+        self, rules: Mapping[int, AgentRules] | Sequence[AgentRules], loop_to: int | None
+    ) -> Controller:
+        """The controller in which each agent has its leader's rules, with the memory asked for."""
+        team = [rules[leader] for leader in self.leaders]
+        if self.memory is not None:
+            pairs = list(zip(team, self.memory, strict=True))
+            distinct = {(id(own), size): own for own, size in pairs}
+            padded = {key: own.with_memory(key[1]) for key, own in distinct.items()}
+            team = [padded[id(own), size] for own, size in pairs]
+        return Controller(team, loop_to, self.given_model)
+
+    def tied(self, controller: Controller, title: str) -> Controller:
+        """`controller` with each group's table stored once, refusing one whose members differ."""
+        rules = rules_of(controller)
+        for agent, leader in enumerate(self.leaders):
+            if rules[agent] is not rules[leader] and rules[agent] != rules[leader]:
+                raise InputError(
+                    f"agents {leader} and {agent} are to share a controller, and their rules "
+                    f"differ in {title}; give them the same table, or do not share"
+                )
+        if not self.shared:
+            return controller
+        team = [rules[leader] for leader in self.leaders]
+        return Controller(team, controller.loop_to, self.given_model)
+
+    def require_no_sharing(self, planner: str) -> None:
+        """Refuse `shared`, for a planner that plans each agent's own rules."""
+        if self.shared:
+            raise InputError(f"the planner {planner!r} cannot plan shared controllers; use 'auto'")
 
     def require_options_among(self, planner: str, known: Sequence[str]) -> None:
         """Refuse an option that `planner` does not have."""
@@ -48,6 +128,43 @@ def checked_memory(memory: Any, agents: int) -> tuple[int, ...] | None:
             f"memory has {len(sizes)} sizes for {agents} agents; give one size, or one for each"
         )
     return tuple(whole_number(size, "the memory size") for size in sizes)
+
+
+def checked_groups(
+    shared: Any, team: Team, memory: tuple[int, ...] | None
+) -> tuple[tuple[int, ...], ...]:
+    """The groups that `shared` stands for, sorted, and without those of one agent."""
+    agents = len(team.actions)
+    if isinstance(shared, bool | np.bool_):
+        shared = [range(agents)] if shared else []
+    if not is_list(shared) or not all(map(is_list, shared)):
+        raise InputError(
+            "shared must be true, false or a list of groups of agents' numbers, such as "
+            f"[[0, 2], [1, 3]]; got {shared!r:.80}"
+        )
+    taken: set[int] = set()
+    for group in shared:
+        for agent in group:
+            if not is_whole(agent) or not 0 <= agent < agents:
+                raise InputError(
+                    f"shared names agent {agent!r}; they are numbered 0 to {agents - 1}"
+                )
+            if agent in taken:
+                raise InputError(f"shared names agent {agent} twice; put it in one group")
+            taken.add(agent)
+            _require_alike(group[0], agent, team, memory)
+    return tuple(sorted(tuple(sorted(map(int, group))) for group in shared if len(group) > 1))
+
+
+def _require_alike(one: int, other: int, team: Team, memory: tuple[int, ...] | None) -> None:
+    for what, names in (("actions", team.actions), ("observations", team.observations)):
+        if len(names[one]) != len(names[other]):
+            raise InputError(
+                f"agents {one} and {other} cannot share a controller: they have {len(names[one])} "
+                f"and {len(names[other])} {what}; list groups of like agents, as shared=[[0, 2], [1, 3]]"
+            )
+    if memory is not None and memory[one] != memory[other]:
+        raise InputError(f"agents {one} and {other} share a controller; give them the same memory")
 
 
 def checked_jobs(jobs: object) -> int:

@@ -16,11 +16,15 @@ class Score(NamedTuple):
 class Evaluator(Protocol):
     """Judges controllers for one model, horizon and objective."""
 
+    @property
+    def seconds(self) -> float:
+        """About how long a final score takes, which planning leaves of its time limit."""
+
     def rank(self, controller: Controller) -> float:
         """The value to choose by. Where it is sampled, the highest of many is too high to show."""
 
     def rounding(self, rank: float) -> float:
         """How far below `rank` another one is still its equal."""
 
-    def score(self, controller: Controller, rank: float | None, *, final: bool) -> Score:
-        """The value to show, given the rank if it is known. A `final` one may take longer."""
+    def score(self, controller: Controller, rank: float, *, final: bool) -> Score:
+        """The value to show. A `final` one may take longer."""

@@ -9,7 +9,7 @@ from decpomdp_envs.accessors import horizon_on
 from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.errors import finite_number
 from decpomdp_envs.files import PathLike
-from decpomdp_envs.loading import ModelLike, as_model
+from decpomdp_envs.loading import ModelLike, as_tabular
 from decpomdp_envs.sparse import Floats
 from planners.evaluation import forward, grid
 from planners.evaluation.chain import Chain
@@ -44,7 +44,7 @@ def evaluate(
         risk: If not 0, return the entropic value `log(E[exp(risk * G)]) / risk` instead. Positive
             numbers seek risk and negative ones avoid it.
     """
-    model, controller = as_model(model), as_controller(controller)
+    model, controller = as_tabular(model), as_controller(controller)
     horizon = horizon_on(controller, model, horizon)
     risk = finite_number(risk, "risk")
     if risk != 0:

@@ -3,21 +3,25 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import gymnasium
 import numpy as np
 import pettingzoo
+from gymnasium.vector import VectorEnv
 
-from decpomdp_envs import Controller, ControllerPolicy, DecPOMDP, InputError
-from decpomdp_envs.accessors import horizon_on
+from decpomdp_envs import Controller, ControllerPolicy, FactoredDecPOMDP, InputError
+from decpomdp_envs.accessors import horizon_on, network_of, rules_of, simulator_of
+from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.controllers.policy import BatchPolicy
-from decpomdp_envs.envs.batch import Episodes
 from decpomdp_envs.envs.episode import progress_of
 from decpomdp_envs.envs.gym import AgentEnv
-from decpomdp_envs.envs.setup import Setup
 from decpomdp_envs.errors import whole_number
+from decpomdp_envs.files import PathLike
+from decpomdp_envs.loading import Model, as_model
+from decpomdp_envs.model.protocols import Team
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import Floats, Ints
 from planners.evaluation.infinite import cut_horizon
@@ -26,6 +30,7 @@ Policy = Callable[[Any], Any]
 
 _REMAINDER = 1e-6  # the share of an endless episode's weight that is left unplayed
 _BATCH = 8192  # episodes at a time: their arrays stay in the cache
+_BATCH_VALUES = 2**18  # the same for a factored model, in nodes times episodes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,43 +66,80 @@ class Tally:
         self.count += returns.size
         self.turnover = max(self.turnover, float(turnovers.max()))
 
+    def estimate(self) -> Estimate:
+        """The mean so far, with its standard error."""
+        count = self.count
+        stderr = math.sqrt(self.squares / (count - 1) / count) if count > 1 else math.inf
+        return Estimate(self.mean, stderr, count)
+
 
 def simulate(
-    env: Any, policy: Policy | Controller, *, episodes: int = 1000, seed: int = 0
+    env: Any,
+    policy: Policy | Controller | PathLike,
+    *,
+    episodes: int = 1000,
+    seed: int = 0,
+    horizon: int | float | None = None,
 ) -> Estimate:
     """Estimate the mean of a policy's discounted return. The team's reward counts once.
 
     Args:
-        env: A `parallel_env`, `gym_env` or `agent_env`, which may be wrapped. An endless episode
-            is cut where a millionth of its weight is left.
+        env: A `parallel_env`, `gym_env`, `agent_env` or `batch_env`, which may be wrapped; or a
+            model, on which a controller runs in batches. An endless episode is cut where a
+            millionth of its weight is left.
         policy: A function from the environment's observations to its actions. If it has a `reset`
-            method, that is called before each episode. A controller serves as well.
+            method, that is called before each episode. A controller, or its path, serves as well.
         episodes: The number of episodes.
         seed: Seeds the environment, and a controller. Any other policy has its own randomness.
+        horizon: For a model, the number of decisions. None means the controller's length, or
+            `math.inf` if it loops.
     """
+    episodes = whole_number(episodes, "episodes")
+    if isinstance(policy, str | os.PathLike):
+        policy = as_controller(policy)
+    if isinstance(env, Model | str | os.PathLike):
+        return _on_model(as_model(env), policy, horizon, episodes, seed)
     progress = progress_of(env)
-    model, episodes = progress.setup.model, whole_number(episodes, "episodes")
-    if not isinstance(env, pettingzoo.ParallelEnv | gymnasium.Env):
+    if not isinstance(env, pettingzoo.ParallelEnv | gymnasium.Env | VectorEnv):
         raise InputError(
-            f"simulate needs a parallel_env, gym_env or agent_env; got a {type(env).__name__}"
+            "simulate needs a parallel_env, gym_env, agent_env, batch_env or model; "
+            f"got a {type(env).__name__}"
         )
-    if isinstance(policy, Controller):
-        policy = ControllerPolicy(policy, seed)
-    if isinstance(policy, ControllerPolicy):
+    if horizon is not None:
+        raise InputError("an environment has its own horizon; give `horizon` only with a model")
+    model, is_batch = progress.setup.model, isinstance(env, VectorEnv)
+    if isinstance(policy, Controller | ControllerPolicy):
         if isinstance(env.unwrapped, AgentEnv):
             raise InputError("a controller acts for the whole team; simulate it in a parallel_env")
-        horizon_on(policy.controller, model, progress.length)
+        controller = policy if isinstance(policy, Controller) else policy.controller
+        horizon_on(controller, model, progress.length)
+        if is_batch:
+            policy = _VectorPolicy(controller, seed)
+        elif isinstance(policy, Controller):
+            policy = ControllerPolicy(policy, seed)
     if not callable(policy):
         raise InputError(
             "the policy must be a function from observations to actions, or a Controller; "
             f"got a {type(policy).__name__}"
         )
-    tally = run_episodes(env, policy, decisions_played(model, progress.length), episodes, seed)
-    stderr = math.sqrt(tally.squares / (episodes - 1) / episodes) if episodes > 1 else math.inf
-    return Estimate(tally.mean, stderr, episodes)
+    run = _run_vector if is_batch else run_episodes
+    return run(env, policy, decisions_played(model, progress.length), episodes, seed).estimate()
 
 
-def decisions_played(model: DecPOMDP, horizon: int | float) -> int:
+def _on_model(model: Model, policy: Any, horizon: Any, episodes: int, seed: int) -> Estimate:
+    if callable(policy) and not isinstance(policy, ControllerPolicy):
+        raise InputError(
+            "a function reads encoded observations, so it needs an environment from decpomdp_envs, "
+            "such as parallel_env(model, horizon), in place of the model"
+        )
+    controller = (
+        policy.controller if isinstance(policy, ControllerPolicy) else as_controller(policy)
+    )
+    decisions = decisions_played(model, horizon_on(controller, model, horizon))
+    return run_batches(model, controller, decisions, episodes, seed).estimate()
+
+
+def decisions_played(model: Team, horizon: int | float) -> int:
     """The horizon, or where an endless episode is cut."""
     return cut_horizon(model.discount, _REMAINDER) if horizon == math.inf else int(horizon)
 
@@ -120,27 +162,94 @@ def run_episodes(env: Any, policy: Policy, decisions: int, episodes: int, seed: 
 
 
 def run_batches(
-    model: DecPOMDP, controller: Controller, decisions: int, episodes: int, seed: int
+    model: Model, controller: Controller, decisions: int, episodes: int, seed: int
 ) -> Tally:
-    """Run `controller` on the simulator of `batch_env`, thousands of episodes at a time."""
-    running = Episodes(Setup(model, decisions, encoding="index", stage=None))
-    policy, rng, tally = BatchPolicy(controller, seed), generator(seed, Stream.ENVIRONMENT), Tally()
-    count = min(episodes, _BATCH)
-    for size in _batch_sizes(episodes):
-        running.begin(count, rng)
-        memory: Ints | int = 0
-        totals, turnovers = np.zeros((2, count))
-        for decision in range(decisions):
-            actions, memory = policy.act(decision, running.seen, memory)
-            rewards = running.step(actions, rng) * model.discount**decision
-            totals += rewards
-            turnovers += np.abs(rewards)
-        tally.add(totals[:size], turnovers[:size])
+    """Run `controller` on the simulator of `batch_env`, many episodes at a time."""
+    tally = Tally()
+    for size, steps in batches(model, controller, decisions, episodes, seed):
+        tally.add(*_discounted((step.rewards[:size] for step in steps), model.discount))
     return tally
 
 
-def _batch_sizes(episodes: int) -> Iterator[int]:
-    return (min(_BATCH, episodes - done) for done in range(0, episodes, _BATCH))
+class Decision(NamedTuple):
+    """One decision in a batch of episodes."""
+
+    observations: Ints  # [agents, episodes]
+    memory: Ints  # [agents, episodes], before the decision
+    rewards: Floats  # [episodes]
+
+
+def batches(
+    model: Model, controller: Controller, decisions: int, episodes: int, seed: int
+) -> Iterator[tuple[int, Iterator[Decision]]]:
+    """Yield how many of each batch's episodes count, and its decisions."""
+    simulator, policy = simulator_of(model), BatchPolicy(controller, seed)
+    rng, count = generator(seed, Stream.ENVIRONMENT), min(episodes, _BATCH)
+    if isinstance(model, FactoredDecPOMDP):
+        most = min(max(_BATCH_VALUES // len(network_of(model).nodes), 16), _BATCH)
+        count = math.ceil(episodes / math.ceil(episodes / most))
+
+    def played() -> Iterator[Decision]:
+        state, seen, *_ = simulator.begin(count, rng)
+        memory: Ints = np.zeros(seen.shape, np.int64)
+        for decision in range(decisions):
+            actions, following = policy.act(decision, seen, memory)
+            step = simulator.step(state, actions, rng)
+            yield Decision(seen, memory, step.rewards)
+            state, seen, memory = step.state, step.observations, following
+
+    for size in _batch_sizes(episodes, count):
+        yield size, played()
+
+
+class _VectorPolicy:
+    """A controller as a policy for `batch_env`, in either encoding."""
+
+    def __init__(self, controller: Controller, seed: int) -> None:
+        self._policy, self._rules = BatchPolicy(controller, seed), rules_of(controller)
+        self.reset()
+
+    def reset(self) -> None:
+        self._decision = 0
+        self._memory: Ints | int = 0
+
+    def __call__(self, observations: Sequence[Any]) -> tuple[Ints, ...]:
+        seen = [
+            own if own.ndim == 1 else own[:, : rules.observations + 1].argmax(axis=1)
+            for own, rules in zip(observations, self._rules, strict=True)
+        ]
+        actions, self._memory = self._policy.act(self._decision, np.array(seen), self._memory)
+        self._decision += 1
+        return tuple(actions)
+
+
+def _run_vector(env: Any, policy: Policy, decisions: int, episodes: int, seed: int) -> Tally:
+    def rewards(observations: Any, size: int) -> Iterator[Floats]:
+        for _ in range(decisions):
+            observations, paid, *_ = env.step(policy(observations))
+            yield paid[:size]
+
+    tally = Tally()
+    for size in _batch_sizes(episodes, env.num_envs):
+        first, _ = env.reset(seed=None if tally.count else seed)
+        if hasattr(policy, "reset"):
+            policy.reset()
+        tally.add(*_discounted(rewards(first, size), env.unwrapped.model.discount))
+    return tally
+
+
+def _discounted(rewards: Iterable[Floats], discount: float) -> tuple[Floats, Floats]:
+    """Each episode's return, and the sum of the sizes of its rewards."""
+    totals: Any = 0.0
+    turnovers: Any = 0.0
+    for decision, paid in enumerate(rewards):
+        gain = paid * discount**decision
+        totals, turnovers = totals + gain, turnovers + np.abs(gain)
+    return totals, turnovers
+
+
+def _batch_sizes(episodes: int, most: int = _BATCH) -> Iterator[int]:
+    return (min(most, episodes - done) for done in range(0, episodes, most))
 
 
 def _rewards(env: Any, policy: Policy, seed: int | None) -> Iterator[float]:
@@ -151,10 +260,10 @@ def _rewards(env: Any, policy: Policy, seed: int | None) -> Iterator[float]:
     if isinstance(env, gymnasium.Env):
         terminated = truncated = False
         while not (terminated or truncated):
-            observations, reward, terminated, truncated, _ = env.step(policy(observations))
-            yield float(reward)
+            observations, reward, terminated, truncated, info = env.step(policy(observations))
+            yield float(info.get("team_reward", reward))
     else:
         first = env.possible_agents[0]
         while env.agents:
-            observations, rewards, _, _, _ = env.step(policy(observations))
-            yield float(rewards[first])
+            observations, rewards, _, _, infos = env.step(policy(observations))
+            yield float(infos[first].get("team_reward", rewards[first]))

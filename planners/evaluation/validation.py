@@ -9,7 +9,7 @@ from decpomdp_envs.accessors import horizon_on, require_fit
 from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.errors import whole_number
 from decpomdp_envs.files import PathLike
-from decpomdp_envs.loading import ModelLike, as_model
+from decpomdp_envs.loading import ModelLike, as_model, as_tabular
 from planners.evaluation.exact import evaluate, moments
 from planners.evaluation.monte_carlo import decisions_played, run_batches, run_episodes
 
@@ -61,8 +61,11 @@ def validate(
         simulated_model: A model for the environment to run in place of `model`, which still gives
             the exact value. It shows whether a change to the model matters to the controller.
     """
-    model, controller = as_model(model), as_controller(controller)
-    world = model if simulated_model is None else as_model(simulated_model)
+    given, controller = as_model(model), as_controller(controller)
+    model, world = (
+        as_tabular(given),
+        as_model(given if simulated_model is None else simulated_model),
+    )
     horizon = horizon_on(controller, model, horizon)
     require_fit(controller, world)
     episodes, seed = whole_number(episodes, "episodes"), whole_number(seed, "the seed", minimum=0)

@@ -44,7 +44,7 @@ def choose_planner(
 def require_runnable(choice: PlannerChoice, horizon: int | float) -> None:
     """Raise what the planner would say of its options, or of an endless horizon."""
     task = Task(
-        model=load("dectiger", discount=0.5),  # any model serves
+        given_model=load("dectiger", discount=0.5),  # any model serves
         horizon=horizon,
         memory=None,
         seed=0,

@@ -4,8 +4,6 @@ import math
 from collections.abc import Hashable
 from typing import Any
 
-import numpy as np
-
 from decpomdp_envs import Controller, InputError
 from decpomdp_envs.accessors import has_first_observations, horizon_on, rules_of, stage_at
 from decpomdp_envs.controllers.agent_rules import AgentRules
@@ -13,7 +11,6 @@ from decpomdp_envs.envs.episode import progress_of, require_own_observations
 from decpomdp_envs.envs.gym import AgentEnv
 from decpomdp_envs.envs.setup import Setup
 from decpomdp_envs.errors import TooLargeError, whole_number
-from decpomdp_envs.sparse import gather_rows
 from planners.learning.acting import Act, ask
 from planners.learning.hidden import value_key
 from planners.learning.merging import Choice, Layer, Node, looping_rules, staged_rules
@@ -136,20 +133,10 @@ def _among_teammates(learner: AgentRules, env: AgentEnv) -> Controller:
     teammates = env.teammates
     horizon_on(teammates, env.model, env.horizon)
     if env.horizon == math.inf:
-        learner = _restaged(learner, [0] * teammates.stages)
+        learner = learner.restaged([0] * teammates.stages)
         team, loop_to = list(rules_of(teammates)), teammates.loop_to
     else:
         stages = [stage_at(teammates, decision) for decision in range(learner.stages)]
-        team, loop_to = [_restaged(rules, stages) for rules in rules_of(teammates)], None
+        team, loop_to = [rules.restaged(stages) for rules in rules_of(teammates)], None
     team[env.agent] = learner
     return Controller(team, loop_to=loop_to, model=env.model)
-
-
-def _restaged(rules: AgentRules, stages: list[int]) -> AgentRules:
-    """Rules whose stages are the listed ones of `rules`."""
-    rows_a_stage = (rules.observations + 1) * rules.memory
-    wanted = np.add.outer(np.array(stages) * rows_a_stage, np.arange(rows_a_stage))
-    rows, entries = gather_rows(rules.row_start, wanted.ravel())
-    shape = (len(stages), rules.observations, rules.memory, rules.actions)
-    columns = (rules.action, rules.next_memory, rules.probability)
-    return AgentRules.from_entries(shape, rows, *(column[entries] for column in columns))

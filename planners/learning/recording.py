@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from decpomdp_envs import Controller, InputError, limits
+from decpomdp_envs import Controller, DecPOMDP, InputError, limits
 from decpomdp_envs.accessors import horizon_on, rules_of, stage_at
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.controllers.controller import as_controller
@@ -31,7 +31,8 @@ class Rollouts(NamedTuple):
             and memory.
         memory: `[E, T + 1]`: the memory before each decision, and after the last.
         rewards: `[E, T]`: the team's undiscounted reward.
-        states: `[E, T + 1]`: indices into `model.states`.
+        states: `[E, T + 1]`: indices into `model.states`. For a factored model it is
+            `[E, T + 1, variables]`, with indices into `model.values`.
         terminated: Whether the episodes reached their horizon. If not, `max_cycles` cut them.
     """
 
@@ -64,7 +65,10 @@ def rollouts(
     require_own_observations(env)
     width = sum(encoder.width for encoder in setup.encoders) + 2 * sum(setup.action_counts)
     limits.require_memory(
-        8 * episodes * (decisions + 1) * (width + 4 * len(setup.agents) + 4),
+        8
+        * episodes
+        * (decisions + 1)
+        * (width + 4 * len(setup.agents) + 4 * len(setup.simulator.variable_sizes)),
         f"recording {episodes:,} episodes",
         'record fewer at a time, or use encoding="index"',
     )
@@ -77,7 +81,7 @@ def _record(
     rng, running = generator(seed, Stream.ENVIRONMENT), Episodes(setup)
     policy = BatchPolicy(controller, seed)
     running.begin(count, rng)
-    observations, states = [running.observations()], [running.variables()[0]]
+    observations, states = [running.observations()], [running.variables().T]
     memory: list[Ints] = [np.zeros(running.seen.shape, np.int64)]
     actions, probabilities, rewards = [], [], []
     for decision in range(decisions):
@@ -91,19 +95,20 @@ def _record(
         memory.append(following)
         rewards.append(running.step(chosen, rng))
         observations.append(running.observations())
-        states.append(running.variables()[0])
+        states.append(running.variables().T)
 
     def by_agent(stages: list[Any]) -> dict[str, NDArray[Any]]:
         series = zip(setup.agents, zip(*stages, strict=True), strict=True)
         return {name: np.stack(own, axis=1) for name, own in series}
 
+    variables = np.stack(states, axis=1, dtype=np.int64)
     return Rollouts(
         observations=by_agent(observations),
         actions=by_agent(actions),
         probabilities=by_agent(probabilities),
         memory=by_agent(memory),
         rewards=np.stack(rewards, axis=1),
-        states=np.stack(states, axis=1),
+        states=variables[..., 0] if isinstance(setup.model, DecPOMDP) else variables,
         terminated=decisions == setup.horizon,
     )
 

@@ -65,10 +65,13 @@ class TorchEnv(EnvBase):
     def _step(self, tensordict: Any) -> TensorDict:
         # The groups list the agents in order, so joining them gives the team's order.
         actions = torch.cat([tensordict[group, "action"] for group in self._members], dim=1)
-        observations, rewards, terminated, truncated, _ = self._batch.step(actions.cpu().numpy().T)
+        observations, rewards, terminated, truncated, info = self._batch.step(
+            actions.cpu().numpy().T
+        )
         result = self._packed(observations, terminated, truncated)
+        by_agent = info.get("local_rewards", np.broadcast_to(rewards[:, None], actions.shape))
         for group, members in self._members.items():
-            paid = np.tile(rewards[:, None, None], (1, len(members), 1))
+            paid = by_agent[:, members, None]
             result[group, "reward"] = torch.tensor(paid, dtype=torch.float32)
         return result
 

@@ -1,13 +1,25 @@
 """The mean of the discounted return."""
 
-from decpomdp_envs import Controller
+import math
+
+from decpomdp_envs import Controller, FactoredDecPOMDP
+from decpomdp_envs.accessors import horizon_on, network_of
+from decpomdp_envs.seeding import Stream, generator
 from planners.core.task import Task
 from planners.evaluation.evaluator import Score
 from planners.evaluation.exact import evaluate
+from planners.evaluation.monte_carlo import Estimate, decisions_played, run_batches
+
+_DRAWS_A_SECOND = 6e7  # of one node in one episode, by the environments' simulator
+_MOST_SECONDS, _SHARE_OF_LIMIT = 1.5, 0.1  # for a final score
+_QUICKER = 8  # how many times fewer episodes a score on the way has
+_EPISODES = (30, 20_000)  # the fewest and the most
 
 
 class ExactReturn:
     """The `Evaluator` of a task that has tables."""
+
+    seconds = 0.0
 
     def __init__(self, task: Task) -> None:
         self._task = task
@@ -18,6 +30,43 @@ class ExactReturn:
     def rounding(self, rank: float) -> float:
         return 1e-13 * max(abs(rank), abs(self._task.model.expected_reward).max())
 
-    def score(self, controller: Controller, rank: float | None, *, final: bool) -> Score:
-        value = self.rank(controller) if rank is None else rank
-        return Score(value, 0.0, estimated=self._task.model.samples is not None)
+    def score(self, controller: Controller, rank: float, *, final: bool) -> Score:
+        return Score(rank, 0.0, estimated=self._task.model.samples is not None)
+
+
+class SampledReturn:
+    """The `Evaluator` of a large factored model, which runs the environments' own simulator.
+
+    Ranks all come from the same episodes, so that luck counts alike for every controller. Each
+    score comes from new ones.
+    """
+
+    def __init__(self, task: Task, time_limit: float | None) -> None:
+        assert isinstance(task.given_model, FactoredDecPOMDP)
+        self._task, self._model = task, task.given_model
+        self._decisions = decisions_played(self._model, task.horizon)
+        network = network_of(self._model)
+        draws = self._decisions * (len(network.order) + 2 * network.num_agents)
+        affordable = min(_SHARE_OF_LIMIT * (time_limit or math.inf), _MOST_SECONDS)
+        self._episodes = min(int(affordable * _DRAWS_A_SECOND / draws), _EPISODES[1])
+        self._scores = 0
+        expected = max(self._episodes, _EPISODES[0]) * draws / _DRAWS_A_SECOND
+        self.seconds = min(expected, (time_limit or math.inf) / 2)
+
+    def rank(self, controller: Controller) -> float:
+        return self._estimate(controller, self._episodes // 2, 0).mean
+
+    def rounding(self, rank: float) -> float:
+        return 0.0
+
+    def score(self, controller: Controller, rank: float, *, final: bool) -> Score:
+        self._scores += 1
+        episodes = self._episodes if final else self._episodes // _QUICKER
+        estimate = self._estimate(controller, episodes, 1 if final else 1 + self._scores)
+        return Score(estimate.mean, estimate.stderr, estimated=True)
+
+    def _estimate(self, controller: Controller, episodes: int, branch: int) -> Estimate:
+        horizon_on(controller, self._model, self._task.horizon)
+        seed = int(generator(self._task.seed, Stream.EVALUATION, branch).integers(2**63))
+        episodes = max(episodes, _EPISODES[0])
+        return run_batches(self._model, controller, self._decisions, episodes, seed).estimate()

@@ -10,7 +10,6 @@ from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.errors import whole_number
 from decpomdp_envs.model.protocols import action_counts, observation_counts
 from decpomdp_envs.seeding import Stream, generator
-from decpomdp_envs.sparse import gather_rows
 from planners.core.monitor import Monitor
 from planners.core.result import Record
 from planners.core.task import Task
@@ -25,6 +24,7 @@ def check(task: Task) -> None:
     """Refuse bad options, and an endless horizon."""
     task.require_options_among("jesp", ["restarts"])
     task.require_finite_horizon("jesp")
+    task.require_no_sharing("jesp")
     whole_number(task.options.get("restarts", _RESTARTS), "the option 'restarts'")
 
 
@@ -96,13 +96,6 @@ def _random_team(task: Task, horizon: int, restart: int) -> Controller:
 
 def _unrolled(controller: Controller, task: Task, horizon: int) -> Controller:
     """The same behaviour with exactly `horizon` stages, and no loop."""
-    stages, team = np.array([stage_at(controller, t) for t in range(horizon)]), []
-    for own in rules_of(controller):
-        size = (own.observations + 1) * own.memory
-        rows, entries = gather_rows(
-            own.row_start, (stages[:, None] * size + np.arange(size)).ravel()
-        )
-        shape = (horizon, own.observations, own.memory, own.actions)
-        columns = (own.action[entries], own.next_memory[entries], own.probability[entries])
-        team.append(AgentRules.from_entries(shape, rows, *columns))
+    stages = [stage_at(controller, decision) for decision in range(horizon)]
+    team = [own.restaged(stages) for own in rules_of(controller)]
     return Controller(team, model=task.model)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from decpomdp_envs import DecPOMDP, InputError, limits
 from decpomdp_envs.accessors import outcomes_of
 from decpomdp_envs.errors import checked_horizon, finite_number
-from decpomdp_envs.loading import ModelLike, as_model
+from decpomdp_envs.loading import ModelLike, as_tabular
 from decpomdp_envs.sparse import Floats, Ints, frozen, gather_rows
 from planners.evaluation.infinite import cut_horizon
 
@@ -101,7 +101,7 @@ def solve_mdp(
             Floats are probabilities, with a last axis for the joint action; the risk map then
             covers the draw of the action too.
     """
-    model = as_model(model)
+    model = as_tabular(model)
     horizon = checked_horizon(horizon, model.discount)
     if not callable(risk_map) or risk_map in (entropic_map, semideviation_map):
         raise InputError(

@@ -33,7 +33,7 @@ class FirstEntries(NamedTuple):
     """A joint distribution of first state and first joint observation, in any order."""
 
     state: ArrayLike
-    observation: ArrayLike
+    observation: ArrayLike  # joint; or `[entries, agents]`, where some agents observe `start`
     probability: ArrayLike
 
 
@@ -124,13 +124,13 @@ def first_table(
     start: ArrayLike | FirstEntries, num_states: int, observation_counts: tuple[int, ...]
 ) -> FirstTable:
     """Validate a start vector, or a joint first distribution, and put it in canonical form."""
-    observed = isinstance(start, FirstEntries)
+    with_start = tuple(count + 1 for count in observation_counts)
     if isinstance(start, FirstEntries):
         probability = np.asarray(start.probability, dtype=float)
-        if probability.ndim != 1 or any(np.shape(part) != probability.shape for part in start):
+        if probability.ndim != 1 or any(np.shape(part)[:1] != probability.shape for part in start):
             raise ModelError("the columns of the start must be flat arrays of one length")
         state = _indices(start.state, num_states, "first state")
-        joint = _indices(start.observation, math.prod(observation_counts), "first observation")
+        joint = np.ravel_multi_index(_own_first(start.observation, observation_counts), with_start)
     else:
         probability = np.asarray(start, dtype=float)
         if probability.shape != (num_states,):
@@ -138,14 +138,24 @@ def first_table(
                 f"start has {probability.size} numbers for {num_states} states; "
                 "give a flat list with one probability for each state"
             )
-        state, joint = np.arange(num_states), np.zeros(num_states, dtype=int)
+        state, joint = np.arange(num_states), np.full(num_states, math.prod(with_start) - 1)
     probability = distributions(np.zeros_like(state), probability, 1, lambda _: "start")
     (state, joint), probability = merge_equal([state, joint], probability)
-    if observed:
-        own = np.stack(np.unravel_index(joint, observation_counts), axis=1)
-    else:
-        own = np.tile(observation_counts, (state.size, 1))
+    own = np.stack(np.unravel_index(joint, with_start), axis=1)
     return FirstTable(frozen(state, np.int64), frozen(own, np.int64), frozen(probability, float))
+
+
+def _own_first(observation: ArrayLike, counts: tuple[int, ...]) -> tuple[Ints, ...]:
+    """Each agent's first observations. They are all `start`, or none is."""
+    if np.ndim(observation) == 1:
+        return np.unravel_index(
+            _indices(observation, math.prod(counts), "first observation"), counts
+        )
+    columns = zip(np.transpose(observation), counts, strict=True)
+    return tuple(
+        _indices(own, count + bool((own == count).all()), "first observation")
+        for own, count in columns
+    )
 
 
 def _indices(values: ArrayLike, count: int, what: str) -> Ints:

@@ -17,6 +17,7 @@ def check(task: Task) -> None:
     """Refuse options, and an endless horizon."""
     task.require_options_among("exact", [])
     task.require_finite_horizon("exact")
+    task.require_no_sharing("exact")
 
 
 @plain_interrupts()
@@ -41,7 +42,7 @@ def plan(task: Task, monitor: Monitor) -> None:
         upper = monitor.settings["upper"] = min(upper, search.upper + table.rounding)
         _offer_completions(search, table, task, monitor)
         if search.finished:
-            monitor.settings["optimal"] = True
+            monitor.settings["optimal"] = monitor.optimal = True
             return
     if not monitor.out_of_time():
         give_up("exact", monitor)

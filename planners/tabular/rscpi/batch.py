@@ -24,6 +24,7 @@ class Problem:
 
     reduced: ReducedModel
     memory: tuple[int, ...]
+    leaders: tuple[int, ...] = ()  # if given, agents with the same leader share their rules
 
     @cached_property
     def cost(self) -> layout.Cost:
@@ -33,7 +34,7 @@ class Problem:
     @cached_property
     def tables(self) -> layout.Layout:
         """The index tables of the lane kernels."""
-        return layout.layout_of(self.reduced, self.memory)
+        return layout.layout_of(self.reduced, self.memory, self.leaders)
 
     @cached_property
     def outcomes(self) -> layout.Outcomes:
@@ -75,7 +76,7 @@ class Problem:
         ]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"reduced": self.reduced, "memory": self.memory}
+        return {"reduced": self.reduced, "memory": self.memory, "leaders": self.leaders}
 
 
 class Batch:

@@ -173,11 +173,15 @@ def _backward(
         pi = skip(space, parts[POLICY] + t * layout.agents[-1, FIRST_RULE])
         blocks = (spans[t, FIRST_BLOCK], spans[t, END_BLOCK])
         clear(q, layout.agents[-1, FIRST_RULE])
-        for i in range(agents):
+        turn, turns = 0, agents
+        while turn < turns:
+            i = min(turn, agents - 1)
             _local_values(layout, outcomes, space, parts, blocks, i, d, pi, negligible)
-            C = layout.agents[i, CHOICES]
-            for at in range(layout.agents[i, FIRST_RULE], layout.agents[i + 1, FIRST_RULE], C):
-                _step(skip(pi, at), skip(q, at), C, alpha, settings.tie, negligible)
+            if turn < agents and layout.last_sharer[i] == i:
+                shares = _step_group(layout, i, pi, q, alpha, settings.tie, negligible)
+                # The last agent's partial sums need another turn if others' rules moved with its.
+                turns += shares and i == agents - 1
+            turn += 1
 
         # The last agent's partial sums, under its new rule, are the stage's utilities.
         C, target = layout.agents[agents - 1, CHOICES], skip(space, parts[TARGET])
@@ -237,6 +241,24 @@ def _local_values(
             weights[k] = multiply_add(negligible, fill(negligible, layout.prior[cell]), d[cell])
         q = skip(space, parts[LOCAL] + layout.runs[b, i, 0])
         product(q, own, 1, weights, rest, 1, Q, rest, 1, (R, own, rest), True)
+
+
+@subroutine
+def _step_group(
+    layout: Layout, i: int, pi: Pointer, q: Pointer, alpha: Lanes, tie: float, negligible: Lanes
+) -> bool:
+    """Step agent `i`'s rule by the local values of all who share it. Returns whether others do."""
+    first, C, shares = layout.agents[i, FIRST_RULE], layout.agents[i, CHOICES], False
+    size = layout.agents[i + 1, FIRST_RULE] - first
+    for j in range(i):
+        for k in range(size if layout.last_sharer[j] == i else 0):
+            q[first + k] += q[layout.agents[j, FIRST_RULE] + k]
+    for at in range(first, first + size, C):
+        _step(skip(pi, at), skip(q, at), C, alpha, tie, negligible)
+    for j in range(i):
+        for k in range(size if layout.last_sharer[j] == i else 0):
+            pi[layout.agents[j, FIRST_RULE] + k], shares = pi[first + k], True
+    return shares
 
 
 @subroutine

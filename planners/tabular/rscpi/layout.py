@@ -49,6 +49,7 @@ class Layout(NamedTuple):
     action_place: Ints  # [agents, joint actions]; a joint choice lies at the sum of its two places
     memory_place: Ints  # [agents, joint memories]
     prior: Floats  # [cells]
+    last_sharer: Ints  # [agents], the last agent that has the same rules, which may be itself
 
 
 class Cost(NamedTuple):
@@ -123,7 +124,7 @@ def cell_situations(reduced: ReducedModel, memory: Sequence[int]) -> tuple[Ints,
     return block, situations
 
 
-def layout_of(reduced: ReducedModel, memory: Sequence[int]) -> Layout:
+def layout_of(reduced: ReducedModel, memory: Sequence[int], leaders: Sequence[int] = ()) -> Layout:
     """The tables for `reduced` with one memory size for each agent."""
     agents, count = agent_table(reduced, memory), len(memory)
     choices, situations = agents[:-1, CHOICES], reduced.blocks.length * memory
@@ -143,6 +144,7 @@ def layout_of(reduced: ReducedModel, memory: Sequence[int]) -> Layout:
         cell_order.append(np.lexsort((*own.T[order[::-1]], block)))
         fastest_first = np.roll(order, -1)[::-1]
         strides[agent, fastest_first] = np.cumprod(choices[fastest_first]) // choices[fastest_first]
+    last = {leader: agent for agent, leader in enumerate(leaders)}
     return Layout(
         agents,
         blocks,
@@ -151,4 +153,5 @@ def layout_of(reduced: ReducedModel, memory: Sequence[int]) -> Layout:
         np.ascontiguousarray(strides @ (actions * memory).T),
         np.ascontiguousarray(strides @ memories.T),
         np.repeat(reduced.prior, math.prod(memory)),
+        np.array([last[leader] for leader in leaders] or range(count)),
     )

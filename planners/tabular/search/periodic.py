@@ -73,7 +73,7 @@ def anneal_cycle(stop: Ints, space: Space, period: int, base: Ints | None, seed:
     checks = np.linspace(0.6 * len(steps), len(steps) - 2, _CHECKS).astype(int).tolist()
     candidates: dict[bytes, Ints] = {}
     for first, end in itertools.pairwise([0, *checks]):
-        _iterate(stop, batch, temperatures[first:end], steps[first:end])
+        iterate(stop, batch, temperatures[first:end], steps[first:end])
         candidates |= {choices.tobytes(): choices for choices in space.likeliest(batch.policy)}
         if stop[0]:
             break
@@ -87,14 +87,19 @@ def anneal_mixture(stop: Ints, space: Space, period: int, seed: int) -> Floats:
     """
     rng = np.random.default_rng(seed)
     batch = _perturbed(space, period, None, rng)
-    _iterate(
+    iterate(
         stop, batch, *(own[:_ITERATIONS] for own in windows.schedules(_ITERATIONS, (), 0.3, rng))
     )
     steps = np.concatenate((np.geomspace(0.1, 1e-3, 4 * _ITERATIONS), np.zeros(_ITERATIONS)))
-    _iterate(stop, batch, np.zeros((steps.size, 1)), steps[:, None])
+    iterate(stop, batch, np.zeros((steps.size, 1)), steps[:, None])
     # The first occupancy is now the whole discounted one, so one cycle's reward ranks the runs.
+    return best_mixture(batch)
+
+
+def best_mixture(batch: Batch) -> Floats:
+    """The rules `[stage, rule]` of the run that earns most, without their smallest chances."""
     policy = batch.policy[:, :, [batch.values().argmax()]].astype(float)
-    for table in space.by_agent(policy):
+    for table in batch.problem.by_agent(policy):
         table[table < 1e-4] = 0
         table /= table.sum(axis=(2, 3), keepdims=True)
     return policy[:, :, 0]
@@ -108,7 +113,8 @@ def _perturbed(space: Space, period: int, base: Ints | None, rng: np.random.Gene
     return batch
 
 
-def _iterate(stop: Ints, batch: Batch, temperatures: Floats, steps: Floats) -> None:
+def iterate(stop: Ints, batch: Batch, temperatures: Floats, steps: Floats) -> None:
+    """Run iterations on a cycle, each with the occupancy and the values that the last left."""
     problem = batch.problem
     carried = min(problem.reduced.discount ** len(batch.policy), _MOST_CARRIED)
     fresh = ((1 - carried) * problem.first[:, None]).astype(np.float32)

@@ -1,10 +1,9 @@
-"""The planner "auto": hands out the search's jobs, and publishes what they find."""
+"""The search on a tabular model: hands out the search's jobs, and publishes what they find."""
 
 import math
 from collections import deque
 
-from decpomdp_envs import Controller, InputError
-from decpomdp_envs.errors import whole_number
+from decpomdp_envs import Controller
 from decpomdp_envs.seeding import Stream, generator
 from planners.core.monitor import Monitor
 from planners.core.task import Task
@@ -16,7 +15,7 @@ from planners.tabular.search.finite import LONG, FiniteLevel
 from planners.tabular.search.job_sampler import JobSampler
 from planners.tabular.search.jobs import Job, Level
 from planners.tabular.search.memory import resized
-from planners.tabular.search.patience import Patience
+from planners.tabular.search.patience import MOST_WORK, Patience
 from planners.tabular.search.periodic import PeriodicLevel, anneal_mixture
 from planners.tabular.search.plans import Space, choices_of
 from planners.tabular.search.scheduler import Scheduler, spaces_for
@@ -26,14 +25,8 @@ _MOST_PENDING = 32
 _PUBLISHING_WORK = 2e6  # a stage; it keeps exact evaluation to a small share of the time
 
 
-def check(task: Task) -> None:
-    """Refuse options that do not suit the planner or the task."""
-    task.require_options_among("auto", ("period",))
-    _kinds_of_search(task)
-
-
-def plan(task: Task, monitor: Monitor) -> None:
-    """Offer ever better controllers."""
+def plan(task: Task, monitor: Monitor, most_work: float = MOST_WORK) -> None:
+    """Offer ever better controllers. `most_work` applies where there is no time limit."""
     kinds = _kinds_of_search(task)
     reduced = reduce_model(task.model, mean_rewards=True)
     sampler = JobSampler(generator(task.seed, Stream.PLANNER))
@@ -41,11 +34,13 @@ def plan(task: Task, monitor: Monitor) -> None:
     if isinstance(task.horizon, int) and task.horizon > LONG:
         searches.append(_Search(task, monitor, reduced, FiniteLevel, LONG // 2, sampler))
         searches[1].receiver = searches[0]
-    patience = Patience(searches[0].round_operations, task.horizon, monitor.time_limit is not None)
+    patience = Patience(
+        searches[0].round_operations, task.horizon, monitor.time_limit is not None, most_work
+    )
     pending: deque[tuple[_Search, Job]] = deque()
     with Workers(task, monitor) as workers:
         try:
-            if task.options.get("period") is not None:
+            if task.period is not None:
                 monitor.settings["period"] = period = kinds[0][1]
                 _offer_mixture(task, monitor, reduced, period, sampler, workers)
             if not monitor.timed_out:
@@ -58,22 +53,14 @@ def plan(task: Task, monitor: Monitor) -> None:
 
 def _kinds_of_search(task: Task) -> list[tuple[type[Level], int]]:
     """The kinds of level that the task calls for, each with the number of stages that it plans."""
-    if task.options.get("period") is None:
+    if task.period is None:
         if isinstance(task.horizon, int):
             return [(FiniteLevel, task.horizon)]
         return [
             (infinite.InfiniteLevel, infinite.lookahead(task.model.discount)),
             (PeriodicLevel, 1),
         ]
-    period = whole_number(task.options["period"], "the period")
-    if task.horizon != math.inf:
-        raise InputError("the option 'period' is for endless tasks; use horizon inf, or drop it")
-    if task.initial is not None and (task.initial.stages, task.initial.loop_to) != (period, 0):
-        raise InputError(
-            f"the initial controller does not have period {period}: it has {task.initial.stages} "
-            f"stages and loops to stage {task.initial.loop_to}; drop it, or the option 'period'"
-        )
-    return [(PeriodicLevel, period)]
+    return [(PeriodicLevel, task.period)]
 
 
 class _Search:

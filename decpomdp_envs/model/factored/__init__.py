@@ -1,0 +1,1 @@
+"""`FactoredDecPOMDP`, whose rules are small tables over a few variables each."""

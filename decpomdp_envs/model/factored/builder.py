@@ -1,0 +1,214 @@
+"""Declaring a factored model by names."""
+
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from typing import Any
+
+from decpomdp_envs import limits
+from decpomdp_envs.errors import ModelError, checked_discount, suggestion, whole_number
+from decpomdp_envs.model.factored.declarations import (
+    Domain,
+    Link,
+    constant,
+    domain_of,
+    link_of,
+    parents_of,
+)
+from decpomdp_envs.model.factored.model import FactoredDecPOMDP
+from decpomdp_envs.model.factored.network import (
+    NO_TABLE,
+    PRIME,
+    Network,
+    Node,
+    listed,
+    require_structure,
+    validated,
+)
+from decpomdp_envs.model.factored.sums import Sum, sum_nodes
+from decpomdp_envs.model.factored.tabulation import Values, tabulated
+from decpomdp_envs.model.names import CountOrNames, Names, start_name
+
+_START = object()  # the first observation of an agent that is given none
+
+
+class FactoredBuilder:
+    """Declares a `FactoredDecPOMDP`: its state variables, its agents, and a rule for each.
+
+    A rule's parents are given by name. An agent's name means its action, and `x'` the value of
+    the state variable `x` after the step. The rule is called with the parents' values in that
+    order, and returns a dict from values to probabilities, or one sure value. Declarations may
+    come in any order. `build` calls each rule for every combination of its parents' values, so
+    the model holds none of your code.
+
+    Args:
+        discount: From 0 to 1.
+    """
+
+    def __init__(self, discount: float = 1.0) -> None:
+        self._discount = checked_discount(discount)
+        self._states: dict[str, tuple[Domain, Any]] = {}
+        self._agents: dict[str, tuple[Domain, Domain]] = {}
+        self._helpers: dict[str, tuple[Domain, Link]] = {}
+        self._sums: dict[str, Sum] = {}
+        self._terms: list[Link] = []
+        self._rules: dict[str, dict[str, Link]] = {
+            kind: {} for kind in ("transition", "observation", "first_observation")
+        }
+
+    def state(self, name: str, values: CountOrNames, start: Any) -> None:
+        """Declare a state variable. It needs a `transition`.
+
+        Args:
+            name: Its name, which may not end in a prime.
+            values: A list of hashable values, or a count, which stands for 0, 1 and so on.
+            start: A dict from first values to probabilities, or one sure value. The variables
+                start independently of each other.
+        """
+        first = dict(start) if isinstance(start, Mapping) else start
+        self._states[self._new(name)] = (domain_of(values, f"values of {name!r}"), first)
+
+    def agent(self, name: str, actions: CountOrNames, observations: CountOrNames) -> None:
+        """Declare an agent, which needs an `observation`. Agents are numbered as declared."""
+        limits.require_factored_agents(len(self._agents) + 1)
+        self._agents[self._new(name)] = (
+            domain_of(actions, f"actions of {name!r}"),
+            domain_of(observations, f"observations of {name!r}"),
+        )
+
+    def transition(self, name: str, parents: Sequence[str], rule: Callable[..., Any]) -> None:
+        """Give the next value of a state variable. Parents may have primes, if no cycle results."""
+        self._add_rule("transition", name, parents, rule)
+
+    def observation(self, agent: str, parents: Sequence[str], rule: Callable[..., Any]) -> None:
+        """Give what an agent observes after each step."""
+        self._add_rule("observation", agent, parents, rule)
+
+    def first_observation(
+        self, agent: str, parents: Sequence[str], rule: Callable[..., Any]
+    ) -> None:
+        """Give what an agent observes of the first state. Without this it observes `start`."""
+        self._add_rule("first_observation", agent, parents, rule)
+
+    def reward(self, parents: Sequence[str], rule: Callable[..., float]) -> None:
+        """Add a term to the reward. Its rule returns a number, and the team earns the sum."""
+        self._terms.append(link_of(parents, rule, f"reward term {len(self._terms)}"))
+
+    def helper(
+        self, name: str, values: CountOrNames, parents: Sequence[str], rule: Callable[..., Any]
+    ) -> None:
+        """Declare a variable that lives for one step, such as an event that two rules both read."""
+        link = link_of(parents, rule, f"the helper {name!r}")
+        self._helpers[self._new(name)] = (domain_of(values, f"values of {name!r}"), link)
+
+    def count(
+        self, name: str, parents: Sequence[str], value: Hashable, *, at_most: int | None = None
+    ) -> None:
+        """Declare a helper that says how many of `parents` have `value`, however many they are.
+
+        A count above `at_most` reads as `at_most`, which keeps the tables that read it small.
+        """
+        self._add_sum(name, parents, (value,), at_most)
+
+    def total(self, name: str, parents: Sequence[str], *, at_most: int | None = None) -> None:
+        """Like `count`, but the helper is the sum of the parents, whose values are 0 or more."""
+        self._add_sum(name, parents, (), at_most)
+
+    def build(self) -> FactoredDecPOMDP:
+        """Check the declarations, tabulate the rules, and return the model."""
+        self._require_rules()
+        declared = list(self._nodes())
+        states, agents = len(self._states), len(self._agents)
+        bare = tuple(Node(name, domain.names, (), NO_TABLE) for name, domain, _ in declared)
+        readable = Network(bare, states, agents, len(self._terms)).readable
+        numbers = {bare[v].name: v for v in readable}
+        nodes = [
+            node._replace(parents=tuple(numbers[own] for own in link.parents), summed=link.summed)
+            for node, (_, _, link) in zip(bare, declared, strict=True)
+        ]
+        network = Network(tuple(nodes), states, agents, len(self._terms))
+        require_structure(network)
+        rules = {v: link.rule for v, (_, _, link) in enumerate(declared) if link.rule is not None}
+        network = tabulated(network, [domain.values for _, domain, _ in declared], rules)
+        return FactoredDecPOMDP(validated(network), self._discount)
+
+    def _new(self, name: str) -> str:
+        if not isinstance(name, str) or not name or name.endswith(PRIME):
+            raise ModelError(f"a name must be text that does not end in a prime; got {name!r}")
+        declared: Sequence[Mapping[str, Any]] = (
+            self._states,
+            self._agents,
+            self._helpers,
+            self._sums,
+        )
+        limits.require_at_most(sum(map(len, declared)), limits.MAX_NODES, "or more rules")
+        if any(name in own for own in declared):
+            raise ModelError(
+                f"{name!r} is declared twice; give each variable and agent its own name"
+            )
+        return name
+
+    def _add_rule(self, kind: str, name: str, parents: Sequence[str], rule: Any) -> None:
+        if not isinstance(name, str):
+            raise ModelError(f"{kind} takes a name first; got {name!r:.80}")
+        if name in self._rules[kind]:
+            raise ModelError(f"the {kind} of {name!r} is given twice; keep one")
+        self._rules[kind][name] = link_of(parents, rule, f"the {kind} of {name!r}")
+
+    def _add_sum(self, name: str, parents: Any, counted: Values, at_most: int | None) -> None:
+        most = None if at_most is None else whole_number(at_most, f"at_most of {name!r}")
+        self._sums[self._new(name)] = Sum(parents_of(parents, f"the sum {name!r}"), counted, most)
+
+    def _require_rules(self) -> None:
+        """Refuse a rule for nothing, a missing rule, and an unknown parent."""
+        for kind, rules in self._rules.items():
+            owners = self._states if kind == "transition" else self._agents
+            method = "state" if kind == "transition" else "agent"
+            for name in (name for name in rules if name not in owners):
+                hint = suggestion(name, owners) or f"; declare it with builder.{method}(...)"
+                raise ModelError(f"the {kind} of {name!r} names no declared {method}{hint}")
+            if kind != "first_observation" and (
+                bare := [own for own in owners if own not in rules]
+            ):
+                raise ModelError(
+                    f"the {kind} rule of {listed(list(map(repr, bare)))} is missing; add "
+                    f"builder.{kind}({bare[0]!r}, parents, rule)"
+                )
+        known = {*self._domains(), *self._sums}
+        for title, parents in self._readers():
+            for parent in (parent for parent in parents if parent not in known):
+                hint = suggestion(parent, known) or "; declare it, or check the spelling"
+                if parent.removesuffix(PRIME) in known:
+                    hint = "; only a state variable takes a prime"
+                raise ModelError(f"{title} has the unknown parent {parent!r}{hint}")
+
+    def _readers(self) -> Iterator[tuple[str, Names]]:
+        for kind, rules in self._rules.items():
+            yield from ((f"the {kind} of {name!r}", own.parents) for name, own in rules.items())
+        yield from ((f"the helper {name!r}", own[1].parents) for name, own in self._helpers.items())
+        yield from ((f"the sum {name!r}", own.parents) for name, own in self._sums.items())
+        yield from ((f"reward term {k}", own.parents) for k, own in enumerate(self._terms))
+
+    def _domains(self) -> dict[str, Domain]:
+        """The values of everything that a rule may read, other than the sums."""
+        domains = {name + PRIME: own for name, (own, _) in self._states.items()}
+        for declared in (self._states, self._agents, self._helpers):
+            domains |= {name: own[0] for name, own in declared.items()}
+        return domains
+
+    def _nodes(self) -> Iterator[tuple[str, Domain, Link]]:
+        """Every node, in the order of a `Network`."""
+        for name, (domain, start) in self._states.items():
+            yield name, domain, Link((), constant(start))
+        yield from ((name, own[0], Link((), None)) for name, own in self._agents.items())
+        for name, (_, seen) in self._agents.items():
+            names = (*seen.names, start_name(seen.names))
+            if link := self._rules["first_observation"].get(name):
+                yield name, Domain(seen.values, names), link
+            else:
+                yield name, Domain((*seen.values, _START), names), Link((), constant(_START))
+        for name, (domain, _) in self._states.items():
+            yield name + PRIME, domain, self._rules["transition"][name]
+        for name, (_, seen) in self._agents.items():
+            yield name, seen, self._rules["observation"][name]
+        yield from ((name, *own) for name, own in self._helpers.items())
+        yield from sum_nodes(self._sums, self._domains())
+        yield from (("", Domain((), ()), link) for link in self._terms)

@@ -1,0 +1,170 @@
+"""A factored model's parts as a tabular model, by following every way that a step can fall."""
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from decpomdp_envs import limits
+from decpomdp_envs.errors import TooLargeError
+from decpomdp_envs.model.factored.network import Network
+from decpomdp_envs.model.names import CountOrNames
+from decpomdp_envs.model.tabular.parts import Parts
+from decpomdp_envs.model.tabular.tables import Entries, FirstEntries
+from decpomdp_envs.sparse import Floats, Ints, SparseRows, gather_rows, merge_equal
+
+_SAMPLED_ROWS = 48
+_MOST_BRANCHES = 2**23
+_BRANCHES_AT_ONCE = 2**17
+_SOURCE, _STATE, _SEEN, _REWARD = range(-4, 0)  # columns; any other is named by its node
+
+
+def parts(network: Network, *, mean_rewards: bool = False) -> Parts:
+    """The outcomes of every joint action in every combination of values.
+
+    With `mean_rewards`, each outcome pays the mean of its row, which leaves fewer outcomes.
+    """
+    try:
+        expansion = _Expansion(network, mean_rewards)
+        expected = expansion.estimated_entries()
+        if expected > 1.2 * limits.MAX_ENTRIES:
+            limits.require_at_most(round(expected), limits.MAX_ENTRIES, "stored entries or so")
+        entries, start = expansion.all_outcomes(expected), expansion.start()
+    except TooLargeError as error:
+        raise TooLargeError(
+            f"this needs the model as tables, and flattened {str(error).partition(';')[0]}; plan "
+            "it with the planner 'auto', and estimate a controller's value with `simulate`"
+        ) from None
+    actions, observations = (
+        [network.nodes[v].values for v in own] for own in (network.actions, network.observations)
+    )
+    return Parts(_state_names(network), actions, observations, entries, start)
+
+
+def estimated_entries(network: Network, *, mean_rewards: bool = False) -> float:
+    """About how many entries the flat model stores, or infinity if its counts are too large."""
+    try:
+        return _Expansion(network, mean_rewards).estimated_entries()
+    except TooLargeError:
+        return math.inf
+
+
+def observes_at_first(network: Network) -> tuple[bool, ...]:
+    """For each agent, whether it observes something other than `start` at the first decision."""
+    return tuple(not network.nodes[v].table[0, -1] for v in network.first_observations)
+
+
+class _Expansion:
+    """Branches on one node after another.
+
+    A branch does not keep the nodes' values, but only what they have added to the rows of the nodes
+    still to come. Branches that agree on those merge, so that many coins cost no more than their
+    sum.
+    """
+
+    def __init__(self, network: Network, mean_rewards: bool) -> None:
+        self._network, self._mean_rewards, sizes = network, mean_rewards, network.sizes
+        self._states = math.prod(sizes[v] for v in network.states)
+        actions = [sizes[v] for v in network.actions]
+        limits.require_model_size(self._states, actions, [sizes[v] for v in network.observations])
+        self._rows = self._states * math.prod(actions)
+        self._units = _units([*network.actions, *network.states], sizes)
+        self._readers: defaultdict[int, list[tuple[int, int]]] = defaultdict(list)
+        for v in network.order:
+            for parent, stride in zip(network.nodes[v].parents, network.strides[v], strict=True):
+                self._readers[parent].append((v, stride))
+        for column, nodes in ((_STATE, network.next_states), (_SEEN, network.observations)):
+            for v, unit in _units(nodes, sizes).items():
+                self._readers[v].append((column, unit))
+        self._sparse = [SparseRows.of(table) for table in network.tables]
+
+    def estimated_entries(self) -> float:
+        rows = np.random.default_rng(0).integers(self._rows, size=_SAMPLED_ROWS)
+        first = np.size(self._outcomes(rows[:1]).row)
+        if first * _SAMPLED_ROWS > _BRANCHES_AT_ONCE:
+            rows = rows[: max(_BRANCHES_AT_ONCE // first, 3)]
+        return np.size(self._outcomes(rows).row) / rows.size * self._rows
+
+    def all_outcomes(self, expected: float) -> Entries:
+        step, found, count = math.ceil(_BRANCHES_AT_ONCE * self._rows / expected), [], 0
+        for first in range(0, self._rows, step):
+            rows = np.arange(first, min(first + step, self._rows))
+            own = self._outcomes(rows)
+            found.append(own._replace(row=rows[np.asarray(own.row)]))
+            limits.require_entries(count := count + np.size(own.row), at_least=True)
+        return Entries(*map(np.concatenate, zip(*found, strict=True)))
+
+    def start(self) -> FirstEntries:
+        network, chance = self._network, np.ones(1)
+        for v in network.states:
+            chance = np.outer(chance, network.nodes[v].table[0]).ravel()
+        state = np.flatnonzero(chance)
+        probability, seen = chance[state], np.empty((state.size, 0), np.int64)
+        for v in network.first_observations:
+            table = self._sparse[network.table_numbers[v]]
+            owner, entry = gather_rows(table.row_start, self._given_part(v, state))
+            limits.require_entries(owner.size)
+            state, probability = state[owner], probability[owner] * table.value[entry]
+            seen = np.column_stack((seen[owner], table.column[entry]))
+        return FirstEntries(state, seen, probability)
+
+    def _given_part(self, v: int, rows: Ints) -> Ints:
+        """What the state and the actions, which `rows` stand for, add to the row of node `v`."""
+        network, total = self._network, np.zeros(rows.size, np.int64)
+        for parent, stride in zip(network.nodes[v].parents, network.strides[v], strict=True):
+            if parent in self._units:
+                total += rows // self._units[parent] % network.sizes[parent] * stride
+        return total
+
+    def _outcomes(self, rows: Ints) -> Entries:
+        """The outcomes of `rows`, each with its position in `rows` in place of its row."""
+        network, probability = self._network, np.ones(rows.size)
+        zeros = np.zeros(rows.size, np.int64)
+        columns: dict[int, Any] = {_SOURCE: np.arange(rows.size), _STATE: zeros, _SEEN: zeros}
+        columns[_REWARD] = np.zeros(rows.size)
+        for v in network.order:
+            own = self._given_part(v, rows)[columns[_SOURCE]] + columns.pop(v, 0)
+            if v in network.terms:
+                reward, source = network.nodes[v].table[own, 0], columns[_SOURCE]
+                if self._mean_rewards:
+                    reward = np.bincount(source, probability * reward)[source]
+                columns[_REWARD] = columns[_REWARD] + reward
+                continue
+            table = self._sparse[network.table_numbers[v]]
+            if not table.is_sure:
+                branches = int((table.row_start[own + 1] - table.row_start[own]).sum())
+                limits.require_at_most(branches, _MOST_BRANCHES, "or more branches in a step")
+                owner, own = gather_rows(table.row_start, own)
+                columns = {key: column[owner] for key, column in columns.items()}
+                probability = probability[owner] * table.value[own]
+            value = table.column[own]
+            for reader, stride in self._readers[v]:
+                columns[reader] = columns.get(reader, 0) + value * stride
+            if v in network.helpers and not table.is_sure:
+                columns, probability = _merged(columns, probability)
+        columns, probability = _merged(columns, probability)
+        return Entries(
+            columns[_SOURCE], columns[_STATE], columns[_SEEN], probability, columns[_REWARD]
+        )
+
+
+def _merged(columns: dict[int, Any], probability: Floats) -> tuple[dict[int, Any], Floats]:
+    keys, probability = merge_equal(list(columns.values()), probability)
+    return dict(zip(columns, keys, strict=True)), probability
+
+
+def _units(nodes: Sequence[int], sizes: Sequence[int]) -> dict[int, int]:
+    """What each node's value is multiplied by in their joint index."""
+    units, unit = {}, 1
+    for v in reversed(nodes):
+        units[v], unit = unit, unit * sizes[v]
+    return units
+
+
+def _state_names(network: Network) -> CountOrNames:
+    combinations = itertools.product(*(network.nodes[v].values for v in network.states))
+    names = ["_".join(values) or "only" for values in combinations]
+    return names if len(set(names)) == len(names) else len(names)

@@ -1,0 +1,266 @@
+"""One step of a factored model as a Bayesian network, and its validation."""
+
+from __future__ import annotations
+
+import dataclasses
+import graphlib
+import hashlib
+import itertools
+import json
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from decpomdp_envs import limits
+from decpomdp_envs.errors import ModelError
+from decpomdp_envs.model.names import Names
+from decpomdp_envs.model.tabular.tables import MAX_REWARD, distributions
+from decpomdp_envs.sparse import Floats, frozen
+
+NO_TABLE = frozen(np.zeros((1, 0)), float)  # of an action
+PRIME = "'"
+
+_Key = TypeVar("_Key")
+
+
+class Node(NamedTuple):
+    """A variable, or a term of the reward.
+
+    The parents' values pick a row of the table, with the last parent varying fastest. In a
+    `summed` node the row is their sum instead, so its table does not grow with their combinations.
+    """
+
+    name: str
+    values: Names  # none for a term
+    parents: tuple[int, ...]
+    table: Floats  # [rows, values] of probabilities, or [rows, 1] of rewards
+    summed: bool = False
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Network:
+    """The nodes of one step, kind after kind, in the order of the properties below.
+
+    The table of a state holds its start distribution. A first observation has one value more than
+    the agent's observations, which is `start`.
+    """
+
+    nodes: tuple[Node, ...]
+    num_states: int  # of state variables
+    num_agents: int
+    num_terms: int
+
+    @property
+    def states(self) -> range:
+        """The state variables before the step."""
+        return range(self.num_states)
+
+    @property
+    def actions(self) -> range:
+        """Each agent's action."""
+        return _after(self.states, self.num_agents)
+
+    @property
+    def first_observations(self) -> range:
+        """What each agent observes before its first decision."""
+        return _after(self.actions, self.num_agents)
+
+    @property
+    def next_states(self) -> range:
+        """The state variables after the step."""
+        return _after(self.first_observations, self.num_states)
+
+    @property
+    def observations(self) -> range:
+        """What each agent observes after the step."""
+        return _after(self.next_states, self.num_agents)
+
+    @property
+    def helpers(self) -> range:
+        """The variables that live for one step."""
+        return range(self.observations.stop, self.terms.start)
+
+    @property
+    def terms(self) -> range:
+        """The terms of the reward."""
+        return range(len(self.nodes) - self.num_terms, len(self.nodes))
+
+    @property
+    def readable(self) -> set[int]:
+        """The nodes that may be parents."""
+        return {*self.states, *self.actions, *self.next_states, *self.helpers}
+
+    @cached_property
+    def sizes(self) -> tuple[int, ...]:
+        """The number of values of each node."""
+        return tuple(len(node.values) for node in self.nodes)
+
+    @cached_property
+    def strides(self) -> tuple[tuple[int, ...], ...]:
+        """For each node, what each parent's value is multiplied by in the sum that is its row."""
+
+        def of(node: Node) -> tuple[int, ...]:
+            if node.summed or not node.parents:
+                return (1,) * len(node.parents)
+            later = [self.sizes[parent] for parent in reversed(node.parents[1:])]
+            return tuple(itertools.accumulate(later, int.__mul__, initial=1))[::-1]
+
+        return tuple(map(of, self.nodes))
+
+    @cached_property
+    def order(self) -> tuple[int, ...]:
+        """The nodes that a step computes, each after its parents."""
+        first = self.next_states.start
+        parents = {v: self.nodes[v].parents for v in range(first, len(self.nodes))}
+        return tuple(v for v in parents_first(parents, lambda v: self.nodes[v].name) if v >= first)
+
+    @cached_property
+    def table_numbers(self) -> tuple[int, ...]:
+        """For each node, the number of its table among the distinct ones, in order of first use."""
+        by_content: dict[tuple[Any, ...], int] = {}
+        by_object = {id(node.table): node.table for node in self.nodes}
+        numbers = {
+            key: by_content.setdefault((table.shape, table.tobytes()), len(by_content))
+            for key, table in by_object.items()
+        }
+        return tuple(numbers[id(node.table)] for node in self.nodes)
+
+    @cached_property
+    def tables(self) -> tuple[Floats, ...]:
+        """The distinct tables."""
+        by_number = {n: own.table for n, own in zip(self.table_numbers, self.nodes, strict=True)}
+        return tuple(by_number.values())
+
+    @cached_property
+    def digest(self) -> str:
+        """A SHA-256 of the structure and the numbers, without the names."""
+        links = [(node.parents, node.summed) for node in self.nodes]
+        counts = (self.num_states, self.num_agents, self.num_terms)
+        digest = hashlib.sha256(
+            json.dumps([counts, self.sizes, links, self.table_numbers]).encode()
+        )
+        for table in self.tables:
+            digest.update(table.astype("<f8").tobytes())
+        return digest.hexdigest()
+
+    def rows(self, v: int) -> int:
+        """The number of rows that the table of node `v` needs."""
+        sizes = [self.sizes[parent] for parent in self.nodes[v].parents]
+        return sum(sizes) - len(sizes) + 1 if self.nodes[v].summed else math.prod(sizes)
+
+    def title(self, v: int) -> str:
+        """What messages call the rule of node `v`."""
+        if v in self.terms:
+            parents = [self.nodes[parent].name for parent in self.nodes[v].parents]
+            return f"reward term {v - self.terms.start} (on {listed(parents) or 'nothing'})"
+        kinds = {
+            "start": self.states,
+            "first observation": self.first_observations,
+            "transition": self.next_states,
+            "observation": self.observations,
+        }
+        kind = next((kind for kind, own in kinds.items() if v in own), "rule")
+        return f"the {kind} of {self.nodes[v].name.removesuffix(PRIME)!r}"
+
+    def place(self, v: int, row: int) -> str:
+        """What messages call one row of the table of node `v`."""
+        parents = [self.nodes[parent] for parent in self.nodes[v].parents]
+        if self.nodes[v].summed or not parents:
+            return self.title(v)
+        values = np.unravel_index(row, [len(parent.values) for parent in parents])
+        pairs = (f"{own.name}={own.values[k]}" for own, k in zip(parents, values, strict=True))
+        return f"{self.title(v)}, for {', '.join(pairs)},"
+
+    def with_tables(self, tables: Sequence[Floats]) -> Network:
+        """The same network with these tables, one for each node."""
+        nodes = (node._replace(table=own) for node, own in zip(self.nodes, tables, strict=True))
+        return dataclasses.replace(self, nodes=tuple(nodes))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+
+def parents_first(
+    parents: Mapping[_Key, Sequence[_Key]], name: Callable[[_Key], str]
+) -> list[_Key]:
+    """The keys in an order that has each after its parents, refusing a cycle."""
+    try:
+        return list(graphlib.TopologicalSorter(parents).static_order())
+    except graphlib.CycleError as error:
+        names = list(map(name, error.args[1]))
+        shown = names if len(names) <= 12 else [*names[:6], "...", *names[-5:]]
+        raise ModelError(
+            f"the rules form a cycle within one step: {' -> '.join(shown)}; let one of them "
+            "read a value from before the step, which has no prime"
+        ) from None
+
+
+def listed(names: Sequence[str], most: int = 8) -> str:
+    """The first few of `names`, for a message."""
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
+
+
+def require_structure(network: Network) -> None:
+    """Refuse a cycle, a parent of the wrong kind or a table that is too large. No table is read."""
+    if network.num_agents == 0:
+        raise ModelError("the model has no agent; declare one with builder.agent(...)")
+    limits.require_factored_agents(network.num_agents)
+    limits.require_at_most(len(network.nodes), limits.MAX_NODES, "rules")
+    readable = network.readable
+    states, firsts, computed = network.states, network.first_observations, network.next_states.start
+    for v, node in enumerate(network.nodes):
+        allowed = readable if v >= computed else states if v in firsts else ()
+        for parent in node.parents:
+            if parent not in allowed:
+                raise ModelError(
+                    f"{network.title(v)} cannot read {network.nodes[parent].name!r}; before the "
+                    "first decision there are only the state variables, without a prime"
+                )
+        if (rows := network.rows(v)) * max(len(node.values), 1) > limits.MAX_TABLE_CELLS:
+            names = listed([network.nodes[parent].name for parent in node.parents])
+            remedy = "give it `at_most`" if node.summed else "use count, total or a helper"
+            raise limits.too_large(
+                f"{network.title(v)} needs a table over {names}, which has",
+                rows * max(len(node.values), 1),
+                "cells",
+                limits.MAX_TABLE_CELLS,
+                f"{remedy} to sum up its parents in fewer values",
+            )
+    network.order  # noqa: B018
+
+
+def validated(network: Network) -> Network:
+    """Check the tables of a network whose structure is sound, and store equal ones once."""
+    checked: dict[tuple[int, int, int], Floats] = {}
+    tables = []
+    for v, node in enumerate(network.nodes):
+        key = (id(node.table), network.rows(v), -1 if v in network.actions else network.sizes[v])
+        if key not in checked:
+            checked[key] = NO_TABLE if key[2] < 0 else _checked_table(network, v)
+        tables.append(checked[key])
+    network = network.with_tables(tables)
+    return network.with_tables([network.tables[number] for number in network.table_numbers])
+
+
+def _checked_table(network: Network, v: int) -> Floats:
+    table, rows = network.nodes[v].table, network.rows(v)
+    if table.shape != (rows, max(network.sizes[v], 1)):
+        raise ModelError(f"the table of {network.title(v)} does not fit its parents and values")
+    if v in network.terms:
+        for row in np.flatnonzero(~(np.abs(table) <= MAX_REWARD)).tolist():
+            raise ModelError(
+                f"{network.place(v, row)} gives {table[row, 0]:g}; rewards must be finite, and at "
+                f"most {MAX_REWARD:g} in size"
+            )
+        return frozen(table + 0.0, float)
+    owners = np.repeat(np.arange(rows), table.shape[1])
+    rescaled = distributions(owners, table.ravel(), rows, lambda row: network.place(v, row))
+    return frozen(rescaled.reshape(table.shape) + 0.0, float)
+
+
+def _after(before: range, count: int) -> range:
+    return range(before.stop, before.stop + count)

@@ -1,0 +1,92 @@
+"""Which kind of patch to try next, and on how many agents. Kinds that have paid get more work."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from planners.core.task import Task, checked_groups
+from planners.factored import patches
+from planners.factored.patches import Patch, Proposal
+from planners.factored.plans import Plan
+from planners.factored.program import Problem
+from planners.factored.regions import Cutter
+from planners.factored.structure import NEAREST, Structure
+
+_SIZES: dict[Callable[..., Proposal], tuple[int, ...]] = {
+    patches.solved: (2, 2, 3, 1, 2, 4, 3, 5, 2, 6),
+    patches.polished: (3, 5, 8),
+    patches.annealed: (2, 3, 4, 5, 6, 8, 12),
+}
+_LEAST_SHARES = (0.12, 0.1, 0.3)
+_MARGIN = 7  # agents round a group, at least, whose rules are played in its region
+_WORK = 5e7  # of a job at first; it grows as the search goes on
+_TABULAR_WORK = 3  # times that
+
+
+class Job(NamedTuple):
+    """Work for `Workers`, and the agents that it plans."""
+
+    function: Callable[..., Proposal]
+    arguments: tuple[Any, ...]
+    group: list[int]
+
+
+class PatchJobs:
+    """Makes the jobs of one search."""
+
+    def __init__(self, problem: Problem, structure: Structure, task: Task, rng: np.random.Generator) -> None:
+        self._problem, self._structure, self._task, self._rng = problem, structure, task, rng
+        self._cutter = Cutter(problem, structure)
+        self._kinds = list(_SIZES)[: 1 if task.shared else None]
+        self._spent, self._recent_gain, self._recent_work = np.zeros((3, len(self._kinds)))
+        self._made = dict.fromkeys(self._kinds, 0)
+
+    def job(self, centre: int, plan: Plan, work_done: float) -> Job:
+        """A job for some of the agents nearest to `centre`."""
+        assert plan.marginals is not None
+        rng, structure, function = self._rng, self._structure, self._kind()
+        nearest = [agent for agent in structure.nearest[centre].tolist() if agent >= 0]
+        sizes = _SIZES[function]
+        group = nearest[: sizes[self._made[function] % len(sizes)]]
+        self._made[function] += 1
+        around = np.unique(structure.neighbours[group].indices).size
+        region = self._cutter.region(nearest[: max(len(group) + _MARGIN, around + 2)], plan.marginals, 0.05, True)
+        work = _WORK * min(1 + work_done / 4e9, 4) * (_TABULAR_WORK if function is patches.solved else 1)
+        self._spent[self._kinds.index(function)] += work
+        patch = Patch(
+            Problem(region.network, self._problem.timing),
+            [plan.team[agent] for agent in region.agents],
+            len(group),
+            [self._task.memory and self._task.memory[agent] for agent in group],
+            work,
+            int(rng.integers(2**63)),
+        )
+        if function is patches.annealed:
+            credit = structure.credit(int(rng.choice(3, p=[0.5, 0.35, 0.15])))
+            return Job(function, (patch, credit[[*region.agents, -1]][:, region.terms]), group)
+        if function is patches.polished:
+            return Job(function, (patch,), group)
+        clocks = (True, False) if self._problem.timing.loop_to is None else (False,)
+        networks = [self._cutter.region(group, plan.marginals, 0.3, own).network for own in clocks]
+        return Job(function, (patch, networks, self._groups_within(group)), group)
+
+    def learn(self, job: Job, proposal: Proposal) -> None:
+        """Take note of what a job gained for its work."""
+        kind = self._kinds.index(job.function)
+        self._spent[kind] += proposal.work - job.arguments[0].work
+        self._recent_gain[kind] = 0.9 * self._recent_gain[kind] + proposal.gain.mean * proposal.gain.exceeds(2)
+        self._recent_work[kind] = 0.9 * self._recent_work[kind] + proposal.work
+
+    def _kind(self) -> Callable[..., Proposal]:
+        rates = self._recent_gain / (self._recent_work + 1)
+        least = np.array(_LEAST_SHARES[: rates.size])
+        shares = least + (1 - least.sum()) * (rates / rates.sum() if rates.any() else least / least.sum())
+        self._spent *= 0.97  # so that the shares follow what has paid lately
+        return self._kinds[int(np.argmin(self._spent / shares))]
+
+    def _groups_within(self, group: list[int]) -> tuple[tuple[int, ...], ...]:
+        """The sub-team's agents that share rules, by their places in it."""
+        leaders = [self._task.leaders[agent] for agent in group]
+        places = {tuple(k for k, own in enumerate(leaders) if own == leader) for leader in leaders}
+        return tuple(sorted(own for own in places if len(own) > 1))

@@ -1,0 +1,290 @@
+"""The search on a large factored model.
+
+It goes in rounds. A round of restarts anneals the whole team, tied in several patterns. A round of
+patches plans a few groups of neighbours afresh, and keeps the changes that paired episodes of the whole
+team bear out. The best restarts get some rounds of patches before they are dropped, since a plan with
+one convention throughout may begin lower and end higher.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from decpomdp_envs import FactoredDecPOMDP
+from decpomdp_envs.accessors import network_of, rules_of
+from decpomdp_envs.seeding import Stream, generator
+from planners.core.monitor import Monitor
+from planners.core.task import Task
+from planners.core.workers import Workers
+from planners.factored import comparison, patches, plans, restarts
+from planners.factored.comparison import Gain, Team
+from planners.factored.patch_jobs import PatchJobs
+from planners.factored.plans import Change, Neighbourhoods, Plan, RulePool
+from planners.factored.program import Problem, rules_from
+from planners.factored.structure import Structure, numbered
+from planners.factored.timing import Timing
+
+# Work is counted in draws, of which a core makes about 4e8 a second.
+_MOST_WORK = 1.2e10  # with no time limit
+_LEAST_IDLE_WORK = 3e9
+_LONGER_WITH_A_LIMIT = 20
+_FIRST_RESTART_WORK, _RESTART_SHARE = 4e7, 0.3
+_CHECK_WORK = 4e7  # of each team, in one comparison
+_PUBLISHING_WORK = 1e9
+_RIVAL_ROUNDS = 2  # without a gain, after which a plan that is not the best is dropped
+
+
+class _OutOfTime(Exception):
+    """The time limit came while a round was under way."""
+
+
+def plan(task: Task, monitor: Monitor) -> None:
+    """Hand the monitor ever better controllers."""
+    with Workers(task, monitor) as workers:
+        search = _Search(task, monitor, workers)
+        try:
+            search.run()
+        except _OutOfTime:
+            search.finish()
+        except KeyboardInterrupt:
+            search.finish()
+            raise
+        else:
+            search.finish()
+
+
+class _Search:
+    def __init__(self, task: Task, monitor: Monitor, workers: Workers) -> None:
+        assert isinstance(task.given_model, FactoredDecPOMDP)
+        self._task, self._monitor, self._workers = task, monitor, workers
+        self._problem = problem = Problem(network_of(task.given_model), Timing.of(task))
+        problem.require_room(task.jobs)
+        self._shared_problem = workers.share(problem)
+        self._rng, self._pool = generator(task.seed, Stream.PLANNER), RulePool()
+        self._test_seed = self._seed()
+        self._most_memory: Sequence[int | None] = task.memory or [None] * len(task.leaders)
+        self._best = Plan(self._pool.stored(self._first_team()), -math.inf)
+        self._rivals: list[Plan] = []
+        self._published: Team | None = self._best.team if task.initial else None
+        self._tries: Counter[int] = Counter()
+        self._most_changes = problem.network.num_agents
+        self._jobs = self._restarts = 0
+        self._work = self._restart_work = self._gained_at = 0.0
+        self._published_at = -math.inf
+
+    @cached_property
+    def _structure(self) -> Structure:
+        return Structure(self._problem.network)
+
+    @cached_property
+    def _patch_jobs(self) -> PatchJobs:
+        return PatchJobs(self._problem, self._structure, self._task, self._rng)
+
+    def run(self) -> None:
+        if self._task.initial is not None:
+            self._submit(restarts.test, self._best.team, self._test_seed)
+            self._best.value = self._result().value.mean
+        while not self._is_over():
+            if not self._rivals and self._restart_work <= _RESTART_SHARE * self._work:
+                self._restart_round()
+            elif self._task.shared:
+                self._shared_round()
+            elif self._rivals and self._rng.random() < 0.5:
+                self._rival_round(min(self._rivals, key=lambda own: own.idle))
+            else:
+                self._patch_round(self._best)
+
+    def finish(self) -> None:
+        """Publish the best plan. Runs that were cut short count only if there is nothing else."""
+        if self._best.value == -math.inf:
+            found = [own for own in self._workers.unfinished_results() if isinstance(own, restarts.Candidate)]
+            if found and self._task.initial is None:
+                self._best.team = self._pool.stored(max(found, key=lambda own: own.value.mean).team)
+        self._workers.halt()
+        self._publish(is_last=True)
+
+    def _first_team(self) -> Team:
+        initial, timing, model = self._task.initial, self._problem.timing, self._task.given_model
+        if initial is not None:
+            return timing.fitted(initial, rules_of(initial))
+        sizes = [(len(seen) + 1, len(own)) for seen, own in zip(model.observations, model.actions, strict=True)]
+        blank = {own: rules_from(np.zeros((timing.stages, own[0], 1), int), own[1]) for own in set(sizes)}
+        return [blank[own] for own in sizes]
+
+    def _is_over(self) -> bool:
+        """It goes by counted work, so that a run repeats on any machine."""
+        idle, enough = self._work - self._gained_at, max(_LEAST_IDLE_WORK, self._gained_at)
+        enough *= min(1.0, 0.2 + self._problem.draws / 400)
+        if self._monitor.time_limit is not None:
+            return idle >= _LONGER_WITH_A_LIMIT * enough
+        return idle >= enough or (self._work >= _MOST_WORK and self._restart_work < 0.5 * self._work)
+
+    def _restart_round(self) -> None:
+        """Anneal the whole team a few times, and keep the best untied run and the best tied one."""
+        before, count = self._work, len(restarts.PERIODS)
+        work = max(_FIRST_RESTART_WORK, min(0.04 * self._work, 6e4 * self._problem.draws))
+        periods = restarts.PERIODS if self._restarts == 0 else self._rng.permutation(np.array(restarts.PERIODS))[: count // 2]
+        for period in periods:
+            self._submit(restarts.anneal_team, self._restart(period, work), self._test_seed)
+        self._publish()
+        found: dict[bool, Plan] = {}
+        for period in periods:
+            candidate = self._result()
+            plan = Plan(self._pool.stored(candidate.team), candidate.value.mean)
+            # Several runs are compared on the same episodes, so only a clear lead needs no check.
+            if plan.value > self._best.value + 4 * candidate.value.stderr:
+                plan, self._best, self._gained_at = self._best, plan, self._work
+                self._publish()
+            key = period is None
+            if plan.value > (found[key].value if key in found else -math.inf):
+                found[key] = plan
+        rivals = [own for own in found.values() if self._challenge(own)]
+        self._rivals = [] if self._task.shared else rivals
+        self._restart_work += self._work - before
+
+    def _restart(self, period: int | None, work: float) -> restarts.Restart:
+        rng, task, is_first = self._rng, self._task, self._restarts < len(restarts.PERIODS)
+        self._restarts += 1
+        if task.shared:
+            classes, is_warm = numbered(task.leaders), not is_first and rng.random() < 0.5
+        else:
+            classes = restarts.tied_classes(self._structure, period, rng)
+            is_warm = period is None and self._best.value > -math.inf and rng.random() < 0.5
+        size = 1 if self._restarts <= 4 else patches.drawn_memory(None, rng)
+        memory = [min(size, most or size) for most in self._most_memory]
+        reach = int(rng.choice(3, p=[0.25, 0.35, 0.4] if task.shared else [0.55, 0.3, 0.15]))
+        is_stochastic = bool(task.shared) and rng.random() < 0.7
+        settings = (is_warm, is_stochastic, self._structure.credit(reach), work, self._seed())
+        return restarts.Restart(self._best.team, classes, memory, *settings)
+
+    def _rival_round(self, rival: Plan) -> None:
+        before = self._work
+        self._patch_round(rival)
+        if rival.idle == 0:
+            self._challenge(rival)
+        # A rival must close a good part of its gap in each round.
+        if rival.idle >= _RIVAL_ROUNDS or rival.value + 4 * rival.last_gain < self._best.value:
+            self._rivals = [own for own in self._rivals if own is not rival]
+        self._restart_work += self._work - before
+
+    def _challenge(self, rival: Plan) -> bool:
+        """Swap `rival` with the best plan if it is better. Returns whether they act differently."""
+        best = self._best
+        if all(map(lambda one, other: one is other, rival.team, best.team)):
+            return False
+        gain = Gain.of(self._differences(rival.team, best.team, None)[0])
+        rival.value = best.value + gain.mean
+        if gain.exceeds(1.5):
+            best.team, rival.team = rival.team, best.team
+            best.value, rival.value = rival.value, best.value
+            best.marginals, rival.marginals = rival.marginals, best.marginals
+            best.idle, rival.idle = rival.idle, best.idle
+            self._note_gain(gain)
+        return gain.stderr > 0
+
+    def _patch_round(self, plan: Plan) -> None:
+        neighbourhoods = Neighbourhoods(self._structure, self._pool.numbers(plan.team))
+        plan.idle, plan.last_gain = plan.idle + 1, 0.0
+        found = [own for own in self._proposals(plan, neighbourhoods) if own[2].gain.exceeds(2)]
+        found.sort(key=lambda own: -own[2].gain.mean)
+        changes = plans.compatible(self._structure, neighbourhoods, plan.team, found, self._pool)
+        for _ in range(2):
+            if not (changes := changes[: self._most_changes]):
+                return
+            changes = self._check(plan, changes)
+
+    def _proposals(self, plan: Plan, neighbourhoods: Neighbourhoods) -> list[plans.Found]:
+        if plan.marginals is None:
+            episodes = comparison.episodes_for(self._problem, _CHECK_WORK / 4, 2048)
+            self._submit(comparison.marginals, plan.team, episodes, self._seed())
+            plan.marginals = self._next()
+            self._work += 2 * episodes * self._problem.draws
+        count = int(np.clip(self._problem.network.num_agents / 8, 8, 24))
+        jobs = [
+            self._patch_jobs.job(centre, plan, self._work)
+            for centre in neighbourhoods.centres(count, self._tries, self._rng)
+        ]
+        jobs.sort(key=lambda job: -job.arguments[0].work)  # so that none ends long after the rest
+        for job in jobs:
+            self._workers.submit(job.function, *job.arguments)
+        self._publish()
+        found = []
+        for job in jobs:
+            proposal = self._result()
+            self._patch_jobs.learn(job, proposal)
+            found.append(plans.Found(job.group, job.function is patches.solved, proposal))
+        return found
+
+    def _check(self, plan: Plan, changes: list[Change]) -> list[Change]:
+        """Put in the changes that hold up. Returns those that deserve a second try without copies."""
+        labels = plans.term_labels(self._structure, changes)
+        differences = self._differences(plans.changed(plan.team, changes), plan.team, labels)
+        differences = np.pad(differences, ((0, len(changes) + 1 - len(differences)), (0, 0)))
+        kept = plans.worth_keeping(changes, differences)
+        # Changes that each gain may lose together, as when all crowd onto one free resource.
+        is_sound = Gain.of(differences.sum(axis=0)).exceeds(-3)
+        self._most_changes = min(2 * self._most_changes, len(plan.team)) if kept or is_sound else max(len(changes) // 2, 1)
+        if kept:
+            gain = Gain.of(differences[kept].sum(axis=0))
+            plan.team, plan.marginals = plans.changed(plan.team, [changes[k] for k in kept]), None
+            plan.value, plan.idle, plan.last_gain = plan.value + gain.mean, 0, plan.last_gain + gain.mean
+            if plan is self._best:
+                self._note_gain(gain)
+        counts, sources = Counter(own.source for own in changes), {changes[k].source for k in kept}
+        originals = {own.source: own for own in reversed(changes)}
+        return [own for source, own in sorted(originals.items()) if counts[source] > 1 and source not in sources]
+
+    def _shared_round(self) -> None:
+        """Plan sub-teams with tables, and give each plan to all who share with its agents."""
+        neighbourhoods = Neighbourhoods(self._structure, self._pool.numbers(self._best.team))
+        for group, _, proposal in self._proposals(self._best, neighbourhoods):
+            if proposal.rules != [self._best.team[agent] for agent in group]:
+                leaders = self._task.leaders
+                new = {leaders[agent]: own for agent, own in zip(group, proposal.rules, strict=True)}
+                team = [new.get(leader, own) for leader, own in zip(leaders, self._best.team, strict=True)]
+                self._challenge(Plan(self._pool.stored(team), 0.0))
+
+    def _differences(self, new: Team, old: Team, labels: Any) -> Any:
+        """Paired episodes of the whole team, in parts that can run side by side."""
+        episodes, parts = comparison.episodes_for(self._problem, _CHECK_WORK / 4, 2**13), 4
+        for _ in range(parts):
+            self._submit(comparison.differences, new, old, episodes, self._seed(), labels)
+        self._work += 2 * parts * episodes * self._problem.draws
+        return np.hstack([self._next() for _ in range(parts)])
+
+    def _note_gain(self, gain: Gain) -> None:
+        if gain.exceeds(3):
+            self._gained_at = self._work
+
+    def _publish(self, is_last: bool = False) -> None:
+        """Scoring a controller is costly, so a plan that keeps gaining is published at intervals."""
+        team, interval = self._best.team, min(_PUBLISHING_WORK, self._work / 2)
+        self._monitor.settings.update(flatten=False, search_jobs=self._jobs, draws=self._work)
+        if team is self._published or not (is_last or (self._best.value > -math.inf and self._work >= self._published_at + interval)):
+            return
+        self._published, self._published_at = team, self._work
+        timing = self._problem.timing
+        rules, loop_to = (team, 0) if self._task.period else timing.shortened(team)
+        self._monitor.replace(self._task.controller(rules, loop_to), self._jobs)
+
+    def _seed(self) -> int:
+        return int(self._rng.integers(2**63))
+
+    def _submit(self, job: Callable[..., Any], *arguments: Any) -> None:
+        self._workers.submit(job, self._shared_problem, *arguments)
+
+    def _next(self) -> Any:
+        if (result := self._workers.next_result()) is None:
+            raise _OutOfTime
+        self._jobs += 1
+        return result
+
+    def _result(self) -> Any:
+        """The next result, of a job that counts its own work."""
+        result = self._next()
+        self._work += result.work
+        return result

@@ -1,0 +1,173 @@
+"""A whole team's rules while the search works on them, and which changes go in together."""
+
+from planners.factored.patches import Proposal
+import dataclasses
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from decpomdp_envs.controllers.agent_rules import AgentRules
+from decpomdp_envs.sparse import Floats, Ints
+from planners.factored.comparison import Gain, Marginals, Team
+from planners.factored.structure import Hashes, Structure, hashed
+
+_SEEN_FROM_A_CENTRE = 9  # agents whose places and rules tell one neighbourhood from another
+
+
+class RulePool:
+    """Stores equal rules once, so that agents which act alike are known by identity."""
+
+    def __init__(self) -> None:
+        self._by_content: dict[bytes, AgentRules] = {}
+        self._numbers: dict[int, int] = {}
+
+    def stored(self, team: Team) -> list[AgentRules]:
+        """The team, with each agent's rules replaced by the pool's copy."""
+        own = {key: self._copy_of(rules) for key, rules in {id(r): r for r in team}.items()}
+        return [own[id(rules)] for rules in team]
+
+    def numbers(self, team: Team) -> Ints:
+        """For stored rules, a number that is equal where they are."""
+        return np.array([self._numbers[id(rules)] for rules in team])
+
+    def _copy_of(self, rules: AgentRules) -> AgentRules:
+        if id(rules) in self._numbers:
+            return rules
+        sizes = np.array([rules.observations, rules.memory, rules.actions])
+        arrays = (sizes, rules.row_start, rules.action, rules.next_memory, rules.probability)
+        kept = self._by_content.setdefault(b"".join(own.tobytes() for own in arrays), rules)
+        self._numbers.setdefault(id(kept), len(self._numbers))
+        return kept
+
+
+@dataclasses.dataclass
+class Plan:
+    """Stored rules for every agent.
+
+    Attributes:
+        value: Its estimate on the test episodes, with the gains that it has made since.
+        marginals: What the rules bring about, or None until that is needed.
+        idle: The rounds of patches since it last gained.
+        last_gain: What it gained in its last round of patches.
+    """
+
+    team: list[AgentRules]
+    value: float
+    marginals: Marginals | None = None
+    idle: int = 0
+    last_gain: float = 0.0
+
+
+class Found(NamedTuple):
+    """What a job proposed for a group."""
+
+    group: list[int]
+    is_tabular: bool
+    proposal: Proposal
+
+
+class Change(NamedTuple):
+    """New rules for a few agents. Copies of one change have the same `source`."""
+
+    agents: list[int]
+    rules: Team
+    source: int
+
+
+class Neighbourhoods:
+    """Tells agents apart by the model and the rules round them.
+
+    In a large, regular team most neighbourhoods are alike. Each kind is then planned once, what is
+    found is copied, and the few that differ, such as the ends of a row, get as much work as the rest.
+    """
+
+    def __init__(self, structure: Structure, rule_numbers: Ints) -> None:
+        self._structure, self._rules = structure, np.append(rule_numbers, -1)
+        self._labels = np.append(hashed(structure.colours, rule_numbers), np.uint64(0))
+
+    def signatures(self, size: int = _SEEN_FROM_A_CENTRE) -> Hashes:
+        """For each agent, a hash of its `size` nearest."""
+        nearest = self._structure.nearest[:, :size]
+        return hashed(self._labels[nearest], np.arange(nearest.shape[1])).sum(axis=1)
+
+    def centres(self, count: int, tries: Counter[int], rng: np.random.Generator) -> Iterator[int]:
+        """Agents to plan round, mostly in the kinds of neighbourhood that were tried least."""
+        kinds, members = np.unique(self.signatures(), return_inverse=True)
+        tried = np.array([tries[kind] for kind in kinds.tolist()])
+        for _ in range(count):
+            weights = 1 / (1 + tried - tried.min()) ** 1.5
+            kind = rng.choice(kinds.size, p=weights / weights.sum())
+            tried[kind] += 1
+            tries[int(kinds[kind])] += 1
+            yield int(rng.choice(np.flatnonzero(members == kind)))
+
+    def copies(self, group: Sequence[int], is_loose: bool) -> Iterator[list[int]]:
+        """The groups that lie as `group` does. Loose ones only have to have the same rules."""
+        nearest, centre, size = self._structure.nearest, group[0], len(group)
+        signatures = self.signatures(2 * size + 3)
+        alike = signatures == signatures[centre]
+        centres = np.flatnonzero(alike)
+        if is_loose:
+            rules, colours = self._rules[nearest[:, :size]], self._structure.colours
+            others = np.flatnonzero((rules == rules[centre]).all(axis=1) & ~alike)
+            centres = np.append(centres, others[np.argsort(colours[others] != colours[centre], kind="stable")])
+        return (nearest[own, :size].tolist() for own in centres.tolist() if own != centre)
+
+
+def compatible(
+    structure: Structure, neighbourhoods: Neighbourhoods, team: Team, found: Sequence[Found], pool: RulePool
+) -> list[Change]:
+    """The proposals that do not touch a better one, best first, and then their copies."""
+    taken, touched = np.zeros((2, len(team)), bool)
+    changes, copies, links = [], [], structure.neighbours
+    for source, (group, is_tabular, proposal) in enumerate(found):
+        rules = pool.stored(proposal.rules)
+        places = [k for k, agent in enumerate(group) if rules[k] is not team[agent]]
+        new, claimed = [rules[k] for k in places], []
+        for own in [group, *neighbourhoods.copies(group, is_tabular)]:
+            agents = [own[k] for k in places]
+            if not touched[agents].any() and not taken[own].any():
+                (copies if claimed else changes).append(Change(agents, new, source))
+                taken[own] = True
+                claimed += agents
+            elif not claimed:
+                break
+        touched[links[claimed].indices] = True
+    return changes + copies
+
+
+def changed(team: Team, changes: Sequence[Change]) -> list[AgentRules]:
+    """The team with the changes put in."""
+    result = list(team)
+    for change in changes:
+        for agent, rules in zip(change.agents, change.rules, strict=True):
+            result[agent] = rules
+    return result
+
+
+def term_labels(structure: Structure, changes: Sequence[Change]) -> Ints:
+    """For each term, the number of the nearest change, or their count if there is none."""
+    labels = np.full(structure.kinds.size + 1, len(changes))
+    for number, change in enumerate(changes):
+        labels[change.agents] = number
+    around = labels[structure.nearest]
+    by_agent = around[np.arange(len(around)), (around < len(changes)).argmax(axis=1)]
+    return np.append(by_agent, len(changes))[structure.term_owners]
+
+
+def worth_keeping(changes: Sequence[Change], differences: Floats) -> list[int]:
+    """The changes that the whole team's paired episodes do not speak against.
+
+    `differences` has a row for each label of `term_labels`. What is far from every change is shared.
+    """
+    own = differences[: len(changes)] + differences[len(changes) :].sum(axis=0) / len(changes)
+    sources = np.array([change.source for change in changes])
+    pooled = {source: Gain.of(own[sources == source].sum(axis=0)) for source in set(sources.tolist())}
+    gains = map(Gain.of, own)
+    return [
+        number
+        for number, (change, gain) in enumerate(zip(changes, gains, strict=True))
+        if gain.exceeds(3) or (pooled[change.source].exceeds(-0.5) and gain.exceeds(-2.5))
+    ]

@@ -1,0 +1,231 @@
+"""A network and a team's rules as the flat arrays that the sampler reads.
+
+The values of a batch of episodes lie in `values[stage * width + slot, episode]`. A stage's slots hold
+the state variables, the observations, the memories, the actions and the helpers, in that order. So
+a next state or observation is a slot of the next stage, `width` further on.
+
+A table's rows all have `2 ** bits` entries. A uniform number picks the first entry whose threshold
+is above it.
+"""
+
+from planners.factored import words
+import dataclasses
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from decpomdp_envs import limits
+from decpomdp_envs.controllers.agent_rules import AgentRules
+from decpomdp_envs.model.factored.network import Network
+from decpomdp_envs.sparse import Ints, SparseRows, entry_rows
+from planners.factored.timing import Timing
+
+Array = NDArray[Any]
+
+CERTAIN = 2**31  # a threshold above every uniform number
+SLOT, FIRST, BITS, SIZE, EDGE = range(5)  # the columns of `Program.nodes`
+MEMORY, ACTIONS = 0, 1  # the columns of `Policy.agents`, before BITS and SIZE
+NEXT_MEMORY_BIT = 16  # a rule's outcome is its action, with its next memory from this bit on
+_MOST_LANES, _FEWEST_LANES = 256, words.COUNT
+_BATCH_BYTES = 2**25
+
+
+class Program(NamedTuple):
+    """What the sampler does: the nodes of the start, then those of a step, then the terms."""
+
+    nodes: Ints  # [nodes + 1, 5]; a node's edges end where the next one's begin
+    edges: Ints  # [edges, 2], a parent's slot and its stride in entries
+    threshold: Array  # [entries], uint32
+    outcome: Array  # [entries], int32
+    reward: Array  # [rows of terms], float32, centred and scaled
+    first_step: int
+    first_term: int
+    width: int
+    first_observation: int  # the slot of agent 0's
+
+
+class Policy(NamedTuple):
+    """Row `observation * memory size + memory` of a table is an agent's rule at one stage."""
+
+    agents: Ints  # [agents, 4]
+    first: Ints  # [agents, decisions], the first entry of the table that makes each decision
+    threshold: Array
+    outcome: Array
+
+
+class Batch(NamedTuple):
+    """The arrays of one batch of episodes."""
+
+    values: Array  # [(decisions + 1) * width, episodes], int16
+    rewards: Array  # [decisions, terms, episodes], float32
+    totals: Array  # [decisions, episodes], float32
+    work: Array  # [episodes], uint32
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    """A network with its timing. The sampler's arrays are built on first use."""
+
+    network: Network
+    timing: Timing
+
+    @cached_property
+    def slots(self) -> Ints:
+        """The slot of each node but the terms."""
+        network = self.network
+        states, agents = np.arange(network.num_states), np.arange(network.num_agents)
+        seen, actions = states.size + agents, states.size + 2 * agents.size + agents
+        helpers = self.width - len(network.helpers) + np.arange(len(network.helpers))
+        return np.concatenate((states, actions, seen, states + self.width, seen + self.width, helpers))
+
+    @property
+    def width(self) -> int:
+        """The number of slots of a stage."""
+        return self.network.num_states + 3 * self.network.num_agents + len(self.network.helpers)
+
+    @property
+    def draws_a_decision(self) -> int:
+        """The counted work of one decision in one episode. A draw takes a few nanoseconds."""
+        return len(self.network.order) + self.network.num_agents
+
+    @property
+    def draws(self) -> int:
+        """The counted work of one episode."""
+        return self.timing.decisions * self.draws_a_decision
+
+    @property
+    def episode_bytes(self) -> int:
+        """What a batch holds for each episode."""
+        return (self.timing.decisions + 1) * (2 * self.width + 4 * self.network.num_terms + 4)
+
+    @property
+    def lanes(self) -> int:
+        """The number of episodes in a batch: a power of two, and fewer where they are large."""
+        fitting = max(_BATCH_BYTES // self.episode_bytes, _FEWEST_LANES)
+        return min(1 << (fitting.bit_length() - 1), _MOST_LANES)
+
+    @cached_property
+    def reward_scale(self) -> float:
+        """A reward is this times an entry of `Program.reward`, plus a constant."""
+        return max((float(np.ptp(table)) for table in self._term_tables.values()), default=0) or 1.0
+
+    @cached_property
+    def program(self) -> Program:
+        """The network for the sampler."""
+        network = self.network
+        drawn = [v for v in network.order if v not in network.terms]
+        begun = [*network.states, *network.first_observations]
+        numbers = dict.fromkeys(network.table_numbers[v] for v in (*begun, *drawn))
+        tables = [padded(SparseRows.of(network.tables[number])) for number in numbers]
+        places = dict(zip(numbers, zip(starts(tables), (own.bits for own in tables), strict=True), strict=True))
+        rewards = [(own - np.median(own)).ravel() / self.reward_scale for own in self._term_tables.values()]
+        first_reward = dict(zip(self._term_tables, np.cumsum([0, *map(len, rewards)]).tolist(), strict=False))
+        nodes, edges, slots = [], list[tuple[int, int]](), self.slots.tolist()
+        for v in (*begun, *drawn, *network.terms):
+            number, is_term = network.table_numbers[v], v in network.terms
+            first, bits = (first_reward[number], 0) if is_term else places[number]
+            nodes.append((0 if is_term else slots[v], first, bits, len(network.tables[number]) << bits, len(edges)))
+            parents = zip(network.nodes[v].parents, network.strides[v], strict=True)
+            edges += [(slots[parent], stride << bits) for parent, stride in parents]
+        return Program(
+            np.array([*nodes, (0, 0, 0, 0, len(edges))], np.int64),
+            np.array(edges, np.int64).reshape(-1, 2),
+            *joined(tables),
+            np.concatenate([*rewards, np.zeros(words.MARGIN)]).astype(np.float32),
+            len(begun),
+            len(begun) + len(drawn),
+            self.width,
+            network.num_states,
+        )
+
+    def batch(self, lanes: int | None = None) -> Batch:
+        """New arrays for a batch of episodes."""
+        lanes, decisions = lanes or self.lanes, self.timing.decisions
+        return Batch(
+            np.zeros(((decisions + 1) * self.width, lanes), np.int16),
+            np.zeros((decisions, self.network.num_terms, lanes), np.float32),
+            np.zeros((decisions, lanes), np.float32),
+            np.zeros(lanes, np.uint32),
+        )
+
+    def policy(self, team: Sequence["AgentRules | Table"]) -> Policy:
+        """Each agent's rules, or a table that is laid out already, for the sampler."""
+        distinct = {id(own): own for own in team}
+        tables = [own if isinstance(own, Table) else table_of(own) for own in distinct.values()]
+        placed = dict(zip(distinct, zip(starts(tables), tables, strict=True), strict=True))
+        firsts, own = zip(*(placed[id(rules)] for rules in team), strict=True)
+        a_stage = np.array([table.outcome.size // self.timing.stages for table in own])
+        first = np.c_[list(firsts)] + a_stage[:, None] * self.timing.stage_of
+        sizes = [(table.memory, table.actions, table.bits, size) for table, size in zip(own, a_stage, strict=True)]
+        return Policy(np.array(sizes, np.int64), first, *joined(tables))
+
+    def require_room(self, jobs: int) -> None:
+        """Refuse to plan if the batches of `jobs` threads do not fit in memory."""
+        limits.require_memory(
+            (1 + jobs) * 12 * self.lanes * self.episode_bytes,
+            f"planning {self.timing.decisions:,} decisions for {self.network.num_agents:,} agents",
+            "use a shorter horizon, or an infinite one with a discount",
+        )
+
+    @cached_property
+    def _term_tables(self) -> dict[int, Array]:
+        network = self.network
+        return {network.table_numbers[v]: network.nodes[v].table for v in network.terms}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"network": self.network, "timing": self.timing}
+
+
+class Table(NamedTuple):
+    """Distributions in the sampler's layout. The last two fields are for an agent's rules."""
+
+    bits: int
+    threshold: Array
+    outcome: Array
+    memory: int = 1
+    actions: int = 1
+
+
+def padded(rows: SparseRows) -> Table:
+    """Pad each row by repeating its last outcome."""
+    lengths = np.diff(rows.row_start)
+    bits = int(lengths.max() - 1).bit_length()
+    position = np.arange(1 << bits)
+    entries = rows.row_start[:-1, None] + np.minimum(position, lengths[:, None] - 1)
+    threshold = np.rint(np.cumsum(rows.value[entries], axis=1) * CERTAIN)
+    threshold[position >= lengths[:, None] - 1] = CERTAIN
+    return Table(bits, threshold.astype(np.uint32).ravel(), rows.column[entries].astype(np.int32).ravel())
+
+
+def table_of(rules: AgentRules) -> Table:
+    """An agent's rules for all stages."""
+    outcomes = rules.action + (rules.next_memory << NEXT_MEMORY_BIT)
+    table = padded(SparseRows(rules.row_start, outcomes, rules.probability))
+    return table._replace(memory=rules.memory, actions=rules.actions)
+
+
+def likeliest(rules: AgentRules) -> Ints:
+    """`[stage, observation, memory]`, the likeliest choice of each row."""
+    entries = np.lexsort((-rules.probability, entry_rows(rules.row_start)))[rules.row_start[:-1]]
+    choices = rules.action[entries] * rules.memory + rules.next_memory[entries]
+    return choices.reshape(rules.stages, -1, rules.memory)
+
+
+def rules_from(choices: Ints, actions: int) -> AgentRules:
+    """The deterministic rules that make the choices `[stage, observation, memory]`."""
+    return AgentRules.from_choices(*np.divmod(choices, choices.shape[2]), actions)
+
+
+def starts(tables: Sequence[Table]) -> list[int]:
+    """Where each table begins once they are joined."""
+    return np.cumsum([0, *(table.outcome.size for table in tables)])[:-1].tolist()
+
+
+def joined(tables: Sequence[Table]) -> tuple[Array, Array]:
+    """The thresholds and the outcomes of all tables, in new arrays."""
+    margin = Table(0, np.zeros(words.MARGIN, np.uint32), np.zeros(words.MARGIN, np.int32))
+    _, thresholds, outcomes, *_ = zip(*tables, margin, strict=True)
+    return np.concatenate(thresholds), np.concatenate(outcomes)

@@ -1,0 +1,231 @@
+"""What the planner reads from a network's shape: who is close to whom, and who is placed alike."""
+
+import heapq
+from collections.abc import Hashable, Iterable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.csgraph
+from numpy.typing import NDArray
+
+from decpomdp_envs.model.factored.network import Network
+from decpomdp_envs.sparse import Floats, Ints, entry_rows
+
+Hashes = NDArray[np.uint64]
+
+NEAREST = 32  # how many agents are listed round each one, itself included
+_WALK_STEPS, _NEGLIGIBLE = 16, 0.005
+_NEIGHBOURS = 12
+_COLOUR_ROUNDS = 3
+
+
+class Structure:
+    """Closeness comes from a random walk on the network, which follows strong links more often.
+
+    Attributes:
+        ownership: Sparse `[nodes, agents]`, the chance that a walk from a node meets that agent first.
+        affinity: Sparse `[agents, agents]`, the same from an agent, for its closest few others.
+        kinds: For each agent, a number that is equal where they could use the same rules.
+        colours: For each agent, a hash that is equal where the model round them is the same.
+    """
+
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        child, parent, strength, label = _edges(network)
+        self.ownership, self.affinity = _walk(network, child, parent, strength * (1 + 1e-3 * _unit(label)))
+        spaces = zip(network.actions, network.observations, strict=True)
+        self.kinds = numbered((network.sizes[a], network.sizes[y]) for a, y in spaces)
+        self.colours = _colours(network, child, parent, label)
+        self._credits: dict[int, Any] = {}
+
+    @cached_property
+    def nearest(self) -> Ints:
+        """`[agents, NEAREST]`, each agent and then the closest others. A short row ends in -1."""
+        affinity, agents = self.affinity, self.network.num_agents
+        strongest = np.maximum(affinity.max(axis=1).toarray().ravel(), 1e-9)
+        lengths = 1 - np.log(affinity.data / strongest[entry_rows(affinity.indptr)])
+        links = list(zip(np.rint(1e9 * lengths).astype(int).tolist(), affinity.indices.tolist(), strict=True))
+        starts, table = affinity.indptr.tolist(), np.full((agents, NEAREST), -1)
+        for agent in range(agents):
+            found: dict[int, None] = {}
+            frontier = [(0, agent)]
+            while frontier and len(found) < NEAREST:
+                distance, own = heapq.heappop(frontier)
+                if own not in found:
+                    found[own] = None
+                    for length, other in links[starts[own] : starts[own + 1]]:
+                        if other not in found:
+                            heapq.heappush(frontier, (distance + length, other))
+            table[agent, : len(found)] = list(found)
+        return table
+
+    @cached_property
+    def neighbours(self) -> Any:
+        """Sparse `[agents, agents]`, with a 1 for each agent itself and those that it is tied to."""
+        strong = _near_largest(self.affinity, 0.2)
+        return ((strong + strong.T + scipy.sparse.eye_array(strong.shape[0])) > 0).tocsr() * 1.0
+
+    @cached_property
+    def term_owners(self) -> Ints:
+        """For each term, the agent that is closest to it, or -1 if none is close."""
+        owned = self.ownership[self.network.terms.start :]
+        return np.where(np.diff(owned.indptr), owned.argmax(axis=1).ravel(), -1) if owned.nnz else np.full(owned.shape[0], -1)
+
+    def credit(self, reach: int) -> Any:
+        """Sparse `[agents + 1, terms]`: the terms that score each agent, and last those for all.
+
+        With `reach` 0 they are its own, with 1 also its neighbours', and with 2 all terms.
+        """
+        if reach not in self._credits:
+            self._credits[reach] = self._credit(reach)
+        return self._credits[reach]
+
+    def _credit(self, reach: int) -> Any:
+        terms = self.network.terms
+        owned = self.ownership[terms.start : terms.stop]
+        if reach == 2:
+            return _with_last_row(scipy.sparse.csr_array(owned.T.shape), np.ones(len(terms)))
+        near = (_near_largest(owned, 0.25).T + _near_largest(owned.T.tocsr(), 0.9)).tocsr()
+        if reach == 1:
+            near = self.neighbours @ near
+        return _with_last_row(near, np.diff(owned.indptr) == 0)
+
+    def phases(self, period: int) -> Ints:
+        """For each agent, a number below `period` that differs from those of its closest others.
+
+        On a row or a ring the numbers repeat in order. Period 0 takes as many as it needs to make
+        all neighbours differ.
+        """
+        order, depth = self._forest
+        if period:
+            return depth % period
+        phases, links = np.full(order.size, -1), self.neighbours
+        for agent in order.tolist():
+            taken = set(phases[links.indices[links.indptr[agent] : links.indptr[agent + 1]]].tolist())
+            phases[agent] = next(phase for phase in range(order.size) if phase not in taken)
+        return phases
+
+    @cached_property
+    def _forest(self) -> tuple[Ints, Ints]:
+        """The agents in depth-first order along their strongest links, and each one's depth."""
+        links, agents = (self.affinity + self.affinity.T).tocsr(), self.network.num_agents
+        links.data = 3 - np.round(links.data, 2)
+        forest = scipy.sparse.csgraph.minimum_spanning_tree(links)
+        forest = (forest + forest.T).tocsr()
+        order, depth = [], np.full(agents, -1)
+        for root in np.argsort(np.diff(forest.indptr), kind="stable").tolist():
+            waiting = [(root, 0)]
+            while waiting:
+                agent, own = waiting.pop()
+                if depth[agent] < 0:
+                    depth[agent] = own
+                    order.append(agent)
+                    others = forest.indices[forest.indptr[agent] : forest.indptr[agent + 1]]
+                    waiting += [(other, own + 1) for other in others.tolist()]
+        return np.array(order), depth
+
+
+def numbered(keys: Iterable[Hashable]) -> Ints:
+    """A number for each key, counting the distinct ones as they first occur."""
+    numbers: dict[Hashable, int] = {}
+    return np.array([numbers.setdefault(key, len(numbers)) for key in keys], np.int64)
+
+
+def hashed(*columns: Any) -> Hashes:
+    """One hash for each position of some arrays of whole numbers."""
+    hashes = np.zeros(np.broadcast(*columns).shape, np.uint64)
+    for column in columns:
+        hashes += np.asarray(column).astype(np.uint64) + np.uint64(1)
+        for _ in range(2):
+            hashes *= np.uint64(0x9E3779B97F4A7C15)
+            hashes ^= hashes >> np.uint64(29)
+    return hashes
+
+
+def _unit(hashes: Hashes) -> Floats:
+    return (hashes >> np.uint64(11)) / 2.0**53
+
+
+def _edges(network: Network) -> tuple[Ints, Ints, Floats, Hashes]:
+    """Each link's two ends, its strength from 0 to 1, and a hash of its place in its table.
+
+    Besides the parents, a variable is linked to its next value, and an agent to its observations.
+    """
+    edges, known = [], dict[tuple[Any, ...], Sequence[float]]()
+    spread = np.median([np.ptp(network.nodes[v].table) for v in network.terms] or [1]) or 1
+    largest = max((np.ptp(network.nodes[v].table) for v in network.terms), default=1)
+    for v, node in enumerate(network.nodes):
+        shape, number = tuple(network.sizes[parent] for parent in node.parents), network.table_numbers[v]
+        if (number, shape) not in known:
+            table = node.table / min(largest or 1, 10 * spread) if v in network.terms else node.table / 2
+            known[number, shape] = [1.0] * len(shape) if node.summed else _strengths(table, shape)
+        places = [0] * len(shape) if node.summed else range(len(shape))
+        edges += zip([v] * len(shape), node.parents, known[number, shape], [number] * len(shape), places, strict=True)
+    pairs = [
+        (network.next_states, network.states),
+        (network.observations, network.actions),
+        (network.first_observations, network.actions),
+    ]
+    for kind, (children, parents) in enumerate(pairs):
+        edges += [(v, parent, 1.0, -1, kind) for v, parent in zip(children, parents, strict=True)]
+    child, parent, strength, number, place = map(np.array, zip(*edges, strict=True))
+    return child, parent, strength, hashed(number, place)
+
+
+def _strengths(table: Floats, shape: tuple[int, ...]) -> list[float]:
+    """For each parent, the most that changing it alone moves a row."""
+    rows = table.reshape(*shape, -1)
+    return [float(np.clip(np.ptp(rows, axis=k).sum(axis=-1).max(), 1e-3, 1)) for k in range(len(shape))]
+
+
+def _walk(network: Network, child: Ints, parent: Ints, strength: Floats) -> tuple[Any, Any]:
+    """`Structure.ownership` and `Structure.affinity`. A variable and its next value are one place."""
+    count, agents, actions = len(network.nodes), network.num_agents, network.actions
+    place = np.arange(count)
+    place[network.next_states.start : network.next_states.stop] = network.states
+    links = scipy.sparse.coo_array((strength, (place[child], place[parent])), (count, count))
+    links = (links + links.T).tocsr()
+    links = links - scipy.sparse.diags_array(links.diagonal())
+    moves = _pruned(scipy.sparse.diags_array(1 / np.maximum(links.sum(axis=1), 1e-9)) @ links)
+    arrived = scipy.sparse.csr_array((np.ones(agents), (actions, range(agents))), (count, agents))
+    onward = (scipy.sparse.diags_array(1 - arrived.sum(axis=1)) @ moves).tocsr()
+    ownership = arrived
+    for _ in range(_WALK_STEPS):
+        ownership = _pruned(onward @ ownership + arrived)
+    affinity = moves[actions.start : actions.stop] @ ownership
+    affinity = _pruned(affinity - scipy.sparse.diags_array(affinity.diagonal()), 1e-6)
+    rank = np.lexsort((-affinity.data, entry_rows(affinity.indptr)))
+    affinity.data[rank[np.arange(rank.size) - affinity.indptr[entry_rows(affinity.indptr)] >= _NEIGHBOURS]] = 0
+    return ownership[place], _pruned(affinity, 1e-6)
+
+
+def _colours(network: Network, child: Ints, parent: Ints, label: Hashes) -> Hashes:
+    colours = hashed(network.table_numbers, network.sizes)
+    for _ in range(_COLOUR_ROUNDS):
+        around = np.zeros_like(colours)
+        np.add.at(around, child, hashed(colours[parent], label, 0))
+        np.add.at(around, parent, hashed(colours[child], label, 1))
+        colours = hashed(colours, around)
+    return colours[network.actions.start : network.actions.stop]
+
+
+def _pruned(matrix: Any, least: float = _NEGLIGIBLE) -> Any:
+    matrix = scipy.sparse.csr_array(matrix)
+    matrix.data[matrix.data < least] = 0
+    matrix.eliminate_zeros()
+    matrix.sort_indices()
+    return matrix
+
+
+def _near_largest(matrix: Any, share: float) -> Any:
+    """A 1 for each entry that is at least `share` of the largest in its row."""
+    rows, largest = entry_rows(matrix.indptr), np.zeros(matrix.shape[0])
+    np.maximum.at(largest, rows, matrix.data)
+    ones = (matrix.data >= share * largest[rows]) * 1.0
+    return _pruned(scipy.sparse.csr_array((ones, matrix.indices, matrix.indptr), matrix.shape, copy=True))
+
+
+def _with_last_row(matrix: Any, row: Any) -> Any:
+    return scipy.sparse.vstack((matrix, scipy.sparse.csr_array(row[None] * 1.0)), format="csr")

@@ -1,0 +1,74 @@
+"""Which stage's rules make each decision, in a controller that may loop."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from decpomdp_envs import Controller
+from decpomdp_envs.accessors import stage_at
+from decpomdp_envs.controllers.agent_rules import AgentRules
+from decpomdp_envs.sparse import Ints
+from planners.core.task import Task
+from planners.evaluation.infinite import cut_horizon
+
+_PREFIX, _PERIOD = 4, 12  # of an infinite horizon: room for a start, and for periods 1, 2, 3, 4, 6
+_REMAINDER = 0.01  # the share of an infinite horizon's weight that planning leaves out
+_MOST_DECISIONS = 200
+
+
+class Timing(NamedTuple):
+    """The shape that all rules of one search have, and how long its episodes are."""
+
+    stages: int
+    loop_to: int | None
+    decisions: int
+    discount: float
+
+    @classmethod
+    def of(cls, task: Task) -> "Timing":
+        """The timing for a task. It has room for the initial controller."""
+        discount, initial = task.given_model.discount, task.initial
+        if task.horizon < math.inf:
+            return cls(int(task.horizon), None, int(task.horizon), discount)
+        prefix, period = (0, task.period) if task.period else (_PREFIX, _PERIOD)
+        if initial is not None and initial.loop_to is not None and not task.period:
+            prefix, own = max(prefix, initial.loop_to), initial.stages - initial.loop_to
+            period = period if period % own == 0 else own
+        decisions = min(cut_horizon(discount, _REMAINDER), _MOST_DECISIONS)
+        return cls(prefix + period, prefix, max(decisions, prefix + period), discount)
+
+    @property
+    def stage_of(self) -> Ints:
+        """`[decisions]`, the stage that makes each."""
+        if self.loop_to is None:
+            return np.arange(self.decisions)
+        return repeating(self.decisions, self.loop_to, self.stages - self.loop_to)
+
+    def fitted(self, controller: Controller, team: Sequence[AgentRules]) -> list[AgentRules]:
+        """Rules of `controller` in this shape. They act the same, if its loop fits into this one."""
+        order = [stage_at(controller, stage) for stage in range(self.stages)]
+        distinct = {id(rules): rules for rules in team}
+        restaged = {key: rules.restaged(order) for key, rules in distinct.items()}
+        return [restaged[id(rules)] for rules in team]
+
+    def shortened(self, team: Sequence[AgentRules]) -> tuple[list[AgentRules], int | None]:
+        """The same behaviour in the fewest stages, with the stage that its loop returns to."""
+        if self.loop_to is None:
+            return list(team), None
+        distinct = {id(rules): rules for rules in team}
+        length = self.stages - self.loop_to
+        for period in (own for own in range(1, length + 1) if length % own == 0):
+            for prefix in range(self.loop_to + 1):
+                order = repeating(self.stages, prefix, period).tolist()
+                if all(rules.restaged(order) == rules for rules in distinct.values()):
+                    kept = {key: own.restaged(range(prefix + period)) for key, own in distinct.items()}
+                    return [kept[id(rules)] for rules in team], prefix
+        raise AssertionError("the whole shape always fits")
+
+
+def repeating(count: int, prefix: int, period: int) -> Ints:
+    """`0, 1, ...` for `count` places, going back to `prefix` after `prefix + period` of them."""
+    places = np.arange(count)
+    return np.where(places < prefix, places, prefix + (places - prefix) % period)

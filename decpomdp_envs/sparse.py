@@ -27,6 +27,13 @@ class SparseRows(NamedTuple):
         """For a table of distributions, whether each row has one entry."""
         return self.column.size == self.row_start.size - 1
 
+    def padded(self, width: int) -> tuple[Ints, Floats]:
+        """For distributions, `[rows, width]` of columns and of running totals that end in 1."""
+        lasts, position = np.diff(self.row_start)[:, None] - 1, np.arange(width)
+        entries = self.row_start[:-1, None] + np.minimum(position, lasts)
+        totals = np.minimum(self.value[entries].cumsum(axis=1), 1)
+        return self.column[entries], np.where(position < lasts, totals, 1.0)
+
 
 def frozen(values: ArrayLike, dtype: DTypeLike) -> NDArray[Any]:
     """A read-only, contiguous copy of `values`."""

@@ -1,5 +1,6 @@
 """How observations and states reach a learner: as bare indices, or as vectors of blocks."""
 
+from functools import cached_property
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -12,6 +13,8 @@ from decpomdp_envs import limits
 from decpomdp_envs.sparse import Ints
 
 Vectors = NDArray[np.float32]
+
+_FEW_VALUES = 16
 
 
 class IndexEncoder:
@@ -51,7 +54,7 @@ class VectorEncoder:
         self._action_offset = count + stage_width
         self.width = self._action_offset + actions
         limits.require_memory(
-            64 * self.width, "a one-hot stage at this horizon", 'use stage="fraction" or None'
+            128 * self.width, "a one-hot stage at this horizon", 'use stage="fraction" or None'
         )
 
     def space(self) -> spaces.Space[Any]:
@@ -75,17 +78,24 @@ class VectorEncoder:
 
         `indices` is `[episodes]`, or `[ones, episodes]` for several ones in the first block.
         """
-        shared, count = self.encode(0, stage, None), indices.shape[-1]
-        shared[0] = 0.0
-        if indices.ndim == 1 and 4 * self.count <= count:  # copying whole vectors is quicker
-            table = np.eye(self.count, self.width, dtype=np.float32) + shared
-            vectors = table.take(indices, axis=0)
+        count = indices.shape[-1]
+        if indices.ndim == 1 and self.count <= _FEW_VALUES:  # copying whole vectors is quicker
+            vectors = (self._ones + self._stage_block(stage)).take(indices, 0)
         else:
-            vectors = np.tile(shared, (count, 1))
+            vectors = np.tile(self._stage_block(stage), (count, 1))
             vectors[np.arange(count), indices] = 1.0
         if self._has_action and last_actions is not None:
             vectors[np.arange(count), self._action_offset + last_actions] = 1.0
         return vectors
+
+    @cached_property
+    def _ones(self) -> Vectors:
+        return np.eye(self.count, self.width, dtype=np.float32)
+
+    def _stage_block(self, stage: int) -> Vectors:
+        vector = self.encode(0, stage, None)
+        vector[0] = 0.0
+        return vector
 
 
 Encoder = IndexEncoder | VectorEncoder
@@ -111,5 +121,5 @@ class TeamEncoder:
             own = seen[members]
             actions = None if last_actions is None else last_actions[members].ravel()
             encoded = encoder.encode_many(own.ravel(), stage, actions)
-            items += list(encoded.reshape(own.shape + encoded.shape[1:]))
+            items.extend(encoded.reshape(own.shape + encoded.shape[1:]))
         return items if len(self._groups) == 1 else [items[place] for place in self._places]

@@ -87,7 +87,7 @@ class Episode(Progress):
         if len(self.seen) <= _FEW_AGENTS:
             return list(map(self.observation, range(len(self.seen))))
         actions = np.array(self.actions) if setup.last_action and self.stage else None
-        return setup.team_encoder.encode(np.array(self.seen), self.stage, actions)
+        return setup.team_encoder.encode(np.fromiter(self.seen, np.intp), self.stage, actions)
 
     def paid(self) -> list[float]:
         """What each agent is paid for the last step."""

@@ -125,7 +125,7 @@ class ParallelEnv(ZooView, pettingzoo.ParallelEnv):
         """Return observations, rewards, terminations, truncations and infos, for every agent."""
         episode, numbers = self._episode, self._numbers
         episode.require_running()
-        if not isinstance(actions, dict | Mapping) or actions.keys() != numbers.keys():
+        if not isinstance(actions, dict | Mapping) or not self._is_whole_team(actions):
             raise self._team_error(actions)
         reward = episode.step(episode.setup.own_actions(map(actions.get, numbers)), self._rng)
         if not episode.running:
@@ -142,6 +142,9 @@ class ParallelEnv(ZooView, pettingzoo.ParallelEnv):
             dict.fromkeys(numbers, episode.truncated),
             infos,
         )
+
+    def _is_whole_team(self, actions: Mapping[str, Any]) -> bool:
+        return list(actions) == self._episode.setup.agents or actions.keys() == self._numbers.keys()
 
     def _team_error(self, actions: Any) -> InputError:
         if not isinstance(actions, Mapping):

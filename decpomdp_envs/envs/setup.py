@@ -14,6 +14,8 @@ from decpomdp_envs.loading import ModelLike, load
 from decpomdp_envs.model.protocols import action_counts, observation_counts
 from decpomdp_envs.rendering.frames import Renderer, render_modes
 
+_WHOLE = frozenset((int, np.int64))
+
 
 class Setup:
     """A model with the options of `parallel_env`. Nothing in it changes during an episode."""
@@ -50,6 +52,7 @@ class Setup:
         self.renderer = Renderer(model, self.horizon, render_mode)
         self.agents = agent_names(model.num_agents)
         self.own_action_counts = action_counts(model)
+        self._common_actions = frozenset(range(min(*self.own_action_counts, 1024)))
         self.action_counts = self._padded(self.own_action_counts)
         sizes = list(zip(self._padded(observation_counts(model)), self.action_counts, strict=True))
         distinct: dict[tuple[int, int], Encoder] = {
@@ -97,9 +100,10 @@ class Setup:
     def own_actions(self, actions: Iterable[Any]) -> list[int]:
         """`own_action` for each agent in turn."""
         chosen = list(actions)
-        if set(map(type, chosen)) <= {int, np.int64}:  # the usual case needs no call an agent
-            chosen = list(map(int, chosen))
-            if min(chosen) >= 0 and all(map(operator.lt, chosen, self.own_action_counts)):
+        # The usual case needs no call for each agent.
+        if (kinds := set(map(type, chosen))) <= _WHOLE:
+            chosen = list(map(int, chosen)) if np.int64 in kinds else chosen
+            if self._common_actions.issuperset(chosen):
                 return chosen
         return [self.own_action(agent, own) for agent, own in enumerate(chosen)]
 

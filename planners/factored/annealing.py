@@ -1,6 +1,8 @@
 """One run of RS-CPI from samples, for some agents of a team while the others keep their rules."""
 
-from planners.factored.words import MARGIN
+import math
+from planners.factored.settings import Settings
+from planners.factored.words import COUNT, MARGIN
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -15,7 +17,8 @@ from planners.factored.timing import Timing, repeating
 
 _MOST_KEYS = 64  # combinations of state variables in one term's baseline
 _LONG = 30  # stages, beyond which a run's rules usually repeat
-COST = 2.5  # the work of an episode with its scoring, over that of playing it
+_FEWEST_ITERATIONS, _MOST_ITERATIONS = 50, 300
+_COST = 2.5  # the work of an episode with its scoring, over that of playing it
 
 
 class Learner(NamedTuple):
@@ -27,51 +30,60 @@ class Learner(NamedTuple):
 
 
 class Run(NamedTuple):
-    """The settings of a run. No one setting suits all models, so the search draws them."""
+    """All that decides one run, besides its seed."""
 
+    settings: Settings
     iterations: int
     episodes: int  # an iteration; a power of two
-    temperature: float  # the first, for scores whose standard deviation is 1
-    step: float
-    trace: float
-    blur: float  # the share of random rules in those that it begins from
     stage_tables: Ints  # [stages]; stages with the same number learn one table
+    window: range  # the tables that learn; the others keep the rules that they begin with
+    blur: float  # the share of random rules in those that a warm run begins from
     is_stochastic: bool = False  # it settles on mixed rules, where others end on their likeliest
 
     @classmethod
-    def drawn(cls, timing: Timing, iterations: int, episodes: int, rng: np.random.Generator) -> "Run":
-        """Random settings, for a run of the given length."""
-        temperature = float(np.exp(rng.uniform(np.log(0.4), np.log(4)))) * (rng.random() < 0.85)
-        step = rng.uniform(0.05, 0.12) * (100 / iterations) ** 0.5
-        trace = float(rng.choice([0.7, 0.9, 1.0]))
-        blur = float(rng.choice([0.1, 0.3, 0.6]))
-        return cls(iterations, episodes, temperature, step, trace, blur, _stage_tables(timing, rng))
+    def drawn(
+        cls, settings: Settings, problem: Problem, work: float, episodes: int, is_warm: bool, rng: np.random.Generator
+    ) -> "Run":
+        """A run that takes about `work`. A warm one often frees only a few consecutive stages."""
+        affordable, timing = work / (_COST * problem.draws), problem.timing
+        episodes = max(1 << int(np.log2(np.clip(affordable / _FEWEST_ITERATIONS, 1, episodes))), COUNT)
+        iterations = int(np.clip(affordable / episodes, _FEWEST_ITERATIONS, _MOST_ITERATIONS))
+        tables = _stage_tables(settings, timing, rng)
+        window, blur = range(tables.max() + 1), float(rng.choice([0.1, 0.3, 0.6]))
+        if is_warm and timing.loop_to is None and rng.random() < 0.6:
+            length = int(rng.choice([1, 2, 3, 5]))
+            # Early stages count for more, and differ more from the rest.
+            first = int(max(timing.stages - length + 1, 1) * rng.random() ** 2)
+            tables, window, blur = np.arange(timing.stages), range(first, first + length), float(rng.choice([0.6, 1]))
+        return cls(settings, iterations, episodes, tables, window, blur)
 
     def work(self, problem: Problem) -> float:
         """The counted work of the run."""
-        return COST * len(self.schedule()) * self.episodes * problem.draws
+        return _COST * len(self.schedule()) * self.episodes * problem.draws
 
     def schedule(self) -> Floats:
-        """`[iterations, 4]`. The temperature reaches 0 a little past halfway."""
-        done = np.linspace(0, 1, self.iterations)
-        temperature = self.temperature * np.maximum(1 - done / 0.6, 0)
-        step = np.where(np.arange(done.size) < 2, 0, self.step)  # the first two set the scales
-        rows = np.column_stack((temperature, step, 0.1 - 0.06 * done, 0.3 + 0.55 * done))
-        if not self.is_stochastic:
-            return rows
-        fading = np.geomspace(1, 0.01, self.iterations)
-        return np.vstack((rows, np.column_stack((0 * done, self.step * fading, 0.04 * fading, 0 * done))))
+        """A row for each iteration, with the columns that the kernel names."""
+        own, count = self.settings, self.iterations
+        rows = np.zeros((count * (1 + self.is_stochastic), 5))
+        rows[:count, kernels.TEMPERATURE] = own.temperature * np.linspace(1, -0.4, count).clip(min=0)
+        rows[2:, kernels.STEP] = own.step * (100 / count) ** 0.5  # the first two set the scales
+        rows[:, kernels.NOISE] = own.noise
+        rows[:count, kernels.DECAY], rows[:count, kernels.CAUTION] = own.decay, own.caution
+        # Ever smaller steps average the greedy choices, and so settle where those would alternate.
+        rows[count:, [kernels.STEP, kernels.NOISE]] *= np.geomspace(1, 0.02, len(rows) - count)[:, None]
+        return rows
 
 
-def _stage_tables(timing: Timing, rng: np.random.Generator) -> Ints:
+def _stage_tables(settings: Settings, timing: Timing, rng: np.random.Generator) -> Ints:
     """Each stage has its own table, or the later ones repeat, which gives each more samples."""
-    if timing.loop_to is None:
-        if rng.random() < (0.8 if timing.stages <= _LONG else 0.1):
-            return np.arange(timing.stages)
-        return repeating(timing.stages, int(rng.choice([0, 2, 4])), int(rng.choice([1, 1, 2, 2, 3, 4])))
-    length = timing.stages - timing.loop_to
-    period = int(rng.choice([own for own in (1, 1, 2, 2, 3, 4, length) if length % own == 0]))
-    return repeating(timing.stages, int(rng.choice([0, timing.loop_to])), period)
+    period, prefix = settings.period, settings.prefix
+    if period == 0 and (timing.loop_to is not None or timing.stages > _LONG) and rng.random() < 0.8:
+        period = int(rng.integers(1, 3))
+    if period == 0:
+        return np.arange(timing.stages)
+    if timing.loop_to is not None:
+        period, prefix = math.gcd(period, timing.stages - timing.loop_to), min(prefix, timing.loop_to)
+    return repeating(timing.stages, prefix, period)
 
 
 def anneal(
@@ -100,7 +112,7 @@ def anneal(
     policy = problem.policy(laid_out)
     agents = np.array([agent for learner in learners for agent in learner.agents])
     lanes = min(problem.lanes, run.episodes)
-    scoring = _credit(network, problem.slots, agents, credit, run.trace, problem.timing.discount)
+    scoring = _credit(network, problem.slots, agents, credit, run.settings.trace, problem.timing.discount)
     learning, views = _learning(problem, policy, learners, shapes, run, scoring.first_key[-1], lanes)
     for learner, view in zip(learners, views, strict=True):
         view[:] = _first_rules(view.shape, learner.base, run, rng)
@@ -142,7 +154,7 @@ def _learning(
         size = sights * memory << bits
         policy.first[list(learner.agents)] = first + size * table_of
         block_of += [len(blocks) + table_of] * len(learner.agents)
-        blocks += [(first + k * size, first + (k + 1) * size, choices, bits) for k in range(tables)]
+        blocks += [(first + k * size, first + (k + 1) * size, choices, bits, k in run.window) for k in range(tables)]
         own = probability[first : first + tables * size].reshape(tables, sights, memory, -1)
         views.append(own[..., :choices])
     learning = kernels.Learning(
@@ -197,7 +209,8 @@ def _first_rules(
     if base is None:
         return rules
     given = base.with_memory(memory).table()[:tables].reshape(shape)
-    return run.blur * rules + (1 - run.blur) * given
+    blur = np.array([run.blur * (table in run.window) for table in range(tables)]).reshape(-1, 1, 1, 1)
+    return blur * rules + (1 - blur) * given
 
 
 def _last_rules(probability: Floats, is_stochastic: bool) -> AgentRules:

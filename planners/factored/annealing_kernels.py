@@ -16,8 +16,8 @@ from planners.factored.program import BITS, CERTAIN, MEMORY, Array, Batch, Polic
 from planners.factored.sampler import NOBODY, mixed, row_of, sample
 
 f32 = np.float32
-TEMPERATURE, STEP, NOISE, DECAY = range(4)  # the columns of a schedule
-FIRST_ENTRY, END_ENTRY, BLOCK_CHOICES, BLOCK_BITS = range(4)  # the columns of `Learning.blocks`
+TEMPERATURE, STEP, NOISE, DECAY, CAUTION = range(5)  # the columns of a schedule
+FIRST_ENTRY, END_ENTRY, BLOCK_CHOICES, BLOCK_BITS, IS_FREE = range(5)  # the columns of `Learning.blocks`
 _HIGHEST_SCORE = 3.0
 
 
@@ -37,7 +37,7 @@ class Credit(NamedTuple):
 class Learning(NamedTuple):
     """The state of one run. A block is the table of one stage, which several agents may share."""
 
-    blocks: Ints  # [blocks, 4]
+    blocks: Ints  # [blocks, 5]
     block_of: Ints  # [learners, decisions]
     probability: Floats  # [entries of the policy]
     sums: Floats  # [entries of the policy, 2], of weights and of weighted utilities
@@ -72,17 +72,17 @@ def anneal(
             # The baselines learn quickly at first, and then average over more episodes.
             rate = f32(0.02 + 10 / (40 + played))
             _score(program, policy, batch, credit, learning, schedule[k, TEMPERATURE], rate)
-        _update(learning, schedule[k, STEP], schedule[k, DECAY])
+        _update(learning, schedule[k, STEP], schedule[k, DECAY], schedule[k, CAUTION])
 
 
 @subroutine
 def _write_thresholds(policy: Policy, learning: Learning, noise: float) -> None:
     for block in learning.blocks:
-        C = block[BLOCK_CHOICES]
+        C, share = block[BLOCK_CHOICES], noise * block[IS_FREE]
         for row in range(block[FIRST_ENTRY], block[END_ENTRY], 1 << block[BLOCK_BITS]):
             total = 0.0
             for c in range(row, row + C - 1):
-                total += (1 - noise) * learning.probability[c] + noise / C
+                total += (1 - share) * learning.probability[c] + share / C
                 policy.threshold[c] = min(total, 1.0) * CERTAIN
 
 
@@ -96,13 +96,15 @@ def _score(
     for t in range(batch.totals.shape[0] - 1, -1, -1):
         for k in range(later.shape[0]):
             _advantages(program, batch, credit, learning, t, k, rate)
-        common[:] = 0
+        common[:], weight = 0, credit.discount**t
         _add_terms(credit, credit.learners.size, advantage, common)
         for n in range(credit.learners.size):
+            block = learning.block_of[n, t]
+            if not learning.blocks[block, IS_FREE]:
+                continue
             for e in range(z.size):
                 z[e] = common[e]
             _add_terms(credit, n, advantage, z)
-            block, weight = learning.block_of[n, t], credit.discount**t
             learning.squares[block, 0] += weight * z.size
             learning.squares[block, 1] += weight * _sum_of_squares(z, batch.work.view(f32))
             _to_utilities(z, learning.spread[block], L)
@@ -191,7 +193,7 @@ def _gather(
 
 
 @subroutine
-def _update(learning: Learning, step: float, decay: float) -> None:
+def _update(learning: Learning, step: float, decay: float, caution: float) -> None:
     sums, pi, squares = learning.sums, learning.probability, learning.squares
     for b in range(learning.blocks.shape[0]):
         block = learning.blocks[b]
@@ -209,6 +211,8 @@ def _update(learning: Learning, step: float, decay: float) -> None:
             best, highest, prior = row, -np.inf, 0.01 * weight / block[BLOCK_CHOICES]
             for c in range(row, end):
                 q = (sums[c, 1] - sums[c, 0] * total / weight) / (sums[c, 0] + prior)
+                share = sums[c, 0] / weight
+                q *= share if caution == 1 else np.sqrt(share) if caution else 1.0
                 if q > highest and sums[c, 0] > 0:
                     best, highest = c, q
                 pi[c] *= 1 - step

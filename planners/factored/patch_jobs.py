@@ -1,12 +1,16 @@
 """Which kind of patch to try next, and on how many agents. Kinds that have paid get more work."""
 
+from decpomdp_envs.model.factored.network import Network
+from decpomdp_envs.sparse import Ints
+from planners.factored.subteams import SubTeam
+from planners.factored.settings import Tuner
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from planners.core.task import Task, checked_groups
-from planners.factored import patches
+from planners.factored import patches, subteams
 from planners.factored.patches import Patch, Proposal
 from planners.factored.plans import Plan
 from planners.factored.program import Problem
@@ -18,10 +22,9 @@ _SIZES: dict[Callable[..., Proposal], tuple[int, ...]] = {
     patches.polished: (3, 5, 8),
     patches.annealed: (2, 3, 4, 5, 6, 8, 12),
 }
-_LEAST_SHARES = (0.12, 0.1, 0.3)
+_LEAST_SHARES = (0.1, 0.08, 0.3)
 _MARGIN = 7  # agents round a group, at least, whose rules are played in its region
-_WORK = 5e7  # of a job at first; it grows as the search goes on
-_TABULAR_WORK = 3  # times that
+_TILE_REACH, _LARGEST_TILE = 9, 4  # agents
 
 
 class Job(NamedTuple):
@@ -35,14 +38,14 @@ class Job(NamedTuple):
 class PatchJobs:
     """Makes the jobs of one search."""
 
-    def __init__(self, problem: Problem, structure: Structure, task: Task, rng: np.random.Generator) -> None:
+    def __init__(self, problem: Problem, structure: Structure, task: Task, tuner: Tuner, rng: np.random.Generator) -> None:
         self._problem, self._structure, self._task, self._rng = problem, structure, task, rng
-        self._cutter = Cutter(problem, structure)
+        self._cutter, self._tuner = Cutter(problem, structure), tuner
         self._kinds = list(_SIZES)[: 1 if task.shared else None]
         self._spent, self._recent_gain, self._recent_work = np.zeros((3, len(self._kinds)))
         self._made = dict.fromkeys(self._kinds, 0)
 
-    def job(self, centre: int, plan: Plan, work_done: float) -> Job:
+    def job(self, centre: int, plan: Plan, work: float) -> Job:
         """A job for some of the agents nearest to `centre`."""
         assert plan.marginals is not None
         rng, structure, function = self._rng, self._structure, self._kind()
@@ -52,28 +55,48 @@ class PatchJobs:
         self._made[function] += 1
         around = np.unique(structure.neighbours[group].indices).size
         region = self._cutter.region(nearest[: max(len(group) + _MARGIN, around + 2)], plan.marginals, 0.05, True)
-        work = _WORK * min(1 + work_done / 4e9, 4) * (_TABULAR_WORK if function is patches.solved else 1)
+        work *= subteams.WORK if function is patches.solved else 1
         self._spent[self._kinds.index(function)] += work
         patch = Patch(
             Problem(region.network, self._problem.timing),
             [plan.team[agent] for agent in region.agents],
             len(group),
-            [self._task.memory and self._task.memory[agent] for agent in group],
+            self._most_memory(group),
             work,
             int(rng.integers(2**63)),
         )
         if function is patches.annealed:
-            credit = structure.credit(int(rng.choice(3, p=[0.5, 0.35, 0.15])))
-            return Job(function, (patch, credit[[*region.agents, -1]][:, region.terms]), group)
+            settings = self._tuner.draw()
+            credit = structure.credit(settings.reach)
+            return Job(function, (patch, settings, credit[[*region.agents, -1]][:, region.terms]), group)
         if function is patches.polished:
             return Job(function, (patch,), group)
+        networks = self._networks(group, plan)
+        return Job(function, (patch, SubTeam(networks, patch.most_memory, self._groups_within(group))), group)
+
+    def tile(self, classes: Ints, plan: Plan) -> tuple[SubTeam, list[int]] | None:
+        """A typical sub-team with one agent of each class nearby, wrapped round on itself."""
+        nearest = self._structure.nearest[self._rng.integers(classes.size), :_TILE_REACH].tolist()
+        group = sorted({classes[agent]: agent for agent in reversed(nearest) if agent >= 0}.values(), key=nearest.index)
+        if not 1 < len(group) <= _LARGEST_TILE:
+            return None
+        return SubTeam(self._networks(group, plan, classes), self._most_memory(group)), group
+
+    def _networks(self, group: list[int], plan: Plan, classes: Ints | None = None) -> list[Network]:
+        """The sub-team's region with a clock for its stand-ins, and the smaller one without."""
+        assert plan.marginals is not None
         clocks = (True, False) if self._problem.timing.loop_to is None else (False,)
-        networks = [self._cutter.region(group, plan.marginals, 0.3, own).network for own in clocks]
-        return Job(function, (patch, networks, self._groups_within(group)), group)
+        share = subteams.LEAST_SHARE
+        return [self._cutter.region(group, plan.marginals, share, own, classes).network for own in clocks]
+
+    def _most_memory(self, group: list[int]) -> list[int | None]:
+        return [None if self._task.memory is None else self._task.memory[agent] for agent in group]
 
     def learn(self, job: Job, proposal: Proposal) -> None:
         """Take note of what a job gained for its work."""
         kind = self._kinds.index(job.function)
+        if job.function is patches.annealed and proposal.gain.exceeds(3):
+            self._tuner.note_gain(job.arguments[1])
         self._spent[kind] += proposal.work - job.arguments[0].work
         self._recent_gain[kind] = 0.9 * self._recent_gain[kind] + proposal.gain.mean * proposal.gain.exceeds(2)
         self._recent_work[kind] = 0.9 * self._recent_work[kind] + proposal.work

@@ -1,5 +1,6 @@
 """The jobs that plan a few neighbours afresh in their region, while the rest keep their rules."""
 
+from planners.factored.settings import Settings
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -14,7 +15,7 @@ from decpomdp_envs.model.factored.network import Network
 from decpomdp_envs.sparse import Ints
 from planners.core.monitor import Monitor
 from planners.core.task import Task
-from planners.factored import annealing, comparison
+from planners.factored import annealing, comparison, subteams
 from planners.factored.comparison import Gain, Team
 from planners.factored.polishing import polish
 from planners.factored.program import Problem
@@ -23,8 +24,6 @@ from planners.objectives.expected_return import ExactReturn
 from planners.tabular.search import planner as tabular
 from planners.tabular.search import sharing
 
-_LANE_OPERATIONS = 4  # of the tabular search, in the time of one draw
-_DRAWS_AN_ENTRY = 600  # the work of flattening and reducing one outcome
 _LEAST_WORK = 2e6  # of any job, for setting it up
 
 
@@ -47,75 +46,34 @@ class Proposal(NamedTuple):
     work: float
 
 
-def drawn_memory(most: int | None, rng: np.random.Generator) -> int:
-    """A memory size to try. Sampling seldom finds a use for many states."""
-    size = int(rng.choice([1, 2, 3, 4], p=[0.58, 0.34, 0.05, 0.03]))
-    return size if most is None else min(size, most)
-
-
 def polished(stop: Ints, patch: Patch) -> Proposal:
     """Improve the present rules, one choice at a time."""
     return _finished(stop, patch, patch.team, 0.0, np.random.default_rng(patch.seed))
 
 
-def annealed(stop: Ints, patch: Patch, credit: Any) -> Proposal:
+def annealed(stop: Ints, patch: Patch, settings: Settings, credit: Any) -> Proposal:
     """Anneal from random rules, from the present ones, or from those of a neighbour."""
     rng, problem, team = np.random.default_rng(patch.seed), patch.problem, patch.team
-    memory, origin, model = drawn_memory(None, rng), rng.random(), team[rng.integers(len(team))]
+    memory, origin, model = settings.memory, rng.random(), team[rng.integers(len(team))]
     learners = []
     for agent, most in enumerate(patch.most_memory):
         own, room = team[agent], most or math.inf
         fits = (model.actions, model.observations) == (own.actions, own.observations) and model.memory <= room
-        base = None if origin < 0.4 else model if origin < 0.55 and fits else own
+        base = None if origin < 0.35 else model if origin < 0.45 and fits else own
         learners.append(annealing.Learner([agent], int(max(min(memory, room), base.memory if base else 1)), base))
-    episodes = 256 if patch.work > 60 * 256 * annealing.COST * problem.draws else 64
-    iterations = int(np.clip(0.6 * patch.work / (annealing.COST * episodes * problem.draws), 30, 400))
-    run = annealing.Run.drawn(problem.timing, iterations, episodes, rng)
+    run = annealing.Run.drawn(settings, problem, 0.6 * patch.work, settings.episodes, origin >= 0.45, rng)
     team = annealing.anneal(stop, problem, team, learners, credit, run, rng)
     return _finished(stop, patch, team, run.work(problem), rng)
 
 
-def solved(stop: Ints, patch: Patch, networks: Sequence[Network], shared: Any) -> Proposal:
-    """Plan the sub-team alone with the tabular search, on the first of `networks` that is small.
-
-    That finds tight coordination, which sampling cannot.
-    """
-    rng, timing = np.random.default_rng(patch.seed), patch.problem.timing
-    for network in networks:
-        entries = estimated_entries(network, mean_rewards=True)
-        if _DRAWS_AN_ENTRY * entries * max(timing.stages / 10, 1) <= 2 * patch.work:
-            break
-    else:
-        return Proposal(patch.team[: patch.size], Gain(0.0, 0.0), _LEAST_WORK)
-    try:
-        rules, operations = _tabular_plan(stop, patch, network, shared, rng)
-    except InputError:  # it is too large after all
-        return Proposal(patch.team[: patch.size], Gain(0.0, 0.0), _LEAST_WORK)
-    team, work = [*rules, *patch.team[patch.size :]], _DRAWS_AN_ENTRY * entries + operations / _LANE_OPERATIONS
-    # Where nothing stands in for other agents, the plan is already judged exactly.
-    if shared or len(patch.team) == patch.size:
-        return _judged(stop, patch, team, work, rng)
-    return _finished(stop, patch._replace(work=patch.work / 8), team, work, rng)
-
-
-def _tabular_plan(
-    stop: Ints, patch: Patch, network: Network, shared: Any, rng: np.random.Generator
-) -> tuple[Team, float]:
-    timing: Timing = patch.problem.timing
-    horizon, options = timing.stages if timing.loop_to is None else math.inf, {}
-    if timing.loop_to is not None and (timing.loop_to == 0 or rng.random() < 0.3):
-        length = timing.stages - timing.loop_to
-        options["period"] = int(rng.choice([own for own in (1, 2, 3, 4, length) if length % own == 0]))
-    memory = None if None in patch.most_memory else tuple(own or 1 for own in patch.most_memory)
-    model, seed = flat_model(network, timing.discount), int(rng.integers(2**63))
-    task = Task(model, horizon, memory, seed, 1, None, options, shared=shared)
-    monitor = Monitor(ExactReturn(task), None, None, None)
-    monitor.stop = stop
-    work = _LANE_OPERATIONS * patch.work
-    (sharing if shared else tabular).plan(task, monitor, work)
-    if monitor.best is None:
-        return patch.team[: patch.size], 0.0
-    return timing.fitted(monitor.best[1], rules_of(monitor.best[1])), work
+def solved(stop: Ints, patch: Patch, subteam: subteams.SubTeam) -> Proposal:
+    """Plan the agents alone with tables, and then mend what their stand-ins got wrong."""
+    rng = np.random.default_rng(patch.seed)
+    if (rules := subteams.plan(stop, subteam, patch.problem.timing, patch.work, rng)) is None:
+        return Proposal(patch.team[: patch.size], Gain(0.0, 0.0), 5 * _LEAST_WORK)
+    team, smaller = [*rules, *patch.team[patch.size :]], patch._replace(work=patch.work / subteams.WORK)
+    finish = _judged if subteam.shared or len(team) == patch.size else _finished
+    return finish(stop, smaller, team, patch.work, rng)
 
 
 def _finished(stop: Ints, patch: Patch, team: Team, spent: float, rng: np.random.Generator) -> Proposal:

@@ -6,6 +6,9 @@ team bear out. The best restarts get some rounds of patches before they are drop
 one convention throughout may begin lower and end higher.
 """
 
+import itertools
+from decpomdp_envs.sparse import Ints
+from planners.factored.settings import Tuner
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -20,7 +23,7 @@ from decpomdp_envs.seeding import Stream, generator
 from planners.core.monitor import Monitor
 from planners.core.task import Task
 from planners.core.workers import Workers
-from planners.factored import comparison, patches, plans, restarts
+from planners.factored import comparison, patches, plans, restarts, subteams
 from planners.factored.comparison import Gain, Team
 from planners.factored.patch_jobs import PatchJobs
 from planners.factored.plans import Change, Neighbourhoods, Plan, RulePool
@@ -32,7 +35,8 @@ from planners.factored.timing import Timing
 _MOST_WORK = 1.2e10  # with no time limit
 _LEAST_IDLE_WORK = 3e9
 _LONGER_WITH_A_LIMIT = 20
-_FIRST_RESTART_WORK, _RESTART_SHARE = 4e7, 0.3
+_JOB_WORK, _RIVAL_SHARE = 5e7, 0.15
+_RESTART_SHARES = (0.2, 0.45)  # of the work: where they have long gained nothing, and after a gain
 _CHECK_WORK = 4e7  # of each team, in one comparison
 _PUBLISHING_WORK = 1e9
 _RIVAL_ROUNDS = 2  # without a gain, after which a plan that is not the best is dropped
@@ -72,8 +76,12 @@ class _Search:
         self._published: Team | None = self._best.team if task.initial else None
         self._tries: Counter[int] = Counter()
         self._most_changes = problem.network.num_agents
-        self._jobs = self._restarts = 0
-        self._work = self._restart_work = self._gained_at = 0.0
+        self._tuner = Tuner(self._rng)
+        self._best_tied: tuple[float, Team, Ints] | None = None  # with its classes
+        self._restart_share = _RESTART_SHARES[1]
+        self._tile_periods = itertools.cycle(restarts.TILE_PERIODS)
+        self._jobs = 0
+        self._work = self._restart_work = self._rival_work = self._gained_at = 0.0
         self._published_at = -math.inf
 
     @cached_property
@@ -82,18 +90,18 @@ class _Search:
 
     @cached_property
     def _patch_jobs(self) -> PatchJobs:
-        return PatchJobs(self._problem, self._structure, self._task, self._rng)
+        return PatchJobs(self._problem, self._structure, self._task, self._tuner, self._rng)
 
     def run(self) -> None:
         if self._task.initial is not None:
             self._submit(restarts.test, self._best.team, self._test_seed)
             self._best.value = self._result().value.mean
         while not self._is_over():
-            if not self._rivals and self._restart_work <= _RESTART_SHARE * self._work:
+            if self._restart_work <= self._restart_share * self._work:
                 self._restart_round()
             elif self._task.shared:
                 self._shared_round()
-            elif self._rivals and self._rng.random() < 0.5:
+            elif self._rivals and self._rival_work <= _RIVAL_SHARE * self._work:
                 self._rival_round(min(self._rivals, key=lambda own: own.idle))
             else:
                 self._patch_round(self._best)
@@ -124,42 +132,68 @@ class _Search:
         return idle >= enough or (self._work >= _MOST_WORK and self._restart_work < 0.5 * self._work)
 
     def _restart_round(self) -> None:
-        """Anneal the whole team a few times, and keep the best untied run and the best tied one."""
-        before, count = self._work, len(restarts.PERIODS)
-        work = max(_FIRST_RESTART_WORK, min(0.04 * self._work, 6e4 * self._problem.draws))
-        periods = restarts.PERIODS if self._restarts == 0 else self._rng.permutation(np.array(restarts.PERIODS))[: count // 2]
-        for period in periods:
-            self._submit(restarts.anneal_team, self._restart(period, work), self._test_seed)
+        """Plan the whole team a few times, and keep the best untied result and the best tied one."""
+        before, is_first, best = self._work, self._restart_work == 0, self._best.team
+        jobs: list[restarts.Restart | restarts.Tiling] = [] if is_first else self._tilings()
+        jobs += [self._restart(ties if is_first else "any") for ties in restarts.FIRST_TIES[len(jobs) * 3 :]]
+        for job in jobs:
+            function = restarts.tile_team if isinstance(job, restarts.Tiling) else restarts.anneal_team
+            self._submit(function, job, self._test_seed)
         self._publish()
         found: dict[bool, Plan] = {}
-        for period in periods:
-            candidate = self._result()
+        for job in jobs:
+            candidate, is_tied = self._result(), job.classes.max() + 1 < job.classes.size
             plan = Plan(self._pool.stored(candidate.team), candidate.value.mean)
-            # Several runs are compared on the same episodes, so only a clear lead needs no check.
+            if isinstance(job, restarts.Restart) and not job.is_warm:
+                self._tuner.note_value(job.settings, plan.value)
+            if is_tied and (self._best_tied is None or plan.value > self._best_tied[0]):
+                self._best_tied = (plan.value, plan.team, job.classes)
+            # Only a clear lead needs no closer comparison.
             if plan.value > self._best.value + 4 * candidate.value.stderr:
                 plan, self._best, self._gained_at = self._best, plan, self._work
                 self._publish()
-            key = period is None
-            if plan.value > (found[key].value if key in found else -math.inf):
-                found[key] = plan
-        rivals = [own for own in found.values() if self._challenge(own)]
-        self._rivals = [] if self._task.shared else rivals
+            if plan.value > (found[is_tied].value if is_tied in found else -math.inf):
+                found[is_tied] = plan
         self._restart_work += self._work - before
+        rivals = [own for own in found.values() if self._challenge(own)]
+        shrunk = max(0.7 * self._restart_share, _RESTART_SHARES[0])
+        self._restart_share = shrunk if self._best.team is best else _RESTART_SHARES[1]
+        if not self._task.shared:
+            self._rivals = [*(own for own in self._rivals if own.last_gain)][:1] + rivals
 
-    def _restart(self, period: int | None, work: float) -> restarts.Restart:
-        rng, task, is_first = self._rng, self._task, self._restarts < len(restarts.PERIODS)
-        self._restarts += 1
+    def _tilings(self) -> list[Any]:
+        """In the first later round, and then now and then, one job that tiles the team."""
+        if self._task.shared or (period := next(self._tile_periods)) is None:
+            return []
+        classes = numbered(zip(self._structure.kinds, self._structure.phases(period), strict=True))
+        self._observe(self._best)
+        if (tile := self._patch_jobs.tile(classes, self._best)) is None:
+            return []
+        return [restarts.Tiling(self._best.team, classes, *tile, subteams.WORK * self._job_work(), self._seed())]
+
+    def _job_work(self) -> float:
+        """Jobs grow as the search goes on."""
+        return _JOB_WORK * min(1 + self._work / 4e9, 4)
+
+    def _restart(self, ties: Any) -> restarts.Restart:
+        rng, task, settings, team = self._rng, self._task, self._tuner.draw(), self._best.team
+        if ties != "any":
+            settings = settings._replace(ties=ties, memory=1)
+        classes, origin = restarts.tied_classes(self._structure, settings.ties, rng), rng.random()
+        is_warm = self._best.value > -math.inf and origin < (0.4 if task.shared else 0.15)
         if task.shared:
-            classes, is_warm = numbered(task.leaders), not is_first and rng.random() < 0.5
-        else:
-            classes = restarts.tied_classes(self._structure, period, rng)
-            is_warm = period is None and self._best.value > -math.inf and rng.random() < 0.5
-        size = 1 if self._restarts <= 4 else patches.drawn_memory(None, rng)
-        memory = [min(size, most or size) for most in self._most_memory]
-        reach = int(rng.choice(3, p=[0.25, 0.35, 0.4] if task.shared else [0.55, 0.3, 0.15]))
+            classes = numbered(task.leaders)
+            settings = settings._replace(reach=max(settings.reach, int(rng.integers(3))))
+        elif is_warm:
+            classes = np.arange(len(team))
+        elif self._best_tied is not None and origin < 0.45 and self._is_near_the_best(self._best_tied[0]):
+            (_, team, classes), is_warm = self._best_tied, True
         is_stochastic = bool(task.shared) and rng.random() < 0.7
-        settings = (is_warm, is_stochastic, self._structure.credit(reach), work, self._seed())
-        return restarts.Restart(self._best.team, classes, memory, *settings)
+        credit = self._structure.credit(settings.reach)
+        return restarts.Restart(team, classes, self._most_memory, settings, is_warm, is_stochastic, credit, self._job_work(), self._seed())
+
+    def _is_near_the_best(self, value: float) -> bool:
+        return self._best.value - value < 0.5 * (self._best.value - self._tuner.median_value)
 
     def _rival_round(self, rival: Plan) -> None:
         before = self._work
@@ -169,7 +203,7 @@ class _Search:
         # A rival must close a good part of its gap in each round.
         if rival.idle >= _RIVAL_ROUNDS or rival.value + 4 * rival.last_gain < self._best.value:
             self._rivals = [own for own in self._rivals if own is not rival]
-        self._restart_work += self._work - before
+        self._rival_work += self._work - before
 
     def _challenge(self, rival: Plan) -> bool:
         """Swap `rival` with the best plan if it is better. Returns whether they act differently."""
@@ -197,15 +231,18 @@ class _Search:
                 return
             changes = self._check(plan, changes)
 
-    def _proposals(self, plan: Plan, neighbourhoods: Neighbourhoods) -> list[plans.Found]:
+    def _observe(self, plan: Plan) -> None:
         if plan.marginals is None:
             episodes = comparison.episodes_for(self._problem, _CHECK_WORK / 4, 2048)
             self._submit(comparison.marginals, plan.team, episodes, self._seed())
             plan.marginals = self._next()
             self._work += 2 * episodes * self._problem.draws
+
+    def _proposals(self, plan: Plan, neighbourhoods: Neighbourhoods) -> list[plans.Found]:
+        self._observe(plan)
         count = int(np.clip(self._problem.network.num_agents / 8, 8, 24))
         jobs = [
-            self._patch_jobs.job(centre, plan, self._work)
+            self._patch_jobs.job(centre, plan, self._job_work())
             for centre in neighbourhoods.centres(count, self._tries, self._rng)
         ]
         jobs.sort(key=lambda job: -job.arguments[0].work)  # so that none ends long after the rest

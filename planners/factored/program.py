@@ -191,13 +191,9 @@ class Table(NamedTuple):
 
 def padded(rows: SparseRows) -> Table:
     """Pad each row by repeating its last outcome."""
-    lengths = np.diff(rows.row_start)
-    bits = int(lengths.max() - 1).bit_length()
-    position = np.arange(1 << bits)
-    entries = rows.row_start[:-1, None] + np.minimum(position, lengths[:, None] - 1)
-    threshold = np.rint(np.cumsum(rows.value[entries], axis=1) * CERTAIN)
-    threshold[position >= lengths[:, None] - 1] = CERTAIN
-    return Table(bits, threshold.astype(np.uint32).ravel(), rows.column[entries].astype(np.int32).ravel())
+    bits = int(np.diff(rows.row_start).max() - 1).bit_length()
+    outcome, cumulative = (own.ravel() for own in rows.padded(1 << bits))
+    return Table(bits, np.rint(cumulative * CERTAIN).astype(np.uint32), outcome.astype(np.int32))
 
 
 def table_of(rules: AgentRules) -> Table:

@@ -40,24 +40,56 @@ class Cutter:
         self._common_terms = [v for v in problem.network.terms if self.is_unowned[v]][:_MOST_UNOWNED]
 
     def region(
-        self, agents: Sequence[int], marginals: Marginals, least_share: float, has_clock: bool
+        self,
+        agents: Sequence[int],
+        marginals: Marginals,
+        least_share: float,
+        has_clock: bool,
+        classes: Ints | None = None,
     ) -> Region:
-        """The region with the state variables of which `agents` own at least `least_share`."""
+        """The region with the state variables of which `agents` own at least `least_share`.
+
+        With `classes`, of which `agents` has one each, the region wraps round on itself: it reads
+        its own agents and variables in place of those outside that are placed alike.
+        """
         network, owned = self.problem.network, self._by_agent[list(agents)]
         nodes, where = np.unique(owned.indices, return_inverse=True)
         shares = list(zip(nodes.tolist(), np.bincount(where, owned.data).tolist(), strict=True))
         states = [v for v, share in shares if v in network.states and share >= least_share]
         terms = [v for v, share in shares if v in network.terms and share >= least_share / 5]
+        twins: dict[int, int] = {}
+        if classes is not None:
+            roles, shift = _roles(network, classes), network.next_states.start
+            inside = {roles[v]: v for v in sorted(states + terms, key=dict(shares).__getitem__)}
+            states, terms = ([v for v in own if inside[roles[v]] == v] for own in (states, terms))
+            inside |= {roles[network.actions[agent]]: network.actions[agent] for agent in agents}
+            twins = {v: inside[roles[v]] for v in range(network.actions.stop) if roles[v] in inside}
+            twins |= {v + shift: twins[v] + shift for v in network.states if v in twins}
         terms += self._common_terms
-        cut = _Cut(self, agents, states, terms, marginals, has_clock)
+        cut = _Cut(self, agents, states, terms, twins, marginals, has_clock)
         return Region(cut.network(), list(agents), [v - network.terms.start for v in terms])
+
+
+def _roles(network: Network, classes: Ints) -> list[int]:
+    """A hash for each node, equal where the tables and the agents' classes behind them are."""
+    shift, numbers = network.next_states.start, network.table_numbers
+    roles = [0] * len(network.nodes)
+    roles[network.actions.start : network.actions.stop] = (-1 - 2 * classes).tolist()
+    for _ in range(2):  # the second pass knows the roles of the state variables
+        before = roles[shift : network.next_states.stop]
+        roles[: network.num_states] = before
+        for v in network.order:
+            is_known = v in network.next_states and before[v - shift]
+            if not is_known:
+                roles[v] = hash((numbers[v], *(roles[parent] for parent in network.nodes[v].parents)))
+    return roles
 
 
 class _Cut:
     """Collects one region's nodes. They keep their old numbers until the end; new ones are negative."""
 
     def __init__(
-        self, cutter: Cutter, agents: Sequence[int], states: list[int], terms: list[int], marginals: Marginals, has_clock: bool
+        self, cutter: Cutter, agents: Sequence[int], states: list[int], terms: list[int], twins: dict[int, int], marginals: Marginals, has_clock: bool
     ) -> None:
         self._cutter, self._whole, self._marginals = cutter, cutter.problem.network, marginals
         whole, timing = self._whole, cutter.problem.timing
@@ -68,6 +100,7 @@ class _Cut:
         self._averaging = weights / weights.sum(axis=1, keepdims=True)
         self._last_tick = min(timing.loop_to if timing.loop_to is not None else ticks.max(), ticks.max())
         self._nodes: dict[int, Node] = {}
+        self._twins = twins
         self._inside = {*self._agents[0], *states, *(v + self._shift for v in states)}
         self._reads_inside: dict[int, bool] = {}
 
@@ -93,7 +126,7 @@ class _Cut:
         return Network(tuple(nodes), len(states), len(actions), len(self._terms))
 
     def _read_at_first(self) -> set[int]:
-        return {parent for v in self._agents[1] for parent in self._whole.nodes[v].parents}
+        return {parent for v in self._agents[1] for parent in self._nodes[v].parents}
 
     def _collect(self) -> dict[int, None]:
         """Copy the nodes that the region needs, and return those that it reads from outside."""
@@ -125,12 +158,13 @@ class _Cut:
                 waiting += unknown
             else:
                 is_variable = own in whole.states or own in whole.next_states
-                is_inside = own in self._inside or (is_variable and self._cutter.is_unowned[own])
+                is_inside = self._twins.get(own, own) in self._inside or (is_variable and self._cutter.is_unowned[own])
                 known[waiting.pop()] = is_inside or any(known[parent] for parent in parents)
         return known[v]
 
     def _with_fewer_parents(self, v: int) -> Node:
         node = self._whole.nodes[v]
+        node = node._replace(parents=tuple(self._twins.get(own, own) for own in node.parents))
         outside = [parent for parent in node.parents if node.summed and not self._depends(parent)]
         if len(outside) <= _MOST_STAND_INS:
             return node

@@ -4,18 +4,20 @@ A large team that learns freely settles into patches with different conventions,
 they meet. So most runs tie agents together: all alike, or alike in a short repeating pattern.
 """
 
+from planners.factored.settings import Settings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from decpomdp_envs.sparse import Ints
-from planners.factored import annealing, comparison
+from planners.factored import annealing, comparison, subteams
 from planners.factored.comparison import Gain, Team
 from planners.factored.program import Problem
 from planners.factored.structure import Structure, numbered
 
-PERIODS = (None, 1, 2, 0, None, 3, 2, 4)  # of the ties, in turn; None is untied
+TILE_PERIODS = (2, 3, None, 2, 4, None, 0, None)  # of the later rounds, in turn
+FIRST_TIES = (None, 1, 2, 0, None, 3, 2, None)
 
 
 class Restart(NamedTuple):
@@ -23,7 +25,8 @@ class Restart(NamedTuple):
 
     team: Team  # it gives the agents' sizes, and the rules to begin from
     classes: Ints  # [agents]; those with the same number learn one table
-    memory: Sequence[int]  # for each agent
+    most_memory: Sequence[int | None]  # for each agent
+    settings: Settings
     is_warm: bool
     is_stochastic: bool
     credit: Any
@@ -49,22 +52,43 @@ def tied_classes(structure: Structure, period: int | None, rng: np.random.Genera
 
 def anneal_team(stop: Ints, problem: Problem, restart: Restart, test_seed: int) -> Candidate:
     """One run. All are tested on the episodes of `test_seed`."""
-    rng, team = np.random.default_rng(restart.seed), restart.team
+    rng, team, settings = np.random.default_rng(restart.seed), restart.team, restart.settings
     order = np.argsort(restart.classes, kind="stable")
     learners = []
     for agents in np.split(order, np.flatnonzero(np.diff(restart.classes[order])) + 1):
         base = team[agents[0]] if restart.is_warm else None
-        memory = max(min(restart.memory[agent] for agent in agents), base.memory if base else 1)
+        most = min(restart.most_memory[agent] or settings.memory for agent in agents)
+        memory = max(min(settings.memory, most), base.memory if base else 1)
         learners.append(annealing.Learner(agents.tolist(), memory, base))
-    wanted = (1024 if restart.is_stochastic else 256) / np.median([len(own.agents) for own in learners])
-    affordable = restart.work / (annealing.COST * problem.draws)
-    episodes = 1 << int(np.clip(np.log2(min(4 * wanted, affordable / 80, 1024)), 4, None))
-    iterations = int(np.clip(affordable / episodes, 40, 300))
-    run = annealing.Run.drawn(problem.timing, iterations, episodes, rng)
+    # Agents that learn one table pool their samples, and so need fewer episodes.
+    sharers = np.median([len(own.agents) for own in learners])
+    episodes = int(min(settings.episodes * (1 + 3 * restart.is_stochastic), max(8 * settings.episodes / sharers, 32)))
+    work = max(restart.work, 130 * min(episodes, 96) * problem.draws)
+    run = annealing.Run.drawn(settings, problem, work, episodes, restart.is_warm, rng)
     run = run._replace(is_stochastic=restart.is_stochastic)
     team = annealing.anneal(stop, problem, team, learners, restart.credit, run, rng)
     tested = test(np.zeros_like(stop), problem, team, test_seed)
     return tested._replace(work=tested.work + run.work(problem))
+
+
+class Tiling(NamedTuple):
+    """What a job is given that plans one small sub-team, and copies it over the whole team."""
+
+    team: Team  # for the classes that the sub-team lacks
+    classes: Ints
+    subteam: subteams.SubTeam
+    group: list[int]
+    work: float
+    seed: int
+
+
+def tile_team(stop: Ints, problem: Problem, tiling: Tiling, test_seed: int) -> Candidate:
+    """Give each agent the rules that the tabular search finds for its class."""
+    rng, classes = np.random.default_rng(tiling.seed), tiling.classes.tolist()
+    rules = subteams.plan(stop, tiling.subteam, problem.timing, tiling.work, rng)
+    by_class = dict(zip((classes[agent] for agent in tiling.group), rules or (), strict=False))
+    tested = test(stop, problem, list(map(by_class.get, classes, tiling.team)), test_seed)
+    return tested._replace(work=tested.work + tiling.work * bool(rules))
 
 
 def test(stop: Ints, problem: Problem, team: Team, seed: int) -> Candidate:

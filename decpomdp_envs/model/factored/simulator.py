@@ -18,7 +18,7 @@ _Shape = tuple[int, ...]  # of the episodes: one axis, or none for a single epis
 
 class _State(NamedTuple):
     variables: Ints  # [variables, episodes]
-    terms: Floats  # [terms, episodes], of the step that led here
+    terms: Floats  # [terms, episodes], of the step that led here, group after group
 
 
 class FactoredSimulator(SimulatorOf):
@@ -37,8 +37,8 @@ class FactoredSimulator(SimulatorOf):
         self._step = _Layers(network, [*network.states, *network.actions], drawn)
         self._variables = self._step.places(network.next_states)
         self._seen = self._step.places(network.observations)
-        self._term_rows, tables = self._step.row_matrix(network.terms)
-        self._rewards = np.concatenate([np.zeros(0), *(table.ravel() for table in tables)])
+        self._terms = [_Terms(self._step, own) for own in _grouped(network, network.terms)]
+        self._term_order = np.argsort([v for own in self._terms for v in own.nodes]).astype(int)
 
     def begin(self, count: int, rng: np.random.Generator) -> Step:
         return Step(*self._begin((count,), rng), np.zeros(count), np.zeros(count, bool))
@@ -61,7 +61,7 @@ class FactoredSimulator(SimulatorOf):
         return state.variables if state.variables.ndim == 2 else state.variables[:, None]
 
     def local_rewards(self, state: _State, rewards: Floats) -> Floats:
-        return (self._near @ state.terms).reshape(len(self.actions), -1)
+        return (self._near @ state.terms[self._term_order]).reshape(len(self.actions), -1)
 
     @cached_property
     def _near(self) -> Any:
@@ -78,67 +78,115 @@ class FactoredSimulator(SimulatorOf):
         values, count = self._step.empty(state.variables.shape[1:]), len(state.variables)
         values[:count], values[count : count + len(actions)] = state.variables, actions
         self._step.draw(values, rng)
-        terms = self._rewards.take(self._term_rows @ values)
-        return _State(values[self._variables], terms), values[self._seen]
+        paid = [own.rewards.take(own.rows(values)) for own in self._terms]
+        terms = paid[0] if len(paid) == 1 else np.concatenate([state.terms[:0], *paid])
+        return _State(values.take(self._variables, 0), terms), values.take(self._seen, 0)
 
 
 class _Layers:
     """Nodes in layers, each of which reads only the `given` nodes and earlier layers.
 
     An array of values has a row for each given node, then for each layer's nodes, and last a row
-    of ones. So the rows of a whole layer in its joined tables are one sparse product.
+    of ones.
     """
 
     def __init__(self, network: Network, given: list[int], drawn: list[int]) -> None:
-        self._network = network
-        sure = [SparseRows.of(table).is_sure for table in network.tables]
+        self.network = network
+        self.tables = {
+            number: _Table(network.tables[number])
+            for number in {network.table_numbers[v] for v in drawn}
+        }
         depth, layers = dict.fromkeys(given, 0), defaultdict(list)
         for v in drawn:
             depth[v] = 1 + max((depth[parent] for parent in network.nodes[v].parents), default=0)
-            layers[depth[v], sure[network.table_numbers[v]]].append(v)
-        ordered = [sorted(layers[key]) for key in sorted(layers)]
-        self._place = {v: k for k, v in enumerate(given + [v for own in ordered for v in own])}
-        self._layers = [self._layer(nodes) for nodes in ordered]
+            layers[depth[v], self.tables[network.table_numbers[v]].width].append(v)
+        groups = [own for key in sorted(layers) for own in _grouped(network, sorted(layers[key]))]
+        self.place = {v: k for k, v in enumerate(given + [v for own in groups for v in own])}
+        self._layers = [_Layer(self, nodes) for nodes in groups]
 
     def places(self, nodes: Sequence[int]) -> Ints:
-        return np.array([self._place[v] for v in nodes], np.int64)
+        return np.array([self.place[v] for v in nodes], np.int64)
 
     def empty(self, shape: _Shape) -> Ints:
-        values = np.empty((len(self._place) + 1, *shape), np.int32)
+        values = np.empty((len(self.place) + 1, *shape), np.int16)
         values[-1] = 1
         return values
 
     def draw(self, values: Ints, rng: np.random.Generator) -> Ints:
-        for span, matrix, sampler, outcome in self._layers:
-            entries = matrix @ values
-            if sampler is not None:
-                entries = sampler.draw_many(entries.astype(np.intp), rng.random(entries.shape))
-            values[span] = outcome.take(entries)
+        for layer in self._layers:
+            layer.draw(values, rng)
         return values
 
-    def row_matrix(self, nodes: Sequence[int]) -> tuple[Any, list[Floats]]:
-        """The matrix from values to the rows of `nodes`, and the tables that those rows are in."""
-        import scipy.sparse
 
-        network, first_row, total = self._network, {}, 0
-        ends, columns, strides = [0], list[int](), list[int]()
-        for v in nodes:
-            if (number := network.table_numbers[v]) not in first_row:
-                first_row[number], total = total, total + len(network.tables[number])
-            columns += [*(self._place[own] for own in network.nodes[v].parents), len(self._place)]
-            strides += [*network.strides[v], first_row[number]]
-            ends.append(len(columns))
-        arrays = tuple(np.array(own, np.int32) for own in (strides, columns, ends))
-        matrix = scipy.sparse.csr_array(arrays, (len(nodes), len(self._place) + 1))
-        matrix.eliminate_zeros()
-        return matrix, [network.tables[number] for number in first_row]
+class _Table:
+    """Distributions in rows of one `width`, a power of two.
 
-    def _layer(self, nodes: list[int]) -> tuple[slice, Any, RowSampler | None, Ints]:
-        matrix, tables = self.row_matrix(nodes)
-        sparse = [SparseRows.of(table) for table in tables]
-        lengths = np.concatenate([np.diff(own.row_start) for own in sparse])
-        starts = row_starts(np.repeat(np.arange(lengths.size), lengths), lengths.size)
-        probability = np.concatenate([own.value for own in sparse])
-        sampler = None if sparse[0].is_sure else RowSampler(starts, probability)
-        span = slice(self._place[nodes[0]], self._place[nodes[-1]] + 1)
-        return span, matrix, sampler, np.concatenate([own.column for own in sparse], dtype=np.int32)
+    A random 32-bit number picks the first entry whose `limit` it does not exceed.
+    """
+
+    def __init__(self, table: Floats) -> None:
+        rows = SparseRows.of(table)
+        self.width = 1 << int(np.diff(rows.row_start).max() - 1).bit_length()
+        self.outcome, cumulative = rows.padded(self.width)
+        self.limit = (np.ceil(cumulative * 2**32) - 1).astype(np.uint32)
+
+
+class _Rows:
+    """Finds the first entry of some nodes' rows, in their tables laid end to end."""
+
+    def __init__(self, layers: _Layers, nodes: list[int], width: int) -> None:
+        network, first_entry, total = layers.network, dict[int, int](), 0
+        most = 1 + max(len(network.nodes[v].parents) for v in nodes)
+        self._parents = np.full((most, len(nodes)), len(layers.place))
+        strides = np.zeros((most, len(nodes)), np.int64)
+        for k, v in enumerate(nodes):
+            number, parents = network.table_numbers[v], network.nodes[v].parents
+            if number not in first_entry:
+                first_entry[number], total = total, total + width * len(network.tables[number])
+            self._parents[: len(parents), k] = [layers.place[parent] for parent in parents]
+            strides[: len(parents), k] = np.multiply(network.strides[v], width)
+            strides[-1, k] = first_entry[number]
+        self.nodes, self.table_numbers = nodes, list(first_entry)
+        self._strides = strides.astype(np.int16 if total < 2**15 else np.int64)
+
+    def rows(self, values: Ints) -> Ints:
+        strides = self._strides if values.ndim == 1 else self._strides[..., None]
+        parts = values.take(self._parents, 0) * strides
+        return np.add.reduce(parts, 0, parts.dtype).astype(np.intp)
+
+
+class _Terms(_Rows):
+    def __init__(self, layers: _Layers, nodes: list[int]) -> None:
+        super().__init__(layers, nodes, 1)
+        self.rewards = np.concatenate([layers.network.tables[own][:, 0] for own in self.table_numbers])
+
+
+class _Layer(_Rows):
+    def __init__(self, layers: _Layers, nodes: list[int]) -> None:
+        width = layers.tables[layers.network.table_numbers[nodes[0]]].width
+        super().__init__(layers, nodes, width)
+        tables = [layers.tables[number] for number in self.table_numbers]
+        self._limit = np.concatenate([own.limit.ravel() for own in tables])
+        self._outcome = np.concatenate([own.outcome.ravel() for own in tables], dtype=np.int16, casting="same_kind")
+        self._span = slice(layers.place[nodes[0]], layers.place[nodes[-1]] + 1)
+        self._long_strides = [width >> level for level in range(1, width.bit_length() - 1)]
+        self._is_sure = width == 1
+
+    def draw(self, values: Ints, rng: np.random.Generator) -> None:
+        """Write the nodes' values, by bisecting all their rows in step."""
+        entries = self.rows(values)
+        if not self._is_sure:
+            bits = np.asarray(rng.bit_generator.random_raw((entries.size + 1) // 2), "<u8")
+            numbers = bits.view("<u4")[: entries.size].reshape(entries.shape)
+            for stride in self._long_strides:
+                entries += stride * (self._limit[stride - 1 :].take(entries) < numbers)
+            entries += self._limit.take(entries) < numbers
+        self._outcome.take(entries, None, values[self._span], "clip")
+
+
+def _grouped(network: Network, nodes: Sequence[int]) -> list[list[int]]:
+    """The nodes in groups with about as many parents, so that few are padded with many."""
+    groups = defaultdict(list)
+    for v in nodes:
+        groups[max(len(network.nodes[v].parents), 7).bit_length()].append(v)
+    return list(groups.values())

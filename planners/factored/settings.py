@@ -1,0 +1,75 @@
+"""The settings of annealing. No one choice suits all models, so the search learns which do well."""
+
+from collections import deque
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_REMEMBERED = 4
+_FROM_THE_BEST, _REDRAWN = 0.6, 0.25  # how often a good setting is copied, and each field changed
+
+
+class Settings(NamedTuple):
+    """How one run learns."""
+
+    temperature: float  # the first, for scores whose standard deviation is 1
+    step: float  # for a run of 100 iterations
+    noise: float  # the share of choices that are made at random
+    decay: float  # what one iteration's samples count for in the next
+    caution: float  # 0, 0.5 or 1: the power of a choice's share of samples that scales its advantage
+    trace: float  # what a reward counts for, against the one a decision earlier
+    reach: int  # of the terms that score an agent; see `Structure.credit`
+    episodes: int  # an iteration
+    memory: int
+    period: int  # after a prefix, stages this far apart learn one table; with 0 none do
+    prefix: int
+    ties: int | None  # the period of `Structure.phases` that ties agents, in a run of the whole team
+
+
+_CHOICES: dict[str, tuple[Any, ...]] = {
+    "temperature": (0.0, 0.5, 1.0, 1.0, 2.0, 2.0, 4.0),
+    "step": (0.06, 0.12, 0.12, 0.24),
+    "noise": (0.01, 0.04, 0.04, 0.12),
+    "decay": (0.3, 0.6, 0.85, 0.85, 0.93),
+    "caution": (0.0, 0.0, 0.5, 0.5, 1.0),
+    "trace": (0.0, 0.5, 0.5, 0.8, 0.8, 1.0),
+    "reach": (0, 0, 0, 1, 1, 2),
+    "episodes": (64, 128, 256),
+    "memory": (1,) * 12 + (2,) * 6 + (3, 4),  # sampling seldom finds a use for many states
+    "period": (0, 0, 0, 0, 0, 1, 2, 2, 3, 4),
+    "prefix": (0, 0, 2, 4),
+    "ties": (None, None, None, 1, 2, 2, 0, 3, 4),
+}
+
+
+class Tuner:
+    """Draws settings at random, or near those that did best."""
+
+    def __init__(self, rng: np.random.Generator) -> None:
+        self._rng = rng
+        self._best: list[tuple[float, Settings]] = []
+        self._values: list[float] = []
+        self._recent: deque[Settings] = deque(maxlen=_REMEMBERED)
+
+    @property
+    def median_value(self) -> float:
+        """What a typical run from random rules reaches."""
+        return float(np.median(self._values))
+
+    def draw(self) -> Settings:
+        """The settings of the next run."""
+        rng, good = self._rng, [*(own for _, own in self._best), *self._recent]
+        fresh = {name: own[rng.integers(len(own))] for name, own in _CHOICES.items()}
+        if not good or rng.random() > _FROM_THE_BEST:
+            return Settings(**fresh)
+        redrawn = {name: own for name, own in fresh.items() if rng.random() < _REDRAWN}
+        return good[rng.integers(len(good))]._replace(**redrawn)
+
+    def note_value(self, settings: Settings, value: float) -> None:
+        """Take note of what a run from random rules reached."""
+        self._values.append(value)
+        self._best = sorted([*self._best, (value, settings)], key=lambda own: -own[0])[:_REMEMBERED]
+
+    def note_gain(self, settings: Settings) -> None:
+        """Take note of a run that improved a plan."""
+        self._recent.append(settings)

@@ -4,20 +4,34 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from planners.core.result import Interrupted, Result
+    from planners.core.bound import Bound, bound
+    from planners.core.result import Interrupted, Record, Result
     from planners.core.solve import solve
     from planners.evaluation.exact import evaluate
-    from planners.evaluation.monte_carlo import simulate
-    from planners.evaluation.validation import validate
+    from planners.evaluation.monte_carlo import Estimate, simulate
+    from planners.evaluation.validation import Validation, validate
     from planners.learning.extraction import extract
-    from planners.learning.recording import rollouts
+    from planners.learning.recording import Rollouts, rollouts
+    from planners.published.figures import Reference
     from planners.published.lookup import reference
-    from planners.tabular.bounds.bound import bound
-    from planners.tabular.mdp import entropic_map, mean_map, semideviation_map, solve_mdp
+    from planners.tabular.mdp import (
+        MDPSolution,
+        entropic_map,
+        mean_map,
+        semideviation_map,
+        solve_mdp,
+    )
 
 __all__ = [
+    "Bound",
+    "Estimate",
     "Interrupted",
+    "MDPSolution",
+    "Record",
+    "Reference",
     "Result",
+    "Rollouts",
+    "Validation",
     "bound",
     "entropic_map",
     "evaluate",
@@ -34,9 +48,16 @@ __all__ = [
 
 # Names load on first use, so that `decpomdp --help` does not wait for Numba.
 _HOMES = {
+    "Bound": "core.bound",
+    "Estimate": "evaluation.monte_carlo",
     "Interrupted": "core.result",
+    "MDPSolution": "tabular.mdp",
+    "Record": "core.result",
+    "Reference": "published.figures",
     "Result": "core.result",
-    "bound": "tabular.bounds.bound",
+    "Rollouts": "learning.recording",
+    "Validation": "evaluation.validation",
+    "bound": "core.bound",
     "entropic_map": "tabular.mdp",
     "evaluate": "evaluation.exact",
     "extract": "learning.extraction",

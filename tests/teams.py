@@ -10,7 +10,7 @@ SIDES = ("left", "right")
 
 
 def tiger_pairs(pairs, coupling=0.0):
-    """Dec-Tiger, many times over. With `coupling`, noise from the next pair's doors dulls hearing."""
+    """Dec-Tiger, many times over. With `coupling`, the next pair's doors dull the hearing."""
 
     def moves(side, one, other):
         return side if one == other == "listen" else dict.fromkeys(SIDES, 0.5)

@@ -142,10 +142,16 @@ class AgentRules:
         wanted = np.add.outer(np.arange(0, self.row_start.size - 1, self.memory), states)
         return self._with_rows(wanted.ravel(), self.stages, memory)
 
+    def ignoring(self, observations: int) -> AgentRules:
+        """Rules for that many observations, each of which is treated as these treat the first."""
+        stages, _, memory = np.indices((self.stages, observations + 1, self.memory))
+        return self._with_rows(self.row(stages, 0, memory).ravel(), self.stages, self.memory)
+
     def _with_rows(self, wanted: Ints, stages: int, memory: int) -> AgentRules:
         rows, entries = gather_rows(self.row_start, wanted)
         columns = (own[entries] for own in (self.action, self.next_memory, self.probability))
-        return self.from_entries((stages, self.observations, memory, self.actions), rows, *columns)
+        shape = (stages, wanted.size // (stages * memory) - 1, memory, self.actions)
+        return self.from_entries(shape, rows, *columns)
 
     def table(self) -> Floats:
         """The dense, read-only table `[stage, observation, memory, action, next memory]`."""

@@ -72,8 +72,8 @@ def from_document(document: Any) -> Contents:
         )
     if version not in (1, VERSION):
         raise ControllerError(
-            f"the file has format version {version!r}, and this release reads versions 1 and {VERSION}; "
-            "upgrade decpomdp-envs if the file is newer"
+            f"the file has format version {version!r}, and this release reads versions 1 and "
+            f"{VERSION}; upgrade decpomdp-envs if the file is newer"
         )
     _require_keys(document, ["format", "version", "loop_to", "agents"], "the file")
     agents: list[tuple[AgentRules, Names, Names]] = []

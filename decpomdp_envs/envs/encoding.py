@@ -1,8 +1,8 @@
 """How observations and states reach a learner: as bare indices, or as vectors of blocks."""
 
-from functools import cached_property
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np

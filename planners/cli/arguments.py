@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from decpomdp_envs import DecPOMDP, InputError, load
+from decpomdp_envs import InputError, load, loading
 
 Model = Annotated[
     str, typer.Argument(metavar="MODEL", help="A built-in's name, or a model file's path.")
@@ -39,7 +39,7 @@ TimeLimit = Annotated[
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 
 
-def load_model(source: str, discount: float | None, params: list[str] | None) -> DecPOMDP:
+def load_model(source: str, discount: float | None, params: list[str] | None) -> loading.Model:
     """The model that MODEL, `--discount` and `--param` describe."""
     return load(source, discount=discount, params=parse_pairs(params, "--param") or None)
 

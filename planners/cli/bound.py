@@ -20,7 +20,7 @@ def bound(
     as_json: arguments.Json = False,
 ) -> None:
     """Prove an upper bound on the value of every controller."""
-    from planners.tabular.bounds.bound import BoundInterrupted
+    from planners.core.bound import BoundInterrupted
 
     model = arguments.load_model(source, discount, params)
     decisions = arguments.parse_horizon(horizon)

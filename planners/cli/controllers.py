@@ -7,12 +7,13 @@ import typer
 
 from decpomdp_envs import Controller, InputError
 from decpomdp_envs.controllers.c_header import to_c_header
-from decpomdp_envs.files import atomic_writer, require_writable, would_replace, write_text
+from decpomdp_envs.files import atomic_writer, write_text
 from planners.cli import arguments, output
+from planners.core.task import is_large
 from planners.inspecting import table
 from planners.inspecting.dot import to_dot
 from planners.inspecting.graph import Graph, graphs
-from planners.inspecting.listing import listings
+from planners.inspecting.listing import SAMPLED_EPISODES, alike, listings
 from planners.inspecting.picture import to_picture
 
 commands = typer.Typer()
@@ -40,15 +41,26 @@ def show(
     if source is None and (discount is not None or params):
         raise InputError("--discount and --param describe a model; add --model MODEL")
     if out is not None:
-        _require_output(out, (".dot", ".gv", ".svg", ".png"), "a graph", controller_file)
+        output.require_file(out, output.GRAPH_SUFFIXES, "a graph", controller_file, "controller")
     controller = Controller.load(controller_file)
     model = None if source is None else arguments.load_model(source, discount, params)
     listed = listings(controller, model)
+    if is_sampled := model is not None and is_large(model):
+        output.note(
+            f"Note: the frequencies are estimates from {SAMPLED_EPISODES:,} episodes, with "
+            f"standard errors of at most {0.5 / SAMPLED_EPISODES**0.5:.1%}. A rare case may be missing."
+        )
     if out is not None:
         _write_graphs(graphs(listed), out)
     if as_json:
-        rules = [table.records(listing) for listing in listed]
-        output.print_json({"rules": rules, "loop_to": controller.loop_to, "out": out})
+        fields = {
+            "rules": list(map(table.records, listed)),
+            "loop_to": controller.loop_to,
+            "out": out,
+        }
+        output.print_json(
+            {**fields, "groups": [agents for agents, _ in alike(listed)], "estimated": is_sampled}
+        )
     else:
         print(table.to_text(listed))
 
@@ -63,20 +75,12 @@ def export(
     as_json: arguments.Json = False,
 ) -> None:
     """Write a controller as one C header with no dependencies."""
-    _require_output(out, (".h", ".hpp", ".hh"), "a C header", controller_file)
+    output.require_file(out, (".h", ".hpp", ".hh"), "a C header", controller_file, "controller")
     write_text(out, to_c_header(Controller.load(controller_file), prefix))
     if as_json:
         output.print_json({"out": out, "prefix": prefix})
     else:
         output.note(f"Wrote {out}")
-
-
-def _require_output(out: str, suffixes: tuple[str, ...], what: str, controller_file: str) -> None:
-    if Path(out).suffix.lower() not in suffixes:
-        raise InputError(f"cannot write {what} to {out}; end its name in {', '.join(suffixes)}")
-    if would_replace(out, controller_file):
-        raise InputError(f"{out} is the controller itself; choose another path")
-    require_writable(out)
 
 
 def _write_graphs(drawn: list[Graph], out: str) -> None:
@@ -86,7 +90,9 @@ def _write_graphs(drawn: list[Graph], out: str) -> None:
         with atomic_writer(out) as file:
             file.write(picture)
         if is_cut:
-            output.note("Note: the picture shows the first stages only; a .dot file has them all.")
+            output.note(
+                "Note: the picture shows the first stages or groups only; a .dot file has them all."
+            )
     else:
         write_text(out, to_dot(drawn))
     output.note(f"Wrote {out}")

@@ -1,17 +1,27 @@
 """The commands about models: `list`, `info` and `convert`."""
 
+import math
+from collections import defaultdict
+from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 import typer
 
-from decpomdp_envs import DecPOMDP
-from decpomdp_envs.accessors import has_first_observations, outcomes_of
+from decpomdp_envs import DecPOMDP, FactoredDecPOMDP, InputError, loading
+from decpomdp_envs.accessors import has_first_observations, network_of, outcomes_of
 from decpomdp_envs.benchmarks.registry import BENCHMARKS, Benchmark, build
+from decpomdp_envs.files import atomic_writer
 from decpomdp_envs.loading import save
+from decpomdp_envs.model.factored.network import listed
 from decpomdp_envs.model.names import Names, is_unnamed
 from decpomdp_envs.model.protocols import action_counts, observation_counts
+from decpomdp_envs.text import printable
+from planners.cli import output
 from planners.cli.arguments import Discount, Json, Model, Params, load_model
 from planners.cli.output import note, note_own_discount, print_fields, print_json
+from planners.core.task import is_large
+from planners.inspecting.influence import influence_dot, influence_picture
 
 commands = typer.Typer()
 
@@ -21,18 +31,19 @@ _NAMES_SHOWN = 8
 @commands.command("list")
 def list_models(as_json: Json = False) -> None:
     """List the built-in models, with their sizes and parameters."""
-    listed = [_listing(benchmark) for benchmark in BENCHMARKS.values()]
+    models = [_listing(benchmark) for benchmark in BENCHMARKS.values()]
     if as_json:
-        print_json({"models": listed})
+        print_json({"models": models})
         return
     rows = [["name", "agents", "states", "actions", "observations", "parameters"]]
     rows += [
         [
-            *(str(model[key]) for key in ("name", "agents", "states")),
-            *(",".join(map(str, model[key])) for key in ("actions", "observations")),
+            *(str(model[key]) for key in ("name", "agents")),
+            _state_count(build(model["name"])),
+            *(output.sizes(model[key], ",") for key in ("actions", "observations")),
             " ".join(f"{key}={value}" for key, value in model["parameters"].items()),
         ]
-        for model in listed
+        for model in models
     ]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
@@ -42,26 +53,81 @@ def list_models(as_json: Json = False) -> None:
 
 @commands.command()
 def info(
-    source: Model, discount: Discount = None, params: Params = None, as_json: Json = False
+    source: Model,
+    graph: Annotated[
+        str | None,
+        typer.Option(
+            metavar="FILE", help="Draw who influences whom in a factored model: .dot, .svg or .png."
+        ),
+    ] = None,
+    discount: Discount = None,
+    params: Params = None,
+    as_json: Json = False,
 ) -> None:
     """Check a model, and show its sizes and names."""
+    if graph is not None:
+        output.require_file(graph, output.GRAPH_SUFFIXES, "a graph", source, "model")
     model = load_model(source, discount, params)
     note_own_discount(model, discount)
+    if graph is not None:
+        _write_influences(model, graph)
     facts = _facts(model)
     if as_json:
         print_json(facts)
         return
-    fields: dict[str, object] = {"agents": model.num_agents, "states": _some(model.states)}
-    for kind, names in (("actions", model.actions), ("observations", model.observations)):
-        fields |= {f"{kind} of agent {agent}": _some(own) for agent, own in enumerate(names)}
+    fields = _tabular_names(model) if isinstance(model, DecPOMDP) else _factored_names(model)
     fields["discount"] = f"{model.discount:.15g}"
     fields["rewards"] = "{:g} to {:g}".format(*facts["reward_range"])
     fields["stored entries"] = f"{facts['entries']:,}"
-    if any(has_first_observations(model)):
+    if facts["first_observations"]:
         fields["first observations"] = "given by the model"
-    if model.samples:
-        fields["estimate"] = f"from {model.samples:,} samples of each state and joint action"
+    if facts["samples"]:
+        fields["estimate"] = f"from {facts['samples']:,} samples of each state and joint action"
+    if "flattens" in facts:
+        fields["rewards"] = f"within {fields['rewards']}, in {facts['reward_terms']:,} terms"
+        fields["planned"] = (
+            "exactly, on its flattened tables" if facts["flattens"] else "from samples"
+        )
     print_fields(fields | {"digest": model.digest})
+
+
+def _tabular_names(model: DecPOMDP) -> dict[str, object]:
+    fields: dict[str, object] = {"agents": model.num_agents, "states": _some(model.states)}
+    for kind, names in (("actions", model.actions), ("observations", model.observations)):
+        fields |= {f"{kind} of agent {agent}": _some(own) for agent, own in enumerate(names)}
+    return fields
+
+
+def _factored_names(model: FactoredDecPOMDP) -> dict[str, object]:
+    fields: dict[str, object] = {"agents": _some(model.agents), "variables": _some(model.variables)}
+    fields["states"] = _state_count(model)
+    for kind, owners, names in (
+        ("values", model.variables, model.values),
+        ("actions", model.agents, model.actions),
+        ("observations", model.agents, model.observations),
+    ):
+        groups = defaultdict(list)
+        for owner, own in zip(owners, names, strict=True):
+            groups[own].append(owner)
+        for own, group in list(groups.items())[:_NAMES_SHOWN]:
+            fields[f"{kind} of {printable(listed(group, 1))}"] = _some(own)
+        if len(groups) > _NAMES_SHOWN:
+            fields[f"other {kind}"] = f"{len(groups) - _NAMES_SHOWN:,} more lists"
+    return fields
+
+
+def _write_influences(model: loading.Model, out: str) -> None:
+    if isinstance(model, DecPOMDP):
+        raise InputError(
+            "--graph is for factored models; in a tabular one, each agent may influence all"
+        )
+    kind = Path(out).suffix.lower()[1:]
+    data = (
+        influence_picture(model, kind) if kind in ("svg", "png") else influence_dot(model).encode()
+    )
+    with atomic_writer(out) as file:
+        file.write(data)
+    note(f"Wrote {out}")
 
 
 @commands.command()
@@ -83,13 +149,22 @@ def convert(
         note(f"Wrote {out}")
 
 
-def _sizes(model: DecPOMDP) -> dict[str, Any]:
+def _sizes(model: loading.Model) -> dict[str, Any]:
+    """The number of states is None where a JSON reader could not hold it exactly."""
+    states = len(model.states) if isinstance(model, DecPOMDP) else math.prod(map(len, model.values))
     return {
         "agents": model.num_agents,
-        "states": len(model.states),
+        "states": states if states <= 2**53 else None,
         "actions": action_counts(model),
         "observations": observation_counts(model),
     }
+
+
+def _state_count(model: loading.Model) -> str:
+    if isinstance(model, DecPOMDP):
+        return str(len(model.states))
+    count = math.prod(map(len, model.values))
+    return str(count) if count < 10**9 else f"about 10^{math.log10(count):.0f}"
 
 
 def _listing(benchmark: Benchmark) -> dict[str, Any]:
@@ -97,15 +172,28 @@ def _listing(benchmark: Benchmark) -> dict[str, Any]:
     return {"name": benchmark.name, **_sizes(build(benchmark.name)), **described}
 
 
-def _facts(model: DecPOMDP) -> dict[str, Any]:
-    rewards = outcomes_of(model).reward
+def _facts(model: loading.Model) -> dict[str, Any]:
+    if isinstance(model, DecPOMDP):
+        terms, own = (
+            [outcomes_of(model).reward],
+            {"entries": outcomes_of(model).reward.size, "samples": model.samples},
+        )
+    else:
+        network = network_of(model)
+        terms = [network.nodes[v].table for v in network.terms]
+        own = {
+            "entries": sum(table.size for table in network.tables),
+            "samples": None,
+            "variables": len(model.variables),
+            "reward_terms": len(terms),
+            "flattens": not is_large(model),
+        }
     return {
         **_sizes(model),
         "discount": model.discount,
-        "reward_range": [float(rewards.min()), float(rewards.max())],
-        "entries": rewards.size,
+        "reward_range": [float(sum(map(np.min, terms))), float(sum(map(np.max, terms)))],
         "first_observations": any(has_first_observations(model)),
-        "samples": model.samples,
+        **own,
         "model_digest": model.digest,
     }
 

@@ -3,11 +3,17 @@
 import json
 import math
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
-from decpomdp_envs import DecPOMDP
+from decpomdp_envs import DecPOMDP, InputError
+from decpomdp_envs.files import require_writable, would_replace
+from decpomdp_envs.model.protocols import Team
 from decpomdp_envs.text import printable
+
+GRAPH_SUFFIXES = (".dot", ".gv", ".svg", ".png")
+FEW_AGENTS = 8  # up to this many are listed one by one
 
 
 def note(text: str) -> None:
@@ -36,10 +42,36 @@ def number(value: float) -> str:
     return f"{value:.6f}" if value == 0 or 1e-3 <= abs(value) < 1e12 else f"{value:.6g}"
 
 
-def note_own_discount(model: DecPOMDP, discount: float | None) -> None:
+def sizes(counts: Sequence[int], separator: str) -> str:
+    """Each agent's size, or their range in a large team."""
+    if len(counts) <= FEW_AGENTS:
+        return separator.join(map(str, counts))
+    return f"{counts[0]} each" if len(set(counts)) == 1 else f"{min(counts)} to {max(counts)}"
+
+
+def value_text(value: float, stderr: float, estimated: bool) -> str:
+    """A value, labelled where it is an estimate. A sampled one comes with its standard error."""
+    if not estimated:
+        return number(value)
+    if stderr == 0:
+        return f"{number(value)} (an estimate)"
+    decimals = min(max(1 - math.floor(math.log10(stderr)), 0), 12)
+    return f"{value:.{decimals}f} (an estimate, standard error {stderr:.{decimals}f})"
+
+
+def note_own_discount(model: Team, discount: float | None) -> None:
     """Say so when a file's own discount is in force, since published values assume 1."""
-    if discount is None and model.discount != 1:
+    if discount is None and model.discount != 1 and isinstance(model, DecPOMDP):
         note(
             f"Note: using the file's own discount, {model.discount:g}. "
             "--discount 1 gives the published finite-horizon values."
         )
+
+
+def require_file(out: str, suffixes: Sequence[str], what: str, source: str, kind: str) -> None:
+    """Refuse a path for `what` that has another suffix, is the `source` or cannot be written."""
+    if Path(out).suffix.lower() not in suffixes:
+        raise InputError(f"cannot write {what} to {out}; end its name in {', '.join(suffixes)}")
+    if would_replace(out, source):
+        raise InputError(f"{out} is the {kind} itself; choose another path")
+    require_writable(out)

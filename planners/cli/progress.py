@@ -64,10 +64,11 @@ class _Watcher(threading.Thread):
             if self._latest is None:
                 continue
             result, when = self._latest
+            shown = output.value_text(result.value, result.stderr, result.estimated)
             self._bar.update(
                 self._row,
                 completed=result.seconds + time.monotonic() - when,
-                description=f"best value {output.number(result.value)}",
+                description=f"best value {shown}",
             )
             if self._out is not None and result is not saved:
                 try:

@@ -6,11 +6,14 @@ from typing import Annotated, Any
 import typer
 
 import planners
-from decpomdp_envs import Controller, ControllerPolicy, DecPOMDP, parallel_env
+from decpomdp_envs import Controller, ControllerPolicy, parallel_env
 from decpomdp_envs.accessors import horizon_on
-from decpomdp_envs.rendering.words import observation_name
+from decpomdp_envs.envs.episode import progress_of
+from decpomdp_envs.loading import Model
+from decpomdp_envs.rendering.words import observation_name, state_name
 from decpomdp_envs.text import printable
 from planners.cli import arguments, output
+from planners.core.task import is_large
 
 commands = typer.Typer()
 
@@ -32,36 +35,43 @@ def simulate(
     params: arguments.Params = None,
     as_json: arguments.Json = False,
 ) -> None:
-    """Run a controller, and compare its mean return with its exact value."""
+    """Run a controller, and compare its mean return with its exact value where that is known."""
     from planners.evaluation.monte_carlo import decisions_played
 
     model = arguments.load_model(source, discount, params)
     controller = Controller.load(controller_file)
     decisions = horizon_on(controller, model, arguments.parse_optional_horizon(horizon))
-    check = planners.validate(
-        model, controller, horizon=decisions, episodes=episodes, seed=seed, batched=batched
-    )
+    run: dict[str, Any] = {"horizon": decisions, "episodes": episodes, "seed": seed}
+    if is_large(model):
+        estimate = dataclasses.asdict(planners.simulate(model, controller, **run))
+        check = {"exact": None, **estimate, "consistent": None}
+    else:
+        check = dataclasses.asdict(planners.validate(model, controller, batched=batched, **run))
     steps = _trace(model, controller, decisions_played(model, decisions), seed) if trace else []
     output.note_own_discount(model, discount)
-    fields = {**dataclasses.asdict(check), "horizon": decisions, "discount": model.discount}
+    fields = {**check, "horizon": decisions, "discount": model.discount}
     if as_json:
         output.print_json({**fields, "seed": seed, **({"trace": steps} if trace else {})})
         return
     if trace:
         _print_trace(steps)
-    verdict = "yes" if check.consistent else "NO: the mean is too far from the exact value"
-    output.print_fields({**fields, "consistent": verdict, "discount": f"{model.discount:g}"})
+    if check["exact"] is None:
+        del fields["consistent"]
+        fields["exact"] = "not known, since the model is too large to flatten"
+    else:
+        too_far = "NO: the mean is too far from the exact value"
+        fields["consistent"] = "yes" if check["consistent"] else too_far
+    output.print_fields({**fields, "discount": f"{model.discount:g}"})
 
 
-def _trace(
-    model: DecPOMDP, controller: Controller, decisions: int, seed: int
-) -> list[dict[str, Any]]:
+def _trace(model: Model, controller: Controller, decisions: int, seed: int) -> list[dict[str, Any]]:
     """The first episode of this seed, in the model's names."""
     env = parallel_env(model, decisions, encoding="index", stage=None)
     policy, steps, total = ControllerPolicy(controller, seed), [], 0.0
     observations, _ = env.reset(seed=seed)
+    episode: Any = progress_of(env)
     for stage in range(decisions):
-        state, memory = model.states[env.state().argmax()], policy.memory
+        state, memory = state_name(model, episode.moment().state), policy.memory
         actions = policy(observations)
         agents = [
             {

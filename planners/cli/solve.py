@@ -12,7 +12,7 @@ import typer
 import planners
 from decpomdp_envs import DecPOMDP, InputError, __version__
 from decpomdp_envs.files import require_writable, would_replace
-from decpomdp_envs.loading import is_path
+from decpomdp_envs.loading import Model, as_tabular, is_path
 from planners.cli import arguments, output
 from planners.cli.progress import planning_progress
 
@@ -55,12 +55,24 @@ def solve(
         bool,
         typer.Option("--gap", help="Then prove an upper bound, with a time limit of its own."),
     ] = False,
+    shared: Annotated[
+        bool, typer.Option("--shared", help="Give all agents one controller.")
+    ] = False,
+    groups: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--share", metavar="I,J,...", help="Give these agents one controller; repeatable."
+        ),
+    ] = None,
     discount: arguments.Discount = None,
     params: arguments.Params = None,
     as_json: arguments.Json = False,
 ) -> None:
-    """Plan a controller, and print its exact value."""
+    """Plan a controller, and print its value, which is exact unless the model is very large."""
     decisions = arguments.parse_horizon(horizon)
+    if shared and groups:
+        raise InputError("--shared puts all agents in one group, so it does not go with --share")
+    sharing = [arguments.parse_value(f"[{group}]") for group in groups or []] or shared
     if out is not None:
         _require_free(out, source)
     model = arguments.load_model(source, discount, params)
@@ -80,6 +92,7 @@ def solve(
                 initial=initial,
                 options=arguments.parse_pairs(options, "--option"),
                 callback=on_improvement,
+                shared=sharing,
             )
     except planners.Interrupted as interruption:
         result = interruption.result
@@ -90,7 +103,7 @@ def solve(
     interrupted = result.stopped == "interrupted"
     if gap and not interrupted:
         try:
-            fields |= _gap(model, decisions, time_limit, result.value)
+            fields |= _gap(model, decisions, time_limit, result)
         except KeyboardInterrupt:
             interrupted = True
     if as_json:
@@ -107,11 +120,14 @@ def _require_free(out: str, source: str) -> None:
         raise InputError(f"--out {out} would overwrite the model; choose another path")
 
 
-def _fields(model: DecPOMDP, horizon: int | float, seed: int, result: Result) -> dict[str, Any]:
+def _fields(model: Model, horizon: int | float, seed: int, result: Result) -> dict[str, Any]:
     best = planners.reference(model, horizon)
     kept = ("value", "kind", "method", "source", "decimals")
     return {
         "value": result.value,
+        "stderr": result.stderr,
+        "estimated": result.estimated,
+        "optimal": result.optimal,
         "horizon": horizon,
         "discount": model.discount,
         "memory": list(result.controller.memory),
@@ -127,32 +143,37 @@ def _fields(model: DecPOMDP, horizon: int | float, seed: int, result: Result) ->
 
 
 def _gap(
-    model: DecPOMDP, horizon: int | float, time_limit: float | None, value: float
+    model: Model, horizon: int | float, time_limit: float | None, result: Result
 ) -> dict[str, Any]:
     bound = planners.bound(model, horizon, time_limit=time_limit)
-    gap = max(bound.upper - value, 0.0)
-    scale = max(abs(value), float(abs(model.expected_reward).max()))
+    gap, meets = max(bound.upper - result.value, 0.0), False
+    if isinstance(model, DecPOMDP) or not result.estimated:
+        scale = max(abs(result.value), float(abs(as_tabular(model).expected_reward).max()))
+        meets = gap <= _MEETS * scale
     return {
         "upper": bound.upper,
         "bound_method": bound.method,
         "gap": gap,
-        "optimal": gap <= _MEETS * scale,
+        "optimal": meets or result.optimal,
     }
 
 
 def _for_people(fields: dict[str, Any]) -> dict[str, object]:
-    lines: dict[str, object] = {"value": fields["value"]}
+    error = (fields["stderr"], fields["estimated"])
+    lines: dict[str, object] = {"value": output.value_text(fields["value"], *error)}
     if (best := fields["published"]) is not None:
         kind = "proven best" if best["kind"] == "optimal" else "best reached"
         credit = f"{kind}; {best['method']}; {best['source']}"
         lines["published"] = f"{best['value']:.{best['decimals']}f} ({credit})"
     if "gap" in fields:
         lines["bound"] = f"{output.number(fields['upper'])} ({fields['bound_method']})"
-        lines["gap"] = "0 (optimal)" if fields["optimal"] else fields["gap"]
+        lines["gap"] = (
+            "0 (optimal)" if fields["optimal"] else output.value_text(fields["gap"], *error)
+        )
     return lines | {
         "horizon": fields["horizon"],
         "discount": f"{fields['discount']:g}",
-        "memory": ", ".join(map(str, fields["memory"])),
+        "memory": output.sizes(fields["memory"], ", "),
         "planner": f"{fields['planner']}, seed {fields['seed']}",
         "stopped": f"{fields['stopped'].replace('_', ' ')}, after {fields['seconds']:.2f} s",
     }

@@ -1,7 +1,20 @@
 """The planner "auto": picks the search that suits the model and the task."""
 
+import dataclasses
+
+from decpomdp_envs import FactoredDecPOMDP
+from decpomdp_envs.accessors import flat_entries, flat_model, network_of, rules_of
 from planners.core.monitor import Monitor
 from planners.core.task import Task
+from planners.factored import planner as factored
+from planners.factored import subteams
+from planners.objectives.expected_return import ExactReturn
+from planners.tabular.search import planner as tabular
+from planners.tabular.search import sharing
+from planners.tabular.search.patience import MOST_WORK
+
+_MANY_ENTRIES = 50_000  # with more, the tabular search can afford only a few restarts
+_BLIND_SHARE = 0.2  # of the work, or of the time
 
 
 def check(task: Task) -> None:
@@ -13,11 +26,21 @@ def check(task: Task) -> None:
 def plan(task: Task, monitor: Monitor) -> None:
     """Offer ever better controllers."""
     if not task.has_tables:
-        from planners.factored import planner
+        factored.plan(task, monitor)
+        return
+    model, work = task.given_model, MOST_WORK
+    if isinstance(model, FactoredDecPOMDP) and flat_entries(model) > _MANY_ENTRIES:
+        task, work = _with_blind_start(model, task, monitor), MOST_WORK / 2
+    (sharing if task.shared else tabular).plan(task, monitor, work)
 
-        planner.plan(task, monitor)
-    else:
-        from planners.tabular.search import planner as tabular
-        from planners.tabular.search import sharing
 
-        (sharing.plan if task.shared else tabular.plan)(task, monitor)
+def _with_blind_start(model: FactoredDecPOMDP, task: Task, monitor: Monitor) -> Task:
+    """Plan first for agents that observe nothing, where many restarts are cheap, and go on from it."""
+    network, limit = network_of(model), monitor.time_limit
+    blind = dataclasses.replace(
+        task, given_model=flat_model(subteams.blinded(network), model.discount)
+    )
+    inner = Monitor(ExactReturn(blind), None, limit and _BLIND_SHARE * limit, None)
+    if (found := subteams.blind_plan(network, blind, inner, _BLIND_SHARE * MOST_WORK)) is not None:
+        monitor.offer(task.controller(rules_of(found), found.loop_to), 0)
+    return task if monitor.best is None else dataclasses.replace(task, initial=monitor.best[1])

@@ -29,7 +29,9 @@ def subroutine(function: Callable[..., Any]) -> Any:
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Like `subroutine`, for the body of an inner loop, where a call would cost more than it."""
-    return register_jitable(error_model="numpy", forceinline=True, no_cfunc_wrapper=True, _nrt=False)(function)
+    return register_jitable(
+        error_model="numpy", forceinline=True, no_cfunc_wrapper=True, _nrt=False
+    )(function)
 
 
 def working_seconds() -> float:

@@ -47,7 +47,7 @@ class Task:
             raise InputError(f"the option 'flatten' must be true or false; got {wanted!r}")
         if isinstance(self.given_model, DecPOMDP):
             return True
-        return flat_entries(self.given_model) <= FLAT_ENTRIES if wanted is None else bool(wanted)
+        return not is_large(self.given_model) if wanted is None else bool(wanted)
 
     @property
     def period(self) -> int | None:
@@ -118,6 +118,11 @@ class Task:
             )
 
 
+def is_large(model: Model) -> bool:
+    """Whether a model is factored, and too large to be flattened unless the user asks."""
+    return not isinstance(model, DecPOMDP) and flat_entries(model) > FLAT_ENTRIES
+
+
 def checked_memory(memory: Any, agents: int) -> tuple[int, ...] | None:
     """One memory size for each agent, from one size or a list of them."""
     if memory is None:
@@ -161,7 +166,8 @@ def _require_alike(one: int, other: int, team: Team, memory: tuple[int, ...] | N
         if len(names[one]) != len(names[other]):
             raise InputError(
                 f"agents {one} and {other} cannot share a controller: they have {len(names[one])} "
-                f"and {len(names[other])} {what}; list groups of like agents, as shared=[[0, 2], [1, 3]]"
+                f"and {len(names[other])} {what}; list groups of like agents, as "
+                "shared=[[0, 2], [1, 3]]"
             )
     if memory is not None and memory[one] != memory[other]:
         raise InputError(f"agents {one} and {other} share a controller; give them the same memory")

@@ -10,15 +10,16 @@ import traceback
 from pathlib import Path
 
 import planners
-from decpomdp_envs import DecPOMDP, InputError
+from decpomdp_envs import InputError
 from decpomdp_envs.accessors import contents_of
 from decpomdp_envs.controllers.json_format import to_text
+from decpomdp_envs.loading import Model
 from planners.experiments.run_files import failure_text, run_text
 from planners.experiments.speed.timing import peak_bytes
 from planners.experiments.suite import Run
 
 
-def carry_out(run: Run, model: DecPOMDP, threads: int) -> str:
+def carry_out(run: Run, model: Model, threads: int) -> str:
     """The text of the run's file, whether the planner succeeds or raises."""
     try:
         return _solved(run, model, threads)
@@ -48,7 +49,7 @@ def peak_memory() -> int | None:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
 
-def _solved(run: Run, model: DecPOMDP, threads: int) -> str:
+def _solved(run: Run, model: Model, threads: int) -> str:
     solve = functools.partial(
         planners.solve,
         model,
@@ -58,6 +59,7 @@ def _solved(run: Run, model: DecPOMDP, threads: int) -> str:
         seed=run.seed,
         time_limit=run.time_limit,
         jobs=threads,
+        shared=run.shared,
     )
     improvements: list[tuple[float, float]] = []
     reset_peak_memory()
@@ -68,6 +70,8 @@ def _solved(run: Run, model: DecPOMDP, threads: int) -> str:
     fields = {
         "status": "done",
         "value": float(result.value),
+        "stderr": result.stderr,
+        "estimated": result.estimated,
         "discount": model.discount,
         "controller_memory": result.controller.memory,
         "stopped": result.stopped,

@@ -6,15 +6,15 @@ import json
 import struct
 from typing import IO
 
-from decpomdp_envs import DecPOMDP
 from decpomdp_envs.formats import npz
+from decpomdp_envs.loading import Model
 from planners.experiments.suite import PlannerChoice, Run
 
-Request = tuple[Run, DecPOMDP, int]  # and the number of threads
+Request = tuple[Run, Model, int]  # and the number of threads
 _LENGTH = struct.Struct("<Q")
 
 
-def send_request(pipe: IO[bytes], run: Run, model: DecPOMDP, threads: int) -> None:
+def send_request(pipe: IO[bytes], run: Run, model: Model, threads: int) -> None:
     """Ask for a run. The user's files are not sent, since the child finds them on its path."""
     bare = dataclasses.replace(run, choice=dataclasses.replace(run.choice, sources={}))
     archive = io.BytesIO()

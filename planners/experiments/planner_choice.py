@@ -41,8 +41,8 @@ def choose_planner(
     return PlannerChoice(name, planner, options, digest, sources, tuple(map(str, homes)))
 
 
-def require_runnable(choice: PlannerChoice, horizon: int | float) -> None:
-    """Raise what the planner would say of its options, or of an endless horizon."""
+def require_runnable(choice: PlannerChoice, horizon: int | float, shares: bool) -> None:
+    """Raise what the planner would say of its options, of an endless horizon or of sharing."""
     task = Task(
         given_model=load("dectiger", discount=0.5),  # any model serves
         horizon=horizon,
@@ -51,6 +51,7 @@ def require_runnable(choice: PlannerChoice, horizon: int | float) -> None:
         jobs=1,
         initial=None,
         options=choice.options,
+        shared=((0, 1),) * shares,
     )
     resolve_planner(choice.planner).check(task)
 

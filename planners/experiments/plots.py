@@ -91,7 +91,11 @@ def _model_panels(name: str, groups: Sequence[Group]) -> list[Panel]:
         return f"{run.choice.name}, memory {run.memory_label}" if both else run.choice.name
 
     across = "memory" if several_sizes and not several_horizons else "horizon"
-    return [Panel(name, groups, across, quantity, line_of) for quantity in (VALUE, SECONDS)]
+    value = VALUE
+    if any(outcome.estimated for group in groups for outcome in group.done):
+        error = max(group.stderr or 0.0 for group in groups)
+        value = VALUE._replace(label=f"estimated value (standard error up to {error:.2g})")
+    return [Panel(name, groups, across, quantity, line_of) for quantity in (value, SECONDS)]
 
 
 def _draw_panel(axes: Any, panel: Panel) -> None:

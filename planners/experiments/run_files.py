@@ -28,6 +28,8 @@ class Outcome:
     package_version: str
     error: str | None = None
     value: float = math.nan
+    stderr: float = 0.0
+    estimated: bool = False
     seconds: float = math.nan
     stopped: str | None = None
     controller_memory: Sequence[int] = ()

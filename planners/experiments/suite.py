@@ -8,8 +8,9 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from decpomdp_envs import DecPOMDP, InputError
+from decpomdp_envs import InputError
 from decpomdp_envs.errors import suggestion
+from decpomdp_envs.loading import Model
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,6 +46,7 @@ class Run:
     seed: int
     time_limit: float | None = None
     trace_memory: bool = False
+    shared: bool | Sequence[Sequence[int]] = False
 
     def request(self) -> dict[str, Any]:
         """All that decides the result, as plain JSON data. Names in tables are no part of it."""
@@ -58,6 +60,8 @@ class Run:
             "seed": self.seed,
             "time_limit": self.time_limit,
             "trace_memory": self.trace_memory,
+            # A field that is not set stays out, so that the keys of finished runs do not change.
+            **({"shared": self.shared} if self.shared else {}),
         }
 
     @functools.cached_property
@@ -84,7 +88,7 @@ class Suite:
     """The runs of a sweep, and their models by name."""
 
     name: str
-    models: Mapping[str, DecPOMDP]
+    models: Mapping[str, Model]
     runs: tuple[Run, ...]
 
     def with_time_limit(self, seconds: float | None) -> "Suite":

@@ -11,10 +11,10 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
-from decpomdp_envs import DecPOMDP, InputError, load
+from decpomdp_envs import InputError, load
 from decpomdp_envs.errors import checked_horizon, checked_time_limit, suggestion, whole_number
-from decpomdp_envs.loading import is_path
-from planners.core.task import checked_memory
+from decpomdp_envs.loading import Model, is_path
+from planners.core.task import checked_groups, checked_memory
 from planners.experiments.planner_choice import choose_planner, require_runnable
 from planners.experiments.suite import PlannerChoice, Run, Suite
 
@@ -22,9 +22,9 @@ VERSION = 1
 MAX_RUNS = 1_000_000
 _KEYS = (
     *("version", "models", "horizons", "memory", "planners", "seeds"),
-    *("time_limit", "trace_memory"),
+    *("time_limit", "trace_memory", "shared"),
 )
-_MODEL_KEYS = ("model", "name", "params", "discount", "horizons", "memory")
+_MODEL_KEYS = ("model", "name", "params", "discount", "horizons", "memory", "shared")
 _PLANNER_KEYS = ("planner", "name", "options")
 
 _NAME = operator.attrgetter("name")
@@ -67,10 +67,13 @@ def suite_from(document: _Table, name: str, folder: Path) -> Suite:
     for label, model, entry in entries:
         with _at(f"the model {label!r}"):
             axes = (*_grid({**document, **entry}, model), choices, seeds)
+            shared: Any = entry.get("shared", document.get("shared", False))
+            for memory in axes[1]:
+                checked_groups(shared, model, checked_memory(memory, model.num_agents))
         if len(runs) + math.prod(map(len, axes)) > MAX_RUNS:
             raise InputError(f"the suite has more than {MAX_RUNS:,} runs; split it")
         runs += [
-            Run(label, model.digest, horizon, memory, choice, seed, limit, trace)
+            Run(label, model.digest, horizon, memory, choice, seed, limit, trace, shared)
             for horizon, memory, choice, seed in itertools.product(*axes)
         ]
     # One finite and one endless horizon stand for all.
@@ -78,7 +81,7 @@ def suite_from(document: _Table, name: str, folder: Path) -> Suite:
     for choice in choices:
         with _at(f"the planner {choice.name!r}"):
             for horizon in horizons:
-                require_runnable(choice, horizon)
+                require_runnable(choice, horizon, any(run.shared for run in runs))
     return Suite(name, {label: model for label, model, _ in entries}, tuple(runs))
 
 
@@ -120,7 +123,7 @@ def _each(
     return list(items.values())
 
 
-def _grid(table: _Table, model: DecPOMDP) -> tuple[list[Any], list[Any]]:
+def _grid(table: _Table, model: Model) -> tuple[list[Any], list[Any]]:
     def horizon(item: Any) -> int | float:
         return checked_horizon(math.inf if item == "inf" else item, model.discount)
 
@@ -131,7 +134,7 @@ def _grid(table: _Table, model: DecPOMDP) -> tuple[list[Any], list[Any]]:
     return _each(table, "horizons", None, horizon), _each(table, "memory", "auto", memory)
 
 
-def _model(item: Any, folder: Path) -> tuple[str, DecPOMDP, _Table]:
+def _model(item: Any, folder: Path) -> tuple[str, Model, _Table]:
     entry = _entry(item, _MODEL_KEYS)
     source, params, discount = entry["model"], _inner(entry, "params"), entry.get("discount")
     model = load(folder / source if is_path(source) else source, discount, params or None)

@@ -1,6 +1,7 @@
 """A sweep's tables: one row a run, and the mean and deviation over seeds."""
 
 import dataclasses
+import math
 import statistics
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -28,6 +29,12 @@ class Group:
     planned: int = 0
     failed: int = 0
     done: list[Outcome] = dataclasses.field(default_factory=list)
+
+    @property
+    def stderr(self) -> float | None:
+        """The standard error that sampling gives the mean value. It is 0 if all are exact."""
+        errors = [outcome.stderr for outcome in self.done]
+        return math.hypot(*errors) / len(errors) if errors else None
 
     def spread(self, field: str, unit: float = 1.0) -> Spread | None:
         """The mean and deviation of a field of `Outcome`, or None if no run has it."""
@@ -78,10 +85,15 @@ def runs_table(suite: Suite, outcomes: Outcomes) -> Table:
         if (outcome := outcomes.get(run.key)) is not None:
             figures = [getattr(outcome, name) if outcome.done else None for name in measured]
             sizes = "x".join(map(str, outcome.controller_memory))
+            error = (
+                [outcome.stderr, "yes" if outcome.estimated else "no"]
+                if outcome.done
+                else [None] * 2
+            )
             asked = [*_place(run), run.choice.name, run.seed]
-            rows.append([*asked, outcome.status, *figures, sizes, outcome.error, run.key])
+            rows.append([*asked, outcome.status, *figures, sizes, outcome.error, run.key, *error])
     header = ["model", "horizon", "memory", "planner", "seed", "status", *measured]
-    return Table([*header, "controller_memory", "error", "key"], rows)
+    return Table([*header, "controller_memory", "error", "key", "stderr", "estimated"], rows)
 
 
 def statistics_table(groups: Sequence[Group]) -> Table:
@@ -92,9 +104,12 @@ def statistics_table(groups: Sequence[Group]) -> Table:
         counts = (group.planned, len(group.done), group.failed)
         best = max((outcome.value for outcome in group.done), default=None)
         spreads = [part for field in fields for part in group.spread(field) or (None, None)]
-        rows.append([*_place(group.run), group.run.choice.name, *counts, best, *spreads])
+        rows.append(
+            [*_place(group.run), group.run.choice.name, *counts, best, *spreads, group.stderr]
+        )
     header = ["model", "horizon", "memory", "planner", "seeds", "done", "failed", "value_best"]
-    return Table(header + [f"{name}_{part}" for name in fields for part in ("mean", "std")], rows)
+    header += [f"{name}_{part}" for name in fields for part in ("mean", "std")]
+    return Table([*header, "value_stderr"], rows)
 
 
 def values_table(groups: Sequence[Group]) -> Table:
@@ -119,4 +134,6 @@ def _value(group: Group) -> Cell:
     form = ".3f" if spread.mean == 0 or 0.1 <= abs(spread.mean) < 1e9 else ".3g"
     deviation = "" if spread.deviation is None else format(spread.deviation, form)
     partial = f"{len(group.done)} of {group.planned}" if len(group.done) < group.planned else ""
-    return Figure(format(spread.mean, form), deviation, partial)
+    is_estimate = any(outcome.estimated for outcome in group.done)
+    label = f"estimate, standard error {group.stderr:.2g}" if is_estimate else ""
+    return Figure(format(spread.mean, form), deviation, "; ".join(filter(None, (partial, label))))

@@ -93,5 +93,6 @@ def on_this_machine(suite: Suite, runs: Sequence[Run], *, cores: int, threads: i
 
 def _described(outcome: Outcome) -> str:
     if outcome.done:
-        return f"{outcome.value:.6f} in {outcome.seconds:.2f} s"
+        label = f" (an estimate, standard error {outcome.stderr:.2g})" if outcome.estimated else ""
+        return f"{outcome.value:.6f}{label} in {outcome.seconds:.2f} s"
     return f"failed: {' '.join(str(outcome.error).split())}"

@@ -16,7 +16,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import BinaryIO
 
-from decpomdp_envs import DecPOMDP, InputError
+from decpomdp_envs import InputError
+from decpomdp_envs.loading import Model
 from planners.experiments import messages
 from planners.experiments.run_files import failure_text
 from planners.experiments.suite import Run
@@ -43,7 +44,7 @@ class Worker:
         self._lock = threading.Lock()
         self._closed = False
 
-    def carry_out(self, run: Run, model: DecPOMDP) -> str:
+    def carry_out(self, run: Run, model: Model) -> str:
         """The text of the run's file. If the process dies, that is the run's failure."""
         process = self._started(run.choice.sources)
         assert process.stdin is not None

@@ -1,8 +1,6 @@
 """One run of RS-CPI from samples, for some agents of a team while the others keep their rules."""
 
 import math
-from planners.factored.settings import Settings
-from planners.factored.words import COUNT, MARGIN
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,8 +10,18 @@ from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.model.factored.network import Network
 from decpomdp_envs.sparse import Floats, Ints
 from planners.factored import annealing_kernels as kernels
-from planners.factored.program import CERTAIN, NEXT_MEMORY_BIT, Policy, Problem, Table, rules_from
+from planners.factored.program import (
+    CERTAIN,
+    NEXT_MEMORY_BIT,
+    SIGHT,
+    Policy,
+    Problem,
+    Table,
+    rules_from,
+)
+from planners.factored.settings import Settings
 from planners.factored.timing import Timing, repeating
+from planners.factored.words import COUNT, MARGIN
 
 _MOST_KEYS = 64  # combinations of state variables in one term's baseline
 _LONG = 30  # stages, beyond which a run's rules usually repeat
@@ -42,11 +50,19 @@ class Run(NamedTuple):
 
     @classmethod
     def drawn(
-        cls, settings: Settings, problem: Problem, work: float, episodes: int, is_warm: bool, rng: np.random.Generator
+        cls,
+        settings: Settings,
+        problem: Problem,
+        work: float,
+        episodes: int,
+        is_warm: bool,
+        rng: np.random.Generator,
     ) -> "Run":
         """A run that takes about `work`. A warm one often frees only a few consecutive stages."""
         affordable, timing = work / (_COST * problem.draws), problem.timing
-        episodes = max(1 << int(np.log2(np.clip(affordable / _FEWEST_ITERATIONS, 1, episodes))), COUNT)
+        episodes = max(
+            1 << int(np.log2(np.clip(affordable / _FEWEST_ITERATIONS, 1, episodes))), COUNT
+        )
         iterations = int(np.clip(affordable / episodes, _FEWEST_ITERATIONS, _MOST_ITERATIONS))
         tables = _stage_tables(settings, timing, rng)
         window, blur = range(tables.max() + 1), float(rng.choice([0.1, 0.3, 0.6]))
@@ -54,7 +70,13 @@ class Run(NamedTuple):
             length = int(rng.choice([1, 2, 3, 5]))
             # Early stages count for more, and differ more from the rest.
             first = int(max(timing.stages - length + 1, 1) * rng.random() ** 2)
-            tables, window, blur = np.arange(timing.stages), range(first, first + length), float(rng.choice([0.6, 1]))
+            tables, window, blur = (
+                np.arange(timing.stages),
+                range(first, first + length),
+                float(rng.choice([0.6, 1])),
+            )
+        if is_warm:
+            settings = settings._replace(is_blind=False)
         return cls(settings, iterations, episodes, tables, window, blur)
 
     def work(self, problem: Problem) -> float:
@@ -65,12 +87,16 @@ class Run(NamedTuple):
         """A row for each iteration, with the columns that the kernel names."""
         own, count = self.settings, self.iterations
         rows = np.zeros((count * (1 + self.is_stochastic), 5))
-        rows[:count, kernels.TEMPERATURE] = own.temperature * np.linspace(1, -0.4, count).clip(min=0)
+        rows[:count, kernels.TEMPERATURE] = own.temperature * np.linspace(1, -0.4, count).clip(
+            min=0
+        )
         rows[2:, kernels.STEP] = own.step * (100 / count) ** 0.5  # the first two set the scales
         rows[:, kernels.NOISE] = own.noise
         rows[:count, kernels.DECAY], rows[:count, kernels.CAUTION] = own.decay, own.caution
         # Ever smaller steps average the greedy choices, and so settle where those would alternate.
-        rows[count:, [kernels.STEP, kernels.NOISE]] *= np.geomspace(1, 0.02, len(rows) - count)[:, None]
+        rows[count:, [kernels.STEP, kernels.NOISE]] *= np.geomspace(1, 0.02, len(rows) - count)[
+            :, None
+        ]
         return rows
 
 
@@ -82,7 +108,10 @@ def _stage_tables(settings: Settings, timing: Timing, rng: np.random.Generator) 
     if period == 0:
         return np.arange(timing.stages)
     if timing.loop_to is not None:
-        period, prefix = math.gcd(period, timing.stages - timing.loop_to), min(prefix, timing.loop_to)
+        period, prefix = (
+            math.gcd(period, timing.stages - timing.loop_to),
+            min(prefix, timing.loop_to),
+        )
     return repeating(timing.stages, prefix, period)
 
 
@@ -97,8 +126,8 @@ def anneal(
 ) -> list[AgentRules]:
     """The team with new rules for the learners.
 
-    `credit` is a sparse matrix `[agents + 1, terms]` of the terms that score each agent, and last of
-    those that score all.
+    `credit` is a sparse matrix `[agents + 1, terms]` of the terms that score each agent, and last
+    of those that score all.
     """
     network, tables = problem.network, int(run.stage_tables.max()) + 1
     laid_out: list[AgentRules | Table] = list(team)
@@ -111,15 +140,22 @@ def anneal(
             laid_out[agent] = table
     policy = problem.policy(laid_out)
     agents = np.array([agent for learner in learners for agent in learner.agents])
+    policy.agents[agents, SIGHT] *= not run.settings.is_blind
     lanes = min(problem.lanes, run.episodes)
-    scoring = _credit(network, problem.slots, agents, credit, run.settings.trace, problem.timing.discount)
-    learning, views = _learning(problem, policy, learners, shapes, run, scoring.first_key[-1], lanes)
+    scoring = _credit(
+        network, problem.slots, agents, credit, run.settings.trace, problem.timing.discount
+    )
+    learning, views = _learning(
+        problem, policy, learners, shapes, run, scoring.first_key[-1], lanes
+    )
     for learner, view in zip(learners, views, strict=True):
         view[:] = _first_rules(view.shape, learner.base, run, rng)
     arguments = (run.schedule(), run.episodes // lanes, int(rng.integers(2**63)), stop)
     kernels.anneal(problem.program, policy, problem.batch(lanes), scoring, learning, *arguments)
     result = list(team)
     for learner, view in zip(learners, views, strict=True):
+        if run.settings.is_blind:
+            view[:] = view[:, :1]
         rules = _last_rules(view[run.stage_tables], run.is_stochastic)
         for agent in learner.agents:
             result[agent] = rules
@@ -129,9 +165,13 @@ def anneal(
 def _blank_table(shape: tuple[int, int, int, int], stages: int) -> Table:
     _, sights, memory, choices = shape
     bits, rows = (choices - 1).bit_length(), stages * sights * memory
-    action, following = np.divmod(np.arange(1 << bits, dtype=np.int32).clip(max=choices - 1), memory)
+    action, following = np.divmod(
+        np.arange(1 << bits, dtype=np.int32).clip(max=choices - 1), memory
+    )
     outcome = np.tile(action + (following << NEXT_MEMORY_BIT), rows)
-    return Table(bits, np.full(outcome.size, CERTAIN, np.uint32), outcome, memory, choices // memory)
+    return Table(
+        bits, np.full(outcome.size, CERTAIN, np.uint32), outcome, memory, choices // memory
+    )
 
 
 def _learning(
@@ -154,7 +194,10 @@ def _learning(
         size = sights * memory << bits
         policy.first[list(learner.agents)] = first + size * table_of
         block_of += [len(blocks) + table_of] * len(learner.agents)
-        blocks += [(first + k * size, first + (k + 1) * size, choices, bits, k in run.window) for k in range(tables)]
+        blocks += [
+            (first + k * size, first + (k + 1) * size, choices, bits, k in run.window)
+            for k in range(tables)
+        ]
         own = probability[first : first + tables * size].reshape(tables, sights, memory, -1)
         views.append(own[..., :choices])
     learning = kernels.Learning(
@@ -185,7 +228,9 @@ def _credit(
         key_start.append(len(edges))
         first_key.append(first_key[-1] + keys)
     arrays = (agents, rows.indptr, rows.indices, key_start, np.reshape(edges, (-1, 2)), first_key)
-    return kernels.Credit(*(np.array(own, np.int64) for own in arrays), trace * discount, discount)  # type: ignore[call-arg]
+    return kernels.Credit._make(
+        (*(np.array(own, np.int64) for own in arrays), trace * discount, discount)
+    )
 
 
 def _states_behind(network: Network, term: int) -> list[int]:
@@ -209,7 +254,9 @@ def _first_rules(
     if base is None:
         return rules
     given = base.with_memory(memory).table()[:tables].reshape(shape)
-    blur = np.array([run.blur * (table in run.window) for table in range(tables)]).reshape(-1, 1, 1, 1)
+    blur = np.array([run.blur * (table in run.window) for table in range(tables)]).reshape(
+        -1, 1, 1, 1
+    )
     return blur * rules + (1 - blur) * given
 
 

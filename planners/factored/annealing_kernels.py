@@ -5,19 +5,21 @@ explains. Its utility is close to `(exp(L z) - 1) / L`, for the score `z` in sta
 Each array that is named after the policy's entries has their layout.
 """
 
-from planners.factored.words import COUNT, load, look_up, store
 from typing import NamedTuple
 
 import numpy as np
 
 from decpomdp_envs.sparse import Floats, Ints
 from planners.core.compiling import kernel, subroutine
-from planners.factored.program import BITS, CERTAIN, MEMORY, Array, Batch, Policy, Program
+from planners.factored.program import BITS, CERTAIN, MEMORY, SIGHT, Array, Batch, Policy, Program
 from planners.factored.sampler import NOBODY, mixed, row_of, sample
+from planners.factored.words import COUNT, load, look_up, store
 
 f32 = np.float32
 TEMPERATURE, STEP, NOISE, DECAY, CAUTION = range(5)  # the columns of a schedule
-FIRST_ENTRY, END_ENTRY, BLOCK_CHOICES, BLOCK_BITS, IS_FREE = range(5)  # the columns of `Learning.blocks`
+FIRST_ENTRY, END_ENTRY, BLOCK_CHOICES, BLOCK_BITS, IS_FREE = range(
+    5
+)  # the columns of `Learning.blocks`
 _HIGHEST_SCORE = 3.0
 
 
@@ -68,7 +70,9 @@ def anneal(
             if stop[0]:
                 return
             key, played = mixed(seed, k * batches + b), (k * batches + b) * batch.totals.shape[1]
-            sample(program, policy, batch, key, np.int64(-1), decisions, np.int64(NOBODY), np.int64(0))
+            sample(
+                program, policy, batch, key, np.int64(-1), decisions, np.int64(NOBODY), np.int64(0)
+            )
             # The baselines learn quickly at first, and then average over more episodes.
             rate = f32(0.02 + 10 / (40 + played))
             _score(program, policy, batch, credit, learning, schedule[k, TEMPERATURE], rate)
@@ -88,7 +92,13 @@ def _write_thresholds(policy: Policy, learning: Learning, noise: float) -> None:
 
 @subroutine
 def _score(
-    program: Program, policy: Policy, batch: Batch, credit: Credit, learning: Learning, L: float, rate: float
+    program: Program,
+    policy: Policy,
+    batch: Batch,
+    credit: Credit,
+    learning: Learning,
+    L: float,
+    rate: float,
 ) -> None:
     later, advantage = learning.later[0], learning.later[1]
     common, z = learning.scores[0], learning.scores[1]
@@ -176,7 +186,14 @@ def _to_utilities(z: Array, spread: float, L: float) -> None:
 
 @subroutine
 def _gather(
-    program: Program, policy: Policy, batch: Batch, i: int, t: int, utility: Array, weight: float, sums: Floats
+    program: Program,
+    policy: Policy,
+    batch: Batch,
+    i: int,
+    t: int,
+    utility: Array,
+    weight: float,
+    sums: Floats,
 ) -> None:
     """Add each episode's utility to the entry of the choice that agent `i` made."""
     agents, values, entries = policy.agents.shape[0], batch.values, batch.work
@@ -184,7 +201,7 @@ def _gather(
     seen, apart = (t * program.width + program.first_observation + i) * L, agents * L
     following = seen + apart + program.width * L
     for e in range(0, L, COUNT):
-        row = load(values, seen + e) * Z + load(values, seen + apart + e)
+        row = load(values, seen + e) * policy.agents[i, SIGHT] + load(values, seen + apart + e)
         choice = load(values, seen + 2 * apart + e) * Z + load(values, following + e)
         store(entries, e, row * width + choice + policy.first[i, t])
     for e in range(entries.size):

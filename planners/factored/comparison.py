@@ -46,7 +46,13 @@ def returns(
 
 
 def differences(
-    stop: Ints, problem: Problem, new: Team, old: Team, episodes: int, seed: int, labels: Ints | None = None
+    stop: Ints,
+    problem: Problem,
+    new: Team,
+    old: Team,
+    episodes: int,
+    seed: int,
+    labels: Ints | None = None,
 ) -> Floats:
     """`[label, episode]`, how much more `new` earns than `old`. What may be rounding is 0."""
     after, before = (returns(stop, problem, team, episodes, seed, labels) for team in (new, old))
@@ -62,19 +68,27 @@ class Marginals(NamedTuple):
     def of_slot(self, slot: int) -> Floats:
         """`[decisions, values]`. A slot past the width belongs to the next stage."""
         later, own = divmod(slot, self.first.size - 1)
-        return self.frequency[later : len(self.frequency) - 1 + later, self.first[own] : self.first[own + 1]]
+        return self.frequency[
+            later : len(self.frequency) - 1 + later, self.first[own] : self.first[own + 1]
+        ]
 
 
 def marginals(stop: Ints, problem: Problem, team: Team, episodes: int, seed: int) -> Marginals:
     """Run the team, and count what it brings about."""
     sizes = np.full(problem.width, max(rules.memory for rules in team))
-    sizes[problem.slots[problem.slots < problem.width]] = np.array(problem.network.sizes)[: problem.slots.size][problem.slots < problem.width]
+    sizes[problem.slots[problem.slots < problem.width]] = np.array(problem.network.sizes)[
+        : problem.slots.size
+    ][problem.slots < problem.width]
     first, decisions = np.concatenate(([0], np.cumsum(sizes))), problem.timing.decisions
-    counts, policy, batch = np.zeros((decisions + 1, first[-1]), np.int64), problem.policy(team), problem.batch()
+    counts, policy, batch = (
+        np.zeros((decisions + 1, first[-1]), np.int64),
+        problem.policy(team),
+        problem.batch(),
+    )
     keys = np.random.default_rng(seed).integers(2**63, size=episodes // problem.lanes).tolist()
     for key in keys:
         sampler.sample(problem.program, policy, batch, key, -1, decisions, sampler.NOBODY, 0)
         sampler.count_values(batch.values, first[:-1], counts)
         if stop[0]:
             break
-    return Marginals(first, counts.astype(np.float32) / episodes)  # type: ignore[arg-type]
+    return Marginals(first, counts.astype(np.float32) / episodes)

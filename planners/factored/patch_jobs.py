@@ -1,28 +1,28 @@
 """Which kind of patch to try next, and on how many agents. Kinds that have paid get more work."""
 
-from decpomdp_envs.model.factored.network import Network
-from decpomdp_envs.sparse import Ints
-from planners.factored.subteams import SubTeam
-from planners.factored.settings import Tuner
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from planners.core.task import Task, checked_groups
+from decpomdp_envs.model.factored.network import Network
+from decpomdp_envs.sparse import Ints
+from planners.core.task import Task
 from planners.factored import patches, subteams
 from planners.factored.patches import Patch, Proposal
 from planners.factored.plans import Plan
 from planners.factored.program import Problem
 from planners.factored.regions import Cutter
-from planners.factored.structure import NEAREST, Structure
+from planners.factored.settings import Tuner
+from planners.factored.structure import Structure
+from planners.factored.subteams import SubTeam
 
 _SIZES: dict[Callable[..., Proposal], tuple[int, ...]] = {
-    patches.solved: (2, 2, 3, 1, 2, 4, 3, 5, 2, 6),
+    patches.solved: (2, 3, 4, 2, 5, 1, 3, 4, 2, 6),
     patches.polished: (3, 5, 8),
     patches.annealed: (2, 3, 4, 5, 6, 8, 12),
 }
-_LEAST_SHARES = (0.1, 0.08, 0.3)
+_LEAST_SHARES = (0.08, 0.08, 0.34)
 _MARGIN = 7  # agents round a group, at least, whose rules are played in its region
 _TILE_REACH, _LARGEST_TILE = 9, 4  # agents
 
@@ -38,7 +38,14 @@ class Job(NamedTuple):
 class PatchJobs:
     """Makes the jobs of one search."""
 
-    def __init__(self, problem: Problem, structure: Structure, task: Task, tuner: Tuner, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        structure: Structure,
+        task: Task,
+        tuner: Tuner,
+        rng: np.random.Generator,
+    ) -> None:
         self._problem, self._structure, self._task, self._rng = problem, structure, task, rng
         self._cutter, self._tuner = Cutter(problem, structure), tuner
         self._kinds = list(_SIZES)[: 1 if task.shared else None]
@@ -54,7 +61,9 @@ class PatchJobs:
         group = nearest[: sizes[self._made[function] % len(sizes)]]
         self._made[function] += 1
         around = np.unique(structure.neighbours[group].indices).size
-        region = self._cutter.region(nearest[: max(len(group) + _MARGIN, around + 2)], plan.marginals, 0.05, True)
+        region = self._cutter.region(
+            nearest[: max(len(group) + _MARGIN, around + 2)], plan.marginals, 0.05, True
+        )
         work *= subteams.WORK if function is patches.solved else 1
         self._spent[self._kinds.index(function)] += work
         patch = Patch(
@@ -68,16 +77,25 @@ class PatchJobs:
         if function is patches.annealed:
             settings = self._tuner.draw()
             credit = structure.credit(settings.reach)
-            return Job(function, (patch, settings, credit[[*region.agents, -1]][:, region.terms]), group)
+            return Job(
+                function, (patch, settings, credit[[*region.agents, -1]][:, region.terms]), group
+            )
         if function is patches.polished:
             return Job(function, (patch,), group)
         networks = self._networks(group, plan)
-        return Job(function, (patch, SubTeam(networks, patch.most_memory, self._groups_within(group))), group)
+        return Job(
+            function,
+            (patch, SubTeam(networks, patch.most_memory, self._groups_within(group))),
+            group,
+        )
 
     def tile(self, classes: Ints, plan: Plan) -> tuple[SubTeam, list[int]] | None:
         """A typical sub-team with one agent of each class nearby, wrapped round on itself."""
         nearest = self._structure.nearest[self._rng.integers(classes.size), :_TILE_REACH].tolist()
-        group = sorted({classes[agent]: agent for agent in reversed(nearest) if agent >= 0}.values(), key=nearest.index)
+        group = sorted(
+            {classes[agent]: agent for agent in reversed(nearest) if agent >= 0}.values(),
+            key=nearest.index,
+        )
         if not 1 < len(group) <= _LARGEST_TILE:
             return None
         return SubTeam(self._networks(group, plan, classes), self._most_memory(group)), group
@@ -87,7 +105,10 @@ class PatchJobs:
         assert plan.marginals is not None
         clocks = (True, False) if self._problem.timing.loop_to is None else (False,)
         share = subteams.LEAST_SHARE
-        return [self._cutter.region(group, plan.marginals, share, own, classes).network for own in clocks]
+        return [
+            self._cutter.region(group, plan.marginals, share, own, classes).network
+            for own in clocks
+        ]
 
     def _most_memory(self, group: list[int]) -> list[int | None]:
         return [None if self._task.memory is None else self._task.memory[agent] for agent in group]
@@ -98,13 +119,17 @@ class PatchJobs:
         if job.function is patches.annealed and proposal.gain.exceeds(3):
             self._tuner.note_gain(job.arguments[1])
         self._spent[kind] += proposal.work - job.arguments[0].work
-        self._recent_gain[kind] = 0.9 * self._recent_gain[kind] + proposal.gain.mean * proposal.gain.exceeds(2)
+        self._recent_gain[kind] = 0.9 * self._recent_gain[
+            kind
+        ] + proposal.gain.mean * proposal.gain.exceeds(2)
         self._recent_work[kind] = 0.9 * self._recent_work[kind] + proposal.work
 
     def _kind(self) -> Callable[..., Proposal]:
         rates = self._recent_gain / (self._recent_work + 1)
         least = np.array(_LEAST_SHARES[: rates.size])
-        shares = least + (1 - least.sum()) * (rates / rates.sum() if rates.any() else least / least.sum())
+        shares = least + (1 - least.sum()) * (
+            rates / rates.sum() if rates.any() else least / least.sum()
+        )
         self._spent *= 0.97  # so that the shares follow what has paid lately
         return self._kinds[int(np.argmin(self._spent / shares))]
 

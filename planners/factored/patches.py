@@ -1,28 +1,17 @@
 """The jobs that plan a few neighbours afresh in their region, while the rest keep their rules."""
 
-from planners.factored.settings import Settings
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from decpomdp_envs import InputError
-from decpomdp_envs.accessors import flat_model, rules_of
-from decpomdp_envs.controllers.agent_rules import AgentRules
-from decpomdp_envs.model.factored.flattening import estimated_entries
-from decpomdp_envs.model.factored.network import Network
 from decpomdp_envs.sparse import Ints
-from planners.core.monitor import Monitor
-from planners.core.task import Task
 from planners.factored import annealing, comparison, subteams
 from planners.factored.comparison import Gain, Team
 from planners.factored.polishing import polish
 from planners.factored.program import Problem
-from planners.factored.timing import Timing
-from planners.objectives.expected_return import ExactReturn
-from planners.tabular.search import planner as tabular
-from planners.tabular.search import sharing
+from planners.factored.settings import Settings
 
 _LEAST_WORK = 2e6  # of any job, for setting it up
 
@@ -54,14 +43,23 @@ def polished(stop: Ints, patch: Patch) -> Proposal:
 def annealed(stop: Ints, patch: Patch, settings: Settings, credit: Any) -> Proposal:
     """Anneal from random rules, from the present ones, or from those of a neighbour."""
     rng, problem, team = np.random.default_rng(patch.seed), patch.problem, patch.team
-    memory, origin, model = settings.memory, rng.random(), team[rng.integers(len(team))]
-    learners = []
+    memory, origin, model = settings.memory, rng.random(), team[int(rng.integers(len(team)))]
+    memory, learners = 1 if settings.is_blind and origin < 0.45 else memory, []
     for agent, most in enumerate(patch.most_memory):
         own, room = team[agent], most or math.inf
-        fits = (model.actions, model.observations) == (own.actions, own.observations) and model.memory <= room
+        fits = (model.actions, model.observations) == (
+            own.actions,
+            own.observations,
+        ) and model.memory <= room
         base = None if origin < 0.35 else model if origin < 0.45 and fits else own
-        learners.append(annealing.Learner([agent], int(max(min(memory, room), base.memory if base else 1)), base))
-    run = annealing.Run.drawn(settings, problem, 0.6 * patch.work, settings.episodes, origin >= 0.45, rng)
+        learners.append(
+            annealing.Learner(
+                [agent], int(max(min(memory, room), base.memory if base else 1)), base
+            )
+        )
+    run = annealing.Run.drawn(
+        settings, problem, 0.6 * patch.work, settings.episodes, origin >= 0.45, rng
+    )
     team = annealing.anneal(stop, problem, team, learners, credit, run, rng)
     return _finished(stop, patch, team, run.work(problem), rng)
 
@@ -71,12 +69,17 @@ def solved(stop: Ints, patch: Patch, subteam: subteams.SubTeam) -> Proposal:
     rng = np.random.default_rng(patch.seed)
     if (rules := subteams.plan(stop, subteam, patch.problem.timing, patch.work, rng)) is None:
         return Proposal(patch.team[: patch.size], Gain(0.0, 0.0), 5 * _LEAST_WORK)
-    team, smaller = [*rules, *patch.team[patch.size :]], patch._replace(work=patch.work / subteams.WORK)
+    team, smaller = (
+        [*rules, *patch.team[patch.size :]],
+        patch._replace(work=patch.work / subteams.WORK),
+    )
     finish = _judged if subteam.shared or len(team) == patch.size else _finished
     return finish(stop, smaller, team, patch.work, rng)
 
 
-def _finished(stop: Ints, patch: Patch, team: Team, spent: float, rng: np.random.Generator) -> Proposal:
+def _finished(
+    stop: Ints, patch: Patch, team: Team, spent: float, rng: np.random.Generator
+) -> Proposal:
     for _ in range(2):
         before = team
         team, work = polish(stop, patch.problem, team, range(patch.size), 0.2 * patch.work, rng)
@@ -86,12 +89,19 @@ def _finished(stop: Ints, patch: Patch, team: Team, spent: float, rng: np.random
     return _judged(stop, patch, team, spent, rng)
 
 
-def _judged(stop: Ints, patch: Patch, team: Team, spent: float, rng: np.random.Generator) -> Proposal:
+def _judged(
+    stop: Ints, patch: Patch, team: Team, spent: float, rng: np.random.Generator
+) -> Proposal:
     """Compare on fresh episodes, and on more of them while the call is close."""
     problem, found, gain = patch.problem, np.zeros(0), Gain(0.0, 0.0)
     for share in (0.02, 0.06, 0.2) if list(team) != list(patch.team) else ():
-        episodes, seed = comparison.episodes_for(problem, share * patch.work), int(rng.integers(2**63))
-        found = np.append(found, comparison.differences(stop, problem, team, patch.team, episodes, seed))
+        episodes, seed = (
+            comparison.episodes_for(problem, share * patch.work),
+            int(rng.integers(2**63)),
+        )
+        found = np.append(
+            found, comparison.differences(stop, problem, team, patch.team, episodes, seed)
+        )
         gain = Gain.of(found)
         if gain.exceeds(4) or not gain.exceeds(-0.3):
             break

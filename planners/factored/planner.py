@@ -1,17 +1,15 @@
 """The search on a large factored model.
 
 It goes in rounds. A round of restarts anneals the whole team, tied in several patterns. A round of
-patches plans a few groups of neighbours afresh, and keeps the changes that paired episodes of the whole
-team bear out. The best restarts get some rounds of patches before they are dropped, since a plan with
-one convention throughout may begin lower and end higher.
+patches plans a few groups of neighbours afresh, and keeps the changes that paired episodes of the
+whole team bear out. The best restarts get some rounds of patches before they are dropped, since a
+plan with one convention throughout may begin lower and end higher.
 """
 
 import itertools
-from decpomdp_envs.sparse import Ints
-from planners.factored.settings import Tuner
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -19,7 +17,9 @@ import numpy as np
 
 from decpomdp_envs import FactoredDecPOMDP
 from decpomdp_envs.accessors import network_of, rules_of
+from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.seeding import Stream, generator
+from decpomdp_envs.sparse import Ints
 from planners.core.monitor import Monitor
 from planners.core.task import Task
 from planners.core.workers import Workers
@@ -28,6 +28,7 @@ from planners.factored.comparison import Gain, Team
 from planners.factored.patch_jobs import PatchJobs
 from planners.factored.plans import Change, Neighbourhoods, Plan, RulePool
 from planners.factored.program import Problem, rules_from
+from planners.factored.settings import Tuner
 from planners.factored.structure import Structure, numbered
 from planners.factored.timing import Timing
 
@@ -77,7 +78,7 @@ class _Search:
         self._tries: Counter[int] = Counter()
         self._most_changes = problem.network.num_agents
         self._tuner = Tuner(self._rng)
-        self._best_tied: tuple[float, Team, Ints] | None = None  # with its classes
+        self._best_tied: tuple[float, list[AgentRules], Ints] | None = None  # with its classes
         self._restart_share = _RESTART_SHARES[1]
         self._tile_periods = itertools.cycle(restarts.TILE_PERIODS)
         self._jobs = 0
@@ -109,7 +110,11 @@ class _Search:
     def finish(self) -> None:
         """Publish the best plan. Runs that were cut short count only if there is nothing else."""
         if self._best.value == -math.inf:
-            found = [own for own in self._workers.unfinished_results() if isinstance(own, restarts.Candidate)]
+            found = [
+                own
+                for own in self._workers.unfinished_results()
+                if isinstance(own, restarts.Candidate)
+            ]
             if found and self._task.initial is None:
                 self._best.team = self._pool.stored(max(found, key=lambda own: own.value.mean).team)
         self._workers.halt()
@@ -119,8 +124,13 @@ class _Search:
         initial, timing, model = self._task.initial, self._problem.timing, self._task.given_model
         if initial is not None:
             return timing.fitted(initial, rules_of(initial))
-        sizes = [(len(seen) + 1, len(own)) for seen, own in zip(model.observations, model.actions, strict=True)]
-        blank = {own: rules_from(np.zeros((timing.stages, own[0], 1), int), own[1]) for own in set(sizes)}
+        sizes = [
+            (len(seen) + 1, len(own))
+            for seen, own in zip(model.observations, model.actions, strict=True)
+        ]
+        blank = {
+            own: rules_from(np.zeros((timing.stages, own[0], 1), int), own[1]) for own in set(sizes)
+        }
         return [blank[own] for own in sizes]
 
     def _is_over(self) -> bool:
@@ -129,15 +139,22 @@ class _Search:
         enough *= min(1.0, 0.2 + self._problem.draws / 400)
         if self._monitor.time_limit is not None:
             return idle >= _LONGER_WITH_A_LIMIT * enough
-        return idle >= enough or (self._work >= _MOST_WORK and self._restart_work < 0.5 * self._work)
+        return idle >= enough or (
+            self._work >= _MOST_WORK and self._restart_work < 0.5 * self._work
+        )
 
     def _restart_round(self) -> None:
         """Plan the whole team a few times, and keep the best untied result and the best tied one."""
         before, is_first, best = self._work, self._restart_work == 0, self._best.team
         jobs: list[restarts.Restart | restarts.Tiling] = [] if is_first else self._tilings()
-        jobs += [self._restart(ties if is_first else "any") for ties in restarts.FIRST_TIES[len(jobs) * 3 :]]
+        jobs += [
+            self._restart(ties if is_first else "any")
+            for ties in restarts.FIRST_TIES[len(jobs) * 3 :]
+        ]
         for job in jobs:
-            function = restarts.tile_team if isinstance(job, restarts.Tiling) else restarts.anneal_team
+            function = (
+                restarts.tile_team if isinstance(job, restarts.Tiling) else restarts.anneal_team
+            )
             self._submit(function, job, self._test_seed)
         self._publish()
         found: dict[bool, Plan] = {}
@@ -169,7 +186,11 @@ class _Search:
         self._observe(self._best)
         if (tile := self._patch_jobs.tile(classes, self._best)) is None:
             return []
-        return [restarts.Tiling(self._best.team, classes, *tile, subteams.WORK * self._job_work(), self._seed())]
+        return [
+            restarts.Tiling(
+                self._best.team, classes, *tile, subteams.WORK * self._job_work(), self._seed()
+            )
+        ]
 
     def _job_work(self) -> float:
         """Jobs grow as the search goes on."""
@@ -186,11 +207,25 @@ class _Search:
             settings = settings._replace(reach=max(settings.reach, int(rng.integers(3))))
         elif is_warm:
             classes = np.arange(len(team))
-        elif self._best_tied is not None and origin < 0.45 and self._is_near_the_best(self._best_tied[0]):
+        elif (
+            self._best_tied is not None
+            and origin < 0.45
+            and self._is_near_the_best(self._best_tied[0])
+        ):
             (_, team, classes), is_warm = self._best_tied, True
         is_stochastic = bool(task.shared) and rng.random() < 0.7
         credit = self._structure.credit(settings.reach)
-        return restarts.Restart(team, classes, self._most_memory, settings, is_warm, is_stochastic, credit, self._job_work(), self._seed())
+        return restarts.Restart(
+            team,
+            classes,
+            self._most_memory,
+            settings,
+            is_warm,
+            is_stochastic,
+            credit,
+            self._job_work(),
+            self._seed(),
+        )
 
     def _is_near_the_best(self, value: float) -> bool:
         return self._best.value - value < 0.5 * (self._best.value - self._tuner.median_value)
@@ -264,16 +299,28 @@ class _Search:
         kept = plans.worth_keeping(changes, differences)
         # Changes that each gain may lose together, as when all crowd onto one free resource.
         is_sound = Gain.of(differences.sum(axis=0)).exceeds(-3)
-        self._most_changes = min(2 * self._most_changes, len(plan.team)) if kept or is_sound else max(len(changes) // 2, 1)
+        self._most_changes = (
+            min(2 * self._most_changes, len(plan.team))
+            if kept or is_sound
+            else max(len(changes) // 2, 1)
+        )
         if kept:
             gain = Gain.of(differences[kept].sum(axis=0))
             plan.team, plan.marginals = plans.changed(plan.team, [changes[k] for k in kept]), None
-            plan.value, plan.idle, plan.last_gain = plan.value + gain.mean, 0, plan.last_gain + gain.mean
+            plan.value, plan.idle, plan.last_gain = (
+                plan.value + gain.mean,
+                0,
+                plan.last_gain + gain.mean,
+            )
             if plan is self._best:
                 self._note_gain(gain)
         counts, sources = Counter(own.source for own in changes), {changes[k].source for k in kept}
         originals = {own.source: own for own in reversed(changes)}
-        return [own for source, own in sorted(originals.items()) if counts[source] > 1 and source not in sources]
+        return [
+            own
+            for source, own in sorted(originals.items())
+            if counts[source] > 1 and source not in sources
+        ]
 
     def _shared_round(self) -> None:
         """Plan sub-teams with tables, and give each plan to all who share with its agents."""
@@ -281,8 +328,13 @@ class _Search:
         for group, _, proposal in self._proposals(self._best, neighbourhoods):
             if proposal.rules != [self._best.team[agent] for agent in group]:
                 leaders = self._task.leaders
-                new = {leaders[agent]: own for agent, own in zip(group, proposal.rules, strict=True)}
-                team = [new.get(leader, own) for leader, own in zip(leaders, self._best.team, strict=True)]
+                new = {
+                    leaders[agent]: own for agent, own in zip(group, proposal.rules, strict=True)
+                }
+                team = [
+                    new.get(leader, own)
+                    for leader, own in zip(leaders, self._best.team, strict=True)
+                ]
                 self._challenge(Plan(self._pool.stored(team), 0.0))
 
     def _differences(self, new: Team, old: Team, labels: Any) -> Any:
@@ -301,7 +353,10 @@ class _Search:
         """Scoring a controller is costly, so a plan that keeps gaining is published at intervals."""
         team, interval = self._best.team, min(_PUBLISHING_WORK, self._work / 2)
         self._monitor.settings.update(flatten=False, search_jobs=self._jobs, draws=self._work)
-        if team is self._published or not (is_last or (self._best.value > -math.inf and self._work >= self._published_at + interval)):
+        if team is self._published or not (
+            is_last
+            or (self._best.value > -math.inf and self._work >= self._published_at + interval)
+        ):
             return
         self._published, self._published_at = team, self._work
         timing = self._problem.timing

@@ -1,6 +1,5 @@
 """A whole team's rules while the search works on them, and which changes go in together."""
 
-from planners.factored.patches import Proposal
 import dataclasses
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -11,6 +10,7 @@ import numpy as np
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.sparse import Floats, Ints
 from planners.factored.comparison import Gain, Marginals, Team
+from planners.factored.patches import Proposal
 from planners.factored.structure import Hashes, Structure, hashed
 
 _SEEN_FROM_A_CENTRE = 9  # agents whose places and rules tell one neighbourhood from another
@@ -80,7 +80,8 @@ class Neighbourhoods:
     """Tells agents apart by the model and the rules round them.
 
     In a large, regular team most neighbourhoods are alike. Each kind is then planned once, what is
-    found is copied, and the few that differ, such as the ends of a row, get as much work as the rest.
+    found is copied, and the few that differ, such as the ends of a row, get as much work as the
+    rest.
     """
 
     def __init__(self, structure: Structure, rule_numbers: Ints) -> None:
@@ -112,20 +113,26 @@ class Neighbourhoods:
         if is_loose:
             rules, colours = self._rules[nearest[:, :size]], self._structure.colours
             others = np.flatnonzero((rules == rules[centre]).all(axis=1) & ~alike)
-            centres = np.append(centres, others[np.argsort(colours[others] != colours[centre], kind="stable")])
+            centres = np.append(
+                centres, others[np.argsort(colours[others] != colours[centre], kind="stable")]
+            )
         return (nearest[own, :size].tolist() for own in centres.tolist() if own != centre)
 
 
 def compatible(
-    structure: Structure, neighbourhoods: Neighbourhoods, team: Team, found: Sequence[Found], pool: RulePool
+    structure: Structure,
+    neighbourhoods: Neighbourhoods,
+    team: Team,
+    found: Sequence[Found],
+    pool: RulePool,
 ) -> list[Change]:
     """The proposals that do not touch a better one, best first, and then their copies."""
     taken, touched = np.zeros((2, len(team)), bool)
-    changes, copies, links = [], [], structure.neighbours
+    changes, copies, links = list[Change](), list[Change](), structure.neighbours
     for source, (group, is_tabular, proposal) in enumerate(found):
         rules = pool.stored(proposal.rules)
         places = [k for k, agent in enumerate(group) if rules[k] is not team[agent]]
-        new, claimed = [rules[k] for k in places], []
+        new, claimed = [rules[k] for k in places], list[int]()
         for own in [group, *neighbourhoods.copies(group, is_tabular)]:
             agents = [own[k] for k in places]
             if not touched[agents].any() and not taken[own].any():
@@ -160,11 +167,14 @@ def term_labels(structure: Structure, changes: Sequence[Change]) -> Ints:
 def worth_keeping(changes: Sequence[Change], differences: Floats) -> list[int]:
     """The changes that the whole team's paired episodes do not speak against.
 
-    `differences` has a row for each label of `term_labels`. What is far from every change is shared.
+    `differences` has a row for each label of `term_labels`. What is far from every change is
+    shared.
     """
     own = differences[: len(changes)] + differences[len(changes) :].sum(axis=0) / len(changes)
     sources = np.array([change.source for change in changes])
-    pooled = {source: Gain.of(own[sources == source].sum(axis=0)) for source in set(sources.tolist())}
+    pooled = {
+        source: Gain.of(own[sources == source].sum(axis=0)) for source in set(sources.tolist())
+    }
     gains = map(Gain.of, own)
     return [
         number

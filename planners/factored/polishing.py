@@ -1,8 +1,8 @@
 """Policy iteration on paired episodes, one agent and one stage at a time.
 
 Each episode is played again from a decision, with another choice and the same luck. The difference
-is all due to that choice, so far fewer episodes settle a close call than in annealing, and it counts
-every term of the reward.
+is all due to that choice, so far fewer episodes settle a close call than in annealing, and it
+counts every term of the reward.
 """
 
 from collections.abc import Sequence
@@ -14,8 +14,8 @@ from decpomdp_envs.sparse import Floats, Ints
 from planners.core.compiling import kernel, subroutine
 from planners.factored.program import (
     ACTIONS,
-    NEXT_MEMORY_BIT,
     MEMORY,
+    NEXT_MEMORY_BIT,
     Array,
     Batch,
     Policy,
@@ -55,13 +55,19 @@ def polish(
     a_batch = (windows * (counts[turns[:, 0]] - 1)).sum() * problem.draws_a_decision
     # Most turns are settled by their first few batches.
     affordable = 3 * work / max(a_batch * problem.lanes, 1)
-    batches = int(np.clip(affordable, 2, np.clip(_MOST_BYTES / problem.episode_bytes / problem.lanes, 2, 64)))
+    batches = int(
+        np.clip(affordable, 2, np.clip(_MOST_BYTES / problem.episode_bytes / problem.lanes, 2, 64))
+    )
     batch = problem.batch()
-    played = tuple(np.zeros((batches, *own.shape), own.dtype) for own in (batch.values, batch.totals))
+    played = tuple(
+        np.zeros((batches, *own.shape), own.dtype) for own in (batch.values, batch.totals)
+    )
     rows = max(own[0].size for own in choices.values())
     sums = np.zeros((rows, counts[list(agents)].max(), 3))
     seed = int(rng.integers(2**63))
-    decisions = _improve(problem.program, policy, batch, *played, turns, sums, timing.discount, seed, stop)
+    decisions = _improve(
+        problem.program, policy, batch, *played, turns, sums, timing.discount, seed, stop
+    )
     for agent, own in choices.items():
         improved = policy.outcome[policy.first[agent, 0] :][: own.size].reshape(own.shape)
         following, action = np.divmod(improved, 1 << NEXT_MEMORY_BIT)
@@ -122,7 +128,15 @@ def _copy_rows(source: Array, target: Array, first: int, end: int) -> None:
 
 @subroutine
 def _add_differences(
-    program: Program, policy: Policy, base: Batch, other: Batch, i: int, first: int, end: int, discount: float, sums: Floats
+    program: Program,
+    policy: Policy,
+    base: Batch,
+    other: Batch,
+    i: int,
+    first: int,
+    end: int,
+    discount: float,
+    sums: Floats,
 ) -> None:
     """Add to `sums[situation]` the count, the sum and the squares of what `other` earns more."""
     gain, weight = other.work.view(np.float32), np.float32(1)
@@ -164,7 +178,7 @@ def _is_settled(sums: Floats, episodes: int) -> bool:
 
 @subroutine
 def _switch(policy: Policy, i: int, t: int, sums: Floats) -> bool:
-    """Take the best of each situation's choices that are likely to gain. Returns whether any was."""
+    """In each row, take the best choice that is likely to gain. Returns whether any was."""
     changed, Z, A = False, policy.agents[i, MEMORY], policy.agents[i, ACTIONS]
     for row in range(sums.shape[0]):
         best, highest = 0, 0.0

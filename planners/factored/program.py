@@ -1,14 +1,13 @@
 """A network and a team's rules as the flat arrays that the sampler reads.
 
-The values of a batch of episodes lie in `values[stage * width + slot, episode]`. A stage's slots hold
-the state variables, the observations, the memories, the actions and the helpers, in that order. So
-a next state or observation is a slot of the next stage, `width` further on.
+The values of a batch of episodes lie in `values[stage * width + slot, episode]`. A stage's slots
+hold the state variables, the observations, the memories, the actions and the helpers, in that
+order. So a next state or observation is a slot of the next stage, `width` further on.
 
 A table's rows all have `2 ** bits` entries. A uniform number picks the first entry whose threshold
 is above it.
 """
 
-from planners.factored import words
 import dataclasses
 from collections.abc import Sequence
 from functools import cached_property
@@ -21,13 +20,14 @@ from decpomdp_envs import limits
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.model.factored.network import Network
 from decpomdp_envs.sparse import Ints, SparseRows, entry_rows
+from planners.factored import words
 from planners.factored.timing import Timing
 
 Array = NDArray[Any]
 
 CERTAIN = 2**31  # a threshold above every uniform number
 SLOT, FIRST, BITS, SIZE, EDGE = range(5)  # the columns of `Program.nodes`
-MEMORY, ACTIONS = 0, 1  # the columns of `Policy.agents`, before BITS and SIZE
+MEMORY, ACTIONS, SIGHT = 0, 1, 4  # the columns of `Policy.agents`, besides BITS and SIZE
 NEXT_MEMORY_BIT = 16  # a rule's outcome is its action, with its next memory from this bit on
 _MOST_LANES, _FEWEST_LANES = 256, words.COUNT
 _BATCH_BYTES = 2**25
@@ -48,9 +48,9 @@ class Program(NamedTuple):
 
 
 class Policy(NamedTuple):
-    """Row `observation * memory size + memory` of a table is an agent's rule at one stage."""
+    """Row `observation * SIGHT + memory` of a table is a rule. SIGHT is the memory size, or 0."""
 
-    agents: Ints  # [agents, 4]
+    agents: Ints  # [agents, 5]
     first: Ints  # [agents, decisions], the first entry of the table that makes each decision
     threshold: Array
     outcome: Array
@@ -79,7 +79,9 @@ class Problem:
         states, agents = np.arange(network.num_states), np.arange(network.num_agents)
         seen, actions = states.size + agents, states.size + 2 * agents.size + agents
         helpers = self.width - len(network.helpers) + np.arange(len(network.helpers))
-        return np.concatenate((states, actions, seen, states + self.width, seen + self.width, helpers))
+        return np.concatenate(
+            (states, actions, seen, states + self.width, seen + self.width, helpers)
+        )
 
     @property
     def width(self) -> int:
@@ -120,14 +122,30 @@ class Problem:
         begun = [*network.states, *network.first_observations]
         numbers = dict.fromkeys(network.table_numbers[v] for v in (*begun, *drawn))
         tables = [padded(SparseRows.of(network.tables[number])) for number in numbers]
-        places = dict(zip(numbers, zip(starts(tables), (own.bits for own in tables), strict=True), strict=True))
-        rewards = [(own - np.median(own)).ravel() / self.reward_scale for own in self._term_tables.values()]
-        first_reward = dict(zip(self._term_tables, np.cumsum([0, *map(len, rewards)]).tolist(), strict=False))
+        places = dict(
+            zip(
+                numbers, zip(starts(tables), (own.bits for own in tables), strict=True), strict=True
+            )
+        )
+        rewards = [
+            (own - np.median(own)).ravel() / self.reward_scale for own in self._term_tables.values()
+        ]
+        first_reward = dict(
+            zip(self._term_tables, np.cumsum([0, *map(len, rewards)]).tolist(), strict=False)
+        )
         nodes, edges, slots = [], list[tuple[int, int]](), self.slots.tolist()
         for v in (*begun, *drawn, *network.terms):
             number, is_term = network.table_numbers[v], v in network.terms
             first, bits = (first_reward[number], 0) if is_term else places[number]
-            nodes.append((0 if is_term else slots[v], first, bits, len(network.tables[number]) << bits, len(edges)))
+            nodes.append(
+                (
+                    0 if is_term else slots[v],
+                    first,
+                    bits,
+                    len(network.tables[number]) << bits,
+                    len(edges),
+                )
+            )
             parents = zip(network.nodes[v].parents, network.strides[v], strict=True)
             edges += [(slots[parent], stride << bits) for parent, stride in parents]
         return Program(
@@ -159,7 +177,10 @@ class Problem:
         firsts, own = zip(*(placed[id(rules)] for rules in team), strict=True)
         a_stage = np.array([table.outcome.size // self.timing.stages for table in own])
         first = np.c_[list(firsts)] + a_stage[:, None] * self.timing.stage_of
-        sizes = [(table.memory, table.actions, table.bits, size) for table, size in zip(own, a_stage, strict=True)]
+        sizes = [
+            (table.memory, table.actions, table.bits, size, table.memory)
+            for table, size in zip(own, a_stage, strict=True)
+        ]
         return Policy(np.array(sizes, np.int64), first, *joined(tables))
 
     def require_room(self, jobs: int) -> None:

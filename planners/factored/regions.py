@@ -37,7 +37,9 @@ class Cutter:
         self.problem = problem
         self._by_agent = structure.ownership.T.tocsr()
         self.is_unowned = np.diff(structure.ownership.indptr) == 0
-        self._common_terms = [v for v in problem.network.terms if self.is_unowned[v]][:_MOST_UNOWNED]
+        self._common_terms = [v for v in problem.network.terms if self.is_unowned[v]][
+            :_MOST_UNOWNED
+        ]
 
     def region(
         self,
@@ -81,24 +83,40 @@ def _roles(network: Network, classes: Ints) -> list[int]:
         for v in network.order:
             is_known = v in network.next_states and before[v - shift]
             if not is_known:
-                roles[v] = hash((numbers[v], *(roles[parent] for parent in network.nodes[v].parents)))
+                roles[v] = hash(
+                    (numbers[v], *(roles[parent] for parent in network.nodes[v].parents))
+                )
     return roles
 
 
 class _Cut:
-    """Collects one region's nodes. They keep their old numbers until the end; new ones are negative."""
+    """Collects one region's nodes. They keep their old numbers, and new ones are negative."""
 
     def __init__(
-        self, cutter: Cutter, agents: Sequence[int], states: list[int], terms: list[int], twins: dict[int, int], marginals: Marginals, has_clock: bool
+        self,
+        cutter: Cutter,
+        agents: Sequence[int],
+        states: list[int],
+        terms: list[int],
+        twins: dict[int, int],
+        marginals: Marginals,
+        has_clock: bool,
     ) -> None:
         self._cutter, self._whole, self._marginals = cutter, cutter.problem.network, marginals
         whole, timing = self._whole, cutter.problem.timing
         self._shift, self._states, self._terms = whole.next_states.start, list(states), terms
-        self._agents = [[own[i] for i in agents] for own in (whole.actions, whole.first_observations, whole.observations)]
+        self._agents = [
+            [own[i] for i in agents]
+            for own in (whole.actions, whole.first_observations, whole.observations)
+        ]
         ticks = np.minimum(timing.stage_of, _LONGEST_CLOCK - 1) * has_clock
-        weights = (ticks == np.arange(ticks.max() + 1)[:, None]) * (timing.discount ** np.arange(ticks.size) + 1e-12)
+        weights = (ticks == np.arange(ticks.max() + 1)[:, None]) * (
+            timing.discount ** np.arange(ticks.size) + 1e-12
+        )
         self._averaging = weights / weights.sum(axis=1, keepdims=True)
-        self._last_tick = min(timing.loop_to if timing.loop_to is not None else ticks.max(), ticks.max())
+        self._last_tick = min(
+            timing.loop_to if timing.loop_to is not None else ticks.max(), ticks.max()
+        )
         self._nodes: dict[int, Node] = {}
         self._twins = twins
         self._inside = {*self._agents[0], *states, *(v + self._shift for v in states)}
@@ -108,10 +126,15 @@ class _Cut:
         whole, outside = self._whole, self._collect()
         for v in outside:
             # A variable that is read before and after a step must keep its value between the two.
-            is_kept = v in whole.states and (v + self._shift in outside or v in self._read_at_first())
+            is_kept = v in whole.states and (
+                v + self._shift in outside or v in self._read_at_first()
+            )
             if is_kept:
                 self._states.append(v)
-                self._nodes[v], self._nodes[v + self._shift] = whole.nodes[v], self._stand_in(v + self._shift)
+                self._nodes[v], self._nodes[v + self._shift] = (
+                    whole.nodes[v],
+                    self._stand_in(v + self._shift),
+                )
             elif v not in self._nodes:
                 self._nodes[v] = self._stand_in(v)
         states, following = list(self._states), [v + self._shift for v in self._states]
@@ -122,7 +145,10 @@ class _Cut:
         placed = [*states, *actions, *firsts, *following, *seen]
         helpers = sorted(self._nodes.keys() - {*placed, *self._terms})
         order = {v: k for k, v in enumerate([*placed, *helpers, *self._terms])}
-        nodes = (self._nodes[v]._replace(parents=tuple(order[own] for own in self._nodes[v].parents)) for v in order)
+        nodes = (
+            self._nodes[v]._replace(parents=tuple(order[own] for own in self._nodes[v].parents))
+            for v in order
+        )
         return Network(tuple(nodes), len(states), len(actions), len(self._terms))
 
     def _read_at_first(self) -> set[int]:
@@ -137,7 +163,11 @@ class _Cut:
             self._nodes[v] = node = self._with_fewer_parents(v)
             for parent in (own for own in node.parents if own >= 0 and own not in wanted):
                 state = parent - self._shift if parent in whole.next_states else parent
-                if state in whole.states and self._cutter.is_unowned[state] and unowned < _MOST_UNOWNED:
+                if (
+                    state in whole.states
+                    and self._cutter.is_unowned[state]
+                    and unowned < _MOST_UNOWNED
+                ):
                     self._states.append(state)
                     found, unowned = [state, state + self._shift], unowned + 1
                 elif parent in whole.helpers and self._depends(parent):
@@ -158,7 +188,9 @@ class _Cut:
                 waiting += unknown
             else:
                 is_variable = own in whole.states or own in whole.next_states
-                is_inside = self._twins.get(own, own) in self._inside or (is_variable and self._cutter.is_unowned[own])
+                is_inside = self._twins.get(own, own) in self._inside or (
+                    is_variable and self._cutter.is_unowned[own]
+                )
                 known[waiting.pop()] = is_inside or any(known[parent] for parent in parents)
         return known[v]
 
@@ -171,7 +203,10 @@ class _Cut:
         mean = variance = np.zeros((len(self._averaging), 1))
         for frequency in map(self._frequency, outside):
             values = np.arange(frequency.shape[1])[:, None]
-            mean, variance = mean + frequency @ values, variance + frequency @ values**2 - (frequency @ values) ** 2
+            mean, variance = (
+                mean + frequency @ values,
+                variance + frequency @ values**2 - (frequency @ values) ** 2,
+            )
         totals = np.arange(sum(self._whole.sizes[parent] - 1 for parent in outside) + 1)
         exponent = (totals - mean) ** 2 / (2 * np.maximum(variance, 0.05))
         table = np.where(exponent < 8, np.exp(-exponent), 0)

@@ -1,10 +1,9 @@
 """The jobs that anneal the whole team at once.
 
-A large team that learns freely settles into patches with different conventions, and loses much where
-they meet. So most runs tie agents together: all alike, or alike in a short repeating pattern.
+A large team that learns freely settles into patches with different conventions, and loses much
+where they meet. So most runs tie agents together: all alike, or alike in a short repeating pattern.
 """
 
-from planners.factored.settings import Settings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ from decpomdp_envs.sparse import Ints
 from planners.factored import annealing, comparison, subteams
 from planners.factored.comparison import Gain, Team
 from planners.factored.program import Problem
+from planners.factored.settings import Settings
 from planners.factored.structure import Structure, numbered
 
 TILE_PERIODS = (2, 3, None, 2, 4, None, 0, None)  # of the later rounds, in turn
@@ -53,6 +53,8 @@ def tied_classes(structure: Structure, period: int | None, rng: np.random.Genera
 def anneal_team(stop: Ints, problem: Problem, restart: Restart, test_seed: int) -> Candidate:
     """One run. All are tested on the episodes of `test_seed`."""
     rng, team, settings = np.random.default_rng(restart.seed), restart.team, restart.settings
+    if settings.is_blind:
+        settings = settings._replace(memory=1)
     order = np.argsort(restart.classes, kind="stable")
     learners = []
     for agents in np.split(order, np.flatnonzero(np.diff(restart.classes[order])) + 1):
@@ -62,7 +64,12 @@ def anneal_team(stop: Ints, problem: Problem, restart: Restart, test_seed: int) 
         learners.append(annealing.Learner(agents.tolist(), memory, base))
     # Agents that learn one table pool their samples, and so need fewer episodes.
     sharers = np.median([len(own.agents) for own in learners])
-    episodes = int(min(settings.episodes * (1 + 3 * restart.is_stochastic), max(8 * settings.episodes / sharers, 32)))
+    episodes = int(
+        min(
+            settings.episodes * (1 + 3 * restart.is_stochastic),
+            max(8 * settings.episodes / sharers, 32),
+        )
+    )
     work = max(restart.work, 130 * min(episodes, 96) * problem.draws)
     run = annealing.Run.drawn(settings, problem, work, episodes, restart.is_warm, rng)
     run = run._replace(is_stochastic=restart.is_stochastic)

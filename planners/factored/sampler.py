@@ -1,21 +1,22 @@
 """The compiled sampler. It draws one node at a time for a whole batch of episodes.
 
-A uniform number is a hash of the batch's key, the decision, the node and the episode. So two policies
-that are run with one key meet the same luck, and no generator is kept. `program` defines the layout.
+A uniform number is a hash of the batch's key, the decision, the node and the episode. So two
+policies that are run with one key meet the same luck, and no generator is kept. `program` defines
+the layout.
 """
 
-from planners.factored.words import COUNT, Words, counting, filled, load, look_up, reaches, store
 import numpy as np
 
 from decpomdp_envs.sparse import Floats, Ints
 from planners.core.compiling import inlined, kernel, subroutine
 from planners.factored.program import (
-    BITS,
     ACTIONS,
-    NEXT_MEMORY_BIT,
+    BITS,
     EDGE,
     FIRST,
     MEMORY,
+    NEXT_MEMORY_BIT,
+    SIGHT,
     SIZE,
     SLOT,
     Array,
@@ -23,6 +24,7 @@ from planners.factored.program import (
     Policy,
     Program,
 )
+from planners.factored.words import COUNT, Words, counting, filled, load, look_up, reaches, store
 
 u64 = np.uint64
 NOBODY = -1
@@ -59,11 +61,20 @@ def returns(
     stop: Ints,
 ) -> None:
     """Add to `out[labels[k], episode]` the discounted return of each term `k`."""
-    decisions, terms, lanes = batch.rewards.shape
+    decisions, _, lanes = batch.rewards.shape
     for b in range(out.shape[1] // lanes):
         if stop[0]:
             return
-        sample(program, policy, batch, mixed(seed, b), np.int64(-1), decisions, np.int64(NOBODY), np.int64(0))
+        sample(
+            program,
+            policy,
+            batch,
+            mixed(seed, b),
+            np.int64(-1),
+            decisions,
+            np.int64(NOBODY),
+            np.int64(0),
+        )
         _add_returns(batch.rewards, discount, labels, out, b * lanes)
 
 
@@ -128,7 +139,9 @@ def _draw_nodes(program: Program, values: Array, t: int, key: int, first: int, e
         begin, stop = nodes[n, EDGE], nodes[n + 1, EDGE]
         for e in range(0, L, COUNT):
             entries = row_of(values, base + e, edges, begin, stop)
-            store(values, out + e, _draw(threshold, outcome, start, size, entries, bits, own_key, e))
+            store(
+                values, out + e, _draw(threshold, outcome, start, size, entries, bits, own_key, e)
+            )
 
 
 @subroutine
@@ -140,10 +153,10 @@ def _choose(
     for i in range(agents):
         seen, own_key = (t * program.width + program.first_observation + i) * L, mixed(key, -2 - i)
         following, start = seen + apart + program.width * L, policy.first[i, t]
-        size = policy.agents[i, SIZE]
+        size, sight = policy.agents[i, SIZE], policy.agents[i, SIGHT]
         Z, A, bits = policy.agents[i, MEMORY], policy.agents[i, ACTIONS], policy.agents[i, BITS]
         for e in range(0, L, COUNT):
-            row = load(values, seen + e) * Z + load(values, seen + apart + e)
+            row = load(values, seen + e) * sight + load(values, seen + apart + e)
             choice = _draw(threshold, outcome, start, size, row * (1 << bits), bits, own_key, e)
             store(values, seen + 2 * apart + e, choice)
             store(values, following + e, choice >> NEXT_MEMORY_BIT)
@@ -182,7 +195,16 @@ def row_of(values: Array, offset: int, edges: Ints, first: int, end: int) -> Wor
 
 
 @inlined
-def _draw(threshold: Array, outcome: Array, start: int, size: int, entries: Words, bits: int, key: int, e: int) -> Words:
+def _draw(
+    threshold: Array,
+    outcome: Array,
+    start: int,
+    size: int,
+    entries: Words,
+    bits: int,
+    key: int,
+    e: int,
+) -> Words:
     """Draw by bisection from the rows that begin at `entries`, in the table at `start`."""
     if bits:
         x = (counting() + e) * 0x9E3779B9 + key
@@ -191,6 +213,8 @@ def _draw(threshold: Array, outcome: Array, start: int, size: int, entries: Word
         uniforms = (x ^ (x >> 15)) >> 1
         for level in range(bits - 1, 0, -1):
             stride = 1 << level
-            entries += reaches(uniforms, look_up(threshold, start, size, entries + (stride - 1))) * stride
+            entries += (
+                reaches(uniforms, look_up(threshold, start, size, entries + (stride - 1))) * stride
+            )
         entries += reaches(uniforms, look_up(threshold, start, size, entries))
     return look_up(outcome, start, size, entries)

@@ -16,14 +16,19 @@ class Settings(NamedTuple):
     step: float  # for a run of 100 iterations
     noise: float  # the share of choices that are made at random
     decay: float  # what one iteration's samples count for in the next
-    caution: float  # 0, 0.5 or 1: the power of a choice's share of samples that scales its advantage
-    trace: float  # what a reward counts for, against the one a decision earlier
+    caution: (
+        float  # 0, 0.5 or 1: the power of a choice's share of samples that scales its advantage
+    )
+    trace: float  # a further discount on later rewards, which trades bias for less noise
     reach: int  # of the terms that score an agent; see `Structure.credit`
     episodes: int  # an iteration
     memory: int
+    is_blind: bool  # the agents ignore what they observe, which leaves far less to learn
     period: int  # after a prefix, stages this far apart learn one table; with 0 none do
     prefix: int
-    ties: int | None  # the period of `Structure.phases` that ties agents, in a run of the whole team
+    ties: (
+        int | None
+    )  # the period of `Structure.phases` that ties agents, in a run of the whole team
 
 
 _CHOICES: dict[str, tuple[Any, ...]] = {
@@ -36,6 +41,7 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     "reach": (0, 0, 0, 1, 1, 2),
     "episodes": (64, 128, 256),
     "memory": (1,) * 12 + (2,) * 6 + (3, 4),  # sampling seldom finds a use for many states
+    "is_blind": (False, False, False, True),
     "period": (0, 0, 0, 0, 0, 1, 2, 2, 3, 4),
     "prefix": (0, 0, 2, 4),
     "ties": (None, None, None, 1, 2, 2, 0, 3, 4),

@@ -25,7 +25,8 @@ class Structure:
     """Closeness comes from a random walk on the network, which follows strong links more often.
 
     Attributes:
-        ownership: Sparse `[nodes, agents]`, the chance that a walk from a node meets that agent first.
+        ownership: Sparse `[nodes, agents]`, the chance that a walk from a node meets that agent
+            first.
         affinity: Sparse `[agents, agents]`, the same from an agent, for its closest few others.
         kinds: For each agent, a number that is equal where they could use the same rules.
         colours: For each agent, a hash that is equal where the model round them is the same.
@@ -34,7 +35,9 @@ class Structure:
     def __init__(self, network: Network) -> None:
         self.network = network
         child, parent, strength, label = _edges(network)
-        self.ownership, self.affinity = _walk(network, child, parent, strength * (1 + 1e-3 * _unit(label)))
+        self.ownership, self.affinity = _walk(
+            network, child, parent, strength * (1 + 1e-3 * _unit(label))
+        )
         spaces = zip(network.actions, network.observations, strict=True)
         self.kinds = numbered((network.sizes[a], network.sizes[y]) for a, y in spaces)
         self.colours = _colours(network, child, parent, label)
@@ -46,7 +49,9 @@ class Structure:
         affinity, agents = self.affinity, self.network.num_agents
         strongest = np.maximum(affinity.max(axis=1).toarray().ravel(), 1e-9)
         lengths = 1 - np.log(affinity.data / strongest[entry_rows(affinity.indptr)])
-        links = list(zip(np.rint(1e9 * lengths).astype(int).tolist(), affinity.indices.tolist(), strict=True))
+        links = list(
+            zip(np.rint(1e9 * lengths).astype(int).tolist(), affinity.indices.tolist(), strict=True)
+        )
         starts, table = affinity.indptr.tolist(), np.full((agents, NEAREST), -1)
         for agent in range(agents):
             found: dict[int, None] = {}
@@ -63,7 +68,7 @@ class Structure:
 
     @cached_property
     def neighbours(self) -> Any:
-        """Sparse `[agents, agents]`, with a 1 for each agent itself and those that it is tied to."""
+        """Sparse `[agents, agents]`, with a 1 for each agent itself and its close neighbours."""
         strong = _near_largest(self.affinity, 0.2)
         return ((strong + strong.T + scipy.sparse.eye_array(strong.shape[0])) > 0).tocsr() * 1.0
 
@@ -71,7 +76,11 @@ class Structure:
     def term_owners(self) -> Ints:
         """For each term, the agent that is closest to it, or -1 if none is close."""
         owned = self.ownership[self.network.terms.start :]
-        return np.where(np.diff(owned.indptr), owned.argmax(axis=1).ravel(), -1) if owned.nnz else np.full(owned.shape[0], -1)
+        return (
+            np.where(np.diff(owned.indptr), owned.argmax(axis=1).ravel(), -1)
+            if owned.nnz
+            else np.full(owned.shape[0], -1)
+        )
 
     def credit(self, reach: int) -> Any:
         """Sparse `[agents + 1, terms]`: the terms that score each agent, and last those for all.
@@ -103,7 +112,9 @@ class Structure:
             return depth % period
         phases, links = np.full(order.size, -1), self.neighbours
         for agent in order.tolist():
-            taken = set(phases[links.indices[links.indptr[agent] : links.indptr[agent + 1]]].tolist())
+            taken = set(
+                phases[links.indices[links.indptr[agent] : links.indptr[agent + 1]]].tolist()
+            )
             phases[agent] = next(phase for phase in range(order.size) if phase not in taken)
         return phases
 
@@ -153,16 +164,29 @@ def _edges(network: Network) -> tuple[Ints, Ints, Floats, Hashes]:
 
     Besides the parents, a variable is linked to its next value, and an agent to its observations.
     """
-    edges, known = [], dict[tuple[Any, ...], Sequence[float]]()
-    spread = np.median([np.ptp(network.nodes[v].table) for v in network.terms] or [1]) or 1
-    largest = max((np.ptp(network.nodes[v].table) for v in network.terms), default=1)
+    edges: list[tuple[int, int, float, int, int]] = []
+    known: dict[tuple[Any, ...], Sequence[float]] = {}
+    ranges = [float(np.ptp(network.nodes[v].table)) for v in network.terms]
+    # A huge penalty must not make every other term's links look weak.
+    ranges = [own for own in ranges if own] or [1.0]
+    scale = min(max(ranges), 10 * float(np.median(ranges)))
     for v, node in enumerate(network.nodes):
-        shape, number = tuple(network.sizes[parent] for parent in node.parents), network.table_numbers[v]
+        shape, number = (
+            tuple(network.sizes[parent] for parent in node.parents),
+            network.table_numbers[v],
+        )
         if (number, shape) not in known:
-            table = node.table / min(largest or 1, 10 * spread) if v in network.terms else node.table / 2
+            table = node.table / scale if v in network.terms else node.table / 2
             known[number, shape] = [1.0] * len(shape) if node.summed else _strengths(table, shape)
         places = [0] * len(shape) if node.summed else range(len(shape))
-        edges += zip([v] * len(shape), node.parents, known[number, shape], [number] * len(shape), places, strict=True)
+        edges += zip(
+            [v] * len(shape),
+            node.parents,
+            known[number, shape],
+            [number] * len(shape),
+            places,
+            strict=True,
+        )
     pairs = [
         (network.next_states, network.states),
         (network.observations, network.actions),
@@ -170,18 +194,20 @@ def _edges(network: Network) -> tuple[Ints, Ints, Floats, Hashes]:
     ]
     for kind, (children, parents) in enumerate(pairs):
         edges += [(v, parent, 1.0, -1, kind) for v, parent in zip(children, parents, strict=True)]
-    child, parent, strength, number, place = map(np.array, zip(*edges, strict=True))
-    return child, parent, strength, hashed(number, place)
+    child, parent, strength, numbers, positions = map(np.array, zip(*edges, strict=True))
+    return child, parent, strength, hashed(numbers, positions)
 
 
 def _strengths(table: Floats, shape: tuple[int, ...]) -> list[float]:
     """For each parent, the most that changing it alone moves a row."""
     rows = table.reshape(*shape, -1)
-    return [float(np.clip(np.ptp(rows, axis=k).sum(axis=-1).max(), 1e-3, 1)) for k in range(len(shape))]
+    return [
+        float(np.clip(np.ptp(rows, axis=k).sum(axis=-1).max(), 1e-3, 1)) for k in range(len(shape))
+    ]
 
 
 def _walk(network: Network, child: Ints, parent: Ints, strength: Floats) -> tuple[Any, Any]:
-    """`Structure.ownership` and `Structure.affinity`. A variable and its next value are one place."""
+    """The ownership and the affinity. A variable and its next value are one place."""
     count, agents, actions = len(network.nodes), network.num_agents, network.actions
     place = np.arange(count)
     place[network.next_states.start : network.next_states.stop] = network.states
@@ -197,7 +223,9 @@ def _walk(network: Network, child: Ints, parent: Ints, strength: Floats) -> tupl
     affinity = moves[actions.start : actions.stop] @ ownership
     affinity = _pruned(affinity - scipy.sparse.diags_array(affinity.diagonal()), 1e-6)
     rank = np.lexsort((-affinity.data, entry_rows(affinity.indptr)))
-    affinity.data[rank[np.arange(rank.size) - affinity.indptr[entry_rows(affinity.indptr)] >= _NEIGHBOURS]] = 0
+    affinity.data[
+        rank[np.arange(rank.size) - affinity.indptr[entry_rows(affinity.indptr)] >= _NEIGHBOURS]
+    ] = 0
     return ownership[place], _pruned(affinity, 1e-6)
 
 
@@ -224,7 +252,9 @@ def _near_largest(matrix: Any, share: float) -> Any:
     rows, largest = entry_rows(matrix.indptr), np.zeros(matrix.shape[0])
     np.maximum.at(largest, rows, matrix.data)
     ones = (matrix.data >= share * largest[rows]) * 1.0
-    return _pruned(scipy.sparse.csr_array((ones, matrix.indices, matrix.indptr), matrix.shape, copy=True))
+    return _pruned(
+        scipy.sparse.csr_array((ones, matrix.indices, matrix.indptr), matrix.shape, copy=True)
+    )
 
 
 def _with_last_row(matrix: Any, row: Any) -> Any:

@@ -1,15 +1,19 @@
 """Planning a sub-team with the tabular search, which finds coordination that sampling cannot."""
 
+import contextlib
+import dataclasses
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from decpomdp_envs import InputError
+from decpomdp_envs import Controller, InputError
 from decpomdp_envs.accessors import flat_model, rules_of
+from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.model.factored.flattening import estimated_entries
-from decpomdp_envs.model.factored.network import Network
+from decpomdp_envs.model.factored.network import Network, Node
 from decpomdp_envs.sparse import Ints
 from planners.core.monitor import Monitor
 from planners.core.task import Task
@@ -19,10 +23,10 @@ from planners.objectives.expected_return import ExactReturn
 from planners.tabular.search import planner as tabular
 from planners.tabular.search import sharing
 
-WORK = 5  # times that of a job that samples
+WORK = 7  # times that of a job that samples
 LEAST_SHARE = 0.3  # of a state variable, that a sub-team must own to have it in its state
-_LANE_OPERATIONS = 2.5  # of the tabular search, in the time of one draw
-_DRAWS_AN_ENTRY = 4000  # about the least work of planning ten stages, for each outcome
+_LANE_OPERATIONS = 1.6  # of the tabular search, in the time of one draw
+_DRAWS_AN_ENTRY = 7000  # about the least work of planning ten stages, for each outcome
 
 
 class SubTeam(NamedTuple):
@@ -38,28 +42,48 @@ def plan(
 ) -> Team | None:
     """Rules for the sub-team, or None if it is too large to plan with about `work`."""
     most_entries = work / _DRAWS_AN_ENTRY / max(min(timing.stages, 24) / 10, 0.5)
-    try:
-        for network in subteam.networks:
-            if estimated_entries(network, mean_rewards=True) <= most_entries:
-                return _planned(stop, network, subteam, timing, work, rng)
-    except InputError:  # it is too large after all, or wrapping it round made a cycle
-        pass
-    return None
-
-
-def _planned(
-    stop: Ints, network: Network, subteam: SubTeam, timing: Timing, work: float, rng: np.random.Generator
-) -> Team | None:
     horizon, options = timing.stages if timing.loop_to is None else math.inf, {}
     # A loop of any other length would have to be cut to fit the team's.
     if timing.loop_to is not None and (timing.loop_to == 0 or rng.random() < 0.3):
         length = timing.stages - timing.loop_to
         options["period"] = math.gcd(int(rng.choice([1, 2, 3, 4, length])), length)
-    sizes = subteam.most_memory
+    sizes, seed = subteam.most_memory, int(rng.integers(2**63))
     memory = None if None in sizes else tuple(own or 1 for own in sizes)
-    model, seed = flat_model(network, timing.discount), int(rng.integers(2**63))
-    task = Task(model, horizon, memory, seed, 1, None, options, shared=subteam.shared)
-    monitor = Monitor(ExactReturn(task), None, None, None)
-    monitor.stop = stop
-    (sharing if subteam.shared else tabular).plan(task, monitor, _LANE_OPERATIONS * work)
-    return None if monitor.best is None else timing.fitted(monitor.best[1], rules_of(monitor.best[1]))
+    # It is too large after all if this is raised, or wrapping it round has made a cycle.
+    with contextlib.suppress(InputError):
+        for is_blind, network in itertools.product((False, True), subteam.networks):
+            seen = blinded(network) if is_blind else network
+            if estimated_entries(seen, mean_rewards=True) <= most_entries:
+                model = flat_model(seen, timing.discount)
+                task = Task(model, horizon, memory, seed, 1, None, options, shared=subteam.shared)
+                monitor = Monitor(ExactReturn(task), None, None, None)
+                monitor.stop = stop
+                given = (task, monitor, _LANE_OPERATIONS * work)
+                found = blind_plan(network, *given) if is_blind else _plan(*given)
+                return None if found is None else timing.fitted(found, rules_of(found))
+    return None
+
+
+def blinded(network: Network) -> Network:
+    """The network in which no agent observes anything. It has far fewer outcomes."""
+    nodes = list(network.nodes)
+    for first, later in zip(network.first_observations, network.observations, strict=True):
+        nodes[first] = Node("", ("nothing", "start"), (), np.array([[1.0, 0.0]]))
+        nodes[later] = Node("", ("nothing",), (), np.ones((1, 1)))
+    return dataclasses.replace(network, nodes=tuple(nodes))
+
+
+def blind_plan(
+    network: Network, task: Task, monitor: Monitor, operations: float
+) -> Controller | None:
+    """A controller for `network`, from a `task` on its blinded model."""
+    task = dataclasses.replace(task, memory=(1,) * network.num_agents, initial=None)
+    if (found := _plan(task, monitor, operations)) is None:
+        return None
+    sights = (network.sizes[v] for v in network.observations)
+    return Controller(list(map(AgentRules.ignoring, rules_of(found), sights)), found.loop_to)
+
+
+def _plan(task: Task, monitor: Monitor, operations: float) -> Controller | None:
+    (sharing if task.shared else tabular).plan(task, monitor, operations)
+    return None if monitor.best is None else monitor.best[1]

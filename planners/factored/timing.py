@@ -47,7 +47,7 @@ class Timing(NamedTuple):
         return repeating(self.decisions, self.loop_to, self.stages - self.loop_to)
 
     def fitted(self, controller: Controller, team: Sequence[AgentRules]) -> list[AgentRules]:
-        """Rules of `controller` in this shape. They act the same, if its loop fits into this one."""
+        """Rules of `controller` in this shape. They act the same if its loop fits this one."""
         order = [stage_at(controller, stage) for stage in range(self.stages)]
         distinct = {id(rules): rules for rules in team}
         restaged = {key: rules.restaged(order) for key, rules in distinct.items()}
@@ -63,7 +63,9 @@ class Timing(NamedTuple):
             for prefix in range(self.loop_to + 1):
                 order = repeating(self.stages, prefix, period).tolist()
                 if all(rules.restaged(order) == rules for rules in distinct.values()):
-                    kept = {key: own.restaged(range(prefix + period)) for key, own in distinct.items()}
+                    kept = {
+                        key: own.restaged(range(prefix + period)) for key, own in distinct.items()
+                    }
                     return [kept[id(rules)] for rules in team], prefix
         raise AssertionError("the whole shape always fits")
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from decpomdp_envs.text import printable
 from planners.inspecting.folding import Fold, folds
-from planners.inspecting.listing import Line, Listing
+from planners.inspecting.listing import Line, Listing, agents_title, alike
 from planners.inspecting.table import percent
 
 Node = tuple[int, int, int]  # stage, action and next memory
@@ -48,13 +48,13 @@ class Graph(NamedTuple):
 
 def graphs(listings: list[Listing]) -> list[Graph]:
     """One graph for each distinct behaviour in the team."""
-    groups: dict[Hashable, tuple[list[Row], list[str]]] = {}
-    for agent, listing in enumerate(listings):
+    groups: dict[Hashable, tuple[list[Row], list[int]]] = {}
+    for agents, listing in alike(listings):
         nodes = _Nodes(listing)
         rows = _staged_rows(nodes) if listing.loop_to is None else _looping_rows(nodes)
         look = repr([(row.label, [(box.lines(), box.arrows) for box in row.boxes]) for row in rows])
-        groups.setdefault(look, (rows, []))[1].append(f"agent_{agent}")
-    return [Graph(" and ".join(agents), rows) for rows, agents in groups.values()]
+        groups.setdefault(look, (rows, []))[1].extend(agents)
+    return [Graph(agents_title(sorted(agents), 3), rows) for rows, agents in groups.values()]
 
 
 class _Nodes:

@@ -1,16 +1,21 @@
 """An agent's rules as lines, stage by stage, and what a model lets us drop and merge."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Sequence
+from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
 
-from decpomdp_envs import Controller, DecPOMDP
+from decpomdp_envs import Controller
 from decpomdp_envs.accessors import contents_of, require_fit, rules_of, stage_at
 from decpomdp_envs.controllers.agent_rules import AgentRules
+from decpomdp_envs.loading import Model, as_tabular
 from decpomdp_envs.model.names import Names, is_unnamed, start_name
+from planners.core.task import is_large
 
 LOOP_DECISIONS = 1000  # a looping controller's frequencies are taken over at least this many
+SAMPLED_EPISODES = 1000
 
 Visits = list[dict[tuple[int, int], float]]  # by stage: (memory, observation) -> frequency
 
@@ -44,21 +49,77 @@ class Listing(NamedTuple):
         return stage + 1 if stage + 1 < len(self.stages) else self.loop_to
 
 
-def listings(controller: Controller, model: DecPOMDP | None) -> list[Listing]:
-    """Each agent's listing. With a model, only what is reached, and equal memories as one."""
-    agents = range(controller.num_agents)
+def listings(controller: Controller, model: Model | None) -> list[Listing]:
+    """Each agent's listing. With a model, only what is reached, and equal memories as one.
+
+    Agents that share their rules have the very same listing, with their mean frequencies.
+    """
+    owners = contents_of(controller).owners()
     if model is None:
-        return [_listing(controller, agent, _possible(controller, agent)) for agent in agents]
+        own = {
+            agent: _listing(controller, agent, _possible(controller, agent))
+            for agent in set(owners)
+        }
+        return [own[agent] for agent in owners]
     require_fit(controller, model)
-    result = []
-    for agent, visits in enumerate(_visits(controller, model)):
+    find = _sampled_visits if is_large(model) else _visits
+    own = {}
+    for agent, visits in find(controller, model, owners).items():
         listing = _listing(controller, agent, visits, model)
-        result.append(_renumbered(listing, _equal_memories(listing)))
-    return result
+        own[agent] = _renumbered(listing, _equal_memories(listing))
+    return [own[agent] for agent in owners]
+
+
+def alike(listed: list[Listing]) -> list[tuple[list[int], Listing]]:
+    """The groups of agents that act alike, each with its listing at their mean frequencies."""
+    looks: dict[int, int] = {}
+    numbers: dict[Hashable, int] = {}
+    groups: defaultdict[Hashable, list[int]] = defaultdict(list)
+    for agent, own in enumerate(listed):
+        if id(own) not in looks:
+            rules = tuple(tuple(line.rule() for line in lines) for lines in own.stages)
+            looks[id(own)] = numbers.setdefault(
+                (own.actions, own.observations, rules), len(numbers)
+            )
+        groups[looks[id(own)]].append(agent)
+    return [(agents, _mean([listed[agent] for agent in agents])) for agents in groups.values()]
+
+
+def agents_title(agents: Sequence[int], most: int | None = None) -> str:
+    """Agents by name, with a long regular run as "agent_0, agent_2, ..., agent_98"."""
+    parts, rest = [], list(agents)
+    while rest:
+        length = 1
+        while length < len(rest) and rest[length] - rest[length - 1] == rest[1] - rest[0]:
+            length += 1
+        first, second, last = (f"agent_{rest[min(k, length - 1)]}" for k in (0, 1, length - 1))
+        run = (
+            f"{first} to {last}"
+            if length > 2 and rest[1] - rest[0] == 1
+            else f"{first}, {second}, ..., {last}"
+        )
+        parts.append(run if length > 3 else first)
+        rest = rest[length if length > 3 else 1 :]
+        if rest and len(parts) == most:
+            return f"{', '.join(parts)} and {len(rest)} more"
+    return " and ".join(filter(None, (", ".join(parts[:-1]), parts[-1])))
+
+
+def _mean(listed: list[Listing]) -> Listing:
+    if all(own is listed[0] for own in listed):
+        return listed[0]
+    stages = [
+        [
+            same[0]._replace(frequency=fmean(line.frequency for line in same))
+            for same in zip(*lines, strict=True)
+        ]
+        for lines in zip(*(own.stages for own in listed), strict=True)
+    ]
+    return listed[0]._replace(stages=stages)
 
 
 def _listing(
-    controller: Controller, agent: int, visits: Visits, model: DecPOMDP | None = None
+    controller: Controller, agent: int, visits: Visits, model: Model | None = None
 ) -> Listing:
     stages = [_lines(rules_of(controller)[agent], stage, own) for stage, own in enumerate(visits)]
     contents = contents_of(controller)
@@ -90,8 +151,8 @@ def _possible(controller: Controller, agent: int) -> Visits:
     return [first | later if controller.loop_to == 0 else first] + [later] * (rules.stages - 1)
 
 
-def _visits(controller: Controller, model: DecPOMDP) -> list[Visits]:
-    """For each agent, the cases reached.
+def _visits(controller: Controller, given: Model, owners: list[int]) -> dict[int, Visits]:
+    """For each owner of rules, the cases that the agents with those rules reach.
 
     A frequency is the probability at that stage, or the share of all decisions if the controller
     loops.
@@ -99,8 +160,11 @@ def _visits(controller: Controller, model: DecPOMDP) -> list[Visits]:
     from planners.evaluation.chain import Chain
     from planners.evaluation.forward import MASS, walk
 
+    model, sharers = as_tabular(given), Counter(owners)
     chain, stages, loop_to = Chain(model, controller), controller.stages, controller.loop_to
-    totals: list[Visits] = [[defaultdict(float) for _ in range(stages)] for _ in controller.memory]
+    totals: dict[int, Visits] = {
+        own: [defaultdict(float) for _ in range(stages)] for own in sharers
+    }
     counted = stages if loop_to is None else max(LOOP_DECISIONS, 10 * stages)
     weight = 1.0 if loop_to is None else 1 / counted
     looped: set[int] = set()
@@ -111,15 +175,43 @@ def _visits(controller: Controller, model: DecPOMDP) -> list[Visits]:
                 break
             looped.update(nodes.keys.tolist())
         mass = nodes.statistics[:, MASS] * (weight if decision < counted else 0.0)
-        for agent, own in enumerate(totals):
+        for agent, owner in enumerate(owners):
             sights = rules_of(controller)[agent].observations + 1
             codes = chain.memory(nodes.keys, agent) * sights + chain.signal(nodes.keys, agent)
             cases, where = np.unique(codes, return_inverse=True)
             for case, share in zip(cases.tolist(), np.bincount(where, mass).tolist(), strict=True):
-                own[stage][divmod(case, sights)] += share
+                totals[owner][stage][divmod(case, sights)] += share / sharers[owner]
         if loop_to is None and decision + 1 == stages:
             break
     return totals
+
+
+def _sampled_visits(controller: Controller, model: Model, owners: list[int]) -> dict[int, Visits]:
+    """The same from episodes, which may miss a rare case."""
+    from planners.evaluation.monte_carlo import batches
+
+    stages, rules, sharers = controller.stages, rules_of(controller), Counter(owners)
+    decisions = stages if controller.loop_to is None else 10 * stages
+    sizes = {owner: rules[owner].row(1, 0, 0) for owner in sharers}
+    firsts = dict(zip(sizes, np.cumsum([0, *sizes.values()]).tolist(), strict=False))
+    offsets, memory_sizes = np.c_[[firsts[own] for own in owners]], np.c_[list(controller.memory)]
+    counts = np.zeros((stages, sum(sizes.values())))
+    for size, steps in batches(model, controller, decisions, SAMPLED_EPISODES, seed=0):
+        for decision, (seen, memory, _) in enumerate(steps):
+            cases = (offsets + seen * memory_sizes + memory)[:, :size].ravel()
+            counts[stage_at(controller, decision)] += np.bincount(cases, minlength=counts.shape[1])
+    counts /= SAMPLED_EPISODES * (1 if controller.loop_to is None else decisions)
+    return {
+        owner: [
+            {
+                divmod(case, rules[owner].memory)[::-1]: share / count
+                for case, share in enumerate(own)
+                if share
+            }
+            for own in counts[:, firsts[owner] : firsts[owner] + sizes[owner]].tolist()
+        ]
+        for owner, count in sharers.items()
+    }
 
 
 def _equal_memories(listing: Listing) -> list[dict[int, int]]:

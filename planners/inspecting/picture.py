@@ -4,11 +4,13 @@ The labels of a box's arrows stand side by side below it, and the arrows leave f
 never overlap, however the arrows cross.
 """
 
+import contextlib
 import dataclasses
 import io
 import itertools
 import textwrap
 import warnings
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from rich.cells import cell_len
@@ -16,10 +18,11 @@ from rich.cells import cell_len
 from decpomdp_envs.errors import InputError, TooLargeError
 from planners.inspecting.graph import Box, Graph, Row
 
+MAX_GRAPHS = 8
 MAX_ROWS, MAX_BOXES, MAX_ARROWS = 40, 40, 600  # boxes in one row, arrows in one graph
 _LETTER, _LINE, _MARGIN, _STEM = 5.4, 11.0, 20.0, 12.0
-_FILLS = ("#dbe9f6", "#fde3c8", "#d9f0d3", "#ead9f2", "#fbf3bf", "#f9d7dc", "#d3f0ee", "#e8e0d5")
-_INK, _FAINT, _BAND = "#1f2933", "#616e7c", "#f3f5f7"
+FILLS = ("#dbe9f6", "#fde3c8", "#d9f0d3", "#ead9f2", "#fbf3bf", "#f9d7dc", "#d3f0ee", "#e8e0d5")
+INK, FAINT, _BAND = "#1f2933", "#616e7c", "#f3f5f7"
 _STYLE: Any = {
     "text.parse_math": False,
     "text.usetex": False,
@@ -84,8 +87,9 @@ class _Panel:
             self.bottom = y + max(cell.below for cell in cells) + min(16 + 4 * arrows, 130)
 
 
-def to_picture(graphs: list[Graph], kind: str) -> tuple[bytes, bool]:
-    """The bytes of an "svg" or "png" file, and whether it leaves out later rows."""
+@contextlib.contextmanager
+def drawing(width: float, height: float, kind: str) -> Iterator[tuple[Any, io.BytesIO]]:
+    """Yield bare axes, and the "svg" or "png" file that holds them once the block has ended."""
     try:
         import matplotlib
         from matplotlib.figure import Figure
@@ -93,23 +97,29 @@ def to_picture(graphs: list[Graph], kind: str) -> tuple[bytes, bool]:
         raise InputError(
             "pictures need Matplotlib; run pip install 'decpomdp-envs[plots]', or write a .dot file"
         ) from None
-    panels: list[_Panel] = []
-    for graph in graphs:
-        panels.append(_Panel(graph, panels[-1].right + 2 * _MARGIN if panels else _MARGIN))
-    width, height = max(panels[-1].right + _MARGIN, 400), max(own.bottom for own in panels) + 30
-    legend = "\n".join(_LEGEND[: 1 if graphs[0].rows[1].boxes[0].frequency is None else 2])
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure(figsize=(width / 72, height / 72))
         axes = figure.add_axes((0, 0, 1, 1), xlim=(0, width), ylim=(height, 0))
         axes.set_axis_off()
-        for panel in panels:
-            _draw_panel(axes, panel)
-        axes.text(_MARGIN, height - 8, legend, color=_FAINT, fontsize=8, va="bottom")
         file, resolution = io.BytesIO(), min(144, 72 * 6000 / (width * height) ** 0.5, 4e6 / width)
+        yield axes, file
         undated = {"Date": None} if kind == "svg" else None
         figure.savefig(file, format=kind, dpi=resolution, facecolor="white", metadata=undated)
-    return file.getvalue(), any(panel.is_cut for panel in panels)
+
+
+def to_picture(graphs: list[Graph], kind: str) -> tuple[bytes, bool]:
+    """The bytes of an "svg" or "png" file, and whether it leaves out later rows or graphs."""
+    panels: list[_Panel] = []
+    for graph in graphs[:MAX_GRAPHS]:
+        panels.append(_Panel(graph, panels[-1].right + 2 * _MARGIN if panels else _MARGIN))
+    width, height = max(panels[-1].right + _MARGIN, 400), max(own.bottom for own in panels) + 30
+    legend = "\n".join(_LEGEND[: 1 if graphs[0].rows[1].boxes[0].frequency is None else 2])
+    with drawing(width, height, kind) as (axes, file):
+        for panel in panels:
+            _draw_panel(axes, panel)
+        axes.text(_MARGIN, height - 8, legend, color=FAINT, fontsize=8, va="bottom")
+    return file.getvalue(), len(panels) < len(graphs) or any(panel.is_cut for panel in panels)
 
 
 def _fitting_rows(graph: Graph) -> list[Row]:
@@ -130,10 +140,10 @@ def _fitting_rows(graph: Graph) -> list[Row]:
 
 
 def _draw_panel(axes: Any, panel: _Panel) -> None:
-    axes.text(panel.middle, 22, panel.title, ha="center", weight="bold", fontsize=11, color=_INK)
+    axes.text(panel.middle, 22, panel.title, ha="center", weight="bold", fontsize=11, color=INK)
     for row, cells, below in itertools.zip_longest(panel.rows, panel.cells, panel.cells[1:]):
         y = cells[0].y
-        axes.text(panel.left, y, row.label, va="center", color=_FAINT)
+        axes.text(panel.left, y, row.label, va="center", color=FAINT)
         if row.rounds > 1:
             bottom = below[0].y if below and row.boxes[0].jump is None else y + 16
             edges = (panel.left - 8, panel.right + 8)
@@ -143,18 +153,18 @@ def _draw_panel(axes: Any, panel: _Panel) -> None:
             _draw_arrows(axes, cell, below)
     if panel.is_cut:
         note = "the rest is not drawn"
-        axes.text(panel.middle, panel.bottom - 10, note, ha="center", color=_FAINT, style="italic")
+        axes.text(panel.middle, panel.bottom - 10, note, ha="center", color=FAINT, style="italic")
 
 
 def _draw_box(axes: Any, cell: _Cell) -> None:
-    frame = {"boxstyle": "round,pad=0.45", "fc": "white", "ec": _FAINT, "lw": 0.8, "ls": "--"}
+    frame = {"boxstyle": "round,pad=0.45", "fc": "white", "ec": FAINT, "lw": 0.8, "ls": "--"}
     if cell.box.action is not None:
-        frame |= {"fc": _FILLS[cell.box.action % len(_FILLS)], "ls": "-"}
-    axes.text(cell.x, cell.y, cell.body.text, ha="center", va="center", color=_INK, bbox=frame)
+        frame |= {"fc": FILLS[cell.box.action % len(FILLS)], "ls": "-"}
+    axes.text(cell.x, cell.y, cell.body.text, ha="center", va="center", color=INK, bbox=frame)
 
 
 def _draw_arrows(axes: Any, cell: _Cell, targets: list[_Cell]) -> None:
-    line = {"color": _FAINT, "lw": 0.8}
+    line = {"color": FAINT, "lw": 0.8}
     arrow = {**line, "arrowstyle": "-|>", "shrinkA": 0, "shrinkB": 0}
     left, top = cell.x - cell.span / 2, cell.y + cell.half
     for place, label in cell.labels.items():
@@ -162,7 +172,7 @@ def _draw_arrows(axes: Any, cell: _Cell, targets: list[_Cell]) -> None:
         start = (cell.x, top)
         if label.text:
             axes.plot((_towards(cell, x), x), (top, top + _STEM - 2), **line)
-            axes.text(x, top + _STEM, label.text, ha="center", va="top", fontsize=8, color=_INK)
+            axes.text(x, top + _STEM, label.text, ha="center", va="top", fontsize=8, color=INK)
             start = (x, top + _STEM + label.height)
         end = (_towards(target, start[0]), target.y - target.half)
         axes.annotate("", end, start, arrowprops=arrow, zorder=1)

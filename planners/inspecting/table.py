@@ -8,7 +8,7 @@ from rich.cells import cell_len
 
 from decpomdp_envs.text import printable
 from planners.inspecting.folding import Fold, folds
-from planners.inspecting.listing import Line, Listing
+from planners.inspecting.listing import Line, Listing, agents_title, alike
 
 
 def percent(share: float) -> str:
@@ -36,8 +36,8 @@ def records(listing: Listing) -> list[dict[str, Any]]:
 
 
 def to_text(listings: list[Listing]) -> str:
-    """One table for each agent."""
-    parts = [f"agent_{agent}\n{_table(listing)}" for agent, listing in enumerate(listings)]
+    """One table for each group of agents that act alike."""
+    parts = [f"{agents_title(agents)}\n{_table(listing)}" for agents, listing in alike(listings)]
     if (loop_to := listings[0].loop_to) is not None:
         parts.append(f"After stage {len(listings[0].stages) - 1} comes stage {loop_to} again.")
     return "\n\n".join(parts)
@@ -55,13 +55,13 @@ def _folded(listing: Listing) -> Iterator[tuple[Fold, int, list[Line]]]:
         # In a loop a frequency is a share of all decisions, so the rounds add up.
         rounds = fold.rounds if listing.loop_to is None else 1
         for offset in range(fold.period):
-            alike = zip(*(listing.stages[stage] for stage in fold.stages(offset)), strict=True)
+            repeats = zip(*(listing.stages[stage] for stage in fold.stages(offset)), strict=True)
             yield (
                 fold,
                 offset,
                 [
                     same[0]._replace(frequency=sum(line.frequency for line in same) / rounds)
-                    for same in alike
+                    for same in repeats
                 ],
             )
 

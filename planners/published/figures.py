@@ -3,6 +3,7 @@
 import csv
 import dataclasses
 import functools
+import json
 import math
 from importlib import resources
 from typing import Literal, cast
@@ -32,6 +33,7 @@ class Reference:
         horizon: The number of decisions, or `math.inf`.
         discount: The discount.
         memory: The memory size of each agent, where the method has one.
+        params: The parameters of the built-in, where they are not its defaults.
     """
 
     value: float
@@ -43,6 +45,7 @@ class Reference:
     horizon: int | float
     discount: float
     memory: int | None
+    params: dict[str, int] = dataclasses.field(default_factory=dict, hash=False)
 
     def is_reached_by(self, value: float) -> bool:
         """Whether `value`, rounded to the printed decimals, is at least this figure."""
@@ -59,6 +62,16 @@ class Reference:
 @functools.cache
 def published_values() -> tuple[Reference, ...]:
     """Every published value: proven optima, values that planners reached, and upper bounds."""
+    return _references("values.tsv")
+
+
+@functools.cache
+def published_team_values() -> tuple[Reference, ...]:
+    """The same for the factored built-ins."""
+    return _references("teams.tsv")
+
+
+def _references(table: str) -> tuple[Reference, ...]:
     return tuple(
         Reference(
             value=float(row["value"]),
@@ -70,8 +83,9 @@ def published_values() -> tuple[Reference, ...]:
             horizon=math.inf if row["horizon"] == "inf" else int(row["horizon"]),
             discount=float(row["discount"]),
             memory=None if row["memory"] == "-" else int(row["memory"]),
+            params=json.loads(row.get("params", "{}")),
         )
-        for row in _rows("values.tsv")
+        for row in _rows(table)
     )
 
 

@@ -1,16 +1,17 @@
 """`reference`: recognise a model by its numbers, and find its best published value."""
 
+import math
 from collections.abc import Iterable
 
 import numpy as np
 
-from decpomdp_envs import DecPOMDP, load
-from decpomdp_envs.accessors import first_of, outcomes_of
+from decpomdp_envs import DecPOMDP, FactoredDecPOMDP, limits, load
+from decpomdp_envs.accessors import first_of, flat_entries, network_of, outcomes_of
 from decpomdp_envs.errors import checked_horizon
-from decpomdp_envs.loading import ModelLike, as_model
+from decpomdp_envs.loading import Model, ModelLike, as_model, as_tabular
 from decpomdp_envs.model.protocols import action_counts, observation_counts
 from decpomdp_envs.sparse import Floats, Ints, entry_rows, merge_equal
-from planners.published.figures import Reference, published_values
+from planners.published.figures import Reference, published_team_values, published_values
 
 TOLERANCE = 1e-9
 
@@ -33,24 +34,51 @@ def reference(model: ModelLike, horizon: int | float) -> Reference | None:
 
     That is the proven optimum where one is known, and otherwise the highest value that a planner
     has reached. A model is recognised by its discount, probabilities and expected rewards, within
-    1e-9, so its names and the file that it came from do not matter.
+    1e-9, so its names and the file that it came from do not matter. A factored model is recognised
+    if it has a built-in's rules exactly, declared in the same order.
 
     Args:
         model: A model, a built-in's name or a file's path.
         horizon: The number of decisions, or `math.inf` if the discount is below 1.
-
-    Returns:
-        A record with the `value`, its `kind` ("optimal" or "lower"), its `source`, the `method`
-        and the number of `decimals` printed.
     """
     model = as_model(model)
     horizon = checked_horizon(horizon, model.discount)
+    if isinstance(model, FactoredDecPOMDP):
+        return _team_reference(model, horizon)
     sizes = (len(model.states), action_counts(model), observation_counts(model))
     for name in (name for name, own in SIZES.items() if own == sizes):
         best = best_published(name, horizon, model.discount)
-        if best is not None and _same_numbers(model, load(name)):
+        if best is not None and _same_numbers(model, as_tabular(name)):
             return best
+    return _team_reference(model, horizon)
+
+
+def _team_reference(model: Model, horizon: int | float) -> Reference | None:
+    """The figure of the factored built-in that `model` is, or that it was flattened from."""
+    for row in published_team_values():
+        if row.horizon != horizon or abs(row.discount - model.discount) > TOLERANCE:
+            continue
+        if row.params.get("agents", model.num_agents) != model.num_agents:
+            continue
+        builtin = load(row.model, params=row.params)
+        assert isinstance(builtin, FactoredDecPOMDP)
+        if isinstance(model, FactoredDecPOMDP):
+            if network_of(model).digest == network_of(builtin).digest:
+                return row
+        elif _is_flattened(model, builtin):
+            return row
     return None
+
+
+def _is_flattened(model: DecPOMDP, builtin: FactoredDecPOMDP) -> bool:
+    return (
+        (action_counts(model), observation_counts(model))
+        == (action_counts(builtin), observation_counts(builtin))
+        and len(model.states) == math.prod(map(len, builtin.values))
+        and flat_entries(builtin)
+        < min(2 * outcomes_of(model).reward.size, 0.8 * limits.MAX_ENTRIES)
+        and _same_numbers(model, builtin.flatten())
+    )
 
 
 def best_published(name: str, horizon: int | float, discount: float = 1.0) -> Reference | None:

@@ -41,14 +41,14 @@ def incidence(sets: list[Agents], agents: int) -> Any:
 
 
 def influencers(network: Network) -> list[Agents]:
-    """For each agent, the others that are near what it observes, changes or earns."""
+    """For each agent, those near what it observes, changes or earns. It may be among them."""
     near = near_agents(network)
     sources: list[list[Agents]] = [[near[v]] for v in network.observations]
     for v in (*network.next_states, *network.terms):
         read = _union([near[parent] for parent in network.nodes[v].parents])
         for agent in near[v]:
             sources[agent].append(read)
-    return [_union(own) - {agent} for agent, own in enumerate(sources)]
+    return list(map(_union, sources))
 
 
 def _soonest_agents(network: Network) -> list[Agents]:

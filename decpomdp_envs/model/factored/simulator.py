@@ -10,8 +10,7 @@ import numpy as np
 from decpomdp_envs.model.factored import influence
 from decpomdp_envs.model.factored.network import Network
 from decpomdp_envs.model.protocols import SimulatorOf, Step, Team
-from decpomdp_envs.sampling import RowSampler
-from decpomdp_envs.sparse import Floats, Ints, SparseRows, row_starts
+from decpomdp_envs.sparse import Floats, Ints, SparseRows
 
 _Shape = tuple[int, ...]  # of the episodes: one axis, or none for a single episode
 
@@ -147,7 +146,7 @@ class _Rows:
             strides[: len(parents), k] = np.multiply(network.strides[v], width)
             strides[-1, k] = first_entry[number]
         self.nodes, self.table_numbers = nodes, list(first_entry)
-        self._strides = strides.astype(np.int16 if total < 2**15 else np.int64)
+        self._strides: Ints = strides.astype(np.int16 if total < 2**15 else np.int64)
 
     def rows(self, values: Ints) -> Ints:
         strides = self._strides if values.ndim == 1 else self._strides[..., None]
@@ -158,7 +157,9 @@ class _Rows:
 class _Terms(_Rows):
     def __init__(self, layers: _Layers, nodes: list[int]) -> None:
         super().__init__(layers, nodes, 1)
-        self.rewards = np.concatenate([layers.network.tables[own][:, 0] for own in self.table_numbers])
+        self.rewards = np.concatenate(
+            [layers.network.tables[own][:, 0] for own in self.table_numbers]
+        )
 
 
 class _Layer(_Rows):
@@ -167,7 +168,9 @@ class _Layer(_Rows):
         super().__init__(layers, nodes, width)
         tables = [layers.tables[number] for number in self.table_numbers]
         self._limit = np.concatenate([own.limit.ravel() for own in tables])
-        self._outcome = np.concatenate([own.outcome.ravel() for own in tables], dtype=np.int16, casting="same_kind")
+        self._outcome = np.concatenate(
+            [own.outcome.ravel() for own in tables], dtype=np.int16, casting="same_kind"
+        )
         self._span = slice(layers.place[nodes[0]], layers.place[nodes[-1]] + 1)
         self._long_strides = [width >> level for level in range(1, width.bit_length() - 1)]
         self._is_sure = width == 1

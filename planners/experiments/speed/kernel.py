@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from decpomdp_envs import DecPOMDP, load
+from decpomdp_envs.loading import as_tabular
 from planners.core.solve import solve
 from planners.core.task import checked_jobs
 from planners.experiments.speed.dense_baseline import DenseBaseline
@@ -25,13 +26,13 @@ _ABOUT_TENFOLD = 13
 def measure(files: Sequence[Path]) -> Iterator[Measurement]:
     """Measure on three built-ins and on each file that has two agents."""
     for name, target in _TARGETS.items():
-        yield from _against_baseline(name, load(name), target)
+        yield from _against_baseline(name, as_tabular(name), target)
     for file in files:
         if (model := load(file, discount=1)).num_agents == 2:
-            yield from _against_baseline(file.name, model, None)
-    yield from _over_horizon(load("box-pushing"))
+            yield from _against_baseline(file.name, as_tabular(model), None)
+    yield from _over_horizon(as_tabular("box-pushing"))
     if checked_jobs(None) >= 2:
-        yield from _over_cores(load("box-pushing"))
+        yield from _over_cores(as_tabular("box-pushing"))
 
 
 def _against_baseline(name: str, model: DecPOMDP, target: float | None) -> Iterator[Measurement]:

@@ -1,6 +1,7 @@
 """The Q-MDP relaxation, in which every agent sees the state."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse
@@ -31,27 +32,39 @@ class FullView:
         return (reward + self._model.discount * (self._moves @ following).reshape(reward.shape)).T
 
     def values(self, stages: int | float) -> Floats:
-        """A bound on each state's value over `stages` decisions, exact if the budget lasts.
-
-        No stage can add more than the discount times the most that the one before added
-        (MacQueen, 1966). That covers the stages left when the gains level out, or when half of
-        the budget is gone.
-        """
-        values, done = np.zeros(len(self._model.states)), 0
-        while done < stages:
-            longer = self.backup(values).max(axis=1)
-            gains, values, done = longer - values, longer, done + 1
-            weight = _weight_of(stages - done, self._model.discount)
-            spread, size = np.ptp(gains), np.abs(values).max()
-            if (
-                spread * min(weight, 1e3) <= 1e-13 * size
-                or self._budget.left() < self._budget.spent
-            ):
-                return values + weight * gains.max()
-        return values
+        """A bound on each state's value over `stages` decisions, exact if half the budget lasts."""
+        return upper_values(
+            lambda following: self.backup(following).max(axis=1),
+            np.zeros(len(self._model.states)),
+            stages,
+            self._model.discount,
+            lambda: self._budget.left() < self._budget.spent,
+        )
 
 
-def _weight_of(stages: int | float, discount: float) -> float:
+def upper_values(
+    backup: Callable[[Floats], Floats],
+    values: Floats,
+    stages: int | float,
+    discount: float,
+    is_late: Callable[[], bool],
+) -> Floats:
+    """A bound on the `values` after that many backups.
+
+    No stage can add more than the discount times the most that the one before added (MacQueen,
+    1966). That covers the stages left when the gains level out, or when it is late.
+    """
+    done = 0
+    while done < stages:
+        longer = backup(values)
+        gains, values, done = longer - values, longer, done + 1
+        weight = weight_of(stages - done, discount)
+        if np.ptp(gains) * min(weight, 1e3) <= 1e-13 * np.abs(values).max() or is_late():
+            return values + weight * gains.max()
+    return values
+
+
+def weight_of(stages: int | float, discount: float) -> float:
     """The sum of `discount ** t` for `t` from 1 to `stages`."""
     if discount in (0, 1):
         return discount and float(stages)

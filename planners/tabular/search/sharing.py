@@ -1,8 +1,8 @@
 """The search for controllers that groups of agents share.
 
-Many tasks have a best plan in which the agents act alike anyway, and the free search is the best way
-to find it. Where they must take different roles, only chance can tell them apart, so RS-CPI then
-goes on with tied rules and ever smaller steps, which settle on stochastic ones.
+Many tasks have a best plan in which the agents act alike anyway, and the free search is the best
+way to find it. Where they must take different roles, only chance can tell them apart, so RS-CPI
+then goes on with tied rules and ever smaller steps, which settle on stochastic ones.
 """
 
 import dataclasses

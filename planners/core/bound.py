@@ -3,10 +3,14 @@
 import dataclasses
 import math
 
+from decpomdp_envs import DecPOMDP, FactoredDecPOMDP
+from decpomdp_envs.accessors import network_of
 from decpomdp_envs.errors import checked_horizon, checked_time_limit
-from decpomdp_envs.loading import ModelLike, as_model
+from decpomdp_envs.loading import ModelLike, as_model, as_tabular
 from planners.core.budget import Budget, plain_interrupts
 from planners.core.result import Stopped
+from planners.core.task import is_large
+from planners.factored.bound import bounds
 from planners.tabular.bounds.table import Table
 from planners.tabular.maa.occupancy import first_step
 from planners.tabular.maa.rounds import searches
@@ -22,7 +26,8 @@ class Bound:
 
     Attributes:
         upper: The bound.
-        method: "Q-MDP", "delayed sharing" or "exact search".
+        method: "Q-MDP", "delayed sharing" or "exact search"; or "optimistic blocks" for a factored
+            model that is too large to flatten.
         optimal: Whether the bound is known to be the optimum itself.
         stopped: Why the work ended: "finished", "time_limit" or "interrupted".
         seconds: The time taken, without compilation.
@@ -61,6 +66,29 @@ def bound(model: ModelLike, horizon: int | float, *, time_limit: float | None = 
     model = as_model(model)
     horizon, seconds = checked_horizon(horizon, model.discount), checked_time_limit(time_limit)
     budget = Budget(seconds, _DEFAULT_WORK)
+    if isinstance(model, FactoredDecPOMDP) and is_large(model):
+        return _factored_bound(model, horizon, budget, seconds is not None)
+    return _tabular_bound(as_tabular(model), horizon, budget, seconds is not None)
+
+
+def _factored_bound(
+    model: FactoredDecPOMDP, horizon: int | float, budget: Budget, is_timed: bool
+) -> Bound:
+    found = bounds(network_of(model), model.discount, horizon, budget)
+    upper = next(found)
+
+    def result(stopped: Stopped) -> Bound:
+        return Bound(upper, "optimistic blocks", False, stopped, budget.elapsed())
+
+    try:
+        for tighter in found:
+            upper = min(upper, tighter)
+    except KeyboardInterrupt:
+        raise BoundInterrupted(result("interrupted")) from None
+    return result("time_limit" if is_timed and budget.exhausted() else "finished")
+
+
+def _tabular_bound(model: DecPOMDP, horizon: int | float, budget: Budget, is_timed: bool) -> Bound:
     table = Table(model, horizon if model.discount else 1, budget)
     upper = loosest = table.first_bound(model)
     optimal, idle = False, 0
@@ -77,9 +105,9 @@ def bound(model: ModelLike, horizon: int | float, *, time_limit: float | None = 
             for search in [] if first is None else searches(table, first, lambda: -math.inf):
                 idle = idle + 1 if search.upper >= upper - _PROGRESS * abs(upper) else 0
                 upper, optimal = min(upper, search.upper), search.finished
-                if seconds is None and idle > _PATIENCE and budget.spent > _LEAST_WORK:
+                if not is_timed and idle > _PATIENCE and budget.spent > _LEAST_WORK:
                     break
     except KeyboardInterrupt:
         raise BoundInterrupted(result("interrupted")) from None
-    timed_out = seconds is not None and not optimal and budget.exhausted()
+    timed_out = is_timed and not optimal and budget.exhausted()
     return result("time_limit" if timed_out else "finished")

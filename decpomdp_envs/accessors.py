@@ -27,9 +27,9 @@ def network_of(model: FactoredDecPOMDP) -> Network:
     return model._network
 
 
-def flat_entries(model: FactoredDecPOMDP) -> float:
-    """About how many entries the flattened model would store. It may be infinity."""
-    return model._flat_entries
+def flattens_to(model: FactoredDecPOMDP, most_entries: float) -> bool:
+    """Whether the flattened model has about that many entries or fewer. It is quick to tell."""
+    return flattening.is_small(model._network, most_entries)
 
 
 def flat_model(network: Network, discount: float) -> DecPOMDP:

@@ -1,9 +1,10 @@
 """The planner "auto": picks the search that suits the model and the task."""
 
+from decpomdp_envs import Controller
 import dataclasses
 
 from decpomdp_envs import FactoredDecPOMDP
-from decpomdp_envs.accessors import flat_entries, flat_model, network_of, rules_of
+from decpomdp_envs.accessors import flat_model, flattens_to, network_of, rules_of
 from planners.core.monitor import Monitor
 from planners.core.task import Task
 from planners.factored import planner as factored
@@ -14,7 +15,7 @@ from planners.tabular.search import sharing
 from planners.tabular.search.patience import MOST_WORK
 
 _MANY_ENTRIES = 50_000  # with more, the tabular search can afford only a few restarts
-_BLIND_SHARE = 0.2  # of the work, or of the time
+_BLIND_SHARE, _SAMPLED_SHARE = 0.15, 0.3  # of the time
 
 
 def check(task: Task) -> None:
@@ -29,18 +30,32 @@ def plan(task: Task, monitor: Monitor) -> None:
         factored.plan(task, monitor)
         return
     model, work = task.given_model, MOST_WORK
-    if isinstance(model, FactoredDecPOMDP) and flat_entries(model) > _MANY_ENTRIES:
-        task, work = _with_blind_start(model, task, monitor), MOST_WORK / 2
+    if isinstance(model, FactoredDecPOMDP) and not flattens_to(model, _MANY_ENTRIES):
+        task, work = _with_warm_start(model, task, monitor), MOST_WORK / 2
     (sharing if task.shared else tabular).plan(task, monitor, work)
 
 
-def _with_blind_start(model: FactoredDecPOMDP, task: Task, monitor: Monitor) -> Task:
-    """Plan first for agents that observe nothing, where many restarts are cheap, and go on from it."""
+def _with_warm_start(model: FactoredDecPOMDP, task: Task, monitor: Monitor) -> Task:
+    """Find a controller to go on from, by two searches whose restarts cost far less.
+
+    The first is for agents that observe nothing, and the second works from samples.
+    """
     network, limit = network_of(model), monitor.time_limit
+
+    def offer(controller: Controller) -> None:
+        monitor.offer(task.controller(rules_of(controller), controller.loop_to), 0)
+
+    def going_on() -> Task:
+        return dataclasses.replace(task, initial=None if monitor.best is None else monitor.best[1])
+
     blind = dataclasses.replace(
         task, given_model=flat_model(subteams.blinded(network), model.discount)
     )
     inner = Monitor(ExactReturn(blind), None, limit and _BLIND_SHARE * limit, None)
     if (found := subteams.blind_plan(network, blind, inner, _BLIND_SHARE * MOST_WORK)) is not None:
-        monitor.offer(task.controller(rules_of(found), found.loop_to), 0)
-    return task if monitor.best is None else dataclasses.replace(task, initial=monitor.best[1])
+        offer(found)
+    factored.plan(
+        going_on(),
+        monitor.nested(limit and _SAMPLED_SHARE * limit, lambda own: offer(own.controller)),
+    )
+    return going_on()

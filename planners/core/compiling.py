@@ -34,6 +34,13 @@ def inlined(function: Callable[..., Any]) -> Any:
     )(function)
 
 
+def summing(function: Callable[..., Any]) -> Any:
+    """Like `subroutine`, for a loop whose sums may be reordered so that they run in vectors."""
+    return register_jitable(fastmath={"reassoc", "nsz"}, no_cfunc_wrapper=True, _nrt=False)(
+        function
+    )
+
+
 def working_seconds() -> float:
     """A monotonic clock that stands still while kernels are compiled or read from the cache."""
     return _STOPWATCH.read()

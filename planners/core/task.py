@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from decpomdp_envs import Controller, DecPOMDP, InputError
-from decpomdp_envs.accessors import flat_entries, rules_of
+from decpomdp_envs.accessors import flattens_to, rules_of
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.errors import is_whole, suggestion, whole_number
 from decpomdp_envs.loading import Model, as_tabular
@@ -39,7 +39,7 @@ class Task:
         """The model's tables. A factored model is flattened, or refused."""
         return as_tabular(self.given_model)
 
-    @property
+    @cached_property
     def has_tables(self) -> bool:
         """Whether "auto" works on tables, and whether values are exact for any other planner."""
         wanted = self.options.get("flatten")
@@ -120,7 +120,7 @@ class Task:
 
 def is_large(model: Model) -> bool:
     """Whether a model is factored, and too large to be flattened unless the user asks."""
-    return not isinstance(model, DecPOMDP) and flat_entries(model) > FLAT_ENTRIES
+    return not isinstance(model, DecPOMDP) and not flattens_to(model, FLAT_ENTRIES)
 
 
 def checked_memory(memory: Any, agents: int) -> tuple[int, ...] | None:

@@ -10,8 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp_envs.sparse import Floats, Ints
-from planners.core.compiling import kernel, subroutine
-from planners.factored.program import BITS, CERTAIN, MEMORY, SIGHT, Array, Batch, Policy, Program
+from planners.core.compiling import inlined, kernel, subroutine, summing
+from planners.factored.program import (
+    BITS,
+    CERTAIN,
+    MEMORY,
+    SIGHT,
+    SIZE,
+    Array,
+    Batch,
+    Policy,
+    Program,
+)
 from planners.factored.sampler import NOBODY, mixed, row_of, sample
 from planners.factored.words import COUNT, load, look_up, store
 
@@ -21,6 +31,7 @@ FIRST_ENTRY, END_ENTRY, BLOCK_CHOICES, BLOCK_BITS, IS_FREE = range(
     5
 )  # the columns of `Learning.blocks`
 _HIGHEST_SCORE = 3.0
+_SMALL_TABLE = 16  # entries
 
 
 class Credit(NamedTuple):
@@ -74,7 +85,7 @@ def anneal(
                 program, policy, batch, key, np.int64(-1), decisions, np.int64(NOBODY), np.int64(0)
             )
             # The baselines learn quickly at first, and then average over more episodes.
-            rate = f32(0.02 + 10 / (40 + played))
+            rate = f32(0.03 + 10 / (40 + played))
             _score(program, policy, batch, credit, learning, schedule[k, TEMPERATURE], rate)
         _update(learning, schedule[k, STEP], schedule[k, DECAY], schedule[k, CAUTION])
 
@@ -116,12 +127,12 @@ def _score(
                 z[e] = common[e]
             _add_terms(credit, n, advantage, z)
             learning.squares[block, 0] += weight * z.size
-            learning.squares[block, 1] += weight * _sum_of_squares(z, batch.work.view(f32))
+            learning.squares[block, 1] += weight * _sum_of_squares(z)
             _to_utilities(z, learning.spread[block], L)
             _gather(program, policy, batch, credit.learners[n], t, z, weight, learning.sums)
 
 
-@subroutine
+@inlined
 def _advantages(
     program: Program, batch: Batch, credit: Credit, learning: Learning, t: int, k: int, rate: float
 ) -> None:
@@ -138,11 +149,11 @@ def _advantages(
     for e in range(keys.size):
         advantage[e] = later[e] - advantage[e]
     # Later episodes teach the baseline nothing new, and each would wait for the one before.
-    for e in range(min(keys.size, 64)):
+    for e in range(min(keys.size, 32)):
         baseline[keys[e]] += rate * (later[e] - baseline[keys[e]])
 
 
-@subroutine
+@inlined
 def _add_terms(credit: Credit, row: int, advantage: Array, out: Array) -> None:
     for j in range(credit.term_start[row], credit.term_start[row + 1]):
         own = advantage[credit.terms[j]]
@@ -150,24 +161,25 @@ def _add_terms(credit: Credit, row: int, advantage: Array, out: Array) -> None:
             out[e] += own[e]
 
 
-@subroutine
-def _sum_of_squares(z: Array, work: Array) -> float:
-    """Sum by halves, so that it needs no reordering to be done in vectors."""
-    size = z.size
-    for e in range(size):
-        work[e] = z[e] * z[e]
-    while size > 8:
-        size //= 2
-        upper = work[size:]
-        for e in range(size):
-            work[e] += upper[e]
-    total = 0.0
-    for e in range(size):
-        total += work[e]
+@summing
+def _sum_of_squares(z: Array) -> np.float32:
+    total = f32(0)
+    for e in range(z.size):
+        total += z[e] * z[e]
     return total
 
 
-@subroutine
+@summing
+def _sums_where(entries: Array, entry: int, utility: Array) -> tuple[np.float32, np.float32]:
+    """The number of episodes that have `entry`, and the sum of their utilities."""
+    count, total, wanted = f32(0), f32(0), np.uint32(entry)
+    for e in range(entries.size):
+        share = f32(entries[e] == wanted)
+        count, total = count + share, total + share * utility[e]
+    return count, total
+
+
+@inlined
 def _to_utilities(z: Array, spread: float, L: float) -> None:
     scale = f32(1 / spread)
     if L < 0.02:
@@ -184,7 +196,7 @@ def _to_utilities(z: Array, spread: float, L: float) -> None:
         z[e] = (x * x - f32(1)) * inverse
 
 
-@subroutine
+@inlined
 def _gather(
     program: Program,
     policy: Policy,
@@ -204,7 +216,16 @@ def _gather(
         row = load(values, seen + e) * policy.agents[i, SIGHT] + load(values, seen + apart + e)
         choice = load(values, seen + 2 * apart + e) * Z + load(values, following + e)
         store(entries, e, row * width + choice + policy.first[i, t])
-    for e in range(entries.size):
+    first, size = (
+        policy.first[i, t],
+        policy.agents[i, SIZE] if policy.agents[i, SIGHT] else Z * width,
+    )
+    # Episodes that add to one entry wait for each other, so a small table is summed entry by entry.
+    for entry in range(first, first + size if size <= _SMALL_TABLE else first):
+        count, total = _sums_where(entries, entry, utility)
+        sums[entry, 0] += weight * count
+        sums[entry, 1] += weight * total
+    for e in range(entries.size if size > _SMALL_TABLE else 0):
         sums[entries[e], 0] += weight
         sums[entries[e], 1] += weight * utility[e]
 

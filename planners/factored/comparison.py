@@ -64,6 +64,7 @@ class Marginals(NamedTuple):
 
     first: Ints  # [slots + 1], where each slot's values begin
     frequency: Floats  # [decisions + 1, values]
+    returns: Floats  # [terms], the mean of each, up to a constant for each table
 
     def of_slot(self, slot: int) -> Floats:
         """`[decisions, values]`. A slot past the width belongs to the next stage."""
@@ -86,9 +87,14 @@ def marginals(stop: Ints, problem: Problem, team: Team, episodes: int, seed: int
         problem.batch(),
     )
     keys = np.random.default_rng(seed).integers(2**63, size=episodes // problem.lanes).tolist()
+    paid, weights = (
+        np.zeros(problem.network.num_terms),
+        problem.timing.discount ** np.arange(decisions),
+    )
     for key in keys:
         sampler.sample(problem.program, policy, batch, key, -1, decisions, sampler.NOBODY, 0)
         sampler.count_values(batch.values, first[:-1], counts)
+        paid += weights @ batch.rewards.sum(axis=2)
         if stop[0]:
             break
-    return Marginals(first, counts.astype(np.float32) / episodes)
+    return Marginals(first, counts.astype(np.float32) / episodes, paid / episodes)

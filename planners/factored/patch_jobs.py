@@ -19,10 +19,10 @@ from planners.factored.subteams import SubTeam
 
 _SIZES: dict[Callable[..., Proposal], tuple[int, ...]] = {
     patches.solved: (2, 3, 4, 2, 5, 1, 3, 4, 2, 6),
-    patches.polished: (3, 5, 8),
-    patches.annealed: (2, 3, 4, 5, 6, 8, 12),
+    patches.polished: (4, 8, 12),
+    patches.annealed: (4, 8, 2, 12, 6, 3, 10, 16),
 }
-_LEAST_SHARES = (0.08, 0.08, 0.34)
+_LEAST_SHARES = (0.05, 0.07, 0.5)
 _MARGIN = 7  # agents round a group, at least, whose rules are played in its region
 _TILE_REACH, _LARGEST_TILE = 9, 4  # agents
 
@@ -64,7 +64,7 @@ class PatchJobs:
         region = self._cutter.region(
             nearest[: max(len(group) + _MARGIN, around + 2)], plan.marginals, 0.05, True
         )
-        work *= subteams.WORK if function is patches.solved else 1
+        work *= subteams.WORK if function is patches.solved else 0.5 + len(group) / 12
         self._spent[self._kinds.index(function)] += work
         patch = Patch(
             Problem(region.network, self._problem.timing),

@@ -13,6 +13,7 @@ from planners.factored.polishing import polish
 from planners.factored.program import Problem
 from planners.factored.settings import Settings
 
+_LARGE_LOSS = 0.06  # of the standard deviation of one episode's difference
 _LEAST_WORK = 2e6  # of any job, for setting it up
 
 
@@ -44,24 +45,32 @@ def annealed(stop: Ints, patch: Patch, settings: Settings, credit: Any) -> Propo
     """Anneal from random rules, from the present ones, or from those of a neighbour."""
     rng, problem, team = np.random.default_rng(patch.seed), patch.problem, patch.team
     memory, origin, model = settings.memory, rng.random(), team[int(rng.integers(len(team)))]
-    memory, learners = 1 if settings.is_blind and origin < 0.45 else memory, []
+    memory, learners = 1 if settings.is_blind and origin < 0.5 else memory, []
     for agent, most in enumerate(patch.most_memory):
         own, room = team[agent], most or math.inf
         fits = (model.actions, model.observations) == (
             own.actions,
             own.observations,
         ) and model.memory <= room
-        base = None if origin < 0.35 else model if origin < 0.45 and fits else own
+        base = None if origin < 0.45 else model if origin < 0.5 and fits else own
         learners.append(
             annealing.Learner(
                 [agent], int(max(min(memory, room), base.memory if base else 1)), base
             )
         )
     run = annealing.Run.drawn(
-        settings, problem, 0.6 * patch.work, settings.episodes, origin >= 0.45, rng
+        settings, problem, 0.8 * patch.work, settings.episodes, origin >= 0.5, rng
     )
     team = annealing.anneal(stop, problem, team, learners, credit, run, rng)
-    return _finished(stop, patch, team, run.work(problem), rng)
+    # Polishing seldom makes up for a large loss.
+    episodes = comparison.episodes_for(problem, 0.02 * patch.work)
+    first = comparison.differences(
+        stop, problem, team, patch.team, episodes, int(rng.integers(2**63))
+    )
+    spent = run.work(problem) + 2 * episodes * problem.draws
+    if first.mean() < -_LARGE_LOSS * first.std() and rng.random() < 0.85:
+        return Proposal(team[: patch.size], Gain.of(first[0]), spent + _LEAST_WORK)
+    return _finished(stop, patch, team, spent, rng)
 
 
 def solved(stop: Ints, patch: Patch, subteam: subteams.SubTeam) -> Proposal:

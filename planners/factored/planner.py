@@ -37,9 +37,10 @@ _MOST_WORK = 1.2e10  # with no time limit
 _LEAST_IDLE_WORK = 3e9
 _LONGER_WITH_A_LIMIT = 20
 _JOB_WORK, _RIVAL_SHARE = 5e7, 0.15
-_RESTART_SHARES = (0.2, 0.45)  # of the work: where they have long gained nothing, and after a gain
+_RESTART_SHARES = (0.3, 0.55)  # of the work: where they have long gained nothing, and after a gain
 _CHECK_WORK = 4e7  # of each team, in one comparison
 _PUBLISHING_WORK = 1e9
+_RIVAL_GAP = 0.3  # standard deviations of the return; a plan further below the best is dropped
 _RIVAL_ROUNDS = 2  # without a gain, after which a plan that is not the best is dropped
 
 
@@ -80,6 +81,8 @@ class _Search:
         self._tuner = Tuner(self._rng)
         self._best_tied: tuple[float, list[AgentRules], Ints] | None = None  # with its classes
         self._restart_share = _RESTART_SHARES[1]
+        # The larger the team, the less likely one run is to get all of it right.
+        self._smallness = min(1.0, (32 / problem.network.num_agents) ** 0.3)
         self._tile_periods = itertools.cycle(restarts.TILE_PERIODS)
         self._jobs = 0
         self._work = self._restart_work = self._rival_work = self._gained_at = 0.0
@@ -98,7 +101,7 @@ class _Search:
             self._submit(restarts.test, self._best.team, self._test_seed)
             self._best.value = self._result().value.mean
         while not self._is_over():
-            if self._restart_work <= self._restart_share * self._work:
+            if self._restart_work <= self._restart_share * self._smallness * self._work:
                 self._restart_round()
             elif self._task.shared:
                 self._shared_round()
@@ -139,9 +142,7 @@ class _Search:
         enough *= min(1.0, 0.2 + self._problem.draws / 400)
         if self._monitor.time_limit is not None:
             return idle >= _LONGER_WITH_A_LIMIT * enough
-        return idle >= enough or (
-            self._work >= _MOST_WORK and self._restart_work < 0.5 * self._work
-        )
+        return idle >= enough or self._work >= _MOST_WORK
 
     def _restart_round(self) -> None:
         """Plan the whole team a few times, and keep the best untied result and the best tied one."""
@@ -169,7 +170,8 @@ class _Search:
             if plan.value > self._best.value + 4 * candidate.value.stderr:
                 plan, self._best, self._gained_at = self._best, plan, self._work
                 self._publish()
-            if plan.value > (found[is_tied].value if is_tied in found else -math.inf):
+            least = self._best.value - _RIVAL_GAP * candidate.deviation
+            if plan.value > max(least, found[is_tied].value if is_tied in found else least):
                 found[is_tied] = plan
         self._restart_work += self._work - before
         rivals = [own for own in found.values() if self._challenge(own)]
@@ -245,7 +247,10 @@ class _Search:
         best = self._best
         if all(map(lambda one, other: one is other, rival.team, best.team)):
             return False
-        gain = Gain.of(self._differences(rival.team, best.team, None)[0])
+        found = self._differences(rival.team, best.team, None, 1 / 4)[0]
+        if Gain.of(found).exceeds(-1.5) and not Gain.of(found).exceeds(4):
+            found = np.append(found, self._differences(rival.team, best.team, None, 1)[0])
+        gain = Gain.of(found)
         rival.value = best.value + gain.mean
         if gain.exceeds(1.5):
             best.team, rival.team = rival.team, best.team
@@ -266,19 +271,21 @@ class _Search:
                 return
             changes = self._check(plan, changes)
 
-    def _observe(self, plan: Plan) -> None:
+    def _observe(self, plan: Plan) -> comparison.Marginals:
         if plan.marginals is None:
             episodes = comparison.episodes_for(self._problem, _CHECK_WORK / 4, 2048)
             self._submit(comparison.marginals, plan.team, episodes, self._seed())
             plan.marginals = self._next()
             self._work += 2 * episodes * self._problem.draws
+        assert plan.marginals is not None
+        return plan.marginals
 
     def _proposals(self, plan: Plan, neighbourhoods: Neighbourhoods) -> list[plans.Found]:
-        self._observe(plan)
+        marginals = self._observe(plan)
         count = int(np.clip(self._problem.network.num_agents / 8, 8, 24))
         jobs = [
             self._patch_jobs.job(centre, plan, self._job_work())
-            for centre in neighbourhoods.centres(count, self._tries, self._rng)
+            for centre in neighbourhoods.centres(count, self._tries, marginals.returns, self._rng)
         ]
         jobs.sort(key=lambda job: -job.arguments[0].work)  # so that none ends long after the rest
         for job in jobs:
@@ -294,7 +301,7 @@ class _Search:
     def _check(self, plan: Plan, changes: list[Change]) -> list[Change]:
         """Put in the changes that hold up. Returns those that deserve a second try without copies."""
         labels = plans.term_labels(self._structure, changes)
-        differences = self._differences(plans.changed(plan.team, changes), plan.team, labels)
+        differences = self._differences(plans.changed(plan.team, changes), plan.team, labels, 1 / 2)
         differences = np.pad(differences, ((0, len(changes) + 1 - len(differences)), (0, 0)))
         kept = plans.worth_keeping(changes, differences)
         # Changes that each gain may lose together, as when all crowd onto one free resource.
@@ -337,9 +344,9 @@ class _Search:
                 ]
                 self._challenge(Plan(self._pool.stored(team), 0.0))
 
-    def _differences(self, new: Team, old: Team, labels: Any) -> Any:
+    def _differences(self, new: Team, old: Team, labels: Any, share: float) -> Any:
         """Paired episodes of the whole team, in parts that can run side by side."""
-        episodes, parts = comparison.episodes_for(self._problem, _CHECK_WORK / 4, 2**13), 4
+        episodes, parts = comparison.episodes_for(self._problem, share * _CHECK_WORK / 2, 2**14), 2
         for _ in range(parts):
             self._submit(comparison.differences, new, old, episodes, self._seed(), labels)
         self._work += 2 * parts * episodes * self._problem.draws

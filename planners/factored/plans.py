@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy.ndimage
 
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.sparse import Floats, Ints
@@ -93,16 +94,28 @@ class Neighbourhoods:
         nearest = self._structure.nearest[:, :size]
         return hashed(self._labels[nearest], np.arange(nearest.shape[1])).sum(axis=1)
 
-    def centres(self, count: int, tries: Counter[int], rng: np.random.Generator) -> Iterator[int]:
-        """Agents to plan round, mostly in the kinds of neighbourhood that were tried least."""
+    def centres(
+        self, count: int, tries: Counter[int], returns: Floats, rng: np.random.Generator
+    ) -> Iterator[int]:
+        """Agents to plan round: mostly where terms earn little, and where least was tried."""
         kinds, members = np.unique(self.signatures(), return_inverse=True)
         tried = np.array([tries[kind] for kind in kinds.tolist()])
+        lack = np.bincount(members, self._shortfalls(returns)) / np.bincount(members)
+        promise = 1 + 2 * lack / (lack.mean() or 1)
         for _ in range(count):
-            weights = 1 / (1 + tried - tried.min()) ** 1.5
+            weights = promise / (1 + tried - tried.min())
             kind = rng.choice(kinds.size, p=weights / weights.sum())
             tried[kind] += 1
             tries[int(kinds[kind])] += 1
             yield int(rng.choice(np.flatnonzero(members == kind)))
+
+    def _shortfalls(self, returns: Floats) -> Floats:
+        """For each agent, how much less the terms round it earn than is usual for their tables."""
+        structure, network = self._structure, self._structure.network
+        tables = np.array(network.table_numbers[network.terms.start :], int)
+        usual = scipy.ndimage.median(returns, tables, tables) if returns.size else returns
+        own = np.bincount(structure.term_owners + 1, usual - returns, structure.kinds.size + 1)
+        return np.append(own[1:], 0)[structure.nearest[:, :3]].sum(axis=1).clip(min=0)
 
     def copies(self, group: Sequence[int], is_loose: bool) -> Iterator[list[int]]:
         """The groups that lie as `group` does. Loose ones only have to have the same rules."""

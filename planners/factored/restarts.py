@@ -16,8 +16,8 @@ from planners.factored.program import Problem
 from planners.factored.settings import Settings
 from planners.factored.structure import Structure, numbered
 
-TILE_PERIODS = (2, 3, None, 2, 4, None, 0, None)  # of the later rounds, in turn
-FIRST_TIES = (None, 1, 2, 0, None, 3, 2, None)
+TILE_PERIODS = (2, None, None, 3, None, 2, None, 4, None, 0, None)  # of the later rounds, in turn
+FIRST_TIES = (None, 1, 2, None, 0, None, 3, None)
 
 
 class Restart(NamedTuple):
@@ -39,6 +39,7 @@ class Candidate(NamedTuple):
 
     team: Team
     value: Gain
+    deviation: float  # of one episode's return
     work: float
 
 
@@ -70,7 +71,9 @@ def anneal_team(stop: Ints, problem: Problem, restart: Restart, test_seed: int) 
             max(8 * settings.episodes / sharers, 32),
         )
     )
-    work = max(restart.work, 130 * min(episodes, 96) * problem.draws)
+    # A run of a hundred iterations does far better than two of fifty.
+    work = max(restart.work, min(250 * min(episodes, 128) * problem.draws, 3 * restart.work))
+    work = max(work, 130 * min(episodes, 64) * problem.draws)
     run = annealing.Run.drawn(settings, problem, work, episodes, restart.is_warm, rng)
     run = run._replace(is_stochastic=restart.is_stochastic)
     team = annealing.anneal(stop, problem, team, learners, restart.credit, run, rng)
@@ -102,4 +105,4 @@ def test(stop: Ints, problem: Problem, team: Team, seed: int) -> Candidate:
     """A quick estimate, by which to pick the runs that deserve a closer look."""
     episodes = comparison.episodes_for(problem, 8e6)
     value = Gain.of(comparison.returns(stop, problem, team, episodes, seed)[0])
-    return Candidate(team, value, episodes * problem.draws)
+    return Candidate(team, value, value.stderr * episodes**0.5, episodes * problem.draws)

@@ -31,20 +31,20 @@ class Settings(NamedTuple):
     )  # the period of `Structure.phases` that ties agents, in a run of the whole team
 
 
-_CHOICES: dict[str, tuple[Any, ...]] = {
-    "temperature": (0.0, 0.5, 1.0, 1.0, 2.0, 2.0, 4.0),
-    "step": (0.06, 0.12, 0.12, 0.24),
-    "noise": (0.01, 0.04, 0.04, 0.12),
-    "decay": (0.3, 0.6, 0.85, 0.85, 0.93),
-    "caution": (0.0, 0.0, 0.5, 0.5, 1.0),
-    "trace": (0.0, 0.5, 0.5, 0.8, 0.8, 1.0),
-    "reach": (0, 0, 0, 1, 1, 2),
-    "episodes": (64, 128, 256),
-    "memory": (1,) * 12 + (2,) * 6 + (3, 4),  # sampling seldom finds a use for many states
-    "is_blind": (False, False, False, True),
-    "period": (0, 0, 0, 0, 0, 1, 2, 2, 3, 4),
+_CHOICES: dict[str, tuple[Any, ...]] = {  # a choice that is listed twice is drawn twice as often
+    "temperature": (0.0, 1.0, 2.0, 2.0, 2.0, 4.0, 4.0, 4.0),
+    "step": (0.06, 0.12, 0.12, 0.12, 0.24, 0.24),
+    "noise": (0.01, 0.04, 0.04, 0.04, 0.04, 0.12),
+    "decay": (0.3, 0.6, 0.6, 0.85, 0.85, 0.85, 0.85),
+    "caution": (0.0, 0.0, 0.0, 0.5, 0.5, 1.0),
+    "trace": (0.0, 0.5, 0.5, 0.5, 0.8, 0.8, 0.8, 1.0),
+    "reach": (0, 0, 0, 0, 0, 0, 1, 1, 1, 2),
+    "episodes": (64, 128, 128, 128, 256),
+    "memory": (1,) * 16 + (2,) * 6 + (3, 4),  # sampling seldom finds a use for many states
+    "is_blind": (False, False, True),
+    "period": (0,) * 9 + (1, 2, 2, 3, 4),
     "prefix": (0, 0, 2, 4),
-    "ties": (None, None, None, 1, 2, 2, 0, 3, 4),
+    "ties": (None,) * 6 + (1, 2, 2, 0, 3, 4),
 }
 
 

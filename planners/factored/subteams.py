@@ -12,7 +12,7 @@ import numpy as np
 from decpomdp_envs import Controller, InputError
 from decpomdp_envs.accessors import flat_model, rules_of
 from decpomdp_envs.controllers.agent_rules import AgentRules
-from decpomdp_envs.model.factored.flattening import estimated_entries
+from decpomdp_envs.model.factored.flattening import is_small
 from decpomdp_envs.model.factored.network import Network, Node
 from decpomdp_envs.sparse import Ints
 from planners.core.monitor import Monitor
@@ -53,7 +53,7 @@ def plan(
     with contextlib.suppress(InputError):
         for is_blind, network in itertools.product((False, True), subteam.networks):
             seen = blinded(network) if is_blind else network
-            if estimated_entries(seen, mean_rewards=True) <= most_entries:
+            if is_small(seen, most_entries, mean_rewards=True):
                 model = flat_model(seen, timing.discount)
                 task = Task(model, horizon, memory, seed, 1, None, options, shared=subteam.shared)
                 monitor = Monitor(ExactReturn(task), None, None, None)

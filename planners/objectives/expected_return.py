@@ -11,7 +11,7 @@ from planners.evaluation.exact import evaluate
 from planners.evaluation.monte_carlo import Estimate, decisions_played, run_batches
 
 _DRAWS_A_SECOND = 8e7  # of one node in one episode, by the environments' simulator
-_MOST_SECONDS, _SHARE_OF_LIMIT = 1.5, 0.1  # for a final score
+_MOST_SECONDS, _SHARE_OF_LIMIT = 1.5, 0.06  # for a final score
 _QUICKER = 8  # how many times fewer episodes a score on the way has
 _EPISODES = (30, 20_000)  # the fewest and the most
 

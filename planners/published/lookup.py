@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from decpomdp_envs import DecPOMDP, FactoredDecPOMDP, limits, load
-from decpomdp_envs.accessors import first_of, flat_entries, network_of, outcomes_of
+from decpomdp_envs.accessors import first_of, flattens_to, network_of, outcomes_of
 from decpomdp_envs.errors import checked_horizon
 from decpomdp_envs.loading import Model, ModelLike, as_model, as_tabular
 from decpomdp_envs.model.protocols import action_counts, observation_counts
@@ -75,8 +75,7 @@ def _is_flattened(model: DecPOMDP, builtin: FactoredDecPOMDP) -> bool:
         (action_counts(model), observation_counts(model))
         == (action_counts(builtin), observation_counts(builtin))
         and len(model.states) == math.prod(map(len, builtin.values))
-        and flat_entries(builtin)
-        < min(2 * outcomes_of(model).reward.size, 0.8 * limits.MAX_ENTRIES)
+        and flattens_to(builtin, min(2 * outcomes_of(model).reward.size, 0.8 * limits.MAX_ENTRIES))
         and _same_numbers(model, builtin.flatten())
     )
 

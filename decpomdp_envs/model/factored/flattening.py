@@ -18,6 +18,7 @@ from decpomdp_envs.sparse import Floats, Ints, SparseRows, gather_rows, merge_eq
 
 _SAMPLED_ROWS = 48
 _MOST_BRANCHES = 2**23
+_DETOUR = 6  # how many times as many branches as entries a small model may have on the way
 _BRANCHES_AT_ONCE = 2**17
 _SOURCE, _STATE, _SEEN, _REWARD = range(-4, 0)  # columns; any other is named by its node
 
@@ -28,11 +29,11 @@ def parts(network: Network, *, mean_rewards: bool = False) -> Parts:
     With `mean_rewards`, each outcome pays the mean of its row, which leaves fewer outcomes.
     """
     try:
-        expansion = _Expansion(network, mean_rewards)
+        expansion = _Expansion(network, mean_rewards, math.inf)
         expected = expansion.estimated_entries()
         if expected > 1.2 * limits.MAX_ENTRIES:
             limits.require_at_most(round(expected), limits.MAX_ENTRIES, "stored entries or so")
-        entries, start = expansion.all_outcomes(expected), expansion.start()
+        entries, start = expansion.all_outcomes(), expansion.start()
     except TooLargeError as error:
         raise TooLargeError(
             f"this needs the model as tables, and flattened {str(error).partition(';')[0]}; plan "
@@ -44,12 +45,12 @@ def parts(network: Network, *, mean_rewards: bool = False) -> Parts:
     return Parts(_state_names(network), actions, observations, entries, start)
 
 
-def estimated_entries(network: Network, *, mean_rewards: bool = False) -> float:
-    """About how many entries the flat model stores, or infinity if its counts are too large."""
+def is_small(network: Network, most: float, *, mean_rewards: bool = False) -> bool:
+    """Whether flattening gives about `most` entries or fewer, and takes no longer than so many."""
     try:
-        return _Expansion(network, mean_rewards).estimated_entries()
+        return _Expansion(network, mean_rewards, _DETOUR * most).estimated_entries() <= most
     except TooLargeError:
-        return math.inf
+        return False
 
 
 def observes_at_first(network: Network) -> tuple[bool, ...]:
@@ -65,12 +66,14 @@ class _Expansion:
     sum.
     """
 
-    def __init__(self, network: Network, mean_rewards: bool) -> None:
+    def __init__(self, network: Network, mean_rewards: bool, most_branches: float) -> None:
         self._network, self._mean_rewards, sizes = network, mean_rewards, network.sizes
         self._states = math.prod(sizes[v] for v in network.states)
         actions = [sizes[v] for v in network.actions]
         limits.require_model_size(self._states, actions, [sizes[v] for v in network.observations])
         self._rows = self._states * math.prod(actions)
+        self._most_a_row, self._widest_row = most_branches / self._rows, 1.0
+        limits.require_at_most(self._rows, int(min(most_branches, self._rows)), "rows")
         self._units = _units([*network.actions, *network.states], sizes)
         self._readers: defaultdict[int, list[tuple[int, int]]] = defaultdict(list)
         for v in network.order:
@@ -83,13 +86,12 @@ class _Expansion:
 
     def estimated_entries(self) -> float:
         rows = np.random.default_rng(0).integers(self._rows, size=_SAMPLED_ROWS)
-        first = np.size(self._outcomes(rows[:1]).row)
-        if first * _SAMPLED_ROWS > _BRANCHES_AT_ONCE:
-            rows = rows[: max(_BRANCHES_AT_ONCE // first, 3)]
-        return np.size(self._outcomes(rows).row) / rows.size * self._rows
+        self._outcomes(rows[:1], 30 * self._most_a_row)
+        rows = rows[: max(int(_BRANCHES_AT_ONCE / self._widest_row), 3)]
+        return np.size(self._outcomes(rows, self._most_a_row).row) / rows.size * self._rows
 
-    def all_outcomes(self, expected: float) -> Entries:
-        step, found, count = math.ceil(_BRANCHES_AT_ONCE * self._rows / expected), [], 0
+    def all_outcomes(self) -> Entries:
+        step, found, count = math.ceil(_BRANCHES_AT_ONCE / self._widest_row), [], 0
         for first in range(0, self._rows, step):
             rows = np.arange(first, min(first + step, self._rows))
             own = self._outcomes(rows)
@@ -119,7 +121,7 @@ class _Expansion:
                 total += rows // self._units[parent] % network.sizes[parent] * stride
         return total
 
-    def _outcomes(self, rows: Ints) -> Entries:
+    def _outcomes(self, rows: Ints, most_a_row: float = math.inf) -> Entries:
         """The outcomes of `rows`, each with its position in `rows` in place of its row."""
         network, probability = self._network, np.ones(rows.size)
         zeros = np.zeros(rows.size, np.int64)
@@ -136,7 +138,9 @@ class _Expansion:
             table = self._sparse[network.table_numbers[v]]
             if not table.is_sure:
                 branches = int((table.row_start[own + 1] - table.row_start[own]).sum())
-                limits.require_at_most(branches, _MOST_BRANCHES, "or more branches in a step")
+                most = int(min(most_a_row * rows.size, _MOST_BRANCHES))
+                limits.require_at_most(branches, most, "or more branches in a step")
+                self._widest_row = max(self._widest_row, branches / rows.size)
                 owner, own = gather_rows(table.row_start, own)
                 columns = {key: column[owner] for key, column in columns.items()}
                 probability = probability[owner] * table.value[own]

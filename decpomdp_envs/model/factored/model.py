@@ -82,10 +82,6 @@ class FactoredDecPOMDP:
     def _flat(self) -> DecPOMDP:
         return DecPOMDP._from_parts(flattening.parts(self._network), self.discount)
 
-    @cached_property
-    def _flat_entries(self) -> float:
-        return flattening.estimated_entries(self._network)
-
     @property
     def _has_first_observations(self) -> tuple[bool, ...]:
         return flattening.observes_at_first(self._network)

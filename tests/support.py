@@ -130,4 +130,6 @@ def solve_until(target, model, horizon, **keywords):
         if result.value >= target:
             raise StopIteration
 
-    return planners.solve(model, horizon, time_limit=1e6, callback=stop_at_target, **keywords)
+    return planners.solve(
+        model, horizon, callback=stop_at_target, **{"time_limit": 1e6, **keywords}
+    )

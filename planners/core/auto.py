@@ -1,9 +1,8 @@
 """The planner "auto": picks the search that suits the model and the task."""
 
-from decpomdp_envs import Controller
 import dataclasses
 
-from decpomdp_envs import FactoredDecPOMDP
+from decpomdp_envs import Controller, FactoredDecPOMDP
 from decpomdp_envs.accessors import flat_model, flattens_to, network_of, rules_of
 from planners.core.monitor import Monitor
 from planners.core.task import Task

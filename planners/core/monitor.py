@@ -42,6 +42,7 @@ class Monitor:
         self.stop: Ints | None = None
         self._evaluator, self._initial, self._callback = evaluator, initial, callback
         self._highest = self._floor = -math.inf
+        self._final: Score | None = None
         self._began = working_seconds()
 
     def nested(self, time_limit: float | None, callback: Callable[[Result], object]) -> "Monitor":
@@ -87,9 +88,16 @@ class Monitor:
             self.best = (value, controller)
         return value
 
-    def replace(self, controller: Controller, restart: int) -> None:
-        """Keep `controller` unranked: the planner has far more evidence that it is the best."""
-        self._improve(controller, math.nan, restart)
+    def replace(self, controller: Controller, restart: int, *, final: bool) -> None:
+        """Keep `controller` unranked: the planner has far more evidence that it is the best.
+
+        If it is `final`, the score that it gets now serves for the result too.
+        """
+        self._improve(controller, math.nan, restart, final)
+
+    def has_time_to_score(self) -> bool:
+        """Whether a score on the way would end within the time limit."""
+        return self.time_limit is None or self.seconds() + self._evaluator.seconds < self.time_limit
 
     def shown_value(self, controller: Controller, rank: float) -> float:
         """The value of an offered controller that may enter the history."""
@@ -99,14 +107,18 @@ class Monitor:
         """The best result so far. At least one controller must have been offered."""
         assert self.best is not None
         rank, controller = self.best
-        final = stopped != "interrupted"
-        return self._result(self._evaluator.score(controller, rank, final=final), stopped)
+        is_final = stopped != "interrupted"
+        score = self._final or self._evaluator.score(controller, rank, final=is_final)
+        return self._result(score, stopped)
 
-    def _improve(self, controller: Controller, rank: float, restart: int | None) -> None:
+    def _improve(
+        self, controller: Controller, rank: float, restart: int | None, final: bool = False
+    ) -> None:
         self.best = (rank, controller)
         if restart is None and self._callback is None:
             return
-        score = self._evaluator.score(controller, rank, final=False)
+        score = self._evaluator.score(controller, rank, final=final)
+        self._final = score if final else None
         if restart is not None:
             self.record(Record(restart, 0, self.seconds(), 0.0, score.value))
         if self._callback is not None:

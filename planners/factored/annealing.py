@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from decpomdp_envs.controllers.agent_rules import AgentRules
-from decpomdp_envs.model.factored.network import Network
 from decpomdp_envs.sparse import Floats, Ints
 from planners.factored import annealing_kernels as kernels
 from planners.factored.program import (
@@ -23,7 +22,7 @@ from planners.factored.settings import Settings
 from planners.factored.timing import Timing, repeating
 from planners.factored.words import COUNT, MARGIN
 
-_MOST_KEYS = 64  # combinations of state variables in one term's baseline
+_MANY_LEARNERS = 300
 _LONG = 30  # stages, beyond which a run's rules usually repeat
 _FEWEST_ITERATIONS, _MOST_ITERATIONS = 50, 300
 _COST = 2.5  # the work of an episode with its scoring, over that of playing it
@@ -46,7 +45,7 @@ class Run(NamedTuple):
     stage_tables: Ints  # [stages]; stages with the same number learn one table
     window: range  # the tables that learn; the others keep the rules that they begin with
     blur: float  # the share of random rules in those that a warm run begins from
-    is_stochastic: bool = False  # it settles on mixed rules, where others end on their likeliest
+    resolution: float = 0.0  # the least chance in its mixed rules; with 0 it ends on the likeliest
 
     @classmethod
     def drawn(
@@ -86,7 +85,7 @@ class Run(NamedTuple):
     def schedule(self) -> Floats:
         """A row for each iteration, with the columns that the kernel names."""
         own, count = self.settings, self.iterations
-        rows = np.zeros((count * (1 + self.is_stochastic), 5))
+        rows = np.zeros((count * (1 + (self.resolution > 0)), 5))
         rows[:count, kernels.TEMPERATURE] = own.temperature * np.linspace(1, -0.4, count).clip(
             min=0
         )
@@ -94,9 +93,9 @@ class Run(NamedTuple):
         rows[:, kernels.NOISE] = own.noise
         rows[:count, kernels.DECAY], rows[:count, kernels.CAUTION] = own.decay, own.caution
         # Ever smaller steps average the greedy choices, and so settle where those would alternate.
-        rows[count:, [kernels.STEP, kernels.NOISE]] *= np.geomspace(1, 0.02, len(rows) - count)[
-            :, None
-        ]
+        rows[count:, [kernels.STEP, kernels.NOISE]] *= np.geomspace(
+            1, self.resolution or 1, len(rows) - count
+        )[:, None]
         return rows
 
 
@@ -129,7 +128,12 @@ def anneal(
     `credit` is a sparse matrix `[agents + 1, terms]` of the terms that score each agent, and last
     of those that score all.
     """
-    network, tables = problem.network, int(run.stage_tables.max()) + 1
+
+    def is_late() -> bool:
+        """A run that is cut short still gives its rules, unless writing them takes too long."""
+        return bool(stop[0]) and len(learners) > _MANY_LEARNERS
+
+    tables = int(run.stage_tables.max()) + 1
     laid_out: list[AgentRules | Table] = list(team)
     shapes = []
     for learner in learners:
@@ -142,21 +146,25 @@ def anneal(
     agents = np.array([agent for learner in learners for agent in learner.agents])
     policy.agents[agents, SIGHT] *= not run.settings.is_blind
     lanes = min(problem.lanes, run.episodes)
-    scoring = _credit(
-        network, problem.slots, agents, credit, run.settings.trace, problem.timing.discount
-    )
+    scoring = _credit(problem, agents, credit, run.settings.trace)
     learning, views = _learning(
         problem, policy, learners, shapes, run, scoring.first_key[-1], lanes
     )
+    # Where the team is paid only if few act, random rules never earn anything to learn from.
+    habit = rng.random() if rng.random() < (0.5 if run.resolution else 0.1) else None
     for learner, view in zip(learners, views, strict=True):
-        view[:] = _first_rules(view.shape, learner.base, run, rng)
+        if is_late():
+            return list(team)
+        view[:] = _first_rules(view.shape, learner.base, run, habit, rng)
     arguments = (run.schedule(), run.episodes // lanes, int(rng.integers(2**63)), stop)
     kernels.anneal(problem.program, policy, problem.batch(lanes), scoring, learning, *arguments)
     result = list(team)
     for learner, view in zip(learners, views, strict=True):
+        if is_late():
+            return list(team)
         if run.settings.is_blind:
             view[:] = view[:, :1]
-        rules = _last_rules(view[run.stage_tables], run.is_stochastic)
+        rules = _last_rules(view[run.stage_tables], run.resolution)
         for agent in learner.agents:
             result[agent] = rules
     return result
@@ -214,42 +222,26 @@ def _learning(
     return learning, views
 
 
-def _credit(
-    network: Network, slots: Ints, agents: Ints, credit: Any, trace: float, discount: float
-) -> kernels.Credit:
-    rows = credit[np.append(agents, network.num_agents)]
-    key_start, edges, first_key = [0], list[tuple[int, int]](), [0]
-    for term in network.terms:
-        keys = 1
-        for v in _states_behind(network, term):
-            if keys * network.sizes[v] <= _MOST_KEYS:
-                edges.append((slots[v], keys))
-                keys *= network.sizes[v]
-        key_start.append(len(edges))
-        first_key.append(first_key[-1] + keys)
-    arrays = (agents, rows.indptr, rows.indices, key_start, np.reshape(edges, (-1, 2)), first_key)
-    return kernels.Credit._make(
-        (*(np.array(own, np.int64) for own in arrays), trace * discount, discount)
-    )
-
-
-def _states_behind(network: Network, term: int) -> list[int]:
-    """The nearest few state variables that a term depends on within one step, nearest first."""
-    found = [term]
-    for v in found:  # the list grows meanwhile
-        if len(found) > 48:
-            break
-        found += [parent for parent in network.nodes[v].parents[:48] if parent not in found]
-    return [v for v in found if v in network.states]
+def _credit(problem: Problem, agents: Ints, credit: Any, trace: float) -> kernels.Credit:
+    rows, discount = credit[np.append(agents, problem.network.num_agents)], problem.timing.discount
+    terms = (np.array(own, np.int64) for own in (agents, rows.indptr, rows.indices))
+    return kernels.Credit._make((*terms, *problem.baseline_keys, trace * discount, discount))
 
 
 def _first_rules(
-    shape: tuple[int, ...], base: AgentRules | None, run: Run, rng: np.random.Generator
+    shape: tuple[int, ...],
+    base: AgentRules | None,
+    run: Run,
+    habit: float | None,
+    rng: np.random.Generator,
 ) -> Floats:
+    """A `habit` from 0 to 1 picks one action, which random rules then nearly always take."""
     tables, _, memory, choices = shape
     rules = rng.standard_exponential(shape) ** rng.choice([0.3, 1, 2])
     if memory > 1 and rng.random() < 0.5:  # random moves would blur the memory within a few stages
         rules *= 0.15 + (np.arange(choices) % memory == np.arange(memory)[:, None])
+    if habit is not None:
+        rules *= run.settings.noise / 4 + (np.arange(choices) // memory == int(habit * choices) // memory)
     rules /= rules.sum(axis=3, keepdims=True)
     if base is None:
         return rules
@@ -260,10 +252,12 @@ def _first_rules(
     return blur * rules + (1 - blur) * given
 
 
-def _last_rules(probability: Floats, is_stochastic: bool) -> AgentRules:
+def _last_rules(probability: Floats, resolution: float) -> AgentRules:
     memory = probability.shape[2]
-    if not is_stochastic:
+    if not resolution:
         return rules_from(probability.argmax(axis=3), probability.shape[3] // memory)
-    table = np.where(probability < 0.03 * probability.max(axis=3, keepdims=True), 0, probability)
+    table = np.where(
+        probability < resolution * probability.max(axis=3, keepdims=True), 0, probability
+    )
     table /= table.sum(axis=3, keepdims=True)
     return AgentRules.from_table(table.reshape(*table.shape[:3], -1, memory))

@@ -243,7 +243,7 @@ def _update(learning: Learning, step: float, decay: float, caution: float) -> No
             end, weight, total = row + block[BLOCK_CHOICES], 0.0, 0.0
             for c in range(row, end):
                 weight, total = weight + sums[c, 0], total + sums[c, 1]
-            if weight == 0:
+            if weight == 0 or squares[b, 1] == 0:  # nothing speaks for any choice
                 continue
             # A choice that was seldom tried is drawn towards the mean of its row.
             best, highest, prior = row, -np.inf, 0.01 * weight / block[BLOCK_CHOICES]

@@ -6,6 +6,7 @@ whole team bear out. The best restarts get some rounds of patches before they ar
 plan with one convention throughout may begin lower and end higher.
 """
 
+import contextlib
 import itertools
 import math
 from collections import Counter
@@ -39,7 +40,7 @@ _LONGER_WITH_A_LIMIT = 20
 _JOB_WORK, _RIVAL_SHARE = 5e7, 0.15
 _RESTART_SHARES = (0.3, 0.55)  # of the work: where they have long gained nothing, and after a gain
 _CHECK_WORK = 4e7  # of each team, in one comparison
-_PUBLISHING_WORK = 1e9
+_PUBLISHING_WORK, _PUBLISHING_EPISODES = 1e9, 5000  # between one score and the next
 _RIVAL_GAP = 0.3  # standard deviations of the return; a plan further below the best is dropped
 _RIVAL_ROUNDS = 2  # without a gain, after which a plan that is not the best is dropped
 
@@ -53,14 +54,12 @@ def plan(task: Task, monitor: Monitor) -> None:
     with Workers(task, monitor) as workers:
         search = _Search(task, monitor, workers)
         try:
-            search.run()
-        except _OutOfTime:
-            search.finish()
+            with contextlib.suppress(_OutOfTime):
+                search.run()
         except KeyboardInterrupt:
-            search.finish()
+            search.finish(final=False)
             raise
-        else:
-            search.finish()
+        search.finish(final=True)
 
 
 class _Search:
@@ -82,7 +81,8 @@ class _Search:
         self._best_tied: tuple[float, list[AgentRules], Ints] | None = None  # with its classes
         self._restart_share = _RESTART_SHARES[1]
         # The larger the team, the less likely one run is to get all of it right.
-        self._smallness = min(1.0, (32 / problem.network.num_agents) ** 0.3)
+        # Shared rules can only change as a whole.
+        self._restart_bias = 1.6 if task.shared else min(1.0, (32 / len(task.leaders)) ** 0.3)
         self._tile_periods = itertools.cycle(restarts.TILE_PERIODS)
         self._jobs = 0
         self._work = self._restart_work = self._rival_work = self._gained_at = 0.0
@@ -101,7 +101,7 @@ class _Search:
             self._submit(restarts.test, self._best.team, self._test_seed)
             self._best.value = self._result().value.mean
         while not self._is_over():
-            if self._restart_work <= self._restart_share * self._smallness * self._work:
+            if self._restart_work <= self._restart_share * self._restart_bias * self._work:
                 self._restart_round()
             elif self._task.shared:
                 self._shared_round()
@@ -110,7 +110,7 @@ class _Search:
             else:
                 self._patch_round(self._best)
 
-    def finish(self) -> None:
+    def finish(self, final: bool) -> None:
         """Publish the best plan. Runs that were cut short count only if there is nothing else."""
         if self._best.value == -math.inf:
             found = [
@@ -121,7 +121,7 @@ class _Search:
             if found and self._task.initial is None:
                 self._best.team = self._pool.stored(max(found, key=lambda own: own.value.mean).team)
         self._workers.halt()
-        self._publish(is_last=True)
+        self._hand_over(final)
 
     def _first_team(self) -> Team:
         initial, timing, model = self._task.initial, self._problem.timing, self._task.given_model
@@ -206,7 +206,6 @@ class _Search:
         is_warm = self._best.value > -math.inf and origin < (0.4 if task.shared else 0.15)
         if task.shared:
             classes = numbered(task.leaders)
-            settings = settings._replace(reach=max(settings.reach, int(rng.integers(3))))
         elif is_warm:
             classes = np.arange(len(team))
         elif (
@@ -215,7 +214,12 @@ class _Search:
             and self._is_near_the_best(self._best_tied[0])
         ):
             (_, team, classes), is_warm = self._best_tied, True
-        is_stochastic = bool(task.shared) and rng.random() < 0.7
+        # Where many agents add to one sum, chance is the simplest way to have only some of them act.
+        is_crowded = self._structure.has_crowd and classes.max() < len(team) / 4
+        if is_stochastic := bool((task.shared or is_crowded) and rng.random() < 0.7):
+            settings = settings._replace(
+                reach=max(settings.reach, int(rng.integers(3)), 2 * int(is_crowded))
+            )
         credit = self._structure.credit(settings.reach)
         return restarts.Restart(
             team,
@@ -282,11 +286,12 @@ class _Search:
 
     def _proposals(self, plan: Plan, neighbourhoods: Neighbourhoods) -> list[plans.Found]:
         marginals = self._observe(plan)
-        count = int(np.clip(self._problem.network.num_agents / 8, 8, 24))
-        jobs = [
-            self._patch_jobs.job(centre, plan, self._job_work())
-            for centre in neighbourhoods.centres(count, self._tries, marginals.returns, self._rng)
-        ]
+        count = 2 if self._task.shared else int(np.clip(len(plan.team) / 8, 8, 24))
+        jobs = []
+        for centre in neighbourhoods.centres(count, self._tries, marginals.returns, self._rng):
+            if self._monitor.out_of_time():
+                raise _OutOfTime
+            jobs.append(self._patch_jobs.job(centre, plan, self._job_work()))
         jobs.sort(key=lambda job: -job.arguments[0].work)  # so that none ends long after the rest
         for job in jobs:
             self._workers.submit(job.function, *job.arguments)
@@ -356,19 +361,24 @@ class _Search:
         if gain.exceeds(3):
             self._gained_at = self._work
 
-    def _publish(self, is_last: bool = False) -> None:
-        """Scoring a controller is costly, so a plan that keeps gaining is published at intervals."""
-        team, interval = self._best.team, min(_PUBLISHING_WORK, self._work / 2)
+    def _publish(self) -> None:
+        """Publish the best plan if that is due. Scoring it is costly, so it waits for more work."""
+        interval = max(
+            min(_PUBLISHING_WORK, self._work / 2), _PUBLISHING_EPISODES * self._problem.draws
+        )
+        is_due = self._best.value > -math.inf and self._work >= self._published_at + interval
+        if is_due and self._monitor.has_time_to_score():
+            self._hand_over(final=False)
+
+    def _hand_over(self, final: bool) -> None:
+        team = self._best.team
         self._monitor.settings.update(flatten=False, search_jobs=self._jobs, draws=self._work)
-        if team is self._published or not (
-            is_last
-            or (self._best.value > -math.inf and self._work >= self._published_at + interval)
-        ):
-            return
-        self._published, self._published_at = team, self._work
-        timing = self._problem.timing
-        rules, loop_to = (team, 0) if self._task.period else timing.shortened(team)
-        self._monitor.replace(self._task.controller(rules, loop_to), self._jobs)
+        if team is not self._published:
+            self._published, self._published_at = team, self._work
+            rules, loop_to = (
+                (team, 0) if self._task.period else self._problem.timing.shortened(team)
+            )
+            self._monitor.replace(self._task.controller(rules, loop_to), self._jobs, final=final)
 
     def _seed(self) -> int:
         return int(self._rng.integers(2**63))

@@ -31,6 +31,7 @@ MEMORY, ACTIONS, SIGHT = 0, 1, 4  # the columns of `Policy.agents`, besides BITS
 NEXT_MEMORY_BIT = 16  # a rule's outcome is its action, with its next memory from this bit on
 _MOST_LANES, _FEWEST_LANES = 256, words.COUNT
 _BATCH_BYTES = 2**25
+_MOST_KEYS, _MOST_ANCESTORS = 64, 48
 
 
 class Program(NamedTuple):
@@ -159,6 +160,23 @@ class Problem:
             network.num_states,
         )
 
+    @cached_property
+    def baseline_keys(self) -> tuple[Ints, Ints, Ints]:
+        """For each term, a key made of the nearest few state variables behind it.
+
+        Returns where each term's edges begin, the edges, and where each term's keys begin.
+        """
+        network, key_start, edges, first_key = self.network, [0], list[tuple[int, int]](), [0]
+        for term in network.terms:
+            keys = 1
+            for v in _states_behind(network, term):
+                if keys * network.sizes[v] <= _MOST_KEYS:
+                    edges.append((self.slots[v], keys))
+                    keys *= network.sizes[v]
+            key_start.append(len(edges))
+            first_key.append(first_key[-1] + keys)
+        return np.array(key_start), np.array(edges, np.int64).reshape(-1, 2), np.array(first_key)
+
     def batch(self, lanes: int | None = None) -> Batch:
         """New arrays for a batch of episodes."""
         lanes, decisions = lanes or self.lanes, self.timing.decisions
@@ -198,6 +216,16 @@ class Problem:
 
     def __getstate__(self) -> dict[str, Any]:
         return {"network": self.network, "timing": self.timing}
+
+
+def _states_behind(network: Network, term: int) -> list[int]:
+    """The state variables that a term depends on within one step, nearest first."""
+    found = [term]
+    for v in found:  # the list grows meanwhile
+        if len(found) > _MOST_ANCESTORS:
+            break
+        found += [own for own in network.nodes[v].parents[:_MOST_ANCESTORS] if own not in found]
+    return [v for v in found if v in network.states]
 
 
 class Table(NamedTuple):

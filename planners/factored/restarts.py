@@ -17,7 +17,7 @@ from planners.factored.settings import Settings
 from planners.factored.structure import Structure, numbered
 
 TILE_PERIODS = (2, None, None, 3, None, 2, None, 4, None, 0, None)  # of the later rounds, in turn
-FIRST_TIES = (None, 1, 2, None, 0, None, 3, None)
+FIRST_TIES = (1, None, 2, None, 0, None, 3, None)
 
 
 class Restart(NamedTuple):
@@ -73,9 +73,12 @@ def anneal_team(stop: Ints, problem: Problem, restart: Restart, test_seed: int) 
     )
     # A run of a hundred iterations does far better than two of fifty.
     work = max(restart.work, min(250 * min(episodes, 128) * problem.draws, 3 * restart.work))
-    work = max(work, 130 * min(episodes, 64) * problem.draws)
+    work = max(work, min(130 * min(episodes, 64) * problem.draws, 6 * restart.work))
+    if restart.is_stochastic and rng.random() < 0.4:  # a crowd may need only a few of it to act
+        scale = min(1, 10 / sharers)
+        settings = settings._replace(step=scale * settings.step, noise=scale * settings.noise)
     run = annealing.Run.drawn(settings, problem, work, episodes, restart.is_warm, rng)
-    run = run._replace(is_stochastic=restart.is_stochastic)
+    run = run._replace(resolution=restart.is_stochastic * min(0.02, 0.1 / sharers))
     team = annealing.anneal(stop, problem, team, learners, restart.credit, run, rng)
     tested = test(np.zeros_like(stop), problem, team, test_seed)
     return tested._replace(work=tested.work + run.work(problem))

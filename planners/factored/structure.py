@@ -30,17 +30,17 @@ class Structure:
         affinity: Sparse `[agents, agents]`, the same from an agent, for its closest few others.
         kinds: For each agent, a number that is equal where they could use the same rules.
         colours: For each agent, a hash that is equal where the model round them is the same.
+        has_crowd: Whether some node has a great many parents.
     """
 
     def __init__(self, network: Network) -> None:
         self.network = network
         child, parent, strength, label = _edges(network)
-        self.ownership, self.affinity = _walk(
-            network, child, parent, strength * (1 + 1e-3 * _unit(label))
-        )
+        self.ownership, self.affinity = _walk(network, child, parent, strength, label)
         spaces = zip(network.actions, network.observations, strict=True)
         self.kinds = numbered((network.sizes[a], network.sizes[y]) for a, y in spaces)
         self.colours = _colours(network, child, parent, label)
+        self.has_crowd = any(len(node.parents) > NEAREST for node in network.nodes)
         self._credits: dict[int, Any] = {}
 
     @cached_property
@@ -206,13 +206,22 @@ def _strengths(table: Floats, shape: tuple[int, ...]) -> list[float]:
     ]
 
 
-def _walk(network: Network, child: Ints, parent: Ints, strength: Floats) -> tuple[Any, Any]:
+def _walk(
+    network: Network, child: Ints, parent: Ints, strength: Floats, label: Hashes
+) -> tuple[Any, Any]:
     """The ownership and the affinity. A variable and its next value are one place."""
     count, agents, actions = len(network.nodes), network.num_agents, network.actions
     place = np.arange(count)
     place[network.next_states.start : network.next_states.stop] = network.states
-    links = scipy.sparse.coo_array((strength, (place[child], place[parent])), (count, count))
-    links = (links + links.T).tocsr()
+    # Links differ a little by their place in a table, so that all agents break ties the same way.
+    up, down = (
+        scipy.sparse.coo_array(
+            (strength * (1 + 1e-3 * _unit(hashed(label, way))), (place[child], place[parent])),
+            (count, count),
+        )
+        for way in range(2)
+    )
+    links = (up + down.T).tocsr()
     links = links - scipy.sparse.diags_array(links.diagonal())
     moves = _pruned(scipy.sparse.diags_array(1 / np.maximum(links.sum(axis=1), 1e-9)) @ links)
     arrived = scipy.sparse.csr_array((np.ones(agents), (actions, range(agents))), (count, agents))

@@ -15,7 +15,10 @@ from planners.evaluation.infinite import cut_horizon
 
 _PREFIX, _PERIOD = 4, 12  # of an infinite horizon: room for a start, and for periods 1, 2, 3, 4, 6
 _REMAINDER = 0.01  # the share of an infinite horizon's weight that planning leaves out
-_MOST_DECISIONS = 200
+_DECISIONS = (
+    48,
+    200,
+)  # the most that are played of an infinite horizon: by a large team, by a small
 
 
 class Timing(NamedTuple):
@@ -36,7 +39,8 @@ class Timing(NamedTuple):
         if initial is not None and initial.loop_to is not None and not task.period:
             prefix, own = max(prefix, initial.loop_to), initial.stages - initial.loop_to
             period = period if period % own == 0 else own
-        decisions = min(cut_horizon(discount, _REMAINDER), _MOST_DECISIONS)
+        most = int(np.clip(20_000 / task.given_model.num_agents, *_DECISIONS))
+        decisions = min(cut_horizon(discount, _REMAINDER), most)
         return cls(prefix + period, prefix, max(decisions, prefix + period), discount)
 
     @property

@@ -1,6 +1,7 @@
 """From a user's rules to the tables of a network."""
 
 import contextlib
+import functools
 import itertools
 import numbers
 import operator
@@ -138,6 +139,7 @@ def _column(value: Any, columns: dict[Any, int]) -> int:
         ) from None
 
 
+@functools.lru_cache(maxsize=256)
 def _names_in(code: types.CodeType) -> set[str]:
     inner = (own for own in code.co_consts if isinstance(own, types.CodeType))
     return set(code.co_names).union(*map(_names_in, inner))

@@ -101,9 +101,7 @@ def test_an_infinite_horizon_gives_a_short_loop(work):
 @pytest.mark.parametrize("horizon", [3, math.inf])
 def test_the_result_is_no_worse_than_the_initial_controller(horizon, work):
     work(1)
-    tables = planners.solve(
-        dp.load("dectiger", 0.9), math.inf, memory=4, options={"period": 3}
-    ).controller.tables
+    tables = planners.solve("dectiger", 3).controller.tables
     initial, model = dp.Controller(list(tables) * 8, loop_to=0), dp.load(tiger_pairs(8), 0.9)
 
     result = planners.solve(model, horizon, initial=initial)

@@ -1,3 +1,4 @@
+import functools
 import itertools
 import math
 
@@ -6,8 +7,11 @@ import pytest
 
 import decpomdp_envs as dp
 import planners
-from tests.support import random_controller, random_model, solve_until
+from tests import support
+from tests.support import random_controller, random_model
 from tests.teams import one_sender
+
+solve_until = functools.partial(support.solve_until, time_limit=None)
 
 
 def test_three_agents_of_which_one_must_send_get_four_ninths():

@@ -30,10 +30,12 @@ nav:
       - Why seeking risk helps: tutorials/risk.md
       - How much memory a task needs: tutorials/memory.md
       - Your own problem: tutorials/own-problem.md
+      - A network of load balancers: tutorials/load-balancers.md
       - MARL and the true gap: tutorials/marl.md
       - Your own planner: tutorials/own-planner.md
   - Models:
       - Building models: models.md
+      - Factored models: factored.md
       - Benchmarks:
           - benchmarks/index.md
           - benchmarks/dectiger.md
@@ -46,11 +48,16 @@ nav:
           - benchmarks/fire-fighting.md
           - benchmarks/delayed-cue.md
           - benchmarks/cue-relay.md
+          - benchmarks/fire-fighting-graph.md
+          - benchmarks/aloha.md
+          - benchmarks/wireless-access.md
+          - benchmarks/sysadmin.md
       - File formats: formats.md
       - Limits: limits.md
   - Planning:
       - Planning and evaluating: planning.md
       - The algorithm: algorithm.md
+      - Large teams: teams.md
       - Baselines: baselines.md
       - Upper bounds: bounds.md
       - Controllers: controllers.md
@@ -61,6 +68,7 @@ nav:
       - Trained policies: learning.md
   - Measurements:
       - Results: results.md
+      - Results for large teams: team-results.md
       - Speed: speed.md
   - Reference:
       - Command line: cli.md

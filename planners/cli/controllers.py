@@ -48,7 +48,8 @@ def show(
     if is_sampled := model is not None and is_large(model):
         output.note(
             f"Note: the frequencies are estimates from {SAMPLED_EPISODES:,} episodes, with "
-            f"standard errors of at most {0.5 / SAMPLED_EPISODES**0.5:.1%}. A rare case may be missing."
+            f"standard errors of at most {0.5 / SAMPLED_EPISODES**0.5:.1%}. "
+            "A rare case may be missing."
         )
     if out is not None:
         _write_graphs(graphs(listed), out)

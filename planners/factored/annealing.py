@@ -46,6 +46,7 @@ class Run(NamedTuple):
     window: range  # the tables that learn; the others keep the rules that they begin with
     blur: float  # the share of random rules in those that a warm run begins from
     resolution: float = 0.0  # the least chance in its mixed rules; with 0 it ends on the likeliest
+    ascends: bool = False  # whether gradient steps then tune the mixed rules
 
     @classmethod
     def drawn(
@@ -85,7 +86,7 @@ class Run(NamedTuple):
     def schedule(self) -> Floats:
         """A row for each iteration, with the columns that the kernel names."""
         own, count = self.settings, self.iterations
-        rows = np.zeros((count * (1 + (self.resolution > 0)), 5))
+        rows = np.zeros((count * (1 + (self.resolution > 0)), 6))
         rows[:count, kernels.TEMPERATURE] = own.temperature * np.linspace(1, -0.4, count).clip(
             min=0
         )
@@ -96,6 +97,8 @@ class Run(NamedTuple):
         rows[count:, [kernels.STEP, kernels.NOISE]] *= np.geomspace(
             1, self.resolution or 1, len(rows) - count
         )[:, None]
+        if last := count // 2 * self.ascends:
+            rows[-last:, kernels.ASCENT] = np.geomspace(1, 0.03, last)
         return rows
 
 
@@ -241,7 +244,9 @@ def _first_rules(
     if memory > 1 and rng.random() < 0.5:  # random moves would blur the memory within a few stages
         rules *= 0.15 + (np.arange(choices) % memory == np.arange(memory)[:, None])
     if habit is not None:
-        rules *= run.settings.noise / 4 + (np.arange(choices) // memory == int(habit * choices) // memory)
+        rules *= run.settings.noise / 4 + (
+            np.arange(choices) // memory == int(habit * choices) // memory
+        )
     rules /= rules.sum(axis=3, keepdims=True)
     if base is None:
         return rules

@@ -26,7 +26,7 @@ from planners.factored.sampler import NOBODY, mixed, row_of, sample
 from planners.factored.words import COUNT, load, look_up, store
 
 f32 = np.float32
-TEMPERATURE, STEP, NOISE, DECAY, CAUTION = range(5)  # the columns of a schedule
+TEMPERATURE, STEP, NOISE, DECAY, CAUTION, ASCENT = range(6)  # the columns of a schedule
 FIRST_ENTRY, END_ENTRY, BLOCK_CHOICES, BLOCK_BITS, IS_FREE = range(
     5
 )  # the columns of `Learning.blocks`
@@ -87,7 +87,10 @@ def anneal(
             # The baselines learn quickly at first, and then average over more episodes.
             rate = f32(0.03 + 10 / (40 + played))
             _score(program, policy, batch, credit, learning, schedule[k, TEMPERATURE], rate)
-        _update(learning, schedule[k, STEP], schedule[k, DECAY], schedule[k, CAUTION])
+        if schedule[k, ASCENT]:
+            _ascend(learning, schedule[k, ASCENT])
+        else:
+            _update(learning, schedule[k, STEP], schedule[k, DECAY], schedule[k, CAUTION])
 
 
 @subroutine
@@ -257,3 +260,22 @@ def _update(learning: Learning, step: float, decay: float, caution: float) -> No
                 sums[c, 0] *= decay
                 sums[c, 1] *= decay
             pi[best] += step
+
+
+@subroutine
+def _ascend(learning: Learning, rate: float) -> None:
+    """A natural gradient step. Noise does not move its fixed point, as it does a greedy step's."""
+    sums, pi = learning.sums, learning.probability
+    for block in learning.blocks:
+        for row in range(block[FIRST_ENTRY], block[END_ENTRY], 1 << block[BLOCK_BITS]):
+            end, weight, total, mass = row + block[BLOCK_CHOICES], 0.0, 0.0, 0.0
+            for c in range(row, end):
+                weight, total = weight + sums[c, 0], total + sums[c, 1]
+            if weight == 0:
+                continue
+            for c in range(row, end):
+                gain = sums[c, 1] - sums[c, 0] * total / weight
+                pi[c] *= 1 + min(max(rate * gain / (weight * pi[c] + 1), -0.5), 0.5)
+                mass += pi[c]
+            for c in range(row, end):
+                pi[c], sums[c, 0], sums[c, 1] = pi[c] / mass, 0, 0

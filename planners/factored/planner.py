@@ -145,7 +145,7 @@ class _Search:
         return idle >= enough or self._work >= _MOST_WORK
 
     def _restart_round(self) -> None:
-        """Plan the whole team a few times, and keep the best untied result and the best tied one."""
+        """Plan the whole team a few times, and keep the best tied and untied results."""
         before, is_first, best = self._work, self._restart_work == 0, self._best.team
         jobs: list[restarts.Restart | restarts.Tiling] = [] if is_first else self._tilings()
         jobs += [
@@ -214,7 +214,7 @@ class _Search:
             and self._is_near_the_best(self._best_tied[0])
         ):
             (_, team, classes), is_warm = self._best_tied, True
-        # Where many agents add to one sum, chance is the simplest way to have only some of them act.
+        # Where many agents add to one sum, chance is the simplest way to have only some act.
         is_crowded = self._structure.has_crowd and classes.max() < len(team) / 4
         if is_stochastic := bool((task.shared or is_crowded) and rng.random() < 0.7):
             settings = settings._replace(
@@ -304,7 +304,7 @@ class _Search:
         return found
 
     def _check(self, plan: Plan, changes: list[Change]) -> list[Change]:
-        """Put in the changes that hold up. Returns those that deserve a second try without copies."""
+        """Put in the changes that hold up. Returns those to try again without their copies."""
         labels = plans.term_labels(self._structure, changes)
         differences = self._differences(plans.changed(plan.team, changes), plan.team, labels, 1 / 2)
         differences = np.pad(differences, ((0, len(changes) + 1 - len(differences)), (0, 0)))

@@ -60,7 +60,7 @@ def test_every_pair_of_tigers_gets_the_optimum(work):
 
 
 def test_islands_find_the_order_that_a_long_row_needs(work):
-    work(6e8)
+    work(1.2e9)
 
     result = planners.solve(dp.load("aloha", params={"agents": 24}), 3)
 

@@ -1,5 +1,6 @@
 """The PettingZoo parallel environment: all agents act at once."""
 
+import reprlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +10,7 @@ from gymnasium import spaces
 
 from decpomdp_envs.envs.episode import Episode, View
 from decpomdp_envs.envs.setup import Setup
-from decpomdp_envs.errors import InputError
+from decpomdp_envs.errors import InputError, listed
 from decpomdp_envs.loading import ModelLike
 from decpomdp_envs.seeding import Stream, generator
 
@@ -102,9 +103,12 @@ class ZooView(View):
         self._episode.begin(self._rng)
         self.agents = list(self._numbers)
 
+    def _team(self) -> str:
+        return reprlib.repr(list(self._numbers))
+
     def _known(self, agent: str) -> str:
         if agent not in self._numbers:
-            raise InputError(f"there is no agent {agent!r}; the agents are {list(self._numbers)}")
+            raise InputError(f"there is no agent {agent!r}; the agents are {self._team()}")
         return agent
 
 
@@ -150,7 +154,7 @@ class ParallelEnv(ZooView, pettingzoo.ParallelEnv):
         if not isinstance(actions, Mapping):
             fault = f"the actions are a {type(actions).__name__}"
         elif missing := [name for name in self._numbers if name not in actions]:
-            fault = f"the action of {', '.join(missing)} is missing"
+            fault = f"the action of {listed(missing)} is missing"
         else:
             fault = f"there is no agent {next(k for k in actions if k not in self._numbers)!r}"
-        return InputError(f"{fault}; give a dict with one action for each of {list(self._numbers)}")
+        return InputError(f"{fault}; give a dict with one action for each of {self._team()}")

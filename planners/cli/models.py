@@ -11,9 +11,9 @@ import typer
 from decpomdp_envs import DecPOMDP, FactoredDecPOMDP, InputError, loading
 from decpomdp_envs.accessors import has_first_observations, network_of, outcomes_of
 from decpomdp_envs.benchmarks.registry import BENCHMARKS, Benchmark, build
+from decpomdp_envs.errors import listed
 from decpomdp_envs.files import atomic_writer
 from decpomdp_envs.loading import save
-from decpomdp_envs.model.factored.network import listed
 from decpomdp_envs.model.names import Names, is_unnamed
 from decpomdp_envs.model.protocols import action_counts, observation_counts
 from decpomdp_envs.text import printable

@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 from decpomdp_envs import limits
-from decpomdp_envs.errors import ModelError, checked_discount, suggestion, whole_number
+from decpomdp_envs.errors import ModelError, checked_discount, listed, suggestion, whole_number
 from decpomdp_envs.model.factored.declarations import (
     Domain,
     Link,
@@ -19,7 +19,6 @@ from decpomdp_envs.model.factored.network import (
     PRIME,
     Network,
     Node,
-    listed,
     require_structure,
     validated,
 )

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from decpomdp_envs import limits
-from decpomdp_envs.errors import ModelError
+from decpomdp_envs.errors import ModelError, listed
 from decpomdp_envs.model.names import Names
 from decpomdp_envs.model.tabular.tables import MAX_REWARD, distributions
 from decpomdp_envs.sparse import Floats, frozen
@@ -196,12 +196,6 @@ def parents_first(
             f"the rules form a cycle within one step: {' -> '.join(shown)}; let one of them "
             "read a value from before the step, which has no prime"
         ) from None
-
-
-def listed(names: Sequence[str], most: int = 8) -> str:
-    """The first few of `names`, for a message."""
-    more = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more
 
 
 def require_structure(network: Network) -> None:

@@ -3,9 +3,9 @@
 from collections.abc import Hashable, Iterator, Mapping
 from typing import Any, NamedTuple
 
-from decpomdp_envs.errors import ModelError, is_whole
+from decpomdp_envs.errors import ModelError, is_whole, listed
 from decpomdp_envs.model.factored.declarations import Domain, Link, domain_of
-from decpomdp_envs.model.factored.network import listed, parents_first
+from decpomdp_envs.model.factored.network import parents_first
 from decpomdp_envs.model.factored.tabulation import Rule
 from decpomdp_envs.model.names import Names
 

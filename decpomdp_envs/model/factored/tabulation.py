@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from decpomdp_envs import limits
-from decpomdp_envs.errors import ModelError, suggestion
-from decpomdp_envs.model.factored.network import NO_TABLE, Network, listed
+from decpomdp_envs.errors import ModelError, listed, suggestion
+from decpomdp_envs.model.factored.network import NO_TABLE, Network
 from decpomdp_envs.sparse import Floats
 
 Values = tuple[Any, ...]

@@ -19,6 +19,7 @@ SMALL = [
 
 
 @pytest.mark.parametrize(("name", "params", "decisions", "recallers"), SMALL)
+@pytest.mark.slow
 def test_solve_reaches_the_closed_form_at_each_memory_size(name, params, decisions, recallers):
     model, cues = dp.load(name, params=params), params["cues"]
 

@@ -17,6 +17,7 @@ pytestmark = pytest.mark.filterwarnings(
     "error",
     # PettingZoo says these of any team whose agents differ in size.
     "ignore:Agents have different observation space sizes",
+    "ignore:Agents have different action space sizes",
     "ignore:Observations are different shapes",
 )
 

@@ -144,6 +144,7 @@ def test_a_damaged_model_file_is_a_valid_model_or_our_own_error(tmp_path_factory
 
     with contextlib.suppress(dp.InputError):
         model = dp.load(path)
+        model = model.flatten() if isinstance(model, dp.FactoredDecPOMDP) else model
         assert sum(outcome[0] for outcome in model.outcomes(0, 0)) == pytest.approx(1)
 
 

@@ -193,7 +193,7 @@ def header_with(**changes):
         ("next_state", lambda values: values + 1, "next state"),
         ("row_start", lambda values: values * 10**12, "row_start"),
         ("first_state", lambda values: values + 10**12, "first_state"),
-        ("first_observations", lambda values: values + 1, "damaged"),
+        ("first_observations", lambda values: values + 1, "first observation must be"),
     ],
 )
 def test_an_altered_npz_is_refused(tmp_path, name, change, cause):

@@ -61,7 +61,7 @@ def test_one_episode_has_no_standard_error():
 @pytest.mark.parametrize(
     ("env", "policy", "message"),
     [
-        ("dectiger", listen, "expected an environment"),
+        ("dectiger", listen, "needs an environment"),
         (dp.aec_env("dectiger", 2), listen, "needs a parallel_env"),
         (dp.parallel_env("dectiger", 2), 3, "must be a function"),
         (dp.parallel_env("dectiger", 2), random_controller(dp.load("dectiger"), 1), "horizon 2"),

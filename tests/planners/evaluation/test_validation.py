@@ -34,6 +34,7 @@ def test_it_reports_the_enumerated_value_and_standard_error(batched, first_obser
 
 
 @either_way
+@pytest.mark.slow
 def test_a_slightly_different_environment_is_inconsistent(batched):
     fair, bent = lottery({0: 0.5, 1: 0.5}), lottery({0: 0.49, 1: 0.51})
     settings = {"horizon": 10, "batched": batched}

@@ -71,13 +71,14 @@ def test_published_and_measured_values_stand_side_by_side(tmp_path):
     "choice", [*paper.VARIANTS.values(), scaling.PLANNER], ids=lambda c: c.name
 )
 def test_the_built_in_suites_give_options_that_rscpi_takes(choice):
-    require_runnable(choice, 20)
+    require_runnable(choice, 20, shares=False)
 
     misspelt = PlannerChoice("x", "rscpi", {**choice.options, "restart": 1})
     with pytest.raises(ValueError, match="no option 'restart'"):
         require_runnable(misspelt, 20)
 
 
+@pytest.mark.slow
 def test_scaling_gives_the_mean_and_deviation_over_five_seeds(tmp_path):
     suite = scaling.scaling_suite()
     outcomes = {

@@ -44,6 +44,7 @@ def test_shards_add_up_to_a_sweep_that_a_rerun_skips(cli, suite_file, tmp_path):
     assert record["settings"]["planner"] == "sample_planners:by_seed"
 
 
+@pytest.mark.slow
 def test_a_failure_or_a_crash_is_recorded_and_stops_no_other_run(cli, suite_file, tmp_path):
     text = (
         'models = "dectiger"\nhorizons = 2\nseeds = [0, 1, 2]\nplanners = "sample_planners:faulty"'
@@ -75,6 +76,7 @@ def test_a_planner_finds_the_files_beside_it(cli, suite_file, tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux can reset a high-water mark")
+@pytest.mark.slow
 def test_peak_memory_is_each_run_s_own(cli, suite_file, tmp_path):
     text = 'models = "dectiger"\nhorizons = 2\nseeds = [0, 1]\nplanners = "sample_planners:hungry"'
 
@@ -88,6 +90,7 @@ def test_peak_memory_is_each_run_s_own(cli, suite_file, tmp_path):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize(("ending", "code"), [("SIGKILL", -9), ("SIGINT", 130)])
+@pytest.mark.slow
 def test_a_killed_sweep_loses_no_finished_run_and_repeats_none(suite_file, tmp_path, ending, code):
     arguments = (suite_file(gated_suite(tmp_path, 4)), "--out", tmp_path / "out", "--jobs", 1)
 

@@ -59,9 +59,8 @@ def test_every_pair_of_tigers_gets_the_optimum(work):
     assert "stderr" in repr(result)
 
 
-def test_islands_find_the_order_that_a_long_row_needs(work):
-    work(1.2e9)
-
+@pytest.mark.slow
+def test_islands_find_the_order_that_a_long_row_needs():
     result = planners.solve(dp.load("aloha", params={"agents": 24}), 3)
 
     assert abs(result.value - 6 * -5.76) < 4 * result.stderr < 0.5

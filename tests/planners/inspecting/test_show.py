@@ -37,7 +37,7 @@ def test_the_tiger_strategy_folds_into_one_round(cli, tmp_path):
     run = cli("show", saved(tiger(30), tmp_path), "--model", "dectiger")
     rows = [" ".join(line.split()) for line in run.out.split("\n\n")[0].splitlines()]
     assert rows[:9] == [
-        "agent_0",
+        "agent_0 and agent_1",
         "stage memory observation action next memory frequency",
         "0 0 start listen 0 100%",
         "1, 4, ..., 25 0 hear-left listen 0 50%",
@@ -151,7 +151,7 @@ def test_a_long_picture_is_cut_and_says_so(cli, tmp_path):
     pytest.importorskip("matplotlib")
     table = np.ones((60, 2, 1, 1, 1))
     run = cli("show", saved(dp.Controller([table]), tmp_path), "--out", tmp_path / "graph.png")
-    assert "first stages only" in run.err
+    assert "first stages or groups only" in run.err
     assert (tmp_path / "graph.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -63,6 +63,7 @@ def test_exact_refuses_a_memory_too_small_for_the_optimum():
 
 
 @pytest.mark.parametrize("planner", ["exact", "jesp"])
+@pytest.mark.slow
 def test_outgrowing_the_memory_is_never_called_finished(planner, monkeypatch):
     monkeypatch.setattr(search, "_MAX_BYTES", 0)
     monkeypatch.setattr(best_response, "_MAX_ENTRIES", 0)

@@ -1,8 +1,11 @@
+import pytest
+
 import decpomdp_envs as dp
 from decpomdp_envs.benchmarks.registry import BENCHMARKS
 from planners.experiments.speed import loading, timing
 
 
+@pytest.mark.slow
 def test_it_measures_each_built_in_the_largest_text_and_the_growth(tmp_path, monkeypatch):
     monkeypatch.setattr(loading, "_STATES", 41)
     monkeypatch.setattr(timing, "_COMPARISON_SECONDS", 0)

@@ -175,7 +175,7 @@ def test_ctrl_c_keeps_the_bound_so_far(cli, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(tightening.Tightener, "sweep", interrupt)
+    monkeypatch.setattr(tightening.Tightener, "tighten", interrupt)
     run = cli("bound", "dectiger", "--horizon", 100)
     assert run.code == 130
     assert "interrupted" in run.out

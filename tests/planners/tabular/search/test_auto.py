@@ -184,6 +184,7 @@ def test_a_reward_beyond_every_window_is_found():
 
 
 @pytest.mark.parametrize(("cues", "delay"), [(3, 30), (5, 6)])
+@pytest.mark.slow
 def test_memory_is_carried_across_a_long_delay(cues, delay):
     model = dp.load("delayed-cue", params={"cues": cues, "delay": delay})
 

@@ -12,7 +12,7 @@ import multiprocessing
 import runpy
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
@@ -79,12 +79,26 @@ def values(seeds: list[int]) -> Iterator[Line]:
             yield f"{name}, seed {seed}: {shown(found)} for {target:.2f}, in {cost}", met
 
 
+def stop_near(model: Any, optimum: float) -> Callable[[planners.Result], None]:
+    """Ends a run at the optimum, or a run from samples within 0.2% of it."""
+
+    def check(result: planners.Result) -> None:
+        slack = 1e-6 + 0.002 * abs(optimum) * result.estimated
+        if planners.evaluate(model, result.controller) >= optimum - slack:
+            raise StopIteration
+
+    return check
+
+
 def optima(seeds: list[int]) -> Iterator[Line]:
     for row in (own for own in published_team_values() if own.kind == "optimal"):
         model: Any = dp.load(row.model, params=row.params)
         for seed in seeds:
             for options in [{}] if is_large(model) else [{}, {"flatten": False}]:
-                result = planners.solve(model, row.horizon, seed=seed, options=options)
+                stop = None if is_large(model) else stop_near(model, row.value)
+                result = planners.solve(
+                    model, row.horizon, seed=seed, options=options, callback=stop
+                )
                 if is_large(model):
                     found = confirmed(model, result.controller, int(row.horizon))
                     value, error = found.mean, 3 * found.stderr

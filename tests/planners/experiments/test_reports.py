@@ -75,7 +75,7 @@ def test_the_built_in_suites_give_options_that_rscpi_takes(choice):
 
     misspelt = PlannerChoice("x", "rscpi", {**choice.options, "restart": 1})
     with pytest.raises(ValueError, match="no option 'restart'"):
-        require_runnable(misspelt, 20)
+        require_runnable(misspelt, 20, shares=False)
 
 
 @pytest.mark.slow

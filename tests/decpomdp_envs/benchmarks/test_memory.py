@@ -30,6 +30,7 @@ def test_solve_reaches_the_closed_form_at_each_memory_size(name, params, decisio
 
 
 @pytest.mark.parametrize("name", ["delayed-cue", "cue-relay"])
+@pytest.mark.slow
 def test_each_whole_round_is_worth_1(name):
     assert planners.solve(name, 11, memory=2, jobs=1).value == pytest.approx(2)
 

@@ -127,6 +127,7 @@ def test_a_planner_that_prints_does_not_spoil_the_json(cli, tmp_path, monkeypatc
     assert (run.json["planner"], run.err) == ("chatty:plan", "thinking\n")
 
 
+@pytest.mark.slow
 def test_ctrl_c_saves_the_best_so_far_and_a_terminal_shows_it(tmp_path):
     out, (screen, terminal) = tmp_path / "box.json", pty.openpty()
     with subprocess.Popen(
@@ -149,6 +150,7 @@ def test_ctrl_c_saves_the_best_so_far_and_a_terminal_shows_it(tmp_path):
     assert planners.evaluate("box-pushing", out) == report["value"]
 
 
+@pytest.mark.slow
 def test_a_killed_run_leaves_a_controller_to_go_on_from(cli, tmp_path):
     out = tmp_path / "box.json"
     with subprocess.Popen([*COMMAND, *ENDLESS_SEARCH, "--out", out], cwd=ROOT) as process:
@@ -180,6 +182,7 @@ def test_only_a_first_run_says_that_it_compiles(tmp_path):
 @pytest.mark.parametrize(
     "name", ["paynt-dectiger3.dpomdp", "sdms-tiger.pomdp", "paynt-parr95.dpomdp", "light.pomdp"]
 )
+@pytest.mark.slow
 def test_files_from_the_wild_plan_to_their_proven_optimum(name):
     model = dp.load(PUBLIC_FILES / "wild" / name)
 

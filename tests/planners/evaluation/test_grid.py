@@ -21,6 +21,7 @@ def test_the_grid_gives_the_mean_that_enumeration_gives(memory, zeros, monkeypat
     assert next(answers, "used up") == "used up"
 
 
+@pytest.mark.slow
 def test_large_memories_that_occur_together_take_the_grid(monkeypatch):
     model = random_model(0, actions=(2, 2))
     controller = random_controller(model, 4, 50)

@@ -58,6 +58,7 @@ def test_without_a_model_unreached_rules_stay(cli, tmp_path):
 @pytest.mark.parametrize("loop_to", [None, 0, 2])
 @pytest.mark.parametrize("zeros", [0.8, 1.0])
 @pytest.mark.parametrize("first_observations", [False, True])
+@pytest.mark.slow
 def test_the_shortened_table_has_the_same_value(cli, tmp_path, loop_to, zeros, first_observations):
     model = random_model(0, discount=0.9, zeros=0.8, first_observations=first_observations)
     controller = random_controller(model, 5, memory=4, zeros=zeros, loop_to=loop_to)

@@ -85,6 +85,7 @@ def test_the_controller_has_the_value_of_the_network(greedy, pad, last_action, f
     assert value == pytest.approx(value_by_recursion(model, act, 3, pad, last_action), abs=1e-10)
 
 
+@pytest.mark.slow
 def test_simulating_the_network_agrees_with_its_extracted_value():
     env = dp.parallel_env("recycling", 4, last_action=True)
     act = recurrent_network(env)

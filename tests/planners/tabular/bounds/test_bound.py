@@ -61,6 +61,7 @@ def test_the_table_starts_as_q_mdp():
     ("name", "reached", "target"),
     [("dectiger", 170.91, 350), ("box-pushing", 2433.51, 2453.4), ("mars-rovers", 253.93, 275)],
 )
+@pytest.mark.slow
 def test_bounds_at_horizon_100_are_valid_and_tight(name, reached, target, monkeypatch):
     monkeypatch.setattr(bound_module, "_DEFAULT_WORK", 6e5)
     found = planners.bound(name, 100)
@@ -125,6 +126,7 @@ PUBLISHED = [
 
 
 @pytest.mark.parametrize("figure", PUBLISHED, ids=lambda f: f"{f.model}-{f.horizon}-{f.discount}")
+@pytest.mark.slow
 def test_a_lowered_table_stays_above_published_optima(figure):
     model = dp.load(figure.model, discount=figure.discount)
     lowered = tightened(model, figure.horizon)

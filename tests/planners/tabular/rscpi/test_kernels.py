@@ -86,6 +86,7 @@ def test_scattered_observations_match_the_oracle():
 @pytest.mark.parametrize("tilted", [False, True])
 @pytest.mark.parametrize("discount", [1, 0.9])
 @pytest.mark.parametrize("heat", [1e-9, 5, 1000])
+@pytest.mark.slow
 def test_a_long_horizon_gives_no_nan_or_overflow(heat, discount, tilted):
     model = dp.load("dectiger", discount=discount)
     options = {"temperatures": [heat / 121] * 2, "step_sizes": 0.5, "tilted": tilted}

@@ -53,6 +53,7 @@ def test_a_stationary_rule_is_stochastic_where_that_is_better():
 
 
 @pytest.mark.parametrize("discount", [0.0, 0.3, 0.99999])
+@pytest.mark.slow
 def test_any_discount_beats_acting_blindly(discount):
     model = random_model(2, discount=discount, first_observations=True)
     blind = [random_controller(model, 1, 1, seed, zeros=1, loop_to=0) for seed in range(10)]

@@ -10,6 +10,11 @@ Point = tuple[float, float]
 Picture = NDArray[np.uint8]
 
 PAPER: Colour = (250, 249, 245)
+INK: Colour = (45, 45, 50)
+FLOOR: Colour = (229, 227, 220)
+WOOD: Colour = (176, 128, 78)
+DARK_WOOD: Colour = (122, 84, 48)
+GOLD: Colour = (240, 200, 60)
 _PIXELS_A_UNIT = 96
 
 

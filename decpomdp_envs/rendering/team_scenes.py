@@ -5,17 +5,22 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from decpomdp_envs.rendering.canvas import PAPER, Canvas, Colour, Picture
+from decpomdp_envs.rendering.canvas import (
+    DARK_WOOD,
+    FLOOR,
+    GOLD,
+    INK,
+    PAPER,
+    WOOD,
+    Canvas,
+    Colour,
+    Picture,
+)
 from decpomdp_envs.rendering.moment import Moment
 
 _AGENT: Colour = (0, 114, 178)
-_FLOOR: Colour = (229, 227, 220)
-_WOOD: Colour = (176, 128, 78)
-_ROOF: Colour = (122, 84, 48)
 _FIRE: Colour = (238, 110, 32)
-_GOLD: Colour = (240, 200, 60)
 _GREEN: Colour = (110, 180, 120)
-_INK: Colour = (45, 45, 50)
 _FEWEST_COLUMNS = 8
 
 
@@ -25,11 +30,11 @@ def fire_fighting(moment: Moment) -> Picture:
     tiles = []
     for house, level in enumerate(moment.state):
         tile = Canvas(0.75, 1.25)
-        tile.box((0.375, 0.72), 0.5, 0.36, _WOOD)
-        tile.polygon([(0.06, 0.55), (0.375, 0.3), (0.69, 0.55)], _ROOF)
+        tile.box((0.375, 0.72), 0.5, 0.36, WOOD)
+        tile.polygon([(0.06, 0.55), (0.375, 0.3), (0.69, 0.55)], DARK_WOOD)
         for flame in range(level):
             tile.arrow((0.24 + 0.27 * flame, 0.32), (0, -1), 0.2, _FIRE)
-            tile.arrow((0.24 + 0.27 * flame, 0.37), (0, -1), 0.1, _GOLD)
+            tile.arrow((0.24 + 0.27 * flame, 0.37), (0, -1), 0.1, GOLD)
         for crew in range(crews.count(house)):
             tile.disc((0.27 + 0.22 * crew, 1.06), 0.09, _AGENT)
         tiles.append(tile)
@@ -44,8 +49,8 @@ def aloha(moment: Moment) -> Picture:
         if moment.actions and moment.actions[island] == 0:
             for radius, colour in ((0.33, _AGENT), (0.3, PAPER), (0.21, _AGENT), (0.18, PAPER)):
                 tile.disc((0.375, 0.38), radius, colour)
-        tile.box((0.375, 0.62), 0.04, 0.48, _INK)
-        tile.disc((0.375, 0.38), 0.07, _INK)
+        tile.box((0.375, 0.62), 0.04, 0.48, INK)
+        tile.disc((0.375, 0.38), 0.07, INK)
         tile.box((0.375, 0.88), 0.6, 0.1, _GREEN)
         _slots(tile, 1.08, [backlog > 0, backlog > 1])
         tiles.append(tile)
@@ -57,7 +62,7 @@ def wireless_access(moment: Moment) -> Picture:
     tiles = []
     for user, queue in enumerate(moment.state):
         tile = Canvas(0.75, 0.875)
-        tile.disc((0.375, 0.32), 0.2, _AGENT if moment.actions and moment.actions[user] else _FLOOR)
+        tile.disc((0.375, 0.32), 0.2, _AGENT if moment.actions and moment.actions[user] else FLOOR)
         _slots(tile, 0.68, [queue >= 2, queue % 2 == 1])
         tiles.append(tile)
     return _tiled(tiles)
@@ -68,8 +73,8 @@ def sysadmin(moment: Moment) -> Picture:
     tiles = []
     for status, load in zip(moment.state[::2], moment.state[1::2], strict=True):
         tile = Canvas(0.75, 1)
-        tile.box((0.375, 0.38), 0.58, 0.5, _FLOOR)
-        tile.box((0.375, 0.38), 0.48, 0.4, (_GREEN, _GOLD, _INK)[status])
+        tile.box((0.375, 0.38), 0.58, 0.5, FLOOR)
+        tile.box((0.375, 0.38), 0.48, 0.4, (_GREEN, GOLD, INK)[status])
         _slots(tile, 0.8, [load > 0, load > 1])
         tiles.append(tile)
     return _tiled(tiles)
@@ -77,7 +82,7 @@ def sysadmin(moment: Moment) -> Picture:
 
 def _slots(tile: Canvas, y: float, full: Sequence[bool]) -> None:
     for slot, is_full in enumerate(full):
-        tile.box((0.26 + 0.23 * slot, y), 0.18, 0.15, _FIRE if is_full else _FLOOR)
+        tile.box((0.26 + 0.23 * slot, y), 0.18, 0.15, _FIRE if is_full else FLOOR)
 
 
 def _tiled(tiles: list[Canvas]) -> Picture:

@@ -31,7 +31,8 @@ _NAMES_SHOWN = 8
 @commands.command("list")
 def list_models(as_json: Json = False) -> None:
     """List the built-in models, with their sizes and parameters."""
-    models = [_listing(benchmark) for benchmark in BENCHMARKS.values()]
+    built = {name: build(name) for name in BENCHMARKS}
+    models = [_listing(BENCHMARKS[name], model) for name, model in built.items()]
     if as_json:
         print_json({"models": models})
         return
@@ -39,7 +40,7 @@ def list_models(as_json: Json = False) -> None:
     rows += [
         [
             *(str(model[key]) for key in ("name", "agents")),
-            _state_count(build(model["name"])),
+            _state_count(built[model["name"]]),
             *(output.sizes(model[key], ",") for key in ("actions", "observations")),
             " ".join(f"{key}={value}" for key, value in model["parameters"].items()),
         ]
@@ -167,9 +168,9 @@ def _state_count(model: loading.Model) -> str:
     return str(count) if count < 10**9 else f"about 10^{math.log10(count):.0f}"
 
 
-def _listing(benchmark: Benchmark) -> dict[str, Any]:
+def _listing(benchmark: Benchmark, model: loading.Model) -> dict[str, Any]:
     described = {"parameters": benchmark.parameters, "summary": benchmark.summary}
-    return {"name": benchmark.name, **_sizes(build(benchmark.name)), **described}
+    return {"name": benchmark.name, **_sizes(model), **described}
 
 
 def _facts(model: loading.Model) -> dict[str, Any]:

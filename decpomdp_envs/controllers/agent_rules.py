@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -174,3 +174,11 @@ class AgentRules:
             np.array_equal(getattr(self, field.name), getattr(other, field.name))
             for field in dataclasses.fields(self)
         )
+
+
+def mapped(
+    function: Callable[[AgentRules], AgentRules], team: Sequence[AgentRules]
+) -> list[AgentRules]:
+    """`function` of each agent's rules. It is called once for agents that share them."""
+    results = {key: function(rules) for key, rules in {id(own): own for own in team}.items()}
+    return [results[id(rules)] for rules in team]

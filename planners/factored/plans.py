@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
-from decpomdp_envs.controllers.agent_rules import AgentRules
+from decpomdp_envs.controllers.agent_rules import AgentRules, mapped
 from decpomdp_envs.sparse import Floats, Ints
 from planners.factored.comparison import Gain, Marginals, Team
 from planners.factored.patches import Proposal
@@ -26,8 +26,7 @@ class RulePool:
 
     def stored(self, team: Team) -> list[AgentRules]:
         """The team, with each agent's rules replaced by the pool's copy."""
-        own = {key: self._copy_of(rules) for key, rules in {id(r): r for r in team}.items()}
-        return [own[id(rules)] for rules in team]
+        return mapped(self._copy_of, team)
 
     def numbers(self, team: Team) -> Ints:
         """For stored rules, a number that is equal where they are."""

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from operator import methodcaller
 from typing import NamedTuple
 
 import numpy as np
 
 from decpomdp_envs import Controller
 from decpomdp_envs.accessors import stage_at
-from decpomdp_envs.controllers.agent_rules import AgentRules
+from decpomdp_envs.controllers.agent_rules import AgentRules, mapped
 from decpomdp_envs.sparse import Ints
 from planners.core.task import Task
 from planners.evaluation.infinite import cut_horizon
@@ -53,9 +54,7 @@ class Timing(NamedTuple):
     def fitted(self, controller: Controller, team: Sequence[AgentRules]) -> list[AgentRules]:
         """Rules of `controller` in this shape. They act the same if its loop fits this one."""
         order = [stage_at(controller, stage) for stage in range(self.stages)]
-        distinct = {id(rules): rules for rules in team}
-        restaged = {key: rules.restaged(order) for key, rules in distinct.items()}
-        return [restaged[id(rules)] for rules in team]
+        return mapped(methodcaller("restaged", order), team)
 
     def shortened(self, team: Sequence[AgentRules]) -> tuple[list[AgentRules], int | None]:
         """The same behaviour in the fewest stages, with the stage that its loop returns to."""
@@ -67,10 +66,7 @@ class Timing(NamedTuple):
             for prefix in range(self.loop_to + 1):
                 order = repeating(self.stages, prefix, period).tolist()
                 if all(rules.restaged(order) == rules for rules in distinct.values()):
-                    kept = {
-                        key: own.restaged(range(prefix + period)) for key, own in distinct.items()
-                    }
-                    return [kept[id(rules)] for rules in team], prefix
+                    return mapped(methodcaller("restaged", range(prefix + period)), team), prefix
         raise AssertionError("the whole shape always fits")
 
 

@@ -23,7 +23,10 @@ def require_writable(path: PathLike) -> None:
 
 def would_replace(path: PathLike, other: PathLike) -> bool:
     """Whether writing to `path` would replace the file at `other`."""
-    return os.path.realpath(path) == os.path.realpath(other)
+    try:  # names cannot tell, since a disk may ignore letter case
+        return os.path.samefile(path, other)
+    except (OSError, ValueError):
+        return False
 
 
 @contextlib.contextmanager

@@ -2,9 +2,9 @@
 
 import contextlib
 import math
-import os
-from collections.abc import Sequence
-from pathlib import Path
+import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path, PurePosixPath
 
 from decpomdp_envs.errors import TooLargeError
 
@@ -28,8 +28,7 @@ MAX_VALUES = 30_000
 MAX_TABLE_CELLS = 2_000_000
 
 _FACTOR = "use a smaller model, or describe a large team with FactoredBuilder"
-_ASSUMED_MEMORY = 16 * 2**30
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def too_large(subject: str, count: int, what: str, limit: int, remedy: str) -> TooLargeError:
@@ -56,7 +55,8 @@ def require_factored_agents(count: int) -> None:
 
 def require_entries(count: int, *, at_least: bool = False) -> None:
     """Refuse a model that would store too many entries: `count`, or `at_least` that many."""
-    require_at_most(count, MAX_ENTRIES, "or more stored entries" if at_least else "stored entries")
+    what = "or more stored entries" if at_least else "stored entries"
+    require_at_most(count, MAX_ENTRIES, what, _FACTOR)
 
 
 def require_file_size(size: int, limit: int) -> None:
@@ -79,23 +79,33 @@ def require_model_size(states: int, actions: Sequence[int], observations: Sequen
 
 
 def usable_memory() -> int:
-    """The bytes this process may use: the machine's, or a lower container or process limit."""
-    try:
-        limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
-    except (AttributeError, OSError, ValueError):
-        limits = [_ASSUMED_MEMORY]
-    for path in _CONTAINER_LIMITS:
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    with contextlib.suppress(ImportError):
-        import resource
+    """The bytes that this process may still take, under the machine's, its job's and its limit."""
+    import psutil
 
-        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    return min(limit for limit in limits if limit > 0)
+    used = psutil.Process().memory_info()
+    left = [limit - used.rss for limit in (psutil.virtual_memory().total, *_cgroup_limits())]
+    if sys.platform == "linux":
+        address_space = psutil.Process().rlimit(psutil.RLIMIT_AS)[0]
+        left += [address_space - used.vms] * (address_space != psutil.RLIM_INFINITY)
+    return max(min(left), 0)
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """The limits of this process's control group and of those above it, as Slurm or Docker set."""
+    lines = ["0::/", "0:memory:/"]
+    with contextlib.suppress(OSError):
+        lines += _OWN_CGROUPS.read_text().splitlines()
+    for _, controllers, group in (line.split(":", 2) for line in lines):
+        if controllers == "" or "memory" in controllers.split(","):
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            own = PurePosixPath(group.lstrip("/"))
+            for folder in (own, *own.parents):
+                with contextlib.suppress(OSError, ValueError):  # it is absent, or says "max"
+                    yield int((_CGROUPS / controllers / folder / name).read_text())
 
 
 def require_memory(needed: float, job: str, remedy: str) -> None:
-    """Refuse `job` if its estimate of `needed` bytes is more than this process may use."""
+    """Refuse `job` if its estimate of `needed` bytes is more than this process may still take."""
     if needed > 2**26 and needed > (usable := usable_memory()):
         raise TooLargeError(
             f"{job} needs about {_size(needed)} of memory, and {_size(usable)} is available; "

@@ -38,8 +38,10 @@ def print_fields(fields: Mapping[str, object]) -> None:
 
 
 def number(value: float) -> str:
-    """A value with six decimals, or with six digits where decimals would hide it."""
-    return f"{value:.6f}" if value == 0 or 1e-3 <= abs(value) < 1e12 else f"{value:.6g}"
+    """A value with six decimals; with six digits if it is tiny, and with all if it is huge."""
+    if abs(value) >= 1e12:
+        return repr(float(value))
+    return f"{value:.6f}" if value == 0 or abs(value) >= 1e-3 else f"{value:.6g}"
 
 
 def sizes(counts: Sequence[int], separator: str) -> str:

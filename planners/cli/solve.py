@@ -15,13 +15,12 @@ from decpomdp_envs.files import require_writable, would_replace
 from decpomdp_envs.loading import Model, as_tabular, is_path
 from planners.cli import arguments, output
 from planners.cli.progress import planning_progress
+from planners.core.value_scale import ValueScale
 
 if TYPE_CHECKING:
     from planners import Result
 
 commands = typer.Typer()
-
-_MEETS = 1e-9  # a relative gap below this is rounding
 
 
 @commands.command()
@@ -148,8 +147,7 @@ def _gap(
     bound = planners.bound(model, horizon, time_limit=time_limit)
     gap, meets = max(bound.upper - result.value, 0.0), False
     if isinstance(model, DecPOMDP) or not result.estimated:
-        scale = max(abs(result.value), float(abs(as_tabular(model).expected_reward).max()))
-        meets = gap <= _MEETS * scale
+        meets = ValueScale.of(as_tabular(model), horizon).meets(result.value, bound.upper)
     return {
         "upper": bound.upper,
         "bound_method": bound.method,

@@ -4,6 +4,7 @@ import dataclasses
 
 from decpomdp_envs import Controller, FactoredDecPOMDP
 from decpomdp_envs.accessors import flat_model, flattens_to, network_of, rules_of
+from planners.core.fallback import constant_team
 from planners.core.monitor import Monitor
 from planners.core.task import Task
 from planners.factored import planner as factored
@@ -29,6 +30,7 @@ def plan(task: Task, monitor: Monitor) -> None:
         factored.plan(task, monitor)
         return
     model, work = task.given_model, MOST_WORK
+    monitor.fallback = lambda: constant_team(task)
     if isinstance(model, FactoredDecPOMDP) and not flattens_to(model, _MANY_ENTRIES):
         task, work = _with_warm_start(model, task, monitor), MOST_WORK / 2
     (sharing if task.shared else tabular).plan(task, monitor, work)

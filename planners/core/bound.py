@@ -94,10 +94,10 @@ def _tabular_bound(model: DecPOMDP, horizon: int | float, budget: Budget, is_tim
     optimal, idle = False, 0
 
     def result(stopped: Stopped) -> Bound:
-        relaxation = "delayed sharing" if upper < loosest - 2 * table.rounding else "Q-MDP"
+        relaxation = "delayed sharing" if upper < loosest - 2 * table.margin(upper) else "Q-MDP"
         method = "exact search" if optimal else relaxation
-        margin = table.rounding + 1e-13 * abs(upper)
-        return Bound(upper + margin, method, optimal, stopped, budget.elapsed())
+        is_optimum = optimal and table.is_sharp(upper)
+        return Bound(table.proven(upper), method, is_optimum, stopped, budget.elapsed())
 
     try:
         with plain_interrupts():

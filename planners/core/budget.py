@@ -1,10 +1,17 @@
-"""How much a search may still do, by the clock or by counted work, and how Ctrl-C ends it."""
+"""How much a search may still do, in seconds or in operations, and how it is ended early."""
 
 import contextlib
+import contextvars
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from planners.core.compiling import working_seconds
+
+_IS_LATE = contextvars.ContextVar[Callable[[], bool]]("is_late", default=lambda: False)
+
+
+class OutOfTime(Exception):
+    """A deadline passed in the middle of a computation."""
 
 
 class Budget:
@@ -47,3 +54,19 @@ def plain_interrupts() -> Iterator[None]:
         if isinstance(cause, KeyboardInterrupt):
             raise KeyboardInterrupt from None
         raise
+
+
+@contextlib.contextmanager
+def deadline(is_late: Callable[[], bool]) -> Iterator[None]:
+    """Within the block and in this thread, `heed_deadline` raises `OutOfTime` once `is_late()`."""
+    token = _IS_LATE.set(is_late)
+    try:
+        yield
+    finally:
+        _IS_LATE.reset(token)
+
+
+def heed_deadline() -> None:
+    """A long computation calls this between its steps, so that it can be abandoned."""
+    if _IS_LATE.get()():
+        raise OutOfTime

@@ -1,5 +1,6 @@
 """How kernels are compiled: cached on disk, announced once, and kept off the planners' clocks."""
 
+import contextlib
 import logging
 import threading
 import time
@@ -10,16 +11,17 @@ import numba
 from numba.core import event
 from numba.extending import register_jitable
 
+from planners.core.kernel_cache import KernelCache
+
 NOTICE = "Compiling the numerical kernels. This takes some seconds, and later runs reuse them."
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile `function` with Numba on its first call. It runs without the interpreter lock."""
-    options = {"nogil": True, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no folder for the cache is writable
-        return numba.njit(**options)(function)
+    compiled = numba.njit(nogil=True, error_model="numpy")(function)
+    with contextlib.suppress(RuntimeError, OSError):  # no writable folder, or no source to hash
+        compiled._cache = KernelCache(function)
+    return compiled
 
 
 def subroutine(function: Callable[..., Any]) -> Any:

@@ -1,16 +1,21 @@
 """A planner's link to its caller: the clock, the history and the best controller so far."""
 
+import contextlib
+import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from decpomdp_envs import Controller
 from decpomdp_envs.sparse import Ints
+from planners.core.budget import OutOfTime, deadline
 from planners.core.compiling import working_seconds
 from planners.core.result import Record, Result, Stopped
 from planners.evaluation.evaluator import Evaluator, Score
 
 _MOST_RECORDS = 100_000
+_GRACE = 0.6  # seconds past the limit, or past Ctrl-C, for evaluating what the search has found
+_LONGEST_GRACE = 1.0  # the same, where only the fallback could be returned instead
 
 
 class StoppedByCallback(Exception):
@@ -24,6 +29,8 @@ class Monitor:
         settings: Plain JSON data that the planner adds to, for `Result.settings`.
         history: The records for `Result.history`; see `record`.
         optimal: A planner sets it once it has proven the best controller optimal.
+        fallback: If a planner sets it, it gives a rank and a controller at once, for a run that
+            ends before any offer was evaluated.
         stop: If set, a flag that ends the planning as the time limit would.
     """
 
@@ -40,15 +47,19 @@ class Monitor:
         self.best: tuple[float, Controller] | None = None
         self.timed_out = self.optimal = False
         self.stop: Ints | None = None
+        self.fallback: Callable[[], tuple[float, Controller]] | None = None
         self._evaluator, self._initial, self._callback = evaluator, initial, callback
         self._highest = self._floor = -math.inf
         self._final: Score | None = None
         self._began = working_seconds()
+        self._interrupted_at, self._slowest_offer = math.inf, 0.0
+        self._checkpoint: tuple[float, Controller] | None = None
+        self._checkpointed_at = 0.0
 
     def nested(self, time_limit: float | None, callback: Callable[[Result], object]) -> "Monitor":
         """A monitor for a part of the search, whose controllers are not yet fit to be returned."""
         inner = Monitor(self._evaluator, None, time_limit, callback)
-        inner.stop = self.stop
+        inner.stop, inner.fallback = self.stop, self.fallback
         return inner
 
     def seconds(self) -> float:
@@ -57,11 +68,31 @@ class Monitor:
 
     def out_of_time(self) -> bool:
         """Whether the time limit has passed. Once it says so, the result says "time_limit"."""
-        if self.time_limit is not None and self.seconds() >= self.time_limit:
-            self.timed_out = True
+        if self.time_limit is not None:
+            # The last controller must be evaluated in time too.
+            reserve = min(max(1.2 * self._slowest_offer - _GRACE, 0), self.time_limit / 2)
+            self.timed_out |= self.seconds() >= self.time_limit - reserve
         if self.stop is not None and self.stop[0]:
             self.timed_out = True
         return self.timed_out
+
+    def interrupt(self) -> None:
+        """Take note of Ctrl-C, after which offers have only a moment more."""
+        self._interrupted_at = min(self.seconds(), self._interrupted_at)
+
+    @contextlib.contextmanager
+    def offering(self) -> Iterator[None]:
+        """For a block that makes and offers a controller. It is abandoned once it is overdue.
+
+        There must be something to return, so without a `fallback` the first is never abandoned.
+        """
+        began = self.seconds()
+        try:
+            with deadline(lambda: self.has_result and self._is_overdue()):
+                yield
+        except OutOfTime:
+            self.timed_out = True
+        self._slowest_offer = max(self.seconds() - began, self._slowest_offer)
 
     def record(self, record: Record) -> None:
         """Add to the history. Times never go back, and a long history loses every other record."""
@@ -73,9 +104,11 @@ class Monitor:
     def offer(self, controller: Controller, restart: int | None = None) -> float:
         """Return the rank of `controller`, and keep it if it is better, or equal and smaller.
 
-        With the number of the `restart` that found it, a better one also enters the history.
+        With the number of the `restart` that found it, a better one also enters the history. One
+        that there was no time to evaluate has the rank minus infinity.
         """
-        value = self._evaluator.rank(controller)
+        if (value := self._ranked(controller)) == -math.inf:
+            return value
         if controller is self._initial:
             self._floor = value
         rounding = self._evaluator.rounding(value)
@@ -87,6 +120,23 @@ class Monitor:
         elif size < best_size and value >= max(self._highest - rounding, self._floor):
             self.best = (value, controller)
         return value
+
+    def wants_checkpoint(self) -> bool:
+        """Whether a callback has use for one, and it would take little of the time."""
+        is_due = self.seconds() >= self._checkpointed_at + max(1.0, 10 * self._slowest_offer)
+        return is_due and self._callback is not None
+
+    def checkpoint(self, controller: Controller) -> None:
+        """Offer work in progress, which is returned only if the planner does not finish."""
+        rank, self._checkpointed_at = self._ranked(controller), self.seconds()
+        if rank > max(self._highest, self._checkpoint[0] if self._checkpoint else -math.inf):
+            self._checkpoint = (rank, controller)
+            self._report(controller, self._evaluator.score(controller, rank, final=False))
+
+    @property
+    def has_result(self) -> bool:
+        """Whether there is a controller to return."""
+        return any((self.best, self._checkpoint, self.fallback))
 
     def replace(self, controller: Controller, restart: int, *, final: bool) -> None:
         """Keep `controller` unranked: the planner has far more evidence that it is the best.
@@ -104,12 +154,29 @@ class Monitor:
         return self._evaluator.score(controller, rank, final=False).value
 
     def result(self, stopped: Stopped) -> Result:
-        """The best result so far. At least one controller must have been offered."""
-        assert self.best is not None
-        rank, controller = self.best
+        """The best result so far, which `has_result` must confirm."""
+        kept = list(filter(None, [self.best, None if stopped == "finished" else self._checkpoint]))
+        if not kept and self.fallback is not None:
+            kept.append(self.fallback())
+            logging.getLogger("planners").warning(
+                "Note: there was no time to evaluate a planned controller, so this one only "
+                "repeats one joint action. Allow more time."
+            )
+        rank, controller = max(kept, key=lambda own: own[0])
         is_final = stopped != "interrupted"
         score = self._final or self._evaluator.score(controller, rank, final=is_final)
-        return self._result(score, stopped)
+        return self._result(controller, score, stopped)
+
+    def _is_overdue(self) -> bool:
+        limit = math.inf if self.time_limit is None else self.time_limit
+        grace = _GRACE if self.best or self._checkpoint else _LONGEST_GRACE
+        return self.seconds() > min(limit, self._interrupted_at) + grace
+
+    def _ranked(self, controller: Controller) -> float:
+        rank = -math.inf
+        with self.offering():
+            rank = self._evaluator.rank(controller)
+        return rank
 
     def _improve(
         self, controller: Controller, rank: float, restart: int | None, final: bool = False
@@ -121,17 +188,20 @@ class Monitor:
         self._final = score if final else None
         if restart is not None:
             self.record(Record(restart, 0, self.seconds(), 0.0, score.value))
+        if self._checkpoint is None or rank > self._checkpoint[0]:
+            self._report(controller, score)
+
+    def _report(self, controller: Controller, score: Score) -> None:
         if self._callback is not None:
             try:
-                self._callback(self._result(score, "interrupted"))
+                self._callback(self._result(controller, score, "interrupted"))
             except StopIteration:
                 raise StoppedByCallback from None
 
-    def _result(self, score: Score, stopped: Stopped) -> Result:
-        assert self.best is not None
+    def _result(self, controller: Controller, score: Score, stopped: Stopped) -> Result:
         progress = (tuple(self.history), stopped, dict(self.settings), self.seconds())
         optimal = self.optimal and not score.estimated
-        return Result(score.value, self.best[1], *progress, score.stderr, score.estimated, optimal)
+        return Result(score.value, controller, *progress, score.stderr, score.estimated, optimal)
 
 
 def _size(controller: Controller) -> tuple[int, int]:

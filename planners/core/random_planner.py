@@ -21,8 +21,9 @@ def check(task: Task) -> None:
 def plan(task: Task, monitor: Monitor) -> None:
     """Offer the controller in which every agent takes each action with equal probability."""
     controller = task.tied(uniform_controller(task.given_model, task.horizon), "the random one")
-    value = monitor.shown_value(controller, monitor.offer(controller))
-    monitor.record(Record(0, 0, monitor.seconds(), 0.0, value))
+    if (rank := monitor.offer(controller)) > -math.inf:
+        value = monitor.shown_value(controller, rank)
+        monitor.record(Record(0, 0, monitor.seconds(), 0.0, value))
 
 
 def uniform_controller(model: Model, horizon: int | float) -> Controller:

@@ -108,4 +108,5 @@ def _plan_with(name: str, function: Callable[..., Any], task: Task, monitor: Mon
         )
     monitor.out_of_time()
     require_fit(controller, task.given_model)
+    monitor.time_limit = None  # the limit was the function's to keep, and its answer must count
     monitor.offer(task.tied(controller, f"what {name!r} returned"))

@@ -97,7 +97,7 @@ def solve(
     except StoppedByCallback:
         return monitor.result("interrupted")
     except KeyboardInterrupt:
-        if monitor.best is None:
+        if not monitor.has_result:
             raise
         raise Interrupted(monitor.result("interrupted")) from None
 

@@ -16,6 +16,7 @@ from decpomdp_envs.errors import is_whole, suggestion, whole_number
 from decpomdp_envs.loading import Model, as_tabular
 from decpomdp_envs.model.names import is_list
 from decpomdp_envs.model.protocols import Team
+from planners.core.value_scale import ValueScale
 
 FLAT_ENTRIES = 2_500_000  # a factored model that flattens to more is planned from samples
 
@@ -38,6 +39,11 @@ class Task:
     def model(self) -> DecPOMDP:
         """The model's tables. A factored model is flattened, or refused."""
         return as_tabular(self.given_model)
+
+    @cached_property
+    def scale(self) -> ValueScale:
+        """The scale of the values of the model's tables."""
+        return ValueScale.of(self.model, self.horizon)
 
     @cached_property
     def has_tables(self) -> bool:

@@ -29,6 +29,10 @@ class Branching(NamedTuple):
     probability: Floats  # [entries]
     reward: Floats  # [entries]
 
+    def lengths(self) -> Ints:
+        """The number of branches of each node."""
+        return self.row_start[self.rows + 1] - self.row_start[self.rows]
+
 
 class Chain:
     """Packs nodes into keys, and says how keys branch. The controller must fit the model."""

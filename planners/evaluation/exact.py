@@ -1,5 +1,6 @@
 """The exact value of a controller, and the exact spread of its return."""
 
+import contextlib
 import math
 from collections import deque
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from decpomdp_envs.loading import ModelLike, as_tabular
 from decpomdp_envs.sparse import Floats
 from planners.evaluation import forward, grid
 from planners.evaluation.chain import Chain
-from planners.evaluation.infinite import cut_horizon, infinite_horizon_value
+from planners.evaluation.infinite import LoopingChain, TooManyMoves, cut_horizon
 
 _ROUNDING = 1e-17  # stages with less than this share of the weight cannot change a float64
 
@@ -27,6 +28,7 @@ class Moments(NamedTuple):
     highest: float
 
 
+@forward.within_memory()
 def evaluate(
     model: ModelLike,
     controller: Controller | PathLike,
@@ -43,6 +45,9 @@ def evaluate(
             loops.
         risk: If not 0, return the entropic value `log(E[exp(risk * G)]) / risk` instead. Positive
             numbers seek risk and negative ones avoid it.
+
+    Raises:
+        TooLargeError: If the evaluation would not fit in memory.
     """
     model, controller = as_tabular(model), as_controller(controller)
     horizon = horizon_on(controller, model, horizon)
@@ -50,10 +55,13 @@ def evaluate(
     if risk != 0:
         return float(_ending(model, controller, horizon, risk)[forward.MEAN])
     if horizon == math.inf:
-        return infinite_horizon_value(model, controller)
+        with contextlib.suppress(TooManyMoves):
+            return LoopingChain(model, controller).value()
+        horizon = cut_horizon(model.discount, _ROUNDING)  # the forward pass holds no matrix
     return _mean_return(model, controller, int(horizon))
 
 
+@forward.within_memory()
 def moments(model: DecPOMDP, controller: Controller, horizon: int | float | None) -> Moments:
     """The mean, variance and extremes of the discounted return."""
     ending = _ending(model, controller, horizon_on(controller, model, horizon), 0.0)

@@ -1,5 +1,6 @@
 """The forward pass: each reached node carries statistics of the return so far."""
 
+import contextlib
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -8,7 +9,9 @@ import numpy as np
 
 from decpomdp_envs import Controller, DecPOMDP, limits
 from decpomdp_envs.accessors import stage_at
+from decpomdp_envs.errors import TooLargeError
 from decpomdp_envs.sparse import Floats, Ints
+from planners.core.budget import heed_deadline
 from planners.core.compiling import kernel
 from planners.evaluation.chain import Branching, Chain
 
@@ -16,6 +19,9 @@ from planners.evaluation.chain import Branching, Chain
 # 0, MASS is a logarithm, MEAN is the entropic value, and the others are not kept.
 MASS, MEAN, VARIANCE, LOWEST, HIGHEST = range(5)
 _BYTES_A_NODE = 120
+_PART = 4_000_000  # branches that are followed between looks at the clock
+_JOB = "evaluating this controller exactly"
+_REMEDY = "use less memory or a shorter horizon, or estimate the value with `planners.simulate`"
 
 
 class Nodes(NamedTuple):
@@ -49,22 +55,34 @@ def walk(
 
 
 def require_room(needed: float) -> None:
-    """Refuse an evaluation that needs more bytes than the machine has."""
-    limits.require_memory(
-        needed,
-        "evaluating this controller exactly",
-        "use less memory or a shorter horizon, or estimate the value with `planners.simulate`",
-    )
+    """Refuse an evaluation that needs more bytes than are still free."""
+    limits.require_memory(needed, _JOB, _REMEDY)
+
+
+@contextlib.contextmanager
+def within_memory() -> Iterator[None]:
+    """Refuse in the same words where an estimate of the memory was too low."""
+    try:
+        yield
+    except MemoryError:
+        raise TooLargeError(f"{_JOB} needs more memory than is available; {_REMEDY}") from None
 
 
 def _advance(nodes: Nodes, branching: Branching, weight: float, risk: float) -> Nodes:
-    room = 1 << (4 * nodes.keys.size + 16).bit_length()
+    room, (rows, base, *entries) = 1 << (4 * nodes.keys.size + 16).bit_length(), branching
+    step = max(_PART // int(branching.lengths().max()), 1)
     while True:
         require_room(room * _BYTES_A_NODE)
         keys, statistics = np.empty(room // 2, dtype=np.int64), np.empty((room // 2, 5))
-        slots = np.zeros(room, dtype=np.int64)
-        count = _branch(*branching, weight, risk, nodes.statistics, slots, keys, statistics)
-        if count >= 0:
+        table, count = (np.zeros(room, dtype=np.int64), keys, statistics), 0
+        for first in range(0, rows.size, step):
+            heed_deadline()
+            part = slice(first, first + step)
+            before = nodes.statistics[part]
+            count = _branch(rows[part], base[part], *entries, weight, risk, before, *table, count)
+            if count < 0:
+                break
+        else:
             return Nodes(keys[:count], statistics[:count])
         room *= 4
 
@@ -83,12 +101,13 @@ def _branch(
     slots: Ints,
     keys: Ints,
     after: Floats,
+    count: int,
 ) -> int:
     """Follow every branch, merging equal keys through the hash table `slots`.
 
-    Returns the number of new nodes, or -1 if `keys` is too short for them.
+    Returns the number of new nodes, with the `count` so far, or -1 if `keys` is too short for them.
     """
-    count, mask = 0, slots.size - 1
+    mask = slots.size - 1
     for n in range(rows.size):
         for e in range(row_start[rows[n]], row_start[rows[n] + 1]):
             key, r = base[n] + shift[e], weight * reward[e]

@@ -16,11 +16,13 @@ from decpomdp_envs.accessors import rules_of, stage_at
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.model.protocols import action_counts
 from decpomdp_envs.sparse import Floats, Ints, gather_rows
+from planners.core.budget import heed_deadline
 from planners.evaluation.chain import Chain
 from planners.evaluation.forward import MASS, MEAN, Nodes, require_room
 
 _FEWEST_COMBINATIONS = 2000  # below this, the overhead for each array outweighs the gain
 _FULLNESS = 0.05
+_COPIES = 3  # grids that a product holds besides its result
 
 _Sight = tuple[int, tuple[int, ...]]  # a state and each agent's observation
 _Moves = dict[int, dict[int, scipy.sparse.csr_array]]  # by observation and action: [next, memory]
@@ -57,6 +59,7 @@ def _as_grids(chain: Chain, nodes: Nodes, agents: int) -> tuple[list[Ints], dict
     """The memory states that each agent may be in, and the probabilities over them."""
     held = [np.unique(chain.memory(nodes.keys, i), return_inverse=True) for i in range(agents)]
     sights, sight = np.unique(chain.without_memory(nodes.keys), return_inverse=True)
+    require_room(8 * sights.size * math.prod(live.size for live, _ in held))
     grids = np.zeros((sights.size, *(live.size for live, _ in held)))
     grids[(sight, *(place for _, place in held))] = nodes.statistics[:, MASS]
     seen = zip(*(chain.signal(sights, agent).tolist() for agent in range(agents)), strict=True)
@@ -87,21 +90,21 @@ def _stage(
     """The stage's mean reward, and the grids after it, each of `size` numbers."""
     reward, following = 0.0, dict[_Sight, Floats]()
     for state in sorted({state for state, _ in grids}):
-        held = sum(grid.size for grid in grids.values())
-        require_room(8 * (held + size * (len(following) + math.prod(action_counts(model)) + 2)))
+        require_room(8 * size * (math.prod(action_counts(model)) + _COPIES))
         chosen: defaultdict[tuple[int, ...], Floats | float] = defaultdict(float)
         for sight in [sight for sight in grids if sight[0] == state]:
             _choose(
                 grids.pop(sight), [own[y] for own, y in zip(moves, sight[1], strict=True)], chosen
             )
         for actions, grid in chosen.items():
+            heed_deadline()
             mass = float(np.sum(grid))
             for probability, after, seen, paid in model.outcomes(state, actions) if mass else ():
                 reward += mass * probability * paid
                 if (after, seen) in following:
                     following[after, seen] += probability * grid
                 else:
-                    require_room(8 * (held + size * (len(following) + len(chosen) + 2)))
+                    require_room(8 * size * _COPIES)
                     following[after, seen] = probability * np.asarray(grid)
     return reward, following
 
@@ -113,6 +116,7 @@ def _choose(
     actions: tuple[int, ...] = (),
 ) -> None:
     """Add the grid to `chosen` under each joint action. A product moves the first axis last."""
+    heed_deadline()
     if not rules:
         chosen[actions] += grid
         return

@@ -1,15 +1,26 @@
-"""The value of a looping controller over an endless horizon, by a sparse linear solve."""
+"""The value of a looping controller over an infinite horizon, from the chain's matrices."""
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-import scipy.sparse.linalg
 
 from decpomdp_envs import Controller, DecPOMDP, limits
 from decpomdp_envs.accessors import stage_at
-from decpomdp_envs.sparse import Floats, Ints, gather_rows
-from planners.evaluation.chain import Chain
+from decpomdp_envs.sparse import Floats, Ints, gather_rows, row_starts
+from planners.core.budget import heed_deadline
+from planners.evaluation.chain import Branching, Chain
+from planners.evaluation.linear_system import Matrix, backed_up, repeating_values
+
+_PART = 1_000_000  # about as many branches are followed at a time
+_MOST_ENTRIES = 50_000_000  # of all matrices together
+_BYTES_AN_ENTRY = 50
+
+
+class TooManyMoves(Exception):
+    """The chain's matrices would not fit in memory."""
 
 
 def cut_horizon(discount: float, remainder: float) -> int:
@@ -17,61 +28,98 @@ def cut_horizon(discount: float, remainder: float) -> int:
     return 1 if discount == 0 else max(1, math.ceil(math.log(remainder) / math.log(discount)))
 
 
-def infinite_horizon_value(model: DecPOMDP, controller: Controller) -> float:
-    """Solve `v = r + discount * P v` over the nodes that the controller reaches."""
-    chain = Chain(model, controller)
-    first_keys, first_probability = chain.first()
-    following = [stage_at(controller, stage + 1) for stage in range(controller.stages)]
-    reached = _reached(chain, first_keys, following)
-    offsets = np.cumsum([0, *(keys.size for keys in reached)])
-    rewards, blocks = [], []
-    for stage, keys in enumerate(reached):
-        reward, moves, targets = _stage_matrix(chain, stage, keys)
-        after = following[stage]
-        columns = offsets[after] + np.searchsorted(reached[after], targets)
-        shape = (keys.size, offsets[-1])
-        rewards.append(reward)
-        blocks.append(
-            scipy.sparse.csr_array((moves.data, columns[moves.indices], moves.indptr), shape)
-        )
-    system = scipy.sparse.eye_array(offsets[-1]) - model.discount * scipy.sparse.vstack(blocks)
-    values = scipy.sparse.linalg.splu(system.tocsc()).solve(np.concatenate(rewards))
-    return float(first_probability @ values[np.searchsorted(reached[0], first_keys)])
+class _Part(NamedTuple):
+    """One step from some nodes."""
+
+    keys: Ints
+    rewards: Floats
+    moves: Matrix  # [keys, targets]
+    targets: Ints
 
 
-def _reached(chain: Chain, first_keys: Ints, following: list[int]) -> list[Ints]:
-    """The sorted keys that occur at each stage, on any lap."""
-    reached: list[Ints] = [first_keys[:0]] * len(following)
-    stage, fresh = 0, np.unique(first_keys)
+class LoopingChain:
+    """A matrix and mean rewards for each step of each stage, over the nodes that are reached there.
+
+    Raises:
+        TooManyMoves: Before the matrices outgrow the memory.
+    """
+
+    def __init__(self, model: DecPOMDP, controller: Controller) -> None:
+        chain, a_stage = Chain(model, controller), model.num_agents + 1
+        steps = [step for stage in range(controller.stages) for step in chain.steps(stage)]
+        self._loop_to = a_stage * stage_at(controller, controller.stages)
+        following = [*range(1, len(steps)), self._loop_to]
+        first_keys, probability = chain.first()
+        found = _explored(steps, following, first_keys)
+        keys = [np.concatenate([part.keys for part in parts]) for parts in found]
+
+        def places(step: int, wanted: Ints) -> Ints:
+            order = np.argsort(keys[step], kind="stable")
+            return order[np.searchsorted(keys[step][order], wanted)]
+
+        self._first = np.bincount(places(0, first_keys), probability, keys[0].size)
+        self._rewards = [np.concatenate([part.rewards for part in parts]) for parts in found]
+        self._moves = []
+        for step, after in enumerate(following):
+            heed_deadline()
+            _, _, moves, targets = zip(*found[step], strict=True)
+            ends, found[step] = np.cumsum([own.size for own in targets]), []
+            columns = np.split(places(after, np.concatenate(targets)), ends[:-1])
+            blocks = [
+                Matrix((own.data, new[own.indices], own.indptr), (own.shape[0], keys[after].size))
+                for own, new in zip(moves, columns, strict=True)
+            ]
+            self._moves.append(scipy.sparse.vstack(blocks, format="csr"))
+        for world in self._moves[model.num_agents :: a_stage]:
+            world.data = model.discount * world.data
+
+    def value(self) -> float:
+        """The mean discounted return."""
+        moves, rewards, loop_to = self._moves, self._rewards, self._loop_to
+        looped = repeating_values(moves[loop_to:], rewards[loop_to:])
+        return float((self._first * backed_up(moves[:loop_to], rewards[:loop_to], looped)).sum())
+
+    def largest_reward(self) -> float:
+        """The size of the largest mean reward at any node."""
+        return max(float(np.abs(own).max()) for own in self._rewards)
+
+
+def _explored(
+    steps: list[Callable[[Ints], Branching]], following: list[int], first_keys: Ints
+) -> list[list[_Part]]:
+    """Each step's parts, which cover the keys that occur there on any lap."""
+    found: list[list[_Part]] = [[] for _ in steps]
+    reached: list[Ints] = [first_keys[:0]] * len(steps)
+    room = min(_MOST_ENTRIES, limits.usable_memory() / _BYTES_AN_ENTRY)
+    step, fresh = 0, _distinct(first_keys)
     while fresh.size:
-        reached[stage] = np.union1d(reached[stage], fresh)
-        targets = _stage_matrix(chain, stage, fresh)[2]
-        stage = following[stage]
-        fresh = np.setdiff1d(targets, reached[stage], assume_unique=True)
-    return reached
+        reached[step] = np.insert(reached[step], reached[step].searchsorted(fresh), fresh)
+        branching = steps[step](fresh)
+        lengths = branching.lengths()
+        if (room := room - lengths.sum()) < 0:
+            raise TooManyMoves
+        size, parts = max(_PART // int(lengths.max()), 1), []
+        for first in range(0, fresh.size, size):
+            heed_deadline()
+            parts.append(_part(fresh, branching, slice(first, first + size)))
+        found[step] += parts
+        step, targets = following[step], _distinct(np.concatenate([own.targets for own in parts]))
+        known = reached[step]
+        fresh = targets[known.searchsorted(targets) == known.searchsorted(targets, "right")]
+    return found
 
 
-def _stage_matrix(
-    chain: Chain, stage: int, keys: Ints
-) -> tuple[Floats, scipy.sparse.csr_array, Ints]:
-    """One stage from `keys`: mean rewards, the matrix of moves, and the keys of its columns."""
-    moves = scipy.sparse.eye_array(keys.size, format="csr")
-    reward = np.zeros(keys.size)
-    for step in chain.steps(stage):
-        branching = step(keys)
-        rows, row_start = branching.rows, branching.row_start
-        limits.require_memory(
-            100 * int((row_start[rows + 1] - row_start[rows]).sum()),
-            "evaluating this controller over an endless horizon",
-            "use less memory, or give a long finite horizon",
-        )
-        source, entry = gather_rows(row_start, rows)
-        probability = branching.probability[entry]
-        reward += moves @ np.bincount(source, probability * branching.reward[entry], keys.size)
-        keys, target = np.unique(
-            branching.base[source] + branching.shift[entry], return_inverse=True
-        )
-        moves = moves @ scipy.sparse.csr_array(
-            (probability, (source, target)), (rows.size, keys.size)
-        )
-    return reward, moves, keys
+def _part(keys: Ints, branching: Branching, span: slice) -> _Part:
+    source, entry = gather_rows(branching.row_start, branching.rows[span])
+    probability, count = branching.probability[entry], keys[span].size
+    reached = branching.base[span][source] + branching.shift[entry]
+    targets, column = np.unique(reached, return_inverse=True)
+    rewards = np.bincount(source, probability * branching.reward[entry], count).astype(float)
+    moves = Matrix((probability, column, row_starts(source, count)), (count, targets.size))
+    return _Part(keys[span], rewards, moves, targets)
+
+
+def _distinct(keys: Ints) -> Ints:
+    """Like `np.unique`, whose hash table is several times slower on many keys."""
+    keys = np.sort(keys)
+    return keys[np.append(True, keys[1:] != keys[:-1])]

@@ -11,6 +11,7 @@ from decpomdp_envs.errors import whole_number
 from decpomdp_envs.files import PathLike
 from decpomdp_envs.loading import ModelLike, as_model, as_tabular
 from planners.evaluation.exact import evaluate, moments
+from planners.evaluation.infinite import LoopingChain, TooManyMoves
 from planners.evaluation.monte_carlo import decisions_played, run_batches, run_episodes
 
 _STANDARD_ERRORS = 4
@@ -81,15 +82,18 @@ def validate(
     rounding = 4 * (decisions + 8) * sys.float_info.epsilon * max(tally.turnover, abs(exact))
     allowed = _STANDARD_ERRORS * stderr + (played.highest - played.lowest) / episodes + rounding
     # The cut is checked apart, so that its loose bound cannot hide a fault in the episodes.
-    unplayed = _most_after(model, decisions) if horizon == math.inf else 0.0
+    unplayed = _most_after(model, controller, decisions) if horizon == math.inf else 0.0
     consistent = (
         abs(tally.mean - played.mean) <= allowed and abs(exact - played.mean) <= unplayed + rounding
     )
     return Validation(exact, tally.mean, stderr, episodes, consistent)
 
 
-def _most_after(model: DecPOMDP, decisions: int) -> float:
+def _most_after(model: DecPOMDP, controller: Controller, decisions: int) -> float:
     """A bound on the size of all that an endless episode earns after `decisions`."""
-    largest = float(abs(model.expected_reward).max())
+    try:  # a penalty that the controller never meets must not loosen the check
+        largest = LoopingChain(model, controller).largest_reward()
+    except TooManyMoves:
+        largest = float(abs(model.expected_reward).max())
     # Where every stage earns the most, the bound is met, and the linear solve's error counts.
     return largest * (model.discount**decisions + 1e-10) / (1 - model.discount)

@@ -160,7 +160,9 @@ def anneal(
             return list(team)
         view[:] = _first_rules(view.shape, learner.base, run, habit, rng)
     arguments = (run.schedule(), run.episodes // lanes, int(rng.integers(2**63)), stop)
-    kernels.anneal(problem.program, policy, problem.batch(lanes), scoring, learning, *arguments)
+    kernels.anneal(
+        problem.draw_program(rng), policy, problem.batch(lanes), scoring, learning, *arguments
+    )
     result = list(team)
     for learner, view in zip(learners, views, strict=True):
         if is_late():

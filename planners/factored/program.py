@@ -20,6 +20,7 @@ from decpomdp_envs import limits
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.model.factored.network import Network
 from decpomdp_envs.sparse import Ints, SparseRows, entry_rows
+from planners.core.value_scale import reward_cuts
 from planners.factored import words
 from planners.factored.timing import Timing
 
@@ -31,6 +32,8 @@ MEMORY, ACTIONS, SIGHT = 0, 1, 4  # the columns of `Policy.agents`, besides BITS
 NEXT_MEMORY_BIT = 16  # a rule's outcome is its action, with its next memory from this bit on
 _MOST_LANES, _FEWEST_LANES = 256, words.COUNT
 _BATCH_BYTES = 2**25
+_DWARFED = 300  # the ratio between huge rewards and the rest
+_LOWEST = -1e12  # leaves float32 room for sums of squares
 _MOST_KEYS, _MOST_ANCESTORS = 64, 48
 
 
@@ -112,8 +115,21 @@ class Problem:
 
     @cached_property
     def reward_scale(self) -> float:
-        """A reward is this times an entry of `Program.reward`, plus a constant."""
-        return max((float(np.ptp(table)) for table in self._term_tables.values()), default=0) or 1.0
+        """A reward is this times an entry of `Program.reward`, plus a constant.
+
+        It is the widest range of a term, without rewards that dwarf the rest, such as a ban's.
+        """
+        distances = np.concatenate([[0], *(own.max() - own.ravel() for own in self._terms)])
+        noise = 1e-15 * max((abs(own.max()) for own in self._terms), default=0)
+        cuts = (own for own in reward_cuts(distances, noise) if _DWARFED * own < distances.max())
+        return next(cuts, float(distances.max())) or 1.0
+
+    def draw_program(self, rng: np.random.Generator) -> Program:
+        """The program for one run of annealing, which often sees huge rewards cut down."""
+        program = self.program
+        if np.abs(program.reward).max() < _DWARFED / 2 or rng.random() < 0.25:
+            return program
+        return program._replace(reward=program.reward.clip(-1, 1))
 
     @cached_property
     def program(self) -> Program:
@@ -128,9 +144,7 @@ class Problem:
                 numbers, zip(starts(tables), (own.bits for own in tables), strict=True), strict=True
             )
         )
-        rewards = [
-            (own - np.median(own)).ravel() / self.reward_scale for own in self._term_tables.values()
-        ]
+        rewards = [_centred(own.ravel(), self.reward_scale) for own in self._terms]
         first_reward = dict(
             zip(self._term_tables, np.cumsum([0, *map(len, rewards)]).tolist(), strict=False)
         )
@@ -214,8 +228,18 @@ class Problem:
         network = self.network
         return {network.table_numbers[v]: network.nodes[v].table for v in network.terms}
 
+    @property
+    def _terms(self) -> list[Array]:
+        return list(self._term_tables.values())
+
     def __getstate__(self) -> dict[str, Any]:
         return {"network": self.network, "timing": self.timing}
+
+
+def _centred(rewards: Array, scale: float) -> Array:
+    """A term's rewards in units of `scale`, with those of good controllers near 0."""
+    centre = np.median(rewards) if np.ptp(rewards) <= scale else rewards.max()
+    return np.maximum((rewards - centre) / scale, _LOWEST)
 
 
 def _states_behind(network: Network, term: int) -> list[int]:

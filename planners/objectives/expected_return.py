@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from decpomdp_envs import Controller, FactoredDecPOMDP
 from decpomdp_envs.accessors import horizon_on, network_of
 from decpomdp_envs.seeding import Stream, generator
@@ -13,7 +15,7 @@ from planners.evaluation.monte_carlo import Estimate, decisions_played, run_batc
 _DRAWS_A_SECOND = 8e7  # of one node in one episode, by the environments' simulator
 _MOST_SECONDS, _SHARE_OF_LIMIT = 1.5, 0.06  # for a final score
 _QUICKER = 8  # how many times fewer episodes a score on the way has
-_EPISODES = (30, 20_000)  # the fewest and the most
+_EPISODES = (8, 30, 20_000)  # the fewest where they are very long, the fewest otherwise, the most
 
 
 class ExactReturn:
@@ -28,7 +30,7 @@ class ExactReturn:
         return evaluate(self._task.model, controller, horizon=self._task.horizon)
 
     def rounding(self, rank: float) -> float:
-        return 1e-13 * max(abs(rank), abs(self._task.model.expected_reward).max())
+        return self._task.scale.rounding(rank)
 
     def score(self, controller: Controller, rank: float, *, final: bool) -> Score:
         return Score(rank, 0.0, estimated=self._task.model.samples is not None)
@@ -48,9 +50,10 @@ class SampledReturn:
         network = network_of(self._model)
         draws = self._decisions * (len(network.order) + 2 * network.num_agents)
         affordable = min(_SHARE_OF_LIMIT * (time_limit or math.inf), _MOST_SECONDS)
-        self._episodes = min(int(affordable * _DRAWS_A_SECOND / draws), _EPISODES[1])
+        self._episodes = min(int(affordable * _DRAWS_A_SECOND / draws), _EPISODES[2])
+        self._fewest = int(np.clip(_MOST_SECONDS / 3 * _DRAWS_A_SECOND / draws, *_EPISODES[:2]))
         self._scores = 0
-        expected = max(self._episodes, _EPISODES[0]) * draws / _DRAWS_A_SECOND
+        expected = max(self._episodes, self._fewest) * draws / _DRAWS_A_SECOND
         self.seconds = min(expected, (time_limit or math.inf) / 2)
 
     def rank(self, controller: Controller) -> float:
@@ -68,5 +71,5 @@ class SampledReturn:
     def _estimate(self, controller: Controller, episodes: int, branch: int) -> Estimate:
         horizon_on(controller, self._model, self._task.horizon)
         seed = int(generator(self._task.seed, Stream.EVALUATION, branch).integers(2**63))
-        episodes = max(episodes, _EPISODES[0])
+        episodes = max(episodes, self._fewest)
         return run_batches(self._model, controller, self._decisions, episodes, seed).estimate()

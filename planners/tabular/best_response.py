@@ -15,7 +15,8 @@ from decpomdp_envs.accessors import stage_at
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.model.protocols import action_counts, observation_counts
 from decpomdp_envs.sparse import Floats, Ints, entry_rows, gather_rows
-from planners.evaluation.chain import Branching, Chain
+from planners.core.value_scale import ValueScale
+from planners.evaluation.chain import Chain
 from planners.tabular.history_policies import Layer, agent_rules
 
 _MAX_ENTRIES = 20_000_000  # of all beliefs together, each also counting 30 for its bookkeeping
@@ -65,6 +66,7 @@ class _BeliefTree:
         self._sights = observation_counts(model)[agent] + 1
         self._unit = self._chain._signal_unit[agent]
         self._out_of_time, self._entries = out_of_time, 0
+        self._centre = ValueScale.of(model, 1).centre
 
     def first(self) -> Ints:
         """Begin at the first decision. Returns the belief after each first observation."""
@@ -93,20 +95,21 @@ class _BeliefTree:
 
     def _transitions(self, stage: int) -> tuple[Floats, csr_array]:
         """Rewards `[key, action]`, and moves from each key to (action, observation, next key)."""
-        count = self._keys.size
-        source = np.arange(count * self._actions)
+        count = self._keys.size * self._actions
+        source = np.arange(count)
         keys = (self._keys[:, None] + self._unit * np.arange(self._actions)).ravel()
-        chance, reward = np.ones(keys.size), np.zeros(keys.size)
+        chance = np.ones(count)
         for index, step in enumerate(self._chain.steps(stage)):
             if index != self._agent:
                 branching = step(keys)
-                self._check(_size(branching) * 5)
+                self._check(5 * int(branching.lengths().sum()))
                 owner, entry = gather_rows(branching.row_start, branching.rows)
                 source, chance = source[owner], chance[owner] * branching.probability[entry]
                 keys = branching.base[owner] + branching.shift[entry]
-                reward += np.bincount(source, chance * branching.reward[entry], reward.size)
-        self._keys, moves = self._by_observation(source, keys, chance, reward.size)
-        return reward.reshape(count, -1), moves.reshape((count, -1)).tocsr()
+        reward = np.bincount(source, chance * (branching.reward[entry] - self._centre), count)
+        rows = (self._keys.size, -1)
+        self._keys, moves = self._by_observation(source, keys, chance, count)
+        return reward.astype(float).reshape(rows), moves.reshape(rows).tocsr()
 
     def _by_observation(
         self, source: Ints, keys: Ints, chance: Floats, rows: int
@@ -144,11 +147,6 @@ class _BeliefTree:
     def _check(self, more: int) -> None:
         if self._entries + more > _MAX_ENTRIES or self._out_of_time():
             raise Unfinished
-
-
-def _size(branching: Branching) -> int:
-    rows, row_start = branching.rows, branching.row_start
-    return int((row_start[rows + 1] - row_start[rows]).sum())
 
 
 def _batches(beliefs: csr_array, moves: csr_array) -> Iterator[csr_array]:

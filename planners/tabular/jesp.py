@@ -1,6 +1,7 @@
 """The planner "jesp": the agents take turns to give a full best response to the others."""
 
 import itertools
+import math
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.errors import whole_number
 from decpomdp_envs.model.protocols import action_counts, observation_counts
 from decpomdp_envs.seeding import Stream, generator
+from planners.core.fallback import constant_team
 from planners.core.monitor import Monitor
 from planners.core.result import Record
 from planners.core.task import Task
@@ -35,7 +37,7 @@ def plan(task: Task, monitor: Monitor) -> None:
     """
     horizon, restarts = int(task.horizon), int(task.options.get("restarts", _RESTARTS))
     monitor.settings.update(restarts=restarts, equilibrium=False)
-    ends = []
+    monitor.fallback, ends = lambda: constant_team(task), []
     for restart in range(restarts):
         if restart == 0 and task.initial is not None:
             team = _unrolled(task.initial, task, horizon)
@@ -45,7 +47,8 @@ def plan(task: Task, monitor: Monitor) -> None:
             ends.append(_climb(team, restart, task, monitor))
         except Unfinished:
             break
-    assert monitor.best is not None
+    if monitor.best is None:
+        return
     least = monitor.best[0] - 2 * _least_gain(monitor.best[0], task)
     kept = [end for end in ends if fits(end[1], task) and end[0] >= least]
     monitor.settings.update(finished_restarts=len(ends), equilibrium=bool(kept))
@@ -61,15 +64,20 @@ def _climb(
     team: Controller, restart: int, task: Task, monitor: Monitor
 ) -> tuple[float, Controller]:
     """Take best responses in turn until no agent gains. Returns the value and the team."""
-    model, horizon = task.model, team.stages
+    model = task.model
 
     def value_of(own: Controller) -> float:
-        return monitor.offer(own) if fits(own, task) else evaluate(model, own)
+        value = -math.inf
+        with monitor.offering():
+            value = monitor.offer(own) if fits(own, task) else evaluate(model, own)
+        if value == -math.inf:
+            raise Unfinished
+        return value
 
     value, content = value_of(team), 0
     for iteration in itertools.count():
         agent, rules = iteration % model.num_agents, list(rules_of(team))
-        rules[agent] = best_response(model, team, agent, horizon, monitor.out_of_time)
+        rules[agent] = best_response(model, team, agent, team.stages, monitor.out_of_time)
         answer = Controller(rules, model=model)
         if (answered := value_of(answer)) > value + _least_gain(value, task):
             team, value, content = answer, answered, 0
@@ -82,7 +90,7 @@ def _climb(
 
 def _least_gain(value: float, task: Task) -> float:
     """What a response must add to `value` to be more than rounding."""
-    return 1e-11 * max(abs(value), abs(float(task.model.expected_reward.max())))
+    return 1e-11 * task.scale.size(value) + task.scale.rounding(value)
 
 
 def _random_team(task: Task, horizon: int, restart: int) -> Controller:

@@ -13,11 +13,11 @@ from planners.core.budget import Budget
 
 
 class FullView:
-    """Backups on a model's underlying MDP."""
+    """Backups on a model's underlying MDP, which pays `reward[joint action, state]`."""
 
-    def __init__(self, model: DecPOMDP, budget: Budget) -> None:
+    def __init__(self, model: DecPOMDP, reward: Floats, budget: Budget) -> None:
         table = outcomes_of(model)
-        self._model, self._budget = model, budget
+        self._model, self._reward, self._budget = model, reward, budget
         self._moves = scipy.sparse.csr_array(
             (table.probability, table.next_state, table.row_start),
             (model.expected_reward.size, len(model.states)),
@@ -27,7 +27,7 @@ class FullView:
 
     def backup(self, following: Floats) -> Floats:
         """The values `[state, joint action]` one stage before the state values `following`."""
-        reward = self._model.expected_reward
+        reward = self._reward
         self._budget.spent += 20 + (self._moves.nnz + 3 * reward.size) / 500
         return (reward + self._model.discount * (self._moves @ following).reshape(reward.shape)).T
 

@@ -10,12 +10,14 @@ from decpomdp_envs.accessors import first_of
 from decpomdp_envs.sparse import Floats, Ints
 from planners.core.budget import Budget
 from planners.core.compiling import kernel
+from planners.core.value_scale import ValueScale
 from planners.tabular.bounds.qmdp import FullView
 from planners.tabular.maa.game import Game
 from planners.tabular.maa.occupancy import Occupancy, OutcomeArrays
 
 _MAX_CELLS = 12_000_000  # of each of the two large arrays
 _MAX_STAGES = 5000
+_GAINS_WORK = 2e5
 _MAX_BELIEFS = 3000
 _MAX_BELIEF_ENTRIES = 200_000
 _MAX_GAME_CELLS = 2_000_000
@@ -32,23 +34,30 @@ class Table:
     Attributes:
         stages: The number of stages with entries: one for an endless task, and fewer than the
             horizon where they would not fit in memory. Q-MDP stands for the later ones.
-        rounding: A margin for the rounding errors in a value.
+        scale: Every value here is counted from `scale.offset`.
+        tie: The search takes values that differ by less as equal.
     """
 
     def __init__(self, model: DecPOMDP, horizon: int | float, budget: Budget) -> None:
-        self.outcomes, self.horizon, self.budget = OutcomeArrays.of(model), horizon, budget
+        self.scale, self.horizon, self.budget = ValueScale.of(model, horizon), horizon, budget
+        self.outcomes = OutcomeArrays.of(model, self.scale.centre)
         actions, self.states = model.expected_reward.shape
         size = max(actions * self.states, self.outcomes.probability.size // 30)
         fitting = min(max(_MAX_CELLS // size, 1), _MAX_STAGES)
         self.stages = 1 if horizon == math.inf else min(int(horizon), fitting)
-        self._view = FullView(model, budget)
+        self._view = FullView(model, self.outcomes.reward, budget)
         self._beyond = self._view.values(horizon - self.stages)
         self._corners = np.empty((self.stages, self.states, actions))
         following = self._beyond
         for stage in reversed(range(self.stages)):
             self._corners[stage] = self._view.backup(following)
             following = self._corners[stage].max(axis=1)
-        self.rounding = 1e-12 * float(np.abs(self._corners.max(axis=2)).max())
+        # A good policy's losses are at most its gains and the size of its value together, so those
+        # two measure the numbers that are added up, however large a penalty it avoids.
+        gains = FullView(model, np.maximum(self.outcomes.reward, 0), Budget(None, _GAINS_WORK))
+        self._gains = float(model.start @ gains.values(horizon))
+        typical = max(self._gains, abs(self.first_bound(model)), self.scale.step)
+        self.tie = min(1e-12 * typical, 1e-7 * self.scale.step)
         # A belief stores how far it lies below the interpolation of the states.
         room = min(_MAX_CELLS // (self.stages * actions), _MAX_BELIEFS)
         self._savings = np.zeros((self.stages, room, actions))
@@ -58,6 +67,19 @@ class Table:
         # Beliefs with the same first state form a linked list.
         self._head, self._link = np.full(self.states, -1), np.full(room, -1)
         self._points: dict[bytes, int] = {}
+
+    def margin(self, value: float) -> float:
+        """What rounding and ties may have taken from a bound of this size."""
+        rounding = self.scale.rounding(value + self.scale.offset)
+        return 1e-12 * (self._gains + abs(value)) + self.tie + rounding
+
+    def proven(self, value: float) -> float:
+        """A bound of the search in the model's own units, with its margin."""
+        return value + self.scale.offset + self.margin(value)
+
+    def is_sharp(self, value: float) -> bool:
+        """Whether a finished search proves its `value` optimal. Huge rewards may blur it."""
+        return self.scale.is_negligible(self.margin(value), value + self.scale.offset)
 
     def covers(self, stage: int) -> bool:
         """Whether the table has entries for decision number `stage`."""

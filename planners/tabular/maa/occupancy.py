@@ -36,15 +36,15 @@ class OutcomeArrays(NamedTuple):
     discount: float
 
     @classmethod
-    def of(cls, model: DecPOMDP) -> "OutcomeArrays":
-        """The outcomes of `model`."""
+    def of(cls, model: DecPOMDP, centre: float) -> "OutcomeArrays":
+        """The outcomes of `model`, with its rewards counted from `centre`."""
         table = outcomes_of(model)
         return cls(
             table.row_start,
             table.next_state,
             table.observation,
             table.probability,
-            model.expected_reward,
+            frozen(model.expected_reward - centre, float),
             frozen(action_counts(model), np.int64),
             frozen(observation_counts(model), np.int64),
             model.discount,

@@ -1,7 +1,11 @@
 """The planner "exact": multi-agent A* with lossless clustering of histories."""
 
+import logging
+import math
+
 from decpomdp_envs import Controller
 from planners.core.budget import Budget, plain_interrupts
+from planners.core.fallback import constant_team
 from planners.core.monitor import Monitor
 from planners.core.result import Record
 from planners.core.task import Task
@@ -28,24 +32,45 @@ def plan(task: Task, monitor: Monitor) -> None:
     """
     horizon = int(task.horizon)
     monitor.settings["optimal"] = False
+    monitor.fallback = lambda: constant_team(task)
     _offer(controller_of(task.model, [], horizon), task, monitor)
+    if monitor.best is None:
+        return
     limit = monitor.time_limit
     table = Table(task.model, horizon, Budget(None if limit is None else limit - monitor.seconds()))
-    upper = monitor.settings["upper"] = table.first_bound(task.model) + table.rounding
+    upper = monitor.settings["upper"] = table.proven(table.first_bound(task.model))
 
     def floor() -> float:
         assert monitor.best is not None
-        return monitor.best[0] + table.rounding + 1e-13 * abs(monitor.best[0])
+        value, scale = monitor.best[0], table.scale
+        # Under a large offset the value itself is rounded, and the search is not.
+        rounding = scale.rounding(value)
+        slack = table.tie + rounding if scale.is_negligible(rounding, value) else -rounding
+        return value - scale.offset + slack
 
     first = first_step(task.model)
     for search in [] if first is None else searches(table, first, floor):
-        upper = monitor.settings["upper"] = min(upper, search.upper + table.rounding)
+        upper = monitor.settings["upper"] = min(upper, table.proven(search.upper))
         _offer_completions(search, table, task, monitor)
         if search.finished:
-            monitor.settings["optimal"] = monitor.optimal = True
+            _conclude(search.upper, table, monitor)
             return
     if not monitor.out_of_time():
         give_up("exact", monitor)
+
+
+def _conclude(optimum: float, table: Table, monitor: Monitor) -> None:
+    """Call the best controller optimal, if it meets the optimum and rounding allows a proof."""
+    assert monitor.best is not None
+    upper = table.proven(optimum)
+    is_met = table.scale.is_negligible(upper - monitor.best[0], upper)
+    monitor.settings["optimal"] = monitor.optimal = is_met and table.is_sharp(optimum)
+    if not table.is_sharp(optimum):
+        logging.getLogger("planners").warning(
+            "Note: the rewards are so large that rounding leaves %.3g open, so this controller is "
+            "not proven optimal. Subtract any constant from them, or make huge ones smaller.",
+            table.margin(optimum),
+        )
 
 
 def _offer_completions(search: Search, table: Table, task: Task, monitor: Monitor) -> None:
@@ -64,6 +89,5 @@ def _offer_completions(search: Search, table: Table, task: Task, monitor: Monito
 
 
 def _offer(controller: Controller, task: Task, monitor: Monitor) -> None:
-    if fits(controller, task):
-        value = monitor.offer(controller)
+    if fits(controller, task) and (value := monitor.offer(controller)) > -math.inf:
         monitor.record(Record(0, len(monitor.history), monitor.seconds(), 0.0, value))

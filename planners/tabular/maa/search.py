@@ -101,7 +101,7 @@ class Search:
             node = self.best
             if node is None:
                 self.finished = True
-            elif not node.rules or node.rest > node.rules[-1][0] + self._table.rounding:
+            elif not node.rules or node.rest > node.rules[-1][0] + self._table.tie:
                 self._list_more(node)
             elif node.stage + 1 == self._table.horizon or not node.step.occupancy.keys.size:
                 self.finished = True
@@ -190,6 +190,6 @@ class Search:
         upper = node.upper()
         if upper > self._floor:
             # Deeper nodes win ties that rounding would otherwise decide.
-            lift = self._table.rounding * node.stage / (node.stage + 20)
+            lift = self._table.tie * node.stage / (node.stage + 20)
             heapq.heappush(self._open, (-upper - lift, next(self._order), node))
         return upper > self._floor

@@ -13,7 +13,7 @@ from decpomdp_envs import limits
 from decpomdp_envs.sparse import Floats, Ints
 from planners.tabular.rscpi import kernels, layout
 from planners.tabular.rscpi.precision import LaneArray, Precision
-from planners.tabular.rscpi.reduction import ReducedModel
+from planners.tabular.rscpi.reduction import ReducedModel, reward_view
 
 _NEVER = np.zeros(1, dtype=np.int64)
 
@@ -117,9 +117,11 @@ class Batch:
         """A part of the workspace, as `kernels` names them."""
         return self._workspace[self._parts[name] : self._parts[name + 1]]
 
-    def replace_rewards(self, rewards: Floats) -> None:
-        """Have the updates see other numbers in place of `ReducedModel.rewards`."""
+    def cut_rewards(self, cut: float) -> float:
+        """Have the updates see `reward_view(cut)`, and return its zoom."""
+        rewards, zoom = reward_view(self.problem.reduced, cut)
         self._outcomes = self._outcomes._replace(rewards=rewards)
+        return zoom
 
     def iterate(
         self,

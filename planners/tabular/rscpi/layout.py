@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp_envs.sparse import Floats, Ints, entry_rows
-from planners.tabular.rscpi.reduction import Arrivals, ReducedModel
+from planners.tabular.rscpi.reduction import Arrivals, ReducedModel, reward_view
 
 # The columns of `Layout.agents`. Its last row holds only the two totals.
 MEMORY, CHOICES, FIRST_SITUATION, FIRST_RULE = range(4)
@@ -29,8 +29,8 @@ class Outcomes(NamedTuple):
     cell: Ints  # [entries], with joint memory 0
     probability: Floats  # [entries]
     reward_index: Ints  # [entries]
-    rewards: Floats
-    row_reward: Floats  # [rows], the mean
+    rewards: Floats  # of a `RewardView`
+    row_reward: Floats  # [rows], the mean of `ReducedModel.rewards`
     arrivals: Arrivals
     joint_memories: int
 
@@ -92,7 +92,7 @@ def cell_outcomes(reduced: ReducedModel, memory: Sequence[int]) -> Outcomes:
         reduced.entry_pair * math.prod(memory),
         reduced.entry_probability,
         reduced.entry_reward,
-        reduced.rewards,
+        reward_view(reduced).rewards,
         np.bincount(entry_rows(reduced.row_start), paid).astype(float),
         reduced.arrivals,
         math.prod(memory),

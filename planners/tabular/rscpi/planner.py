@@ -8,6 +8,7 @@ from decpomdp_envs import Controller
 from decpomdp_envs.accessors import stage_at
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import Floats
+from planners.core.fallback import constant_team
 from planners.core.monitor import Monitor
 from planners.core.result import Record
 from planners.core.task import Task
@@ -15,7 +16,7 @@ from planners.core.workers import Workers
 from planners.tabular.rscpi.batch import Problem, tables_of
 from planners.tabular.rscpi.precision import DOUBLE
 from planners.tabular.rscpi.reduction import reduce_model, true_value
-from planners.tabular.rscpi.runs import Runs, advance
+from planners.tabular.rscpi.runs import Runs, advance, usual_range
 from planners.tabular.rscpi.schedule import OPTIONS, read_schedule
 
 _MEMORY = 2  # the paper's usual size
@@ -34,10 +35,12 @@ def check(task: Task) -> None:
 def plan(task: Task, monitor: Monitor) -> None:
     """Offer the last policy of the best run."""
     restarts = _Restarts(task, monitor)
+    monitor.fallback = lambda: constant_team(task)
     with Workers(task, monitor) as workers:
         try:
             restarts.run(workers)
         except KeyboardInterrupt:
+            monitor.interrupt()
             restarts.offer_unfinished(workers)
             raise
         if monitor.timed_out:
@@ -74,6 +77,8 @@ class _Restarts:
             # While runs settle their values only rise, so what is offered is never above the end.
             if runs.iteration >= self._schedule.iterations:
                 self._offer(runs)
+            elif self._monitor.wants_checkpoint():
+                self._monitor.checkpoint(self._rounded(runs))
             if not runs.active.any():
                 del self._under_way[runs.first_restart]
                 if (following := next(waiting, None)) is not None:
@@ -83,7 +88,9 @@ class _Restarts:
         for runs in filter(None, workers.unfinished_results()):
             self._record(runs)
         if self._under_way:
-            self._offer(max(self._under_way.values(), key=lambda runs: runs.values[_best(runs)]))
+            runs = max(self._under_way.values(), key=lambda runs: runs.values[_best(runs)])
+            self._monitor.checkpoint(self._rounded(runs))  # stochastic rules may take too long
+            self._offer(runs)
 
     def _begin(self, first_restart: int) -> Runs:
         problem, lanes = self._problem, DOUBLE.lanes
@@ -91,7 +98,9 @@ class _Restarts:
         policy, drawn = np.ones((self._horizon, problem.rules, lanes)), np.zeros((2, lanes))
         for lane in range(count):
             rng = generator(self._task.seed, Stream.PLANNER, first_restart + lane)
-            drawn[:, lane] = self._schedule.draw(rng, problem.reduced.reward_range)
+            # Either the huge rewards or the others may be what matters.
+            share = 1.0 if lane % 4 == 3 else usual_range(problem.reduced)
+            drawn[:, lane] = self._schedule.draw(rng, share * problem.reduced.reward_range)
             policy[:, :, lane] = rng.standard_exponential(policy.shape[:2])
         for table in problem.by_agent(policy):
             table /= table.sum(axis=(2, 3), keepdims=True)
@@ -113,16 +122,21 @@ class _Restarts:
 
     def _offer(self, runs: Runs) -> None:
         lane, monitor = _best(runs), self._monitor
-        value = true_value(self._problem.reduced, runs.values[lane], self._horizon)
+        value = float(true_value(self._problem.reduced, runs.values[lane], self._horizon))
         if monitor.best is not None and value < monitor.best[0]:
             return
+        # Settled rules are all but deterministic, and their limit is a smaller file.
+        is_settled = self._schedule.settles and not runs.active.any()
+        least = value - self._task.scale.rounding(value)
+        if is_settled and monitor.offer(self._rounded(runs)) >= least:
+            return
         tables = tables_of(self._problem, runs.policy[:, :, lane])
-        if self._schedule.settles and not runs.active.any():
-            # Settled rules are deterministic but for a trace, and their limit is a smaller file.
-            limit = Controller([_likeliest(table) for table in tables], model=self._task.model)
-            if monitor.offer(limit) >= value:
-                return
         monitor.offer(Controller(tables, model=self._task.model))
+
+    def _rounded(self, runs: Runs) -> Controller:
+        """The likeliest choices of the best run."""
+        tables = tables_of(self._problem, runs.policy[:, :, _best(runs)])
+        return Controller([_likeliest(table) for table in tables], model=self._task.model)
 
 
 def _best(runs: Runs) -> int:

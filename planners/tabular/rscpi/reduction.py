@@ -5,6 +5,7 @@ once. A pair is a state with a joint observation. Pairs are grouped in blocks: o
 of observations for each agent, so that a block can be contracted one agent at a time.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from decpomdp_envs import DecPOMDP
 from decpomdp_envs.accessors import first_of, outcomes_of
 from decpomdp_envs.model.protocols import action_counts, observation_counts
 from decpomdp_envs.sparse import Floats, Ints, entry_rows, gather_rows, merge_equal, row_starts
+from planners.core.value_scale import ValueScale, reward_cuts, total_weight
 
 _MOST_PADDING = 4  # a state whose block would be emptier than 1 in this gets a block for each pair
 
@@ -45,7 +47,8 @@ class ReducedModel(NamedTuple):
     discount: float
     reward_centre: float  # a reward is this, plus `reward_range` times an entry of `rewards`
     reward_range: float
-    rewards: Floats  # the distinct ones, ascending, from -0.5 to 0.5
+    rewards: Floats  # the distinct ones, ascending; what good controllers earn lies near 0
+    reward_cuts: tuple[float, ...]  # as `value_scale.reward_cuts`, in the units of `rewards`
     state_rows: Ints  # [states, joint actions]
     row_start: Ints  # [rows + 1]
     entry_pair: Ints  # [entries]
@@ -95,14 +98,17 @@ def reduce_model(model: DecPOMDP, *, mean_rewards: bool) -> ReducedModel:
     known = np.searchsorted(depth, np.arange(depth[-1] + 1), side="right")
     blocks_by_stage = first_blocks.state.size + np.searchsorted(later_blocks.state, known)
     rows_by_stage = np.maximum.accumulate(state_rows.max(axis=1))[known - 1] + 1
-    centre, spread = rewards[0] / 2 + rewards[-1] / 2, float(rewards[-1] - rewards[0]) or 1.0
+    scale, spread = ValueScale.of(model, 1), float(rewards[-1] - rewards[0]) or 1.0
+    centre = float(np.clip(scale.centre, rewards[0], rewards[-1]))
+    cuts = reward_cuts(np.abs(rewards - centre), scale.noise)
     return ReducedModel(
         actions=action_counts(model),
         observations=tuple(count + 1 for count in observation_counts(model)),
         discount=model.discount,
-        reward_centre=float(centre),
+        reward_centre=centre,
         reward_range=spread,
         rewards=(rewards - centre) / spread,
+        reward_cuts=tuple(cut / spread for cut in cuts),
         state_rows=state_rows,
         row_start=row_starts(row, firsts.size),
         entry_pair=entry_pair,
@@ -123,16 +129,26 @@ def true_value(reduced: ReducedModel, scaled: float | Floats, horizon: int | flo
     return np.asarray(scaled) * reduced.reward_range + weight * reduced.reward_centre
 
 
-def total_weight(discount: float, horizon: int | float) -> float:
-    """The value of earning 1 at every stage."""
-    return horizon if discount == 1 else (1 - discount**horizon) / (1 - discount)
+class RewardView(NamedTuple):
+    """Rewards as the kernels need them."""
+
+    rewards: Floats  # from -0.5 to 0.5
+    zoom: float  # the factor by which it magnifies the differences in `ReducedModel.rewards`
+
+
+def reward_view(reduced: ReducedModel, cut: float = math.inf) -> RewardView:
+    """The rewards, cut off at this distance from their centre."""
+    rewards = np.clip(reduced.rewards, -cut, cut)
+    spread = float(rewards[-1] - rewards[0]) or 1.0
+    return RewardView((rewards - (rewards[0] + rewards[-1]) / 2) / spread, 1 / spread)
 
 
 def _distinct_states(model: DecPOMDP, row_hash: NDArray[np.uint64]) -> tuple[Ints, Ints, Ints]:
     """One member of each class of reachable states, each state's class, and each class's depth."""
     table, count = outcomes_of(model), len(model.states)
-    edges = (entry_rows(table.row_start) % count, table.next_state)
-    graph = scipy.sparse.csr_array((table.probability, edges), shape=(count, count))
+    # Older SciPy searches only graphs with 32-bit indices.
+    edges = np.array([entry_rows(table.row_start) % count, table.next_state], np.int32)
+    graph = scipy.sparse.csr_array((table.probability, tuple(edges)), shape=(count, count))
     depth = scipy.sparse.csgraph.dijkstra(
         graph, indices=np.unique(first_of(model).state), unweighted=True, min_only=True
     )

@@ -12,11 +12,14 @@ from decpomdp_envs.sparse import Floats, Ints
 from planners.tabular.rscpi import kernels
 from planners.tabular.rscpi.batch import Batch, Problem
 from planners.tabular.rscpi.precision import DOUBLE, WIDE, Precision
+from planners.tabular.rscpi.reduction import ReducedModel
 from planners.tabular.rscpi.schedule import Schedule
 
 _STRETCH_OPERATIONS = 2e9
 _STRETCH_ITERATIONS = (10, 200)  # the fewest, which outweigh setting up, and the most
-_SETTLED = 1e-9  # of the reward range
+_SETTLED = 1e-9  # of the usual range of the rewards
+_DWARFED = 1e4  # the rewards' range over their usual one, from which the latter is the scale
+_RESOLVED = 1e7  # the same ratio, from which float64 needs the rewards to be cut
 _MOST_SETTLING = 5000  # iterations; only a tiny step size needs as many
 _STRAIN = math.log(1e150)  # the widest log ratio of utilities that float64 is trusted with
 _HOTTEST = 1e9  # over the reward range; any higher temperature makes the same choices
@@ -46,6 +49,11 @@ class Runs:
     steps: tuple[Step, ...] = ()  # of the last stretch
 
 
+def usual_range(reduced: ReducedModel) -> float:
+    """The range of the rewards without huge ones such as a ban's penalty, as a share of it all."""
+    return next((cut for cut in reduced.reward_cuts if cut * _DWARFED < 1), 1.0)
+
+
 def advance(stop: Ints, problem: Problem, schedule: Schedule, runs: Runs) -> Runs:
     """Run the next stretch of iterations."""
     affordable = _STRETCH_OPERATIONS / (len(runs.policy) * problem.cost.operations_a_stage)
@@ -55,13 +63,13 @@ def advance(stop: Ints, problem: Problem, schedule: Schedule, runs: Runs) -> Run
     values, active, steps = engine.first_values, runs.active, []
     for iteration in range(runs.iteration, end):
         temperatures = schedule.temperature(iteration, runs.drawn[0]) * active
-        scaled = np.minimum(temperatures * problem.reduced.reward_range, _HOTTEST)
+        scaled = np.minimum(temperatures * problem.reduced.reward_range / engine.zoom, _HOTTEST)
         after = engine.iterate(scaled, schedule.step_size(iteration, runs.drawn[1]) * active)
         if stop[0]:
             break
         steps.append(Step(iteration, time.perf_counter(), active, temperatures, after))
         if iteration >= schedule.iterations:
-            active = active & (after - values >= _SETTLED)
+            active = active & (after - values >= _SETTLED * usual_range(problem.reduced))
         values, active = after, active & (iteration < last)
         if not active.any():
             break
@@ -110,6 +118,7 @@ class _Engine:
 
     def _load(self, policy: Floats, precision: Precision) -> Floats:
         self._batch = Batch(self._problem, precision, len(policy))
+        self.zoom = self._batch.cut_rewards(_RESOLVED * usual_range(self._problem.reduced))
         precision.write(self._batch.policy, policy)
         precision.write(self._batch.occupancy[0], self._problem.first[:, None])
         return self._batch.values(self._stop)

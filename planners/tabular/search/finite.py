@@ -50,6 +50,10 @@ class FiniteLevel(Level):
     def value(self) -> float:
         return self._best.value if self._plans else -math.inf
 
+    @property
+    def magnitude(self) -> float:
+        return self._best.magnitude if self._plans else 0.0
+
     def offers(self, seeded: bool) -> dict[str, Offer]:
         space, horizon = self.space, self._stages
         typical = windows.typical_operations(space, horizon)
@@ -97,7 +101,7 @@ class FiniteLevel(Level):
     def memory_used(self) -> tuple[int, ...]:
         return tidied(self._best)[1]
 
-    def outcome(self) -> Outcome:
+    def outcome(self, work: float = 0.0) -> Outcome:
         if self._plans:
             return Outcome(*tidied(self._best), None)
         short = self._library[0].choices if self._library else np.zeros(1, dtype=np.int64)
@@ -115,7 +119,7 @@ class FiniteLevel(Level):
     def _keep(self, plan: Plan, lineage: int) -> None:
         """A plan that ties with an older one takes its place, so that the search can drift."""
         value = plan.value
-        tie = 1e-12 * (1 + abs(value))
+        tie = 1e-12 * plan.magnitude
         if lineage in self._plans and self._plans[lineage].value > value + tie:
             return
         others = {key: old for key, old in self._plans.items() if abs(old.value - value) > tie}

@@ -3,6 +3,7 @@
 import numpy as np
 
 from decpomdp_envs.sparse import Floats, Ints
+from planners.core.budget import heed_deadline
 from planners.core.compiling import kernel
 from planners.evaluation.infinite import cut_horizon
 from planners.tabular.search import passes
@@ -10,10 +11,12 @@ from planners.tabular.search.finite import FiniteLevel
 from planners.tabular.search.jobs import Outcome
 from planners.tabular.search.plans import Plan, Space
 
-TOLERANCE = 1e-8  # the share of the widest possible gap in value that a smaller controller may cost
+TOLERANCE = 1e-8  # the share of a plan's magnitude that a smaller controller may cost
 _LOOKAHEAD = (8, 200)  # the fewest and the most stages
 _LOOPS_AN_END = 4
 _MOST_STEPS = 1000
+_TYPICAL_STEPS = 100  # until a loop's occupancy repeats
+_LEAST_WORK, _SHARE_OF_WORK = 3e8, 0.03  # for trying loops
 
 
 def lookahead(discount: float) -> int:
@@ -24,13 +27,16 @@ def lookahead(discount: float) -> int:
 class InfiniteLevel(FiniteLevel):
     """Searches as for a finite horizon. Only a loop's exact value decides whether it is kept."""
 
-    def outcome(self) -> Outcome:
+    def outcome(self, work: float = 0.0) -> Outcome:
         choices, memory, _ = super().outcome()
-        plan = Plan(self.space, choices)
-        loops = _likely_loops(plan)
-        values = loop_values(self.space, choices, loops)
-        slack = TOLERANCE / (1 - self.space.reduced.discount)
-        loop_to, stages = loops[np.argmax(values >= values.max() - slack)].tolist()
+        heed_deadline()
+        plan, values = Plan(self.space, choices), []
+        loops = _likely_loops(plan, max(_LEAST_WORK, _SHARE_OF_WORK * work))
+        for loop in loops:
+            heed_deadline()
+            values.append(loop_values(self.space, choices, loop[None])[0])
+        good = max(values) - TOLERANCE * plan.magnitude
+        loop_to, stages = loops[np.argmax(np.array(values) >= good)].tolist()
         return Outcome(choices[:stages], memory, loop_to)
 
 
@@ -46,18 +52,24 @@ def loop_values(space: Space, choices: Ints, loops: Ints) -> Floats:
     return values
 
 
-def _likely_loops(plan: Plan) -> Ints:
-    """`(loop_to, stages)`, shortest first: the stages that would do best where the plan ends."""
-    horizon, discount = len(plan), plan.space.reduced.discount
-    # Later stages have less left to earn, so compare what they earn for each unit of weight.
-    weight = 1 - discount ** (horizon - np.arange(horizon))
-    fit = np.einsum("nc,kc->nk", plan.occupancy, plan.values[:-1]) / weight
+def _likely_loops(plan: Plan, work: float) -> Ints:
+    """`(loop_to, stages)`, shortest first: the stages that would do best where the plan ends.
+
+    On a large model, where `work` pays for only a few, they are short, and so quick to evaluate.
+    """
+    horizon, reduced = len(plan), plan.space.reduced
+    reached = np.count_nonzero(plan.occupancy[horizon // 2])
+    a_step = plan.occupancy.shape[1] + reached * reduced.entry_pair.size / reduced.row_start.size
+    affordable = max(int(work / (_TYPICAL_STEPS * a_step)), 2)
     ends = [end for end in range(1, horizon + 1) if end <= 48 or end % 4 == 0]
-    loops = [
-        (start, end)
-        for end in ends
-        for start in np.argsort(-fit[end, :end], kind="stable")[:_LOOPS_AN_END]
-    ]
+    if affordable < len(ends):
+        ends = np.unique(np.geomspace(1, min(2 * affordable, horizon), affordable).round()).tolist()
+    count, loops = min(max(affordable // len(ends), 1), _LOOPS_AN_END), []
+    # Later stages have less left to earn, so compare what they earn for each unit of weight.
+    weight = 1 - reduced.discount ** (horizon - np.arange(horizon))
+    for end in map(int, ends):
+        fit = np.einsum("c,kc->k", plan.occupancy[end], plan.values[:end]) / weight[:end]
+        loops += [(start, end) for start in np.argsort(-fit, kind="stable")[:count]]
     return np.array(loops)
 
 

@@ -48,6 +48,11 @@ class Level(abc.ABC):
     def value(self) -> float:
         """The best value so far, for rewards whose range is 1. It starts at minus infinity."""
 
+    @property
+    @abc.abstractmethod
+    def magnitude(self) -> float:
+        """The scale on which to compare `value` with others. It starts at 0."""
+
     @abc.abstractmethod
     def offers(self, seeded: bool) -> dict[str, Offer]:
         """The jobs that it could do, by kind. If `seeded`, it is about to borrow a plan."""
@@ -65,8 +70,11 @@ class Level(abc.ABC):
         """Adapt the best plan of another memory size, and admit it."""
 
     @abc.abstractmethod
-    def outcome(self) -> Outcome:
-        """The best plan. With none so far, whatever can be put together at once."""
+    def outcome(self, work: float = 0.0) -> Outcome:
+        """The best plan. With none so far, whatever can be put together at once.
+
+        The more `work` the search has done, the more this may take.
+        """
 
     def memory_used(self) -> tuple[int, ...]:
         """How many memory states each agent needs for the best plan."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp_envs.sparse import Floats, Ints
-from planners.core.compiling import kernel, subroutine
+from planners.core.compiling import kernel, subroutine, summing
 from planners.tabular.rscpi.layout import CHOICES, FIRST_SITUATION, Outcomes
 
 _NEGLIGIBLE = 1e-100  # less mass than this is none, and stands in where there is none
@@ -66,13 +66,25 @@ def back_up(plan_index: PlanIndex, rule: Ints, following: Floats, v: Floats) -> 
         v[cell] = outcomes.row_reward[row] + plan_index.discount * later
 
 
+@summing
+def _mean_size(d: Floats, v: Floats) -> float:
+    total = 0.0
+    for cell in range(d.size):
+        total += d[cell] * abs(v[cell])
+    return total
+
+
 @kernel
-def trace(plan_index: PlanIndex, choices: Ints, D: Floats, V: Floats, first: int, end: int) -> None:
-    """Bring `D` and `V` up to date, after a change to the stages from `first` to `end`."""
+def trace(
+    plan_index: PlanIndex, choices: Ints, D: Floats, V: Floats, sizes: Floats, first: int, end: int
+) -> None:
+    """Bring `D`, `V` and the means of `abs(V)` up to date, after a change from `first` to `end`."""
     for t in range(first, choices.shape[0]):
         advance(plan_index, choices[t], D[t], D[t + 1])
     for t in range(end - 1, -1, -1):
         back_up(plan_index, choices[t], V[t + 1], V[t])
+    for t in range(sizes.size):
+        sizes[t] = _mean_size(D[t], V[t])
 
 
 @kernel
@@ -106,7 +118,7 @@ def improve(plan_index: PlanIndex, choices: Ints, D: Floats, V: Floats, stop: In
     outcomes, agents, changed = plan_index.outcomes, plan_index.agents, False
     Z = outcomes.joint_memories
     Q = np.empty((outcomes.row_reward.size, Z))
-    q = np.empty((choices.shape[1], plan_index.action_part.shape[1] + 1))  # and last, the mass
+    q = np.empty((choices.shape[1], plan_index.action_part.shape[1] + 2))  # then a size and a mass
     for t in range(choices.shape[0] - 1, -1, -1):
         if stop[0]:
             break
@@ -123,19 +135,19 @@ def improve(plan_index: PlanIndex, choices: Ints, D: Floats, V: Floats, stop: In
             for cell in range(V.shape[1]):
                 x, state = plan_index.situation[cell, i], plan_index.state[cell]
                 a, z = _joint_choice(plan_index, rule, cell)
+                held = Q[outcomes.state_rows[state, a], z]
                 a, z = (
                     a - plan_index.action_part[i, rule[x]],
                     z - plan_index.memory_part[i, rule[x]],
                 )
                 mass = D[t, cell] + _NEGLIGIBLE * plan_index.prior[cell]
-                q[x, -1] += mass
+                q[x, -2], q[x, -1] = q[x, -2] + mass * abs(held), q[x, -1] + mass
                 for c in range(agents[i, CHOICES]):
                     row = outcomes.state_rows[state, a + plan_index.action_part[i, c]]
                     q[x, c] += mass * Q[row, z + plan_index.memory_part[i, c]]
             for x in range(agents[i, FIRST_SITUATION], agents[i + 1, FIRST_SITUATION]):
                 for c in range(agents[i, CHOICES]):
-                    held = q[x, rule[x]]
-                    if q[x, c] > held + ROUNDING * (q[x, -1] + abs(held)):
+                    if q[x, c] > q[x, rule[x]] + ROUNDING * q[x, -2]:
                         rule[x], changed = c, changed or q[x, -1] > 1e-20
         for cell in range(V.shape[1]):
             a, z = _joint_choice(plan_index, rule, cell)

@@ -40,6 +40,10 @@ class PeriodicLevel(Level):
     def value(self) -> float:
         return self._value
 
+    @property
+    def magnitude(self) -> float:
+        return 0.0 if self._best is None else abs(self._value)
+
     def offers(self, seeded: bool) -> dict[str, Offer]:
         offer = Offer(0.5, self._operations())
         return {"restart": offer, "perturb": offer} if seeded else {"restart": offer}
@@ -56,7 +60,7 @@ class PeriodicLevel(Level):
     def borrow(self, other: Self) -> None:
         self.admit(resized(other.outcome().choices, other.space, self.space.memory))
 
-    def outcome(self) -> Outcome:
+    def outcome(self, work: float = 0.0) -> Outcome:
         blank = np.zeros((self._stages, self.space.situations), dtype=np.int64)
         return Outcome(blank if self._best is None else self._best, self.space.memory, 0)
 
@@ -77,30 +81,35 @@ def anneal_cycle(stop: Ints, space: Space, period: int, base: Ints | None, seed:
         candidates |= {choices.tobytes(): choices for choices in space.likeliest(batch.policy)}
         if stop[0]:
             break
-    return max(candidates.values(), key=lambda choices: _cycle_value(space, choices))
+    return max(
+        candidates.values(), key=lambda own: -math.inf if stop[0] else _cycle_value(space, own)
+    )
 
 
-def anneal_mixture(stop: Ints, space: Space, period: int, seed: int) -> Floats:
+def anneal_mixture(stop: Ints, space: Space, period: int, cut: float, seed: int) -> Floats:
     """Stochastic rules `[stage, rule]`, which can beat every deterministic cycle of equal memory.
 
     Ever smaller steps average the greedy rules, and so settle where those would alternate.
     """
     rng = np.random.default_rng(seed)
     batch = _perturbed(space, period, None, rng)
+    batch.cut_rewards(cut)
     iterate(
         stop, batch, *(own[:_ITERATIONS] for own in windows.schedules(_ITERATIONS, (), 0.3, rng))
     )
     steps = np.concatenate((np.geomspace(0.1, 1e-3, 4 * _ITERATIONS), np.zeros(_ITERATIONS)))
     iterate(stop, batch, np.zeros((steps.size, 1)), steps[:, None])
     # The first occupancy is now the whole discounted one, so one cycle's reward ranks the runs.
-    return best_mixture(batch)
+    return best_mixture(stop, batch)
 
 
-def best_mixture(batch: Batch) -> Floats:
+def best_mixture(stop: Ints, batch: Batch) -> Floats:
     """The rules `[stage, rule]` of the run that earns most, without their smallest chances."""
-    policy = batch.policy[:, :, [batch.values().argmax()]].astype(float)
+    for table in batch.problem.by_agent(batch.policy):
+        table[table < 1e-4 * table.max(axis=(2, 3), keepdims=True)] = 0
+        table /= table.sum(axis=(2, 3), keepdims=True)
+    policy = batch.policy[:, :, [batch.values(stop).argmax()]].astype(float)
     for table in batch.problem.by_agent(policy):
-        table[table < 1e-4] = 0
         table /= table.sum(axis=(2, 3), keepdims=True)
     return policy[:, :, 0]
 
@@ -110,6 +119,7 @@ def _perturbed(space: Space, period: int, base: Ints | None, rng: np.random.Gene
     bases = None if base is None else np.repeat(base[:, None], windows.LANES, axis=1)
     perturb(space, batch.policy, None if bases is None else Base(bases, np.ones(bases.shape)), rng)
     batch.occupancy[0] = space.first[:, None]
+    batch.cut_rewards(space.draw_cut(rng))
     return batch
 
 

@@ -5,11 +5,12 @@ from collections import deque
 
 from decpomdp_envs import Controller
 from decpomdp_envs.seeding import Stream, generator
+from planners.core.budget import heed_deadline
 from planners.core.monitor import Monitor
 from planners.core.task import Task
 from planners.core.workers import Workers
 from planners.tabular.rscpi.batch import tables_of
-from planners.tabular.rscpi.reduction import ReducedModel, reduce_model, total_weight
+from planners.tabular.rscpi.reduction import ReducedModel, reduce_model
 from planners.tabular.search import infinite, windows
 from planners.tabular.search.finite import LONG, FiniteLevel
 from planners.tabular.search.job_sampler import JobSampler
@@ -20,7 +21,7 @@ from planners.tabular.search.periodic import PeriodicLevel, anneal_mixture
 from planners.tabular.search.plans import Space, choices_of
 from planners.tabular.search.scheduler import Scheduler, spaces_for
 
-_TIE, _NOTABLE = 1e-12, 1e-9  # shares of the widest possible gap in value
+_TIE, _NOTABLE = 1e-12, 1e-9  # shares of the best plan's magnitude
 _MOST_PENDING = 32
 _PUBLISHING_WORK = 2e6  # a stage; it keeps exact evaluation to a small share of the time
 
@@ -46,6 +47,7 @@ def plan(task: Task, monitor: Monitor, most_work: float = MOST_WORK) -> None:
             if not monitor.timed_out:
                 _run(searches, patience, pending, workers)
         except KeyboardInterrupt:
+            monitor.interrupt()
             _finish(searches, patience, pending, workers)
             raise
         _finish(searches, patience, pending, workers)
@@ -75,14 +77,13 @@ class _Search:
         stages: int,
         sampler: JobSampler,
     ) -> None:
-        self._task, self._monitor, self._stages = task, monitor, stages
+        self._task, self._monitor, self.stages = task, monitor, stages
         spaces = spaces_for(reduced, stages, task.memory)
-        weight = total_weight(reduced.discount, task.horizon)
-        tie = weight * (infinite.TOLERANCE if task.horizon == math.inf else _TIE)
+        tie = infinite.TOLERANCE if task.horizon == math.inf else _TIE
         levels = [kind(space, stages, sampler) for space in spaces]
         self.scheduler = Scheduler(levels, tie, top_was_asked=task.memory is not None)
         self.round_operations = windows.typical_operations(spaces[:2][-1], stages)
-        self._notable, self._noted = max(tie, _NOTABLE * weight), -math.inf
+        self._notable, self._noted = max(tie, _NOTABLE), -math.inf
         self._published: tuple[Level | None, float] = (None, -math.inf)
         self._published_at = -math.inf
         if (initial := task.initial) is not None and self.scheduler.level_for(initial.memory):
@@ -98,24 +99,27 @@ class _Search:
     def absorb(self, job: Job, result: object, patience: Patience) -> None:
         job.absorb(result)
         value = self.scheduler.leader.value
-        gained = value > self._noted + self._notable
+        gained = value > self._noted + self._notable * self.scheduler.magnitude
         self._noted = value if gained else self._noted
         patience.count(job.operations, gained and self.receiver is None)
         if gained and self.receiver is not None:
             choices, used, _ = self.scheduler.leader.outcome()
             self.receiver.scheduler.adopt(choices, self.scheduler.leader.space, used)
-        if self.has_plan and patience.work >= self._published_at + _PUBLISHING_WORK * self._stages:
+        a_stage = max(_PUBLISHING_WORK, self.scheduler.leader.space.cost.operations_a_stage)
+        if self.has_plan and patience.work >= self._published_at + a_stage * self.stages:
             self.publish(patience)
 
     def publish(self, patience: Patience) -> None:
         leader, (last, last_value) = self.scheduler.leader, self._published
         if leader is last and leader.value <= last_value + self.scheduler.tie:
             return
-        choices, memory, loop_to = leader.outcome()
-        space = Space(leader.space.reduced, self._task.memory or memory)
-        choices = resized(choices, leader.space, space.memory)
         self._monitor.settings.update(search_jobs=patience.jobs, operations=patience.work)
-        self._monitor.offer(space.controller(choices, self._task.model, loop_to), patience.jobs)
+        with self._monitor.offering():
+            heed_deadline()
+            choices, memory, loop_to = leader.outcome(patience.work)
+            space = Space(leader.space.reduced, self._task.memory or memory)
+            choices = resized(choices, leader.space, space.memory)
+            self._monitor.offer(space.controller(choices, self._task.model, loop_to), patience.jobs)
         self._published, self._published_at = (leader, leader.value), patience.work
 
 
@@ -130,8 +134,10 @@ def _offer_mixture(
     """Chance helps only where both the stages and the memory are fixed."""
     if task.memory is not None:
         space = Space(reduced, task.memory)
-        workers.submit(anneal_mixture, space, period, sampler.seed())
-        if (rules := workers.next_result()) is not None:
+        for cut in (math.inf, *reduced.reward_cuts):
+            workers.submit(anneal_mixture, space, period, cut, sampler.seed())
+            if (rules := workers.next_result()) is None:
+                return
             monitor.offer(Controller(tables_of(space, rules), loop_to=0, model=task.model), 0)
 
 
@@ -169,5 +175,8 @@ def _finish(
             if result is not None:
                 job.absorb(result)
     workers.halt()
-    for search in [search for search in searches if search.has_plan] or searches[:1]:
+    # There may be time to evaluate only one, so the shortest goes first.
+    ready = [search for search in searches if search.has_plan]
+    shortest = min((own for own in searches if own.receiver is None), key=lambda own: own.stages)
+    for search in sorted(ready, key=lambda own: own.stages) or [shortest]:
         search.publish(patience)

@@ -19,7 +19,6 @@ from planners.tabular.rscpi.batch import Problem
 from planners.tabular.search import passes
 
 _MOST_PASSES = 2
-_REWARD_JUMP = 30  # the ratio between one size of reward and the next
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -44,23 +43,14 @@ class Space(Problem):
             reduced.discount,
         )
 
-    @cached_property
-    def reward_views(self) -> list[tuple[Floats, float]]:
-        """Rewards for annealing to see, each with the factor by which it magnifies differences.
+    def draw_cut(self, rng: np.random.Generator) -> float:
+        """Where annealing is to cut the rewards off.
 
         Where a few rewards dwarf the rest, such as a huge penalty for a forbidden move, no
-        temperature on their scale tells the rest apart. A second view then cuts them down.
+        temperature on their scale tells the rest apart.
         """
-        rewards, rows = self.reduced.rewards, self.reduced.state_rows
-        usual = np.quantile(self.outcomes.row_reward[rows].max(axis=1), 0.5, method="lower")
-        distances = np.unique(np.abs(rewards - usual))
-        distances = distances[distances > 1e-12]
-        jumps = distances[1:] / distances[:-1]
-        if jumps.max(initial=0) < _REWARD_JUMP:
-            return [(rewards, 1.0)]
-        limit = 3 * distances[jumps.argmax()]
-        cut = np.clip(rewards - usual, -limit, limit)
-        return [(rewards, 1.0), ((cut - cut[0]) / np.ptp(cut) - 0.5, 1 / np.ptp(cut))]
+        cuts = [math.inf, *self.reduced.reward_cuts]
+        return cuts[rng.integers(len(cuts))]
 
     @property
     def situations(self) -> int:
@@ -109,6 +99,8 @@ class Plan:
         choices: `[stage, situation]`.
         occupancy: `[stage, cell]`, with one stage more.
         values: `[stage, cell]`, with one stage more, for rewards whose range is 1.
+        value: The value from the first stage on.
+        magnitude: The size of the values that the plan meets, which is the scale of their rounding.
     """
 
     def __init__(
@@ -120,6 +112,7 @@ class Plan:
     ) -> None:
         self.space, self.choices = space, np.array(choices, dtype=np.int64, order="C")
         self.occupancy, self.values = np.zeros((2, len(choices) + 1, space.first.size))
+        self._sizes = np.zeros(len(choices) + 1)
         self.occupancy[0] = space.first if entry is None else entry
         if exit_values is not None:
             self.values[-1] = exit_values
@@ -127,11 +120,6 @@ class Plan:
 
     def __len__(self) -> int:
         return len(self.choices)
-
-    @property
-    def value(self) -> float:
-        """The value from the first stage on."""
-        return float((self.occupancy[0] * self.values[0]).sum())
 
     def gains(self, windows: Ints, starts: Ints) -> Floats:
         """What each of `windows[k]`, put in at `starts[k]`, would gain in units of that stage.
@@ -143,7 +131,10 @@ class Plan:
         passes.window_values(
             self.space.plan_index, windows, starts, self.occupancy, self.values, work, after
         )
-        noise = passes.ROUNDING * (windows.shape[1] + np.abs(before))
+        later = self.space.reduced.discount ** windows.shape[1]
+        noise = passes.ROUNDING * (
+            self._sizes[starts] + later * self._sizes[starts + windows.shape[1]]
+        )
         return np.where(np.abs(after - before) > noise, after - before, 0.0)
 
     def gain(self, window: Ints, start: int) -> float:
@@ -166,7 +157,11 @@ class Plan:
         return self
 
     def _trace(self, first: int, end: int) -> None:
-        passes.trace(self.space.plan_index, self.choices, self.occupancy, self.values, first, end)
+        arrays = (self.choices, self.occupancy, self.values, self._sizes)
+        passes.trace(self.space.plan_index, *arrays, first, end)
+        self.value = float((self.occupancy[0] * self.values[0]).sum())
+        weights = self.space.reduced.discount ** np.arange(self._sizes.size)
+        self.magnitude = float((self._sizes * weights).max())
 
 
 def choices_of(controller: Controller, stages: int) -> Ints:

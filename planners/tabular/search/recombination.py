@@ -58,7 +58,8 @@ def recombine(
     path = [int((values[0] * space.first).sum(axis=1).argmax())]
     for stage in range(horizon - 1):
         path.append(successors[stage, path[-1]])
-    return Plan(space, rules[path]).polish(stop).choices, len(rules)
+    choices = rules[path] if stop[0] else Plan(space, rules[path]).polish(stop).choices
+    return choices, len(rules)
 
 
 def room_for_points(space: Space, horizon: int, found: int) -> int:

@@ -42,15 +42,25 @@ class Scheduler:
     and a costly job waits until as much has been spent on cheaper ones.
 
     Args:
-        tie: Values that differ by less are equal.
+        tolerance: Values that differ by less than this share of their magnitude are equal.
         top_was_asked: Whether the user asked for the last level's memory.
     """
 
-    def __init__(self, levels: Sequence[Level], tie: float, top_was_asked: bool) -> None:
-        self.levels, self.tie, self._top_was_asked = levels, tie, top_was_asked
+    def __init__(self, levels: Sequence[Level], tolerance: float, top_was_asked: bool) -> None:
+        self.levels, self._tolerance, self._top_was_asked = levels, tolerance, top_was_asked
         self._spent: defaultdict[tuple[int, str], float] = defaultdict(float)
         self._passed_down = -math.inf
         self._borrowed = [-math.inf] * len(levels)  # the best value that each level has borrowed
+
+    @property
+    def magnitude(self) -> float:
+        """That of the best plan."""
+        return max(self.levels, key=lambda level: level.value).magnitude
+
+    @property
+    def tie(self) -> float:
+        """Values that differ by less are equal."""
+        return self._tolerance * self.magnitude
 
     @property
     def leader(self) -> Level:

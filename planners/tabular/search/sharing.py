@@ -38,6 +38,8 @@ _PENDING = 4
 def plan(task: Task, monitor: Monitor, most_work: float = MOST_WORK) -> None:
     """Offer ever better controllers in which each group of `task.shared` has one table."""
     _copy_free_plans(task, monitor, most_work / 2)
+    if monitor.out_of_time():
+        return
     reduced, rng = reduce_model(task.model, mean_rewards=True), generator(task.seed, Stream.PLANNER)
     limits = task.memory or (max(_MEMORY_SIZES),) * task.model.num_agents
     sizes = [tuple(min(size, own) for own in limits) for size in _MEMORY_SIZES] + [limits]
@@ -77,7 +79,7 @@ def plan(task: Task, monitor: Monitor, most_work: float = MOST_WORK) -> None:
             tables, loop_to = tables_of(space, policy), 0 if task.horizon == math.inf else None
             rules = {own: AgentRules.from_table(tables[own]) for own in set(task.leaders)}
             value = monitor.offer(task.controller(rules, loop_to), patience.jobs)
-            gained = value > before + 1e-6 * abs(value) or patience.jobs == 0
+            gained = value > before + 1e-6 * task.scale.size(value) or patience.jobs == 0
             patience.count(_operations(space, length), gained)
 
 
@@ -126,8 +128,9 @@ def _anneal(
     temperatures = np.concatenate((temperatures, 0 * settling))
     steps = np.concatenate((steps, settling))
     batch.occupancy[0] = space.first[:, None]
+    batch.cut_rewards(space.draw_cut(rng))
     if loops:
         periodic.iterate(stop, batch, temperatures, steps)
     else:
         batch.iterate(temperatures, steps, stop)
-    return periodic.best_mixture(batch)
+    return periodic.best_mixture(stop, batch)

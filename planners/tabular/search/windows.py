@@ -66,11 +66,13 @@ def anneal_stretch(
             break
         schedule = schedules(round_.iterations, good_temperatures, 0.0 if restart else 0.2, rng)
         windows, starts = _proposals(stop, plan, stretch.start, round_, schedule, restart, rng)
+        if stop[0]:  # there is time to judge only one
+            windows, starts = windows[:1], starts[:1]
         gains = plan.gains(windows, starts)
         if restart:
             best_temperatures = schedule[0][0, np.argsort(-gains, kind="stable")[:2]].tolist()
-        _keep_gains(plan, windows, starts, gains)
-        if gains.max() > 0:
+        _keep_gains(stop, plan, windows, starts, gains)
+        if gains.max() > 0 and not stop[0]:
             plan.polish(stop)
         restart = False
     return Annealed(plan.choices, best_temperatures)
@@ -89,9 +91,8 @@ def _proposals(
     space, stages, latest = plan.space, round_.stages, len(plan) - round_.stages
     starts = rng.integers(-1, latest + 2, LANES).clip(0, latest)
     batch = Batch(space, SINGLE, stages, offset + int(starts.max()))
-    rewards, zoom = space.reward_views[rng.integers(len(space.reward_views))]
+    zoom = batch.cut_rewards(space.draw_cut(rng))
     exit_values = plan.values[starts + stages].T
-    batch.replace_rewards(rewards)
     batch.occupancy[0] = plan.occupancy[starts].T
     batch.exit_values[:] = np.maximum(zoom * (exit_values - exit_values.max(axis=0)), -1e3)
     # A few lanes begin from the rules of nearby stages, which moves an event earlier or later.
@@ -138,11 +139,11 @@ def _settling(iterations: int) -> int:
     return 3 + iterations // 6
 
 
-def _keep_gains(plan: Plan, windows: Ints, starts: Ints, gains: Floats) -> None:
+def _keep_gains(stop: Ints, plan: Plan, windows: Ints, starts: Ints, gains: Floats) -> None:
     """Put in each window that gains, best first, or else one that ties."""
     order = np.argsort(-gains, kind="stable")
     if gains[order[0]] >= 0:
         plan.replace(windows[order[0]], starts[order[0]])
     for lane in order[1 : np.count_nonzero(gains > 0)]:
-        if plan.gain(windows[lane], starts[lane]) > 0:
+        if not stop[0] and plan.gain(windows[lane], starts[lane]) > 0:
             plan.replace(windows[lane], starts[lane])

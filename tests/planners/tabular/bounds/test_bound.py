@@ -54,7 +54,7 @@ def test_the_bound_meets_the_optimum_on_dectiger_5():
 def test_the_table_starts_as_q_mdp():
     model = dp.load("dectiger")
     start = table.Table(model, 100, Budget(None))
-    assert start.first_bound(model) == pytest.approx(-2 + 99 * 20)
+    assert start.proven(start.first_bound(model)) == pytest.approx(-2 + 99 * 20)
 
 
 @pytest.mark.parametrize(
@@ -87,9 +87,9 @@ def test_no_entry_falls_below_the_best_policy_from_its_point(actions, rare, monk
     values, first_action = all_tree_values(model, 3)
     before, lowered = table.Table(model, 3, Budget(None)).read(0), tightened(model, 3)
 
-    bounds = lowered.read(0)
+    bounds = lowered.read(0) + lowered.scale.offset
 
-    assert (bounds[: len(before)] < before - 1e-3).any()
+    assert (lowered.read(0)[: len(before)] < before - 1e-3).any()
     for point, own in enumerate(bounds):
         support, chance = lowered.belief(point)
         worth = values[:, support] @ chance

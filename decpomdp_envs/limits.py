@@ -71,11 +71,13 @@ def require_file_size(size: int, limit: int) -> None:
 def require_model_size(states: int, actions: Sequence[int], observations: Sequence[int]) -> None:
     """Refuse a model whose counts alone put it beyond the limits."""
     require_agents(len(actions))
-    require_at_most(states, MAX_STATES, "states")
+    require_at_most(states, MAX_STATES, "states", _FACTOR)
     require_at_most(math.prod(actions), MAX_JOINT_ACTIONS, "joint actions", _FACTOR)
     require_at_most(max(observations, default=0), MAX_OBSERVATIONS, "observations for one agent")
-    require_at_most(math.prod(observations), MAX_JOINT_OBSERVATIONS, "joint observations")
-    require_at_most(states * math.prod(actions), MAX_ENTRIES, "pairs of state and joint action")
+    require_at_most(math.prod(observations), MAX_JOINT_OBSERVATIONS, "joint observations", _FACTOR)
+    require_at_most(
+        states * math.prod(actions), MAX_ENTRIES, "pairs of state and joint action", _FACTOR
+    )
 
 
 def usable_memory() -> int:

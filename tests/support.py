@@ -9,6 +9,7 @@ import pytest
 
 import decpomdp_envs as dp
 import planners
+from planners.tabular.search.patience import Patience
 
 ROOT = Path(__file__).parents[1]
 PUBLIC_FILES = ROOT.parent / "shared"
@@ -123,13 +124,20 @@ def enumerate_optimum(model, horizon):
     )
 
 
-def solve_until(target, model, horizon, **keywords):
-    """Plan until the target is met. The time limit only lengthens the search's counted patience."""
+def solve_until(target, model, horizon, *, operations=1e11, **keywords):
+    """Plan until the target is met, or `operations` are spent: about half a minute of one core.
+
+    The time limit only lengthens the search's patience.
+    """
+    is_over = Patience.is_over.fget
 
     def stop_at_target(result):
         if result.value >= target:
             raise StopIteration
 
-    return planners.solve(
-        model, horizon, callback=stop_at_target, **{"time_limit": 1e6, **keywords}
-    )
+    with pytest.MonkeyPatch.context() as patch:
+        capped = property(lambda patience: patience.work >= operations or is_over(patience))
+        patch.setattr(Patience, "is_over", capped)
+        return planners.solve(
+            model, horizon, callback=stop_at_target, **{"time_limit": 1e6, **keywords}
+        )

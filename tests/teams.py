@@ -9,8 +9,11 @@ import decpomdp_envs as dp
 SIDES = ("left", "right")
 
 
-def tiger_pairs(pairs, coupling=0.0):
-    """Dec-Tiger, many times over. With `coupling`, the next pair's doors dull the hearing."""
+def tiger_pairs(pairs, coupling=0.0, penalty=None):
+    """Dec-Tiger, many times over. With `coupling`, the next pair's doors dull the hearing.
+
+    With a `penalty`, each agent has a fourth action that costs as much.
+    """
 
     def moves(side, one, other):
         return side if one == other == "listen" else dict.fromkeys(SIDES, 0.5)
@@ -20,6 +23,8 @@ def tiger_pairs(pairs, coupling=0.0):
         return {own: right if own == side else 1 - right for own in SIDES}
 
     def pays(side, *actions):
+        if "banned" in actions:
+            return -penalty
         listening, attacked = actions.count("listen"), actions.count(side)
         return (-100 / attacked if attacked else 10 * (2 - listening)) - listening
 
@@ -30,7 +35,7 @@ def tiger_pairs(pairs, coupling=0.0):
         builder.transition(tiger, [tiger, *pair], moves)
         builder.reward([tiger, *pair], pays)
         for agent in pair:
-            builder.agent(agent, ["listen", *SIDES], SIDES)
+            builder.agent(agent, ["listen", *SIDES, *["banned"] * bool(penalty)], SIDES)
             builder.observation(agent, [f"{tiger}'", *pair, *[next_door] * bool(coupling)], hears)
         if coupling:
             builder.reward([pair[1], next_door], lambda *both: -10 * coupling * (both == SIDES))

@@ -35,3 +35,9 @@ def test_its_first_command_plans_and_then_checks(cli, tmp_path, monkeypatch):
 
 def test_ci_runs_its_test_command():
     assert blocks("sh")[1] in (ROOT / ".ci" / "run").read_text()
+
+
+def test_the_slurm_script_names_its_shell():
+    assert "```sh\n#!/bin/bash\n#SBATCH" in (ROOT / "docs" / "sweeps.md").read_text(
+        encoding="utf-8"
+    )

@@ -1,8 +1,11 @@
 """Fire fighting (Oliehoek, Spaan and Vlassis, 2008), as published and as a family."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
+
+import numpy as np
 
 from decpomdp_envs import limits
 from decpomdp_envs.benchmarks.chance import Draw, Outcomes, either, together
@@ -48,6 +51,7 @@ def family(agents: int, houses: int, levels: int) -> DecPOMDP:
     limits.require_agents(agents)
     limits.require_at_most(levels ** min(houses, 64), limits.MAX_STATES, "or more states")
     limits.require_entries(levels**houses * (2 * houses) ** agents, at_least=True)
+    limits.require_entries(_moves(agents, houses, levels) * 2**agents)
 
     def step(state: State, actions: tuple[str, ...]) -> Outcomes:
         for burnt, fires, sights in _results(state.fires, actions, levels):
@@ -62,6 +66,21 @@ def family(agents: int, houses: int, levels: int) -> DecPOMDP:
         states=states,
         observations=[OBSERVATIONS] * agents,
     )
+
+
+def _moves(agents: int, houses: int, levels: int) -> int:
+    """How many triples of a state, a joint action and a next state have a chance."""
+    fires = np.indices((levels,) * houses, np.int32).reshape(houses, -1)
+    burning = np.pad(fires > 0, ((1, 1), (0, 0)))
+    cases = itertools.product(range(3), range(levels), (False, True))
+    counts = [len(next_level(level, near, fighters, levels)) for fighters, level, near in cases]
+    ways = np.reshape(counts, (3, levels, 2))[:, fires, 1 * (burning[:-2] | burning[2:])]
+    total = 0
+    for visited in itertools.combinations_with_replacement(range(houses), agents):
+        fighters = np.bincount(visited, minlength=houses)
+        orders = math.factorial(agents) // math.prod(map(math.factorial, fighters))
+        total += orders * int(ways[fighters.clip(max=2), np.arange(houses)].prod(axis=0).sum())
+    return total
 
 
 def _actions(houses: int) -> list[str]:

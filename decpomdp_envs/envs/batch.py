@@ -1,5 +1,6 @@
 """The natively batched Gymnasium environment: many copies of `gym_env`, stepped as arrays."""
 
+import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -13,9 +14,10 @@ from decpomdp_envs import limits
 from decpomdp_envs.envs.encoding import Vectors
 from decpomdp_envs.envs.episode import Progress
 from decpomdp_envs.envs.gym import GymView
-from decpomdp_envs.envs.setup import Setup, one_of
+from decpomdp_envs.envs.setup import Setup, checked_max_cycles, one_of
 from decpomdp_envs.errors import InputError, whole_number
 from decpomdp_envs.loading import ModelLike
+from decpomdp_envs.model.names import is_list
 from decpomdp_envs.rendering.moment import Moment
 from decpomdp_envs.sparse import Floats, Ints
 
@@ -26,6 +28,7 @@ def batch_env(
     *,
     num_envs: int = 1024,
     autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+    max_episode_steps: int | None = None,
     **options: Any,
 ) -> "BatchEnv":
     """Return many copies of `gym_env` as one Gymnasium `VectorEnv`.
@@ -40,10 +43,14 @@ def batch_env(
         autoreset_mode: Gymnasium's `AutoresetMode`, or its value. With "NextStep", the step after
             the last only resets: it ignores its actions and pays 0. With "SameStep", the last step
             resets, and leaves its observations in `info["final_obs"]`. With "Disabled", you reset.
+        max_episode_steps: Gymnasium's name for `max_cycles`. The lower of the two applies.
         **options: Those of `parallel_env`.
     """
     modes = [mode.value for mode in AutoresetMode]
     mode = one_of(getattr(autoreset_mode, "value", autoreset_mode), modes, "autoreset_mode")
+    if max_episode_steps not in (None, -1):  # to Gymnasium, -1 means no limit
+        steps = whole_number(max_episode_steps, "max_episode_steps")
+        options["max_cycles"] = min(steps, checked_max_cycles(options.get("max_cycles")) or steps)
     setup = Setup(model, horizon, **options)
     return BatchEnv(setup, whole_number(num_envs, "num_envs"), AutoresetMode(mode))
 
@@ -125,12 +132,18 @@ class BatchEnv(GymView, VectorEnv[Any, Any, Any]):
         return batch_space(self.single_state_space, self.num_envs)
 
     def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: dict[str, Any] | None = None,
     ) -> tuple[Any, dict[str, Any]]:
-        """Begin an episode in every copy. One seed fixes them all, and no two are alike."""
+        """Begin an episode in every copy. One seed fixes them all, and no two are alike.
+
+        The copies share one random stream, so a list with a seed for each fixes them as a whole.
+        """
         if options is not None and not np.all(options.get("reset_mask", True)):
             raise InputError("the copies of a batch_env run in step; reset all of them together")
-        self._seed(seed)
+        self._seed(self._one_seed(seed))
         self._episode.begin(self.num_envs, self.np_random)
         return self._episode.observations(), {}
 
@@ -141,6 +154,7 @@ class BatchEnv(GymView, VectorEnv[Any, Any, Any]):
             episodes.require_begun()
             return self.reset()[0], np.zeros(count), *self._flags(), self._info()
         episodes.require_running()
+        self._require_agents_first(actions)
         episodes.setup.require_team(actions)
         rewards = episodes.step(self._own_actions(actions), self.np_random)
         observations, flags = episodes.observations(), self._flags()
@@ -155,6 +169,36 @@ class BatchEnv(GymView, VectorEnv[Any, Any, Any]):
             *flags,
             {"final_obs": final, "final_info": {}, **masks, **info},
         )
+
+    def _one_seed(self, seeds: Any) -> int | None:
+        if not is_list(seeds):
+            return seeds
+        if len(seeds) != self.num_envs:
+            raise InputError(
+                f"there are {len(seeds)} seeds for {self.num_envs} copies; give one seed, or one "
+                "for each"
+            )
+        given = [whole_number(own, "a seed", minimum=0) for own in seeds if own is not None]
+        if len(set(given)) < len(given):
+            warnings.warn(
+                "the copies of a batch_env share one random stream, so equal seeds do not make "
+                'equal copies; use gymnasium.make_vec(..., vectorization_mode="sync") for that',
+                stacklevel=3,
+            )
+        return int(np.random.SeedSequence(given).generate_state(1, np.uint64)[0]) if given else None
+
+    def _require_agents_first(self, actions: Any) -> None:
+        if not isinstance(actions, np.ndarray) or actions.shape != (self.num_envs, self.n_agents):
+            return
+        remedy = "give a tuple with one array for each agent, which is tuple(actions.T) if the rows"
+        if self.num_envs != self.n_agents:
+            raise InputError(f"the actions have shape {actions.shape}; {remedy} are the copies")
+        if self.n_agents > 1:
+            warnings.warn(
+                f"this square array of actions is read as [agent, copy]; {remedy} are the copies, "
+                "and tuple(actions) if they are the agents",
+                stacklevel=3,
+            )
 
     def _info(self) -> dict[str, Any]:
         episodes, setup = self._episode, self._episode.setup

@@ -160,18 +160,3 @@ def progress_of(env: Any) -> Progress:
             f"got a {type(env).__name__}"
         )
     return core._episode
-
-
-def require_own_observations(env: Any) -> None:
-    """Refuse an environment with a wrapper that gives it other observation spaces."""
-
-    def spaces(view: Any) -> Any:
-        if callable(view.observation_space):
-            return [view.observation_space(name) for name in view.possible_agents]
-        return view.observation_space
-
-    if spaces(env) != spaces(env.unwrapped):
-        raise InputError(
-            "a wrapper changes this environment's observations, which cannot be followed here; "
-            "pass env.unwrapped, and make the same change to the observations yourself"
-        )

@@ -1,5 +1,6 @@
 """Gymnasium environments: the team as one, and one agent among fixed teammates."""
 
+import secrets
 from typing import Any
 
 import gymnasium
@@ -26,6 +27,10 @@ def gym_env(model: ModelLike, horizon: int | float, **options: Any) -> "TeamEnv"
     return TeamEnv(Setup(model, horizon, **options))
 
 
+# `gymnasium.make` reads this to add the modes "human", "ansi_list" and "rgb_array_list".
+vars(gym_env)["metadata"] = {"render_modes": ["ansi", "rgb_array"]}
+
+
 def agent_env(
     model: ModelLike,
     horizon: int | float,
@@ -46,11 +51,34 @@ def agent_env(
     return AgentEnv(Setup(model, horizon, **options), agent, as_controller(teammates))
 
 
+vars(agent_env)["metadata"] = vars(gym_env)["metadata"]
+
+
 class GymView(View):
     """Gymnasium's attributes, with `np_random` drawn from the environment's stream of a seed."""
 
     _np_random: np.random.Generator | None
     _np_random_seed: int | None
+
+    @property
+    def np_random(self) -> np.random.Generator:
+        """The generator that episodes are drawn from."""
+        if self._np_random is None:
+            self._seed(secrets.randbits(63))
+        assert self._np_random is not None
+        return self._np_random
+
+    @np_random.setter
+    def np_random(self, rng: np.random.Generator) -> None:
+        self._np_random, self._np_random_seed = rng, -1
+
+    @property
+    def np_random_seed(self) -> int:
+        """The seed with which `reset` starts the present stream again, or -1 if none does."""
+        if self._np_random_seed is None:
+            self._seed(secrets.randbits(63))
+        assert self._np_random_seed is not None
+        return self._np_random_seed
 
     def _describe(self, setup: Setup) -> None:
         self.metadata = setup.metadata()
@@ -114,6 +142,7 @@ class AgentEnv(GymView, gymnasium.Env[Any, Any]):
         self._seed(seed)
         if seed is not None or not self._policies:
             team = range(self.teammates.num_agents)
+            seed = None if self.np_random_seed == -1 else self.np_random_seed
             self._policies = [AgentPolicy(self.teammates, agent, seed) for agent in team]
         for policy in self._policies:
             policy.reset()

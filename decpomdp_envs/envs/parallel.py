@@ -86,6 +86,17 @@ class ZooView(View):
         self.state_space = setup.state_encoder.space()
         self._numbers = {name: agent for agent, name in enumerate(setup.agents)}
 
+    @property
+    def np_random(self) -> np.random.Generator:
+        """The generator that episodes are drawn from. Some wrappers draw from it too."""
+        if self._rng is None:
+            self._rng = generator(None, Stream.ENVIRONMENT)
+        return self._rng
+
+    @np_random.setter
+    def np_random(self, rng: np.random.Generator) -> None:
+        self._rng = rng
+
     def observation_space(self, agent: str) -> spaces.Space[Any]:
         """The agent's own observation space: the same object on every call."""
         return self.observation_spaces[self._known(agent)]
@@ -98,9 +109,9 @@ class ZooView(View):
         """There is nothing to release."""
 
     def _begin(self, seed: int | None) -> None:
-        if seed is not None or self._rng is None:
+        if seed is not None:
             self._rng = generator(seed, Stream.ENVIRONMENT)
-        self._episode.begin(self._rng)
+        self._episode.begin(self.np_random)
         self.agents = list(self._numbers)
 
     def _team(self) -> str:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from decpomdp_envs.formats import numbers
 from decpomdp_envs.formats.cells import CellTable
 from decpomdp_envs.formats.selectors import Field, Items
 from decpomdp_envs.formats.statements import WordError, shown
+from decpomdp_envs.sparse import Floats
 
 
 class TableReader:
@@ -20,11 +21,18 @@ class TableReader:
         name: `T`, `O` or `R`.
         fields: For each field of a full entry, the axes that it selects.
         cassandra: Whether the data follows the last field with no colon between them.
+        start: Gives the start distribution, which the keyword `reset` copies into a row of `T`.
     """
 
-    def __init__(self, name: str, fields: Sequence[Sequence[Items]], cassandra: bool) -> None:
+    def __init__(
+        self,
+        name: str,
+        fields: Sequence[Sequence[Items]],
+        cassandra: bool,
+        start: Callable[[], Floats],
+    ) -> None:
         self.cells = CellTable([axis.size for field in fields for axis in field])
-        self._name, self._cassandra = name, cassandra
+        self._name, self._cassandra, self._start = name, cassandra, start
         self._span = numbers.REWARD if name == "R" else numbers.PROBABILITY
         self._fields = [
             Field(field, [axis for later in fields[place + 1 :] for axis in later])
@@ -95,7 +103,12 @@ class TableReader:
         words = data.split(None, 1)
         keywords = [] if self._name == "R" else ["uniform"]
         keywords += ["identity"] if self._name == "T" and len(rest) == 2 else []
-        if len(words) == 1 and words[0] in keywords:
+        keywords += ["reset"] if self._name == "T" else []
+        if [word.strip() for word in words] == ["reset"] and self._name == "T":
+            start, rows = self._start(), block & ~rest[-1].wildcard
+            self.cells.set(key, block, 0)
+            self.cells.set_many(key + np.flatnonzero(start), rows, start[start > 0])
+        elif len(words) == 1 and words[0] in keywords:
             self.cells.set(key, block, 1 / rest[-1].size if words[0] == "uniform" else 0)
             if words[0] == "identity":
                 size = rest[0].size

@@ -8,7 +8,14 @@ from decpomdp_envs import limits
 from decpomdp_envs.errors import ModelError, suggestion
 from decpomdp_envs.formats import numbers
 from decpomdp_envs.formats.selectors import Items
-from decpomdp_envs.formats.statements import LineError, Statement, WordError, reading, shown
+from decpomdp_envs.formats.statements import (
+    LineError,
+    Statement,
+    WordError,
+    foreign_comment,
+    reading,
+    shown,
+)
 from decpomdp_envs.model.names import CountOrNames, Names, count_of, names_of
 from decpomdp_envs.model.tabular.parts import checked_names
 from decpomdp_envs.model.tabular.tables import distributions
@@ -36,6 +43,8 @@ class Header:
         if name in self._statements:
             first = self._statements[name][0]
             raise LineError(f"line {line}: {name!r} was already given on line {first}; keep one")
+        if other := foreign_comment(statement):
+            raise other
         with reading(statement):
             if ":" in body:
                 raise ModelError(f"{name!r} takes one colon, and no name may hold one")

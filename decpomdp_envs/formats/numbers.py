@@ -99,5 +99,5 @@ def _not_a_number(word: str) -> str:
     if re.fullmatch(r"[-+0-9.]+(%|/[0-9.]+)", word):
         return f"{shown(word)} is a fraction or a percentage; write it as a decimal, such as 0.25"
     if word == "reset":
-        return "the row keyword 'reset' is not supported; write out the start vector in its place"
+        return "'reset' stands only for a whole row of T, as in 'T: action : state reset'"
     return f"{shown(word)} stands where a number is needed; write one such as 0.25 or -1e3"

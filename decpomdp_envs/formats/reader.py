@@ -1,5 +1,6 @@
 """Reading `.dpomdp` and `.pomdp` text."""
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator
@@ -52,11 +53,13 @@ def _read_entries(
 ) -> dict[str, CellTable]:
     action, state = items_by_agent(spaces.actions, "action"), [states]
     observation = items_by_agent(spaces.observations, "observation")
-    readers = {
-        "T": TableReader("T", [action, state, state], header.is_cassandra),
-        "O": TableReader("O", [action, state, observation], header.is_cassandra),
-        "R": TableReader("R", [action, state, state, observation], header.is_cassandra),
+    start = functools.cache(lambda: header.start(states))
+    fields = {
+        "T": [action, state, state],
+        "O": [action, state, observation],
+        "R": [action, state, state, observation],
     }
+    readers = {name: TableReader(name, fields[name], header.is_cassandra, start) for name in TABLES}
     while batch := list(itertools.islice(stream, _BATCH)):
         done = {
             name
@@ -69,6 +72,8 @@ def _read_entries(
                     readers[statement[1]].read(body)
                 elif statement[1] == "agents" and header.is_cassandra:
                     raise ModelError("'agents' must come before the first entry; move it up")
+                elif statement[1].startswith("start") and start.cache_info().currsize:
+                    raise ModelError("'start' must come before any 'reset'; move it up")
                 else:
                     header.add(statement)
     return {name: reader.cells for name, reader in readers.items()}

@@ -16,9 +16,13 @@ _GAP = r"[^\S\n]"
 _KEYWORDS = "|".join([*TABLES, rf"start{_GAP}++(?:in|ex)clude", *HEADERS])
 _STATEMENT = re.compile(rf"\n{_GAP}*+({_KEYWORDS}){_GAP}*+:")
 _COMMENT = re.compile(r"#.*")
+_OTHER_COMMENT = re.compile(r"//|/\*|(?<!\S)(?:%|\((?=[^\s(),]++[^\S\n]))")
 _QUOTED = re.compile(r'"([^"\s:]++)"')
 _STRAY_KEYWORD = re.compile(rf"[^\s:]{_GAP}*+\n\s*+([^\W\d][\w-]*+)[^\n:]*+:")
 _INLINE_KEYWORD = re.compile(rf"[^\s:]{_GAP}++({_KEYWORDS}){_GAP}*+:")
+
+
+_OTHER_FORMATS = {"<": "XML or HTML", "{": "JSON"}  # by their first character
 
 
 class LineError(ModelError):
@@ -59,11 +63,25 @@ def shown(text: str) -> str:
     return repr(words if len(words) <= 60 else words[:57] + "...")
 
 
+def foreign_comment(statement: Statement) -> LineError | None:
+    """The fault, if the statement has a comment as another language marks one."""
+    line, _, body = statement
+    if (found := _OTHER_COMMENT.search(body)) is None:
+        return None
+    line += body.count("\n", 0, found.start())
+    return LineError(
+        f"line {line}: {found[0]!r} does not begin a comment in a model file, nor a name; "
+        "begin a comment with #"
+    )
+
+
 def _located(error: InputError, statement: Statement) -> InputError:
     """`error` with its line, or the fault behind it where a keyword was not recognised."""
     line, _, body = statement
     if isinstance(error, LineError):
         return error
+    if other := foreign_comment(statement):
+        return other
     if ":" in body and (stray := _STRAY_KEYWORD.search(body)):
         line += body.count("\n", 0, stray.start(1))
         return LineError(f"line {line}: {_unknown_keyword(stray[1])}")
@@ -88,6 +106,11 @@ def reading(statement: Statement) -> Iterator[str]:
 
 def _bare(block: str, lines_before: int) -> str:
     block = _COMMENT.sub("", block)
+    if lines_before == 0 and (kind := _OTHER_FORMATS.get(block.lstrip()[:1])):
+        raise ModelError(
+            f"this file looks like {kind}, which cannot be read as a model; give a .dpomdp, "
+            ".pomdp or .npz file"
+        )
     if '"' in block:
         block = " ".join(_QUOTED.split(block))
     if '"' in block:
@@ -117,5 +140,7 @@ def _unknown_keyword(word: str) -> str:
     known = (*HEADERS, *TABLES)
     if word in known:
         return f"the keyword {word!r} needs a colon right after it"
-    hint = suggestion(word, known) or f"; the keywords are {', '.join(known)}"
+    # Other programs' keywords, such as OO, are one letter from a table's and mean something else.
+    near = known if word.upper() in TABLES else HEADERS
+    hint = suggestion(word, near) or f"; the keywords that can be read are {', '.join(known)}"
     return f"unknown keyword {shown(word)}{hint}"

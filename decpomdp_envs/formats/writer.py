@@ -51,8 +51,10 @@ class _Labels:
 
     def __init__(self, model: DecPOMDP) -> None:
         self.states = _spelt(model.states)
+        # MADP takes a lone word as a joint action or observation only if it is an index.
+        spelt = _spelt if model.num_agents > 1 else lambda names: numerals(len(names))
         self.action, self.observation = (
-            functools.cache(functools.partial(joint_name, names=tuple(map(_spelt, names))))
+            functools.cache(functools.partial(joint_name, names=tuple(map(spelt, names))))
             for names in (model.actions, model.observations)
         )
 

@@ -10,6 +10,7 @@ import numpy as np
 from decpomdp_envs import limits
 from decpomdp_envs.errors import ModelError, TooLargeError, finite_number
 from decpomdp_envs.model.names import CountOrNames, counts_by_agent, is_list
+from decpomdp_envs.model.progress import BuildProgress
 from decpomdp_envs.model.tabular import rules
 from decpomdp_envs.model.tabular.numbering import Numbering, values_of
 from decpomdp_envs.model.tabular.parts import Parts
@@ -55,7 +56,7 @@ class _Sampler:
         self._step, self._samples, self._rng = step, samples, rng
         self._actions = list(itertools.product(*map(values_of, actions)))
         self._counts: dict[tuple[int, Any], dict[tuple[int, Any, float], int]] = {}
-        self._outcomes = 0
+        self._outcomes, self._steps, self._progress = 0, 0, BuildProgress()
         self._require_affordable()
 
     def first_state(self, state: Any) -> int:
@@ -72,7 +73,11 @@ class _Sampler:
             for action in self._actions:
                 counts = self._counts.setdefault((index, action), {})
                 self._outcomes -= len(counts)
-                for _ in range(total - sum(counts.values())):
+                if self._progress.is_due():
+                    needed = len(self.states) * len(self._actions) * self._samples
+                    self._progress.note(f"{self._steps:,} of at least {needed:,} simulator steps")
+                self._steps += (missing := total - sum(counts.values()))
+                for _ in range(missing):
                     outcome = self._draw(state, action, counts)
                     if self._outcomes + len(counts) > limits.MAX_SAMPLED_OUTCOMES:
                         raise TooLargeError(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import sys
 import threading
 import time
@@ -13,16 +14,17 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from planners.cli import output
+from planners.cli.out_file import OutFile
 
 if TYPE_CHECKING:
     from planners import Result
 
-_TICK = 0.2  # seconds
+_TICK, _LAST_WAIT = 0.2, 1.0  # seconds
 
 
 @contextlib.contextmanager
 def planning_progress(
-    time_limit: float | None, out: str | None
+    time_limit: float | None, out: OutFile | None
 ) -> Iterator[Callable[[Result], None]]:
     """Yield the callback for `solve`. A thread does the writing, so that planning does not wait."""
     bar = Progress(
@@ -40,14 +42,15 @@ def planning_progress(
         try:
             yield watcher.on_improvement
         finally:
+            watcher.ended_at = time.monotonic()
             watcher.finished.set()
             watcher.join()
 
 
 class _Watcher(threading.Thread):
-    def __init__(self, bar: Progress, time_limit: float | None, out: str | None) -> None:
+    def __init__(self, bar: Progress, time_limit: float | None, out: OutFile | None) -> None:
         super().__init__(name="progress", daemon=True)
-        self.finished = threading.Event()
+        self.finished, self.ended_at = threading.Event(), math.inf
         self._bar, self._out = bar, out
         self._row = bar.add_task("", total=time_limit)
         self._latest: tuple[Result, float] | None = None
@@ -60,6 +63,8 @@ class _Watcher(threading.Thread):
 
     def run(self) -> None:
         saved = None
+        if self._out is not None:
+            self._out.evaluate_earlier(lambda: time.monotonic() > self.ended_at + _LAST_WAIT)
         while not self.finished.wait(_TICK):
             if self._latest is None:
                 continue
@@ -72,7 +77,7 @@ class _Watcher(threading.Thread):
             )
             if self._out is not None and result is not saved:
                 try:
-                    result.controller.save(self._out)
+                    self._out.offer(result)
                 except Exception as error:
                     self._failure = error
                     return

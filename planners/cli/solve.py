@@ -14,6 +14,7 @@ from decpomdp_envs import DecPOMDP, InputError, __version__
 from decpomdp_envs.files import require_writable, would_replace
 from decpomdp_envs.loading import Model, as_tabular, is_path
 from planners.cli import arguments, output
+from planners.cli.out_file import OutFile
 from planners.cli.progress import planning_progress
 from planners.core.value_scale import ValueScale
 
@@ -77,9 +78,10 @@ def solve(
     model = arguments.load_model(source, discount, params)
     if decisions != math.inf:
         output.note_own_discount(model, discount)
+    file = None if out is None else OutFile(out, model, decisions)
     try:
         # What a user's planner prints must not spoil the JSON.
-        with planning_progress(time_limit, out) as on_improvement, redirect_stdout(sys.stderr):
+        with planning_progress(time_limit, file) as on_improvement, redirect_stdout(sys.stderr):
             result = planners.solve(
                 model,
                 decisions,
@@ -95,8 +97,7 @@ def solve(
             )
     except planners.Interrupted as interruption:
         result = interruption.result
-    if out is not None:
-        result.controller.save(out)
+    is_saved = file is not None and file.conclude(result)
 
     fields = _fields(model, decisions, seed, result)
     interrupted = result.stopped == "interrupted"
@@ -108,7 +109,7 @@ def solve(
     if as_json:
         output.print_json(fields)
     else:
-        output.print_fields(_for_people(fields) | ({} if out is None else {"saved": out}))
+        output.print_fields(_for_people(fields) | ({"saved": out} if is_saved else {}))
     if interrupted:
         raise typer.Exit(130)
 

@@ -16,6 +16,7 @@ import scipy.sparse.linalg
 
 from decpomdp_envs.sparse import Floats
 from planners.core.budget import heed_deadline
+from planners.core.graphs import as_graph
 
 Matrix: TypeAlias = scipy.sparse.csr_array
 
@@ -110,10 +111,7 @@ def _is_narrow(moves: Sequence[Matrix]) -> bool:
     """Whether some order of the nodes leaves a factorisation little to fill in."""
     links = _joined(moves)
     links = (links + links.T).tocoo()
-    edges = (links.row.astype(np.int32), links.col.astype(np.int32))
-    order = scipy.sparse.csgraph.reverse_cuthill_mckee(
-        Matrix((links.data, edges), links.shape), True
-    )
+    order = scipy.sparse.csgraph.reverse_cuthill_mckee(as_graph(links), symmetric_mode=True)
     place, width = np.argsort(order), np.zeros(order.size)
     np.maximum.at(width, links.row, place[links.row] - place[links.col])
     return bool(width @ width <= _FACTORISING_OPERATIONS)

@@ -18,12 +18,14 @@ from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.controllers.policy import BatchPolicy
 from decpomdp_envs.envs.episode import progress_of
 from decpomdp_envs.envs.gym import AgentEnv
+from decpomdp_envs.envs.wrappers import episode_length
 from decpomdp_envs.errors import whole_number
 from decpomdp_envs.files import PathLike
 from decpomdp_envs.loading import Model, as_model
 from decpomdp_envs.model.protocols import Team
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import Floats, Ints
+from planners.core.budget import heed_deadline
 from planners.evaluation.infinite import cut_horizon
 
 Policy = Callable[[Any], Any]
@@ -112,7 +114,7 @@ def simulate(
         if isinstance(env.unwrapped, AgentEnv):
             raise InputError("a controller acts for the whole team; simulate it in a parallel_env")
         controller = policy if isinstance(policy, Controller) else policy.controller
-        horizon_on(controller, model, progress.length)
+        horizon_on(controller, model, episode_length(env))
         if is_batch:
             policy = _VectorPolicy(controller, seed)
         elif isinstance(policy, Controller):
@@ -193,6 +195,7 @@ def batches(
         state, seen, *_ = simulator.begin(count, rng)
         memory: Ints = np.zeros(seen.shape, np.int64)
         for decision in range(decisions):
+            heed_deadline()
             actions, following = policy.act(decision, seen, memory)
             step = simulator.step(state, actions, rng)
             yield Decision(seen, memory, step.rewards)
@@ -261,9 +264,22 @@ def _rewards(env: Any, policy: Policy, seed: int | None) -> Iterator[float]:
         terminated = truncated = False
         while not (terminated or truncated):
             observations, reward, terminated, truncated, info = env.step(policy(observations))
-            yield float(info.get("team_reward", reward))
+            yield _team_reward(env, reward, info)
     else:
         first = env.possible_agents[0]
         while env.agents:
             observations, rewards, _, _, infos = env.step(policy(observations))
-            yield float(infos[first].get("team_reward", rewards[first]))
+            yield _team_reward(env, rewards[first], infos[first])
+
+
+def _team_reward(env: Any, reward: Any, info: dict[str, Any]) -> float:
+    """With local rewards it comes from `info`, which a wrapper of the rewards leaves alone."""
+    if "team_reward" not in info:
+        return float(reward)
+    episode: Any = progress_of(env)
+    if env is not env.unwrapped and reward != episode.paid()[getattr(env.unwrapped, "agent", 0)]:
+        raise InputError(
+            "a wrapper changes the agents' local rewards, from which the team's cannot be told; "
+            "make the environment without local_rewards, or leave the wrapper out"
+        )
+    return float(info["team_reward"])

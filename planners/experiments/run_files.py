@@ -1,12 +1,13 @@
 """The run file: versioned JSON with all that one run asked for and found."""
 
-import dataclasses
 import json
 import math
 import re
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, Literal
+
+import pydantic
 
 from decpomdp_envs import InputError, __version__
 from decpomdp_envs.files import require_writable, write_text
@@ -14,17 +15,14 @@ from planners.experiments.suite import Run
 
 FORMAT = "decpomdp-run"
 VERSION = 1
-_NEEDED: dict[str, dict[str, type]] = {  # by status
-    "done": {"value": float, "seconds": float, "controller": dict, "improvements": list},
-    "failed": {"error": str},
-}
+_NEEDED = {"done": {"value", "seconds", "controller", "improvements"}, "failed": {"error"}}
+_Improvement = Annotated[list[float], pydantic.Field(min_length=2, max_length=2)]  # seconds, value
 
 
-@dataclasses.dataclass(frozen=True)
-class Outcome:
+class Outcome(pydantic.BaseModel, strict=True, frozen=True):
     """What tables need of a run file. A failed run has an `error` and no figures."""
 
-    status: str  # "done" or "failed"
+    status: Literal["done", "failed"]
     package_version: str
     error: str | None = None
     value: float = math.nan
@@ -35,7 +33,7 @@ class Outcome:
     controller_memory: Sequence[int] = ()
     peak_memory_bytes: int | None = None
     allocated_bytes: int | None = None
-    improvements: Sequence[Sequence[float]] = ()  # [seconds, value] of each better controller
+    improvements: Sequence[_Improvement] = ()
 
     @property
     def done(self) -> bool:
@@ -75,13 +73,12 @@ def read_outcome(path: Path) -> Outcome | None:
             f"{path} has format version {document.get('version')!r}, and this release reads "
             f"version {VERSION}; upgrade decpomdp-envs, or choose another --out"
         )
-    needed = _NEEDED.get(str(document.get("status")))
-    if needed is None or "package_version" not in document:
+    try:
+        outcome = Outcome.model_validate(document)
+    except pydantic.ValidationError:
         return None
-    if not all(isinstance(document.get(key), kind) for key, kind in needed.items()):
-        return None
-    names = (field.name for field in dataclasses.fields(Outcome))
-    return Outcome(**{name: document[name] for name in names if name in document})
+    is_whole = all(document.get(key) is not None for key in _NEEDED[outcome.status])
+    return outcome if is_whole else None
 
 
 def make_folder(path: Path) -> None:

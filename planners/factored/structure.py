@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from decpomdp_envs.model.factored.network import Network
 from decpomdp_envs.sparse import Floats, Ints, entry_rows
+from planners.core.graphs import as_graph
 
 Hashes = NDArray[np.uint64]
 
@@ -123,7 +124,7 @@ class Structure:
         """The agents in depth-first order along their strongest links, and each one's depth."""
         links, agents = (self.affinity + self.affinity.T).tocsr(), self.network.num_agents
         links.data = 3 - np.round(links.data, 2)
-        forest = scipy.sparse.csgraph.minimum_spanning_tree(links)
+        forest = scipy.sparse.csgraph.minimum_spanning_tree(as_graph(links))
         forest = (forest + forest.T).tocsr()
         order, depth = [], np.full(agents, -1)
         for root in np.argsort(np.diff(forest.indptr), kind="stable").tolist():

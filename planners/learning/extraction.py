@@ -1,19 +1,23 @@
 """Turning a trained policy into the controller that acts exactly as it does."""
 
 import math
+import warnings
 from collections.abc import Hashable
 from typing import Any
 
 from decpomdp_envs import Controller, InputError
 from decpomdp_envs.accessors import has_first_observations, horizon_on, rules_of, stage_at
 from decpomdp_envs.controllers.agent_rules import AgentRules
-from decpomdp_envs.envs.episode import progress_of, require_own_observations
+from decpomdp_envs.envs.episode import progress_of
 from decpomdp_envs.envs.gym import AgentEnv
 from decpomdp_envs.envs.setup import Setup
+from decpomdp_envs.envs.wrappers import episode_length, require_own_task
 from decpomdp_envs.errors import TooLargeError, whole_number
 from planners.learning.acting import Act, ask
 from planners.learning.hidden import value_key
 from planners.learning.merging import Choice, Layer, Node, looping_rules, staged_rules
+
+_NOTABLE_WEIGHT = 1e-3  # of the decisions that an environment leaves unplayed
 
 
 def extract(env: Any, act: Act, *, max_memory: int = 20_000) -> Controller:
@@ -25,7 +29,8 @@ def extract(env: Any, act: Act, *, max_memory: int = 20_000) -> Controller:
     Args:
         env: The environment that the policy was trained in, in any view. Its horizon becomes the
             controller's length; an endless one gives a looping controller. For an `agent_env`,
-            the learner is extracted and joins its teammates.
+            the learner is extracted and joins its teammates. A wrapper that may change the task is
+            refused.
         act: `act(agent, observation, hidden) -> (probabilities, hidden)`. `agent` is the agent's
             name, `observation` is encoded as `env` would encode it, and `hidden` is None at the
             first stage. It must give the same answer to the same arguments.
@@ -41,11 +46,22 @@ def extract(env: Any, act: Act, *, max_memory: int = 20_000) -> Controller:
             "act must be a function act(agent, observation, hidden) -> (probabilities, hidden); "
             f"got a {type(act).__name__}"
         )
-    require_own_observations(env)
+    require_own_task(env, "extract")
+    _warn_if_cut_short(setup, episode_length(env))
     if isinstance(core, AgentEnv):
         return _among_teammates(_Expansion(setup, core.agent, act, max_memory).rules(), core)
     team = [_Expansion(setup, agent, act, max_memory).rules() for agent in range(len(setup.agents))]
     return Controller(team, loop_to=0 if setup.horizon == math.inf else None, model=setup.model)
+
+
+def _warn_if_cut_short(setup: Setup, length: int | float) -> None:
+    if length < setup.horizon and setup.model.discount**length > _NOTABLE_WEIGHT:
+        warnings.warn(
+            f"this environment cuts its episodes after {length} decisions, and the controller is "
+            f"for its whole horizon, {setup.horizon}; evaluate it with horizon={length} to get "
+            "the value that `simulate` estimates",
+            stacklevel=3,
+        )
 
 
 class _Histories:

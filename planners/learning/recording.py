@@ -12,8 +12,9 @@ from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.controllers.policy import BatchPolicy
 from decpomdp_envs.envs.batch import Episodes
-from decpomdp_envs.envs.episode import progress_of, require_own_observations
+from decpomdp_envs.envs.episode import progress_of
 from decpomdp_envs.envs.setup import Setup
+from decpomdp_envs.envs.wrappers import episode_length, require_own_task
 from decpomdp_envs.errors import whole_number
 from decpomdp_envs.files import PathLike
 from decpomdp_envs.seeding import Stream, generator
@@ -52,17 +53,18 @@ def rollouts(
 
     Args:
         env: An environment in any view. It supplies the model, the length and the
-            encoding, and is not stepped. An endless one needs `max_cycles`.
+            encoding, and is not stepped, so a wrapper that may change the task is refused. An
+            infinite horizon needs `max_cycles`.
         controller: A controller that fits the model, or its path.
         episodes: The number of episodes.
         seed: Seeds the environment and each agent.
     """
     progress, controller = progress_of(env), as_controller(controller)
     setup, episodes = progress.setup, whole_number(episodes, "episodes")
-    if progress.length == math.inf:
+    if (length := episode_length(env)) == math.inf:
         raise InputError("endless episodes cannot be recorded; give the environment max_cycles")
-    decisions = int(horizon_on(controller, setup.model, progress.length))
-    require_own_observations(env)
+    decisions = int(horizon_on(controller, setup.model, length))
+    require_own_task(env, "rollouts")
     width = sum(encoder.width for encoder in setup.encoders) + 2 * sum(setup.action_counts)
     limits.require_memory(
         8

@@ -1,5 +1,6 @@
 """Glue for Stable-Baselines3: one network trained for all agents, and read back for `extract`."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -85,7 +86,7 @@ def act_function(learner: BaseAlgorithm, env: Any, *, greedy: bool = False) -> A
 
 
 class _Team(VecEnvWrapper):
-    """Adds what SuperSuit's adapter lacks: seeding, the truncation flag, and agents' numbers."""
+    """Adds what SuperSuit's adapter lacks: seeding, truncation, agents' numbers and attributes."""
 
     def __init__(self, joined: Any, ids: np.ndarray[Any, Any], *, truncates: bool) -> None:
         self._copies = joined.venv
@@ -115,10 +116,46 @@ class _Team(VecEnvWrapper):
             info["TimeLimit.truncated"] = self._truncates
         return np.hstack([observations, self._ids]), rewards, ended.astype(bool), infos
 
+    def has_attr(self, attr_name: str) -> bool:
+        return hasattr(self._envs(0)[0], attr_name)
+
     def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
+        return [getattr(env, attr_name) for env in self._envs(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+        for env in self._envs(indices):
+            setattr(env, attr_name, value)
+
+    def env_method(
+        self, method_name: str, *arguments: Any, indices: Any = None, **keywords: Any
+    ) -> list[Any]:
+        """Call the method once for each copy, and give its answer for each of its agents."""
+        envs = self._envs(indices)
+        answers = {
+            env: getattr(env, method_name)(*arguments, **keywords) for env in dict.fromkeys(envs)
+        }
+        return [answers[env] for env in envs]
+
+    def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
+        return [False] * len(self._envs(indices))
+
+    def set_options(self, options: Any = None) -> None:
+        """The environments have no options at `reset`."""
+
+    def get_images(self) -> list[Any]:
+        if self.render_mode != "rgb_array":
+            warnings.warn('images need render_mode="rgb_array"', stacklevel=2)
+            return [None] * self.num_envs
+        return self.env_method("render")
+
+    def render(self, mode: str | None = None) -> Any:
+        return VecEnv.render(self, mode)
+
+    def _envs(self, indices: Any) -> list[Any]:
+        """The `parallel_env` behind each of these agents."""
         teams = [copy.par_env for copy in self._copies.vec_envs]
         envs = [team for team in teams for _ in team.possible_agents]
-        return [getattr(envs[index], attr_name) for index in self._get_indices(indices)]
+        return [envs[index] for index in self._get_indices(indices)]
 
     def getattr_recursive(self, name: str) -> Any:
         raise AttributeError(name)

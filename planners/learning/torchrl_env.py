@@ -66,7 +66,7 @@ class TorchEnv(EnvBase):
         # The groups list the agents in order, so joining them gives the team's order.
         actions = torch.cat([tensordict[group, "action"] for group in self._members], dim=1)
         observations, rewards, terminated, truncated, info = self._batch.step(
-            actions.cpu().numpy().T
+            tuple(actions.cpu().numpy().T)
         )
         result = self._packed(observations, terminated, truncated)
         by_agent = info.get("local_rewards", np.broadcast_to(rewards[:, None], actions.shape))

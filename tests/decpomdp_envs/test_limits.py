@@ -7,7 +7,10 @@ import pytest
 
 import decpomdp_envs as dp
 from decpomdp_envs import limits
+from decpomdp_envs.accessors import outcomes_of
+from decpomdp_envs.benchmarks import fire_fighting
 from decpomdp_envs.errors import TooLargeError
+from decpomdp_envs.model import progress
 from planners.experiments.speed.timing import peak_bytes
 
 
@@ -128,3 +131,68 @@ def test_a_simulator_with_a_continuous_reward(monkeypatch):
 )
 def test_a_family_at_an_absurd_size(name, key):
     assert_refused_within(1, "limit", lambda: dp.load(name, params={key: 10**9}))
+
+
+def test_rules_are_refused_once_the_limit_is_certain_to_be_passed(monkeypatch):
+    monkeypatch.setattr(limits, "MAX_ENTRIES", 1000)
+    calls = []
+
+    def step(state, actions):
+        calls.append(state)
+        return [(0.5, 0, (0,), 0), (0.5, 1, (0,), 0)]
+
+    with pytest.raises(TooLargeError, match="FactoredBuilder"):
+        dp.DecPOMDP.from_rules({0: 1}, step, actions=[1], states=range(990))
+    assert len(calls) == 11
+
+
+@pytest.mark.parametrize("sizes", [(2, 3, 3), (3, 2, 4), (1, 1, 2)])
+def test_fire_fighting_knows_its_size_before_it_is_built(sizes, monkeypatch):
+    entries = outcomes_of(fire_fighting.family(*sizes)).reward.size
+    monkeypatch.setattr(limits, "MAX_ENTRIES", entries - 1)
+    monkeypatch.setattr(dp.DecPOMDP, "from_rules", None)
+
+    with pytest.raises(TooLargeError, match=f"has {entries:,} (or more )?stored entries"):
+        fire_fighting.family(*sizes)
+
+
+def test_a_slow_build_tells_of_its_progress(monkeypatch, caplog):
+    monkeypatch.setattr(progress, "_FIRST_NOTE", 0)
+    monkeypatch.setattr(limits, "MAX_ENTRIES", 15)
+    outcomes = [(0.5, 0, (0,), 0), (0.5, 1, (0,), 0)]
+
+    with pytest.raises(TooLargeError):
+        dp.DecPOMDP.from_rules({0: 1}, lambda *_: outcomes, actions=[1], states=range(10))
+    dp.DecPOMDP.from_simulator(lambda _: 0, lambda *_: (0, (0,), 0), actions=[2], samples=5)
+
+    rules, simulator = caplog.messages[:2]
+    assert all(own in rules for own in ("1 of the 10 pairs", "20 stored", "FactoredBuilder"))
+    assert "of at least 10 simulator steps" in simulator
+
+
+@pytest.mark.parametrize(
+    ("line", "file"),
+    [
+        ("0::/slurm/job_7/step_0", "slurm/job_7/memory.max"),
+        ("5:memory:/slurm/job_7/step_0", "memory/slurm/job_7/memory.limit_in_bytes"),
+        ("0::/not/mounted/here", "memory.max"),
+    ],
+)
+def test_the_memory_guard_sees_the_limit_of_a_job(tmp_path, monkeypatch, line, file):
+    (tmp_path / file).parent.joinpath("step_0").mkdir(parents=True)
+    (tmp_path / file).parent.joinpath("step_0", "memory.max").write_text("max\n")
+    (tmp_path / file).write_text("1000\n")
+    (tmp_path / "own").write_text(f"3:cpu:/elsewhere\n{line}\n")
+    limits.require_memory(10**8, "a job", "none")
+    monkeypatch.setattr(limits, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(limits, "_OWN_CGROUPS", tmp_path / "own")
+
+    with pytest.raises(TooLargeError, match=r"0\.0 GB is available"):
+        limits.require_memory(10**8, "a job", "none")
+
+
+def test_the_memory_guard_asks_the_machine_where_there_is_no_sysconf(monkeypatch):
+    here = limits.usable_memory()
+    monkeypatch.delattr("os.sysconf", raising=False)
+
+    assert limits.usable_memory() == pytest.approx(here, rel=0.01)

@@ -44,7 +44,8 @@ class Numbering(dict[Any, int]):
         if len(self) >= limits.MAX_DISCOVERED:
             raise TooLargeError(
                 f"more than {limits.MAX_DISCOVERED:,} {self.what} can be reached, which is the "
-                f"limit unless they are listed in advance; {_REMEDY}"
+                f"limit unless they are listed in advance; {_REMEDY}, or describe a "
+                "large team with FactoredBuilder"
             )
         self._names.append(self._name(value))
         self[value] = index = len(self)

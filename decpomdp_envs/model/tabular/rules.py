@@ -10,6 +10,7 @@ import numpy as np
 from decpomdp_envs import limits
 from decpomdp_envs.errors import ModelError, TooLargeError, finite_number
 from decpomdp_envs.model.names import CountOrNames, counts_by_agent
+from decpomdp_envs.model.progress import BuildProgress
 from decpomdp_envs.model.tabular.numbering import JointNumbering, Numbering, values_of
 from decpomdp_envs.model.tabular.parts import Parts
 from decpomdp_envs.model.tabular.tables import Entries, FirstEntries, distributions
@@ -57,11 +58,15 @@ def _explore(
 ) -> Entries:
     joint_actions = list(itertools.product(*map(values_of, actions)))
     next_states, sights, lengths = array("q"), array("q"), array("q")
-    probabilities, rewards = array("d"), array("d")
+    probabilities, rewards, progress = array("d"), array("d"), BuildProgress()
     for state in states.ordered:  # grows as new states are met
-        limits.require_entries(len(states) * len(joint_actions), at_least=True)
         for action in joint_actions:
-            before = len(rewards)
+            before, rows = len(rewards), len(states) * len(joint_actions)
+            # Each pair that is still to come has an outcome at least.
+            if (least := before + rows - len(lengths)) > limits.MAX_ENTRIES:
+                limits.require_entries(least, at_least=True)
+            if progress.is_due() and lengths:
+                progress.note(_progress_text(len(lengths), rows, before))
             outcomes = step(state, action)
             if not isinstance(outcomes, Iterable):
                 raise ModelError(f"{_call(state, action)} returned {outcomes!r}; {_FORM}")
@@ -90,14 +95,24 @@ def _explore(
                 )
             lengths.append(len(rewards) - before)
     sources, taken = np.divmod(np.arange(len(lengths)), len(joint_actions))
-    rows = np.repeat(taken * len(states) + sources, lengths)
-    return Entries(rows, next_states, seen.joint(sights), probabilities, rewards)
+    entry_rows = np.repeat(taken * len(states) + sources, lengths)
+    return Entries(entry_rows, next_states, seen.joint(sights), probabilities, rewards)
 
 
 _FORM = (
     "step must yield (probability, next_state, observations, reward), with numbers first and "
     "last, and hashable states and observations"
 )
+
+
+def _progress_text(done: int, rows: int, entries: int) -> str:
+    text = f"{done:,} of the {rows:,} pairs of state and joint action met so far"
+    if (expected := entries * rows // done) > limits.MAX_ENTRIES:
+        text += (
+            f"; at this rate it will have {expected:,} stored entries and be refused, since the "
+            f"limit is {limits.MAX_ENTRIES:,}"
+        )
+    return text
 
 
 def _call(state: Any, action: tuple[Any, ...]) -> str:

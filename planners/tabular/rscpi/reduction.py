@@ -17,6 +17,7 @@ from decpomdp_envs import DecPOMDP
 from decpomdp_envs.accessors import first_of, outcomes_of
 from decpomdp_envs.model.protocols import action_counts, observation_counts
 from decpomdp_envs.sparse import Floats, Ints, entry_rows, gather_rows, merge_equal, row_starts
+from planners.core.graphs import as_graph
 from planners.core.value_scale import ValueScale, reward_cuts, total_weight
 
 _MOST_PADDING = 4  # a state whose block would be emptier than 1 in this gets a block for each pair
@@ -146,11 +147,10 @@ def reward_view(reduced: ReducedModel, cut: float = math.inf) -> RewardView:
 def _distinct_states(model: DecPOMDP, row_hash: NDArray[np.uint64]) -> tuple[Ints, Ints, Ints]:
     """One member of each class of reachable states, each state's class, and each class's depth."""
     table, count = outcomes_of(model), len(model.states)
-    # Older SciPy searches only graphs with 32-bit indices.
-    edges = np.array([entry_rows(table.row_start) % count, table.next_state], np.int32)
-    graph = scipy.sparse.csr_array((table.probability, tuple(edges)), shape=(count, count))
+    edges = (entry_rows(table.row_start) % count, table.next_state)
+    graph = scipy.sparse.csr_array((table.probability, edges), shape=(count, count))
     depth = scipy.sparse.csgraph.dijkstra(
-        graph, indices=np.unique(first_of(model).state), unweighted=True, min_only=True
+        as_graph(graph), indices=np.unique(first_of(model).state), unweighted=True, min_only=True
     )
     reached = np.argsort(depth, kind="stable")[: np.isfinite(depth).sum()]
     state_hash = _mixed(row_hash, np.arange(row_hash.shape[1])).sum(axis=1)

@@ -29,6 +29,13 @@ def refusal(path, data):
     [
         ("# Two", "Two", 1, "put # before it"),
         ("agents:", "Agents:", 2, "did you mean 'agents'"),
+        ("north south", "north south // two robots", 2, "'//' does not begin a comment"),
+        ("north south", "north south% two\n% robots", 3, "begin a comment with #"),
+        ("north south", "north south /* two */", 2, "begin a comment with #"),
+        ("north south", "north south (two robots)", 2, "begin a comment with #"),
+        ("0.95", "0.95 % as in the paper", 3, "begin a comment with #"),
+        ("0 0.9 0.1", "0 0.9 0.1 // leaks", 21, "begin a comment with #"),
+        ("0 0.9 0.1", "0 reset", 21, "whole row of T"),
         ("north south", "0", 2, "from 1 up"),
         ("north south", "3", 8, "one line for each of the 3 agents"),
         ("agents: north south", "", 8, "'agents: 2'"),
@@ -55,7 +62,6 @@ def refusal(path, data):
         ("0 0.25 0.75", "0 1/4 3/4", 18, "fraction"),
         ("0 0.25 0.75", "0.25 0.75", 16, "has 8 numbers and needs 9"),
         ("0 0.9 0.1", "0 0.9 0.1 0", 20, "has 4 numbers and needs 3"),
-        ("0 0.9 0.1", "reset", 21, "'reset' is not supported"),
         ("T: 3", "T: 4", 22, "joint action index 4 is out of range"),
         ("T: 3", "T: 0 2", 22, "action index 2 is out of range for agent 1"),
         ("T: 3", "T: pump", 22, "one action for each of the 2 agents"),
@@ -159,3 +165,18 @@ def test_a_damaged_controller_file_is_valid_or_our_own_error(tmp_path_factory, z
     with contextlib.suppress(dp.InputError):
         controller = dp.Controller.load(path)
         assert controller.tables[0][0, -1, 0].sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("text", "said", "unsaid"),
+    [
+        ('<?xml version="1.0"?>\n<pomdpx id="a b">', "looks like XML", "#"),
+        ('{"format": "a controller"}', "looks like JSON", "#"),
+        (PUMPS + "OO: * : * : * : * : 1\n", "unknown keyword 'OO'", "did you mean"),
+        (PUMPS + "TR: * : * : * : 1\n", "unknown keyword 'TR'", "did you mean"),
+    ],
+)
+def test_a_hint_does_not_mislead(tmp_path, text, said, unsaid):
+    message = refusal(tmp_path / "model", text.encode())
+
+    assert (said in message, unsaid in message) == (True, False)

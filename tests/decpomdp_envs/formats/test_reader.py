@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import decpomdp_envs as dp
+import planners
 from decpomdp_envs.formats import reader, source
 from tests.check_values import assert_same_numbers
 
@@ -195,3 +196,48 @@ def test_joint_indices_count_with_the_last_of_three_agents_fastest():
 
     for joint, actions in enumerate(itertools.product(range(2), range(1), range(3))):
         assert model.outcomes(0, actions) == [(1.0, 0, (0, 0, 1), joint)]
+
+
+RESETTING = """discount: 0.5
+values: reward
+states: dry wet
+actions: wait fix
+observations: ok bad
+start: 0.25 0.75
+T: wait : * : dry 1
+T: fix : * reset
+O: * uniform
+R: * : wet : * : * 4
+"""
+
+
+@pytest.mark.parametrize(
+    "entry",
+    ["T: fix : * reset", "T: fix reset", "T: fix identity\nT: 1 : 0 reset\nT: 1 : 1\nreset"],
+)
+def test_reset_copies_the_start_into_a_row(tmp_path, entry):
+    (tmp_path / "m.pomdp").write_text(RESETTING.replace("T: fix : * reset", entry))
+
+    model = dp.load(tmp_path / "m.pomdp")
+
+    assert planners.solve(model, 3, planner="random").value == pytest.approx(4.125)
+
+
+def test_a_start_after_reset_is_refused(tmp_path):
+    start = "start: 0.25 0.75\n"
+    (tmp_path / "m.pomdp").write_text(RESETTING.replace(start, "") + start)
+
+    with pytest.raises(dp.InputError, match="line 10: 'start' must come before any 'reset'"):
+        dp.load(tmp_path / "m.pomdp")
+
+
+def test_one_agents_actions_and_observations_are_written_as_indices(tmp_path):
+    (tmp_path / "m.pomdp").write_text(RESETTING + "R: fix : dry : wet : bad 7\n")
+    model = dp.load(tmp_path / "m.pomdp")
+
+    dp.save(model, tmp_path / "m.dpomdp")
+
+    header, first, entries = (tmp_path / "m.dpomdp").read_text().partition("\nT:")
+    assert {"wait", "fix", "ok", "bad"} <= set(header.split())
+    assert not {"wait", "fix", "ok", "bad"} & set((first + entries).split())
+    assert dp.load(tmp_path / "m.dpomdp") == model

@@ -14,7 +14,10 @@ from tests.planners.experiments.sweeping import read_csv
 
 def done(value, **fields):
     return Outcome(
-        "done", "0", value=value, **{"seconds": 1.0, "controller_memory": [2, 3], **fields}
+        status="done",
+        package_version="0",
+        value=value,
+        **{"seconds": 1.0, "controller_memory": [2, 3], **fields},
     )
 
 
@@ -43,7 +46,7 @@ def test_published_and_measured_values_stand_side_by_side(tmp_path):
     found = {
         ("auto", 2): done(52.4, improvements=[[0.1, 50.5], [0.3, 52.356], [0.9, 52.4]]),
         ("auto", None): done(52.0, improvements=[[0.2, 52.0]]),
-        ("auto", 1): Outcome("failed", "0", "no luck"),
+        ("auto", 1): Outcome(status="failed", package_version="0", error="no luck"),
         ("CPI only", 2): done(36.0),
     }
     outcomes = {

@@ -39,7 +39,14 @@ def test_a_name_cannot_lead_out_of_the_folder(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "damaged", ["", SAMPLE[:200], "[]", SAMPLE.replace('"value": -4.0', '"value": "-4"')]
+    "damaged",
+    [
+        "",
+        SAMPLE[:200],
+        "[]",
+        SAMPLE.replace('"value": -4.0', '"value": "-4"'),
+        SAMPLE.replace('"improvements": [', '"improvements": [3, '),
+    ],
 )
 def test_a_damaged_file_is_named_and_its_run_is_repeated(tmp_path, damaged):
     (tmp_path / f"old-{RUN.key}.json").write_text(damaged)

@@ -1,6 +1,8 @@
 import json
+import os
 import signal
 import sys
+import time
 
 import pytest
 
@@ -98,6 +100,10 @@ def test_a_killed_sweep_loses_no_finished_run_and_repeats_none(suite_file, tmp_p
         try:
             wait_until(sweep, lambda: len(logged(tmp_path)) == 3)
             wait_until(sweep, lambda: len(list(tmp_path.glob("out/runs/*.json"))) == 2)
+            # On Windows, Ctrl-C reaches the worker too.
+            os.kill(logged(tmp_path)[-1][2], signal.SIGINT)
+            time.sleep(0.5)
+            assert len(list(tmp_path.glob("out/runs/*.json"))) == 2
         finally:
             sweep.send_signal(getattr(signal, ending))
         _, errors = sweep.communicate(timeout=60)  # the pipe closes once the worker has gone too

@@ -94,3 +94,29 @@ def test_an_environment_that_does_not_suit_is_refused(baselines, sb3):
     learner = baselines.PPO("MlpPolicy", sb3.vec_env(dp.parallel_env("dectiger", 2)))
     with pytest.raises(dp.InputError, match="trained in"):
         sb3.act_function(learner, dp.parallel_env("dectiger", 9))
+
+
+def test_the_copies_answer_as_a_vec_env_must(sb3):
+    copies = sb3.vec_env(dp.parallel_env("dectiger", 3, render_mode="rgb_array"), copies=2)
+    copies.reset()
+
+    copies.set_attr("max_cycles", 2, indices=[3])
+
+    assert (copies.has_attr("horizon"), copies.has_attr("action_masks")) == (True, False)
+    assert copies.get_attr("max_cycles") == [None, None, 2, 2]
+    assert [own.shape for own in copies.env_method("state", indices=[0, 2])] == [(6,), (6,)]
+    assert [image.ndim for image in copies.get_images()] == [3] * 4
+    assert copies.render().ndim == 3
+    assert copies.env_is_wrapped(object) == [False] * 4
+
+
+def test_supersuits_wrappers_are_stepped_through_or_refused():
+    supersuit = pytest.importorskip("supersuit")
+    env, controller = dp.parallel_env("dectiger", 4), random_controller(dp.load("dectiger"), 4)
+    skipping = supersuit.frame_skip_v0(env, 2)
+    skipping.reset(seed=0)
+
+    assert skipping.step(dict.fromkeys(env.possible_agents, 0))[1]["agent_0"] == -4
+    for wrapped in (supersuit.sticky_actions_v0(env, 0.5), supersuit.clip_reward_v0(env)):
+        with pytest.raises(dp.InputError, match="wrapper"):
+            planners.rollouts(wrapped, controller)

@@ -1,4 +1,5 @@
 import itertools
+import math
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
@@ -198,3 +199,10 @@ def test_a_discount_of_0_plans_the_first_stage():
 
     best = np.max(model.expected_reward @ model.start)
     assert planners.solve(model, 30).value == pytest.approx(best)
+
+
+def test_a_target_out_of_reach_fails_within_the_budget_of_operations():
+    result = solve_until(math.inf, "dectiger", 20, operations=3e9)
+
+    assert result.stopped == "finished"
+    assert result.settings["operations"] <= 6e9

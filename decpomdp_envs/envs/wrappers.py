@@ -1,0 +1,60 @@
+"""Telling wrappers that only watch an environment from those that may change its task."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import gymnasium
+
+from decpomdp_envs.envs.episode import progress_of
+from decpomdp_envs.errors import InputError
+
+_ACTING = {"step", "reset", "observe", "last"}
+_WATCHING = {  # by package: the classes whose own `_ACTING` methods pass everything on
+    "gymnasium": {
+        *("Env", "Wrapper", "VectorEnv", "VectorWrapper", "OrderEnforcing", "PassiveEnvChecker"),
+        *("TimeLimit", "Autoreset", "RecordEpisodeStatistics", "DictInfoToList"),
+        *("RecordVideo", "RenderCollection", "HumanRendering"),
+    },
+    "pettingzoo": {
+        *("AECEnv", "ParallelEnv", "BaseWrapper", "BaseParallelWrapper", "OrderEnforcingWrapper"),
+        *("AssertOutOfBoundsWrapper", "aec_to_parallel_wrapper", "parallel_to_aec_wrapper"),
+    },
+    "stable_baselines3": {"Monitor"},
+}
+
+
+def episode_length(env: Any) -> int | float:
+    """The number of decisions in an episode, which `max_cycles` or a `TimeLimit` may cut short."""
+    cuts = (own for own in _wrappers(env) if isinstance(own, gymnasium.wrappers.TimeLimit))
+    return min([progress_of(env).length, *(own._max_episode_steps for own in cuts)])
+
+
+def require_own_task(env: Any, reader: str) -> None:
+    """Refuse wrappers that may change the task, for a `reader` that does not step through them."""
+    if _observation_spaces(env) != _observation_spaces(env.unwrapped):
+        raise InputError(
+            "a wrapper changes this environment's observations, which cannot be followed here; "
+            "pass env.unwrapped, and make the same change to the observations yourself"
+        )
+    for wrapper in _wrappers(env):
+        for kind in type(wrapper).__mro__:
+            watching = _WATCHING.get(kind.__module__.partition(".")[0], ())
+            if _ACTING & vars(kind).keys() and kind.__name__ not in watching:
+                raise InputError(
+                    f"the wrapper {type(wrapper).__name__} may change actions, observations or "
+                    f"rewards, and `{reader}` reads the model beneath it; pass env.unwrapped to "
+                    "leave the wrapper out, or use `planners.simulate`, which steps through it"
+                )
+
+
+def _wrappers(env: Any) -> Iterator[Any]:
+    core = env.unwrapped
+    while env is not None and env is not core:
+        yield env
+        env = vars(env).get("env", vars(env).get("aec_env"))
+
+
+def _observation_spaces(env: Any) -> Any:
+    if callable(env.observation_space):
+        return [env.observation_space(name) for name in env.possible_agents]
+    return env.observation_space

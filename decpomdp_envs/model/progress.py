@@ -1,0 +1,23 @@
+"""Notes on the progress of a model that takes long to build."""
+
+import logging
+import time
+
+_FIRST_NOTE, _LATER_NOTES = 2.0, 10.0  # seconds
+
+
+class BuildProgress:
+    """Logs a note now and then. A model that builds within two seconds gives none."""
+
+    def __init__(self) -> None:
+        self._due, self._has_advised = time.monotonic() + _FIRST_NOTE, False
+
+    def is_due(self) -> bool:
+        """Whether it is time for a note."""
+        return time.monotonic() >= self._due
+
+    def note(self, text: str) -> None:
+        """Log how far the work has come. The first note also names the way round it."""
+        advice = "" if self._has_advised else " A large team builds at once with FactoredBuilder."
+        logging.getLogger("decpomdp_envs").warning("Building the model: %s.%s", text, advice)
+        self._due, self._has_advised = time.monotonic() + _LATER_NOTES, True

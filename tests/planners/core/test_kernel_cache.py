@@ -1,0 +1,66 @@
+"""The cache on disk, tried on a package with a kernel in one file and a subroutine in another."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+from tests.support import ROOT
+
+pytestmark = pytest.mark.slow
+
+RUN = "from own.outer import answer; print(answer(), sum(answer.stats.cache_hits.values()))"
+FULL_DISK = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000)); "
+
+
+@pytest.fixture
+def package(tmp_path):
+    folder = tmp_path / "own"
+    folder.mkdir()
+    (folder / "__init__.py").touch()
+    (folder / "numbers.py").write_text("NUMBER = 1\n")
+    (folder / "inner.py").write_text(
+        "from own.numbers import NUMBER\nfrom planners.core.compiling import subroutine\n"
+        "@subroutine\ndef inner():\n    return NUMBER\n"
+    )
+    (folder / "outer.py").write_text(
+        "from own import inner\nfrom planners.core.compiling import kernel\n"
+        "@kernel\ndef answer():\n    return inner.inner()\n"
+    )
+    assert run(folder) == (1, False)
+    return folder
+
+
+def run(package, before=""):
+    """The kernel's answer, and whether it came from the cache."""
+    variables = {**os.environ, "PYTHONPATH": str(ROOT), "NUMBA_CACHE_DIR": ""}
+    command = [sys.executable, "-B", "-c", before + RUN]
+    printed = subprocess.check_output(command, cwd=package.parent, env=variables)
+    return tuple(map(int, printed.split()))
+
+
+def test_a_change_to_any_source_compiles_the_kernel_again(package):
+    assert run(package) == (1, True)
+    (package / "numbers.py").write_text("NUMBER = 2\n")
+    assert run(package) == (2, False)
+
+
+def test_damaged_files_are_replaced(package):
+    for suffix, damage in [
+        ("nbi", lambda data: b""),
+        ("nbc", lambda data: data[:100]),
+        ("nbc", lambda data: data[:500] + bytes(500) + data[1000:]),
+    ]:
+        (file,) = package.glob(f"__pycache__/*.{suffix}")
+        file.write_bytes(damage(file.read_bytes()))
+        assert run(package) == (1, False)
+    assert run(package) == (1, True)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
+def test_a_full_disk_neither_stops_a_run_nor_revives_old_code(package):
+    (package / "numbers.py").write_text("NUMBER = 2\n")
+
+    assert run(package, FULL_DISK) == (2, False)
+    assert run(package) == (2, False)

@@ -97,7 +97,7 @@ def test_a_fault_is_named_with_its_line(tmp_path, old, new, line, cause):
         (b"", "empty"),
         (b"# nothing\n", "empty"),
         (b"\x89PNG\0\0", "binary"),
-        (b'{"stages": []}', "begins with a header"),
+        (b"stages = []", "begins with a header"),
         (bz2.compress(PUMPS.encode()), "bzip2"),
         (gzip.compress(PUMPS.encode())[:-20], "cut short"),
         (PUMPS.encode("utf-16")[:-1], "cut short"),

@@ -15,15 +15,20 @@ from decpomdp_envs.benchmarks import (
     fire_fighting_graph,
     grids,
     mars_rovers,
+    matrix_games,
     recycling,
+    switch,
+    switch_riddle,
     sysadmin,
+    trade_comm,
     wireless_access,
 )
 from decpomdp_envs.errors import ModelError, suggestion, whole_number
 from decpomdp_envs.model.factored.model import FactoredDecPOMDP
 from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
 
-_LEAST = {"cues": 2, "levels": 2, "rows": 2, "columns": 2}  # every other parameter counts from 1
+_LEAST = {"cues": 2, "levels": 2, "rows": 2, "columns": 2, "k": 0}  # others count from 1
+_CHOICES = {"game": tuple(matrix_games.HANABI)}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +45,7 @@ class Benchmark:
     name: str
     summary: str
     rules: Callable[..., DecPOMDP | FactoredDecPOMDP]
-    parameters: dict[str, int] = dataclasses.field(default_factory=dict)
+    parameters: dict[str, int | str] = dataclasses.field(default_factory=dict)
 
 
 BENCHMARKS: dict[str, Benchmark] = {
@@ -72,6 +77,24 @@ BENCHMARKS: dict[str, Benchmark] = {
             {"agents": 2, "cues": 2, "delay": 2},
         ),
         Benchmark("cue-relay", "Pass a cue on by acting", cue_relay.cue_relay, {"cues": 2}),
+        Benchmark("climbing", "Reach a payoff that lies between penalties", matrix_games.climbing),
+        Benchmark("penalty", "Agree on one of two best payoffs", matrix_games.penalty, {"k": 100}),
+        Benchmark(
+            "non-monotonic", "Pick a payoff that looks worst alone", matrix_games.non_monotonic
+        ),
+        Benchmark("two-step", "Choose a safe game or a better one", matrix_games.two_step),
+        Benchmark("lever", "Pull the same one of ten levers", matrix_games.lever),
+        Benchmark("tiny-hanabi", "Show a card by acting", matrix_games.tiny_hanabi, {"game": "E"}),
+        Benchmark(
+            "switch-riddle",
+            "Tell through one bulb that all have been in",
+            switch_riddle.switch_riddle,
+            {"agents": 3},
+        ),
+        Benchmark(
+            "trade-comm", "Agree on words for private items", trade_comm.trade_comm, {"items": 12}
+        ),
+        Benchmark("switch", "Pass each other through a corridor", switch.switch),
         Benchmark(
             "fire-fighting-graph",
             "Put out fires along a row of houses",
@@ -119,7 +142,12 @@ def build(name: str, params: Mapping[str, object] | None = None) -> DecPOMDP | F
         if key not in chosen:
             raise ModelError(f"{benchmark.name} has no parameter {key!r}{_remedy(benchmark, key)}")
         what = f"the parameter {key!r} of {benchmark.name}"
-        chosen[key] = whole_number(value, what, minimum=_LEAST.get(key, 1))
+        if key not in _CHOICES:
+            chosen[key] = whole_number(value, what, minimum=_LEAST.get(key, 1))
+        elif isinstance(value, str) and value.upper() in _CHOICES[key]:
+            chosen[key] = value.upper()
+        else:
+            raise ModelError(f"{what} must be one of {', '.join(_CHOICES[key])}; got {value!r}")
     if chosen == benchmark.parameters:
         return _default(benchmark.name)
     return _resized(benchmark.name, **chosen)
@@ -131,7 +159,7 @@ def _default(name: str) -> DecPOMDP | FactoredDecPOMDP:
 
 
 @functools.lru_cache(maxsize=2)  # these may be large
-def _resized(name: str, **parameters: int) -> DecPOMDP | FactoredDecPOMDP:
+def _resized(name: str, **parameters: int | str) -> DecPOMDP | FactoredDecPOMDP:
     return BENCHMARKS[name].rules(**parameters)
 
 

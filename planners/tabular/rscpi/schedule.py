@@ -16,6 +16,7 @@ OPTIONS = ("temperatures", "step_sizes", "iterations", "restarts", "tilted")
 TEMPERATURES = (0.3, 100.0)  # the span of sampled first temperatures, over the range of rewards
 STEP_SIZES = (0.1, 0.3)
 _ITERATIONS = 50
+_PATIENT_ITERATIONS, _STEP_GROWTH = 20, 1.1  # of settling
 _RESTARTS_WHEN_SAMPLING = 8
 
 
@@ -56,10 +57,13 @@ class Schedule:
         return first * max(0.0, 1 - iteration / max(self.iterations - 1, 1))
 
     def step_size(self, iteration: int, drawn: Floats) -> Floats:
-        """The step size of each run. The last of a list goes on while the runs settle."""
+        """The step size of each run. It grows to 1 in runs that are slow to settle."""
         if isinstance(self.step_sizes, tuple):
-            return np.full_like(drawn, self.step_sizes[min(iteration, len(self.step_sizes) - 1)])
-        return drawn if self.step_sizes is None else np.full_like(drawn, self.step_sizes)
+            own = np.full_like(drawn, self.step_sizes[min(iteration, len(self.step_sizes) - 1)])
+        else:
+            own = drawn if self.step_sizes is None else np.full_like(drawn, self.step_sizes)
+        late = min(max(iteration - self.iterations - _PATIENT_ITERATIONS, 0), 500)
+        return np.minimum(own * _STEP_GROWTH**late, 1)
 
     def as_settings(self) -> dict[str, Any]:
         """The options as plain JSON data."""

@@ -33,7 +33,10 @@ def plan(task: Task, monitor: Monitor) -> None:
     monitor.fallback = lambda: constant_team(task)
     if isinstance(model, FactoredDecPOMDP) and not flattens_to(model, _MANY_ENTRIES):
         task, work = _with_warm_start(model, task, monitor), MOST_WORK / 2
-    (sharing if task.shared else tabular).plan(task, monitor, work)
+    if task.shared:
+        sharing.plan(task, monitor, work)
+    else:
+        tabular.plan(task, monitor, work, only_anneals=False)
 
 
 def _with_warm_start(model: FactoredDecPOMDP, task: Task, monitor: Monitor) -> Task:

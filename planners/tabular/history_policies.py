@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from decpomdp_envs import Controller, DecPOMDP, InputError
+from decpomdp_envs import Controller, InputError
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.errors import TooLargeError
-from decpomdp_envs.model.protocols import action_counts, observation_counts
 from decpomdp_envs.sparse import Ints
+from planners.core.compiling import kernel
 from planners.core.monitor import Monitor
 from planners.core.task import Task
 
@@ -23,22 +23,65 @@ class Layer(NamedTuple):
     actions: Ints  # [type]
 
 
-def agent_rules(model: DecPOMDP, agent: int, layers: list[Layer], stages: int) -> AgentRules:
-    """Rules that follow `layers`, and take action 0 wherever those are silent.
+class Choices(NamedTuple):
+    """One agent's deterministic rules."""
+
+    codes: Ints  # [stage, observation, memory]: `next memory * actions + action`, or -1 for any
+    actions: int
+
+    @classmethod
+    def of(cls, rules: AgentRules) -> "Choices":
+        """The first choice of each row."""
+        entries = rules.row_start[:-1]
+        codes = rules.next_memory[entries] * rules.actions + rules.action[entries]
+        return cls(codes.reshape(rules.stages, -1, rules.memory), rules.actions)
+
+    @property
+    def memory(self) -> int:
+        """The number of memory states."""
+        return self.codes.shape[2]
+
+    def rules(self, rng: np.random.Generator | None = None) -> AgentRules:
+        """Where any choice will do, these take a random one, or with no `rng` the first."""
+        codes, (stages, sights, memory) = self.codes, self.codes.shape
+        other: Ints | int = 0
+        if rng is not None:
+            in_use = np.roll((codes >= 0).any(axis=1).sum(axis=1), -1).clip(1)[:, None, None]
+            other = (rng.random(codes.shape) * in_use * self.actions).astype(np.int64)
+        following, action = np.divmod(np.where(codes < 0, other, codes).ravel(), self.actions)
+        rows = (np.arange(action.size + 1), action, following, np.ones(action.size))
+        return AgentRules(stages, sights - 1, memory, self.actions, *rows)
+
+
+def merged_choices(layers: list[Layer], actions: int, sights: int, stages: int = 0) -> Choices:
+    """Choices that follow `layers`, for at least `stages` stages.
 
     Types whose futures agree wherever both can happen share a memory state.
     """
-    actions, sights = action_counts(model)[agent], observation_counts(model)[agent] + 1
     tables: list[Ints] = []
     memory_of: Ints = np.zeros(layers[-1].actions.size if layers else 0, np.int64)
     for layer in reversed(layers):
         choices = np.append(memory_of * actions + layer.actions, -1)
         table, memory_of = _overlaid(choices[layer.types])
         tables.append(table)
-    codes = np.zeros((stages, sights, max(map(len, tables), default=1)), np.int64)
+    codes = np.full((max(stages, len(layers)), sights, max(map(len, tables), default=1)), -1)
     for stage, table in enumerate(reversed(tables)):
-        codes[stage, :, : len(table)] = np.maximum(table, 0).T
-    return AgentRules.from_choices(codes % actions, codes // actions, actions)
+        codes[stage, :, : len(table)] = table.T
+    return Choices(codes, actions)
+
+
+def finished_rules(choices: Choices) -> AgentRules:
+    """Validated, read-only rules for a controller."""
+    following, action = np.divmod(choices.codes.clip(0), choices.actions)
+    return AgentRules.from_choices(action, following, choices.actions)
+
+
+def distinct_rows(rows: Ints) -> tuple[Ints, Ints]:
+    """The distinct rows, and each row's place among them."""
+    # `np.unique(axis=0)` would turn a Ctrl-C into a TypeError.
+    as_bytes = rows.view(f"V{rows[0].nbytes}")
+    _, firsts, which = np.unique(as_bytes, return_index=True, return_inverse=True)
+    return rows[firsts], which.ravel()
 
 
 def fits(controller: Controller, task: Task) -> bool:
@@ -69,14 +112,22 @@ def give_up(planner: str, monitor: Monitor) -> None:
 
 def _overlaid(rows: Ints) -> tuple[Ints, Ints]:
     """Join rows that agree wherever neither is -1. Returns them, and each row's place."""
-    # `np.unique(axis=0)` would turn a Ctrl-C into a TypeError.
-    as_bytes = rows.view(f"V{rows[0].nbytes}")
-    _, firsts, which = np.unique(as_bytes, return_index=True, return_inverse=True)
-    distinct = rows[firsts]
-    joined, places, count = np.full_like(distinct, -1), np.empty(len(distinct), np.int64), 0
-    for index in np.argsort((distinct < 0).sum(axis=1), kind="stable"):
-        row, tried = distinct[index], joined[: min(count, _MAX_COMPARED)]
-        agrees = np.flatnonzero(((tried == row) | (tried < 0) | (row < 0)).all(axis=1))
-        place = places[index] = agrees[0] if agrees.size else count
-        joined[place], count = np.maximum(joined[place], row), max(count, place + 1)
-    return joined[:count], places[which.ravel()]
+    distinct, which = distinct_rows(rows)
+    joined, places = np.full_like(distinct, -1), np.empty(len(distinct), np.int64)
+    order = np.argsort((distinct < 0).sum(axis=1), kind="stable")
+    return joined[: _join(distinct, order, joined, places)], places[which]
+
+
+@kernel
+def _join(rows: Ints, order: Ints, joined: Ints, places: Ints) -> int:
+    count, sights = 0, rows.shape[1]
+    for n in order:
+        place = y = 0
+        while place < count and y < sights:
+            differs = rows[n, y] >= 0 and joined[place, y] >= 0 and rows[n, y] != joined[place, y]
+            place, y = (place + 1, 0) if differs else (place, y + 1)
+            place = count if place == _MAX_COMPARED else place
+        for y in range(sights):
+            joined[place, y] = max(joined[place, y], rows[n, y])
+        places[n], count = place, max(count, place + 1)
+    return count

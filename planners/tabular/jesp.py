@@ -11,13 +11,21 @@ from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.errors import whole_number
 from decpomdp_envs.model.protocols import action_counts, observation_counts
 from decpomdp_envs.seeding import Stream, generator
+from planners.core.budget import Budget, plain_interrupts
 from planners.core.fallback import constant_team
 from planners.core.monitor import Monitor
 from planners.core.result import Record
 from planners.core.task import Task
 from planners.evaluation.exact import evaluate
-from planners.tabular.best_response import Unfinished, best_response
-from planners.tabular.history_policies import fits, give_up, too_little_memory
+from planners.tabular.history_policies import (
+    finished_rules,
+    fits,
+    give_up,
+    merged_choices,
+    too_little_memory,
+)
+from planners.tabular.responses.folding import Unfinished, World
+from planners.tabular.responses.staged import Effort, best_response
 
 _RESTARTS = 10
 
@@ -30,6 +38,7 @@ def check(task: Task) -> None:
     whole_number(task.options.get("restarts", _RESTARTS), "the option 'restarts'")
 
 
+@plain_interrupts()
 def plan(task: Task, monitor: Monitor) -> None:
     """Run JESP from the initial controller, if any, and from random reactive ones.
 
@@ -64,7 +73,7 @@ def _climb(
     team: Controller, restart: int, task: Task, monitor: Monitor
 ) -> tuple[float, Controller]:
     """Take best responses in turn until no agent gains. Returns the value and the team."""
-    model = task.model
+    model, world = task.model, World.of(task.model, task.scale.centre)
 
     def value_of(own: Controller) -> float:
         value = -math.inf
@@ -77,7 +86,10 @@ def _climb(
     value, content = value_of(team), 0
     for iteration in itertools.count():
         agent, rules = iteration % model.num_agents, list(rules_of(team))
-        rules[agent] = best_response(model, team, agent, team.stages, monitor.out_of_time)
+        layers, _ = best_response(world, rules, agent, Effort(Budget(None), monitor.out_of_time))
+        rules[agent] = finished_rules(
+            merged_choices(layers, world.actions[agent], world.sights[agent])
+        )
         answer = Controller(rules, model=model)
         if (answered := value_of(answer)) > value + _least_gain(value, task):
             team, value, content = answer, answered, 0

@@ -10,7 +10,7 @@ from decpomdp_envs.model.protocols import observation_counts
 from decpomdp_envs.sparse import Ints
 from planners.core.task import Task
 from planners.tabular.bounds.table import Table
-from planners.tabular.history_policies import Layer, agent_rules
+from planners.tabular.history_policies import Layer, finished_rules, merged_choices
 from planners.tabular.maa.game import best_rules, unpack
 from planners.tabular.maa.occupancy import Step, advance, clustered
 from planners.tabular.maa.search import Node
@@ -57,7 +57,8 @@ def controller_of(model: DecPOMDP, decisions: list[Decision], stages: int) -> Co
             types = np.full((earlier, sights + 1), -1)
             types[:, :columns] = step.labels[agent, : earlier * columns].reshape(earlier, columns)
             layers.append(Layer(types, rule[agent, : step.occupancy.types[agent]]))
-        team.append(agent_rules(model, agent, layers, stages))
+        choices = merged_choices(layers, len(model.actions[agent]), sights + 1, stages)
+        team.append(finished_rules(choices))
     return Controller(team, model=model)
 
 

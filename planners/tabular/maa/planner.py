@@ -2,6 +2,7 @@
 
 import logging
 import math
+from functools import partial
 
 from decpomdp_envs import Controller
 from planners.core.budget import Budget, plain_interrupts
@@ -40,15 +41,7 @@ def plan(task: Task, monitor: Monitor) -> None:
     table = Table(task.model, horizon, Budget(None if limit is None else limit - monitor.seconds()))
     upper = monitor.settings["upper"] = table.proven(table.first_bound(task.model))
 
-    def floor() -> float:
-        assert monitor.best is not None
-        value, scale = monitor.best[0], table.scale
-        # Under a large offset the value itself is rounded, and the search is not.
-        rounding = scale.rounding(value)
-        slack = table.tie + rounding if scale.is_negligible(rounding, value) else -rounding
-        return value - scale.offset + slack
-
-    first = first_step(task.model)
+    first, floor = first_step(task.model), partial(value_to_beat, monitor, table)
     for search in [] if first is None else searches(table, first, floor):
         upper = monitor.settings["upper"] = min(upper, table.proven(search.upper))
         _offer_completions(search, table, task, monitor)
@@ -57,6 +50,16 @@ def plan(task: Task, monitor: Monitor) -> None:
             return
     if not monitor.out_of_time():
         give_up("exact", monitor)
+
+
+def value_to_beat(monitor: Monitor, table: Table) -> float:
+    """The value of the best controller so far in the table's units, and what is only a tie."""
+    assert monitor.best is not None
+    value, scale = monitor.best[0], table.scale
+    # Under a large offset the value itself is rounded, and the search is not.
+    rounding = scale.rounding(value)
+    slack = table.tie + rounding if scale.is_negligible(rounding, value) else -rounding
+    return value - scale.offset + slack
 
 
 def _conclude(optimum: float, table: Table, monitor: Monitor) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from functools import partial
 
 from decpomdp_envs import Controller
 from decpomdp_envs.seeding import Stream, generator
@@ -9,8 +10,9 @@ from planners.core.budget import heed_deadline
 from planners.core.monitor import Monitor
 from planners.core.task import Task
 from planners.core.workers import Workers
+from planners.tabular.responses.folding import World
 from planners.tabular.rscpi.batch import tables_of
-from planners.tabular.rscpi.reduction import ReducedModel, reduce_model
+from planners.tabular.rscpi.reduction import ReducedModel, reduce_model, true_value
 from planners.tabular.search import infinite, windows
 from planners.tabular.search.finite import LONG, FiniteLevel
 from planners.tabular.search.job_sampler import JobSampler
@@ -19,6 +21,8 @@ from planners.tabular.search.memory import resized
 from planners.tabular.search.patience import MOST_WORK, Patience
 from planners.tabular.search.periodic import PeriodicLevel, anneal_mixture
 from planners.tabular.search.plans import Space, choices_of
+from planners.tabular.search.proving import Prover
+from planners.tabular.search.responding import responder_for
 from planners.tabular.search.scheduler import Scheduler, spaces_for
 
 _TIE, _NOTABLE = 1e-12, 1e-9  # shares of the best plan's magnitude
@@ -26,31 +30,22 @@ _MOST_PENDING = 32
 _PUBLISHING_WORK = 2e6  # a stage; it keeps exact evaluation to a small share of the time
 
 
-def plan(task: Task, monitor: Monitor, most_work: float = MOST_WORK) -> None:
-    """Offer ever better controllers. `most_work` applies where there is no time limit."""
-    kinds = _kinds_of_search(task)
-    reduced = reduce_model(task.model, mean_rewards=True)
-    sampler = JobSampler(generator(task.seed, Stream.PLANNER))
-    searches = [_Search(task, monitor, reduced, kind, stages, sampler) for kind, stages in kinds]
-    if isinstance(task.horizon, int) and task.horizon > LONG:
-        searches.append(_Search(task, monitor, reduced, FiniteLevel, LONG // 2, sampler))
-        searches[1].receiver = searches[0]
-    patience = Patience(
-        searches[0].round_operations, task.horizon, monitor.time_limit is not None, most_work
-    )
-    pending: deque[tuple[_Search, Job]] = deque()
+def plan(
+    task: Task, monitor: Monitor, most_work: float = MOST_WORK, *, only_anneals: bool = True
+) -> None:
+    """Offer ever better controllers. `most_work` applies where there is no time limit.
+
+    Unless it `only_anneals`, it also takes best responses, and ends once it has a proof.
+    """
     with Workers(task, monitor) as workers:
+        dispatcher = _Dispatcher(task, monitor, workers, most_work, only_anneals)
         try:
-            if task.period is not None:
-                monitor.settings["period"] = period = kinds[0][1]
-                _offer_mixture(task, monitor, reduced, period, sampler, workers)
-            if not monitor.timed_out:
-                _run(searches, patience, pending, workers)
+            dispatcher.run()
         except KeyboardInterrupt:
             monitor.interrupt()
-            _finish(searches, patience, pending, workers)
+            dispatcher.finish()
             raise
-        _finish(searches, patience, pending, workers)
+        dispatcher.finish()
 
 
 def _kinds_of_search(task: Task) -> list[tuple[type[Level], int]]:
@@ -86,15 +81,20 @@ class _Search:
         self._notable, self._noted = max(tie, _NOTABLE), -math.inf
         self._published: tuple[Level | None, float] = (None, -math.inf)
         self._published_at = -math.inf
-        if (initial := task.initial) is not None and self.scheduler.level_for(initial.memory):
-            own = Space(reduced, initial.memory)
-            self.scheduler.adopt(choices_of(initial, stages), own, initial.memory)
+        if task.initial is not None:
+            self.adopt(task.initial)
         self.receiver: _Search | None = None  # if set, this search only supplies it with plans
 
     @property
     def has_plan(self) -> bool:
         """Whether it has anything to publish."""
         return self.receiver is None and self.scheduler.leader.value > -math.inf
+
+    def adopt(self, controller: Controller) -> None:
+        """Take up a controller's likeliest choices, if some level has the memory for them."""
+        if (level := self.scheduler.level_for(controller.memory)) is not None:
+            own = Space(level.space.reduced, controller.memory)
+            self.scheduler.adopt(choices_of(controller, self.stages), own, controller.memory)
 
     def absorb(self, job: Job, result: object, patience: Patience) -> None:
         job.absorb(result)
@@ -123,60 +123,105 @@ class _Search:
         self._published, self._published_at = (leader, leader.value), patience.work
 
 
-def _offer_mixture(
-    task: Task,
-    monitor: Monitor,
-    reduced: ReducedModel,
-    period: int,
-    sampler: JobSampler,
-    workers: Workers,
-) -> None:
-    """Chance helps only where both the stages and the memory are fixed."""
-    if task.memory is not None:
-        space = Space(reduced, task.memory)
-        for cut in (math.inf, *reduced.reward_cuts):
-            workers.submit(anneal_mixture, space, period, cut, sampler.seed())
-            if (rules := workers.next_result()) is None:
+class _Dispatcher:
+    """Shares the workers among the searches, and passes plans from one to another."""
+
+    def __init__(
+        self, task: Task, monitor: Monitor, workers: Workers, most_work: float, only_anneals: bool
+    ) -> None:
+        self._task, self._monitor, self._workers = task, monitor, workers
+        self._reduced = reduce_model(task.model, mean_rewards=True)
+        self._sampler = JobSampler(generator(task.seed, Stream.PLANNER))
+        search = partial(_Search, task, monitor, self._reduced, sampler=self._sampler)
+        self._searches = searches = [search(*kind) for kind in _kinds_of_search(task)]
+        if isinstance(task.horizon, int) and task.horizon > LONG:
+            searches.append(search(FiniteLevel, LONG // 2))
+            searches[1].receiver = searches[0]
+        self._patience = Patience(
+            searches[0].round_operations, task.horizon, monitor.time_limit is not None, most_work
+        )
+        rng = generator(task.seed, Stream.PLANNER, 1)
+        self._responder = None if only_anneals else responder_for(task, monitor, self._reduced, rng)
+        self._prover = None if only_anneals else Prover(task, monitor)
+        self._pending: deque[tuple[_Search | None, Job]] = deque()  # None for the responder
+
+    def run(self) -> None:
+        patience, workers, pending = self._patience, self._workers, self._pending
+        if self._task.period is not None:
+            self._monitor.settings["period"] = self._task.period
+            self._offer_mixtures(self._task.period)
+        shared: dict[int, object] = {}  # what a job works on is sent to a cluster once
+        while not (patience.is_over or self._monitor.timed_out):
+            # Early results change what is worth trying next, and late ones seldom do.
+            while len(pending) < min(4 + patience.jobs // 32, _MOST_PENDING):
+                if (following := self._next_job()) is None:
+                    break
+                search, subject, job = following
+                if id(subject) not in shared:
+                    shared[id(subject)] = workers.share(subject)
+                workers.submit(job.function, shared[id(subject)], *job.arguments, needs=job.needs)
+                pending.append((search, job))
+            if (result := workers.next_result()) is None:
                 return
-            monitor.offer(Controller(tables_of(space, rules), loop_to=0, model=task.model), 0)
+            self._absorb(*pending.popleft(), result)
+            if self._prover is not None and self._prover.is_done(patience.work):
+                return
 
+    def finish(self) -> None:
+        """Publish the best plans. Jobs that were cut short count only if there is nothing else."""
+        searches = self._searches
+        if not any(search.has_plan for search in searches):
+            results = self._workers.unfinished_results()
+            for (search, job), result in zip(self._pending, results, strict=False):
+                if search is not None and result is not None:
+                    job.absorb(result)
+        self._workers.halt()
+        if self._responder is not None:
+            self._responder.finish()
+        # There may be time to evaluate only one, so the shortest goes first.
+        ready = [search for search in searches if search.has_plan]
+        shortest = min(
+            (own for own in searches if own.receiver is None), key=lambda own: own.stages
+        )
+        for search in sorted(ready, key=lambda own: own.stages) or [shortest]:
+            search.publish(self._patience)
 
-def _run(
-    searches: list[_Search],
-    patience: Patience,
-    pending: deque[tuple[_Search, Job]],
-    workers: Workers,
-) -> None:
-    shared = {
-        level: workers.share(level.space) for own in searches for level in own.scheduler.levels
-    }
-    while not patience.is_over:
-        # Early results change what is worth trying next, and late ones seldom do.
-        while len(pending) < min(4 + patience.jobs // 32, _MOST_PENDING):
-            search = min(searches, key=lambda own: own.scheduler.spent)
-            level, job = search.scheduler.next_job()
-            workers.submit(job.function, shared[level], *job.arguments, needs=job.needs)
-            pending.append((search, job))
-        if (result := workers.next_result()) is None:
+    def _next_job(self) -> tuple[_Search | None, Space | World, Job] | None:
+        """The job that is due, or None if that must wait for a result."""
+        annealed = sum(search.scheduler.spent for search in self._searches)
+        if (responder := self._responder) is not None and responder.due <= annealed:
+            if sum(search is None for search, _ in self._pending) < responder.most_pending:
+                return None, *responder.job()
+            if len(self._pending) > 1:
+                return None
+        search = min(self._searches, key=lambda own: own.scheduler.spent)
+        level, job = search.scheduler.next_job()
+        return search, level.space, job
+
+    def _absorb(self, search: _Search | None, job: Job, result: object) -> None:
+        if search is not None:
+            search.absorb(job, result, self._patience)
+            if self._responder is not None and search.has_plan:
+                value = float(
+                    true_value(self._reduced, search.scheduler.leader.value, self._task.horizon)
+                )
+                annealed = value - self._task.scale.offset
+                self._responder.annealed = max(self._responder.annealed, annealed)
             return
-        search, job = pending.popleft()
-        search.absorb(job, result, patience)
+        assert self._responder is not None
+        job.absorb(result)
+        self._patience.count(job.operations, self._responder.gained)
+        if self._responder.gained and self._monitor.best is not None:
+            self._searches[0].adopt(self._monitor.best[1])
 
-
-def _finish(
-    searches: list[_Search],
-    patience: Patience,
-    pending: deque[tuple[_Search, Job]],
-    workers: Workers,
-) -> None:
-    """Publish the best plans. Jobs that were cut short count only if there is nothing else."""
-    if not any(search.has_plan for search in searches):
-        for (_, job), result in zip(pending, workers.unfinished_results(), strict=False):
-            if result is not None:
-                job.absorb(result)
-    workers.halt()
-    # There may be time to evaluate only one, so the shortest goes first.
-    ready = [search for search in searches if search.has_plan]
-    shortest = min((own for own in searches if own.receiver is None), key=lambda own: own.stages)
-    for search in sorted(ready, key=lambda own: own.stages) or [shortest]:
-        search.publish(patience)
+    def _offer_mixtures(self, period: int) -> None:
+        """Chance helps only where both the stages and the memory are fixed."""
+        if self._task.memory is None:
+            return
+        space = Space(self._reduced, self._task.memory)
+        for cut in (math.inf, *self._reduced.reward_cuts):
+            self._workers.submit(anneal_mixture, space, period, cut, self._sampler.seed())
+            if (rules := self._workers.next_result()) is None:
+                return
+            tables = tables_of(space, rules)
+            self._monitor.offer(Controller(tables, loop_to=0, model=self._task.model), 0)

@@ -146,10 +146,10 @@ class Plan:
         self.choices[start : start + len(window)] = window
         self._trace(start, start + len(window))
 
-    def polish(self, stop: Ints) -> Plan:
+    def polish(self, stop: Ints, most_passes: int = _MOST_PASSES) -> Plan:
         """Take the best response of each agent at each stage, also where it is never reached."""
         arrays = (self.choices, self.occupancy, self.values)
-        for _ in range(_MOST_PASSES):
+        for _ in range(most_passes):
             changed = passes.improve(self.space.plan_index, *arrays, stop)
             self._trace(0, len(self) if stop[0] else 0)
             if stop[0] or not changed:

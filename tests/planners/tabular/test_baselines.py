@@ -6,8 +6,12 @@ import pytest
 
 import decpomdp_envs as dp
 import planners
-from planners.tabular import best_response
+from decpomdp_envs.accessors import rules_of
+from planners.core.budget import Budget
+from planners.tabular.history_policies import merged_choices
 from planners.tabular.maa import search
+from planners.tabular.responses import staged
+from planners.tabular.responses.folding import World
 from tests.support import first_situations, random_controller, random_model
 
 
@@ -66,7 +70,7 @@ def test_exact_refuses_a_memory_too_small_for_the_optimum():
 @pytest.mark.slow
 def test_outgrowing_the_memory_is_never_called_finished(planner, monkeypatch):
     monkeypatch.setattr(search, "_MAX_BYTES", 0)
-    monkeypatch.setattr(best_response, "_MAX_ENTRIES", 0)
+    monkeypatch.setattr(staged, "_MAX_ENTRIES", 0)
     with pytest.raises(dp.InputError, match="too many histories"):
         planners.solve("dectiger", 4, planner=planner)
     assert planners.solve("dectiger", 4, planner=planner, time_limit=1e6).stopped == "time_limit"
@@ -128,9 +132,12 @@ def test_jesp_ends_where_the_only_gain_is_as_small_as_rounding():
 def test_a_best_response_to_stochastic_teammates_is_the_best():
     model = random_model(2, first_observations=True)
     team = random_controller(model, 2)
-    rules = best_response.best_response(model, team, 1, 2, lambda: False)
+    effort = staged.Effort(Budget(None), lambda: False)
+    layers, promised = staged.best_response(World.of(model, 0), rules_of(team), 1, effort)
+    rules = merged_choices(layers, 3, 3).rules()
     value = planners.evaluate(model, dp.Controller([team.tables[0], rules]))
     assert value == pytest.approx(best_deviation(model, team, 1, 2))
+    assert value == pytest.approx(promised)
 
 
 def test_jesp_goes_on_from_a_looping_initial_controller():

@@ -1,0 +1,1 @@
+"""Best responses: one agent plans against fixed teammates, which is planning in a POMDP."""

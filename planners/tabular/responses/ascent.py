@@ -1,0 +1,146 @@
+"""The job of the search by best responses: the agents answer each other in turn.
+
+Signalling gets stuck where no single agent gains, as when two items share a word and another word
+is unused. So ties and unreached rows are decided by chance, which lets a sender drift to the unused
+word, and one agent is now and then forced to change before the others answer.
+"""
+
+import contextlib
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from decpomdp_envs.sparse import Floats, Ints
+from planners.core.budget import Budget
+from planners.tabular.history_policies import Choices, merged_choices
+from planners.tabular.responses import automata, staged
+from planners.tabular.responses.folding import Unfinished, World
+
+_IDLE_ROUNDS = 2  # of all agents' responses without a gain, after which a climb ends
+
+
+class Team(NamedTuple):
+    """Each agent's choices, and their exact value, counted from the rewards' centre."""
+
+    choices: list[Choices]
+    value: float
+
+    def fits(self, memory: tuple[int, ...]) -> bool:
+        """Whether no agent has more memory states than this."""
+        return all(own.memory <= most for own, most in zip(self.choices, memory, strict=True))
+
+
+class Order(NamedTuple):
+    """What a job is to do."""
+
+    base: Team | None  # the team to go on from; None means new automata
+    stages: int
+    memory: tuple[int, ...]  # the most that a returned team may have
+    tie: float
+    to_beat: float  # a team that is worth no more is not tidied
+    work: float  # in the units of `Budget`
+    seed: int
+
+
+class Found(NamedTuple):
+    """What a job found."""
+
+    last: Team | None  # to go on from, of any memory
+    best: Team | None  # within the memory
+    work: float  # that it really took
+
+
+def climb(stop: Ints, world: World, order: Order) -> Found:
+    """Climb from new automata, or from changes to `order.base`, until the work is spent."""
+    climber = _Climber(stop, world, order)
+    last = order.base
+    while climber.has_time():
+        with contextlib.suppress(Unfinished):
+            reached = climber.from_automata() if order.base is None else climber.from_near(last)
+            if last is None or reached.value >= last.value - order.tie:
+                last = reached
+        climber.budget.spent += order.work / 50
+    return Found(last, climber.finished(last), climber.budget.spent)
+
+
+class _Climber:
+    def __init__(self, stop: Ints, world: World, order: Order) -> None:
+        self.budget = Budget(None, order.work)
+        self._stop, self._world, self._order = stop, world, order
+        self._rng, self._agents = np.random.default_rng(order.seed), len(world.actions)
+        self._best: Team | None = None
+        self._is_fresh = True
+        # About a tenth of the work goes to one response.
+        entries = 10 * order.work / order.stages * 4 ** self._rng.uniform(-1, 1)
+        self._effort = staged.Effort(self.budget, lambda: bool(stop[0]), entries, self._rng)
+
+    def has_time(self) -> bool:
+        return not (self._stop[0] or self.budget.exhausted())
+
+    def from_automata(self) -> Team:
+        team = automata.random_team(self._world, self._order.stages, self._order.memory, self._rng)
+        return self._ascended(Team(team, -math.inf), int(self._rng.integers(self._agents)), 1)
+
+    def from_near(self, base: Team | None) -> Team:
+        assert base is not None
+        agent, team = int(self._rng.integers(self._agents)), list(base.choices)
+        is_fresh, self._is_fresh = self._is_fresh, False
+        if is_fresh or self._rng.random() < 0.3:
+            return self._ascended(base, agent, _IDLE_ROUNDS)
+        team[agent] = automata.kicked(team[agent], self._rng)
+        return self._ascended(Team(team, -math.inf), agent + 1, 1)
+
+    def finished(self, last: Team | None) -> Team | None:
+        """The best team within the memory. Taking the first of equal actions makes it smaller."""
+        with contextlib.suppress(Unfinished):
+            for agent in range(self._agents if last and last.value > self._order.to_beat else 0):
+                assert last is not None
+                tidier = self._answered(last, agent, at_random=False)
+                last = tidier if tidier.value >= last.value - self._order.tie else last
+        return self._best
+
+    def _ascended(self, team: Team, first: int, idle_rounds: int) -> Team:
+        """Take responses in turn. A climb that still gains may overrun the work a little."""
+        agent, idle = first, 0
+        while idle < idle_rounds * self._agents and self.budget.left() > -self._order.work:
+            answer = self._answered(team, agent % self._agents, at_random=True)
+            idle = 0 if answer.value > team.value + self._order.tie else idle + 1
+            team = answer if answer.value >= team.value - self._order.tie else team
+            agent += 1
+        return team
+
+    def _answered(self, team: Team, agent: int, *, at_random: bool) -> Team:
+        rng, tie = self._rng, self._order.tie / self._order.stages
+        is_uniform = (
+            rng.random() < 0.5
+        )  # one order of the actions for all beliefs needs less memory
+
+        def bias(shape: tuple[int, ...]) -> Floats:
+            if not at_random:
+                return -tie * np.arange(shape[1]) / shape[1]
+            return tie * rng.random(shape[1] if is_uniform else shape)
+
+        rules = [own.rules(rng if at_random else None) for own in team.choices]
+        layers, value = staged.best_response(self._world, rules, agent, self._effort, bias)
+        # The response may lead the others into rows that were never reached before.
+        choices = [Choices.of(own) for own in rules]
+        choices[agent] = merged_choices(
+            layers, self._world.actions[agent], self._world.sights[agent]
+        )
+        self.budget.spent += 20 * len(layers) + sum(own.codes.size for own in choices) / 100
+        return self._noted(Team(choices, value))
+
+    def _noted(self, team: Team) -> Team:
+        best, tie = self._best, self._order.tie
+        if team.fits(self._order.memory) and (
+            best is None
+            or team.value > best.value + tie
+            or (team.value >= best.value - tie and _size(team) < _size(best))
+        ):
+            self._best = team
+        return team
+
+
+def _size(team: Team) -> int:
+    return sum(own.memory for own in team.choices)

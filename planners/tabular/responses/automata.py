@@ -1,0 +1,71 @@
+"""Teams to begin from, and random changes to a team.
+
+Random rules forget at every stage, so no single agent is rewarded for remembering. An automaton
+that is the same at every stage keeps something: a flag, a count or a parity.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from decpomdp_envs.sparse import Ints
+from planners.tabular.history_policies import Choices
+from planners.tabular.responses.folding import World
+
+_SIZES = (1, 2, 2, 2, 2, 3, 3, 4, 4, 5, 6, 8)
+
+
+def random_team(
+    world: World, stages: int, most_memory: Sequence[int], rng: np.random.Generator
+) -> list[Choices]:
+    """An automaton for each agent. Agents of the same sizes often get the same one."""
+    size, is_alike, is_steady = int(rng.choice(_SIZES)), *(rng.random(2) < (0.7, 0.5))
+    team, made = [], dict[object, Choices]()
+    for agent, shape in enumerate(zip(world.actions, world.sights, most_memory, strict=True)):
+        actions, sights, memory = *shape[:2], min(size, shape[2])
+        if (key := shape if is_alike else agent) not in made:
+            action, following = random_automaton(
+                actions, sights, memory, 1 if is_steady else stages, rng
+            )
+            codes = np.broadcast_to(following * actions + action, (stages, sights, memory))
+            made[key] = Choices(codes.copy(), actions)
+        team.append(made[key])
+    return team
+
+
+def random_automaton(
+    actions: int, sights: int, memory: int, stages: int, rng: np.random.Generator
+) -> tuple[Ints, Ints]:
+    """Actions `[stage, observation, memory]`, and next memories `[observation, memory]`."""
+    following = np.array([_memory_map(memory, rng) for _ in range(sights)])
+    action = rng.integers(actions, size=(stages, sights, memory))
+    if rng.random() < 0.6:  # it tells only a few kinds of observation apart
+        kinds = rng.integers(min(int(rng.choice([2, 2, 3])), sights), size=sights)
+        following, action = following[kinds], action[:, kinds]
+    acts_on_memory = rng.random() < 0.3
+    return action[:, 0][:, following] if acts_on_memory else action, following
+
+
+def _memory_map(size: int, rng: np.random.Generator) -> Ints:
+    """What one observation does to the memory: nothing, a count, a write, or anything."""
+    states, step = np.arange(size), rng.integers(size)
+    kinds = (states, (states + 1) % size, (states + step) % size, np.full(size, step))
+    others = (
+        np.minimum(states + 1, size - 1),
+        rng.permutation(size),
+        rng.integers(size, size=size),
+    )
+    return (*kinds, *others)[rng.choice(7, p=(0.3, 0.15, 0.1, 0.15, 0.1, 0.1, 0.1))]
+
+
+def kicked(choices: Choices, rng: np.random.Generator) -> Choices:
+    """Other actions in a few rows that are reached, or in all such rows of one observation."""
+    codes, actions = choices.codes.copy(), choices.actions
+    stage = rng.integers(len(codes))
+    rows = np.argwhere(codes[stage] >= 0)
+    for seen, memory in rows[rng.integers(len(rows), size=rng.geometric(0.5))]:
+        row = (stage, seen, memory if rng.random() < 0.6 else slice(None))
+        codes[row] = np.where(
+            codes[row] < 0, -1, codes[row] // actions * actions + rng.integers(actions)
+        )
+    return Choices(codes, actions)

@@ -1,0 +1,187 @@
+"""Planning for one agent over an infinite horizon, by improving a graph of nodes.
+
+Each node is backed up at the belief that it meets in the graph's own discounted occupancy. A link
+whose belief would earn more from a node of its own gets one, after Grzes and Poupart (2015). Some
+spare nodes stand at beliefs off the graph's course, so that a better course can be found.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from decpomdp_envs.sparse import Floats, Ints, SparseRows
+from planners.core.budget import Budget
+from planners.core.compiling import kernel
+from planners.tabular.history_policies import Choices, distinct_rows
+from planners.tabular.responses import beliefs
+from planners.tabular.responses.beliefs import NO_LINK, Successors
+from planners.tabular.responses.folding import Folder, World
+
+_SURE = SparseRows(np.arange(2), np.zeros(1, np.int64), np.ones(1))
+_MOST_SWEEPS = 400
+_MOST_MOVES = 4e6  # of the whole graph, so that its exact evaluation takes about a second
+
+
+class Graph(NamedTuple):
+    """A stationary policy, with estimates that make the next improvement quick."""
+
+    action: Ints  # [nodes]
+    links: Ints  # [nodes, observations]
+    first: Ints  # [observations], the links from the start
+    values: Floats  # [nodes, keys]
+    beliefs: Floats  # [nodes, keys], where each was last backed up
+    value: float
+
+    def choices(self, actions: int) -> Choices:
+        """Memory 0 is the start, and each node that can be reached has a state."""
+        order = np.unique(self.first)
+        while (more := np.union1d(order, self.links[order])).size > order.size:
+            order = more
+        links = np.vstack((self.first, self.links[order]))
+        return Choices(
+            ((order.searchsorted(links) + 1) * actions + self.action[links]).T[None], actions
+        )
+
+
+def improve(
+    stop: Ints, world: World, base: Graph | None, nodes: int, work: float, seed: int
+) -> Graph:
+    """The best graph of at most `nodes` nodes that `work` finds from `base`."""
+    improver = _Improver(stop, world, Budget(None, work), np.random.default_rng(seed))
+    best = graph = base or improver.blind()
+    while not (stop[0] or improver.budget.exhausted()):
+        graph = improver.improved(graph, nodes)
+        best = graph if graph.value >= best.value else best
+    return best
+
+
+class _Improver:
+    def __init__(self, stop: Ints, world: World, budget: Budget, rng: np.random.Generator) -> None:
+        self.budget, self._stop, self._rng = budget, stop, rng
+        (self._actions,), (self._sights,), self._discount = (
+            world.actions,
+            world.sights,
+            world.discount,
+        )
+        blank = Choices(np.zeros((1, self._sights, 1), np.int64), self._actions).rules()
+        folder, keys = Folder(world, [blank], 0, 2**62), np.arange(world.reward.shape[1])
+        self._stage = folder.stage(keys, 0, known=keys)
+        self._start = beliefs.successors(folder.stage(np.array([-1]), 0, keys), _SURE, self._sights)
+        self._moves = self._stage.probability.size / self._actions  # of one node
+
+    def blind(self) -> Graph:
+        """A node for each action, which repeats it for ever."""
+        action, keys = np.arange(self._actions), len(self._stage.reward)
+        links = np.repeat(action[:, None], self._sights, axis=1)
+        return self._settled(
+            action, links, np.zeros((action.size, keys)), np.full((action.size, keys), 1 / keys)
+        )
+
+    def improved(self, graph: Graph, most: int) -> Graph:
+        """Add nodes where they gain most, and back up all. The value may fall."""
+        most = int(min(most, max(_MOST_MOVES / self._moves, self._actions + 1)))
+        occupancy = self._occupancy(graph)
+        mass = occupancy.sum(axis=1)
+        held = np.where(
+            mass[:, None] > 0, occupancy / np.maximum(mass, 1e-300)[:, None], graph.beliefs
+        )
+        after, action, links = self._backed_up(SparseRows.of(held), graph.values)
+        parent, taken = np.divmod(after.pair, self._actions)
+        weight = after.chance * (mass[parent] + 0.01) * np.where(taken == action[parent], 1, 0.05)
+        drawn = np.argsort(-weight * self._rng.lognormal(0, 2, weight.size))[: 50 + most]
+        offered = beliefs.picked(after.beliefs, drawn), self._start.beliefs
+        weights = weight[drawn], self._start.chance
+        found = [self._candidates(*own, graph.values) for own in zip(offered, weights, strict=True)]
+        gain, *new = map(np.concatenate, zip(*found, strict=True))
+        ranked = np.argsort(-gain)[: np.count_nonzero(gain > 0)]
+        ranked = ranked[: min(4 + len(held) // 8, 1 + most // 8)]
+        # Changing every node at once may go round in circles.
+        is_kept = (mass > 0) & (self._rng.random(mass.size) < self._rng.choice([0, 0.5, 0.8]))
+        action[is_kept], links[is_kept] = graph.action[is_kept], graph.links[is_kept]
+        action, links, held = (
+            np.concatenate((old, own[ranked]))
+            for old, own in zip((action, links, held), new, strict=True)
+        )
+        values = self._node_values(action, links, graph.values)
+        priority = np.append(
+            mass + 1e-9 * self._rng.random(mass.size), np.full(ranked.size, np.inf)
+        )
+        _, same = distinct_rows(np.column_stack((action, links)))
+        order = np.argsort(-priority, kind="stable")
+        kept = np.sort(order[np.sort(np.unique(same[order], return_index=True)[1])][:most])
+        # Links to a node that is dropped go to the best that is left at its belief.
+        renamed = beliefs.best_nodes(SparseRows.of(held), values[kept])[0]
+        renamed[kept] = np.arange(kept.size)
+        return self._settled(action[kept], renamed[links[kept]], values[kept], held[kept])
+
+    def _candidates(
+        self, held: SparseRows, weight: Floats, values: Floats
+    ) -> tuple[Floats, Ints, Ints, Floats]:
+        """For each belief, what a node of its own would gain, that node, and the belief in full."""
+        _, action, links = self._backed_up(held, values)
+        dense = np.zeros((action.size, values.shape[1]))
+        dense[np.repeat(np.arange(action.size), np.diff(held.row_start)), held.column] = held.value
+        own = (dense * self._node_values(action, links, values)).sum(axis=1)
+        gain = own - beliefs.best_nodes(held, values)[1]
+        return np.where(gain > 1e-9 * np.abs(own), weight * gain, 0), action, links, dense
+
+    def _backed_up(self, held: SparseRows, values: Floats) -> tuple[Successors, Ints, Ints]:
+        after = beliefs.successors(self._stage, held, self._sights)
+        node, value = beliefs.best_nodes(after.beliefs, values)
+        action, links, _ = beliefs.backed_up(after, node, value, self._sights, self._discount, 0.0)
+        passed = held.value.size * self._stage.probability.size / len(self._stage.reward)
+        self.budget.spent += 300 + passed / 150 + after.beliefs.value.size * len(values) / 3000
+        return after, action, np.where(links == NO_LINK, links.max(axis=1, keepdims=True), links)
+
+    def _node_values(self, action: Ints, links: Ints, later: Floats) -> Floats:
+        self.budget.spent += 20 + action.size * self._moves / 600
+        return beliefs.node_values(self._stage, action, links, later, self._discount)
+
+    def _settled(self, action: Ints, links: Ints, values: Floats, held: Floats) -> Graph:
+        """The graph, with its values estimated from these first guesses."""
+        tail = self._discount / (1 - self._discount)
+        for _ in range(_MOST_SWEEPS):
+            before, values = values, self._node_values(action, links, values)
+            gains = values - before
+            if self._stop[0] or np.ptp(gains) * tail <= 1e-3 * np.abs(values).mean():
+                break
+        values += tail * np.median(gains)
+        node, value = beliefs.best_nodes(self._start.beliefs, values)
+        first = np.full(self._sights, node[0])
+        first[self._start.observation] = node
+        return Graph(action, links, first, values, held, float(self._start.chance @ value))
+
+    def _occupancy(self, graph: Graph) -> Floats:
+        """`[node, key]`, the discounted time that is spent there, without the last hundredth."""
+        start, flow = self._start, np.zeros(graph.values.shape)
+        item = np.repeat(np.arange(start.chance.size), np.diff(start.beliefs.row_start))
+        first = (graph.first[start.observation[item]], start.beliefs.column)
+        np.add.at(flow, first, start.chance[item] * start.beliefs.value)
+        total, weight = flow.copy(), 1.0
+        for _ in range(_MOST_SWEEPS):
+            before, weight = flow, weight * self._discount
+            flow = _flow(*self._stage[:4], graph.action, graph.links, before)
+            total += weight * flow
+            self.budget.spent += 20 + np.count_nonzero(before) * self._moves / flow.shape[1] / 500
+            if self._stop[0] or weight * np.abs(flow - before).sum() < 0.02:
+                break
+        return total + flow * (weight * self._discount / (1 - self._discount))
+
+
+@kernel
+def _flow(
+    row_start: Ints,
+    observation: Ints,
+    following: Ints,
+    probability: Floats,
+    action: Ints,
+    links: Ints,
+    before: Floats,
+) -> Floats:
+    after, A = np.zeros(before.shape), (row_start.size - 1) // before.shape[1]
+    for n in range(action.size):
+        for k in range(before.shape[1]):
+            row = k * A + action[n]
+            for e in range(row_start[row], row_start[row + 1] if before[n, k] > 1e-12 else 0):
+                after[links[n, observation[e]], following[e]] += before[n, k] * probability[e]
+    return after

@@ -11,6 +11,7 @@ from planners.core.budget import Budget, plain_interrupts
 from planners.core.result import Stopped
 from planners.core.task import is_large
 from planners.factored.bound import bounds
+from planners.tabular.bounds.informed import informed_bound
 from planners.tabular.bounds.table import Table
 from planners.tabular.maa.occupancy import first_step
 from planners.tabular.maa.rounds import searches
@@ -26,8 +27,8 @@ class Bound:
 
     Attributes:
         upper: The bound.
-        method: "Q-MDP", "delayed sharing" or "exact search"; or "optimistic blocks" for a factored
-            model that is too large to flatten.
+        method: "Q-MDP", "delayed sharing", "informed bound" or "exact search"; or "optimistic
+            blocks" for a factored model that is too large to flatten.
         optimal: Whether the bound is known to be the optimum itself.
         stopped: Why the work ended: "finished", "time_limit" or "interrupted".
         seconds: The time taken, without compilation.
@@ -91,16 +92,20 @@ def _factored_bound(
 def _tabular_bound(model: DecPOMDP, horizon: int | float, budget: Budget, is_timed: bool) -> Bound:
     table = Table(model, horizon if model.discount else 1, budget)
     upper = loosest = table.first_bound(model)
-    optimal, idle = False, 0
+    optimal, idle, informed = False, 0, math.inf
 
     def result(stopped: Stopped) -> Bound:
         relaxation = "delayed sharing" if upper < loosest - 2 * table.margin(upper) else "Q-MDP"
-        method = "exact search" if optimal else relaxation
+        method = "exact search" if optimal else "informed bound" if informed < upper else relaxation
         is_optimum = optimal and table.is_sharp(upper)
-        return Bound(table.proven(upper), method, is_optimum, stopped, budget.elapsed())
+        return Bound(
+            table.proven(min(upper, informed)), method, is_optimum, stopped, budget.elapsed()
+        )
 
     try:
         with plain_interrupts():
+            if model.num_agents == 1:
+                informed = informed_bound(model, horizon, table.scale.centre, budget)
             first = first_step(model)
             for search in [] if first is None else searches(table, first, lambda: -math.inf):
                 idle = idle + 1 if search.upper >= upper - _PROGRESS * abs(upper) else 0

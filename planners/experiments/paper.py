@@ -1,11 +1,16 @@
 """The tables of the RS-CPI paper, rerun, with published and measured values side by side."""
 
+import itertools
+import math
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from decpomdp_envs import __version__, load
 from decpomdp_envs.files import write_text
+from decpomdp_envs.loading import as_tabular
 from planners.experiments.run_files import Outcome
 from planners.experiments.suite import PlannerChoice, Run, Suite
 from planners.experiments.summary import Outcomes, Report, write_summary
@@ -23,15 +28,13 @@ TIME_LIMIT = 30.0
 SEED = 0
 RESTARTS = 5  # the paper reports the best of five seeds
 AUTO = PlannerChoice("auto", "auto")
-_ABLATION_OPTIONS: dict[str, dict[str, Any]] = {
-    "neither": {"temperatures": 0, "step_sizes": 1},
-    "risk_seeking_only": {"step_sizes": 1},
-    "cpi_only": {"temperatures": 0},
-    "rs_cpi": {},
-}
-VARIANTS = {
-    ABLATIONS[column]: PlannerChoice(ABLATIONS[column], "rscpi", {**own, "restarts": RESTARTS})
-    for column, own in _ABLATION_OPTIONS.items()
+TEMPERATURES = (1, 2, 3, 10, 30, 100)  # over the range of the model's rewards
+STEP_SIZES = (0.3, 0.45, 0.6, 0.8)
+_GRIDS = {
+    ABLATIONS["neither"]: ((0,), (1,)),
+    ABLATIONS["risk_seeking_only"]: (TEMPERATURES, (1,)),
+    ABLATIONS["cpi_only"]: ((0,), STEP_SIZES),
+    ABLATIONS["rs_cpi"]: (TEMPERATURES, STEP_SIZES),
 }
 
 _Key = tuple[str, int | float, Any, str]  # model, horizon, memory, planner
@@ -60,11 +63,29 @@ def comparison_figures() -> list[Reference]:
     return [row for row in rscpi_figures() if (row.model, row.horizon, row.memory) in listed]
 
 
+def variants(method: str, model: str) -> list[PlannerChoice]:
+    """The settings of `rscpi` from which one column of the ablations picks."""
+    spread = float(np.ptp(as_tabular(model).expected_reward))
+    return [
+        PlannerChoice(
+            method,
+            "rscpi",
+            {
+                "temperatures": float(f"{heat / spread:.3g}"),
+                "step_sizes": step,
+                "restarts": RESTARTS,
+            },
+        )
+        for heat, step in itertools.product(*_GRIDS[method])
+    ]
+
+
 def paper_suite() -> Suite:
     """`auto` on the comparison and memory tables, and `rscpi` on the ablations."""
     cells = [(row, row.memory, AUTO) for row in rscpi_figures()]
     cells += [(row, None, AUTO) for row in comparison_figures()]
-    cells += [(row, row.memory, VARIANTS[row.method]) for row in published_ablations()]
+    for row in published_ablations():
+        cells += [(row, row.memory, choice) for choice in variants(row.method, row.model)]
     models = {row.model: load(row.model) for row, _, _ in cells}
     runs = (
         Run(row.model, models[row.model].digest, row.horizon, memory, choice, SEED, TIME_LIMIT)
@@ -75,10 +96,12 @@ def paper_suite() -> Suite:
 
 def write_paper(suite: Suite, outcomes: Outcomes, folder: Path) -> Report:
     """Write each of the three tables in every format, and all of them as one page."""
+    finished = [(run, outcomes[run.key]) for run in suite.runs if run.key in outcomes]
+    # Of a grid's runs the best comes last, and so is the one that is kept.
+    finished.sort(key=lambda own: own[1].value if own[1].done else -math.inf)
     measured = {
-        (run.model_name, run.horizon, run.memory, run.choice.name): outcomes[run.key]
-        for run in suite.runs
-        if run.key in outcomes
+        (run.model_name, run.horizon, run.memory, run.choice.name): outcome
+        for run, outcome in finished
     }
     sections = [_comparison(measured), _memory(measured), _ablations(measured)]
     limit = suite.runs[0].time_limit
@@ -142,7 +165,8 @@ def _ablations(measured: _Measured) -> _Section:
     method = (
         f"Table 2 of the paper, at memory 2, beside the best of {RESTARTS} restarts of `rscpi`. "
         "CPI only is `temperatures=0`, risk-seeking only is `step_sizes=1`, and neither is both. "
-        "The other settings are the defaults; the paper tuned its own for each model."
+        f"Each cell is the best of a grid: the temperatures {str(TEMPERATURES)[1:-1]} over the range "
+        f"of the rewards, and the step sizes {str(STEP_SIZES)[1:-1]}."
     )
     return _Section("ablations", "Ablations", method, table)
 

@@ -84,10 +84,12 @@ class _Climber:
 
     def from_near(self, base: Team | None) -> Team:
         assert base is not None
-        agent, team = int(self._rng.integers(self._agents)), list(base.choices)
+        agent = int(self._rng.integers(self._agents))
         is_fresh, self._is_fresh = self._is_fresh, False
         if is_fresh or self._rng.random() < 0.3:
             return self._ascended(base, agent, _IDLE_ROUNDS)
+        # Only an agent that has just answered knows which of its rows are reached.
+        team = list(self._answered(base, agent, at_random=True).choices)
         team[agent] = automata.kicked(team[agent], self._rng)
         return self._ascended(Team(team, -math.inf), agent + 1, 1)
 

@@ -59,13 +59,20 @@ def _memory_map(size: int, rng: np.random.Generator) -> Ints:
 
 
 def kicked(choices: Choices, rng: np.random.Generator) -> Choices:
-    """Other actions in a few rows that are reached, or in all such rows of one observation."""
+    """Other actions in a few rows that are reached, or in all such rows of one observation.
+
+    Often a row that shares its action with another takes one that no row of its stage uses.
+    """
     codes, actions = choices.codes.copy(), choices.actions
-    stage = rng.integers(len(codes))
-    rows = np.argwhere(codes[stage] >= 0)
-    for seen, memory in rows[rng.integers(len(rows), size=rng.geometric(0.5))]:
-        row = (stage, seen, memory if rng.random() < 0.6 else slice(None))
-        codes[row] = np.where(
-            codes[row] < 0, -1, codes[row] // actions * actions + rng.integers(actions)
+    rows = codes[rng.integers(len(codes))]
+    for _ in range(rng.geometric(0.6)):
+        uses = np.bincount(rows[rows >= 0] % actions, minlength=actions)
+        is_open, offered = rows >= 0, np.arange(actions)
+        if uses.min() == 0 and uses.max() > 1 and rng.random() < 0.6:
+            is_open, offered = is_open & (uses[rows % actions] > 1), offered[uses == 0]
+        seen, memory = rng.choice(np.argwhere(is_open))
+        row = (seen, memory if rng.random() < 0.6 else slice(None))
+        rows[row] = np.where(
+            rows[row] < 0, -1, rows[row] // actions * actions + rng.choice(offered)
         )
     return Choices(codes, actions)

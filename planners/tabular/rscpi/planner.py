@@ -51,10 +51,14 @@ class _Restarts:
     def __init__(self, task: Task, monitor: Monitor) -> None:
         self._task, self._monitor = task, monitor
         self._horizon = int(task.horizon)
-        self._schedule = read_schedule(task.options, warm_start=task.initial is not None)
         default = (_MEMORY,) * task.model.num_agents
         memory = task.memory or (task.initial.memory if task.initial else default)
-        self._problem = Problem(reduce_model(task.model, mean_rewards=False), memory)
+        reduced = reduce_model(task.model, mean_rewards=False)
+        an_iteration = min(self._horizon, 1e200) * Problem(reduced, memory).cost.operations_a_stage
+        self._schedule = read_schedule(task.options, task.initial is not None, an_iteration)
+        if self._schedule.unreached == "first":  # all choices then tie where there is no mass
+            reduced = reduced._replace(prior=0 * reduced.prior)
+        self._problem = Problem(reduced, memory)
         self._needs = _COPIES * self._problem.batch_bytes(self._horizon)
         self._problem.require_room(self._needs, self._horizon)
         self._under_way: dict[int, Runs] = {}

@@ -8,16 +8,19 @@ from typing import Any
 import numpy as np
 
 from decpomdp_envs import InputError
+from decpomdp_envs.envs.setup import one_of
 from decpomdp_envs.errors import finite_number, whole_number
 from decpomdp_envs.model.names import is_list
 from decpomdp_envs.sparse import Floats
 
-OPTIONS = ("temperatures", "step_sizes", "iterations", "restarts", "tilted")
+OPTIONS = ("temperatures", "step_sizes", "iterations", "restarts", "tilted", "unreached")
 TEMPERATURES = (0.3, 100.0)  # the span of sampled first temperatures, over the range of rewards
-STEP_SIZES = (0.1, 0.3)
+_FIRST_TEMPERATURES = (1.0, 100.0)  # the same for whole runs, which gain little from lower ones
+STEP_SIZES = (0.2, 0.6)
 _ITERATIONS = 50
 _PATIENT_ITERATIONS, _STEP_GROWTH = 20, 1.1  # of settling
-_RESTARTS_WHEN_SAMPLING = 8
+_RESTARTS = (8, 256)  # the fewest and the most, where the temperatures are drawn
+_RESTARTS_OPERATIONS = 1e10  # what they may take together
 
 
 def sample_temperatures(rng: np.random.Generator, count: int) -> Floats:
@@ -38,6 +41,7 @@ class Schedule:
     iterations: int
     restarts: int
     tilted: bool
+    unreached: str
 
     @property
     def settles(self) -> bool:
@@ -46,7 +50,7 @@ class Schedule:
 
     def draw(self, rng: np.random.Generator, reward_range: float) -> tuple[float, float]:
         """One run's first temperature and step size, for the options that leave them open."""
-        temperature = sample_temperatures(rng, 1)[0] / reward_range
+        temperature = np.exp(rng.uniform(*np.log(_FIRST_TEMPERATURES))) / reward_range
         return float(temperature), rng.uniform(*STEP_SIZES)
 
     def temperature(self, iteration: int, drawn: Floats) -> Floats:
@@ -71,8 +75,10 @@ class Schedule:
         return {name: list(value) if isinstance(value, tuple) else value for name, value in fields}
 
 
-def read_schedule(options: Mapping[str, Any], warm_start: bool) -> Schedule:
-    """Check the options, and fill in the defaults."""
+def read_schedule(
+    options: Mapping[str, Any], warm_start: bool, an_iteration: float = math.inf
+) -> Schedule:
+    """Check the options, and fill in the defaults. `an_iteration` is in operations of a batch."""
     temperatures = _numbers(options.get("temperatures"), "temperatures")
     step_sizes = _numbers(options.get("step_sizes"), "step_sizes")
     if temperatures is not None and np.min(temperatures) < 0:
@@ -89,15 +95,22 @@ def read_schedule(options: Mapping[str, Any], warm_start: bool) -> Schedule:
         said = " and ".join(f"{name} gives {count}" for name, count in counts.items())
         raise InputError(f"the number of iterations is in doubt: {said}; make them agree")
 
-    restarts = options.get("restarts")
+    restarts, iterations = options.get("restarts"), max(counts.values(), default=_ITERATIONS)
     if restarts is None:
-        restarts = _RESTARTS_WHEN_SAMPLING if temperatures is None and not warm_start else 1
+        batches = int(_RESTARTS_OPERATIONS / (2 * iterations * an_iteration))
+        affordable = int(np.clip(_RESTARTS[0] * batches, *_RESTARTS))
+        restarts = affordable if temperatures is None and not warm_start else 1
+    unreached = one_of(options.get("unreached", "best"), ("best", "first"), "unreached")
     tilted = options.get("tilted", False)
     if not isinstance(tilted, bool | np.bool_):
         raise InputError(f"tilted must be true or false; got {tilted!r}")
-    iterations = max(counts.values(), default=_ITERATIONS)
     return Schedule(
-        temperatures, step_sizes, iterations, whole_number(restarts, "restarts"), bool(tilted)
+        temperatures,
+        step_sizes,
+        iterations,
+        whole_number(restarts, "restarts"),
+        bool(tilted),
+        unreached,
     )
 
 

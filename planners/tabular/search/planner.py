@@ -12,7 +12,7 @@ from planners.core.task import Task
 from planners.core.workers import Workers
 from planners.tabular.responses.folding import World
 from planners.tabular.rscpi.batch import tables_of
-from planners.tabular.rscpi.reduction import ReducedModel, reduce_model, true_value
+from planners.tabular.rscpi.reduction import ReducedModel, reduce_model
 from planners.tabular.search import infinite, windows
 from planners.tabular.search.finite import LONG, FiniteLevel
 from planners.tabular.search.job_sampler import JobSampler
@@ -199,20 +199,16 @@ class _Dispatcher:
         return search, level.space, job
 
     def _absorb(self, search: _Search | None, job: Job, result: object) -> None:
+        responder = self._responder
         if search is not None:
             search.absorb(job, result, self._patience)
-            if self._responder is not None and search.has_plan:
-                value = float(
-                    true_value(self._reduced, search.scheduler.leader.value, self._task.horizon)
-                )
-                annealed = value - self._task.scale.offset
-                self._responder.annealed = max(self._responder.annealed, annealed)
-            return
-        assert self._responder is not None
-        job.absorb(result)
-        self._patience.count(job.operations, self._responder.gained)
-        if self._responder.gained and self._monitor.best is not None:
-            self._searches[0].adopt(self._monitor.best[1])
+        elif responder is not None:
+            job.absorb(result)
+            self._patience.count(job.operations, responder.gained)
+            if responder.gained and self._monitor.best is not None:
+                self._searches[0].adopt(self._monitor.best[1])
+        if responder is not None:
+            responder.note_result(search is None)
 
     def _offer_mixtures(self, period: int) -> None:
         """Chance helps only where both the stages and the memory are fixed."""

@@ -24,8 +24,8 @@ _MOST_MEMORY = 1024
 _AUTOMATON_SIZES = (1, 2, 2, 2, 2, 2, 3, 4)
 _JOB_BYTES = 5e8
 _JOB_WORK = (3e4, 3e5)  # the least and the most
-_SHARES = (0.15, 2.0)  # of the annealing's work: usually, and while it leads clearly
-_CLEAR_LEAD = 0.01  # as a share of the value
+_SHARES = (0.15, 2.0)  # of the annealing's work: usually, and if the last clear gain was its own
+_CLEAR_GAIN = 0.01  # as a share of the value
 _STALE = 12  # jobs without a gain, after which a line of climbs makes way for a new one
 _TIE, _NOTABLE = 1e-11, 1e-7  # shares of the value
 
@@ -34,12 +34,11 @@ class Responder:
     """Hands out jobs, and offers the controllers that they find. On its own it tries automata.
 
     Attributes:
-        annealed: The best value that annealing has reached, counted from the rewards' centre.
         most_pending: How many jobs may be under way, since each goes on from earlier results.
         gained: Whether the last job that was absorbed gave the best controller so far.
     """
 
-    annealed, most_pending, gained = -math.inf, 3, False
+    most_pending, gained = 3, False
     _automata_share = 1.0  # of the jobs
 
     def __init__(
@@ -50,7 +49,8 @@ class Responder:
         sizes = [tuple(min(size, own) for own in self._memory) for size in _AUTOMATON_SIZES]
         self._spaces = list(map({own: Space(reduced, own) for own in sizes}.__getitem__, sizes))
         self._spent = self._due = 0.0
-        self._value = self._automata_value = -math.inf  # the best that it has reached
+        self._automata_value = self._last_clear_value = -math.inf
+        self._leads = False
 
     @cached_property
     def _world(self) -> World:
@@ -70,10 +70,15 @@ class Responder:
         if self._rng.random() < self._automata_share and is_affordable and horizon > 2:
             absorb, needs = (
                 partial(self._absorb_automata, space),
-                space.plan_bytes(min(horizon, 1e4)),
+                space.plan_bytes(int(min(horizon, 1e4))),
             )
             return self._booked(space, Job(steady.climb, (horizon, seed), cost, needs, absorb))
         return self._booked(*self._response(work, seed))
+
+    def note_result(self, is_own: bool) -> None:
+        """Take note that a job was absorbed, so that the work goes to whoever makes progress."""
+        if self._best_value > self._last_clear_value + self._margin(_CLEAR_GAIN):
+            self._last_clear_value, self._leads = self._best_value, is_own
 
     def finish(self) -> None:
         """Offer what has not been offered yet."""
@@ -99,7 +104,7 @@ class Responder:
         return float(np.clip(self._spent / 12, *_JOB_WORK))
 
     def _share(self) -> float:
-        return _SHARES[self._value > self.annealed + self._margin(_CLEAR_LEAD)]
+        return _SHARES[self._leads]
 
     @property
     def _best_value(self) -> float:
@@ -168,8 +173,6 @@ class _Climbs(Responder):
         # Much more memory is not worth a trace of value.
         if best is not None and best.value > self._best_value + self._margin(_NOTABLE):
             self._offer(best.choices, None)
-        if best is not None:
-            self._value = max(self._value, best.value)
         if last is None or (is_borrowed and not self.gained):
             return
         gain = math.inf if self._own is None else last.value - self._own.value
@@ -189,7 +192,7 @@ class _Climbs(Responder):
 class _Graphs(Responder):
     """Improves one graph, which may grow as the work does."""
 
-    most_pending = 1
+    most_pending = 2
     _automata_share = 0.0
     _graph: stationary.Graph | None = None
     _offered, _offered_at = -math.inf, 0.0
@@ -204,15 +207,18 @@ class _Graphs(Responder):
 
     def _response(self, work: float, seed: int) -> tuple[World, Job]:
         nodes = min(self._memory[0] - 1, int(100 + self._spent**0.5 / 15))
-        arguments, operations = (self._graph, nodes, 3 * work, seed), 3 * work * OPERATIONS_A_UNIT
+        arguments, operations = (self._graph, nodes, work, seed), work * OPERATIONS_A_UNIT
         return self._world, Job(stationary.improve, arguments, operations, _JOB_BYTES, self._absorb)
 
     def _absorb(self, graph: stationary.Graph) -> None:
         self.gained = False
-        if graph.value >= self._value:
-            self._graph, self._value = graph, graph.value
-        if self._spent > 1.5 * self._offered_at:  # its exact evaluation is costly
+        if self._graph is None or graph.value >= self._graph.value:
+            self._graph = graph
+        if self._spent > 1.3 * self._offered_at:  # its exact evaluation is costly
             self.finish()
 
     def _share(self) -> float:
-        return 4 * super()._share()
+        return 40.0 if self._memory[0] > 8 else 1.0  # annealing pays only with little memory
+
+    def _job_work(self) -> float:
+        return min(5 * super()._job_work(), _JOB_WORK[1])

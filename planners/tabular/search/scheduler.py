@@ -13,7 +13,8 @@ from planners.tabular.search.plans import Space
 _SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 _ROOM = 4e8  # bytes, for a memory size that the user did not ask for
 _FADE_BELOW, _FADE_ABOVE = 0.4, 0.3  # from one level's share to the next, away from the leader
-_ASKED_SHARE = 0.5  # the least for the memory size that the user asked for
+_ASKED_SHARE, _LEADING_SHARE = 0.5, 0.2  # the least for the size that was asked for, and the best
+_CLOSE = 2e-3  # as a share of the magnitude; more memory must gain more to take the centre
 
 
 def spaces_for(reduced: ReducedModel, stages: int, memory: tuple[int, ...] | None) -> list[Space]:
@@ -38,8 +39,8 @@ def _room_needed(space: Space, stages: int) -> float:
 class Scheduler:
     """Hands out jobs so that each level and kind of job gets its share of the counted work.
 
-    The shares centre on the least memory that has the best value, so memory grows while it pays,
-    and a costly job waits until as much has been spent on cheaper ones.
+    The shares centre on the least memory that is close to the best value, so memory grows while it
+    pays, and a costly job waits until as much has been spent on cheaper ones.
 
     Args:
         tolerance: Values that differ by less than this share of their magnitude are equal.
@@ -88,10 +89,10 @@ class Scheduler:
         """The job that is furthest behind its share."""
         self._pass_down()
         leader = self.leader
-        centre, best = self.levels.index(leader), leader.value
+        centre, best = self._centre(), leader.value
         due = {
             (index, kind): (self._spent[index, kind] + offer.operations)
-            / (self._share(index, centre, offer.explores) * offer.share)
+            / (self._share(index, centre, offer.explores, level is leader) * offer.share)
             for index, level in enumerate(self.levels)
             for kind, offer in level.offers(seeded=best > -math.inf).items()
         }
@@ -106,6 +107,13 @@ class Scheduler:
         self._spent[index, kind] += job.operations
         return level, job
 
+    def _centre(self) -> int:
+        """Cheap levels gain sooner and pass their gains up, so a small lead does not move it."""
+        leader = self.levels.index(self.leader)
+        good = self.leader.value - _CLOSE * self.magnitude
+        close = (k for k, level in enumerate(self.levels) if k and level.value >= good)
+        return min(next(close, leader), leader)
+
     def _pass_down(self) -> None:
         """Hand a new best plan to the lowest level that has room for the memory it uses."""
         leader = self.leader
@@ -114,10 +122,10 @@ class Scheduler:
             if level is not None and level is not leader:
                 level.borrow(leader)
 
-    def _share(self, index: int, centre: int, explores: bool) -> float:
+    def _share(self, index: int, centre: int, explores: bool, leads: bool) -> float:
         above = index - centre
         if explores and above <= 0:
             return 0.7**index  # cheap runs find a team's conventions as well as costly ones do
-        share = _FADE_BELOW**-above if above <= 0 else 2 * _FADE_ABOVE**above
+        share = _FADE_BELOW**-above if above <= 0 else _FADE_ABOVE**above * (1.2 if centre else 3)
         asked = self._top_was_asked and index == len(self.levels) - 1
-        return max(share, _ASKED_SHARE) if asked else share
+        return max(share, _ASKED_SHARE * asked, _LEADING_SHARE * leads)

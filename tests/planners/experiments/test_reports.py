@@ -35,10 +35,12 @@ def test_the_paper_suite_has_every_cell_of_the_three_tables():
     assert kinds == {
         **{("auto", memory): count for memory, count in [(1, 9), (2, 30), (3, 9), (4, 6)]},
         ("auto", None): 30,
-        **{(name, 2): 30 for name in ("neither", "risk-seeking only", "CPI only", "RS-CPI")},
+        **{("neither", 2): 30, ("risk-seeking only", 2): 6 * 30},
+        **{("CPI only", 2): 4 * 30, ("RS-CPI", 2): 24 * 30},
     }
-    assert paper.VARIANTS["CPI only"].options == {"temperatures": 0, "restarts": 5}
-    assert paper.VARIANTS["risk-seeking only"].options == {"step_sizes": 1, "restarts": 5}
+    assert {own.options["temperatures"] for own in paper.variants("CPI only", "dectiger")} == {0}
+    hottest = paper.variants("risk-seeking only", "dectiger")[-1]
+    assert hottest.options == {"temperatures": 0.826, "step_sizes": 1, "restarts": 5}
 
 
 def test_published_and_measured_values_stand_side_by_side(tmp_path):

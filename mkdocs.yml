@@ -48,6 +48,12 @@ nav:
           - benchmarks/fire-fighting.md
           - benchmarks/delayed-cue.md
           - benchmarks/cue-relay.md
+          - benchmarks/matrix-games.md
+          - benchmarks/two-step.md
+          - benchmarks/tiny-hanabi.md
+          - benchmarks/switch-riddle.md
+          - benchmarks/trade-comm.md
+          - benchmarks/switch.md
           - benchmarks/fire-fighting-graph.md
           - benchmarks/aloha.md
           - benchmarks/wireless-access.md

@@ -1,5 +1,6 @@
 """The tables of the RS-CPI paper, rerun, with published and measured values side by side."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Iterable
@@ -110,13 +111,23 @@ def write_paper(suite: Suite, outcomes: Outcomes, folder: Path) -> Report:
         f"named. Measured values are exact, from decpomdp-envs {__version__} with seed {SEED} and "
         + ("no time limit.\n" if limit is None else f"a time limit of {limit:g} s a run.\n")
     )
-    files = write_summary(suite, outcomes, folder).files
+    named = dataclasses.replace(suite, runs=tuple(map(_with_settings_named, suite.runs)))
+    files = write_summary(named, outcomes, folder).files
     for section in sections:
         page += f"\n## {section.title}\n\n{section.method}\n\n{section.table.markdown()}"
         files += section.table.write(folder, section.stem, "csv", "md", "tex")
     write_text(folder / "paper.md", page)
     shown = (f"{own.title}\n{own.table.plain()}" for own in sections if own.table.rows)
     return Report("\n".join(shown), [*files, folder / "paper.md"])
+
+
+def _with_settings_named(run: Run) -> Run:
+    """A summary takes runs with one name for different seeds, so each setting needs its own."""
+    options = run.choice.options
+    if not options:
+        return run
+    name = f"{run.choice.name} ({options['temperatures']:g}, {options['step_sizes']:g})"
+    return dataclasses.replace(run, choice=dataclasses.replace(run.choice, name=name))
 
 
 def _comparison(measured: _Measured) -> _Section:
@@ -165,8 +176,8 @@ def _ablations(measured: _Measured) -> _Section:
     method = (
         f"Table 2 of the paper, at memory 2, beside the best of {RESTARTS} restarts of `rscpi`. "
         "CPI only is `temperatures=0`, risk-seeking only is `step_sizes=1`, and neither is both. "
-        f"Each cell is the best of a grid: the temperatures {str(TEMPERATURES)[1:-1]} over the range "
-        f"of the rewards, and the step sizes {str(STEP_SIZES)[1:-1]}."
+        f"Each cell is the best of a grid: the temperatures {TEMPERATURES} over the range of the "
+        f"rewards, and the step sizes {STEP_SIZES}."
     )
     return _Section("ablations", "Ablations", method, table)
 

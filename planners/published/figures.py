@@ -45,7 +45,7 @@ class Reference:
     horizon: int | float
     discount: float
     memory: int | None
-    params: dict[str, int] = dataclasses.field(default_factory=dict, hash=False)
+    params: dict[str, int | str] = dataclasses.field(default_factory=dict, hash=False)
 
     def is_reached_by(self, value: float) -> bool:
         """Whether `value`, rounded to the printed decimals, is at least this figure."""

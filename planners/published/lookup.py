@@ -12,6 +12,7 @@ from decpomdp_envs.loading import Model, ModelLike, as_model, as_tabular
 from decpomdp_envs.model.protocols import action_counts, observation_counts
 from decpomdp_envs.sparse import Floats, Ints, entry_rows, merge_equal
 from planners.published.figures import Reference, published_team_values, published_values
+from planners.published.games import game_figures
 
 TOLERANCE = 1e-9
 
@@ -45,12 +46,20 @@ def reference(model: ModelLike, horizon: int | float) -> Reference | None:
     horizon = checked_horizon(horizon, model.discount)
     if isinstance(model, FactoredDecPOMDP):
         return _team_reference(model, horizon)
-    sizes = (len(model.states), action_counts(model), observation_counts(model))
+    sizes = _sizes(model)
     for name in (name for name, own in SIZES.items() if own == sizes):
         best = best_published(name, horizon, model.discount)
         if best is not None and _same_numbers(model, as_tabular(name)):
             return best
+    for row in game_figures(model, horizon):
+        game = as_tabular(load(row.model, params=row.params))
+        if _sizes(game) == sizes and _same_numbers(model, game):
+            return row
     return _team_reference(model, horizon)
+
+
+def _sizes(model: DecPOMDP) -> tuple[int, tuple[int, ...], tuple[int, ...]]:
+    return len(model.states), action_counts(model), observation_counts(model)
 
 
 def _team_reference(model: Model, horizon: int | float) -> Reference | None:

@@ -155,3 +155,19 @@ def test_a_time_limit_ends_an_endless_schedule():
 def test_bad_options_are_named(options, message):
     with pytest.raises(dp.InputError, match=message):
         rscpi("dectiger", 2, options)
+
+
+@pytest.mark.parametrize(("unreached", "action"), [("best", 1), ("first", 0)])
+def test_an_unreached_row_takes_the_best_choice_or_the_first(unreached, action):
+    """Action 1 is the better one, and after one iteration memory state 1 is never reached."""
+    model = dp.DecPOMDP.from_rules({0: 1}, lambda _, own: [(1, 0, (0,), own[0])], actions=[2])
+    options = {"temperatures": [0, 0], "step_sizes": 1, "unreached": unreached}
+
+    result = planners.solve(model, 2, planner="rscpi", options=options)
+
+    assert result.controller.tables[0][1, 0, 1, action, 0] == 1
+
+
+@pytest.mark.slow
+def test_the_defaults_reach_24_on_dectiger_20():
+    assert planners.solve("dectiger", 20, planner="rscpi").value >= 24

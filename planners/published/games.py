@@ -1,0 +1,49 @@
+"""The known optima of the small games, which hold for whole ranges of horizons and parameters."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from decpomdp_envs import DecPOMDP
+from decpomdp_envs.model.protocols import action_counts
+from planners.published.figures import Kind, Reference
+
+_CLAUS, _SOKOTA = "Claus and Boutilier 1998", "Sokota and others 2021"
+_HANABI = {"A": 2.25, "B": 1, "C": 2.5, "D": 2.5, "E": 10, "F": 7 / 3}
+_RIDDLE: dict[tuple[int, int | float], tuple[float, Kind]] = {  # by agents and horizon
+    (3, 6): (540 / 729, "optimal"),
+    (4, 10): (0.774754, "lower"),
+}
+
+
+def game_figures(model: DecPOMDP, horizon: int | float) -> Iterator[Reference]:
+    """The figure of each game that `model` may be, going by its sizes alone."""
+    actions, states = action_counts(model), len(model.states)
+
+    def figure(
+        name: str, value: float, source: str, kind: Kind = "optimal", **params: Any
+    ) -> Reference:
+        place = (name, horizon, 1.0, None, params)
+        return Reference(
+            round(float(value), 6), kind, f"the game of {source}", "analysis", 6, *place
+        )
+
+    if model.discount != 1:
+        return
+    if (actions, states) == ((3, 3), 1):
+        yield figure("climbing", 11 * horizon, _CLAUS)
+        yield figure("non-monotonic", 8 * horizon, "Son and others 2019")
+        yield figure("penalty", 10 * horizon, _CLAUS, k=abs(round(model.expected_reward[0, 0])))
+    if (actions, states) == ((10, 10), 1):
+        yield figure("lever", horizon, "Hu and others 2020")
+    if (actions, states) == ((2, 2), 4) and horizon >= 2:
+        yield figure("two-step", 8, "Rashid and others 2018")
+    if (actions, states) in (((2, 2), 13), ((3, 3), 17), ((2, 2), 28)) and horizon >= 2:
+        yield from (figure("tiny-hanabi", own, _SOKOTA, game=game) for game, own in _HANABI.items())
+    if actions == actions[:1] * 2 and states == 3 * actions[0] ** 2 + 1 and horizon >= 3:
+        yield figure("trade-comm", 1, _SOKOTA, items=actions[0])
+    if actions == (5, 5) and horizon >= 12:
+        yield figure("switch", 8.3, "Koul's ma-gym")
+    if set(actions) == {3} and (known := _RIDDLE.get((len(actions), horizon))):
+        yield figure(
+            "switch-riddle", known[0], "Foerster and others 2016", known[1], agents=len(actions)
+        )

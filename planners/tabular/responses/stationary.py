@@ -18,7 +18,7 @@ from planners.tabular.responses.beliefs import NO_LINK, Successors
 from planners.tabular.responses.folding import Folder, World
 
 _SURE = SparseRows(np.arange(2), np.zeros(1, np.int64), np.ones(1))
-_MOST_SWEEPS = 400
+_MOST_SWEEPS, _WANDERERS = 400, 16
 _MOST_MOVES = 4e6  # of the whole graph, so that its exact evaluation takes about a second
 
 
@@ -89,8 +89,8 @@ class _Improver:
         parent, taken = np.divmod(after.pair, self._actions)
         weight = after.chance * (mass[parent] + 0.01) * np.where(taken == action[parent], 1, 0.05)
         drawn = np.argsort(-weight * self._rng.lognormal(0, 2, weight.size))[: 50 + most]
-        offered = beliefs.picked(after.beliefs, drawn), self._start.beliefs
-        weights = weight[drawn], self._start.chance
+        offered = beliefs.picked(after.beliefs, drawn), self._start.beliefs, self._wandered(after)
+        weights = weight[drawn], self._start.chance, np.full(offered[2].row_start.size - 1, 0.01)
         found = [self._candidates(*own, graph.values) for own in zip(offered, weights, strict=True)]
         gain, *new = map(np.concatenate, zip(*found, strict=True))
         ranked = np.argsort(-gain)[: np.count_nonzero(gain > 0)]
@@ -113,6 +113,15 @@ class _Improver:
         renamed = beliefs.best_nodes(SparseRows.of(held), values[kept])[0]
         renamed[kept] = np.arange(kept.size)
         return self._settled(action[kept], renamed[links[kept]], values[kept], held[kept])
+
+    def _wandered(self, after: Successors) -> SparseRows:
+        """A few beliefs some random steps further on, since a gain may need several steps."""
+        for _ in range(self._rng.geometric(0.4)):
+            drawn = np.argsort(-after.chance * self._rng.lognormal(0, 2, after.chance.size))
+            held = beliefs.picked(after.beliefs, drawn[:_WANDERERS])
+            after = beliefs.successors(self._stage, held, self._sights)
+            self.budget.spent += 100 + after.beliefs.value.size / 20
+        return held
 
     def _candidates(
         self, held: SparseRows, weight: Floats, values: Floats

@@ -9,6 +9,7 @@ from planners.experiments import paper, plots, scaling
 from planners.experiments.planner_choice import require_runnable
 from planners.experiments.run_files import Outcome
 from planners.experiments.suite import PlannerChoice, Run, Suite
+from planners.published.figures import ABLATIONS
 from tests.planners.experiments.sweeping import read_csv
 
 
@@ -73,7 +74,9 @@ def test_published_and_measured_values_stand_side_by_side(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "choice", [*paper.VARIANTS.values(), scaling.PLANNER], ids=lambda c: c.name
+    "choice",
+    [*(paper.variants(own, "dectiger")[-1] for own in ABLATIONS.values()), scaling.PLANNER],
+    ids=lambda c: c.name,
 )
 def test_the_built_in_suites_give_options_that_rscpi_takes(choice):
     require_runnable(choice, 20, shares=False)

@@ -26,7 +26,7 @@ from tests.support import (
 NEVER = np.zeros(1, np.int64)
 
 
-@pytest.mark.parametrize("entries", [math.inf, 2000])
+@pytest.mark.parametrize("entries", [math.inf, 10_000])
 @pytest.mark.parametrize(("agent", "zeros"), [(0, 1), (1, 0.5), (2, 1)])
 def test_a_response_earns_what_it_promises_even_if_beliefs_are_left_out(entries, agent, zeros):
     sizes = {"actions": (2, 3, 2), "observations": (2, 1, 2)}
@@ -79,7 +79,11 @@ def test_the_informed_bound_is_the_optimum_up_to_horizon_2_and_above_it_later(se
 
     assert bounds[0] == pytest.approx(enumerate_optimum(model, 1))
     assert bounds[1] == pytest.approx(enumerate_optimum(model, 2))
-    assert enumerate_optimum(model, 3) - 1e-9 <= bounds[2] <= planners.solve_mdp(model, 3).value
+    assert (
+        planners.solve(model, 3, planner="exact").value - 1e-9
+        <= bounds[2]
+        <= planners.solve_mdp(model, 3).value
+    )
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,8 @@ import pytest
 
 import decpomdp_envs as dp
 import planners
+from decpomdp_envs.accessors import network_of
+from planners.factored.structure import Structure
 from tests.support import PUBLIC_FILES, ROOT, needs_public_files
 
 COMMAND = [sys.executable, "-m", "planners.cli"]
@@ -189,3 +191,15 @@ def test_files_from_the_wild_plan_to_their_proven_optimum(name):
     result = planners.solve(model, 3)
 
     assert result.value == pytest.approx(planners.solve(model, 3, planner="exact").value)
+
+
+def test_a_missing_horizon_is_named(cli):
+    run = cli("solve", "dectiger")
+
+    assert (run.code, "--horizon" in run.err, "env var" in run.err) == (2, True, False)
+
+
+def test_the_graph_of_a_large_team_is_one_that_scipy_takes():
+    phases = Structure(network_of(dp.load("aloha", params={"agents": 4}))).phases(2)
+
+    assert sorted(phases.tolist()) == [0, 0, 1, 1]

@@ -71,6 +71,7 @@ def test_an_infinite_horizon_reaches_the_best_known_value(case, options):
     assert solve_until(target, model, math.inf, memory=2, options=options).value >= target
 
 
+@pytest.mark.slow
 def test_rscpi_plans_as_well_under_any_huge_penalty():
     values = [planners.solve(tiger([own]), 6, planner="rscpi").value for own in (1e9, 1e30)]
 

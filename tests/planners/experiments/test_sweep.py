@@ -19,6 +19,7 @@ from tests.planners.experiments.sweeping import (
 )
 
 
+@pytest.mark.slow
 def test_shards_add_up_to_a_sweep_that_a_rerun_skips(cli, suite_file, tmp_path):
     suite, out = suite_file((SAMPLES / "suite-v1.toml").read_bytes()), tmp_path / "out"
 

@@ -53,6 +53,7 @@ def test_a_climb_keeps_to_the_memory_and_knows_its_value():
     assert planners.evaluate(model, controller) == pytest.approx(found.best.value)
 
 
+@pytest.mark.slow
 def test_a_graph_reaches_the_known_value_of_the_tiger():
     """Kaelbling, Littman and Cassandra's tiger is worth 19.37 at discount 0.95."""
     moves = [np.eye(2), *[np.full((2, 2), 0.5)] * 2]

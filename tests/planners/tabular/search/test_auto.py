@@ -201,6 +201,7 @@ def test_a_discount_of_0_plans_the_first_stage():
     assert planners.solve(model, 30).value == pytest.approx(best)
 
 
+@pytest.mark.slow
 def test_a_target_out_of_reach_fails_within_the_budget_of_operations():
     result = solve_until(math.inf, "dectiger", 20, operations=3e9)
 

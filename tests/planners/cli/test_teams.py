@@ -131,6 +131,7 @@ def test_info_draws_a_picture(cli, tmp_path, agents):
     assert f">admin{agents - 1}<" in (tmp_path / "ring.svg").read_text()
 
 
+@pytest.mark.slow
 def test_a_sweep_labels_its_estimates(cli, tmp_path):
     (tmp_path / "s.toml").write_text(
         'horizons = 2\nplanners = "random"\ntime_limit = 0.1\nshared = true\n'

@@ -64,6 +64,7 @@ def test_a_failure_or_a_crash_is_recorded_and_stops_no_other_run(cli, suite_file
     assert "in faulty" in json.loads(next(tmp_path.glob("runs/*-s0-*")).read_text())["traceback"]
 
 
+@pytest.mark.slow
 def test_a_planner_finds_the_files_beside_it(cli, suite_file, tmp_path):
     (tmp_path / "action.txt").write_text("1")
     (tmp_path / "reader.py").write_text(

@@ -130,7 +130,9 @@ PUBLISHED = [
 def test_a_lowered_table_stays_above_published_optima(figure):
     model = dp.load(figure.model, discount=figure.discount)
     lowered = tightened(model, figure.horizon)
-    assert figure.is_reached_by(Search(lowered, occupancy.first_step(model), 0).upper)
+    assert figure.is_reached_by(
+        Search(lowered, occupancy.first_step(model), 0).upper + lowered.scale.offset
+    )
 
 
 @pytest.mark.usefixtures("little_work")

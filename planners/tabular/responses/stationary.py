@@ -19,6 +19,7 @@ from planners.tabular.responses.folding import Folder, World
 
 _SURE = SparseRows(np.arange(2), np.zeros(1, np.int64), np.ones(1))
 _MOST_SWEEPS, _WANDERERS = 400, 16
+_PATIENCE = 25  # rounds without a gain, after which beliefs further off are tried
 _MOST_MOVES = 4e6  # of the whole graph, so that its exact evaluation takes about a second
 
 
@@ -49,8 +50,10 @@ def improve(
     """The best graph of at most `nodes` nodes that `work` finds from `base`."""
     improver = _Improver(stop, world, Budget(None, work), np.random.default_rng(seed))
     best = graph = base or improver.blind()
+    idle = 0
     while not (stop[0] or improver.budget.exhausted()):
-        graph = improver.improved(graph, nodes)
+        graph = improver.improved(graph, nodes, wanders=idle > _PATIENCE)
+        idle = 0 if graph.value > best.value + 1e-3 * abs(best.value) else idle + 1
         best = graph if graph.value >= best.value else best
     return best
 
@@ -77,7 +80,7 @@ class _Improver:
             action, links, np.zeros((action.size, keys)), np.full((action.size, keys), 1 / keys)
         )
 
-    def improved(self, graph: Graph, most: int) -> Graph:
+    def improved(self, graph: Graph, most: int, *, wanders: bool) -> Graph:
         """Add nodes where they gain most, and back up all. The value may fall."""
         most = int(min(most, max(_MOST_MOVES / self._moves, self._actions + 1)))
         occupancy = self._occupancy(graph)
@@ -89,9 +92,16 @@ class _Improver:
         parent, taken = np.divmod(after.pair, self._actions)
         weight = after.chance * (mass[parent] + 0.01) * np.where(taken == action[parent], 1, 0.05)
         drawn = np.argsort(-weight * self._rng.lognormal(0, 2, weight.size))[: 50 + most]
-        offered = beliefs.picked(after.beliefs, drawn), self._start.beliefs, self._wandered(after)
-        weights = weight[drawn], self._start.chance, np.full(offered[2].row_start.size - 1, 0.01)
-        found = [self._candidates(*own, graph.values) for own in zip(offered, weights, strict=True)]
+        offered = [
+            (beliefs.picked(after.beliefs, drawn), weight[drawn]),
+            (self._start.beliefs, self._start.chance),
+        ]
+        found = [self._candidates(*own, graph.values) for own in offered]
+        if wanders:
+            further = self._wandered(after)
+            found.append(
+                self._candidates(further, np.ones(further.row_start.size - 1), graph.values)
+            )
         gain, *new = map(np.concatenate, zip(*found, strict=True))
         ranked = np.argsort(-gain)[: np.count_nonzero(gain > 0)]
         ranked = ranked[: min(4 + len(held) // 8, 1 + most // 8)]

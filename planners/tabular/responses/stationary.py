@@ -20,6 +20,7 @@ from planners.tabular.responses.folding import Folder, World
 _SURE = SparseRows(np.arange(2), np.zeros(1, np.int64), np.ones(1))
 _MOST_SWEEPS, _WANDERERS = 400, 16
 _PATIENCE = 25  # rounds without a gain, after which beliefs further off are tried
+_FEW_MOVES = 500  # of one node; with so few, they are always tried
 _MOST_MOVES = 4e6  # of the whole graph, so that its exact evaluation takes about a second
 
 
@@ -97,10 +98,10 @@ class _Improver:
             (self._start.beliefs, self._start.chance),
         ]
         found = [self._candidates(*own, graph.values) for own in offered]
-        if wanders:
+        if wanders or self._moves < _FEW_MOVES:
             further = self._wandered(after)
             found.append(
-                self._candidates(further, np.ones(further.row_start.size - 1), graph.values)
+                self._candidates(further, np.full(further.row_start.size - 1, 0.01), graph.values)
             )
         gain, *new = map(np.concatenate, zip(*found, strict=True))
         ranked = np.argsort(-gain)[: np.count_nonzero(gain > 0)]

@@ -82,6 +82,7 @@ def act(agent, observation, hidden):
 env = dp.parallel_env("dectiger", 14, encoding="index")
 controller = planners.extract(env, act)
 planners.evaluate("dectiger", controller, horizon=2)
+in_use = np.empty(4 * 10**9, np.uint8)  # it takes address space, and no memory
 cap = psutil.Process().memory_info().vms + 10**9
 resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
 try:

@@ -47,13 +47,14 @@ def plan(task: Task, monitor: Monitor) -> None:
     horizon, restarts = int(task.horizon), int(task.options.get("restarts", _RESTARTS))
     monitor.settings.update(restarts=restarts, equilibrium=False)
     monitor.fallback, ends = lambda: constant_team(task), []
+    world = World.of(task.model, task.scale.centre)
     for restart in range(restarts):
         if restart == 0 and task.initial is not None:
             team = _unrolled(task.initial, task, horizon)
         else:
             team = _random_team(task, horizon, restart)
         try:
-            ends.append(_climb(team, restart, task, monitor))
+            ends.append(_climb(team, restart, world, task, monitor))
         except Unfinished:
             break
     if monitor.best is None:
@@ -70,10 +71,10 @@ def plan(task: Task, monitor: Monitor) -> None:
 
 
 def _climb(
-    team: Controller, restart: int, task: Task, monitor: Monitor
+    team: Controller, restart: int, world: World, task: Task, monitor: Monitor
 ) -> tuple[float, Controller]:
     """Take best responses in turn until no agent gains. Returns the value and the team."""
-    model, world = task.model, World.of(task.model, task.scale.centre)
+    model = task.model
 
     def value_of(own: Controller) -> float:
         value = -math.inf

@@ -114,9 +114,8 @@ class _Climber:
 
     def _answered(self, team: Team, agent: int, *, at_random: bool) -> Team:
         rng, tie = self._rng, self._order.tie / self._order.stages
-        is_uniform = (
-            rng.random() < 0.5
-        )  # one order of the actions for all beliefs needs less memory
+        # One order of the actions for all beliefs needs less memory.
+        is_uniform = rng.random() < 0.5
 
         def bias(shape: tuple[int, ...]) -> Floats:
             if not at_random:

@@ -13,6 +13,8 @@ from planners.core.compiling import kernel, summing
 from planners.tabular.responses.folding import Stage
 
 NO_LINK = -1
+# The one belief over the one key of `Folder.start`.
+SURE = SparseRows(np.arange(2), np.zeros(1, np.int64), np.ones(1))
 
 
 class Successors(NamedTuple):

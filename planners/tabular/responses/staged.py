@@ -21,7 +21,6 @@ from planners.tabular.responses.folding import Folder, Stage, Unfinished, World
 
 _MAX_ENTRIES = 20_000_000  # of all stages together
 _OFF_COURSE = 0.05  # the weight of an action that the agent does not take at present
-_SURE = SparseRows(np.arange(2), np.zeros(1, np.int64), np.ones(1))
 _NOTHING = np.zeros(0)
 
 Bias = Callable[[tuple[int, ...]], Floats | float]  # for `[belief, action]`, to decide ties
@@ -59,7 +58,7 @@ def _explored(world: World, team: Sequence[AgentRules], agent: int, effort: Effo
     """A step that leads to the first decision, and then one for each decision."""
     horizon, sights = team[agent].stages, world.sights[agent]
     folder = Folder(world, team, agent, min(_MAX_ENTRIES / 4, 4 * effort.entries))
-    stage, held, steps, entries = folder.start(), _SURE, list[_Step](), 0
+    stage, held, steps, entries = folder.start(), beliefs.SURE, list[_Step](), 0
     course = _Course(team[agent], effort.rng) if effort.rng else None
     for decision in range(horizon + 1):
         passed = _entries_passed(stage, held).sum()
@@ -71,7 +70,7 @@ def _explored(world: World, team: Sequence[AgentRules], agent: int, effort: Effo
         effort.budget.spent += 150 + (2 * stage.probability.size + passed + width / 8) / 200
         effort.budget.spent += (after.pair.size + after.reward.size) / 15
         entries += after.pair.size
-        step = _Step(stage, held, after._replace(beliefs=_SURE), None)
+        step = _Step(stage, held, after._replace(beliefs=beliefs.SURE), None)
         if decision == horizon:
             return [*steps, step._replace(child=after.pair)]
         stage = folder.stage(stage.next_keys, decision + 1 if decision + 1 < horizon else None)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from decpomdp_envs.sparse import Floats, Ints, SparseRows
+from decpomdp_envs.sparse import Floats, Ints, SparseRows, entry_rows
 from planners.core.budget import Budget
 from planners.core.compiling import kernel
 from planners.tabular.history_policies import Choices, distinct_rows
@@ -17,7 +17,6 @@ from planners.tabular.responses import beliefs
 from planners.tabular.responses.beliefs import NO_LINK, Successors
 from planners.tabular.responses.folding import Folder, World
 
-_SURE = SparseRows(np.arange(2), np.zeros(1, np.int64), np.ones(1))
 _MOST_SWEEPS, _WANDERERS = 400, 16
 _PATIENCE = 25  # rounds without a gain, after which beliefs further off are tried
 _FEW_MOVES = 500  # of one node; with so few, they are always tried
@@ -70,7 +69,9 @@ class _Improver:
         blank = Choices(np.zeros((1, self._sights, 1), np.int64), self._actions).rules()
         folder, keys = Folder(world, [blank], 0, 2**62), np.arange(world.reward.shape[1])
         self._stage = folder.stage(keys, 0, known=keys)
-        self._start = beliefs.successors(folder.stage(np.array([-1]), 0, keys), _SURE, self._sights)
+        self._start = beliefs.successors(
+            folder.stage(np.array([-1]), 0, keys), beliefs.SURE, self._sights
+        )
         self._moves = self._stage.probability.size / self._actions  # of one node
 
     def blind(self) -> Graph:
@@ -140,7 +141,7 @@ class _Improver:
         """For each belief, what a node of its own would gain, that node, and the belief in full."""
         _, action, links = self._backed_up(held, values)
         dense = np.zeros((action.size, values.shape[1]))
-        dense[np.repeat(np.arange(action.size), np.diff(held.row_start)), held.column] = held.value
+        dense[entry_rows(held.row_start), held.column] = held.value
         own = (dense * self._node_values(action, links, values)).sum(axis=1)
         gain = own - beliefs.best_nodes(held, values)[1]
         return np.where(gain > 1e-9 * np.abs(own), weight * gain, 0), action, links, dense
@@ -174,7 +175,7 @@ class _Improver:
     def _occupancy(self, graph: Graph) -> Floats:
         """`[node, key]`, the discounted time that is spent there, without the last hundredth."""
         start, flow = self._start, np.zeros(graph.values.shape)
-        item = np.repeat(np.arange(start.chance.size), np.diff(start.beliefs.row_start))
+        item = entry_rows(start.beliefs.row_start)
         first = (graph.first[start.observation[item]], start.beliefs.column)
         np.add.at(flow, first, start.chance[item] * start.beliefs.value)
         total, weight = flow.copy(), 1.0

@@ -14,10 +14,8 @@ from planners.tabular.maa.planner import value_to_beat
 from planners.tabular.maa.rounds import searches
 
 _OPERATIONS_AN_ENTRY = 100  # of the search, for each stage, before the bound is worth computing
-_FIRST_RUN, _GROWTH = (
-    3e9,
-    8,
-)  # the search's operations before an exact run, and from one to the next
+_FIRST_RUN = 3e9  # the search's operations before the first exact run
+_GROWTH = 8  # of those, from one run to the next
 _RUN_WORK = 3e-5  # in the units of `Budget`, for each of those operations: about a tenth
 _LONGEST = 30  # stages; the exact search seldom finishes over more
 

@@ -15,6 +15,7 @@ def bound(
     source: arguments.Model,
     horizon: arguments.Horizon,
     time_limit: arguments.TimeLimit = None,
+    jobs: arguments.Jobs = None,
     discount: arguments.Discount = None,
     params: arguments.Params = None,
     as_json: arguments.Json = False,
@@ -26,7 +27,7 @@ def bound(
     decisions = arguments.parse_horizon(horizon)
     output.note_own_discount(model, discount)
     try:
-        found = planners.bound(model, decisions, time_limit=time_limit)
+        found = planners.bound(model, decisions, time_limit=time_limit, jobs=jobs)
     except BoundInterrupted as interruption:
         found = interruption.result
     fields = {**dataclasses.asdict(found), "horizon": decisions, "discount": model.discount}

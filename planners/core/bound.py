@@ -9,9 +9,10 @@ from decpomdp_envs.errors import checked_horizon, checked_time_limit
 from decpomdp_envs.loading import ModelLike, as_model, as_tabular
 from planners.core.budget import Budget, plain_interrupts
 from planners.core.result import Stopped
-from planners.core.task import is_large
+from planners.core.task import checked_jobs, is_large
 from planners.factored.bound import bounds
 from planners.tabular.bounds.informed import informed_bound
+from planners.tabular.bounds.processes import Processes
 from planners.tabular.bounds.table import Table
 from planners.tabular.maa.occupancy import first_step
 from planners.tabular.maa.rounds import searches
@@ -52,7 +53,13 @@ class BoundInterrupted(KeyboardInterrupt):
         self.result = result
 
 
-def bound(model: ModelLike, horizon: int | float, *, time_limit: float | None = None) -> Bound:
+def bound(
+    model: ModelLike,
+    horizon: int | float,
+    *,
+    time_limit: float | None = None,
+    jobs: int | None = None,
+) -> Bound:
     """Return the tightest proven upper bound on the optimal value that the time allows.
 
     Args:
@@ -60,16 +67,17 @@ def bound(model: ModelLike, horizon: int | float, *, time_limit: float | None = 
         horizon: The number of decisions, or `math.inf` if the discount is below 1.
         time_limit: Seconds, not counting compilation. With None it stops by counting work, so the
             result is the same on every run; that takes up to about a minute.
+        jobs: The number of processes. None uses the cores that this process may use.
 
     Raises:
         KeyboardInterrupt: On Ctrl-C. Once there is a bound, the exception has it as `result`.
     """
     model = as_model(model)
     horizon, seconds = checked_horizon(horizon, model.discount), checked_time_limit(time_limit)
-    budget = Budget(seconds, _DEFAULT_WORK)
+    budget, jobs = Budget(seconds, _DEFAULT_WORK), checked_jobs(jobs)
     if isinstance(model, FactoredDecPOMDP) and is_large(model):
         return _factored_bound(model, horizon, budget, seconds is not None)
-    return _tabular_bound(as_tabular(model), horizon, budget, seconds is not None)
+    return _tabular_bound(as_tabular(model), horizon, budget, seconds is not None, jobs)
 
 
 def _factored_bound(
@@ -89,7 +97,9 @@ def _factored_bound(
     return result("time_limit" if is_timed and budget.exhausted() else "finished")
 
 
-def _tabular_bound(model: DecPOMDP, horizon: int | float, budget: Budget, is_timed: bool) -> Bound:
+def _tabular_bound(
+    model: DecPOMDP, horizon: int | float, budget: Budget, is_timed: bool, jobs: int
+) -> Bound:
     table = Table(model, horizon if model.discount else 1, budget)
     upper = loosest = table.first_bound(model)
     optimal, idle, informed = False, 0, math.inf
@@ -103,11 +113,13 @@ def _tabular_bound(model: DecPOMDP, horizon: int | float, budget: Budget, is_tim
         )
 
     try:
-        with plain_interrupts():
+        with plain_interrupts(), Processes(table, jobs) as processes:
             if model.num_agents == 1:
                 informed = informed_bound(model, horizon, table.scale.centre, budget)
             first = first_step(model)
-            for search in [] if first is None else searches(table, first, lambda: -math.inf):
+            for search in (
+                [] if first is None else searches(table, first, lambda: -math.inf, processes)
+            ):
                 idle = idle + 1 if search.upper >= upper - _PROGRESS * abs(upper) else 0
                 upper, optimal = min(upper, search.upper), search.finished
                 if not is_timed and idle > _PATIENCE and budget.spent > _LEAST_WORK:

@@ -30,6 +30,14 @@ class Budget:
         """The seconds since the budget was made, without compilation."""
         return working_seconds() - self._began
 
+    def seconds_left(self) -> float | None:
+        """What remains of the time limit, if there is one."""
+        return None if self._seconds is None else self._seconds - self.elapsed()
+
+    def part(self) -> "Budget":
+        """A budget that counts its own work, and ends only with this one's time."""
+        return Budget(self.seconds_left())
+
     def left(self) -> float:
         """The work that remains. Under a time limit it is an estimate from the pace so far."""
         if self._seconds is None:

@@ -10,11 +10,12 @@ import threading
 from collections.abc import Sequence
 from concurrent.futures import Future
 from pathlib import Path
+from typing import Any
 
 from loky import BrokenProcessPool, ProcessPoolExecutor
 
 from decpomdp_envs.loading import Model
-from planners.experiments import child
+from planners.core import child
 from planners.experiments.run_files import failure_text
 from planners.experiments.suite import Run
 
@@ -76,10 +77,17 @@ class Worker:
                     env={**limits, "PYTHONSAFEPATH": "1"},
                 )
             bare = dataclasses.replace(run, choice=dataclasses.replace(run.choice, sources={}))
-            return self._pool.submit(child.carry_out, bare, model, self._threads)
+            return self._pool.submit(_carry_out, bare, model, self._threads)
 
     def _stop(self) -> None:
         with self._lock:
             pool, self._pool = self._pool, None
         if pool is not None:
             pool.shutdown(kill_workers=True)
+
+
+def _carry_out(*arguments: Any) -> str:
+    """`measuring.carry_out`, which the parent has no need to import."""
+    from planners.experiments import measuring
+
+    return measuring.carry_out(*arguments)

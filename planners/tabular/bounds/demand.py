@@ -3,13 +3,12 @@
 Demand only steers. Any choice of entries leaves the table valid.
 """
 
-import math
 from collections import defaultdict
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from decpomdp_envs.sparse import Floats
+from decpomdp_envs.sparse import Floats, Ints
 from planners.tabular.bounds.table import Table
 from planners.tabular.maa.game import unpack
 from planners.tabular.maa.search import Node
@@ -20,15 +19,22 @@ LEAST_WORK = 100.0  # of a search worth starting
 _RENEWAL = 0.1  # the share of the demand that each stage replaces
 _FROM_START = 0.1  # the share of new demand that comes from the first decision
 _TO_STATES = 0.3  # the share of a belief's demand that goes to its states, on which it leans
-_MAX_DRAWS = 64
 _FLATTENING = 0.7  # work grows as this power of the demand
+
+
+class Read(NamedTuple):
+    """An entry that a search has read: at a belief, or at one state if the table is full."""
+
+    action: int
+    state: int
+    belief: tuple[Ints, Floats] | None
 
 
 class Demand:
     """Demand flows from each entry to those that its search ended on, as the team would move."""
 
     def __init__(self, table: Table) -> None:
-        self._table, self._rng = table, np.random.default_rng(0)
+        self._table, self.rng = table, np.random.default_rng(0)
         self._weights: dict[Entry, float] = {}
         self._incoming: dict[Entry, float] = defaultdict(float)
         self._sources: list[Entry] = []
@@ -36,7 +42,8 @@ class Demand:
     def start_from(self, node: Node) -> None:
         """Let demand arise where a search from the first decision began, and where it ended."""
         *_, root = node.lineage()
-        self._sources = [*self._entries_read(node, 8), *self._entries_read(root, 8)]
+        reads = (entries_read(self._table, own, 8, self.rng) for own in (node, root))
+        self._sources = [self._entry(read) for own in reads for read in own]
 
     def shares(self, work: float) -> dict[int, dict[int, float]]:
         """The work for each point and action, leaving out those that would get too little."""
@@ -49,12 +56,10 @@ class Demand:
             shares[point][action] = part
         return shares
 
-    def pass_on(self, entry: Entry, node: Node, work: float) -> None:
-        """Note that the search for `entry`, which was allowed `work`, ended on `node`."""
-        if entry in self._weights:
-            draws = min(math.ceil(math.sqrt(work / LEAST_WORK)), _MAX_DRAWS)
-            for later in self._entries_read(node, draws):
-                self._incoming[later] += self._weights[entry] / draws
+    def pass_on(self, entry: Entry, reads: list[Read]) -> None:
+        """Note where the search for `entry` ended."""
+        for read in reads:
+            self._incoming[self._entry(read)] += self._weights[entry] / len(reads)
 
     def renew(self) -> None:
         """Mix in what was passed on since the last call."""
@@ -69,36 +74,42 @@ class Demand:
         self._incoming.clear()
         self._table.budget.spent += len(weights)
 
-    def _entries_read(self, node: Node, draws: int) -> Iterator[Entry]:
-        """Draw entries that the node's bound reads, each as often as its probability."""
-        self._table.budget.spent += 30 + 20 * draws
-        _, *ancestors = node.lineage()
-        reads = [(node, node.step.occupancy.mass)]
-        reads += [(own, _revealed_mass(own)) for own in ancestors if own.game.revealed]
-        cumulative = np.concatenate([mass for _, mass in reads]).cumsum()
-        if not cumulative.size:
-            return
-        targets = (self._rng.random() + np.arange(draws)) / draws * cumulative[-1]
-        for cell in cumulative[:-1].searchsorted(targets).tolist():
-            for own, mass in reads:
-                if cell < mass.size:
-                    yield self._entry_at(own, cell)
-                    break
-                cell -= mass.size
+    def _entry(self, read: Read) -> Entry:
+        point = None if read.belief is None else self._table.point(*read.belief)
+        return read.state if point is None else point, read.action
 
-    def _entry_at(self, node: Node, cell: int) -> Entry:
-        """The entry that is read for one cell of the node's occupancy."""
-        table, game, (keys, mass, types) = self._table, node.game, node.step.occupancy
-        joint, rule = int(game.start.searchsorted(cell, side="right")) - 1, node.best_rule()
-        if rule is None or not game.plays[joint]:
-            action = int(game.payoff[joint].argmax())
-        else:
-            own = unpack(rule, types.size)[np.arange(types.size), game.members[joint]]
-            action = int(np.ravel_multi_index(tuple(own), tuple(table.outcomes.actions)))
-        span, point = slice(game.start[joint], game.start[joint + 1]), None
-        if self._rng.random() > _TO_STATES:
-            point = table.point(keys[span] % table.states, mass[span] / mass[span].sum())
-        return int(keys[cell] % table.states) if point is None else point, action
+
+def entries_read(table: Table, node: Node, draws: int, rng: np.random.Generator) -> list[Read]:
+    """Draw entries that the node's bound reads, each as often as its probability."""
+    table.budget.spent += 30 + 20 * draws
+    _, *ancestors = node.lineage()
+    masses = [(node, node.step.occupancy.mass)]
+    masses += [(own, _revealed_mass(own)) for own in ancestors if own.game.revealed]
+    cumulative, reads = np.concatenate([mass for _, mass in masses]).cumsum(), []
+    if not cumulative.size:
+        return []
+    targets = (rng.random() + np.arange(draws)) / draws * cumulative[-1]
+    for cell in cumulative[:-1].searchsorted(targets).tolist():
+        for own, mass in masses:
+            if cell < mass.size:
+                reads.append(_read_at(table, own, cell, rng.random() > _TO_STATES))
+                break
+            cell -= mass.size
+    return reads
+
+
+def _read_at(table: Table, node: Node, cell: int, as_belief: bool) -> Read:
+    """The entry that is read for one cell of the node's occupancy."""
+    game, (keys, mass, types) = node.game, node.step.occupancy
+    joint, rule = int(game.start.searchsorted(cell, side="right")) - 1, node.best_rule()
+    if rule is None or not game.plays[joint]:
+        action = int(game.payoff[joint].argmax())
+    else:
+        own = unpack(rule, types.size)[np.arange(types.size), game.members[joint]]
+        action = int(np.ravel_multi_index(tuple(own), tuple(table.outcomes.actions)))
+    span = slice(game.start[joint], game.start[joint + 1])
+    belief = (keys[span] % table.states, mass[span] / mass[span].sum()) if as_belief else None
+    return Read(action, int(keys[cell] % table.states), belief)
 
 
 def _revealed_mass(node: Node) -> Floats:

@@ -38,6 +38,9 @@ class Table:
         tie: The search takes values that differ by less as equal.
     """
 
+    # The arrays that searches read and that passes write.
+    CHANGING = ("_corners", "_savings", "_start", "_support", "_chance", "_head", "_link")
+
     def __init__(self, model: DecPOMDP, horizon: int | float, budget: Budget) -> None:
         self.scale, self.horizon, self.budget = ValueScale.of(model, horizon), horizon, budget
         self.outcomes = OutcomeArrays.of(model, self.scale.centre)

@@ -1,7 +1,9 @@
 """The loop that `bound` and the exact planner share: search, tighten the table, search again."""
 
+import math
 from collections.abc import Callable, Iterator
 
+from planners.tabular.bounds.processes import Processes
 from planners.tabular.bounds.table import Table
 from planners.tabular.bounds.tightening import Tightener
 from planners.tabular.maa.occupancy import Step
@@ -11,13 +13,15 @@ _FIRST_WORK = 10_000.0
 _GROWTH = 2.5
 
 
-def searches(table: Table, first: Step, floor: Callable[[], float]) -> Iterator[Search]:
+def searches(
+    table: Table, first: Step, floor: Callable[[], float], processes: Processes | None = None
+) -> Iterator[Search]:
     """Yield ever longer searches from the first decision, until one finishes or the budget ends.
 
     It also ends when all searches meet their limits of size, so that more work would be idle.
     `floor` gives the value that the next search has to beat. A search lasts until the next.
     """
-    budget, tightener = table.budget, Tightener(table)
+    budget, tightener = table.budget, Tightener(table, processes)
     # Over many stages the table does most of the lowering, and over few the search does.
     share = min(max(4 / table.horizon, 0.03), 0.5)
     work, idle, began = _FIRST_WORK + 1000 * table.stages, 0, budget.spent
@@ -34,4 +38,6 @@ def searches(table: Table, first: Step, floor: Callable[[], float]) -> Iterator[
         work = _GROWTH * max(work, used)
         if work * (1 + _GROWTH / 2) > budget.left():
             work = budget.left()
-        tightener.tighten((1 - share) * work)
+            tightener.tighten(math.inf, reserve=share * work)
+        else:
+            tightener.tighten((1 - share) * work)

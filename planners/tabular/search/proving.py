@@ -23,12 +23,15 @@ _LONGEST = 30  # stages; the exact search seldom finishes over more
 class _Allowance(Budget):
     """Work that is handed out in parts, and that ends with the monitor's time."""
 
-    def __init__(self, monitor: Monitor) -> None:
-        super().__init__(None, 1e5)
+    def __init__(self, monitor: Monitor, work: float = 1e5) -> None:
+        super().__init__(None, work)
         self._monitor = monitor
 
     def grant(self, work: float) -> None:
         self._work = self.spent + work
+
+    def part(self) -> Budget:
+        return _Allowance(self._monitor, math.inf)
 
     def left(self) -> float:
         return 0.0 if self._monitor.out_of_time() else super().left()

@@ -10,7 +10,7 @@ import planners
 from planners.core import bound as bound_module
 from planners.core.budget import Budget
 from planners.published.figures import published_values
-from planners.tabular.bounds import table, tightening
+from planners.tabular.bounds import lowering, processes, table, tightening
 from planners.tabular.maa import occupancy
 from planners.tabular.maa.search import Search
 from tests.support import enumerate_optimum, random_controller, random_model
@@ -69,6 +69,25 @@ def test_bounds_at_horizon_100_are_valid_and_tight(name, reached, target, monkey
     assert (found.method, found.optimal) == ("delayed sharing", False)
 
 
+@pytest.mark.slow
+def test_processes_give_the_same_bound_as_one(monkeypatch, tmp_path):
+    monkeypatch.setattr(bound_module, "_DEFAULT_WORK", 1.5e6)
+    monkeypatch.setattr(processes, "_WORTH_STARTING", 1e4)
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    send, stages = processes.Processes._send, []
+
+    def counted(self, stage, *arguments):
+        stages.append(stage)
+        return send(self, stage, *arguments)
+
+    monkeypatch.setattr(processes.Processes, "_send", counted)
+    alone = planners.bound("dectiger", 12, jobs=1)
+    assert not stages
+    assert planners.bound("dectiger", 12, jobs=2).upper == alone.upper
+    assert stages
+    assert not list(tmp_path.iterdir())
+
+
 def tightened(model, horizon, passes=3):
     lowered = table.Table(model, horizon, Budget(None))
     tightener, first = tightening.Tightener(lowered), occupancy.first_step(model)
@@ -81,7 +100,7 @@ def tightened(model, horizon, passes=3):
 @pytest.mark.parametrize("rare", [0.001, 0.3])
 @pytest.mark.parametrize("actions", [(2, 2), (2, 2, 2)])
 def test_no_entry_falls_below_the_best_policy_from_its_point(actions, rare, monkeypatch):
-    monkeypatch.setattr(tightening, "_RARE", rare)
+    monkeypatch.setattr(lowering, "_RARE", rare)
     sights = (2, 2, 1)[: len(actions)]
     model = random_model(3, actions=actions, observations=sights, discount=0.9, zeros=0.5)
     values, first_action = all_tree_values(model, 3)

@@ -1,4 +1,4 @@
-"""What runs in a sweep's child process. It imports little, so that it is set up at once."""
+"""Setting up a child process. This file imports little, so that it happens at once."""
 
 import contextlib
 import os
@@ -7,7 +7,6 @@ import signal
 import sys
 import threading
 import time
-from typing import Any
 
 import psutil
 
@@ -20,13 +19,6 @@ def set_up(parent: int, folders: list[str], own_folder: str) -> None:
     os.dup2(2, 1)
     sys.stdout = sys.stderr
     sys.path += [*folders, own_folder]
-
-
-def carry_out(*arguments: Any) -> str:
-    """`measuring.carry_out`, which the parent has no need to import."""
-    from planners.experiments import measuring
-
-    return measuring.carry_out(*arguments)
 
 
 def _end_with(parent: int, own_folder: str) -> None:

@@ -1,0 +1,100 @@
+"""Lowering a stage's points on several cores.
+
+Most of a short search is Python, so threads would only take turns. Processes share the table
+through files that they all map. They start in the background, once the work has grown enough.
+"""
+
+import copy
+import multiprocessing
+import os
+import shutil
+import tempfile
+from concurrent.futures import Future
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+from loky import BrokenProcessPool, ProcessPoolExecutor
+
+from planners.core import child
+from planners.core.budget import Budget
+from planners.tabular.bounds.lowering import Lowered, Lowerer, Order
+from planners.tabular.bounds.table import Table
+
+_WORTH_STARTING = 5e5  # work so far
+_WORTH_SENDING = 1e4  # work in one message
+_MESSAGES = 4  # for each process and stage, so that they end together
+
+_lowerer: Lowerer  # of a child process
+
+
+class Processes:
+    """Carries out a stage's orders, with the same results on any number of `jobs`."""
+
+    def __init__(self, table: Table, jobs: int = 1) -> None:
+        self._table, self._own = table, Lowerer(table)
+        self._jobs = 1 if multiprocessing.current_process().daemon else jobs  # it may have no child
+        self._pool: ProcessPoolExecutor | None = None
+        self._folder: str | None = None
+        self._started: Future[int] | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._jobs = 1
+        if self._pool is not None:
+            self._pool.shutdown(kill_workers=True)
+        if self._folder is not None:
+            shutil.rmtree(self._folder, ignore_errors=True)
+
+    def lower(self, stage: int, orders: list[Order]) -> list[Lowered]:
+        """The result of each order. If the processes fail, this one does their work."""
+        work = sum(sum(order.allowed.values()) for order in orders)
+        count = min(_MESSAGES * self._jobs, len(orders), int(work / _WORTH_SENDING))
+        try:
+            if self._is_ready() and count > 1:
+                return self._send(stage, orders, count)
+        except (BrokenProcessPool, OSError):
+            self.__exit__()
+        return [self._own.lower(stage, order, self._table.budget.part()) for order in orders]
+
+    def _is_ready(self) -> bool:
+        if self._jobs == 1 or self._table.budget.spent < _WORTH_STARTING:
+            return False
+        if self._started is None:
+            self._folder, bare = tempfile.mkdtemp(prefix="decpomdp-"), copy.copy(self._table)
+            for name in Table.CHANGING:
+                np.save(Path(self._folder, name), getattr(bare, name))
+                setattr(bare, name, None)
+            _map(self._table, self._folder)
+            self._own = Lowerer(self._table)
+            self._pool = ProcessPoolExecutor(
+                self._jobs, initializer=_set_up, initargs=(os.getpid(), bare, self._folder)
+            )
+            self._started = self._pool.submit(os.getpid)
+        return self._started.done()
+
+    def _send(self, stage: int, orders: list[Order], count: int) -> list[Lowered]:
+        assert self._pool is not None
+        seconds = self._table.budget.seconds_left()
+        parts = [self._pool.submit(_lower, stage, orders[k::count], seconds) for k in range(count)]
+        results = [part.result() for part in parts]
+        return [results[k % count][k // count] for k in range(len(orders))]
+
+
+def _map(table: Table, folder: str) -> None:
+    for name in Table.CHANGING:
+        setattr(table, name, np.asarray(np.load(Path(folder, f"{name}.npy"), mmap_mode="r+")))
+
+
+def _set_up(parent: int, table: Table, folder: str) -> None:
+    global _lowerer
+    child.set_up(parent, [], folder)
+    _map(table, folder)
+    _lowerer = Lowerer(table)
+
+
+def _lower(stage: int, orders: list[Order], seconds: float | None) -> list[Lowered]:
+    clock = Budget(seconds)
+    return [_lowerer.lower(stage, order, clock.part()) for order in orders]

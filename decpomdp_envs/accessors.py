@@ -1,15 +1,22 @@
 """How `planners` reads the parts of models and controllers that users do not see."""
 
+from collections.abc import Mapping
+from typing import TypeVar, cast
+
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.controllers.controller import Controller
 from decpomdp_envs.controllers.json_format import Contents
 from decpomdp_envs.loading import Model
-from decpomdp_envs.model.factored import flattening
+from decpomdp_envs.model.factored import endings, flattening
 from decpomdp_envs.model.factored.model import FactoredDecPOMDP
 from decpomdp_envs.model.factored.network import Network
 from decpomdp_envs.model.protocols import Simulator, Team
 from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
+from decpomdp_envs.model.tabular.parts import Parts
 from decpomdp_envs.model.tabular.tables import FirstTable, OutcomeTable
+from decpomdp_envs.sparse import Floats
+
+_Model = TypeVar("_Model", bound=Model)
 
 
 def outcomes_of(model: DecPOMDP) -> OutcomeTable:
@@ -23,8 +30,28 @@ def first_of(model: DecPOMDP) -> FirstTable:
 
 
 def network_of(model: FactoredDecPOMDP) -> Network:
-    """The nodes of one step."""
+    """The nodes of one step, with the terms of the reward."""
     return model._network
+
+
+def planning_network(model: FactoredDecPOMDP) -> Network:
+    """`network_of`, with one more state variable if need be, which stops rewards after the end."""
+    return endings.unending(model._whole) if model.has_terminal_states else model._network
+
+
+def weighted(model: _Model, reward: float, metrics: Mapping[str, float]) -> _Model:
+    """The model whose reward is a weighted sum of this one's reward and metrics."""
+    return cast(_Model, model._weighted(reward, metrics))
+
+
+def with_rewards(model: DecPOMDP, rewards: Floats) -> DecPOMDP:
+    """The model with another reward for each of its outcomes, and no metrics."""
+    return model._with_rewards(rewards)
+
+
+def from_parts(parts: Parts, discount: float) -> DecPOMDP:
+    """A tabular model that a planner has derived from another."""
+    return DecPOMDP._from_parts(parts, discount)
 
 
 def flattens_to(model: FactoredDecPOMDP, most_entries: float) -> bool:

@@ -53,10 +53,10 @@ def checked_discount(discount: object) -> float:
     return value
 
 
-def checked_horizon(horizon: object, discount: float) -> int | float:
-    """Return a horizon as an int, or as `math.inf` where the discount allows it."""
+def checked_horizon(horizon: object, discount: float, ends: bool = False) -> int | float:
+    """Return a horizon as an int, or as `math.inf` if there is a discount or an episode `ends`."""
     if isinstance(horizon, float) and horizon == math.inf:
-        if discount >= 1:
+        if discount >= 1 and not ends:
             raise InputError(
                 "an endless horizon needs a discount below 1, and this model's is 1; give a "
                 "finite horizon, or a discount (--discount 0.9, or load(..., discount=0.9))"

@@ -1,11 +1,12 @@
 from .core.bound import Bound as Bound
 from .core.bound import bound as bound
+from .core.result import Infeasible as Infeasible
 from .core.result import Interrupted as Interrupted
 from .core.result import Record as Record
 from .core.result import Result as Result
 from .core.solve import solve as solve
+from .evaluation.estimate import Estimate as Estimate
 from .evaluation.exact import evaluate as evaluate
-from .evaluation.monte_carlo import Estimate as Estimate
 from .evaluation.monte_carlo import simulate as simulate
 from .evaluation.validation import Validation as Validation
 from .evaluation.validation import validate as validate

@@ -6,7 +6,7 @@ import pytest
 
 from tests.support import ROOT
 
-PLANNING = ["core", "evaluation", "factored", "objectives", "tabular"]
+PLANNING = ["core", "evaluation", "factored", "objectives", "tabular", "tradeoffs"]
 
 
 def imports_of(place):

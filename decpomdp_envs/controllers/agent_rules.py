@@ -142,6 +142,13 @@ class AgentRules:
         wanted = np.add.outer(np.arange(0, self.row_start.size - 1, self.memory), states)
         return self._with_rows(wanted.ravel(), self.stages, memory)
 
+    def trimmed(self) -> AgentRules:
+        """The same behaviour without the last memory states, if no rule leads to them."""
+        if (memory := int(self.next_memory.max()) + 1) == self.memory:
+            return self
+        wanted = np.add.outer(np.arange(0, self.row_start.size - 1, self.memory), np.arange(memory))
+        return self._with_rows(wanted.ravel(), self.stages, memory)
+
     def ignoring(self, observations: int) -> AgentRules:
         """Rules for that many observations, each of which is treated as these treat the first."""
         stages, _, memory = np.indices((self.stages, observations + 1, self.memory))

@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 
 from decpomdp_envs.controllers import json_format
 from decpomdp_envs.controllers.agent_rules import AgentRules
-from decpomdp_envs.errors import ControllerError, checked_horizon, is_whole
+from decpomdp_envs.errors import ControllerError, is_whole
 from decpomdp_envs.files import PathLike, write_text
 from decpomdp_envs.loading import ModelLike, as_model
 from decpomdp_envs.model.names import Names, is_list, is_unnamed, numerals
-from decpomdp_envs.model.protocols import Team
+from decpomdp_envs.model.protocols import Team, horizon_for
 from decpomdp_envs.sparse import Floats
 
 
@@ -122,7 +122,7 @@ class Controller:
         self._require_fit(model)
         if horizon is None:
             horizon = self.stages if self._loop_to is None else math.inf
-        checked = checked_horizon(horizon, model.discount)
+        checked = horizon_for(model, horizon)
         if self._loop_to is None and checked > self.stages:
             raise ControllerError(
                 f"the controller has {self.stages} stages and does not loop, so it cannot run for "

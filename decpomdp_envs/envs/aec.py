@@ -62,7 +62,9 @@ class AECEnv(ZooView, pettingzoo.AECEnv):
         self._cumulative_rewards = dict(self.rewards)
         self.terminations = dict.fromkeys(self.agents, self._episode.terminated)
         self.truncations = dict.fromkeys(self.agents, self._episode.truncated)
-        self.infos: dict[str, dict[str, Any]] = {name: self._episode.info() for name in self.agents}
+        self.infos: dict[str, Any] = {
+            name: self._episode.info(k) for name, k in self._numbers.items()
+        }
 
     def _leave(self, action: Any) -> None:
         if not (self._episode.begun and self.agents):

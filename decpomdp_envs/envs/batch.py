@@ -11,15 +11,13 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from decpomdp_envs import limits
-from decpomdp_envs.envs.encoding import Vectors
-from decpomdp_envs.envs.episode import Progress
+from decpomdp_envs.envs.episodes import Episodes
 from decpomdp_envs.envs.gym import GymView
 from decpomdp_envs.envs.setup import Setup, checked_max_cycles, one_of
 from decpomdp_envs.errors import InputError, whole_number
 from decpomdp_envs.loading import ModelLike
 from decpomdp_envs.model.names import is_list
-from decpomdp_envs.rendering.moment import Moment
-from decpomdp_envs.sparse import Floats, Ints
+from decpomdp_envs.sparse import Bools, Floats, Ints
 
 
 def batch_env(
@@ -34,7 +32,7 @@ def batch_env(
     """Return many copies of `gym_env` as one Gymnasium `VectorEnv`.
 
     Observations and actions are tuples with one array for each agent, and a row for each copy.
-    All copies begin and end their episodes together.
+    Each copy ends and restarts its own episodes.
 
     Args:
         model: A model, a built-in's name or a file's path.
@@ -42,7 +40,8 @@ def batch_env(
         num_envs: The number of copies.
         autoreset_mode: Gymnasium's `AutoresetMode`, or its value. With "NextStep", the step after
             the last only resets: it ignores its actions and pays 0. With "SameStep", the last step
-            resets, and leaves its observations in `info["final_obs"]`. With "Disabled", you reset.
+            resets, and leaves its observations in `info["final_obs"]`. With "Disabled", you reset,
+            with `options={"reset_mask": ...}` for only some copies.
         max_episode_steps: Gymnasium's name for `max_cycles`. The lower of the two applies.
         **options: Those of `parallel_env`.
     """
@@ -53,54 +52,6 @@ def batch_env(
         options["max_cycles"] = min(steps, checked_max_cycles(options.get("max_cycles")) or steps)
     setup = Setup(model, horizon, **options)
     return BatchEnv(setup, whole_number(num_envs, "num_envs"), AutoresetMode(mode))
-
-
-class Episodes(Progress):
-    """Many episodes at the same stage, in indices."""
-
-    state: Any  # the simulator's
-    seen: Ints  # [agents, episodes]
-    actions: Ints | None  # [agents, episodes]; None before the first decision
-    rewards: Floats  # [episodes]
-
-    def begin(self, count: int, rng: np.random.Generator) -> None:
-        """Draw the first states and observations of `count` episodes."""
-        self.state, self.seen, self.rewards, _ = self.setup.simulator.begin(count, rng)
-        self.actions = None
-        self._restart()
-
-    def step(self, actions: Ints, rng: np.random.Generator) -> Floats:
-        """Make one decision in every episode, and return the teams' rewards."""
-        simulator = self.setup.simulator
-        self.state, self.seen, self.rewards, ended = simulator.step(self.state, actions, rng)
-        self.actions = actions
-        self._count_decision(bool(ended[0] and ended.all()))
-        return self.rewards.copy()
-
-    def observations(self) -> tuple[Any, ...]:
-        """Each agent's observations, newly encoded."""
-        return tuple(self.setup.team_encoder.encode(self.seen, self.stage, self.actions))
-
-    def variables(self) -> Ints:
-        """`[variables, episodes]`, the values of the state variables."""
-        return self.setup.simulator.variables(self.state)
-
-    def encoded_state(self) -> Vectors:
-        """The states, newly encoded."""
-        self.require_begun()
-        return self.setup.encode_states(self.state, self.stage)
-
-    def frame(self) -> tuple[Any, ...] | None:
-        """Each episode's present moment in the chosen render mode."""
-        self.require_begun()
-        if self.setup.render_mode is None:
-            return self.setup.renderer.frame(self._moment(0))
-        return tuple(self.setup.renderer.frame(self._moment(i)) for i in range(self.rewards.size))
-
-    def _moment(self, index: int) -> Moment:
-        actions = None if self.actions is None else self.actions[:, index].tolist()
-        state, seen = self.variables()[:, index].tolist(), self.seen[:, index].tolist()
-        return Moment(self.stage, state, seen, actions, self.rewards.item(index))
 
 
 class BatchEnv(GymView, VectorEnv[Any, Any, Any]):
@@ -141,33 +92,48 @@ class BatchEnv(GymView, VectorEnv[Any, Any, Any]):
 
         The copies share one random stream, so a list with a seed for each fixes them as a whole.
         """
-        if options is not None and not np.all(options.get("reset_mask", True)):
-            raise InputError("the copies of a batch_env run in step; reset all of them together")
+        where = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
+        if where.dtype != bool or where.shape != (self.num_envs,):
+            raise InputError(f"reset_mask must be {self.num_envs} booleans, one for each copy")
         self._seed(self._one_seed(seed))
-        self._episode.begin(self.num_envs, self.np_random)
-        return self._episode.observations(), {}
+        self._episode.begin_again(where, self.np_random)
+        return self._episode.observations(), self._info()
 
     def step(self, actions: Any) -> tuple[Any, Floats, Any, Any, dict[str, Any]]:
         """Take one array of actions for each agent."""
-        episodes, count = self._episode, self.num_envs
-        if not episodes.running and self._autoreset_mode is AutoresetMode.NEXT_STEP:
-            episodes.require_begun()
-            return self.reset()[0], np.zeros(count), *self._flags(), self._info()
-        episodes.require_running()
-        self._require_agents_first(actions)
-        episodes.setup.require_team(actions)
-        rewards = episodes.step(self._own_actions(actions), self.np_random)
-        observations, flags = episodes.observations(), self._flags()
-        info = self._info()
-        if episodes.running or self._autoreset_mode is not AutoresetMode.SAME_STEP:
-            return observations, rewards, *flags, info
-        final = np.fromiter(zip(*observations, strict=True), dtype=object, count=count)
-        masks = {key: np.ones(count, bool) for key in ("_final_obs", "_final_info")}
-        return (
-            self.reset()[0],
-            rewards,
-            *flags,
-            {"final_obs": final, "final_info": {}, **masks, **info},
+        episodes, mode, over = self._episode, self._autoreset_mode, None
+        episodes.require_begun()
+        if episodes.running or mode is not AutoresetMode.NEXT_STEP:
+            episodes.require_running()
+        else:
+            over = episodes.over
+        if over is None or not over.all():
+            self._require_agents_first(actions)
+            episodes.setup.require_team(actions)
+            episodes.step(self._own_actions(actions), self.np_random)
+        if over is not None:
+            episodes.begin_again(over, self.np_random)
+        observations, info = episodes.observations(), self._info() | self._local_rewards()
+        results = (episodes.rewards.copy(), episodes.terminated.copy(), episodes.truncated.copy())
+        if episodes.running or mode is not AutoresetMode.SAME_STEP:
+            return observations, *results, info
+        over, final = episodes.over, np.full(self.num_envs, None)
+        rows = zip(*(own[over] for own in observations), strict=True)
+        final[over] = np.fromiter(rows, dtype=object, count=over.sum())
+        episodes.begin_again(over, self.np_random)
+        info |= {
+            "final_obs": final,
+            "final_info": {},
+            "_final_obs": over,
+            "_final_info": over.copy(),
+        }
+        return episodes.observations(), *results, info | self._mask_info()
+
+    def action_masks(self) -> tuple[Bools, ...]:
+        """For each agent, `[copies, actions]`: what it may do now."""
+        self._episode.require_begun()
+        return tuple(
+            map(self._episode.setup.masks.offered, range(self.n_agents), self._episode.seen)
         )
 
     def _one_seed(self, seeds: Any) -> int | None:
@@ -201,16 +167,28 @@ class BatchEnv(GymView, VectorEnv[Any, Any, Any]):
             )
 
     def _info(self) -> dict[str, Any]:
+        names, info = self.model.metrics, self._mask_info()
+        if names:
+            info |= self._for_all(
+                "metrics", dict(zip(names, self._episode.metrics.copy(), strict=True))
+            )
+        return info
+
+    def _mask_info(self) -> dict[str, Any]:
+        if self.model.allowed is None:
+            return {}
+        return self._for_all("action_mask", tuple(own.view(np.int8) for own in self.action_masks()))
+
+    def _local_rewards(self) -> dict[str, Any]:
         episodes, setup = self._episode, self._episode.setup
         if not setup.local_rewards:
             return {}
         paid = setup.simulator.local_rewards(episodes.state, episodes.rewards)
-        return {"local_rewards": paid.T, "_local_rewards": np.ones(self.num_envs, bool)}
+        return self._for_all("local_rewards", paid.T)
 
-    def _flags(self) -> tuple[Any, Any]:
-        episodes, count = self._episode, self.num_envs
-        terminated = np.ones(count, bool) if episodes.terminated else np.zeros(count, bool)
-        return terminated, np.ones(count, bool) if episodes.truncated else np.zeros(count, bool)
+    def _for_all(self, key: str, value: Any) -> dict[str, Any]:
+        """An item of `info`, with Gymnasium's note of the copies that have it."""
+        return {key: value, f"_{key}": np.ones(self.num_envs, bool)}
 
     def _own_actions(self, given: Sequence[Any]) -> Ints:
         """The checked actions, `[agents, copies]`, with padding replaced by action 0."""

@@ -32,7 +32,7 @@ class IndexEncoder:
         """The index as an `np.int64`."""
         return np.int64(index)
 
-    def encode_many(self, indices: Ints, stage: int, last_actions: Ints | None) -> Ints:
+    def encode_many(self, indices: Ints, stage: int | Ints, last_actions: Ints | None) -> Ints:
         """A copy of the indices."""
         return indices.astype(np.int64)
 
@@ -73,12 +73,14 @@ class VectorEncoder:
             vector[self._action_offset + last_action] = 1.0
         return vector
 
-    def encode_many(self, indices: Ints, stage: int, last_actions: Ints | None) -> Vectors:
-        """One vector a row, for many episodes at the same stage.
+    def encode_many(self, indices: Ints, stage: int | Ints, last_actions: Ints | None) -> Vectors:
+        """One vector a row, for many episodes, which have one stage or each its own.
 
         `indices` is `[episodes]`, or `[ones, episodes]` for several ones in the first block.
         """
         count = indices.shape[-1]
+        if isinstance(stage, np.ndarray):
+            return self._at_own_stages(indices, np.resize(stage, count), last_actions)
         if indices.ndim == 1 and self.count <= _FEW_VALUES:  # copying whole vectors is quicker
             vectors = (self._ones + self._stage_block(stage)).take(indices, 0)
         else:
@@ -86,6 +88,17 @@ class VectorEncoder:
             vectors[np.arange(count), indices] = 1.0
         if self._has_action and last_actions is not None:
             vectors[np.arange(count), self._action_offset + last_actions] = 1.0
+        return vectors
+
+    def _at_own_stages(self, indices: Ints, stages: Ints, last_actions: Ints | None) -> Vectors:
+        vectors, rows = np.zeros((stages.size, self.width), np.float32), np.arange(stages.size)
+        vectors[rows, indices] = 1.0
+        if self._stage == "one-hot":
+            vectors[rows, self.count + stages] = 1.0
+        elif self._stage:
+            vectors[:, self.count] = stages / self._horizon
+        if self._has_action and last_actions is not None:
+            vectors[rows, self._action_offset + last_actions] = stages > 0
         return vectors
 
     @cached_property
@@ -114,7 +127,7 @@ class TeamEncoder:
         ]
         self._places = np.argsort(np.concatenate(list(members.values()))).tolist()
 
-    def encode(self, seen: Ints, stage: int, last_actions: Ints | None) -> list[Any]:
+    def encode(self, seen: Ints, stage: int | Ints, last_actions: Ints | None) -> list[Any]:
         """An item for each agent. Both arrays are `[agents]`, or `[agents, episodes]`."""
         items: list[Any] = []
         for encoder, members in self._groups:

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from decpomdp_envs.envs.encoding import Vectors
+from decpomdp_envs.envs.masking import note_forbidden
 from decpomdp_envs.envs.setup import Setup, checked_max_cycles
 from decpomdp_envs.errors import InputError
 from decpomdp_envs.loading import Model
 from decpomdp_envs.rendering.moment import Moment
+from decpomdp_envs.sparse import Bools
 
 _FEW_AGENTS = 8  # up to this many are encoded sooner one by one
 
@@ -20,12 +22,12 @@ class Progress:
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
         self.max_cycles = setup.max_cycles
-        self.stage = 0
+        self.stage = self.forbidden_actions = 0
         self.begun = self.running = self.terminated = self.truncated = False
 
     @property
     def length(self) -> int | float:
-        """The number of decisions in an episode."""
+        """The number of decisions in an episode that meets no terminal state."""
         return min(self.setup.horizon, self.max_cycles or math.inf)
 
     def require_begun(self) -> None:
@@ -38,7 +40,7 @@ class Progress:
         if not self.running:
             self.require_begun()
             raise InputError(
-                f"the episode has ended, after {self.stage} decisions; call reset() before "
+                f"the episode has ended, after {np.max(self.stage)} decisions; call reset() before "
                 "another step"
             )
 
@@ -46,6 +48,11 @@ class Progress:
         self.stage = 0
         self.begun = self.running = True
         self.terminated = self.truncated = False
+
+    def _count_forbidden(self, count: Any) -> None:
+        if count and not self.forbidden_actions:
+            note_forbidden()
+        self.forbidden_actions += int(count)
 
     def _count_decision(self, ended: bool) -> None:
         self.stage += 1
@@ -62,17 +69,23 @@ class Episode(Progress):
     seen: list[int]
     actions: list[Any]  # None for each agent before the first decision
     reward: float
+    metrics: list[float]
 
     def begin(self, rng: np.random.Generator) -> None:
         """Draw the first situation."""
         self.state, self.seen = self.setup.simulator.begin_one(rng)
         self.actions, self.reward = [None] * len(self.seen), 0.0
+        self.metrics = [0.0] * len(self.setup.simulator.metrics)
         self._restart()
 
     def step(self, actions: list[int], rng: np.random.Generator) -> float:
         """Make one decision, and return the team's reward."""
-        simulator = self.setup.simulator
-        self.state, self.seen, self.reward, ended = simulator.step_one(self.state, actions, rng)
+        if self.setup.has_masks:
+            taken = self.setup.masks.taken(self.seen, actions)
+            self._count_forbidden(np.count_nonzero(taken != actions))
+            actions = taken.tolist()
+        step = self.setup.simulator.step_one(self.state, actions, rng)
+        self.state, self.seen, self.reward, ended, self.metrics = step
         self.actions = actions
         self._count_decision(ended)
         return self.reward
@@ -97,9 +110,30 @@ class Episode(Progress):
             :, 0
         ].tolist()
 
-    def info(self) -> dict[str, Any]:
-        """A new info for an agent. With local rewards it holds the team's."""
-        return {"team_reward": self.reward} if self.setup.local_rewards else {}
+    def mask(self, agent: int) -> Bools:
+        """A new array of what the agent may do now."""
+        self.require_begun()
+        return self.setup.masks.offered(agent, self.seen[agent])
+
+    def info(self, agent: int | None, *, is_paid: bool = True) -> dict[str, Any]:
+        """A new info for an agent, or with None for the team. `is_paid` is false at a reset."""
+        setup, info = self.setup, dict[str, Any]()
+        if setup.local_rewards and is_paid:
+            is_team = agent is None
+            info = (
+                {"local_rewards": np.array(self.paid())}
+                if is_team
+                else {"team_reward": self.reward}
+            )
+        if setup.has_masks:
+            masks = tuple(
+                self.mask(own).view(np.int8)
+                for own in (range(len(self.seen)) if agent is None else [agent])
+            )
+            info["action_mask"] = masks if agent is None else masks[0]
+        if self.metrics:
+            info["metrics"] = dict(zip(setup.simulator.metrics, self.metrics, strict=True))
+        return info
 
     def encoded_state(self) -> Vectors:
         """The state, newly encoded."""
@@ -141,6 +175,11 @@ class View:
     @max_cycles.setter
     def max_cycles(self, max_cycles: int | None) -> None:
         self._episode.max_cycles = checked_max_cycles(max_cycles)
+
+    @property
+    def forbidden_actions(self) -> int:
+        """How often an agent has chosen a forbidden action, in all episodes so far."""
+        return self._episode.forbidden_actions
 
     def state(self) -> Vectors:
         """For centralised critics: each state variable, one-hot, and then the stage's block."""

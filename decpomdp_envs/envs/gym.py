@@ -8,6 +8,7 @@ import numpy as np
 from gymnasium import spaces
 
 from decpomdp_envs.controllers.controller import Controller, as_controller
+from decpomdp_envs.controllers.masking import refusal
 from decpomdp_envs.controllers.policy import AgentPolicy
 from decpomdp_envs.envs.episode import Episode, View
 from decpomdp_envs.envs.setup import Setup
@@ -15,6 +16,7 @@ from decpomdp_envs.errors import InputError, is_whole
 from decpomdp_envs.files import PathLike
 from decpomdp_envs.loading import ModelLike
 from decpomdp_envs.seeding import Stream, generator
+from decpomdp_envs.sparse import Bools
 
 Step = tuple[Any, float, bool, bool, dict[str, Any]]
 
@@ -107,7 +109,7 @@ class TeamEnv(GymView, gymnasium.Env[Any, Any]):
         """Begin an episode. A seed fixes it; without one the random stream goes on."""
         self._seed(seed)
         self._episode.begin(self.np_random)
-        return self._observations(), {}
+        return self._observations(), self._episode.info(None, is_paid=False)
 
     def step(self, action: Any) -> Step:
         """Take one action for each agent."""
@@ -115,8 +117,12 @@ class TeamEnv(GymView, gymnasium.Env[Any, Any]):
         episode.require_running()
         episode.setup.require_team(action)
         reward = episode.step(episode.setup.own_actions(action), self.np_random)
-        info = {"local_rewards": np.array(episode.paid())} if episode.setup.local_rewards else {}
+        info = episode.info(None)
         return self._observations(), reward, episode.terminated, episode.truncated, info
+
+    def action_masks(self) -> Bools:
+        """What the agents may do now, one after another, as sb3-contrib reads a team's mask."""
+        return np.concatenate([self._episode.mask(agent) for agent in range(self.n_agents)])
 
     def _observations(self) -> tuple[Any, ...]:
         return tuple(self._episode.observations())
@@ -147,20 +153,31 @@ class AgentEnv(GymView, gymnasium.Env[Any, Any]):
         for policy in self._policies:
             policy.reset()
         self._episode.begin(self.np_random)
-        return self._episode.observation(self.agent), {}
+        return self._episode.observation(self.agent), self._episode.info(self.agent, is_paid=False)
 
     def step(self, action: Any) -> Step:
         """Take the learner's action, with those that its teammates choose."""
         episode = self._episode
         episode.require_running()
         own = episode.setup.own_action(self.agent, action)
+        memories = [policy.memory for policy in self._policies]
         chosen = [
             own if agent == self.agent else policy.act(episode.seen[agent])
             for agent, policy in enumerate(self._policies)
         ]
+        if episode.setup.has_masks:
+            for agent in range(len(chosen)):
+                if agent != self.agent and not episode.mask(agent)[chosen[agent]]:
+                    stage = self.teammates._stage_at(episode.stage)
+                    place = (stage, episode.seen[agent], memories[agent])
+                    raise refusal(episode.setup.model, agent, place, chosen[agent])
         episode.step(chosen, self.np_random)
         seen, reward = episode.observation(self.agent), episode.paid()[self.agent]
-        return seen, reward, episode.terminated, episode.truncated, episode.info()
+        return seen, reward, episode.terminated, episode.truncated, episode.info(self.agent)
+
+    def action_masks(self) -> Bools:
+        """What the learner may do now, as sb3-contrib reads it."""
+        return self._episode.mask(self.agent)
 
 
 def _agent_number(agent: Any, names: list[str]) -> int:

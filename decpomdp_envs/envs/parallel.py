@@ -33,12 +33,13 @@ def parallel_env(
 ) -> "ParallelEnv":
     """Return a model as a PettingZoo `ParallelEnv`, with agents `agent_0`, `agent_1` and so on.
 
-    Every agent is paid the undiscounted team reward that occurred.
+    Every agent is paid the undiscounted team reward that occurred. If the model has them, its info
+    holds its `"action_mask"` and the step's `"metrics"`.
 
     Args:
         model: A model, a built-in's name or a file's path.
         horizon: The number of decisions, after which the episode terminates; or `math.inf` if the
-            discount is below 1.
+            discount is below 1 or the model has terminal states.
         encoding: "one-hot" gives a float32 vector of blocks: the observation (with one more entry
             for `start`), the stage, and the last action. "index" gives the bare observation as an
             `np.int64`.
@@ -105,6 +106,10 @@ class ZooView(View):
         """The agent's own action space: the same object on every call."""
         return self.action_spaces[self._known(agent)]
 
+    def action_masks(self) -> ByAgent:
+        """For each agent, an array that is true for the actions that it may take now."""
+        return {name: self._episode.mask(agent) for name, agent in self._numbers.items()}
+
     def close(self) -> None:
         """There is nothing to release."""
 
@@ -132,7 +137,8 @@ class ParallelEnv(ZooView, pettingzoo.ParallelEnv):
         """Begin an episode. A seed fixes it; without one the random stream goes on."""
         self._begin(seed)
         observations = dict(zip(self._numbers, self._episode.observations(), strict=True))
-        return observations, {name: {} for name in observations}
+        infos = {name: self._episode.info(k, is_paid=False) for name, k in self._numbers.items()}
+        return observations, infos
 
     def step(
         self, actions: Mapping[str, Any]
@@ -145,9 +151,9 @@ class ParallelEnv(ZooView, pettingzoo.ParallelEnv):
         reward = episode.step(episode.setup.own_actions(map(actions.get, numbers)), self._rng)
         if not episode.running:
             self.agents = []
-        if episode.setup.local_rewards:
+        if episode.setup.local_rewards or episode.setup.has_info:
             rewards = dict(zip(numbers, episode.paid(), strict=True))
-            infos = {name: episode.info() for name in numbers}
+            infos = {name: episode.info(agent) for name, agent in numbers.items()}
         else:
             rewards, infos = dict.fromkeys(numbers, reward), {name: {} for name in numbers}
         return (

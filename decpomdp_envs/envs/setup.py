@@ -9,9 +9,10 @@ from gymnasium import spaces
 
 from decpomdp_envs.controllers.policy import agent_names
 from decpomdp_envs.envs.encoding import Encoder, IndexEncoder, TeamEncoder, VectorEncoder, Vectors
-from decpomdp_envs.errors import InputError, checked_horizon, whole_number
+from decpomdp_envs.envs.masking import TeamMasks
+from decpomdp_envs.errors import InputError, whole_number
 from decpomdp_envs.loading import ModelLike, load
-from decpomdp_envs.model.protocols import action_counts, observation_counts
+from decpomdp_envs.model.protocols import action_counts, horizon_for, observation_counts
 from decpomdp_envs.rendering.frames import Renderer, render_modes
 
 _WHOLE = frozenset((int, np.int64))
@@ -36,7 +37,7 @@ class Setup:
         params: Mapping[str, object] | None = None,
     ) -> None:
         self.model = model = load(model, discount, params)
-        self.horizon = checked_horizon(horizon, model.discount)
+        self.horizon = horizon_for(model, horizon)
         self.encoding = one_of(encoding, ("one-hot", "index"), "encoding")
         self.stage = one_of(stage, ("one-hot", "fraction", None), "stage")
         self.last_action = one_of(last_action, (False, True), "last_action")
@@ -54,6 +55,9 @@ class Setup:
         self.own_action_counts = action_counts(model)
         self._common_actions = frozenset(range(min(*self.own_action_counts, 1024)))
         self.action_counts = self._padded(self.own_action_counts)
+        self.masks = TeamMasks(model, self.action_counts)
+        self.has_masks = model.allowed is not None
+        self.has_info = self.has_masks or bool(model.metrics)
         sizes = list(zip(self._padded(observation_counts(model)), self.action_counts, strict=True))
         distinct: dict[tuple[int, int], Encoder] = {
             (seen, actions): IndexEncoder(seen + 1)
@@ -92,7 +96,7 @@ class Setup:
         """A new action space for each agent."""
         return [spaces.Discrete(count) for count in self.action_counts]
 
-    def encode_states(self, state: Any, stage: int) -> Vectors:
+    def encode_states(self, state: Any, stage: Any) -> Vectors:
         """`[episodes, width]`: a one-hot block for each state variable, and the stage's block."""
         ones = self._variable_starts + self.simulator.variables(state)
         return self.state_encoder.encode_many(ones, stage, None)

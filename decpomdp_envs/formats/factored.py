@@ -7,22 +7,23 @@ import numpy as np
 
 from decpomdp_envs import limits
 from decpomdp_envs.errors import checked_discount, whole_number
+from decpomdp_envs.model.factored.endings import require_terminal_rules
 from decpomdp_envs.model.factored.model import FactoredDecPOMDP
 from decpomdp_envs.model.factored.network import Network, Node, require_structure, validated
 from decpomdp_envs.model.names import names_of, start_name
 from decpomdp_envs.sparse import Floats
 
 FORMAT = "decpomdp-envs factored model"
-VERSION = 1
 _COUNTS = ("num_states", "num_agents", "num_terms")
 
 
 def contents(model: FactoredDecPOMDP) -> tuple[dict[str, Any], dict[str, Any]]:
     """The header, and the arrays by name."""
-    network = model._network
+    network = model._whole
+    is_plain = not (model.allowed or model.metrics or model.has_terminal_states)
     header = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": 1 if is_plain else 2,
         "discount": model.discount,
         **{name: getattr(network, name) for name in _COUNTS},
         "shapes": [table.shape for table in network.tables],
@@ -44,7 +45,8 @@ def model_from(header: dict[str, Any], numbers: Floats) -> FactoredDecPOMDP:
     if not _has_matching_values(network):
         raise ValueError("the nodes do not fit their counts")
     require_structure(network)
-    return FactoredDecPOMDP(validated(network), checked_discount(header["discount"]))
+    require_terminal_rules(network := validated(network))
+    return FactoredDecPOMDP(network, checked_discount(header["discount"]))
 
 
 def _node(stored: dict[str, Any], tables: list[Floats], count: int) -> Node:

@@ -17,12 +17,13 @@ from decpomdp_envs.errors import InputError, ModelError, whole_number
 from decpomdp_envs.formats import factored
 from decpomdp_envs.model.factored.model import FactoredDecPOMDP
 from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
+from decpomdp_envs.model.tabular.metrics import Column
 from decpomdp_envs.model.tabular.parts import Parts, checked_names
 from decpomdp_envs.model.tabular.tables import Entries, FirstEntries, FirstTable, OutcomeTable
 from decpomdp_envs.sparse import entry_rows, frozen
 
 FORMAT = "decpomdp-envs model"
-VERSION = 1
+VERSION = 2  # of both formats; a model without terminal states, masks or metrics is written as 1
 
 # What zipfile, NumPy's header parser and json raise on bytes that they cannot make sense of.
 _DAMAGE = (
@@ -41,11 +42,14 @@ def write(model: DecPOMDP | FactoredDecPOMDP, file: BinaryIO) -> None:
 
 
 def _contents(model: DecPOMDP) -> tuple[dict[str, Any], dict[str, Any]]:
-    header = {"format": FORMAT, "version": VERSION}
+    optional = model._optional_arrays()
+    header: dict[str, Any] = {"format": FORMAT, "version": VERSION if optional else 1}
     for name in ("states", "actions", "observations", "discount", "samples"):
         header[name] = getattr(model, name)
     first = {f"first_{name}": array for name, array in model._first._asdict().items()}
-    return header, {**model._outcomes._asdict(), **first}
+    if optional:
+        header |= {"metrics": model.metrics, "arrays": list(optional)}
+    return header, {**model._outcomes._asdict(), **first, **optional}
 
 
 def read(data: bytes) -> DecPOMDP | FactoredDecPOMDP:
@@ -59,7 +63,9 @@ def read(data: bytes) -> DecPOMDP | FactoredDecPOMDP:
                 return factored.model_from(header, _array(archive, "tables"))
             outcomes = OutcomeTable(*(_array(archive, name) for name in OutcomeTable._fields))
             first = FirstTable(*(_array(archive, f"first_{name}") for name in FirstTable._fields))
-        return _model(header, outcomes, first)
+            listed = header["arrays"] if header["version"] > 1 else []
+            optional = {name: _array(archive, name) for name in listed}
+        return _model(header, outcomes, first, optional)
     except InputError:
         raise
     except _DAMAGE as error:
@@ -78,11 +84,10 @@ def _header(archive: zipfile.ZipFile) -> dict[str, Any]:
             "this archive is not a model written by save(); unpack it if it holds a model file, "
             "or give your own arrays to DecPOMDP.from_arrays"
         )
-    version = VERSION if header["format"] == FORMAT else factored.VERSION
-    if header["version"] != version:
+    if header["version"] not in (1, VERSION):
         raise ModelError(
             f"the file has format version {header['version']!r}, and this release reads version "
-            f"{version}; upgrade decpomdp-envs"
+            f"1 or {VERSION}; upgrade decpomdp-envs"
         )
     return header
 
@@ -96,7 +101,7 @@ def _array(archive: zipfile.ZipFile, name: str) -> NDArray[Any]:
         if np.lib.format.read_magic(member) != (1, 0):
             raise ValueError(f"{name} has an unknown array header")
         shape, by_column, dtype = np.lib.format.read_array_header_1_0(member)
-        if dtype.kind not in "iuf":
+        if dtype.kind not in "biuf":
             raise ValueError(f"{name} does not hold numbers")
         values = np.frombuffer(member.read(info.file_size), dtype)
     if name != "header":
@@ -104,7 +109,12 @@ def _array(archive: zipfile.ZipFile, name: str) -> NDArray[Any]:
     return values.reshape(shape, order="F" if by_column else "C")
 
 
-def _model(header: dict[str, Any], outcomes: OutcomeTable, first: FirstTable) -> DecPOMDP:
+def _model(
+    header: dict[str, Any],
+    outcomes: OutcomeTable,
+    first: FirstTable,
+    optional: dict[str, NDArray[Any]],
+) -> DecPOMDP:
     names = states, actions, observations = checked_names(
         header["states"], header["actions"], header["observations"]
     )
@@ -118,11 +128,25 @@ def _model(header: dict[str, Any], outcomes: OutcomeTable, first: FirstTable) ->
     start = _start(first, len(states), tuple(map(len, observations)))
     samples = None if header["samples"] is None else whole_number(header["samples"], "samples")
     parts = Parts(*names, Entries(entry_rows(starts), *outcomes[1:]), start)
+    if optional:
+        parts = _with_optional(parts, header["metrics"], optional)
     model = DecPOMDP._from_parts(parts, header["discount"], samples)
     return dataclasses.replace(
         model,
         _outcomes=_as_stored(model._outcomes, outcomes),
         _first=_as_stored(model._first, first),
+    )
+
+
+def _with_optional(parts: Parts, metrics: list[str], arrays: dict[str, NDArray[Any]]) -> Parts:
+    def stored(values: NDArray[Any]) -> Column:
+        return lambda _, wanted: values[wanted]
+
+    agents = range(len(parts.actions))
+    return parts._replace(
+        terminal=arrays.get("terminal"),
+        allowed=[arrays[f"allowed_{agent}"] for agent in agents] if "allowed_0" in arrays else None,
+        metrics={name: stored(arrays[f"metric_{k}"]) for k, name in enumerate(metrics)},
     )
 
 

@@ -24,6 +24,13 @@ def write(model: DecPOMDP, file: BinaryIO) -> None:
     try:
         if any(model._has_first_observations):
             raise ModelError("its agents observe something before their first decision")
+        has = {
+            "terminal states": model.has_terminal_states,
+            "action masks": model.allowed,
+            "metrics": model.metrics,
+        }
+        if any(has.values()):
+            raise ModelError(f"it has {' and '.join(name for name, own in has.items() if own)}")
         moves, sights = matrices.separate(model._outcomes, model.states, model.actions)
     except ModelError as error:
         raise ModelError(

@@ -5,8 +5,10 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from decpomdp_envs.errors import checked_horizon
+from decpomdp_envs.model.masks import Masks
 from decpomdp_envs.model.names import Names
-from decpomdp_envs.sparse import Floats, Ints
+from decpomdp_envs.sparse import Bools, Floats, Ints
 
 
 class Team(Protocol):
@@ -28,6 +30,18 @@ class Team(Protocol):
     def digest(self) -> str:
         """A hash of the task."""
 
+    @property
+    def allowed(self) -> Masks | None:
+        """Each agent's action mask, or None if no action is ever forbidden."""
+
+    @property
+    def metrics(self) -> Names:
+        """The names of the metrics."""
+
+    @property
+    def has_terminal_states(self) -> bool:
+        """Whether an episode may end before its horizon."""
+
 
 class Step(NamedTuple):
     """Where a batch of episodes stands. Only the simulator that made `state` can read it."""
@@ -35,11 +49,16 @@ class Step(NamedTuple):
     state: Any
     observations: Ints  # [agents, episodes]
     rewards: Floats  # [episodes]; 0 before the first decision
-    ended: np.ndarray[Any, np.dtype[np.bool_]]  # [episodes]; the horizon is not the simulator's
+    ended: Bools  # [episodes]; the horizon is not the simulator's
+    metrics: Floats  # [metrics, episodes]
 
 
 class Simulator(Team, Protocol):
-    """Samples a team's episodes, in indices. It keeps no episode and no generator."""
+    """Samples a team's episodes, in indices. It keeps no episode and no generator.
+
+    It takes the actions as they come, without a look at the masks. An episode that has ended stays
+    in its state, and earns nothing.
+    """
 
     @property
     def variable_sizes(self) -> tuple[int, ...]:
@@ -56,8 +75,11 @@ class Simulator(Team, Protocol):
 
     def step_one(
         self, state: Any, actions: Sequence[int], rng: np.random.Generator
-    ) -> tuple[Any, list[int], float, bool]:
+    ) -> tuple[Any, list[int], float, bool, list[float]]:
         """`step` for one episode: the fields of `Step`, as plain values."""
+
+    def replaced(self, state: Any, fresh: Any, where: Bools) -> Any:
+        """The states of a batch, with those of `fresh` in some episodes."""
 
     def variables(self, state: Any) -> Ints:
         """`[variables, episodes]`, the values of the state variables."""
@@ -72,12 +94,19 @@ class SimulatorOf:
     def __init__(self, team: Team, variable_sizes: Sequence[int]) -> None:
         self.actions, self.observations = team.actions, team.observations
         self.discount, self.variable_sizes = team.discount, tuple(variable_sizes)
+        self.allowed, self.metrics = team.allowed, team.metrics
+        self.has_terminal_states = team.has_terminal_states
         self._team = team
 
     @property
     def digest(self) -> str:
         """The model's own, which is computed on first use."""
         return self._team.digest
+
+
+def horizon_for(team: Team, horizon: object) -> int | float:
+    """Check a horizon. An infinite one needs a discount or terminal states."""
+    return checked_horizon(horizon, team.discount, team.has_terminal_states)
 
 
 def action_counts(team: Team) -> tuple[int, ...]:

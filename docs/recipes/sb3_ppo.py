@@ -2,6 +2,7 @@
 
 import argparse
 
+from sb3_contrib import MaskablePPO
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import VecNormalize
 
@@ -12,7 +13,8 @@ from planners.learning import sb3
 
 def make_learner(env, seed):
     copies = VecNormalize(sb3.vec_env(env, copies=16), norm_obs=False, gamma=env.model.discount)
-    return PPO(
+    algorithm = PPO if env.model.allowed is None else MaskablePPO
+    return algorithm(
         "MlpPolicy",
         copies,
         gamma=env.model.discount,

@@ -11,6 +11,29 @@ from decpomdp_envs import InputError, load, loading
 Model = Annotated[
     str, typer.Argument(metavar="MODEL", help="A built-in's name, or a model file's path.")
 ]
+Models = Annotated[
+    list[str],
+    typer.Argument(
+        metavar="MODEL...",
+        help="A built-in's name, or a model file's path. Of several, the worst case counts.",
+    ),
+]
+Constraints = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--constraints",
+        "--constraint",
+        metavar="METRIC=MOST",
+        help="A limit on a metric's expected total; repeatable.",
+    ),
+]
+Risk = Annotated[
+    float,
+    typer.Option("--risk", metavar="L", help="Use the entropic value: below 0 avoids risk."),
+]
+Average = Annotated[
+    bool, typer.Option("--average", help="Use the long-run reward per decision, with horizon inf.")
+]
 ControllerFile = Annotated[str, typer.Argument(metavar="CONTROLLER", help="A controller file.")]
 Discount = Annotated[
     float | None, typer.Option("--discount", metavar="G", help="Replace the model's discount.")
@@ -42,6 +65,13 @@ Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and no
 def load_model(source: str, discount: float | None, params: list[str] | None) -> loading.Model:
     """The model that MODEL, `--discount` and `--param` describe."""
     return load(source, discount=discount, params=parse_pairs(params, "--param") or None)
+
+
+def load_models(
+    sources: list[str], discount: float | None, params: list[str] | None
+) -> list[loading.Model]:
+    """The same for MODEL..., with the flags applied to each."""
+    return [load_model(source, discount, params) for source in sources]
 
 
 def parse_horizon(text: str) -> int | float:

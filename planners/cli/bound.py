@@ -12,10 +12,13 @@ commands = typer.Typer()
 
 @commands.command()
 def bound(
-    source: arguments.Model,
+    sources: arguments.Models,
     horizon: arguments.Horizon,
     time_limit: arguments.TimeLimit = None,
     jobs: arguments.Jobs = None,
+    constraints: arguments.Constraints = None,
+    risk: arguments.Risk = 0.0,
+    average: arguments.Average = False,
     discount: arguments.Discount = None,
     params: arguments.Params = None,
     as_json: arguments.Json = False,
@@ -23,11 +26,20 @@ def bound(
     """Prove an upper bound on the value of every controller."""
     from planners.core.bound import BoundInterrupted
 
-    model = arguments.load_model(source, discount, params)
+    model, *_ = models = arguments.load_models(sources, discount, params)
     decisions = arguments.parse_horizon(horizon)
     output.note_own_discount(model, discount)
+    limits = arguments.parse_pairs(constraints, "--constraints")
     try:
-        found = planners.bound(model, decisions, time_limit=time_limit, jobs=jobs)
+        found = planners.bound(
+            models,
+            decisions,
+            time_limit=time_limit,
+            jobs=jobs,
+            constraints=limits,
+            risk=risk,
+            average=average,
+        )
     except BoundInterrupted as interruption:
         found = interruption.result
     fields = {**dataclasses.asdict(found), "horizon": decisions, "discount": model.discount}

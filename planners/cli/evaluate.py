@@ -1,38 +1,60 @@
 """`decpomdp evaluate`."""
 
+import functools
 from typing import Annotated
 
 import typer
 
 import planners
 from decpomdp_envs import Controller
-from decpomdp_envs.accessors import horizon_on
 from planners.cli import arguments, output
+from planners.core.objective import checked_objective
 
 commands = typer.Typer()
 
 
 @commands.command()
 def evaluate(
-    source: arguments.Model,
+    sources: arguments.Models,
     controller_file: arguments.ControllerFile,
     horizon: arguments.OptionalHorizon = None,
-    risk: Annotated[
-        float,
-        typer.Option(metavar="L", help="Give the entropic value; above 0 seeks risk."),
-    ] = 0.0,
+    risk: arguments.Risk = 0.0,
+    average: arguments.Average = False,
+    metric: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Put this metric in the place of the reward.")
+    ] = None,
     discount: arguments.Discount = None,
     params: arguments.Params = None,
     as_json: arguments.Json = False,
 ) -> None:
-    """Compute a controller's exact value."""
-    model = arguments.load_model(source, discount, params)
-    controller = Controller.load(controller_file)
-    decisions = horizon_on(controller, model, arguments.parse_optional_horizon(horizon))
-    value = planners.evaluate(model, controller, horizon=decisions, risk=risk)
+    """Compute a controller's exact value, and the expected total of each metric."""
+    models = arguments.load_models(sources, discount, params)
+    controller, objective = (
+        Controller.load(controller_file),
+        checked_objective(models[:1], None, risk, average),
+    )
+    decisions = objective.horizon_of(
+        controller, models[0], arguments.parse_optional_horizon(horizon)
+    )
+    value_on = functools.partial(
+        planners.evaluate, controller=controller, horizon=decisions, average=average
+    )
+    values = [value_on(own, risk=risk, metric=metric) for own in models]
+    value = min(values) if metric is None else max(values)
+    model = models[values.index(value)]
     output.note_own_discount(model, discount)
     fields = {"value": value, "horizon": decisions, "discount": model.discount, "risk": risk}
+    estimated = any(getattr(own, "samples", None) is not None for own in models)
+    more = {
+        "estimated": estimated,
+        "average": average,
+        "metrics": {name: value_on(model, metric=name) for name in model.metrics},
+        **({"values": values} if len(models) > 1 else {}),
+    }
     if as_json:
-        output.print_json(fields)
+        output.print_json(fields | more)
     else:
-        output.print_fields({**fields, "discount": f"{model.discount:g}", "risk": f"{risk:g}"})
+        first = {"value": output.value_text(value, 0.0, estimated), **output.objective_lines(more)}
+        output.print_fields(
+            first | {"horizon": decisions, "discount": f"{model.discount:g}", "risk": f"{risk:g}"}
+        )

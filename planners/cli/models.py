@@ -82,6 +82,13 @@ def info(
     fields["stored entries"] = f"{facts['entries']:,}"
     if facts["first_observations"]:
         fields["first observations"] = "given by the model"
+    if facts["terminal_states"]:
+        is_listed = isinstance(model, DecPOMDP) and model.terminal is not None
+        fields["terminal states"] = _terminal_names(model) if is_listed else "given by rules"
+    if facts["action_masks"]:
+        fields["action masks"] = "some actions are forbidden at some observations"
+    if model.metrics:
+        fields["metrics"] = _some(model.metrics)
     if facts["samples"]:
         fields["estimate"] = f"from {facts['samples']:,} samples of each state and joint action"
     if "flattens" in facts:
@@ -97,6 +104,10 @@ def _tabular_names(model: DecPOMDP) -> dict[str, object]:
     for kind, names in (("actions", model.actions), ("observations", model.observations)):
         fields |= {f"{kind} of agent {agent}": _some(own) for agent, own in enumerate(names)}
     return fields
+
+
+def _terminal_names(model: Any) -> str:
+    return _some(tuple(model.states[state] for state in np.flatnonzero(model.terminal)))
 
 
 def _factored_names(model: FactoredDecPOMDP) -> dict[str, object]:
@@ -194,6 +205,9 @@ def _facts(model: loading.Model) -> dict[str, Any]:
         "discount": model.discount,
         "reward_range": [float(sum(map(np.min, terms))), float(sum(map(np.max, terms)))],
         "first_observations": any(has_first_observations(model)),
+        "terminal_states": model.has_terminal_states,
+        "action_masks": model.allowed is not None,
+        "metrics": model.metrics,
         **own,
         "model_digest": model.digest,
     }

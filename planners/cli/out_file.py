@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import planners
 from decpomdp_envs import Controller, InputError
-from decpomdp_envs.accessors import horizon_on
 from decpomdp_envs.loading import Model
 from planners.cli import output
+from planners.core.objective import Objective
 from planners.core.task import is_large
 
 if TYPE_CHECKING:
@@ -23,13 +24,14 @@ _EPISODES = 200  # to estimate the earlier controller's value on a large factore
 class OutFile:
     """Keeps an earlier controller that fits the task, until the run beats it or has finished."""
 
-    def __init__(self, path: str, model: Model, horizon: int | float) -> None:
+    def __init__(self, path: str, model: Model, horizon: int | float, objective: Objective) -> None:
+        self._objective = objective
         self._path, self._model, self._horizon = path, model, horizon
         self._earlier: Controller | None = None
         self._value, self._shown = math.inf, "not known"  # the earlier controller's
         with contextlib.suppress(InputError):
             earlier = Controller.load(path)
-            horizon_on(earlier, model, horizon)
+            objective.horizon_of(earlier, model, horizon)
             self._earlier = earlier
 
     def evaluate_earlier(self, is_late: Callable[[], bool]) -> None:
@@ -39,13 +41,28 @@ class OutFile:
         if self._earlier is None:
             return
         with contextlib.suppress(InputError, OutOfTime), deadline(is_late):
-            task = (self._model, self._earlier)
+            objective, earlier = self._objective, self._earlier
             if is_sampled := is_large(self._model):
-                found = planners.simulate(*task, horizon=self._horizon, episodes=_EPISODES)
-                self._value, stderr = found.mean, found.stderr
+                found = planners.simulate(
+                    self._model, earlier, horizon=self._horizon, episodes=_EPISODES
+                )
+                value, stderr, totals = found.mean, found.stderr, found.metrics
             else:
-                self._value, stderr = planners.evaluate(*task, horizon=self._horizon), 0.0
-            self._shown = output.value_text(self._value, stderr, is_sampled)
+                value_of = functools.partial(
+                    planners.evaluate,
+                    objective.models or self._model,
+                    earlier,
+                    horizon=self._horizon,
+                    average=objective.average,
+                )
+                value, stderr = value_of(risk=objective.risk), 0.0
+                totals = {name: value_of(metric=name) for name in objective.constraints}
+            if any(
+                totals[name] > most + 1e-12 * abs(most)
+                for name, most in objective.constraints.items()
+            ):
+                self._earlier = None
+            self._value, self._shown = value, output.value_text(value, stderr, is_sampled)
 
     def offer(self, result: Result) -> None:
         """Save a controller of the run, unless the earlier one is better."""

@@ -57,7 +57,7 @@ def value_text(value: float, stderr: float, estimated: bool) -> str:
         return number(value)
     if stderr == 0:
         return f"{number(value)} (an estimate)"
-    decimals = min(max(1 - math.floor(math.log10(stderr)), 0), 12)
+    decimals = min(max(1 - math.floor(math.log10(min(stderr, 10))), 0), 12)
     return f"{value:.{decimals}f} (an estimate, standard error {stderr:.{decimals}f})"
 
 
@@ -77,3 +77,18 @@ def require_file(out: str, suffixes: Sequence[str], what: str, source: str, kind
     if would_replace(out, source):
         raise InputError(f"{out} is the {kind} itself; choose another path")
     require_writable(out)
+
+
+def objective_lines(fields: Mapping[str, Any]) -> dict[str, object]:
+    """For people: each model's value, each metric with its limit, and what the value is of."""
+    lines: dict[str, object] = {}
+    estimated, limits = fields.get("estimated", False), fields.get("constraints") or {}
+    for place, value in enumerate(fields.get("values", ())):
+        lines[f"on model {place}"] = value_text(value, 0.0, estimated)
+    for name, total in fields["metrics"].items():
+        shown = value_text(total, fields.get("metric_stderr", {}).get(name, 0.0), estimated)
+        limit = f", of at most {limits[name]:g}" if name in limits else ""
+        lines[f"metric {printable(name)}"] = shown + limit
+    if fields.get("average"):
+        lines["average"] = "yes: the figures are per decision, with no discount"
+    return lines

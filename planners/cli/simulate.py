@@ -1,6 +1,7 @@
 """`decpomdp simulate`."""
 
 import dataclasses
+import math
 from typing import Annotated, Any
 
 import typer
@@ -42,16 +43,24 @@ def simulate(
     controller = Controller.load(controller_file)
     decisions = horizon_on(controller, model, arguments.parse_optional_horizon(horizon))
     run: dict[str, Any] = {"horizon": decisions, "episodes": episodes, "seed": seed}
-    if is_large(model):
+    measured: dict[str, Any] = {"metrics": {}, "metric_stderr": {}}
+    if is_large(model) or model.metrics:
         estimate = dataclasses.asdict(planners.simulate(model, controller, **run))
+        measured = {key: estimate.pop(key) for key in measured}
         check = {"exact": None, **estimate, "consistent": None}
-    else:
+    if not is_large(model):
         check = dataclasses.asdict(planners.validate(model, controller, batched=batched, **run))
     steps = _trace(model, controller, decisions_played(model, decisions), seed) if trace else []
     output.note_own_discount(model, discount)
     fields = {**check, "horizon": decisions, "discount": model.discount}
     if as_json:
-        output.print_json({**fields, "seed": seed, **({"trace": steps} if trace else {})})
+        errors = measured["metric_stderr"].items()
+        measured["metric_stderr"] = {
+            name: "inf" if own == math.inf else own for name, own in errors
+        }
+        output.print_json(
+            {**fields, **measured, "seed": seed, **({"trace": steps} if trace else {})}
+        )
         return
     if trace:
         _print_trace(steps)
@@ -61,16 +70,21 @@ def simulate(
     else:
         too_far = "NO: the mean is too far from the exact value"
         fields["consistent"] = "yes" if check["consistent"] else too_far
-    output.print_fields({**fields, "discount": f"{model.discount:g}"})
+    metrics = output.objective_lines({**measured, "estimated": True})
+    output.print_fields({**fields, "discount": f"{model.discount:g}", **metrics})
 
 
-def _trace(model: Model, controller: Controller, decisions: int, seed: int) -> list[dict[str, Any]]:
+def _trace(
+    model: Model, controller: Controller, decisions: int | float, seed: int
+) -> list[dict[str, Any]]:
     """The first episode of this seed, in the model's names."""
+    from planners.evaluation.monte_carlo import numbered
+
     env = parallel_env(model, decisions, encoding="index", stage=None)
     policy, steps, total = ControllerPolicy(controller, seed), [], 0.0
     observations, _ = env.reset(seed=seed)
     episode: Any = progress_of(env)
-    for stage in range(decisions):
+    for stage in numbered(decisions):
         state, memory = state_name(model, episode.moment().state), policy.memory
         actions = policy(observations)
         agents = [
@@ -88,6 +102,8 @@ def _trace(model: Model, controller: Controller, decisions: int, seed: int) -> l
         steps.append(
             {"stage": stage, "state": state, "agents": agents, "reward": reward, "return": total}
         )
+        if not env.agents:
+            break
     return steps
 
 

@@ -16,6 +16,7 @@ from decpomdp_envs.loading import Model, as_tabular, is_path
 from planners.cli import arguments, output
 from planners.cli.out_file import OutFile
 from planners.cli.progress import planning_progress
+from planners.core.objective import Objective, checked_objective
 from planners.core.value_scale import ValueScale
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ commands = typer.Typer()
 
 @commands.command()
 def solve(
-    source: arguments.Model,
+    sources: arguments.Models,
     horizon: arguments.Horizon,
     memory: Annotated[
         str | None,
@@ -64,6 +65,9 @@ def solve(
             "--share", metavar="I,J,...", help="Give these agents one controller; repeatable."
         ),
     ] = None,
+    constraints: arguments.Constraints = None,
+    risk: arguments.Risk = 0.0,
+    average: arguments.Average = False,
     discount: arguments.Discount = None,
     params: arguments.Params = None,
     as_json: arguments.Json = False,
@@ -73,17 +77,23 @@ def solve(
     if shared and groups:
         raise InputError("--shared puts all agents in one group, so it does not go with --share")
     sharing = [arguments.parse_value(f"[{group}]") for group in groups or []] or shared
-    if out is not None:
-        _require_free(out, source)
-    model = arguments.load_model(source, discount, params)
+    for source in sources if out is not None else ():
+        _require_free(str(out), source)
+    model, *_ = models = arguments.load_models(sources, discount, params)
+    limits = arguments.parse_pairs(constraints, "--constraints")
+    objective = checked_objective(models, limits, risk, average)
+    if gap:
+        from planners.core.bound import require_bounded
+
+        require_bounded(objective, model, objective.checked_horizon(model, decisions))
     if decisions != math.inf:
         output.note_own_discount(model, discount)
-    file = None if out is None else OutFile(out, model, decisions)
+    file = None if out is None else OutFile(out, model, decisions, objective)
     try:
         # What a user's planner prints must not spoil the JSON.
         with planning_progress(time_limit, file) as on_improvement, redirect_stdout(sys.stderr):
             result = planners.solve(
-                model,
+                models,
                 decisions,
                 memory=None if memory is None else arguments.parse_value(memory),
                 planner=planner,
@@ -94,16 +104,17 @@ def solve(
                 options=arguments.parse_pairs(options, "--option"),
                 callback=on_improvement,
                 shared=sharing,
+                **objective.keywords,
             )
     except planners.Interrupted as interruption:
         result = interruption.result
     is_saved = file is not None and file.conclude(result)
 
-    fields = _fields(model, decisions, seed, result)
+    fields = _fields(model, decisions, seed, result, objective)
     interrupted = result.stopped == "interrupted"
     if gap and not interrupted:
         try:
-            fields |= _gap(model, decisions, time_limit, result)
+            fields |= _gap(models, decisions, time_limit, result, objective)
         except KeyboardInterrupt:
             interrupted = True
     if as_json:
@@ -120,14 +131,20 @@ def _require_free(out: str, source: str) -> None:
         raise InputError(f"--out {out} would overwrite the model; choose another path")
 
 
-def _fields(model: Model, horizon: int | float, seed: int, result: Result) -> dict[str, Any]:
-    best = planners.reference(model, horizon)
+def _fields(
+    model: Model, horizon: int | float, seed: int, result: Result, objective: Objective
+) -> dict[str, Any]:
+    best = None if objective.names else planners.reference(model, horizon)
     kept = ("value", "kind", "method", "source", "decimals")
     return {
         "value": result.value,
         "stderr": result.stderr,
         "estimated": result.estimated,
         "optimal": result.optimal,
+        "metrics": result.metrics,
+        "metric_stderr": result.metric_stderr,
+        **({"values": result.values} if objective.models else {}),
+        **objective.keywords,
         "horizon": horizon,
         "discount": model.discount,
         "memory": list(result.controller.memory),
@@ -143,9 +160,16 @@ def _fields(model: Model, horizon: int | float, seed: int, result: Result) -> di
 
 
 def _gap(
-    model: Model, horizon: int | float, time_limit: float | None, result: Result
+    models: list[Model],
+    horizon: int | float,
+    time_limit: float | None,
+    result: Result,
+    objective: Objective,
 ) -> dict[str, Any]:
-    bound = planners.bound(model, horizon, time_limit=time_limit)
+    model, bound = (
+        models[0],
+        planners.bound(models, horizon, time_limit=time_limit, **objective.keywords),
+    )
     gap, meets = max(bound.upper - result.value, 0.0), False
     if isinstance(model, DecPOMDP) or not result.estimated:
         meets = ValueScale.of(as_tabular(model), horizon).meets(result.value, bound.upper)
@@ -160,6 +184,9 @@ def _gap(
 def _for_people(fields: dict[str, Any]) -> dict[str, object]:
     error = (fields["stderr"], fields["estimated"])
     lines: dict[str, object] = {"value": output.value_text(fields["value"], *error)}
+    lines |= output.objective_lines(fields)
+    if "risk" in fields:
+        lines["risk"] = f"{fields['risk']:g}"
     if (best := fields["published"]) is not None:
         kind = "proven best" if best["kind"] == "optimal" else "best reached"
         credit = f"{kind}; {best['method']}; {best['source']}"

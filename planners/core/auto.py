@@ -3,16 +3,18 @@
 import dataclasses
 
 from decpomdp_envs import Controller, FactoredDecPOMDP
-from decpomdp_envs.accessors import flat_model, flattens_to, network_of, rules_of
+from decpomdp_envs.accessors import flat_model, flattens_to, planning_network, rules_of
 from planners.core.fallback import constant_team
 from planners.core.monitor import Monitor
 from planners.core.task import Task
 from planners.factored import planner as factored
 from planners.factored import subteams
+from planners.objectives.criteria import Criteria
 from planners.objectives.expected_return import ExactReturn
 from planners.tabular.search import planner as tabular
 from planners.tabular.search import sharing
 from planners.tabular.search.patience import MOST_WORK
+from planners.tradeoffs import rounds
 
 _MANY_ENTRIES = 50_000  # with more, the tabular search can afford only a few restarts
 _BLIND_SHARE, _SAMPLED_SHARE = 0.15, 0.3  # of the time
@@ -26,25 +28,33 @@ def check(task: Task) -> None:
 
 def plan(task: Task, monitor: Monitor) -> None:
     """Offer ever better controllers."""
+    if isinstance(monitor.evaluator, Criteria):
+        rounds.plan(task, monitor, monitor.evaluator, search)
+    else:
+        search(task, monitor, 1.0)
+
+
+def search(task: Task, monitor: Monitor, effort: float) -> None:
+    """Search for the best discounted or entropic return, with a share of the usual work."""
     if not task.has_tables:
-        factored.plan(task, monitor)
+        factored.plan(task, monitor, effort)
         return
-    model, work = task.given_model, MOST_WORK
+    model, work = task.given_model, effort * MOST_WORK
     monitor.fallback = lambda: constant_team(task)
     if isinstance(model, FactoredDecPOMDP) and not flattens_to(model, _MANY_ENTRIES):
-        task, work = _with_warm_start(model, task, monitor), MOST_WORK / 2
+        task, work = _with_warm_start(model, task, monitor, effort), work / 2
     if task.shared:
         sharing.plan(task, monitor, work)
     else:
         tabular.plan(task, monitor, work, only_anneals=False)
 
 
-def _with_warm_start(model: FactoredDecPOMDP, task: Task, monitor: Monitor) -> Task:
+def _with_warm_start(model: FactoredDecPOMDP, task: Task, monitor: Monitor, effort: float) -> Task:
     """Find a controller to go on from, by two searches whose restarts cost far less.
 
     The first is for agents that observe nothing, and the second works from samples.
     """
-    network, limit = network_of(model), monitor.time_limit
+    network, limit = planning_network(model), monitor.time_limit
 
     def offer(controller: Controller) -> None:
         monitor.offer(task.controller(rules_of(controller), controller.loop_to), 0)
@@ -55,11 +65,14 @@ def _with_warm_start(model: FactoredDecPOMDP, task: Task, monitor: Monitor) -> T
     blind = dataclasses.replace(
         task, given_model=flat_model(subteams.blinded(network), model.discount)
     )
-    inner = Monitor(ExactReturn(blind), None, limit and _BLIND_SHARE * limit, None)
-    if (found := subteams.blind_plan(network, blind, inner, _BLIND_SHARE * MOST_WORK)) is not None:
+    inner = monitor.nested(limit and _BLIND_SHARE * limit, None, ExactReturn(blind))
+    if (
+        found := subteams.blind_plan(network, blind, inner, _BLIND_SHARE * effort * MOST_WORK)
+    ) is not None:
         offer(found)
     factored.plan(
         going_on(),
         monitor.nested(limit and _SAMPLED_SHARE * limit, lambda own: offer(own.controller)),
+        effort,
     )
     return going_on()

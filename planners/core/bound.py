@@ -2,14 +2,17 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping, Sequence
 
-from decpomdp_envs import DecPOMDP, FactoredDecPOMDP
+from decpomdp_envs import DecPOMDP, FactoredDecPOMDP, InputError
 from decpomdp_envs.accessors import network_of
-from decpomdp_envs.errors import checked_horizon, checked_time_limit
-from decpomdp_envs.loading import ModelLike, as_model, as_tabular
+from decpomdp_envs.errors import checked_time_limit
+from decpomdp_envs.loading import Model, ModelLike, as_tabular
 from planners.core.budget import Budget, plain_interrupts
+from planners.core.objective import Objective, as_models, checked_objective, is_open_ended
 from planners.core.result import Stopped
 from planners.core.task import checked_jobs, is_large
+from planners.core.unmasking import unmasked
 from planners.factored.bound import bounds
 from planners.tabular.bounds.informed import informed_bound
 from planners.tabular.bounds.processes import Processes
@@ -54,35 +57,78 @@ class BoundInterrupted(KeyboardInterrupt):
 
 
 def bound(
-    model: ModelLike,
+    model: ModelLike | Sequence[ModelLike],
     horizon: int | float,
     *,
     time_limit: float | None = None,
     jobs: int | None = None,
+    constraints: Mapping[str, float] | None = None,
+    risk: float = 0.0,
+    average: bool = False,
 ) -> Bound:
     """Return the tightest proven upper bound on the optimal value that the time allows.
 
     Args:
-        model: A model, a built-in's name or a file's path.
+        model: A model, a built-in's name or a file's path. For a list, it bounds the worst case.
         horizon: The number of decisions, or `math.inf` if the discount is below 1.
         time_limit: Seconds, not counting compilation. With None it stops by counting work, so the
             result is the same on every run; that takes up to about a minute.
         jobs: The number of processes. None uses the cores that this process may use.
+        constraints: As for `solve`. The bound is that of the task without them.
+        risk: As for `solve`. Below 0 the bound is that of the mean, and above 0 there is none.
+        average: As for `solve`. There is no bound on the average reward, so true is refused.
 
     Raises:
         KeyboardInterrupt: On Ctrl-C. Once there is a bound, the exception has it as `result`.
     """
-    model = as_model(model)
-    horizon, seconds = checked_horizon(horizon, model.discount), checked_time_limit(time_limit)
-    budget, jobs = Budget(seconds, _DEFAULT_WORK), checked_jobs(jobs)
-    if isinstance(model, FactoredDecPOMDP) and is_large(model):
-        return _factored_bound(model, horizon, budget, seconds is not None)
-    return _tabular_bound(as_tabular(model), horizon, budget, seconds is not None, jobs)
+    models = as_models(model)
+    objective = checked_objective(models, constraints, risk, average)
+    horizon, seconds = objective.checked_horizon(models[0], horizon), checked_time_limit(time_limit)
+    require_bounded(objective, models[0], horizon)
+    jobs, found = checked_jobs(jobs), list[Bound]()
+
+    def lowest(stopped: Stopped) -> Bound:
+        best = min(found, key=lambda own: own.upper)
+        optimal, spent = best.optimal and not objective.names, sum(own.seconds for own in found)
+        return Bound(best.upper, best.method, optimal, stopped, spent)
+
+    for own in models:
+        budget = Budget(seconds and seconds / len(models), _DEFAULT_WORK)
+        try:
+            if isinstance(own, FactoredDecPOMDP) and is_large(own):
+                found.append(_factored_bound(own, horizon, budget, seconds is not None))
+            else:
+                tables = unmasked(as_tabular(own))
+                found.append(_tabular_bound(tables, horizon, budget, seconds is not None, jobs))
+        except BoundInterrupted as interruption:
+            found.append(interruption.result)
+            raise BoundInterrupted(lowest("interrupted")) from None
+    return lowest("finished" if all(own.stopped == "finished" for own in found) else "time_limit")
+
+
+def require_bounded(objective: Objective, model: Model, horizon: int | float) -> None:
+    """Refuse an objective whose value may be above the best mean of the discounted return."""
+    for applies, what, remedy in (
+        (objective.average, "average", "bound a long finite horizon instead"),
+        (objective.risk > 0, "a risk above 0", "give a risk of 0 or less"),
+        (
+            is_open_ended(model, horizon),
+            "an infinite horizon without a discount",
+            "give a finite horizon, or a discount below 1",
+        ),
+    ):
+        if applies:
+            raise InputError(f"there is no upper bound for {what}; {remedy}")
 
 
 def _factored_bound(
     model: FactoredDecPOMDP, horizon: int | float, budget: Budget, is_timed: bool
 ) -> Bound:
+    if model.has_terminal_states:
+        raise InputError(
+            "there is no bound for a model with terminal states that is too large to flatten; "
+            "use a smaller team"
+        )
     found = bounds(network_of(model), model.discount, horizon, budget)
     upper = next(found)
 

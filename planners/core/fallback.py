@@ -1,6 +1,7 @@
 """What planning returns if it must stop before any controller of its own could be evaluated."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse
@@ -18,21 +19,28 @@ def constant_team(task: Task) -> tuple[float, Controller]:
 
     It observes nothing, so following the states alone gives that value many times sooner.
     """
-    model, counts, is_finite = task.model, action_counts(task.model), task.horizon < math.inf
+    model, counts = task.model, action_counts(task.model)
     best = np.unravel_index((model.expected_reward @ model.start).argmax(), counts)
-    actions, stages = [best[own] for own in task.leaders], int(task.horizon) if is_finite else 1
-    rules = []
-    for action, count, sights in zip(actions, counts, observation_counts(model), strict=True):
-        choices = np.full((stages, sights + 1, 1), action)
-        rules.append(AgentRules.from_choices(choices, np.zeros_like(choices), count))
-    controller = task.controller(rules, None if is_finite else 0)
-    if not is_finite:
-        return evaluate(model, controller), controller
+    actions = [int(best[own]) for own in task.leaders]
+    controller = constant_controller(task, actions)
+    if task.horizon == math.inf or task.objective.risk:
+        return evaluate(model, controller, risk=task.objective.risk), controller
     table, states = outcomes_of(model), len(model.states)
     joint, values = int(np.ravel_multi_index(actions, counts)), np.zeros(states)
     moves = scipy.sparse.csr_array(
         (table.probability, table.next_state, table.row_start), (table.row_start.size - 1, states)
     )[joint * states : (joint + 1) * states]
-    for _ in range(stages):
+    for _ in range(controller.stages):
         values = model.expected_reward[joint] + model.discount * (moves @ values)
     return float(model.start @ values), controller
+
+
+def constant_controller(task: Task, actions: Sequence[int]) -> Controller:
+    """The controller in which each agent repeats one action."""
+    model, is_finite = task.given_model, task.horizon < math.inf
+    stages, made = int(task.horizon) if is_finite else task.period or 1, {}
+    keys = list(zip(actions, action_counts(model), observation_counts(model), strict=True))
+    for action, count, sights in set(keys):
+        choices = np.full((stages, sights + 1, 1), action)
+        made[action, count, sights] = AgentRules.from_choices(choices, 0 * choices, count)
+    return task.controller([made[key] for key in keys], None if is_finite else 0)

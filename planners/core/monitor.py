@@ -10,7 +10,7 @@ from decpomdp_envs import Controller
 from decpomdp_envs.sparse import Ints
 from planners.core.budget import OutOfTime, deadline
 from planners.core.compiling import working_seconds
-from planners.core.result import Record, Result, Stopped
+from planners.core.result import Infeasible, Record, Result, Stopped
 from planners.evaluation.evaluator import Evaluator, Score
 
 _MOST_RECORDS = 100_000
@@ -48,18 +48,28 @@ class Monitor:
         self.timed_out = self.optimal = False
         self.stop: Ints | None = None
         self.fallback: Callable[[], tuple[float, Controller]] | None = None
-        self._evaluator, self._initial, self._callback = evaluator, initial, callback
+        self.evaluator, self._initial, self._callback = evaluator, initial, callback
         self._highest = self._floor = -math.inf
         self._final: Score | None = None
         self._began = working_seconds()
         self._interrupted_at, self._slowest_offer = math.inf, 0.0
         self._checkpoint: tuple[float, Controller] | None = None
         self._checkpointed_at = 0.0
+        self._outer: Monitor | None = None
 
-    def nested(self, time_limit: float | None, callback: Callable[[Result], object]) -> "Monitor":
-        """A monitor for a part of the search, whose controllers are not yet fit to be returned."""
-        inner = Monitor(self._evaluator, None, time_limit, callback)
-        inner.stop, inner.fallback = self.stop, self.fallback
+    def nested(
+        self,
+        time_limit: float | None,
+        callback: Callable[[Result], object] | None,
+        evaluator: Evaluator | None = None,
+    ) -> "Monitor":
+        """A monitor for a part of the search, whose controllers are not yet fit to be returned.
+
+        It ends with this one's time too. With an `evaluator` it serves another task.
+        """
+        inner = Monitor(evaluator or self.evaluator, None, time_limit, callback)
+        inner.stop, inner._outer = self.stop, self
+        inner.fallback = None if evaluator else self.fallback
         return inner
 
     def seconds(self) -> float:
@@ -74,11 +84,15 @@ class Monitor:
             self.timed_out |= self.seconds() >= self.time_limit - reserve
         if self.stop is not None and self.stop[0]:
             self.timed_out = True
+        if self._outer is not None:
+            self.timed_out |= self._outer.out_of_time()
         return self.timed_out
 
     def interrupt(self) -> None:
         """Take note of Ctrl-C, after which offers have only a moment more."""
         self._interrupted_at = min(self.seconds(), self._interrupted_at)
+        if self._outer is not None:
+            self._outer.interrupt()
 
     @contextlib.contextmanager
     def offering(self) -> Iterator[None]:
@@ -111,7 +125,7 @@ class Monitor:
             return value
         if controller is self._initial:
             self._floor = value
-        rounding = self._evaluator.rounding(value)
+        rounding = self.evaluator.rounding(value)
         size, best_size = _size(controller), _size(self.best[1] if self.best else controller)
         if value > self._highest + (rounding if size > best_size else 0):
             self._highest = value
@@ -131,7 +145,7 @@ class Monitor:
         rank, self._checkpointed_at = self._ranked(controller), self.seconds()
         if rank > max(self._highest, self._checkpoint[0] if self._checkpoint else -math.inf):
             self._checkpoint = (rank, controller)
-            self._report(controller, self._evaluator.score(controller, rank, final=False))
+            self._report(controller, self.evaluator.score(controller, rank, final=False))
 
     @property
     def has_result(self) -> bool:
@@ -147,14 +161,18 @@ class Monitor:
 
     def has_time_to_score(self) -> bool:
         """Whether a score on the way would end within the time limit."""
-        return self.time_limit is None or self.seconds() + self._evaluator.seconds < self.time_limit
+        return self.time_limit is None or self.seconds() + self.evaluator.seconds < self.time_limit
 
     def shown_value(self, controller: Controller, rank: float) -> float:
         """The value of an offered controller that may enter the history."""
-        return self._evaluator.score(controller, rank, final=False).value
+        return self.evaluator.score(controller, rank, final=False).value
 
     def result(self, stopped: Stopped) -> Result:
-        """The best result so far, which `has_result` must confirm."""
+        """The best result so far, which `has_result` must confirm.
+
+        Raises:
+            Infeasible: If it does not keep the constraints.
+        """
         kept = list(filter(None, [self.best, None if stopped == "finished" else self._checkpoint]))
         if not kept and self.fallback is not None:
             kept.append(self.fallback())
@@ -164,10 +182,20 @@ class Monitor:
             )
         rank, controller = max(kept, key=lambda own: own[0])
         is_final = stopped != "interrupted"
-        score = self._final or self._evaluator.score(controller, rank, final=is_final)
-        return self._result(controller, score, stopped)
+        score = self._final or self.evaluator.score(controller, rank, final=is_final)
+        result = self._result(controller, score, stopped)
+        if score.broken:
+            time = "allow more time, " * (stopped != "finished")
+            raise Infeasible(
+                "no controller was found that keeps the constraints: in the nearest, "
+                f"{'; '.join(score.broken)}. You could {time}raise the limit or give more memory",
+                result,
+            )
+        return result
 
     def _is_overdue(self) -> bool:
+        if self._outer is not None and self._outer._is_overdue():
+            return True
         limit = math.inf if self.time_limit is None else self.time_limit
         grace = _GRACE if self.best or self._checkpoint else _LONGEST_GRACE
         return self.seconds() > min(limit, self._interrupted_at) + grace
@@ -175,7 +203,7 @@ class Monitor:
     def _ranked(self, controller: Controller) -> float:
         rank = -math.inf
         with self.offering():
-            rank = self._evaluator.rank(controller)
+            rank = self.evaluator.rank(controller)
         return rank
 
     def _improve(
@@ -184,8 +212,10 @@ class Monitor:
         self.best = (rank, controller)
         if restart is None and self._callback is None:
             return
-        score = self._evaluator.score(controller, rank, final=final)
+        score = self.evaluator.score(controller, rank, final=final)
         self._final = score if final else None
+        if score.broken:
+            return
         if restart is not None:
             self.record(Record(restart, 0, self.seconds(), 0.0, score.value))
         if self._checkpoint is None or rank > self._checkpoint[0]:
@@ -199,9 +229,22 @@ class Monitor:
                 raise StoppedByCallback from None
 
     def _result(self, controller: Controller, score: Score, stopped: Stopped) -> Result:
-        progress = (tuple(self.history), stopped, dict(self.settings), self.seconds())
-        optimal = self.optimal and not score.estimated
-        return Result(score.value, controller, *progress, score.stderr, score.estimated, optimal)
+        if self._outer is None:
+            controller, score = self.evaluator.completed(controller, score)
+        return Result(
+            score.value,
+            controller,
+            tuple(self.history),
+            stopped,
+            dict(self.settings),
+            self.seconds(),
+            score.stderr,
+            score.estimated,
+            self.optimal and not score.estimated,
+            dict(score.metrics),
+            dict(score.metric_stderr),
+            score.values,
+        )
 
 
 def _size(controller: Controller) -> tuple[int, int]:

@@ -19,7 +19,7 @@ def check(task: Task) -> None:
 
 
 def plan(task: Task, monitor: Monitor) -> None:
-    """Offer the controller in which every agent takes each action with equal probability."""
+    """Offer the controller in which each agent takes its allowed actions equally often."""
     controller = task.tied(uniform_controller(task.given_model, task.horizon), "the random one")
     if (rank := monitor.offer(controller)) > -math.inf:
         value = monitor.shown_value(controller, rank)
@@ -27,12 +27,18 @@ def plan(task: Task, monitor: Monitor) -> None:
 
 
 def uniform_controller(model: Model, horizon: int | float) -> Controller:
-    """Uniformly random actions, with no memory."""
+    """Uniformly random allowed actions, with no memory."""
     stages = 1 if horizon == math.inf else int(horizon)
     rules = []
-    for actions, observations in zip(action_counts(model), observation_counts(model), strict=True):
+    for agent, (actions, observations) in enumerate(
+        zip(action_counts(model), observation_counts(model), strict=True)
+    ):
         entries = stages * (observations + 1) * actions
         limits.require_memory(100 * entries, "the random controller", "use a shorter horizon")
-        table = np.full((stages, observations + 1, 1, actions, 1), 1 / actions)
+        mask = (
+            np.ones((observations + 1, actions)) if model.allowed is None else model.allowed[agent]
+        )
+        rule = mask / mask.sum(axis=1, keepdims=True)
+        table = np.tile(rule[:, None, :, None], (stages, 1, 1, 1, 1))
         rules.append(AgentRules.from_table(table))
     return Controller(rules, loop_to=0 if horizon == math.inf else None, model=model)

@@ -82,6 +82,7 @@ def _keywords(task: Task, time_limit: float | None) -> dict[str, Any]:
     standard: dict[str, Any] = {"memory": task.memory, "seed": task.seed, "time_limit": time_limit}
     if task.shared:
         standard["shared"] = [list(group) for group in task.shared]
+    standard |= task.objective.keywords
     if clashes := standard.keys() & task.options.keys():
         raise InputError(
             f"{min(clashes)!r} is an argument of `solve`, not an option; move it there"
@@ -101,12 +102,19 @@ def _check_call(name: str, function: Callable[..., Any], task: Task) -> None:
 
 
 def _plan_with(name: str, function: Callable[..., Any], task: Task, monitor: Monitor) -> None:
-    controller = function(task.given_model, task.horizon, **_keywords(task, monitor.time_limit))
+    from planners.evaluation.forbidden import require_allowed  # it loads Numba
+
+    models = list(task.objective.models)
+    controller = function(
+        models or task.given_model, task.horizon, **_keywords(task, monitor.time_limit)
+    )
     if not isinstance(controller, Controller):
         raise InputError(
             f"the planner {name!r} returned a {type(controller).__name__}; return a Controller"
         )
     monitor.out_of_time()
     require_fit(controller, task.given_model)
+    for model in models or [task.given_model]:
+        require_allowed(model, controller, task.horizon)
     monitor.time_limit = None  # the limit was the function's to keep, and its answer must count
     monitor.offer(task.tied(controller, f"what {name!r} returned"))

@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any, Literal, NamedTuple
 
-from decpomdp_envs import Controller
+from decpomdp_envs import Controller, InputError
 
 Stopped = Literal["finished", "time_limit", "interrupted"]
 
@@ -42,6 +42,11 @@ class Result:
             the mean of fresh episodes, which had no part in choosing the controller.
         estimated: Whether the value was sampled, or the model is itself an estimate.
         optimal: Whether no controller is better. It is true only where that was proven.
+        metrics: The expected discounted total of each of the model's metrics, by name. With
+            `average` it is the amount per decision, and with a list of models it is the total in
+            the one where the value is lowest.
+        metric_stderr: The standard error of each of those, as `stderr`.
+        values: With a list of models, the value on each. `value` is the lowest.
     """
 
     value: float
@@ -53,6 +58,9 @@ class Result:
     stderr: float = 0.0
     estimated: bool = False
     optimal: bool = False
+    metrics: dict[str, float] = dataclasses.field(default_factory=dict)
+    metric_stderr: dict[str, float] = dataclasses.field(default_factory=dict)
+    values: tuple[float, ...] = ()
 
     def __repr__(self) -> str:
         label = f", stderr={self.stderr:.3g}, estimated=True" if self.estimated else ""
@@ -72,3 +80,18 @@ class Interrupted(KeyboardInterrupt):
     def __init__(self, result: Result) -> None:
         super().__init__(result)
         self.result = result
+
+
+class Infeasible(InputError):
+    """No controller was found that keeps the constraints.
+
+    Attributes:
+        result: The one that came nearest.
+    """
+
+    def __init__(self, message: str, result: Result) -> None:
+        super().__init__(message)
+        self.result = result
+
+    def __reduce__(self) -> tuple[type, tuple[str, Result]]:
+        return type(self), (str(self), self.result)

@@ -1,24 +1,27 @@
 """`solve`, the one entry point to planning."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from decpomdp_envs import Controller, InputError
-from decpomdp_envs.accessors import horizon_on
 from decpomdp_envs.controllers.controller import as_controller
-from decpomdp_envs.errors import checked_horizon, checked_time_limit, whole_number
+from decpomdp_envs.errors import checked_time_limit, whole_number
 from decpomdp_envs.files import PathLike
-from decpomdp_envs.loading import ModelLike, as_model
+from decpomdp_envs.loading import ModelLike
 from planners.core.monitor import Monitor, StoppedByCallback
+from planners.core.objective import as_models, checked_objective
 from planners.core.registry import resolve_planner
-from planners.core.result import Interrupted, Result
+from planners.core.result import Infeasible, Interrupted, Result
 from planners.core.task import Task, checked_groups, checked_jobs, checked_memory
-from planners.objectives.expected_return import ExactReturn, SampledReturn
+from planners.evaluation.forbidden import require_allowed
+from planners.evaluation.long_run import NeverEnds
+from planners.objectives.choice import evaluator_for
 
 
 def solve(
-    model: ModelLike,
+    model: ModelLike | Sequence[ModelLike],
     horizon: int | float,
     *,
     memory: int | Sequence[int] | None = None,
@@ -31,6 +34,9 @@ def solve(
     callback: Callable[[Result], object] | None = None,
     executor: Any = None,
     shared: bool | Sequence[Sequence[int]] = False,
+    constraints: Mapping[str, float] | None = None,
+    risk: float = 0.0,
+    average: bool = False,
 ) -> Result:
     """Plan a controller, and return it with its value.
 
@@ -38,8 +44,10 @@ def solve(
     estimate, with a standard error.
 
     Args:
-        model: A model, a built-in's name or a file's path.
-        horizon: The number of decisions, or `math.inf` if the discount is below 1.
+        model: A model, a built-in's name or a file's path. For a list of models with the same
+            agents, the controller is planned for the best worst case.
+        horizon: The number of decisions, or `math.inf` if the discount is below 1, the model has
+            terminal states or `average` is true.
         memory: The most memory states an agent may have: one size, or one for each agent. With
             None the planner chooses.
         planner: "auto", "rscpi", "exact", "jesp" or "random"; or your own function
@@ -57,11 +65,18 @@ def solve(
             and "rscpi" in place of this process's threads.
         shared: True gives all agents one controller, and a list of groups such as
             `[[0, 2], [1, 3]]` gives one to each group. A shared controller is often stochastic.
+        constraints: For some of the model's metrics, the most that the expected discounted total
+            may be. The best controller that keeps such limits is often stochastic.
+        risk: If not 0, maximise the entropic value, as in `evaluate`. Negative numbers avoid risk.
+        average: Maximise the long-run reward per decision, whatever the discount. Constraints then
+            limit the metrics per decision.
 
     Raises:
+        Infeasible: If no controller was found that keeps the constraints.
         Interrupted: On Ctrl-C, with the best result so far.
     """
-    model = as_model(model)
+    model, *_ = models = as_models(model)
+    objective = checked_objective(models, constraints, risk, average)
     name, check, plan, needs_tables = resolve_planner(planner)
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function of one result; got {callback!r}")
@@ -72,7 +87,7 @@ def solve(
     sizes = checked_memory(memory, model.num_agents)
     task = Task(
         given_model=model,
-        horizon=checked_horizon(horizon, model.discount),
+        horizon=objective.checked_horizon(model, horizon),
         memory=sizes,
         seed=whole_number(seed, "the seed", minimum=0),
         jobs=checked_jobs(jobs),
@@ -80,26 +95,30 @@ def solve(
         options=_checked_options(options),
         executor=executor,
         shared=checked_groups(shared, model, sizes),
+        objective=objective,
     )
     check(task)
     if task.initial is not None:
         _require_usable(task.initial, task)
         task = dataclasses.replace(task, initial=task.tied(task.initial, "the initial controller"))
     limit = checked_time_limit(time_limit)
-    evaluator = ExactReturn(task) if needs_tables or task.has_tables else SampledReturn(task, limit)
+    evaluator = evaluator_for(task, limit, needs_tables or task.has_tables)
     monitor = Monitor(evaluator, task.initial, limit and limit - evaluator.seconds, callback)
-    monitor.settings["planner"] = name
+    monitor.settings.update(planner=name, **objective.keywords)
     try:
         if task.initial is not None:
             monitor.offer(task.initial)
         plan(task, monitor)
+        if not monitor.has_result:
+            raise NeverEnds("every controller that was found may never reach a terminal state")
         return monitor.result("time_limit" if monitor.timed_out else "finished")
     except StoppedByCallback:
         return monitor.result("interrupted")
     except KeyboardInterrupt:
-        if not monitor.has_result:
-            raise
-        raise Interrupted(monitor.result("interrupted")) from None
+        if monitor.has_result:
+            with contextlib.suppress(Infeasible):
+                raise Interrupted(monitor.result("interrupted")) from None
+        raise
 
 
 def _checked_options(options: object) -> dict[str, Any]:
@@ -111,7 +130,9 @@ def _checked_options(options: object) -> dict[str, Any]:
 
 
 def _require_usable(initial: Controller, task: Task) -> None:
-    horizon_on(initial, task.given_model, task.horizon)
+    for model in task.objective.models or [task.given_model]:
+        task.objective.horizon_of(initial, model, task.horizon)
+        require_allowed(model, initial, task.horizon)
     if task.memory is not None and any(map(int.__gt__, initial.memory, task.memory)):
         raise InputError(
             f"the initial controller has memory {initial.memory}, more than the {task.memory} "

@@ -16,6 +16,8 @@ from decpomdp_envs.errors import is_whole, suggestion, whole_number
 from decpomdp_envs.loading import Model, as_tabular
 from decpomdp_envs.model.names import is_list
 from decpomdp_envs.model.protocols import Team
+from planners.core.objective import Objective
+from planners.core.unmasking import unmasked
 from planners.core.value_scale import ValueScale
 
 FLAT_ENTRIES = 2_500_000  # a factored model that flattens to more is planned from samples
@@ -34,11 +36,12 @@ class Task:
     options: Mapping[str, Any]
     executor: Any = None
     shared: tuple[tuple[int, ...], ...] = ()  # groups of two or more agents with one table each
+    objective: Objective = dataclasses.field(default_factory=Objective)
 
-    @property
+    @cached_property
     def model(self) -> DecPOMDP:
-        """The model's tables. A factored model is flattened, or refused."""
-        return as_tabular(self.given_model)
+        """The tables to plan on, which have no masks. A factored model is flattened, or refused."""
+        return unmasked(as_tabular(self.given_model))
 
     @cached_property
     def scale(self) -> ValueScale:
@@ -109,6 +112,11 @@ class Task:
         if self.shared:
             raise InputError(f"the planner {planner!r} cannot plan shared controllers; use 'auto'")
 
+    def require_plain_objective(self, planner: str) -> None:
+        """Refuse any objective but the expected return."""
+        if names := self.objective.names:
+            raise InputError(f"the planner {planner!r} cannot plan for {names[0]}; use 'auto'")
+
     def require_options_among(self, planner: str, known: Sequence[str]) -> None:
         """Refuse an option that `planner` does not have."""
         for name in self.options:
@@ -175,6 +183,11 @@ def _require_alike(one: int, other: int, team: Team, memory: tuple[int, ...] | N
                 f"and {len(names[other])} {what}; list groups of like agents, as "
                 "shared=[[0, 2], [1, 3]]"
             )
+    if team.allowed is not None and not np.array_equal(team.allowed[one], team.allowed[other]):
+        raise InputError(
+            f"agents {one} and {other} cannot share a controller, since their action masks differ; "
+            "list groups of like agents, as shared=[[0, 2], [1, 3]]"
+        )
     if memory is not None and memory[one] != memory[other]:
         raise InputError(f"agents {one} and {other} share a controller; give them the same memory")
 

@@ -16,7 +16,7 @@ from decpomdp_envs import Controller, DecPOMDP
 from decpomdp_envs.accessors import first_of, outcomes_of, rules_of
 from decpomdp_envs.errors import TooLargeError
 from decpomdp_envs.model.protocols import observation_counts
-from decpomdp_envs.sparse import Floats, Ints, frozen
+from decpomdp_envs.sparse import Bools, Floats, Ints, frozen
 
 
 class Branching(NamedTuple):
@@ -69,6 +69,11 @@ class Chain:
     def state(self, keys: Ints) -> Ints:
         """The state of each node."""
         return keys % len(self._model.states)
+
+    def has_ended(self, keys: Ints) -> Bools:
+        """Whether each node's state is terminal."""
+        terminal = self._model.terminal
+        return np.zeros(keys.shape, bool) if terminal is None else terminal[self.state(keys)]
 
     def signal(self, keys: Ints, agent: int) -> Ints:
         """The agent's observation at each node, or its action once it has acted."""

@@ -1,16 +1,21 @@
 """What planning needs to know of a controller's worth, whether that is exact or sampled."""
 
+from collections.abc import Mapping
 from typing import NamedTuple, Protocol
 
 from decpomdp_envs import Controller
 
 
 class Score(NamedTuple):
-    """A value that may be shown to a user."""
+    """A value that may be shown to a user. The fields are those of `Result`."""
 
     value: float
     stderr: float
     estimated: bool
+    metrics: Mapping[str, float] = {}
+    metric_stderr: Mapping[str, float] = {}
+    values: tuple[float, ...] = ()
+    broken: tuple[str, ...] = ()  # the constraints that are not kept
 
 
 class Evaluator(Protocol):
@@ -28,3 +33,6 @@ class Evaluator(Protocol):
 
     def score(self, controller: Controller, rank: float, *, final: bool) -> Score:
         """The value to show. A `final` one may take longer."""
+
+    def completed(self, controller: Controller, score: Score) -> tuple[Controller, Score]:
+        """What a result holds: the controller within the masks, and the score with its metrics."""

@@ -3,18 +3,22 @@
 import contextlib
 import math
 from collections import deque
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from decpomdp_envs import Controller, DecPOMDP
-from decpomdp_envs.accessors import horizon_on
+from decpomdp_envs.accessors import horizon_on, weighted
 from decpomdp_envs.controllers.controller import as_controller
-from decpomdp_envs.errors import finite_number
 from decpomdp_envs.files import PathLike
 from decpomdp_envs.loading import ModelLike, as_tabular
+from decpomdp_envs.model.tabular.metrics import require_known
 from decpomdp_envs.sparse import Floats
+from planners.core.objective import as_models, checked_objective, is_open_ended
 from planners.evaluation import forward, grid
 from planners.evaluation.chain import Chain
+from planners.evaluation.forbidden import require_allowed
 from planners.evaluation.infinite import LoopingChain, TooManyMoves, cut_horizon
+from planners.evaluation.long_run import EndingChain, average_reward
 
 _ROUNDING = 1e-17  # stages with less than this share of the weight cannot change a float64
 
@@ -30,28 +34,52 @@ class Moments(NamedTuple):
 
 @forward.within_memory()
 def evaluate(
-    model: ModelLike,
+    model: ModelLike | Sequence[ModelLike],
     controller: Controller | PathLike,
     *,
     horizon: int | float | None = None,
     risk: float = 0.0,
+    metric: str | None = None,
+    average: bool = False,
 ) -> float:
     """Return the exact value of a controller: the mean of its discounted return `G`.
 
     Args:
-        model: A model, a built-in's name or a file's path.
+        model: A model, a built-in's name or a file's path. For a list of them, the result is the
+            worst case: the lowest value, or the highest total of a `metric`.
         controller: A controller that fits the model, or its path.
         horizon: The number of decisions. None means the controller's length, or `math.inf` if it
             loops.
         risk: If not 0, return the entropic value `log(E[exp(risk * G)]) / risk` instead. Positive
             numbers seek risk and negative ones avoid it.
+        metric: The name of a metric, which then takes the place of the reward.
+        average: Return the long-run reward per decision of a looping controller. It ignores the
+            discount.
 
     Raises:
+        InputError: If the controller would take a forbidden action, or if it may never finish an
+            episode that has neither a horizon nor a discount.
         TooLargeError: If the evaluation would not fit in memory.
     """
-    model, controller = as_tabular(model), as_controller(controller)
-    horizon = horizon_on(controller, model, horizon)
-    risk = finite_number(risk, "risk")
+    models, controller = list(map(as_tabular, as_models(model))), as_controller(controller)
+    objective, values = checked_objective(models[:1], None, risk, average), []
+    for own in models:
+        decisions = objective.horizon_of(controller, own, horizon)
+        require_allowed(own, controller, decisions)
+        if metric is not None:
+            require_known(metric, own.metrics)
+            own = weighted(own, 0.0, {metric: 1.0})
+        values.append(
+            average_reward(own, controller)
+            if average
+            else _value(own, controller, decisions, objective.risk)
+        )
+    return min(values) if metric is None else max(values)
+
+
+def _value(model: DecPOMDP, controller: Controller, horizon: int | float, risk: float) -> float:
+    if is_open_ended(model, horizon):
+        return EndingChain(model, controller).value()
     if risk != 0:
         return float(_ending(model, controller, horizon, risk)[forward.MEAN])
     if horizon == math.inf:

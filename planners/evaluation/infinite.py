@@ -40,6 +40,11 @@ class _Part(NamedTuple):
 class LoopingChain:
     """A matrix and mean rewards for each step of each stage, over the nodes that are reached there.
 
+    Attributes:
+        first: The probability of each node of the first step.
+        loop_to: The step that follows the last one.
+        states: The state at each node of that step.
+
     Raises:
         TooManyMoves: Before the matrices outgrow the memory.
     """
@@ -47,8 +52,8 @@ class LoopingChain:
     def __init__(self, model: DecPOMDP, controller: Controller) -> None:
         chain, a_stage = Chain(model, controller), model.num_agents + 1
         steps = [step for stage in range(controller.stages) for step in chain.steps(stage)]
-        self._loop_to = a_stage * stage_at(controller, controller.stages)
-        following = [*range(1, len(steps)), self._loop_to]
+        self.loop_to = a_stage * stage_at(controller, controller.stages)
+        following = [*range(1, len(steps)), self.loop_to]
         first_keys, probability = chain.first()
         found = _explored(steps, following, first_keys)
         keys = [np.concatenate([part.keys for part in parts]) for parts in found]
@@ -57,9 +62,9 @@ class LoopingChain:
             order = np.argsort(keys[step], kind="stable")
             return order[np.searchsorted(keys[step][order], wanted)]
 
-        self._first = np.bincount(places(0, first_keys), probability, keys[0].size)
-        self._rewards = [np.concatenate([part.rewards for part in parts]) for parts in found]
-        self._moves = []
+        self.first = np.bincount(places(0, first_keys), probability, keys[0].size).astype(float)
+        self.rewards = [np.concatenate([part.rewards for part in parts]) for parts in found]
+        self.states, self.moves = chain.state(keys[self.loop_to]), list[Matrix]()
         for step, after in enumerate(following):
             heed_deadline()
             _, _, moves, targets = zip(*found[step], strict=True)
@@ -69,19 +74,26 @@ class LoopingChain:
                 Matrix((own.data, new[own.indices], own.indptr), (own.shape[0], keys[after].size))
                 for own, new in zip(moves, columns, strict=True)
             ]
-            self._moves.append(scipy.sparse.vstack(blocks, format="csr"))
-        for world in self._moves[model.num_agents :: a_stage]:
+            self.moves.append(scipy.sparse.vstack(blocks, format="csr"))
+        for world in self.moves[model.num_agents :: a_stage]:
             world.data = model.discount * world.data
 
-    def value(self) -> float:
-        """The mean discounted return."""
-        moves, rewards, loop_to = self._moves, self._rewards, self._loop_to
-        looped = repeating_values(moves[loop_to:], rewards[loop_to:])
-        return float((self._first * backed_up(moves[:loop_to], rewards[:loop_to], looped)).sum())
+    @property
+    def lap(self) -> tuple[list[Matrix], list[Floats]]:
+        """The moves and the rewards of the steps that repeat."""
+        return self.moves[self.loop_to :], self.rewards[self.loop_to :]
+
+    def value(self, looped: Floats | None = None) -> float:
+        """The mean discounted return. `looped` are the values where the lap begins, if known."""
+        looped = repeating_values(*self.lap) if looped is None else looped
+        before = slice(self.loop_to)
+        return float(
+            (self.first * backed_up(self.moves[before], self.rewards[before], looped)).sum()
+        )
 
     def largest_reward(self) -> float:
         """The size of the largest mean reward at any node."""
-        return max(float(np.abs(own).max()) for own in self._rewards)
+        return max(float(np.abs(own).max()) for own in self.rewards)
 
 
 def _explored(

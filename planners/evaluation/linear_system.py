@@ -14,6 +14,7 @@ import scipy.sparse
 import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
+from decpomdp_envs.errors import TooLargeError
 from decpomdp_envs.sparse import Floats
 from planners.core.budget import heed_deadline
 from planners.core.graphs import as_graph
@@ -90,7 +91,7 @@ def _summed(lap: Callable[[Floats], Floats], residual: Floats) -> Floats:
     return total
 
 
-def _joined(moves: Sequence[Matrix]) -> Matrix:
+def joined(moves: Sequence[Matrix]) -> Matrix:
     """The matrix over the nodes of all steps, of which the last leads to the first."""
     offsets = np.cumsum([0, *(matrix.shape[0] for matrix in moves)])
     blocks = [
@@ -101,15 +102,21 @@ def _joined(moves: Sequence[Matrix]) -> Matrix:
 
 
 def _factorised(moves: Sequence[Matrix]) -> Callable[[Floats], Floats]:
-    joined = _joined(moves)
-    count = joined.shape[0]
-    factors = scipy.sparse.linalg.splu((scipy.sparse.eye_array(count) - joined).tocsc())
+    whole = joined(moves)
+    count = whole.shape[0]
+    try:
+        factors = scipy.sparse.linalg.splu((scipy.sparse.eye_array(count) - whole).tocsc())
+    except RuntimeError:
+        raise TooLargeError(
+            "this controller leaves some loop with a probability that is lost in rounding, so its "
+            "long-run value cannot be computed; round its smallest probabilities to 0"
+        ) from None
     return lambda first: factors.solve(np.pad(first, (0, count - first.size)))[: first.size]
 
 
 def _is_narrow(moves: Sequence[Matrix]) -> bool:
     """Whether some order of the nodes leaves a factorisation little to fill in."""
-    links = _joined(moves)
+    links = joined(moves)
     links = (links + links.T).tocoo()
     order = scipy.sparse.csgraph.reverse_cuthill_mckee(as_graph(links), symmetric_mode=True)
     place, width = np.argsort(order), np.zeros(order.size)

@@ -1,6 +1,6 @@
 """Estimating the discounted return of any policy by running episodes."""
 
-import dataclasses
+import contextlib
 import itertools
 import math
 import os
@@ -10,69 +10,35 @@ from typing import Any, NamedTuple
 import gymnasium
 import numpy as np
 import pettingzoo
-from gymnasium.vector import VectorEnv
+from gymnasium.vector import AutoresetMode, VectorEnv
 
 from decpomdp_envs import Controller, ControllerPolicy, FactoredDecPOMDP, InputError
-from decpomdp_envs.accessors import horizon_on, network_of, rules_of, simulator_of
+from decpomdp_envs.accessors import horizon_on, network_of, rules_of, simulator_of, stage_at
 from decpomdp_envs.controllers.controller import as_controller
+from decpomdp_envs.controllers.masking import has_forbidden, within_masks
 from decpomdp_envs.controllers.policy import BatchPolicy
 from decpomdp_envs.envs.episode import progress_of
 from decpomdp_envs.envs.gym import AgentEnv
 from decpomdp_envs.envs.wrappers import episode_length
-from decpomdp_envs.errors import whole_number
+from decpomdp_envs.errors import TooLargeError, whole_number
 from decpomdp_envs.files import PathLike
-from decpomdp_envs.loading import Model, as_model
+from decpomdp_envs.loading import Model, as_model, as_tabular
 from decpomdp_envs.model.protocols import Team
 from decpomdp_envs.seeding import Stream, generator
-from decpomdp_envs.sparse import Floats, Ints
+from decpomdp_envs.sparse import Bools, Floats, Ints
 from planners.core.budget import heed_deadline
+from planners.core.objective import is_open_ended
+from planners.core.task import is_large
+from planners.evaluation.estimate import Estimate, Tally
+from planners.evaluation.forbidden import require_allowed, require_taken
 from planners.evaluation.infinite import cut_horizon
+from planners.evaluation.long_run import MOST_DECISIONS, EndingChain, NeverEnds
 
 Policy = Callable[[Any], Any]
 
 _REMAINDER = 1e-6  # the share of an endless episode's weight that is left unplayed
 _BATCH = 8192  # episodes at a time: their arrays stay in the cache
 _BATCH_VALUES = 2**18  # the same for a factored model, in nodes times episodes
-
-
-@dataclasses.dataclass(frozen=True)
-class Estimate:
-    """The mean discounted return of some episodes.
-
-    Attributes:
-        mean: The mean return.
-        stderr: Its standard error, from the sample's variance. One episode gives infinity.
-        episodes: The number of episodes.
-    """
-
-    mean: float
-    stderr: float
-    episodes: int
-
-
-class Tally:
-    """Running statistics of returns, from centred values, in constant memory."""
-
-    def __init__(self) -> None:
-        self.count = 0
-        self.mean = 0.0
-        self.squares = 0.0  # of the distances from the mean
-        self.turnover = 0.0  # the largest sum of the sizes of one episode's rewards
-
-    def add(self, returns: Floats, turnovers: Floats) -> None:
-        """Count more episodes."""
-        mean = float(returns[0] + (returns - returns[0]).mean())
-        gap, share = mean - self.mean, returns.size / (self.count + returns.size)
-        self.squares += float(((returns - mean) ** 2).sum()) + gap * gap * self.count * share
-        self.mean += gap * share
-        self.count += returns.size
-        self.turnover = max(self.turnover, float(turnovers.max()))
-
-    def estimate(self) -> Estimate:
-        """The mean so far, with its standard error."""
-        count = self.count
-        stderr = math.sqrt(self.squares / (count - 1) / count) if count > 1 else math.inf
-        return Estimate(self.mean, stderr, count)
 
 
 def simulate(
@@ -114,9 +80,9 @@ def simulate(
         if isinstance(env.unwrapped, AgentEnv):
             raise InputError("a controller acts for the whole team; simulate it in a parallel_env")
         controller = policy if isinstance(policy, Controller) else policy.controller
-        horizon_on(controller, model, episode_length(env))
+        _require_playable(model, controller, episode_length(env))
         if is_batch:
-            policy = _VectorPolicy(controller, seed)
+            policy = _VectorPolicy(within_masks(controller, model), seed)
         elif isinstance(policy, Controller):
             policy = ControllerPolicy(policy, seed)
     if not callable(policy):
@@ -137,39 +103,65 @@ def _on_model(model: Model, policy: Any, horizon: Any, episodes: int, seed: int)
     controller = (
         policy.controller if isinstance(policy, ControllerPolicy) else as_controller(policy)
     )
-    decisions = decisions_played(model, horizon_on(controller, model, horizon))
+    decisions = decisions_played(model, _require_playable(model, controller, horizon))
     return run_batches(model, controller, decisions, episodes, seed).estimate()
 
 
-def decisions_played(model: Team, horizon: int | float) -> int:
-    """The horizon, or where an endless episode is cut."""
-    return cut_horizon(model.discount, _REMAINDER) if horizon == math.inf else int(horizon)
+def _require_playable(model: Model, controller: Controller, horizon: object) -> int | float:
+    """Return the checked horizon."""
+    decisions = horizon_on(controller, model, horizon)
+    require_allowed(model, controller, decisions)
+    if is_open_ended(model, decisions) and not is_large(model):
+        with contextlib.suppress(TooLargeError):
+            EndingChain(as_tabular(model), controller)
+    return decisions
 
 
-def run_episodes(env: Any, policy: Policy, decisions: int, episodes: int, seed: int) -> Tally:
+def decisions_played(model: Team, horizon: int | float) -> int | float:
+    """The horizon, or where an infinite one is cut. Without a discount it is not."""
+    if horizon == math.inf and model.discount < 1:
+        return cut_horizon(model.discount, _REMAINDER)
+    return horizon
+
+
+def numbered(decisions: int | float) -> Iterator[int]:
+    """The numbers of an episode's decisions. One that seems to have no end is refused."""
+    yield from range(int(decisions) if decisions < math.inf else MOST_DECISIONS)
+    if decisions == math.inf:
+        raise NeverEnds(
+            f"this policy may never finish: an episode has had {MOST_DECISIONS:,} decisions"
+        )
+
+
+def run_episodes(
+    env: Any, policy: Policy, decisions: int | float, episodes: int, seed: int
+) -> Tally:
     """Run `policy` in `env`, one episode after another."""
-    discount, tally = env.unwrapped.model.discount, Tally()
-    seeds = itertools.chain([seed], itertools.repeat(None))
+    model = env.unwrapped.model
+    seeds, tally = itertools.chain([seed], itertools.repeat(None)), Tally(model.metrics)
     for size in _batch_sizes(episodes):
-        sums = np.empty((2, size))
+        sums = np.zeros((2 + len(model.metrics), size))
         for episode in range(size):
             total = turnover = 0.0
-            rewards = itertools.islice(_rewards(env, policy, next(seeds)), decisions)
-            for decision, reward in enumerate(rewards):
-                gain = discount**decision * reward
-                total, turnover = total + gain, turnover + abs(gain)
-            sums[:, episode] = total, turnover
-        tally.add(*sums)
+            steps = zip(numbered(decisions), _rewards(env, policy, next(seeds)), strict=False)
+            for decision, (reward, measured) in steps:
+                weight = model.discount**decision
+                total, turnover = total + weight * reward, turnover + abs(weight * reward)
+                if model.metrics:
+                    sums[2:, episode] += weight * np.array([measured[own] for own in model.metrics])
+            sums[:2, episode] = turnover, total
+        tally.add(sums[1:], sums[0])
     return tally
 
 
 def run_batches(
-    model: Model, controller: Controller, decisions: int, episodes: int, seed: int
+    model: Model, controller: Controller, decisions: int | float, episodes: int, seed: int
 ) -> Tally:
     """Run `controller` on the simulator of `batch_env`, many episodes at a time."""
-    tally = Tally()
+    tally = Tally(model.metrics)
     for size, steps in batches(model, controller, decisions, episodes, seed):
-        tally.add(*_discounted((step.rewards[:size] for step in steps), model.discount))
+        paid = (np.vstack((step.rewards, step.metrics))[:, :size] for step in steps)
+        tally.add(*_discounted(paid, model.discount))
     return tally
 
 
@@ -179,27 +171,34 @@ class Decision(NamedTuple):
     observations: Ints  # [agents, episodes]
     memory: Ints  # [agents, episodes], before the decision
     rewards: Floats  # [episodes]
+    metrics: Floats  # [metrics, episodes]
+    ended: Bools  # [episodes], before the decision, which then has no effect
 
 
 def batches(
-    model: Model, controller: Controller, decisions: int, episodes: int, seed: int
+    model: Model, controller: Controller, decisions: int | float, episodes: int, seed: int
 ) -> Iterator[tuple[int, Iterator[Decision]]]:
-    """Yield how many of each batch's episodes count, and its decisions."""
+    """Yield how many of each batch's episodes count, and its decisions until all have ended."""
     simulator, policy = simulator_of(model), BatchPolicy(controller, seed)
     rng, count = generator(seed, Stream.ENVIRONMENT), min(episodes, _BATCH)
+    may_offend = has_forbidden(controller, model)
     if isinstance(model, FactoredDecPOMDP):
         most = min(max(_BATCH_VALUES // len(network_of(model).nodes), 16), _BATCH)
         count = math.ceil(episodes / math.ceil(episodes / most))
 
     def played() -> Iterator[Decision]:
-        state, seen, *_ = simulator.begin(count, rng)
+        state, seen, _, ended, _ = simulator.begin(count, rng)
         memory: Ints = np.zeros(seen.shape, np.int64)
-        for decision in range(decisions):
+        for decision in numbered(decisions):
             heed_deadline()
             actions, following = policy.act(decision, seen, memory)
+            if may_offend:
+                require_taken(model, stage_at(controller, decision), seen, memory, actions, ended)
             step = simulator.step(state, actions, rng)
-            yield Decision(seen, memory, step.rewards)
-            state, seen, memory = step.state, step.observations, following
+            yield Decision(seen, memory, step.rewards, step.metrics, ended)
+            state, seen, memory, ended = step.state, step.observations, following, step.ended
+            if ended.all():
+                return
 
     for size in _batch_sizes(episodes, count):
         yield size, played()
@@ -226,28 +225,40 @@ class _VectorPolicy:
         return tuple(actions)
 
 
-def _run_vector(env: Any, policy: Policy, decisions: int, episodes: int, seed: int) -> Tally:
-    def rewards(observations: Any, size: int) -> Iterator[Floats]:
-        for _ in range(decisions):
-            observations, paid, *_ = env.step(policy(observations))
-            yield paid[:size]
+def _run_vector(
+    env: Any, policy: Policy, decisions: int | float, episodes: int, seed: int
+) -> Tally:
+    """Only each copy's first episode counts, since the quickest to end would be met most often."""
+    model = env.unwrapped.model
+    resets_itself = env.metadata["autoreset_mode"] is not AutoresetMode.DISABLED
 
-    tally = Tally()
+    def paid(observations: Any, size: int) -> Iterator[Floats]:
+        counts = np.arange(env.num_envs) < size
+        for _ in numbered(decisions):
+            observations, rewards, terminated, truncated, info = env.step(policy(observations))
+            measured = (info["metrics"][name] for name in model.metrics)
+            yield np.where(counts, np.vstack((rewards, *measured)), 0.0)[:, :size]
+            if not (counts := counts & ~(over := terminated | truncated)).any():
+                return
+            if over.any() and not resets_itself:
+                observations, _ = env.reset(options={"reset_mask": over})
+
+    tally = Tally(model.metrics)
     for size in _batch_sizes(episodes, env.num_envs):
         first, _ = env.reset(seed=None if tally.count else seed)
         if hasattr(policy, "reset"):
             policy.reset()
-        tally.add(*_discounted(rewards(first, size), env.unwrapped.model.discount))
+        tally.add(*_discounted(paid(first, size), model.discount))
     return tally
 
 
-def _discounted(rewards: Iterable[Floats], discount: float) -> tuple[Floats, Floats]:
-    """Each episode's return, and the sum of the sizes of its rewards."""
+def _discounted(paid: Iterable[Floats], discount: float) -> tuple[Floats, Floats]:
+    """The arguments of `Tally.add`, from each decision's rewards and metrics."""
     totals: Any = 0.0
     turnovers: Any = 0.0
-    for decision, paid in enumerate(rewards):
-        gain = paid * discount**decision
-        totals, turnovers = totals + gain, turnovers + np.abs(gain)
+    for decision, own in enumerate(paid):
+        gains = own * discount**decision
+        totals, turnovers = totals + gains, turnovers + np.abs(gains[0])
     return totals, turnovers
 
 
@@ -255,8 +266,8 @@ def _batch_sizes(episodes: int, most: int = _BATCH) -> Iterator[int]:
     return (min(most, episodes - done) for done in range(0, episodes, most))
 
 
-def _rewards(env: Any, policy: Policy, seed: int | None) -> Iterator[float]:
-    """The team's rewards in one episode."""
+def _rewards(env: Any, policy: Policy, seed: int | None) -> Iterator[tuple[float, Any]]:
+    """The team's reward and the metrics, if any, of each decision in one episode."""
     observations, _ = env.reset(seed=seed)
     if hasattr(policy, "reset"):
         policy.reset()
@@ -264,12 +275,12 @@ def _rewards(env: Any, policy: Policy, seed: int | None) -> Iterator[float]:
         terminated = truncated = False
         while not (terminated or truncated):
             observations, reward, terminated, truncated, info = env.step(policy(observations))
-            yield _team_reward(env, reward, info)
+            yield _team_reward(env, reward, info), info.get("metrics")
     else:
         first = env.possible_agents[0]
         while env.agents:
             observations, rewards, _, _, infos = env.step(policy(observations))
-            yield _team_reward(env, rewards[first], infos[first])
+            yield _team_reward(env, rewards[first], infos[first]), infos[first].get("metrics")
 
 
 def _team_reward(env: Any, reward: Any, info: dict[str, Any]) -> float:

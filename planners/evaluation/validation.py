@@ -10,11 +10,15 @@ from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.errors import whole_number
 from decpomdp_envs.files import PathLike
 from decpomdp_envs.loading import ModelLike, as_model, as_tabular
+from planners.core.objective import is_open_ended
 from planners.evaluation.exact import evaluate, moments
+from planners.evaluation.forbidden import require_allowed
 from planners.evaluation.infinite import LoopingChain, TooManyMoves
+from planners.evaluation.long_run import EndingChain
 from planners.evaluation.monte_carlo import decisions_played, run_batches, run_episodes
 
 _STANDARD_ERRORS = 4
+_UNFINISHED = 1e-9  # the share of episodes that are cut, where there is no discount
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,7 +74,9 @@ def validate(
     horizon = horizon_on(controller, model, horizon)
     require_fit(controller, world)
     episodes, seed = whole_number(episodes, "episodes"), whole_number(seed, "the seed", minimum=0)
-    decisions = decisions_played(model, horizon)
+    require_allowed(model, controller, horizon)
+    require_allowed(world, controller, horizon)
+    decisions, unplayed = _cut(model, controller, horizon)
     played = moments(model, controller, decisions)
     exact = evaluate(model, controller, horizon=horizon) if horizon == math.inf else played.mean
     if batched:
@@ -82,18 +88,25 @@ def validate(
     rounding = 4 * (decisions + 8) * sys.float_info.epsilon * max(tally.turnover, abs(exact))
     allowed = _STANDARD_ERRORS * stderr + (played.highest - played.lowest) / episodes + rounding
     # The cut is checked apart, so that its loose bound cannot hide a fault in the episodes.
-    unplayed = _most_after(model, controller, decisions) if horizon == math.inf else 0.0
+    mean = tally.estimate().mean
     consistent = (
-        abs(tally.mean - played.mean) <= allowed and abs(exact - played.mean) <= unplayed + rounding
+        abs(mean - played.mean) <= allowed and abs(exact - played.mean) <= unplayed + rounding
     )
-    return Validation(exact, tally.mean, stderr, episodes, consistent)
+    return Validation(exact, mean, stderr, episodes, consistent)
 
 
-def _most_after(model: DecPOMDP, controller: Controller, decisions: int) -> float:
-    """A bound on the size of all that an endless episode earns after `decisions`."""
+def _cut(model: DecPOMDP, controller: Controller, horizon: int | float) -> tuple[int, float]:
+    """How many decisions to play, and a bound on the size of all that is earned after them."""
+    if is_open_ended(model, horizon):
+        chain = EndingChain(model, controller)
+        decisions, rest = chain.cut(_UNFINISHED)
+        return decisions, rest + 1e-10 * abs(chain.value())
+    decisions = int(decisions_played(model, horizon))
+    if horizon < math.inf:
+        return decisions, 0.0
     try:  # a penalty that the controller never meets must not loosen the check
         largest = LoopingChain(model, controller).largest_reward()
     except TooManyMoves:
         largest = float(abs(model.expected_reward).max())
     # Where every stage earns the most, the bound is met, and the linear solve's error counts.
-    return largest * (model.discount**decisions + 1e-10) / (1 - model.discount)
+    return decisions, largest * (model.discount**decisions + 1e-10) / (1 - model.discount)

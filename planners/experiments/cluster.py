@@ -5,9 +5,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from decpomdp_envs import InputError
-from decpomdp_envs.loading import Model
 from planners.experiments.run_files import failure_text
-from planners.experiments.suite import Run, Suite
+from planners.experiments.suite import Models, Run, Suite
 from planners.experiments.sweep import Finished
 from planners.experiments.worker import Worker
 
@@ -62,11 +61,11 @@ def _connected(address: str) -> Any:
         ) from error
 
 
-def _same(model: Model) -> Model:
+def _same(model: Models) -> Models:
     return model
 
 
-def _carry_out(run: Run, model: Model) -> str:
+def _carry_out(run: Run, model: Models) -> str:
     # A process of its own keeps one run's crash, memory and modules from the worker's other tasks.
     with contextlib.closing(Worker()) as worker:
         return worker.carry_out(run, model)

@@ -13,13 +13,12 @@ import planners
 from decpomdp_envs import InputError
 from decpomdp_envs.accessors import contents_of
 from decpomdp_envs.controllers.json_format import to_text
-from decpomdp_envs.loading import Model
 from planners.experiments.run_files import failure_text, run_text
 from planners.experiments.speed.timing import peak_bytes
-from planners.experiments.suite import Run
+from planners.experiments.suite import Models, Run
 
 
-def carry_out(run: Run, model: Model, threads: int) -> str:
+def carry_out(run: Run, model: Models, threads: int) -> str:
     """The text of the run's file, whether the planner succeeds or raises."""
     try:
         return _solved(run, model, threads)
@@ -49,7 +48,7 @@ def peak_memory() -> int | None:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
 
-def _solved(run: Run, model: Model, threads: int) -> str:
+def _solved(run: Run, model: Models, threads: int) -> str:
     solve = functools.partial(
         planners.solve,
         model,
@@ -60,6 +59,7 @@ def _solved(run: Run, model: Model, threads: int) -> str:
         time_limit=run.time_limit,
         jobs=threads,
         shared=run.shared,
+        **run.objective,
     )
     improvements: list[tuple[float, float]] = []
     reset_peak_memory()
@@ -72,7 +72,10 @@ def _solved(run: Run, model: Model, threads: int) -> str:
         "value": float(result.value),
         "stderr": result.stderr,
         "estimated": result.estimated,
-        "discount": model.discount,
+        "metrics": result.metrics,
+        "metric_stderr": result.metric_stderr,
+        **({"values": result.values} if result.values else {}),
+        "discount": (model[0] if isinstance(model, tuple) else model).discount,
         "controller_memory": result.controller.memory,
         "stopped": result.stopped,
         "seconds": result.seconds,

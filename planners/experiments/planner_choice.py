@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from decpomdp_envs import InputError, load
+from planners.core.objective import Objective
 from planners.core.registry import BUILT_IN, resolve_planner
 from planners.core.task import Task
 from planners.experiments.suite import PlannerChoice
@@ -41,8 +42,10 @@ def choose_planner(
     return PlannerChoice(name, planner, options, digest, sources, tuple(map(str, homes)))
 
 
-def require_runnable(choice: PlannerChoice, horizon: int | float, shares: bool) -> None:
-    """Raise what the planner would say of its options, of an endless horizon or of sharing."""
+def require_runnable(
+    choice: PlannerChoice, horizon: int | float, shares: bool, objective: Objective
+) -> None:
+    """Raise what the planner would say of its options, the horizon, sharing or the objective."""
     task = Task(
         given_model=load("dectiger", discount=0.5),  # any model serves
         horizon=horizon,
@@ -52,6 +55,7 @@ def require_runnable(choice: PlannerChoice, horizon: int | float, shares: bool) 
         initial=None,
         options=choice.options,
         shared=((0, 1),) * shares,
+        objective=objective,
     )
     resolve_planner(choice.planner).check(task)
 

@@ -28,6 +28,8 @@ class Outcome(pydantic.BaseModel, strict=True, frozen=True):
     value: float = math.nan
     stderr: float = 0.0
     estimated: bool = False
+    metrics: dict[str, float] = {}
+    metric_stderr: dict[str, float] = {}
     seconds: float = math.nan
     stopped: str | None = None
     controller_memory: Sequence[int] = ()

@@ -12,6 +12,8 @@ from decpomdp_envs import InputError
 from decpomdp_envs.errors import suggestion
 from decpomdp_envs.loading import Model
 
+Models = Model | tuple[Model, ...]  # of several, the worst case counts
+
 
 @dataclasses.dataclass(frozen=True)
 class PlannerChoice:
@@ -47,6 +49,7 @@ class Run:
     time_limit: float | None = None
     trace_memory: bool = False
     shared: bool | Sequence[Sequence[int]] = False
+    objective: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # keywords of `solve`
 
     def request(self) -> dict[str, Any]:
         """All that decides the result, as plain JSON data. Names in tables are no part of it."""
@@ -62,6 +65,7 @@ class Run:
             "trace_memory": self.trace_memory,
             # A field that is not set stays out, so that the keys of finished runs do not change.
             **({"shared": self.shared} if self.shared else {}),
+            **self.objective,
         }
 
     @functools.cached_property
@@ -88,7 +92,7 @@ class Suite:
     """The runs of a sweep, and their models by name."""
 
     name: str
-    models: Mapping[str, Model]
+    models: Mapping[str, Models]
     runs: tuple[Run, ...]
 
     def with_time_limit(self, seconds: float | None) -> "Suite":

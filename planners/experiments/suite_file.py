@@ -12,8 +12,9 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from decpomdp_envs import InputError, load
-from decpomdp_envs.errors import checked_horizon, checked_time_limit, whole_number
+from decpomdp_envs.errors import checked_time_limit, whole_number
 from decpomdp_envs.loading import Model, is_path
+from planners.core.objective import Objective, checked_objective
 from planners.core.task import checked_groups, checked_memory
 from planners.experiments.planner_choice import choose_planner, require_runnable
 from planners.experiments.suite import PlannerChoice, Run, Suite
@@ -59,25 +60,45 @@ def suite_from(parsed: _Table, name: str, folder: Path) -> Suite:
     choices = _each(document.planners, "planners", lambda item: _planner(item, folder), _NAME)
     entries = _each(document.models, "models", lambda item: _model(item, folder), lambda e: e[0])
     runs: list[Run] = []
-    for label, model, entry in entries:
+    kinds: dict[object, tuple[int | float, Objective]] = {}  # one of each stands for all
+    for label, models, entry in entries:
+        model, digest = models[0], "+".join(own.digest for own in models)
         with _at(f"the model {label!r}"):
-            axes = (*_grid(document, entry, model), choices, seeds)
+            own, common = _objective_keys(entry), _objective_keys(document)
+            objective = checked_objective(models, **(common | own))
+            axes = (*_grid(document, entry, model, objective), choices, seeds)
             shared = document.shared if entry.shared is None else entry.shared
             for memory in axes[1]:
                 checked_groups(shared, model, checked_memory(memory, model.num_agents))
         if len(runs) + math.prod(map(len, axes)) > MAX_RUNS:
             raise InputError(f"the suite has more than {MAX_RUNS:,} runs; split it")
         runs += [
-            Run(label, model.digest, horizon, memory, choice, seed, limit, trace, shared)
+            Run(
+                label,
+                digest,
+                horizon,
+                memory,
+                choice,
+                seed,
+                limit,
+                trace,
+                shared,
+                objective.keywords,
+            )
             for horizon, memory, choice, seed in itertools.product(*axes)
         ]
-    # One finite and one endless horizon stand for all.
-    horizons = {run.horizon == math.inf: run.horizon for run in runs}.values()
+        kinds |= {(own == math.inf, *objective.names): (own, objective) for own in axes[0]}
     for choice in choices:
         with _at(f"the planner {choice.name!r}"):
-            for horizon in horizons:
-                require_runnable(choice, horizon, any(run.shared for run in runs))
-    return Suite(name, {label: model for label, model, _ in entries}, tuple(runs))
+            for horizon, objective in kinds.values():
+                require_runnable(choice, horizon, any(run.shared for run in runs), objective)
+    by_label = {label: tuple(own) if own[1:] else own[0] for label, own, _ in entries}
+    return Suite(name, by_label, tuple(runs))
+
+
+def _objective_keys(table: SuiteDocument | ModelEntry) -> _Table:
+    given = {key: getattr(table, key) for key in ("constraints", "risk", "average")}
+    return {key: value for key, value in given.items() if value is not None}
 
 
 def _parse(data: bytes) -> _Table:
@@ -114,9 +135,11 @@ def _each(
     return list(items.values())
 
 
-def _grid(document: SuiteDocument, entry: ModelEntry, model: Model) -> tuple[list[Any], list[Any]]:
+def _grid(
+    document: SuiteDocument, entry: ModelEntry, model: Model, objective: Objective
+) -> tuple[list[Any], list[Any]]:
     def horizon(item: Any) -> int | float:
-        return checked_horizon(math.inf if item == "inf" else item, model.discount)
+        return objective.checked_horizon(model, math.inf if item == "inf" else item)
 
     def memory(item: Any) -> int | tuple[int, ...] | None:
         sizes = checked_memory(None if item == "auto" else item, model.num_agents)
@@ -128,11 +151,13 @@ def _grid(document: SuiteDocument, entry: ModelEntry, model: Model) -> tuple[lis
     return _each(horizons, "horizons", horizon), _each(sizes, "memory", memory)
 
 
-def _model(entry: ModelEntry, folder: Path) -> tuple[str, Model, ModelEntry]:
-    source, params, discount = entry.model, entry.params, entry.discount
-    model = load(folder / source if is_path(source) else source, discount, params or None)
+def _model(entry: ModelEntry, folder: Path) -> tuple[str, list[Model], ModelEntry]:
+    params, discount = entry.params, entry.discount
+    sources = [folder / source if is_path(source) else source for source in entry.model]
+    models = [load(source, discount, params or None) for source in sources]
     changes = params if discount is None else {**params, "discount": discount}
-    return entry.name or _label(source, changes), model, entry
+    label = _label(" + ".join(entry.model), changes | _objective_keys(entry))
+    return entry.name or label, models, entry
 
 
 def _planner(entry: PlannerEntry, folder: Path) -> PlannerChoice:

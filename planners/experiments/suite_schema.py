@@ -35,13 +35,16 @@ class _Table(pydantic.BaseModel, strict=True, extra="forbid", frozen=True):
 class ModelEntry(_Table, frozen=True):
     """An item of `models`. Bare text stands for its `model`."""
 
-    model: _Text
+    model: _Several[_Text]
     name: _Text | None = None
     params: dict[str, Any] = {}
     discount: Any = None
     horizons: _Several[Any] | None = None
     memory: _Several[Any] | None = None
     shared: Any = None
+    constraints: dict[str, Any] | None = None
+    risk: Any = None
+    average: bool | None = None
 
 
 class PlannerEntry(_Table, frozen=True):
@@ -64,6 +67,9 @@ class SuiteDocument(_Table, frozen=True):
     time_limit: Any = None
     trace_memory: bool = False
     shared: Any = False
+    constraints: dict[str, Any] = {}
+    risk: Any = 0.0
+    average: bool = False
 
 
 def checked_document(parsed: dict[str, Any]) -> SuiteDocument:
@@ -73,6 +79,8 @@ def checked_document(parsed: dict[str, Any]) -> SuiteDocument:
     except pydantic.ValidationError as error:
         fault = min(error.errors(), key=lambda own: own["type"] != "extra_forbidden")
     *outer, key = fault["loc"]
+    if outer[-1:] == ["model"]:
+        *outer, key = outer
     if fault["type"] == "extra_forbidden":
         tables: dict[Any, type[_Table]] = {"models": ModelEntry, "planners": PlannerEntry}
         cause = _unknown(str(key), tables[outer[0]] if outer else SuiteDocument)

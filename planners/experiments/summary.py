@@ -80,6 +80,7 @@ def write_summary(suite: Suite, outcomes: Outcomes, folder: Path) -> Report:
 def runs_table(suite: Suite, outcomes: Outcomes) -> Table:
     """One row for each run that has a file, at full precision."""
     measured = ("value", "seconds", "peak_memory_bytes", "allocated_bytes", "stopped")
+    metrics = dict.fromkeys(name for outcome in outcomes.values() for name in outcome.metrics)
     rows: list[list[Cell]] = []
     for run in suite.runs:
         if (outcome := outcomes.get(run.key)) is not None:
@@ -92,8 +93,12 @@ def runs_table(suite: Suite, outcomes: Outcomes) -> Table:
             )
             asked = [*_place(run), run.choice.name, run.seed]
             rows.append([*asked, outcome.status, *figures, sizes, outcome.error, run.key, *error])
+            for name in metrics:
+                rows[-1] += [outcome.metrics.get(name), outcome.metric_stderr.get(name)]
     header = ["model", "horizon", "memory", "planner", "seed", "status", *measured]
-    return Table([*header, "controller_memory", "error", "key", "stderr", "estimated"], rows)
+    header += ["controller_memory", "error", "key", "stderr", "estimated"]
+    header += [f"{kind}:{name}" for name in metrics for kind in ("metric", "metric_stderr")]
+    return Table(header, rows)
 
 
 def statistics_table(groups: Sequence[Group]) -> Table:

@@ -14,10 +14,9 @@ from typing import Any
 
 from loky import BrokenProcessPool, ProcessPoolExecutor
 
-from decpomdp_envs.loading import Model
 from planners.core import child
 from planners.experiments.run_files import failure_text
-from planners.experiments.suite import Run
+from planners.experiments.suite import Models, Run
 
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -41,7 +40,7 @@ class Worker:
         self._lock = threading.Lock()
         self._closed = False
 
-    def carry_out(self, run: Run, model: Model) -> str:
+    def carry_out(self, run: Run, model: Models) -> str:
         """The text of the run's file. If the process dies, that is the run's failure."""
         try:
             return self._submit(run, model).result()
@@ -58,7 +57,7 @@ class Worker:
         self._stop()
         shutil.rmtree(self._folder, ignore_errors=True)
 
-    def _submit(self, run: Run, model: Model) -> "Future[str]":
+    def _submit(self, run: Run, model: Models) -> "Future[str]":
         with self._lock:
             if self._closed:
                 raise RuntimeError("the worker is closed")

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from decpomdp_envs import FactoredDecPOMDP
-from decpomdp_envs.accessors import network_of, rules_of
+from decpomdp_envs.accessors import planning_network, rules_of
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import Ints
@@ -49,10 +49,10 @@ class _OutOfTime(Exception):
     """The time limit came while a round was under way."""
 
 
-def plan(task: Task, monitor: Monitor) -> None:
-    """Hand the monitor ever better controllers."""
+def plan(task: Task, monitor: Monitor, effort: float = 1.0) -> None:
+    """Hand the monitor ever better controllers. With no time limit, `effort` scales the work."""
     with Workers(task, monitor) as workers:
-        search = _Search(task, monitor, workers)
+        search = _Search(task, monitor, workers, effort * _MOST_WORK)
         try:
             with contextlib.suppress(_OutOfTime):
                 search.run()
@@ -63,10 +63,10 @@ def plan(task: Task, monitor: Monitor) -> None:
 
 
 class _Search:
-    def __init__(self, task: Task, monitor: Monitor, workers: Workers) -> None:
+    def __init__(self, task: Task, monitor: Monitor, workers: Workers, most_work: float) -> None:
         assert isinstance(task.given_model, FactoredDecPOMDP)
         self._task, self._monitor, self._workers = task, monitor, workers
-        self._problem = problem = Problem(network_of(task.given_model), Timing.of(task))
+        self._problem = problem = Problem(planning_network(task.given_model), Timing.of(task))
         problem.require_room(task.jobs)
         self._shared_problem = workers.share(problem)
         self._rng, self._pool = generator(task.seed, Stream.PLANNER), RulePool()
@@ -84,7 +84,7 @@ class _Search:
         # Shared rules can only change as a whole.
         self._restart_bias = 1.6 if task.shared else min(1.0, (32 / len(task.leaders)) ** 0.3)
         self._tile_periods = itertools.cycle(restarts.TILE_PERIODS)
-        self._jobs = 0
+        self._jobs, self._most_work = 0, most_work
         self._work = self._restart_work = self._rival_work = self._gained_at = 0.0
         self._published_at = -math.inf
 
@@ -142,7 +142,7 @@ class _Search:
         enough *= min(1.0, 0.2 + self._problem.draws / 400)
         if self._monitor.time_limit is not None:
             return idle >= _LONGER_WITH_A_LIMIT * enough
-        return idle >= enough or self._work >= _MOST_WORK
+        return idle >= enough or self._work >= self._most_work
 
     def _restart_round(self) -> None:
         """Plan the whole team a few times, and keep the best tied and untied results."""

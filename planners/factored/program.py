@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from decpomdp_envs import limits
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.model.factored.network import Network
+from decpomdp_envs.model.masks import stand_ins
 from decpomdp_envs.sparse import Ints, SparseRows, entry_rows
 from planners.core.value_scale import reward_cuts
 from planners.factored import words
@@ -49,6 +50,7 @@ class Program(NamedTuple):
     first_term: int
     width: int
     first_observation: int  # the slot of agent 0's
+    masks: Ints  # [agents, 2], the start and size in `outcome` of each agent's `stand_ins`, if any
 
 
 class Policy(NamedTuple):
@@ -163,6 +165,9 @@ class Problem:
             )
             parents = zip(network.nodes[v].parents, network.strides[v], strict=True)
             edges += [(slots[parent], stride << bits) for parent, stride in parents]
+        masks = [network.nodes[v].table > 0 for v in network.actions]
+        effects = [(stand_ins(own) if own.size else own).astype(np.int32).ravel() for own in masks]
+        tables += [Table(0, np.zeros(own.size, np.uint32), own) for own in effects]
         return Program(
             np.array([*nodes, (0, 0, 0, 0, len(edges))], np.int64),
             np.array(edges, np.int64).reshape(-1, 2),
@@ -172,6 +177,7 @@ class Problem:
             len(begun) + len(drawn),
             self.width,
             network.num_states,
+            np.column_stack((starts(tables)[-len(masks) :], list(map(len, effects)))),
         )
 
     @cached_property

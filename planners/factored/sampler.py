@@ -165,6 +165,11 @@ def _choose(
             memory = load(values, following + e) + shift % Z
             store(values, seen + 2 * apart + e, action - reaches(action, A) * A)
             store(values, following + e, memory - reaches(memory, Z) * Z)
+        # A forbidden action acts as the first allowed one.
+        start, size = program.masks[i, 0], program.masks[i, 1]
+        for e in range(0, L if size else 0, COUNT):
+            entries = load(values, seen + e) * A + load(values, seen + 2 * apart + e)
+            store(values, seen + 2 * apart + e, look_up(program.outcome, start, size, entries))
 
 
 @subroutine

@@ -39,7 +39,8 @@ class Structure:
         child, parent, strength, label = _edges(network)
         self.ownership, self.affinity = _walk(network, child, parent, strength, label)
         spaces = zip(network.actions, network.observations, strict=True)
-        self.kinds = numbered((network.sizes[a], network.sizes[y]) for a, y in spaces)
+        masks = network.table_numbers
+        self.kinds = numbered((network.sizes[a], network.sizes[y], masks[a]) for a, y in spaces)
         self.colours = _colours(network, child, parent, label)
         self.has_crowd = any(len(node.parents) > NEAREST for node in network.nodes)
         self._credits: dict[int, Any] = {}

@@ -13,7 +13,7 @@ from decpomdp_envs import Controller, InputError
 from decpomdp_envs.accessors import flat_model, rules_of
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.model.factored.flattening import is_small
-from decpomdp_envs.model.factored.network import Network, Node
+from decpomdp_envs.model.factored.network import NO_TABLE, Network, Node
 from decpomdp_envs.sparse import Ints
 from planners.core.monitor import Monitor
 from planners.core.task import Task
@@ -70,6 +70,8 @@ def blinded(network: Network) -> Network:
     for first, later in zip(network.first_observations, network.observations, strict=True):
         nodes[first] = Node("", ("nothing", "start"), (), np.array([[1.0, 0.0]]))
         nodes[later] = Node("", ("nothing",), (), np.ones((1, 1)))
+    for action in network.actions:
+        nodes[action] = nodes[action]._replace(table=NO_TABLE)
     return dataclasses.replace(network, nodes=tuple(nodes))
 
 

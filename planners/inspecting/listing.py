@@ -174,10 +174,12 @@ def _visits(controller: Controller, given: Model, owners: list[int]) -> dict[int
             if decision >= counted and looped.issuperset(nodes.keys.tolist()):
                 break
             looped.update(nodes.keys.tolist())
-        mass = nodes.statistics[:, MASS] * (weight if decision < counted else 0.0)
+        goes_on = ~chain.has_ended(nodes.keys) | (decision == 0)
+        keys, mass = nodes.keys[goes_on], nodes.statistics[goes_on, MASS]
+        mass = mass * (weight if decision < counted else 0.0)
         for agent, owner in enumerate(owners):
             sights = rules_of(controller)[agent].observations + 1
-            codes = chain.memory(nodes.keys, agent) * sights + chain.signal(nodes.keys, agent)
+            codes = chain.memory(keys, agent) * sights + chain.signal(keys, agent)
             cases, where = np.unique(codes, return_inverse=True)
             for case, share in zip(cases.tolist(), np.bincount(where, mass).tolist(), strict=True):
                 totals[owner][stage][divmod(case, sights)] += share / sharers[owner]
@@ -197,8 +199,8 @@ def _sampled_visits(controller: Controller, model: Model, owners: list[int]) -> 
     offsets, memory_sizes = np.c_[[firsts[own] for own in owners]], np.c_[list(controller.memory)]
     counts = np.zeros((stages, sum(sizes.values())))
     for size, steps in batches(model, controller, decisions, SAMPLED_EPISODES, seed=0):
-        for decision, (seen, memory, _) in enumerate(steps):
-            cases = (offsets + seen * memory_sizes + memory)[:, :size].ravel()
+        for decision, (seen, memory, *_, ended) in enumerate(steps):
+            cases = (offsets + seen * memory_sizes + memory)[:, :size][:, ~ended[:size]].ravel()
             counts[stage_at(controller, decision)] += np.bincount(cases, minlength=counts.shape[1])
     counts /= SAMPLED_EPISODES * (1 if controller.loop_to is None else decisions)
     return {

@@ -8,8 +8,9 @@ import numpy as np
 from decpomdp_envs import InputError
 from decpomdp_envs.controllers.agent_rules import SUM_TOLERANCE
 from decpomdp_envs.envs.episode import progress_of
+from decpomdp_envs.envs.setup import Setup
 from decpomdp_envs.seeding import Stream, generator
-from decpomdp_envs.sparse import Floats
+from decpomdp_envs.sparse import Bools, Floats
 from planners.learning.hidden import as_array, snapshot
 
 Act = Callable[[str, Any, Any], tuple[Any, Any]]
@@ -71,3 +72,14 @@ class ActPolicy:
             probabilities, self._hidden[name] = ask(self._act, name, observation, hidden, count)
             actions[name] = int(self._rngs[name].choice(count, p=probabilities))
         return actions
+
+
+def mask_reader(setup: Setup) -> Callable[[str, Any], Bools]:
+    """A function from an agent's name and its encoded observation to its action mask."""
+
+    def mask(name: str, observation: Any) -> Bools:
+        agent, seen = setup.agents.index(name), np.asarray(observation)
+        index = seen.argmax() if seen.ndim else seen  # the first block comes first
+        return setup.masks.offered(agent, int(index))
+
+    return mask

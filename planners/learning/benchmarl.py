@@ -8,7 +8,7 @@ from decpomdp_envs import InputError, batch_env
 from decpomdp_envs.envs.episode import progress_of
 from decpomdp_envs.envs.gym import AgentEnv
 from decpomdp_envs.envs.wrappers import require_own_task
-from planners.learning.acting import Act, ActPolicy
+from planners.learning.acting import Act, ActPolicy, mask_reader
 from planners.learning.extras import needing_extra
 
 with needing_extra("benchmarl"):
@@ -43,6 +43,7 @@ class DecPOMDPTask(TaskClass):
         if progress.length == math.inf:
             raise InputError("BenchMARL needs episodes that end; give the environment max_cycles")
         self._model, self._horizon, self._length = setup.model, setup.horizon, int(progress.length)
+        self.setup = setup
         self._options = setup.options(progress.max_cycles)
         described = {"model_digest": setup.model.digest, "horizon": setup.horizon}
         super().__init__(name, described | self._options)
@@ -86,8 +87,7 @@ class DecPOMDPTask(TaskClass):
 
     def observation_spec(self, env: Any) -> Any:
         """What the groups observe in one copy."""
-        specs = env.full_observation_spec_unbatched
-        return Composite({group: specs[group].clone() for group in env.group_map})
+        return _group_specs(env, "observation")
 
     def state_spec(self, env: Any) -> Any:
         """What critics may read in one copy."""
@@ -100,13 +100,19 @@ class DecPOMDPTask(TaskClass):
     def info_spec(self, env: Any) -> None:
         """Infos are empty."""
 
-    def action_mask_spec(self, env: Any) -> None:
-        """Every action is always allowed."""
+    def action_mask_spec(self, env: Any) -> Any:
+        """The groups' action masks in one copy, or None if no action is ever forbidden."""
+        return None if self._model.allowed is None else _group_specs(env, "action_mask")
 
     @staticmethod
     def env_name() -> str:
         """The name of the family of tasks."""
         return "decpomdp"
+
+
+def _group_specs(env: Any, key: str) -> Any:
+    specs = env.full_observation_spec_unbatched
+    return Composite({group: specs[group].select(key).clone() for group in env.group_map})
 
 
 def act_function(experiment: Any, *, greedy: bool = False) -> Act:
@@ -129,11 +135,22 @@ def act_function(experiment: Any, *, greedy: bool = False) -> Act:
         for row, name in enumerate(names)
     }
 
+    setup = experiment.task.setup
+    mask_of, has_masks = mask_reader(setup), setup.has_masks
+
     def act(agent: str, observation: Any, hidden: Any) -> tuple[Any, Any]:
         group, row = places[agent]
-        answer = _forward(experiment, group, observation, hidden)
+        allowed = torch.from_numpy(mask_of(agent, observation))
+        answer = _forward(
+            experiment,
+            group,
+            {"observation": torch.as_tensor(observation), "action_mask": allowed},
+            hidden,
+        )
         has_logits = "logits" in answer[group]
         scores = answer[group, "logits" if has_logits else "action_value"][0, row].double()
+        if has_masks:
+            scores = scores.masked_fill(~allowed.to(scores.device), -math.inf)
         following = answer.get(("next", group), {})
         hidden = {key: following[key][0, row] for key in following.keys()} or None  # noqa: SIM118
         if has_logits and not greedy:
@@ -143,12 +160,12 @@ def act_function(experiment: Any, *, greedy: bool = False) -> Act:
     return act
 
 
-def _forward(experiment: Any, group: str, observation: Any, hidden: Any) -> TensorDict:
+def _forward(experiment: Any, group: str, given: dict[str, Any], hidden: Any) -> TensorDict:
     """Run the group's network with every agent in one agent's situation."""
     size, device = len(experiment.group_map[group]), experiment.config.train_device
     if hidden is None:
         hidden = experiment.model_config._get_model_state_spec_inner(group=group).zero()
-    own = {"observation": torch.as_tensor(observation), **hidden}
+    own = {**given, **hidden}
     rows = {key: value.expand(1, size, *value.shape) for key, value in own.items()}
     inputs = {group: TensorDict(rows, [1, size]), "is_init": torch.zeros(1, 1, dtype=torch.bool)}
     # Forking keeps the action that the network samples from changing the rest of a training run.

@@ -5,14 +5,18 @@ import warnings
 from collections.abc import Hashable
 from typing import Any
 
+import numpy as np
+
 from decpomdp_envs import Controller, InputError
 from decpomdp_envs.accessors import has_first_observations, horizon_on, rules_of, stage_at
 from decpomdp_envs.controllers.agent_rules import AgentRules
+from decpomdp_envs.controllers.masking import within_masks
 from decpomdp_envs.envs.episode import progress_of
 from decpomdp_envs.envs.gym import AgentEnv
 from decpomdp_envs.envs.setup import Setup
 from decpomdp_envs.envs.wrappers import episode_length, require_own_task
 from decpomdp_envs.errors import TooLargeError, whole_number
+from decpomdp_envs.model.masks import stand_ins
 from planners.learning.acting import Act, ask
 from planners.learning.hidden import value_key
 from planners.learning.merging import Choice, Layer, Node, looping_rules, staged_rules
@@ -51,7 +55,8 @@ def extract(env: Any, act: Act, *, max_memory: int = 20_000) -> Controller:
     if isinstance(core, AgentEnv):
         return _among_teammates(_Expansion(setup, core.agent, act, max_memory).rules(), core)
     team = [_Expansion(setup, agent, act, max_memory).rules() for agent in range(len(setup.agents))]
-    return Controller(team, loop_to=0 if setup.horizon == math.inf else None, model=setup.model)
+    found = Controller(team, loop_to=0 if setup.horizon == math.inf else None, model=setup.model)
+    return within_masks(found, setup.model)
 
 
 def _warn_if_cut_short(setup: Setup, length: int | float) -> None:
@@ -128,6 +133,12 @@ class _Expansion:
         name, own = setup.agents[agent], setup.own_action_counts[agent]
         padded, hidden = ask(self._act, name, observation, history[0], setup.action_counts[agent])
         padded[0] += padded[own:].sum()
+        if (
+            masks := setup.model.allowed
+        ) is not None:  # as the environment reads a forbidden action
+            padded = np.bincount(stand_ins(masks[agent][[seen]])[0], padded[:own], own).astype(
+                float
+            )
         chances = [(a, p) for a, p in enumerate(padded[:own].tolist()) if p]
         if following is None:
             return [(a, p, 0) for a, p in chances]

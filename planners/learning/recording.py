@@ -10,18 +10,30 @@ from decpomdp_envs import Controller, DecPOMDP, InputError, limits
 from decpomdp_envs.accessors import horizon_on, rules_of, stage_at
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.controllers.controller import as_controller
+from decpomdp_envs.controllers.masking import within_masks
 from decpomdp_envs.controllers.policy import BatchPolicy
-from decpomdp_envs.envs.batch import Episodes
 from decpomdp_envs.envs.episode import progress_of
+from decpomdp_envs.envs.episodes import Episodes
 from decpomdp_envs.envs.setup import Setup
 from decpomdp_envs.envs.wrappers import episode_length, require_own_task
 from decpomdp_envs.errors import whole_number
 from decpomdp_envs.files import PathLike
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import Floats, Ints, gather_rows
+from planners.evaluation.forbidden import require_allowed
 
 
-class Rollouts(NamedTuple):
+class _Arrays(NamedTuple):
+    observations: dict[str, NDArray[Any]]
+    actions: dict[str, Ints]
+    probabilities: dict[str, Floats]
+    memory: dict[str, Ints]
+    rewards: Floats
+    states: Ints
+    terminated: bool
+
+
+class Rollouts(_Arrays):
     """`E` episodes of `T` decisions. Each dict has an array for each agent, by name.
 
     Attributes:
@@ -35,15 +47,11 @@ class Rollouts(NamedTuple):
         states: `[E, T + 1]`: indices into `model.states`. For a factored model it is
             `[E, T + 1, variables]`, with indices into `model.values`.
         terminated: Whether the episodes reached their horizon. If not, `max_cycles` cut them.
+        lengths: `[E]`: the decisions of each episode, which are fewer than `T` if it met a terminal
+            state. Its later entries are padding, with no reward.
     """
 
-    observations: dict[str, NDArray[Any]]
-    actions: dict[str, Ints]
-    probabilities: dict[str, Floats]
-    memory: dict[str, Ints]
-    rewards: Floats
-    states: Ints
-    terminated: bool
+    lengths: Ints  # no field of the tuple, which programs may unpack
 
 
 def rollouts(
@@ -65,6 +73,8 @@ def rollouts(
         raise InputError("endless episodes cannot be recorded; give the environment max_cycles")
     decisions = int(horizon_on(controller, setup.model, length))
     require_own_task(env, "rollouts")
+    require_allowed(setup.model, controller, decisions)
+    controller = within_masks(controller, setup.model)
     width = sum(encoder.width for encoder in setup.encoders) + 2 * sum(setup.action_counts)
     limits.require_memory(
         8
@@ -85,7 +95,7 @@ def _record(
     running.begin(count, rng)
     observations, states = [running.observations()], [running.variables().T]
     memory: list[Ints] = [np.zeros(running.seen.shape, np.int64)]
-    actions, probabilities, rewards = [], [], []
+    actions, probabilities, rewards, lengths = [], [], [], np.zeros(count, np.int64)
     for decision in range(decisions):
         stage = stage_at(controller, decision)
         situations = zip(
@@ -95,7 +105,9 @@ def _record(
         chosen, following = policy.act(decision, running.seen, memory[-1])
         actions.append(chosen)
         memory.append(following)
-        rewards.append(running.step(chosen, rng))
+        lengths += ~running.over
+        running.step(chosen, rng)
+        rewards.append(running.rewards)
         observations.append(running.observations())
         states.append(running.variables().T)
 
@@ -104,7 +116,7 @@ def _record(
         return {name: np.stack(own, axis=1) for name, own in series}
 
     variables = np.stack(states, axis=1, dtype=np.int64)
-    return Rollouts(
+    recorded = Rollouts(
         observations=by_agent(observations),
         actions=by_agent(actions),
         probabilities=by_agent(probabilities),
@@ -113,6 +125,8 @@ def _record(
         states=variables[..., 0] if isinstance(setup.model, DecPOMDP) else variables,
         terminated=decisions == setup.horizon,
     )
+    recorded.lengths = lengths
+    return recorded
 
 
 def _chances(stage: int, rules: AgentRules, seen: Ints, memory: Ints, actions: int) -> Floats:

@@ -1,6 +1,7 @@
 """Glue for Stable-Baselines3: one network trained for all agents, and read back for `extract`."""
 
 import warnings
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from decpomdp_envs.envs.gym import AgentEnv
 from decpomdp_envs.envs.parallel import ParallelEnv
 from decpomdp_envs.envs.setup import Setup
 from decpomdp_envs.errors import whole_number
-from planners.learning.acting import Act, ActPolicy
+from planners.learning.acting import Act, ActPolicy, mask_reader
 from planners.learning.extras import needing_extra
 
 with needing_extra("sb3"):
@@ -47,11 +48,11 @@ def vec_env(env: Any, *, copies: int = 8, agent_ids: bool = True) -> VecEnv:
     joined = supersuit.concat_vec_envs_v1(
         team, whole_number(copies, "copies"), base_class="stable_baselines3"
     )
-    return _Team(joined, _ids(setup, agent_ids), truncates=progress.length < setup.horizon)
+    return _Team(joined, _ids(setup, agent_ids))
 
 
 def act_function(learner: BaseAlgorithm, env: Any, *, greedy: bool = False) -> Act:
-    """Return the `act` function of a trained PPO, A2C or DQN, for `planners.extract`.
+    """Return the `act` function of a trained PPO, MaskablePPO, A2C or DQN, for `planners.extract`.
 
     Args:
         learner: A learner that was trained in `vec_env(env)`, or in `env` if it is an `agent_env`.
@@ -68,18 +69,23 @@ def act_function(learner: BaseAlgorithm, env: Any, *, greedy: bool = False) -> A
         )
     normalizer = learner.get_vec_normalize_env()
     ids = _ids(setup, _was_given_ids(learner, env.unwrapped, setup))
+    mask_of, is_maskable = (
+        mask_reader(setup),
+        "action_masks" in signature(policy.predict).parameters,
+    )
 
     def act(agent: str, observation: Any, hidden: Any) -> tuple[Any, None]:
+        masked = {"action_masks": mask_of(agent, observation)} if is_maskable else {}
         if ids.size:
             observation = np.concatenate([observation, ids[setup.agents.index(agent)]])
         if normalizer is not None:
             observation = normalizer.normalize_obs(observation)
         policy.set_training_mode(False)
         if greedy or not hasattr(policy, "get_distribution"):
-            action, _ = policy.predict(observation, deterministic=True)
+            action, _ = policy.predict(observation, deterministic=True, **masked)
             return np.arange(setup.action_counts[setup.agents.index(agent)]) == action, None
         with torch.no_grad():
-            choice = policy.get_distribution(policy.obs_to_tensor(observation)[0])
+            choice = policy.get_distribution(policy.obs_to_tensor(observation)[0], **masked)
         return choice.distribution.probs[0], None
 
     return act
@@ -88,11 +94,11 @@ def act_function(learner: BaseAlgorithm, env: Any, *, greedy: bool = False) -> A
 class _Team(VecEnvWrapper):
     """Adds what SuperSuit's adapter lacks: seeding, truncation, agents' numbers and attributes."""
 
-    def __init__(self, joined: Any, ids: np.ndarray[Any, Any], *, truncates: bool) -> None:
+    def __init__(self, joined: Any, ids: np.ndarray[Any, Any]) -> None:
         self._copies = joined.venv
         width = joined.observation_space.shape[0] + ids.shape[1]
         super().__init__(joined, observation_space=spaces.Box(0.0, 1.0, (width,), np.float32))
-        self._ids, self._truncates = np.tile(ids, (self.num_envs // len(ids), 1)), truncates
+        self._ids = np.tile(ids, (self.num_envs // len(ids), 1))
         self.seed()  # copies of an environment that was reset would share its stream
 
     def seed(self, seed: int | None = None) -> list[int | None]:
@@ -106,14 +112,14 @@ class _Team(VecEnvWrapper):
         return np.hstack([observations, self._ids])
 
     def step_wait(self) -> Any:
-        step: Any = self.venv.step_wait()
-        observations, rewards, ended, infos = step
+        observations, rewards, terminated, truncated, infos = self._copies.step_wait()
+        ended = terminated | truncated
         for index in np.flatnonzero(ended):
             info = infos[index]
             info["terminal_observation"] = np.hstack(
                 [info["terminal_observation"], self._ids[index]]
             )
-            info["TimeLimit.truncated"] = self._truncates
+            info["TimeLimit.truncated"] = bool(truncated[index])
         return np.hstack([observations, self._ids]), rewards, ended.astype(bool), infos
 
     def has_attr(self, attr_name: str) -> bool:
@@ -134,7 +140,10 @@ class _Team(VecEnvWrapper):
         answers = {
             env: getattr(env, method_name)(*arguments, **keywords) for env in dict.fromkeys(envs)
         }
-        return [answers[env] for env in envs]
+        if method_name != "action_masks":
+            return [answers[env] for env in envs]
+        places = zip(envs, self._get_indices(indices), strict=True)
+        return [answers[env][f"agent_{index % len(env.possible_agents)}"] for env, index in places]
 
     def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
         return [False] * len(self._envs(indices))

@@ -44,6 +44,9 @@ class TorchEnv(EnvBase):
             vectors = Bounded(0.0, 1.0, (*shape, setup.encoders[first].width))
             actions = Categorical(setup.action_counts[first], shape)
             observed[group] = Composite(observation=vectors, shape=shape)
+            if setup.has_masks:
+                flags = (*shape, setup.action_counts[first])
+                observed[group, "action_mask"] = Categorical(2, flags, dtype=torch.bool)
             chosen[group] = Composite(action=actions, shape=shape)
             paid[group] = Composite(reward=Unbounded((*shape, 1)), shape=shape)
         self.observation_spec, self.full_action_spec, self.full_reward_spec = observed, chosen, paid
@@ -56,7 +59,7 @@ class TorchEnv(EnvBase):
 
     def _reset(self, tensordict: Any = None, **kwargs: Any) -> TensorDict:
         mask = None if tensordict is None else tensordict.get("_reset", None)
-        options = None if mask is None else {"reset_mask": mask.cpu().numpy()}
+        options = None if mask is None else {"reset_mask": mask.cpu().numpy().ravel()}
         observations, _ = self._batch.reset(seed=self._next_seed, options=options)
         self._next_seed = None
         going_on = np.zeros(self._batch.num_envs, bool)
@@ -79,7 +82,11 @@ class TorchEnv(EnvBase):
         flags = zip(_FLAGS, (terminated | truncated, terminated, truncated), strict=True)
         fields: dict[str, Any] = {name: torch.tensor(flag[:, None]) for name, flag in flags}
         fields["state"] = torch.from_numpy(self._batch.state())
+        masks = () if self._batch.model.allowed is None else self._batch.action_masks()
         for group, members in self._members.items():
             seen = torch.from_numpy(np.stack([observations[agent] for agent in members], axis=1))
             fields[group] = TensorDict({"observation": seen}, seen.shape[:2])
+            if masks:
+                allowed = np.stack([masks[agent] for agent in members], axis=1)
+                fields[group]["action_mask"] = torch.from_numpy(allowed)
         return TensorDict(fields, self.batch_size, device=self.device)

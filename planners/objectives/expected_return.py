@@ -1,21 +1,38 @@
 """The mean of the discounted return."""
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from decpomdp_envs import Controller, FactoredDecPOMDP
+from decpomdp_envs import Controller, DecPOMDP, FactoredDecPOMDP
 from decpomdp_envs.accessors import horizon_on, network_of
+from decpomdp_envs.controllers.masking import within_masks
+from decpomdp_envs.loading import as_tabular
 from decpomdp_envs.seeding import Stream, generator
+from decpomdp_envs.sparse import Floats
 from planners.core.task import Task
+from planners.evaluation.estimate import Estimate
 from planners.evaluation.evaluator import Score
 from planners.evaluation.exact import evaluate
-from planners.evaluation.monte_carlo import Estimate, decisions_played, run_batches
+from planners.evaluation.monte_carlo import decisions_played, run_batches
 
+KEPT_ERRORS = 2  # a sampled total keeps a limit if it is this many standard errors below it
+
+_SAFE_ERRORS = 3  # between one estimate and the next
+_QUICKER_TOTALS = 4  # how many times fewer episodes they have than a final score
 _DRAWS_A_SECOND = 8e7  # of one node in one episode, by the environments' simulator
 _MOST_SECONDS, _SHARE_OF_LIMIT = 1.5, 0.06  # for a final score
 _QUICKER = 8  # how many times fewer episodes a score on the way has
 _EPISODES = (8, 30, 20_000)  # the fewest where they are very long, the fewest otherwise, the most
+
+
+class Totals(NamedTuple):
+    """The value, and then that of some metrics."""
+
+    means: Floats
+    margins: Floats  # by which a metric must be under its limit, so that a fresh score is too
 
 
 class ExactReturn:
@@ -27,13 +44,31 @@ class ExactReturn:
         self._task = task
 
     def rank(self, controller: Controller) -> float:
-        return evaluate(self._task.model, controller, horizon=self._task.horizon)
+        return float(self.totals(controller, ()).means[0])
+
+    def totals(self, controller: Controller, metrics: Sequence[str]) -> Totals:
+        """What to choose by, under constraints on `metrics`."""
+        model = as_tabular(self._task.given_model)
+        controller = within_masks(controller, model)
+        means = np.array([self._value(model, controller, name) for name in (None, *metrics)])
+        return Totals(means, 0 * np.nan_to_num(means))
 
     def rounding(self, rank: float) -> float:
         return self._task.scale.rounding(rank)
 
     def score(self, controller: Controller, rank: float, *, final: bool) -> Score:
-        return Score(rank, 0.0, estimated=self._task.model.samples is not None)
+        return Score(rank, 0.0, estimated=as_tabular(self._task.given_model).samples is not None)
+
+    def completed(self, controller: Controller, score: Score) -> tuple[Controller, Score]:
+        model = as_tabular(self._task.given_model)
+        controller = within_masks(controller, model)
+        metrics = {name: self._value(model, controller, name) for name in model.metrics}
+        return controller, score._replace(
+            metrics=metrics, metric_stderr=dict.fromkeys(metrics, 0.0)
+        )
+
+    def _value(self, model: DecPOMDP, controller: Controller, metric: str | None) -> float:
+        return evaluate(model, controller, horizon=self._task.horizon, metric=metric)
 
 
 class SampledReturn:
@@ -59,17 +94,28 @@ class SampledReturn:
     def rank(self, controller: Controller) -> float:
         return self._estimate(controller, self._episodes // 2, 0).mean
 
+    def totals(self, controller: Controller, metrics: Sequence[str]) -> Totals:
+        """What to choose by, under constraints on `metrics`."""
+        found = self._estimate(controller, self._episodes // _QUICKER_TOTALS, 0)
+        errors = np.array([found.stderr, *map(found.metric_stderr.__getitem__, metrics)])
+        final_errors = errors * math.sqrt(found.episodes / max(self._episodes, self._fewest))
+        margins = KEPT_ERRORS * final_errors + _SAFE_ERRORS * np.hypot(errors, final_errors)
+        return Totals(np.array([found.mean, *map(found.metrics.__getitem__, metrics)]), margins)
+
     def rounding(self, rank: float) -> float:
         return 0.0
+
+    def completed(self, controller: Controller, score: Score) -> tuple[Controller, Score]:
+        return within_masks(controller, self._model), score
 
     def score(self, controller: Controller, rank: float, *, final: bool) -> Score:
         self._scores += 1
         episodes = self._episodes if final else self._episodes // _QUICKER
         estimate = self._estimate(controller, episodes, 1 if final else 1 + self._scores)
-        return Score(estimate.mean, estimate.stderr, estimated=True)
+        return Score(estimate.mean, estimate.stderr, True, estimate.metrics, estimate.metric_stderr)
 
     def _estimate(self, controller: Controller, episodes: int, branch: int) -> Estimate:
         horizon_on(controller, self._model, self._task.horizon)
         seed = int(generator(self._task.seed, Stream.EVALUATION, branch).integers(2**63))
-        episodes = max(episodes, self._fewest)
+        episodes, controller = max(episodes, self._fewest), within_masks(controller, self._model)
         return run_batches(self._model, controller, self._decisions, episodes, seed).estimate()

@@ -7,9 +7,8 @@ import numpy as np
 
 from decpomdp_envs import DecPOMDP, FactoredDecPOMDP, limits, load
 from decpomdp_envs.accessors import first_of, flattens_to, network_of, outcomes_of
-from decpomdp_envs.errors import checked_horizon
 from decpomdp_envs.loading import Model, ModelLike, as_model, as_tabular
-from decpomdp_envs.model.protocols import action_counts, observation_counts
+from decpomdp_envs.model.protocols import action_counts, horizon_for, observation_counts
 from decpomdp_envs.sparse import Floats, Ints, entry_rows, merge_equal
 from planners.published.figures import Reference, published_team_values, published_values
 from planners.published.games import game_figures
@@ -43,7 +42,9 @@ def reference(model: ModelLike, horizon: int | float) -> Reference | None:
         horizon: The number of decisions, or `math.inf` if the discount is below 1.
     """
     model = as_model(model)
-    horizon = checked_horizon(horizon, model.discount)
+    horizon = horizon_for(model, horizon)
+    if model.allowed is not None or model.has_terminal_states:
+        return None
     if isinstance(model, FactoredDecPOMDP):
         return _team_reference(model, horizon)
     sizes = _sizes(model)

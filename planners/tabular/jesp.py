@@ -33,6 +33,7 @@ _RESTARTS = 10
 def check(task: Task) -> None:
     """Refuse bad options, and an endless horizon."""
     task.require_options_among("jesp", ["restarts"])
+    task.require_plain_objective("jesp")
     task.require_finite_horizon("jesp")
     task.require_no_sharing("jesp")
     whole_number(task.options.get("restarts", _RESTARTS), "the option 'restarts'")

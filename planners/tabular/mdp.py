@@ -11,7 +11,9 @@ from decpomdp_envs import DecPOMDP, InputError, limits
 from decpomdp_envs.accessors import outcomes_of
 from decpomdp_envs.errors import checked_horizon, finite_number
 from decpomdp_envs.loading import ModelLike, as_tabular
-from decpomdp_envs.sparse import Floats, Ints, frozen, gather_rows
+from decpomdp_envs.model.names import joint_name
+from decpomdp_envs.sparse import Bools, Floats, Ints, frozen, gather_rows
+from planners.core.unmasking import ever_allowed
 from planners.evaluation.infinite import cut_horizon
 
 RiskMap = Callable[[Floats, Floats], Floats]
@@ -90,7 +92,8 @@ def solve_mdp(
     """Find the best policy for a team that sees the state, or evaluate a given one.
 
     The recursion is `V_t(s) = max_a risk_map(reward + discount * V_t+1(next state))`, over the
-    outcomes of `s` and `a`. Ties go to the lowest joint action.
+    outcomes of `s` and `a`. Ties go to the lowest joint action. With masks, a joint action may be
+    taken in a state if some observations there allow it.
 
     Args:
         model: A model, a built-in's name or a file's path.
@@ -112,13 +115,15 @@ def solve_mdp(
     stages = 1 if endless else int(horizon)
     limits.require_memory(32 * stages * states, "the table of values", "use a shorter horizon")
     given = None if policy is None else _checked_policy(policy, model, stages)
-    backup = _Backup(model, risk_map)
+    backup, allowed = _Backup(model, risk_map), ever_allowed(model)
+    if given is not None and not allowed.all():
+        _require_within(given, allowed, model)
     values, best = np.zeros((stages, states)), np.zeros((stages, states), np.int64)
     following = np.zeros(states)
     for decision in reversed(range(cut_horizon(model.discount, _ROUNDING) if endless else stages)):
         stage = min(decision, stages - 1)
         if given is None:
-            choices = backup.of_actions(following)
+            choices = np.where(allowed, backup.of_actions(following), -np.inf)
             values[stage], best[stage] = choices.max(axis=0), choices.argmax(axis=0)
         else:
             values[stage] = backup.of_rule(following, given[stage])
@@ -182,6 +187,15 @@ def _equal_rows(row_start: Ints) -> list[tuple[Ints, Ints]]:
     lengths = np.diff(row_start)
     groups = [np.flatnonzero(lengths == length) for length in np.unique(lengths)]
     return [(rows, row_start[rows, None] + np.arange(lengths[rows[0]])) for rows in groups]
+
+
+def _require_within(policy: Ints | Floats, allowed: Bools, model: DecPOMDP) -> None:
+    taken = policy > 0 if policy.ndim == 3 else policy[..., None] == np.arange(len(allowed))
+    for stage, state, action in np.argwhere(taken & ~allowed.T).tolist():
+        raise InputError(
+            f"the policy takes the forbidden joint action {joint_name(action, model.actions)!r} "
+            f"in the state {model.states[state]!r} at stage {stage}; choose an allowed one"
+        )
 
 
 def _checked_policy(policy: ArrayLike, model: DecPOMDP, stages: int) -> Ints | Floats:

@@ -13,8 +13,10 @@ from decpomdp_envs.model.factored.declarations import (
     link_of,
     parents_of,
 )
+from decpomdp_envs.model.factored.endings import require_terminal_rules
 from decpomdp_envs.model.factored.model import FactoredDecPOMDP
 from decpomdp_envs.model.factored.network import (
+    ENDING,
     NO_TABLE,
     PRIME,
     Network,
@@ -24,7 +26,9 @@ from decpomdp_envs.model.factored.network import (
 )
 from decpomdp_envs.model.factored.sums import Sum, sum_nodes
 from decpomdp_envs.model.factored.tabulation import Values, tabulated
+from decpomdp_envs.model.masks import mask_from_rule
 from decpomdp_envs.model.names import CountOrNames, Names, start_name
+from decpomdp_envs.model.tabular.metrics import checked_name
 
 _START = object()  # the first observation of an agent that is given none
 
@@ -49,8 +53,9 @@ class FactoredBuilder:
         self._helpers: dict[str, tuple[Domain, Link]] = {}
         self._sums: dict[str, Sum] = {}
         self._terms: list[Link] = []
+        self._named_terms: list[tuple[str, Link]] = []
         self._rules: dict[str, dict[str, Link]] = {
-            kind: {} for kind in ("transition", "observation", "first_observation")
+            kind: {} for kind in ("transition", "observation", "first_observation", "mask")
         }
 
     def state(self, name: str, values: CountOrNames, start: Any) -> None:
@@ -91,6 +96,26 @@ class FactoredBuilder:
         """Add a term to the reward. Its rule returns a number, and the team earns the sum."""
         self._terms.append(link_of(parents, rule, f"reward term {len(self._terms)}"))
 
+    def metric(self, name: str, parents: Sequence[str], rule: Callable[..., float]) -> None:
+        """Add a term to a metric, as `reward` does to the reward. Terms of one name add up."""
+        link = link_of(parents, rule, f"the metric {checked_name(name)!r}")
+        self._named_terms.append((name, link))
+
+    def terminal(self, parents: Sequence[str], rule: Callable[..., bool]) -> None:
+        """End the episode on arriving in a state for which `rule` is true.
+
+        The parents are state variables, with or without a prime, or counts, totals and sure helpers
+        of primed ones. If there are several such rules, any of them ends the episode.
+        """
+        self._named_terms.append((ENDING, link_of(parents, rule, "the terminal rule")))
+
+    def allowed(self, agent: str, rule: Callable[[Any], Any]) -> None:
+        """Give the list of actions that an agent may take, as a function of its observation.
+
+        Without a `first_observation`, the rule is also called with `"start"`.
+        """
+        self._add_rule("mask", agent, [], rule)
+
     def helper(
         self, name: str, values: CountOrNames, parents: Sequence[str], rule: Callable[..., Any]
     ) -> None:
@@ -116,18 +141,31 @@ class FactoredBuilder:
         self._require_rules()
         declared = list(self._nodes())
         states, agents = len(self._states), len(self._agents)
+        terms = len(self._terms) + len(self._named_terms)
         bare = tuple(Node(name, domain.names, (), NO_TABLE) for name, domain, _ in declared)
-        readable = Network(bare, states, agents, len(self._terms)).readable
+        readable = Network(bare, states, agents, terms).readable
         numbers = {bare[v].name: v for v in readable}
         nodes = [
             node._replace(parents=tuple(numbers[own] for own in link.parents), summed=link.summed)
             for node, (_, _, link) in zip(bare, declared, strict=True)
         ]
-        network = Network(tuple(nodes), states, agents, len(self._terms))
+        network = Network(tuple(nodes), states, agents, terms)
         require_structure(network)
         rules = {v: link.rule for v, (_, _, link) in enumerate(declared) if link.rule is not None}
         network = tabulated(network, [domain.values for _, domain, _ in declared], rules)
-        return FactoredDecPOMDP(validated(network), self._discount)
+        network = validated(self._with_masks(network))
+        require_terminal_rules(network)
+        return FactoredDecPOMDP(network, self._discount)
+
+    def _with_masks(self, network: Network) -> Network:
+        tables = [node.table for node in network.nodes]
+        for v, (name, (actions, seen)) in zip(network.actions, self._agents.items(), strict=True):
+            if (link := self._rules["mask"].get(name)) and link.rule:
+                sees_start = name not in self._rules["first_observation"]
+                given = (link.rule.as_declared(), f"the mask of {name!r}")
+                mask = mask_from_rule(*given, actions.values, seen.values, sees_start)
+                tables[v] = mask.astype(float)
+        return network.with_tables(tables)
 
     def _new(self, name: str) -> str:
         if not isinstance(name, str) or not name or name.endswith(PRIME):
@@ -164,7 +202,7 @@ class FactoredBuilder:
             for name in (name for name in rules if name not in owners):
                 hint = suggestion(name, owners) or f"; declare it with builder.{method}(...)"
                 raise ModelError(f"the {kind} of {name!r} names no declared {method}{hint}")
-            if kind != "first_observation" and (
+            if kind in ("transition", "observation") and (
                 bare := [own for own in owners if own not in rules]
             ):
                 raise ModelError(
@@ -185,6 +223,8 @@ class FactoredBuilder:
         yield from ((f"the helper {name!r}", own[1].parents) for name, own in self._helpers.items())
         yield from ((f"the sum {name!r}", own.parents) for name, own in self._sums.items())
         yield from ((f"reward term {k}", own.parents) for k, own in enumerate(self._terms))
+        for name, own in self._named_terms:
+            yield "the terminal rule" if name == ENDING else f"the metric {name!r}", own.parents
 
     def _domains(self) -> dict[str, Domain]:
         """The values of everything that a rule may read, other than the sums."""
@@ -211,3 +251,8 @@ class FactoredBuilder:
         yield from ((name, *own) for name, own in self._helpers.items())
         yield from sum_nodes(self._sums, self._domains())
         yield from (("", Domain((), ()), link) for link in self._terms)
+        for name, link in self._named_terms:
+            if name == ENDING:
+                primed = (own + PRIME * (own in self._states) for own in link.parents)
+                link = link._replace(parents=tuple(primed))
+            yield name, Domain((), ()), link

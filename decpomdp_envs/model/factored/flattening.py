@@ -42,7 +42,14 @@ def parts(network: Network, *, mean_rewards: bool = False) -> Parts:
     actions, observations = (
         [network.nodes[v].values for v in own] for own in (network.actions, network.observations)
     )
-    return Parts(_state_names(network), actions, observations, entries, start)
+    masks = [
+        network.nodes[v].table
+        if network.nodes[v].table.size
+        else np.ones((len(seen) + 1, len(own)))
+        for v, seen, own in zip(network.actions, observations, actions, strict=True)
+    ]
+    allowed = None if all(mask.all() for mask in masks) else masks
+    return Parts(_state_names(network), actions, observations, entries, start, allowed=allowed)
 
 
 def is_small(network: Network, most: float, *, mean_rewards: bool = False) -> bool:

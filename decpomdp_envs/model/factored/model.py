@@ -5,16 +5,22 @@ from __future__ import annotations
 import dataclasses
 import hashlib
 import json
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from decpomdp_envs.errors import checked_discount
-from decpomdp_envs.model.factored import flattening
-from decpomdp_envs.model.factored.network import Network
+from decpomdp_envs.model.factored import endings, flattening
+from decpomdp_envs.model.factored.network import ENDING, Network
 from decpomdp_envs.model.factored.simulator import FactoredSimulator
+from decpomdp_envs.model.masks import Masks
 from decpomdp_envs.model.names import Names
 from decpomdp_envs.model.protocols import Simulator
 from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
+from decpomdp_envs.model.tabular.metrics import from_rewards
+from decpomdp_envs.sparse import frozen
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -28,8 +34,14 @@ class FactoredDecPOMDP:
         discount: The factor by which each stage's reward counts less than the one before.
     """
 
-    _network: Network
+    _whole: Network  # with the terms of metrics and of terminal rules
     discount: float
+
+    @cached_property
+    def _network(self) -> Network:
+        """The network whose terms are those of the reward."""
+        terms = self._whole.terms_named("")
+        return self._whole if len(terms) == self._whole.num_terms else self._whole.with_terms(terms)
 
     @property
     def num_agents(self) -> int:
@@ -62,10 +74,32 @@ class FactoredDecPOMDP:
         return self._values_of(self._network.states)
 
     @cached_property
+    def allowed(self) -> Masks | None:
+        """For each agent, its action mask `[observation, action]`; None if nothing is forbidden."""
+        tables = [self._whole.nodes[v].table for v in self._whole.actions]
+        if not any(table.size for table in tables):
+            return None
+        return tuple(
+            frozen(table if table.size else np.ones((len(seen) + 1, len(own))), bool)
+            for table, seen, own in zip(tables, self.observations, self.actions, strict=True)
+        )
+
+    @cached_property
+    def metrics(self) -> Names:
+        """The names of the metrics."""
+        names = dict.fromkeys(self._whole.nodes[v].name for v in self._whole.terms)
+        return tuple(name for name in names if name not in ("", ENDING))
+
+    @cached_property
+    def has_terminal_states(self) -> bool:
+        """Whether an episode may end before its horizon."""
+        return bool(self._whole.terms_named(ENDING))
+
+    @cached_property
     def digest(self) -> str:
         """A SHA-256 of the model's names, discount and exact numbers."""
-        names = [(node.name, node.values) for node in self._network.nodes]
-        described = json.dumps([names, self.discount, self._network.digest])
+        names = [(node.name, node.values) for node in self._whole.nodes]
+        described = json.dumps([names, self.discount, self._whole.digest])
         return hashlib.sha256(described.encode()).hexdigest()
 
     def flatten(self) -> DecPOMDP:
@@ -80,7 +114,22 @@ class FactoredDecPOMDP:
 
     @cached_property
     def _flat(self) -> DecPOMDP:
-        return DecPOMDP._from_parts(flattening.parts(self._network), self.discount)
+        parts, sizes = flattening.parts(self._network), list(map(len, self.values))
+        if self.has_terminal_states:
+            variables = np.indices(sizes).reshape(len(sizes), -1)
+            parts = parts._replace(terminal=endings.is_terminal(self._whole, variables))
+        alone = {name: self._weighted(0.0, {name: 1.0}).flatten() for name in self.metrics}
+        metrics = {name: from_rewards(own._outcomes) for name, own in alone.items()}
+        return DecPOMDP._from_parts(parts._replace(metrics=metrics), self.discount)
+
+    def _weighted(self, reward: float, metrics: Mapping[str, float]) -> FactoredDecPOMDP:
+        """The model whose reward is a weighted sum of this one's reward and metrics."""
+        terms = self._whole.terms_named(ENDING)
+        for name, weight in {"": reward, **metrics}.items():
+            own = self._whole.terms_named(name) if weight else []
+            scaled = {id(node.table): frozen(weight * node.table, float) for node in own}
+            terms += [node._replace(name="", table=scaled[id(node.table)]) for node in own]
+        return FactoredDecPOMDP(self._whole.with_terms(terms), self.discount)
 
     @property
     def _has_first_observations(self) -> tuple[bool, ...]:
@@ -91,7 +140,7 @@ class FactoredDecPOMDP:
 
     @cached_property
     def _cached_simulator(self) -> Simulator:
-        return FactoredSimulator(self, self._network)
+        return FactoredSimulator(self, self._whole)
 
     def _with_discount(self, discount: float) -> FactoredDecPOMDP:
         return dataclasses.replace(self, discount=checked_discount(discount))
@@ -106,7 +155,7 @@ class FactoredDecPOMDP:
         return hash(self.digest)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_network": self._network, "discount": self.discount}
+        return {"_whole": self._whole, "discount": self.discount}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> FactoredDecPOMDP:
         return self

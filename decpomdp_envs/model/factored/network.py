@@ -16,12 +16,14 @@ import numpy as np
 
 from decpomdp_envs import limits
 from decpomdp_envs.errors import ModelError, listed
+from decpomdp_envs.model.masks import checked_flags, require_a_choice
 from decpomdp_envs.model.names import Names
 from decpomdp_envs.model.tabular.tables import MAX_REWARD, distributions
 from decpomdp_envs.sparse import Floats, frozen
 
-NO_TABLE = frozen(np.zeros((1, 0)), float)  # of an action
+NO_TABLE = frozen(np.zeros((1, 0)), float)  # of an action that has no mask
 PRIME = "'"
+ENDING = PRIME  # the name of a term that is 1 where the next state is terminal; no metric has it
 
 _Key = TypeVar("_Key")
 
@@ -31,6 +33,7 @@ class Node(NamedTuple):
 
     The parents' values pick a row of the table, with the last parent varying fastest. In a
     `summed` node the row is their sum instead, so its table does not grow with their combinations.
+    An action's table is its mask. A term of the reward has no name, and any other has its metric's.
     """
 
     name: str
@@ -155,7 +158,9 @@ class Network:
         """What messages call the rule of node `v`."""
         if v in self.terms:
             parents = [self.nodes[parent].name for parent in self.nodes[v].parents]
-            return f"reward term {v - self.terms.start} (on {listed(parents) or 'nothing'})"
+            name = self.nodes[v].name
+            known = {"": f"reward term {v - self.terms.start}", ENDING: "the terminal rule"}
+            return f"{known.get(name, f'the metric {name!r}')} (on {listed(parents) or 'nothing'})"
         kinds = {
             "start": self.states,
             "first observation": self.first_observations,
@@ -178,6 +183,15 @@ class Network:
         """The same network with these tables, one for each node."""
         nodes = (node._replace(table=own) for node, own in zip(self.nodes, tables, strict=True))
         return dataclasses.replace(self, nodes=tuple(nodes))
+
+    def terms_named(self, name: str) -> list[Node]:
+        """The terms of a metric, of `ENDING`, or with no name of the reward."""
+        return [node for node in self.nodes[self.terms.start :] if node.name == name]
+
+    def with_terms(self, terms: Sequence[Node]) -> Network:
+        """The same network with these as its terms."""
+        nodes = (*self.nodes[: self.terms.start], *terms)
+        return dataclasses.replace(self, nodes=nodes, num_terms=len(terms))
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -232,12 +246,22 @@ def validated(network: Network) -> Network:
     checked: dict[tuple[int, int, int], Floats] = {}
     tables = []
     for v, node in enumerate(network.nodes):
-        key = (id(node.table), network.rows(v), -1 if v in network.actions else network.sizes[v])
-        if key not in checked:
-            checked[key] = NO_TABLE if key[2] < 0 else _checked_table(network, v)
+        if v in network.actions:
+            tables.append(_checked_mask(network, v) if node.table.size else NO_TABLE)
+            continue
+        if (key := (id(node.table), network.rows(v), network.sizes[v])) not in checked:
+            checked[key] = _checked_table(network, v)
         tables.append(checked[key])
     network = network.with_tables(tables)
     return network.with_tables([network.tables[number] for number in network.table_numbers])
+
+
+def _checked_mask(network: Network, v: int) -> Floats:
+    node, seen = network.nodes[v], network.nodes[network.observations[v - network.num_states]]
+    shape, who = (len(seen.values) + 1, len(node.values)), repr(node.name)
+    mask = checked_flags(node.table, shape, f"the mask of {who}", "observation, action")
+    require_a_choice(mask, who, seen.values)
+    return NO_TABLE if mask.all() else frozen(mask, float)
 
 
 def _checked_table(network: Network, v: int) -> Floats:

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from decpomdp_envs.model.factored import influence
-from decpomdp_envs.model.factored.network import Network
+from decpomdp_envs.model.factored import endings, influence
+from decpomdp_envs.model.factored.network import ENDING, Network
 from decpomdp_envs.model.protocols import SimulatorOf, Step, Team
-from decpomdp_envs.sparse import Floats, Ints, SparseRows
+from decpomdp_envs.sparse import Bools, Floats, Ints, SparseRows
 
 _Shape = tuple[int, ...]  # of the episodes: one axis, or none for a single episode
 
@@ -18,6 +18,8 @@ _Shape = tuple[int, ...]  # of the episodes: one axis, or none for a single epis
 class _State(NamedTuple):
     variables: Ints  # [variables, episodes]
     terms: Floats  # [terms, episodes], of the step that led here, group after group
+    metrics: Floats  # [metrics, episodes], of that step
+    ended: Bools  # [episodes]
 
 
 class FactoredSimulator(SimulatorOf):
@@ -36,15 +38,19 @@ class FactoredSimulator(SimulatorOf):
         self._step = _Layers(network, [*network.states, *network.actions], drawn)
         self._variables = self._step.places(network.next_states)
         self._seen = self._step.places(network.observations)
-        self._terms = [_Terms(self._step, own) for own in _grouped(network, network.terms)]
+        self._terms, self._endings, *self._measures = (
+            [_Terms(self._step, own) for own in _grouped(network, _named(network, name))]
+            for name in ("", ENDING, *team.metrics)
+        )
         self._term_order = np.argsort([v for own in self._terms for v in own.nodes]).astype(int)
 
     def begin(self, count: int, rng: np.random.Generator) -> Step:
-        return Step(*self._begin((count,), rng), np.zeros(count), np.zeros(count, bool))
+        state, seen = self._begin((count,), rng)
+        return Step(state, seen, np.zeros(count), np.zeros(count, bool), state.metrics)
 
     def step(self, state: _State, actions: Ints, rng: np.random.Generator) -> Step:
         state, seen = self._advance(state, actions, rng)
-        return Step(state, seen, state.terms.sum(axis=0), np.zeros(actions.shape[1], bool))
+        return Step(state, seen, state.terms.sum(axis=0), state.ended, state.metrics)
 
     def begin_one(self, rng: np.random.Generator) -> tuple[_State, list[int]]:
         state, seen = self._begin((), rng)
@@ -52,9 +58,13 @@ class FactoredSimulator(SimulatorOf):
 
     def step_one(
         self, state: _State, actions: Sequence[int], rng: np.random.Generator
-    ) -> tuple[_State, list[int], float, bool]:
+    ) -> tuple[_State, list[int], float, bool, list[float]]:
         state, seen = self._advance(state, actions, rng)
-        return state, seen.tolist(), float(state.terms.sum()), False
+        reward = float(state.terms.sum())
+        return state, seen.tolist(), reward, bool(state.ended), state.metrics.tolist()
+
+    def replaced(self, state: _State, fresh: _State, where: Bools) -> _State:
+        return _State._make(np.where(where, *pair) for pair in zip(fresh, state, strict=True))
 
     def variables(self, state: _State) -> Ints:
         return state.variables if state.variables.ndim == 2 else state.variables[:, None]
@@ -64,12 +74,15 @@ class FactoredSimulator(SimulatorOf):
 
     @cached_property
     def _near(self) -> Any:
-        return influence.near_terms(self._network)
+        return influence.near_terms(self._network.with_terms(self._network.terms_named("")))
 
     def _begin(self, shape: _Shape, rng: np.random.Generator) -> tuple[_State, Ints]:
         values = self._start.draw(self._start.empty(shape), rng)
-        terms = np.zeros((self._network.num_terms, *shape))
-        return _State(values[self._first_variables], terms), values[self._first_seen]
+        variables, ended = values[self._first_variables], np.zeros(shape, bool)
+        if self._endings:
+            ended |= endings.is_terminal(self._network, variables)
+        terms, metrics = (np.zeros((len(own), *shape)) for own in (self._term_order, self.metrics))
+        return _State(variables, terms, metrics, ended), values[self._first_seen]
 
     def _advance(
         self, state: _State, actions: Any, rng: np.random.Generator
@@ -79,7 +92,14 @@ class FactoredSimulator(SimulatorOf):
         self._step.draw(values, rng)
         paid = [own.rewards.take(own.rows(values)) for own in self._terms]
         terms = paid[0] if len(paid) == 1 else np.concatenate([state.terms[:0], *paid])
-        return _State(values.take(self._variables, 0), terms), values.take(self._seen, 0)
+        variables, metrics, ended = values.take(self._variables, 0), state.metrics, state.ended
+        if self._measures:
+            metrics = np.array([_total(own, values) for own in self._measures])
+        if self._endings:
+            variables = np.where(ended, state.variables, variables)
+            terms, metrics = np.where(ended, 0.0, terms), np.where(ended, 0.0, metrics)
+            ended = ended | (_total(self._endings, values) > 0)
+        return _State(variables, terms, metrics, ended), values.take(self._seen, 0)
 
 
 class _Layers:
@@ -185,6 +205,14 @@ class _Layer(_Rows):
                 entries += stride * (self._limit[stride - 1 :].take(entries) < numbers)
             entries += self._limit.take(entries) < numbers
         self._outcome.take(entries, None, values[self._span], "clip")
+
+
+def _named(network: Network, name: str) -> list[int]:
+    return [v for v in network.terms if network.nodes[v].name == name]
+
+
+def _total(groups: list[_Terms], values: Ints) -> Any:
+    return sum(own.rewards.take(own.rows(values)).sum(axis=0) for own in groups)
 
 
 def _grouped(network: Network, nodes: Sequence[int]) -> list[list[int]]:

@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from decpomdp_envs import limits
 from decpomdp_envs.errors import ModelError
+from decpomdp_envs.model.masks import checked_flags
 from decpomdp_envs.model.names import CountOrNames, Names
-from decpomdp_envs.model.tabular import matrices
+from decpomdp_envs.model.tabular import matrices, metrics
 from decpomdp_envs.model.tabular.parts import Parts, checked_names
 from decpomdp_envs.model.tabular.tables import Entries, FirstEntries, distributions, first_table
 from decpomdp_envs.sparse import Floats
@@ -24,6 +26,9 @@ def parts(
     observations: Sequence[CountOrNames],
     states: Sequence[Hashable] | None,
     first_observations: ArrayLike | None,
+    terminal: ArrayLike | None,
+    allowed: Any,
+    measured: Any,
 ) -> Parts:
     """Check the arrays that `DecPOMDP.from_arrays` takes, and list their outcomes."""
     transitions, emissions = _numbers(transitions, "T"), _numbers(emissions, "O")
@@ -44,17 +49,26 @@ def parts(
     _require_axes(emissions, "O", ["joint action", "next state", "joint observation"], sizes)
     _require_axes(rewards, "R", list(sizes)[: max(rewards.ndim, 2)], sizes)
 
+    columns = {}
+    for name, given in metrics.named(measured, "arrays shaped like R").items():
+        array = _numbers(given, title := f"metrics[{name!r}]")
+        _require_axes(array, title, list(sizes)[: max(array.ndim, 2)], sizes)
+        columns[name] = metrics.from_array(array)
+    if terminal is not None:
+        terminal = checked_flags(terminal, (len(state_names),), "terminal", "state")
+
     rows, next_state, joint, probability = matrices.multiply(
-        _sparse(transitions), _sparse(emissions), state_names, action_names
+        _sparse(transitions), _sparse(emissions), state_names, action_names, terminal
     )
     action, state = np.divmod(rows, len(state_names))
     cells = (action, state, next_state, joint)
     entries = Entries(rows, next_state, joint, probability, rewards[cells[: rewards.ndim]])
     if first_observations is None:
-        return Parts(*names, entries, start)
+        return Parts(*names, entries, start, terminal, allowed, columns)
     observed = _numbers(first_observations, "first_observations")
     _require_axes(observed, "first_observations", ["state", "joint observation"], sizes)
-    return Parts(*names, entries, _joint_start(start, observed, state_names))
+    first = _joint_start(start, observed, state_names)
+    return Parts(*names, entries, first, terminal, allowed, columns)
 
 
 def _numbers(given: ArrayLike, name: str) -> Floats:

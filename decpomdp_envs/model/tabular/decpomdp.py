@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import dataclasses
 import hashlib
+import itertools
 import json
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -15,14 +16,23 @@ from numpy.typing import ArrayLike
 
 from decpomdp_envs.errors import ModelError, checked_discount, is_whole, whole_number
 from decpomdp_envs.model import estimation
+from decpomdp_envs.model.masks import Masks, checked_flags, require_a_choice
 from decpomdp_envs.model.names import CountOrNames, Names, is_list
 from decpomdp_envs.model.protocols import Simulator, action_counts, observation_counts
 from decpomdp_envs.model.tabular import arrays, rules
+from decpomdp_envs.model.tabular.frontier import Conditions
+from decpomdp_envs.model.tabular.metrics import Rule, columns, from_rule, named
 from decpomdp_envs.model.tabular.parts import Parts
 from decpomdp_envs.model.tabular.simulator import TabularSimulator
-from decpomdp_envs.model.tabular.tables import FirstTable, OutcomeTable, first_table, outcome_table
+from decpomdp_envs.model.tabular.tables import (
+    FirstTable,
+    OutcomeTable,
+    absorbing,
+    first_table,
+    outcome_table,
+)
 from decpomdp_envs.seeding import Stream, generator
-from decpomdp_envs.sparse import Floats, frozen
+from decpomdp_envs.sparse import Bools, Floats, frozen
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -39,6 +49,9 @@ class DecPOMDP:
         discount: The factor by which each stage's reward counts less than the one before.
         samples: None for an exact model. For an estimate made by `from_simulator`, the number of
             samples behind the start and behind each pair of state and joint action.
+        terminal: For each state, whether arriving there ends the episode; or None if none does.
+        allowed: For each agent, its action mask `[observation, action]`, with a last row for
+            `start`; or None if no action is ever forbidden.
     """
 
     states: Names
@@ -48,19 +61,32 @@ class DecPOMDP:
     _outcomes: OutcomeTable
     _first: FirstTable
     samples: int | None = None
+    terminal: Bools | None = None
+    allowed: Masks | None = None
+    _metrics: tuple[tuple[str, Floats], ...] = ()  # each has a number for each outcome
 
     @classmethod
     def _from_parts(cls, parts: Parts, discount: float, samples: int | None = None) -> DecPOMDP:
         """Validate `parts`. Every way to build a model ends here."""
         states, actions, observations = parts.names()
-        return cls(
-            states,
-            actions,
-            observations,
+        entries, terminal = parts.entries, None
+        if parts.terminal is not None:
+            flags = checked_flags(parts.terminal, (len(states),), "terminal", "state")
+            if flags.any():
+                terminal = frozen(flags, bool)
+                entries = absorbing(
+                    entries, np.tile(flags, math.prod(map(len, actions))), flags.size
+                )
+        discount, table = (
             checked_discount(discount),
-            outcome_table(parts.entries, states, actions, observations),
-            first_table(parts.start, len(states), tuple(map(len, observations))),
-            samples,
+            outcome_table(entries, states, actions, observations),
+        )
+        first = first_table(parts.start, len(states), tuple(map(len, observations)))
+        model = cls(states, actions, observations, discount, table, first, samples, terminal)
+        return dataclasses.replace(
+            model,
+            allowed=None if parts.allowed is None else _checked_masks(parts.allowed, model),
+            _metrics=tuple(columns(parts.metrics, table, terminal)),
         )
 
     @classmethod
@@ -76,6 +102,9 @@ class DecPOMDP:
         discount: float = 1.0,
         states: Sequence[Hashable] | None = None,
         first_observations: ArrayLike | None = None,
+        terminal: ArrayLike | None = None,
+        allowed: Sequence[ArrayLike] | None = None,
+        metrics: Mapping[str, ArrayLike] | None = None,
     ) -> DecPOMDP:
         """Build a model from dense arrays, with axes in the order of a `.dpomdp` file.
 
@@ -92,8 +121,25 @@ class DecPOMDP:
             states: The states' names, if they have any.
             first_observations: `[state, joint observation]`: for each first state, what the
                 agents observe before their first decision. Without it they observe `start`.
+            terminal: `[state]`, true where arriving ends the episode. The step into such a state
+                pays, and its own rows are ignored.
+            allowed: For each agent, `[observation, action]`, true where it may take the action.
+                The last row is for `start`.
+            metrics: Further numbers to report or to limit, by name, each shaped like `R`.
         """
-        parts = arrays.parts(T, O, R, start, actions, observations, states, first_observations)
+        parts = arrays.parts(
+            T,
+            O,
+            R,
+            start,
+            actions,
+            observations,
+            states,
+            first_observations,
+            terminal,
+            allowed,
+            metrics,
+        )
         return cls._from_parts(parts, discount)
 
     @classmethod
@@ -107,6 +153,9 @@ class DecPOMDP:
         states: Sequence[Hashable] | None = None,
         observations: Sequence[CountOrNames] | None = None,
         first_observations: rules.FirstObservations | None = None,
+        terminal: Callable[[Any], bool] | None = None,
+        allowed: Callable[[int, Any], Iterable[Any]] | None = None,
+        metrics: Mapping[str, Rule] | None = None,
     ) -> DecPOMDP:
         """Build a model by exploring every state that its rules can reach.
 
@@ -122,8 +171,18 @@ class DecPOMDP:
             observations: For each agent, all its observations, to the same effect.
             first_observations: A mapping or a function from each first state to
                 `{observations: probability}`. Without it the agents first observe `start`.
+            terminal: `terminal(state)` says whether arriving there ends the episode. `step` is not
+                called for such a state.
+            allowed: `allowed(agent, observation)` lists the actions that the agent with that
+                number may take. At the first decision the observation may be `"start"`. `step`
+                is not called with an action that is always forbidden in that state.
+            metrics: Further numbers to report or to limit. Each name has a function
+                `f(state, actions, next_state)`.
         """
-        parts = rules.parts(start, step, actions, states, observations, first_observations)
+        conditions = Conditions(terminal, allowed, metrics).checked()
+        parts = rules.parts(
+            start, step, actions, states, observations, first_observations, conditions
+        )
         return cls._from_parts(parts, discount)
 
     @classmethod
@@ -138,6 +197,9 @@ class DecPOMDP:
         discount: float = 1.0,
         states: Sequence[Hashable] | None = None,
         observations: Sequence[CountOrNames] | None = None,
+        terminal: Callable[[Any], bool] | None = None,
+        allowed: Callable[[int, Any], Iterable[Any]] | None = None,
+        metrics: Mapping[str, Rule] | None = None,
     ) -> DecPOMDP:
         """Estimate a model by sampling every joint action in every state that is met.
 
@@ -154,11 +216,40 @@ class DecPOMDP:
             discount: From 0 to 1.
             states: All states. It fixes their order, and keeps those that are never met.
             observations: For each agent, all its observations, to the same effect.
+            terminal: As for `from_rules`.
+            allowed: As for `from_rules`.
+            metrics: As for `from_rules`.
         """
         samples, discount = whole_number(samples, "samples"), checked_discount(discount)
         rng = generator(seed, Stream.SIMULATOR)
-        parts = estimation.parts(reset, step, actions, states, observations, samples, rng)
+        conditions = Conditions(terminal, allowed, metrics).checked()
+        parts = estimation.parts(
+            reset, step, actions, states, observations, samples, rng, conditions
+        )
         return cls._from_parts(parts, discount, samples)
+
+    def with_metrics(self, /, **metrics: Rule) -> DecPOMDP:
+        """Return the model with more metrics. One that has an old one's name replaces it.
+
+        Args:
+            **metrics: Each is a function `f(state, actions, next_state)` of the states' names and
+                a tuple of the actions' names, which returns a number.
+        """
+        joint = list(itertools.product(*self.actions))
+        given = named(metrics, "functions").items()
+        new = {name: from_rule(name, rule, self.states, joint) for name, rule in given}
+        merged = dict(self._metrics) | dict(columns(new, self._outcomes, self.terminal))
+        return dataclasses.replace(self, _metrics=tuple(merged.items()))
+
+    @property
+    def metrics(self) -> Names:
+        """The names of the metrics."""
+        return tuple(name for name, _ in self._metrics)
+
+    @property
+    def has_terminal_states(self) -> bool:
+        """Whether an episode may end before its horizon."""
+        return self.terminal is not None
 
     @property
     def num_agents(self) -> int:
@@ -187,7 +278,9 @@ class DecPOMDP:
         """A SHA-256 of the model's names, discount and exact numbers."""
         header = json.dumps([self.states, self.actions, self.observations, self.discount])
         digest = hashlib.sha256(header.encode())
-        for array in (*self._outcomes, *self._first):
+        if optional := self._optional_arrays():
+            digest.update(json.dumps([list(optional), self.metrics]).encode())
+        for array in (*self._outcomes, *self._first, *optional.values()):
             digest.update(array.astype(array.dtype.newbyteorder("<"), copy=False).data)
         return digest.hexdigest()
 
@@ -212,6 +305,23 @@ class DecPOMDP:
                 strict=True,
             )
         )
+
+    def _optional_arrays(self) -> dict[str, Any]:
+        """Those of the terminal states, masks and metrics that the model has, by name."""
+        arrays: dict[str, Any] = {} if self.terminal is None else {"terminal": self.terminal}
+        arrays |= {f"allowed_{agent}": own for agent, own in enumerate(self.allowed or ())}
+        return arrays | {f"metric_{k}": own for k, (_, own) in enumerate(self._metrics)}
+
+    def _weighted(self, reward: float, metrics: Mapping[str, float]) -> DecPOMDP:
+        """The model whose reward is a weighted sum of this one's reward and metrics."""
+        paid = reward * self._outcomes.reward
+        for name, values in self._metrics:
+            paid += metrics.get(name, 0.0) * values
+        return self._with_rewards(paid)
+
+    def _with_rewards(self, paid: Floats) -> DecPOMDP:
+        table = self._outcomes._replace(reward=frozen(paid, float))
+        return dataclasses.replace(self, _outcomes=table, _metrics=())
 
     def _with_discount(self, discount: float) -> DecPOMDP:
         return dataclasses.replace(self, discount=checked_discount(discount))
@@ -245,7 +355,7 @@ class DecPOMDP:
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         self.__dict__.update(fields)
-        for array in (*self._outcomes, *self._first):
+        for array in (*self._outcomes, *self._first, *self._optional_arrays().values()):
             array.flags.writeable = False
 
     def __deepcopy__(self, memo: dict[int, Any]) -> DecPOMDP:
@@ -258,6 +368,28 @@ class DecPOMDP:
             f"actions={action_counts(self)}, observations={observation_counts(self)}, "
             f"discount={self.discount:g}{estimate})"
         )
+
+
+def _checked_masks(given: Any, model: DecPOMDP) -> Masks | None:
+    """An observation that never comes before a decision may have no allowed action."""
+    if not is_list(given) or len(given) != model.num_agents:
+        raise ModelError(
+            f"allowed must be a list with a mask for each of {model.num_agents} agents"
+        )
+    table, counts, masks = model._outcomes, observation_counts(model), []
+    goes_on = slice(None) if model.terminal is None else ~model.terminal[table.next_state]
+    seen = np.unravel_index(np.unique(table.observation[goes_on]), counts)
+    for agent, own in enumerate(given):
+        shape = (counts[agent] + 1, len(model.actions[agent]))
+        axes = "observation (with a last row for `start`), action"
+        mask = checked_flags(own, shape, f"allowed[{agent}]", axes)
+        occurs = np.isin(
+            range(len(mask)), np.append(seen[agent], model._first.observations[:, agent])
+        )
+        mask[~occurs & ~mask.any(axis=1)] = True
+        require_a_choice(mask, f"agent {agent}", model.observations[agent])
+        masks.append(frozen(mask, bool))
+    return None if all(mask.all() for mask in masks) else tuple(masks)
 
 
 def _checked_index(index: Any, count: int, what: str) -> int:

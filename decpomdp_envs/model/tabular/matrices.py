@@ -10,7 +10,7 @@ from decpomdp_envs import limits
 from decpomdp_envs.errors import ModelError
 from decpomdp_envs.model.names import Names, joint_name
 from decpomdp_envs.model.tabular.tables import OutcomeTable, distributions
-from decpomdp_envs.sparse import Floats, Ints, entry_rows, gather_rows, row_starts
+from decpomdp_envs.sparse import Bools, Floats, Ints, entry_rows, gather_rows, row_starts
 
 _BATCH = 2**14
 
@@ -29,20 +29,29 @@ def batches(size: int) -> Iterator[slice]:
 
 
 def multiply(
-    moves: SparseMatrix, sights: SparseMatrix, states: Names, actions: tuple[Names, ...]
+    moves: SparseMatrix,
+    sights: SparseMatrix,
+    states: Names,
+    actions: tuple[Names, ...],
+    terminal: Bools | None = None,
 ) -> tuple[Ints, Ints, Ints, Floats]:
     """Check T and O, and list each outcome's row, next state, joint observation and probability.
 
-    A row of O may be empty only if T never leads to it.
+    A row of O may be empty only if T never leads to it. Rows of T from a `terminal` state are
+    left out.
     """
     num_rows = math.prod(map(len, actions)) * len(states)
+    goes_on = np.ones(num_rows, dtype=bool)
+    if terminal is not None:
+        goes_on = np.tile(~terminal, num_rows // len(states))
+        moves = SparseMatrix._make(column[goes_on[moves.row]] for column in moves)
     arrival = moves.row - moves.row % len(states) + moves.column
     sight_start = row_starts(sights.row, num_rows)
     needed = np.diff(sight_start) > 0
     needed[arrival] = True
     lengths = np.diff(sight_start)[arrival]
     limits.require_entries(int(lengths.sum()))
-    moved = _rescaled(moves, "T", np.ones(num_rows, dtype=bool), states, actions)
+    moved = _rescaled(moves, "T", goes_on, states, actions)
     seen = _rescaled(sights, "O", needed, states, actions)
     rows, probability = np.repeat(moves.row, lengths), np.repeat(moved, lengths)
     joint, done = np.empty_like(rows), 0

@@ -1,13 +1,14 @@
 """What a builder or a reader hands over to become a model."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
 
 from decpomdp_envs import limits
 from decpomdp_envs.errors import ModelError
 from decpomdp_envs.model.names import CountOrNames, Names, count_of, counts_by_agent, names_of
+from decpomdp_envs.model.tabular.metrics import Column
 from decpomdp_envs.model.tabular.tables import Entries, FirstEntries
 
 
@@ -19,6 +20,9 @@ class Parts(NamedTuple):
     observations: Sequence[CountOrNames]
     entries: Entries
     start: ArrayLike | FirstEntries
+    terminal: ArrayLike | None = None  # [states]; any entries of their rows are dropped
+    allowed: Any = None  # a mask for each agent
+    metrics: Mapping[str, Column] = {}
 
     def names(self) -> tuple[Names, tuple[Names, ...], tuple[Names, ...]]:
         """The checked names of the states, and of each agent's actions and observations."""

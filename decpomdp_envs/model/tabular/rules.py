@@ -1,5 +1,6 @@
 """A model's parts from rules: a start, and a function that lists what can follow."""
 
+import functools
 import itertools
 from array import array
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
@@ -9,11 +10,15 @@ import numpy as np
 
 from decpomdp_envs import limits
 from decpomdp_envs.errors import ModelError, TooLargeError, finite_number
+from decpomdp_envs.model.masks import mask_from_rule
 from decpomdp_envs.model.names import CountOrNames, counts_by_agent
 from decpomdp_envs.model.progress import BuildProgress
+from decpomdp_envs.model.tabular import metrics
+from decpomdp_envs.model.tabular.frontier import Conditions, Frontier
 from decpomdp_envs.model.tabular.numbering import JointNumbering, Numbering, values_of
 from decpomdp_envs.model.tabular.parts import Parts
-from decpomdp_envs.model.tabular.tables import Entries, FirstEntries, distributions
+from decpomdp_envs.model.tabular.tables import Entries, FirstEntries, absorbing, distributions
+from decpomdp_envs.sparse import Bools
 
 Step = Callable[[Any, tuple[Any, ...]], Iterable[tuple[float, Any, Sequence[Any], float]]]
 FirstObservations = Mapping[Any, Mapping[Any, float]] | Callable[[Any], Mapping[Any, float]]
@@ -26,6 +31,7 @@ def parts(
     states: Sequence[Hashable] | None,
     observations: Sequence[CountOrNames] | None,
     first_observations: FirstObservations | None,
+    conditions: Conditions,
 ) -> Parts:
     """Explore the rules that `DecPOMDP.from_rules` takes, and list their outcomes."""
     limits.require_model_size(1, counts_by_agent(actions, "actions"), [1])
@@ -43,60 +49,111 @@ def parts(
     if first_observations is not None:
         observed = _first_observations(first, first_observations, state_numbers, seen_numbers)
 
-    entries = _explore(step, actions, state_numbers, seen_numbers)
+    frontier = Frontier(conditions, actions, state_numbers)
+    joint = list(seen_numbers)
+    for state, seen, _ in observed or ():
+        frontier.arrive(state, joint[seen])
+    for state in first_states if observed is None else ():
+        frontier.arrive(state, None)
+    entries, asked = _explore(step, frontier, state_numbers, seen_numbers)
 
     names = (state_numbers.names(), actions, [own.names() for own in seen_numbers.own])
+    tabulated = _tabulated(
+        conditions, actions, state_numbers, seen_numbers, asked, observed is None
+    )
     if observed is None:
         vector = np.bincount(first_states, list(first.values()), len(state_numbers))
-        return Parts(*names, entries, vector)
-    state, seen, probability = zip(*observed, strict=True)
-    return Parts(*names, entries, FirstEntries(state, seen_numbers.joint(seen), probability))
+        return Parts(*names, entries, vector, *tabulated)
+    firsts, sights, probability = zip(*observed, strict=True)
+    joint_start = FirstEntries(firsts, seen_numbers.joint(sights), probability)
+    return Parts(*names, entries, joint_start, *tabulated)
+
+
+def _tabulated(
+    conditions: Conditions,
+    actions: Sequence[CountOrNames],
+    states: Numbering,
+    seen: JointNumbering,
+    asked: Bools,
+    sees_start: bool,
+) -> tuple[Any, Any, dict[str, metrics.Column]]:
+    """The last fields of `Parts`."""
+    values, rule = list(map(values_of, actions)), conditions.allowed
+    allowed = rule and [
+        mask_from_rule(
+            functools.partial(rule, i),
+            f"allowed for agent {i}",
+            own,
+            seen.own[i].ordered,
+            sees_start,
+        )
+        for i, own in enumerate(values)
+    ]
+    columns = {
+        name: metrics.from_rule(name, own, states.ordered, list(itertools.product(*values)), asked)
+        for name, own in (conditions.metrics or {}).items()
+    }
+    return conditions.terminal and list(map(conditions.ends_in, states.ordered)), allowed, columns
 
 
 def _explore(
-    step: Step, actions: Sequence[CountOrNames], states: Numbering, seen: JointNumbering
-) -> Entries:
-    joint_actions = list(itertools.product(*map(values_of, actions)))
-    next_states, sights, lengths = array("q"), array("q"), array("q")
+    step: Step, frontier: Frontier, states: Numbering, seen: JointNumbering
+) -> tuple[Entries, Bools]:
+    """The outcomes, and which rows `step` was asked about. Any other row leads to its own state."""
+    joint_actions, has_masks = frontier.joint_actions, frontier.has_masks
+    next_states, sights, lengths, sources, taken = (array("q") for _ in range(5))
     probabilities, rewards, progress = array("d"), array("d"), BuildProgress()
-    for state in states.ordered:  # grows as new states are met
-        for action in joint_actions:
-            before, rows = len(rewards), len(states) * len(joint_actions)
-            # Each pair that is still to come has an outcome at least.
-            if (least := before + rows - len(lengths)) > limits.MAX_ENTRIES:
-                limits.require_entries(least, at_least=True)
-            if progress.is_due() and lengths:
-                progress.note(_progress_text(len(lengths), rows, before))
-            outcomes = step(state, action)
-            if not isinstance(outcomes, Iterable):
-                raise ModelError(f"{_call(state, action)} returned {outcomes!r}; {_FORM}")
-            for outcome in outcomes:
-                try:
-                    probability, next_state, observations, reward = outcome
-                    if probability == 0:
-                        continue
-                    probabilities.append(probability)
-                    rewards.append(reward)
-                    next_states.append(states[next_state])
-                    sights.append(seen.number(observations))
-                except TooLargeError:
-                    raise
-                except ModelError as error:
-                    raise ModelError(f"{_call(state, action)}: {error}") from None
-                except (TypeError, ValueError, OverflowError) as error:
-                    raise ModelError(
-                        f"{_call(state, action)} gave {outcome!r} ({error}); {_FORM}"
-                    ) from error
-                if len(rewards) > limits.MAX_ENTRIES:
-                    limits.require_entries(len(rewards), at_least=True)
-            if len(rewards) == before:
+    for source, number in frontier:
+        state, action = states.ordered[source], joint_actions[number]
+        before, rows = len(rewards), len(states) * len(joint_actions)
+        # Each pair that is still to come has an outcome at least.
+        if (least := before + rows - len(lengths)) > limits.MAX_ENTRIES:
+            limits.require_entries(least, at_least=True)
+        if progress.is_due() and lengths:
+            progress.note(_progress_text(len(lengths), rows, before))
+        outcomes = step(state, action)
+        if not isinstance(outcomes, Iterable):
+            raise ModelError(f"{_call(state, action)} returned {outcomes!r}; {_FORM}")
+        for outcome in outcomes:
+            try:
+                probability, next_state, observations, reward = outcome
+                if probability == 0:
+                    continue
+                probabilities.append(probability)
+                rewards.append(reward)
+                next_states.append(states[next_state])
+                sights.append(seen.number(observations))
+            except TooLargeError:
+                raise
+            except ModelError as error:
+                raise ModelError(f"{_call(state, action)}: {error}") from None
+            except (TypeError, ValueError, OverflowError) as error:
                 raise ModelError(
-                    f"{_call(state, action)} gave no outcome; a final state needs to lead to itself"
-                )
-            lengths.append(len(rewards) - before)
-    sources, taken = np.divmod(np.arange(len(lengths)), len(joint_actions))
-    entry_rows = np.repeat(taken * len(states) + sources, lengths)
-    return Entries(entry_rows, next_states, seen.joint(sights), probabilities, rewards)
+                    f"{_call(state, action)} gave {outcome!r} ({error}); {_FORM}"
+                ) from error
+            if has_masks:
+                frontier.arrive(next_states[-1], observations)
+            if len(rewards) > limits.MAX_ENTRIES:
+                limits.require_entries(len(rewards), at_least=True)
+        if len(rewards) == before:
+            raise ModelError(
+                f"{_call(state, action)} gave no outcome; a final state needs to lead to itself, "
+                "or to be named by `terminal`"
+            )
+        lengths.append(len(rewards) - before)
+        sources.append(source)
+        taken.append(number)
+    if not rewards:
+        raise ModelError("every first state is terminal, so there is no decision; check `terminal`")
+    asked, own = (
+        np.zeros(len(states) * len(joint_actions), bool),
+        np.array(taken) * len(states) + sources,
+    )
+    asked[own] = True
+    entries = Entries(
+        np.repeat(own, lengths), next_states, seen.joint(sights), probabilities, rewards
+    )
+    return (entries if asked.all() else absorbing(entries, ~asked, len(states))), asked
 
 
 _FORM = (

@@ -9,7 +9,7 @@ import numpy as np
 
 from decpomdp_envs.model.protocols import SimulatorOf, Step, action_counts, observation_counts
 from decpomdp_envs.sampling import RowSampler
-from decpomdp_envs.sparse import Floats, Ints
+from decpomdp_envs.sparse import Bools, Floats, Ints
 
 if TYPE_CHECKING:
     from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
@@ -25,6 +25,8 @@ class TabularSimulator(SimulatorOf):
         self._sampler = RowSampler(outcomes.row_start, outcomes.probability)
         self._num_states = len(model.states)
         self._later_action_counts = list(enumerate(action_counts(model)))[1:]
+        self._terminal = model.terminal
+        self._measured = np.reshape([own for _, own in model._metrics], (-1, outcomes.reward.size))
         counts, joint = observation_counts(model), outcomes.observation
         self._seen = np.empty((len(counts), joint.size), np.min_scalar_type(max(counts)))
         for agent in reversed(range(len(counts))):
@@ -33,7 +35,8 @@ class TabularSimulator(SimulatorOf):
     def begin(self, count: int, rng: np.random.Generator) -> Step:
         entries = self._first_sampler.draw_many(np.zeros(count, np.int64), rng.random(count))
         seen = self._first.observations.T.take(entries, axis=1)
-        return Step(self._first.state.take(entries), seen, np.zeros(count), np.zeros(count, bool))
+        nothing = (np.zeros(count), np.zeros(count, bool), np.zeros((len(self.metrics), count)))
+        return Step(self._first.state.take(entries), seen, *nothing)
 
     def step(self, state: Ints, actions: Ints, rng: np.random.Generator) -> Step:
         joint, table = actions[0], self._outcomes
@@ -41,7 +44,9 @@ class TabularSimulator(SimulatorOf):
             joint = joint * count + actions[agent]
         entries = self._sampler.draw_many(joint * self._num_states + state, rng.random(state.size))
         seen, rewards = self._seen.take(entries, axis=1), table.reward.take(entries)
-        return Step(table.next_state.take(entries), seen, rewards, np.zeros(state.size, bool))
+        state = table.next_state.take(entries)
+        ended = np.zeros(state.size, bool) if self._terminal is None else self._terminal.take(state)
+        return Step(state, seen, rewards, ended, self._measured.take(entries, axis=1))
 
     def begin_one(self, rng: np.random.Generator) -> tuple[int, list[int]]:
         entry = self._first_sampler.draw(0, rng.random())
@@ -49,13 +54,18 @@ class TabularSimulator(SimulatorOf):
 
     def step_one(
         self, state: int, actions: Sequence[int], rng: np.random.Generator
-    ) -> tuple[int, list[int], float, bool]:
+    ) -> tuple[int, list[int], float, bool, list[float]]:
         joint, table = actions[0], self._outcomes
         for agent, count in self._later_action_counts:
             joint = joint * count + actions[agent]
         entry = self._sampler.draw(joint * self._num_states + state, rng.random())
-        seen = self._seen[:, entry].tolist()
-        return table.next_state.item(entry), seen, table.reward.item(entry), False
+        state, seen = table.next_state.item(entry), self._seen[:, entry].tolist()
+        ended = self._terminal is not None and self._terminal.item(state)
+        measured = self._measured[:, entry].tolist() if self.metrics else []
+        return state, seen, table.reward.item(entry), ended, measured
+
+    def replaced(self, state: Ints, fresh: Ints, where: Bools) -> Ints:
+        return np.where(where, fresh, state)
 
     def variables(self, state: int | Ints) -> Ints:
         return np.reshape(state, (1, -1))

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from decpomdp_envs import limits
 from decpomdp_envs.errors import ModelError
 from decpomdp_envs.model.names import Names, joint_name
-from decpomdp_envs.sparse import Floats, Ints, frozen, merge_equal, rescale_rows, row_starts
+from decpomdp_envs.sparse import Bools, Floats, Ints, frozen, merge_equal, rescale_rows, row_starts
 
 SUM_TOLERANCE = 1e-4
 MAX_REWARD = 1e100  # leaves room for sums and squares of returns
@@ -79,7 +79,7 @@ def distributions(rows: Ints, weights: Floats, count: int, place: Callable[[int]
             f"{place(int(wrong[0]))} sums to {sums[wrong[0]]:.6g}{others}; "
             f"its probabilities must sum to 1, within {SUM_TOLERANCE:g}{unset}"
         )
-    return weights if np.abs(sums - 1).max() < 1e-13 else rescale_rows(rows, weights, sums)
+    return weights if np.abs(sums - 1).max(initial=0) < 1e-13 else rescale_rows(rows, weights, sums)
 
 
 def outcome_table(
@@ -118,6 +118,14 @@ def outcome_table(
     for column in table:
         column.flags.writeable = False
     return table
+
+
+def absorbing(entries: Entries, idle: Bools, num_states: int) -> Entries:
+    """Let each `idle` row lead to its own state, with observation 0 and no reward."""
+    columns, rows = list(map(np.asarray, entries)), np.flatnonzero(idle)
+    loops = (rows, rows % num_states, 0 * rows, np.ones(rows.size), np.zeros(rows.size))
+    kept = ~idle[columns[0]]
+    return Entries(*(np.append(old[kept], new) for old, new in zip(columns, loops, strict=True)))
 
 
 def first_table(

@@ -21,6 +21,7 @@ from planners.tabular.maa.search import Search
 def check(task: Task) -> None:
     """Refuse options, and an endless horizon."""
     task.require_options_among("exact", [])
+    task.require_plain_objective("exact")
     task.require_finite_horizon("exact")
     task.require_no_sharing("exact")
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from decpomdp_envs.sparse import Floats, Ints
 from planners.core.budget import Budget
+from planners.core.value_scale import total_weight
 from planners.tabular.history_policies import Choices, merged_choices
 from planners.tabular.responses import automata, staged
 from planners.tabular.responses.folding import Unfinished, World
@@ -53,6 +54,8 @@ class Found(NamedTuple):
 
 def climb(stop: Ints, world: World, order: Order) -> Found:
     """Climb from new automata, or from changes to `order.base`, until the work is spent."""
+    if world.risk and math.isfinite(order.to_beat):
+        world = world._replace(usual=order.to_beat / total_weight(world.discount, order.stages))
     climber = _Climber(stop, world, order)
     last = order.base
     while climber.has_time():

@@ -17,9 +17,11 @@ from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.model.protocols import action_counts, observation_counts
 from decpomdp_envs.sparse import Floats, Ints
 from planners.core.compiling import inlined, kernel
+from planners.core.value_scale import total_weight
 
 # The columns of the table of agents.
 _ACTIONS, _STRIDE, _MEMORY, _UNIT, _FIRST_ROW, _ROWS_A_STAGE = range(6)
+_STEEPEST = 100  # the exponent at which weights are cut off
 
 
 class Unfinished(Exception):
@@ -27,7 +29,11 @@ class Unfinished(Exception):
 
 
 class World(NamedTuple):
-    """A model's outcomes, with one more row for the start."""
+    """A model's outcomes, with one more row for the start.
+
+    Under a `risk`, the utility `(exp(risk * G) - 1) / risk` is linear in weights that grow with
+    each reward. So a response is found as for the mean, on the numbers that `at` gives.
+    """
 
     row_start: Ints
     next_state: Ints
@@ -38,9 +44,12 @@ class World(NamedTuple):
     actions: tuple[int, ...]
     sights: tuple[int, ...]
     discount: float
+    risk: float
+    paid: Floats  # [entries] under a risk, counted from the same centre
+    usual: float = 0.0  # what good teams earn a stage; counting from it keeps the weights near 1
 
     @classmethod
-    def of(cls, model: DecPOMDP, centre: float) -> "World":
+    def of(cls, model: DecPOMDP, centre: float, risk: float = 0.0) -> "World":
         """The outcomes of `model`."""
         table, first, counts = outcomes_of(model), first_of(model), observation_counts(model)
         sights = tuple(count + 1 for count in counts)
@@ -55,7 +64,29 @@ class World(NamedTuple):
             action_counts(model),
             sights,
             model.discount,
+            risk if abs(risk) > 1e-200 else 0.0,
+            table.reward - centre if risk else np.zeros(0),
         )
+
+    def at(self, decision: int) -> "World":
+        """With that decision's weights as `probability`, and its utilities as `reward`."""
+        if not self.risk:
+            return self
+        chances, first = np.split(self.probability, [self.paid.size])
+        exponents = self.risk * self.discount**decision * (self.paid - self.usual)
+        exponents = exponents.clip(-_STEEPEST, _STEEPEST)
+        gains = np.add.reduceat(chances * np.expm1(exponents), self.row_start[:-2]) / self.risk
+        weights = np.append(chances * np.exp(exponents), first)
+        return self._replace(probability=weights, reward=gains.reshape(self.reward.shape))
+
+    def value(self, utility: float, stages: int) -> float:
+        """What a total of the rewards of `at` stands for."""
+        if not math.isfinite(utility):
+            raise Unfinished
+        if not self.risk:
+            return utility
+        counted = math.log1p(max(self.risk * utility, 1e-12 - 1)) / self.risk
+        return counted + self.usual * total_weight(self.discount, stages)
 
 
 class Stage(NamedTuple):
@@ -100,7 +131,9 @@ class Folder:
         """What leads to the first decision, as a stage with one key and one action."""
         return self.stage(np.array([-1]), 0)
 
-    def stage(self, keys: Ints, next_stage: int | None, known: Ints | None = None) -> Stage:
+    def stage(
+        self, keys: Ints, next_stage: int | None, known: Ints | None = None, decision: int = 0
+    ) -> Stage:
         """The decision at `keys`, after which the teammates use their stage `next_stage`, if any.
 
         The next keys begin with those that are `known`.
@@ -112,7 +145,7 @@ class Folder:
         fits, *fields = _fold(
             keys,
             known,
-            *self._world[:6],
+            *self._world.at(decision)[:6],
             self._agents,
             *self._rules,
             self._agent,

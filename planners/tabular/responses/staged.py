@@ -50,8 +50,13 @@ def best_response(
     bias: Bias = lambda _: 0.0,
 ) -> tuple[list[Layer], float]:
     """The best policy for `agent` over the team's stages, and the team's value with it."""
-    steps = _explored(world, team, agent, effort)
-    return _solved(steps, world.sights[agent], world.discount, effort, bias)
+    with np.errstate(over="ignore", invalid="ignore"):  # a strong risk may overflow the weights
+        steps, discount = (
+            _explored(world, team, agent, effort),
+            1.0 if world.risk else world.discount,
+        )
+        layers, utility = _solved(steps, world.sights[agent], discount, effort, bias)
+    return layers, world.value(utility, team[agent].stages)
 
 
 def _explored(world: World, team: Sequence[AgentRules], agent: int, effort: Effort) -> list[_Step]:
@@ -73,7 +78,9 @@ def _explored(world: World, team: Sequence[AgentRules], agent: int, effort: Effo
         step = _Step(stage, held, after._replace(beliefs=beliefs.SURE), None)
         if decision == horizon:
             return [*steps, step._replace(child=after.pair)]
-        stage = folder.stage(stage.next_keys, decision + 1 if decision + 1 < horizon else None)
+        following = decision + 1 if decision + 1 < horizon else None
+        stage = folder.stage(stage.next_keys, following, decision=decision)
+        effort.budget.spent += world.paid.size / 100
         _, firsts, child = np.unique(after.fingerprint, return_index=True, return_inverse=True)
         held = beliefs.picked(after.beliefs, firsts)
         kept: Ints = np.arange(firsts.size)

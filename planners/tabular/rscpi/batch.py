@@ -89,6 +89,8 @@ class Batch:
         policy: `[stage, rule]`.
         occupancy: `[stage, cell]`. The caller sets the first stage's.
         exit_values: `[cell]`, what is earned after the last stage; 0 unless the caller sets it.
+        risks: `[lane]`, or one number. The caller may set it, to have the runs maximise the
+            entropic value. The occupancy is then tilted by it, and temperatures count from it.
     """
 
     def __init__(
@@ -112,6 +114,7 @@ class Batch:
         self.policy = self.part(kernels.POLICY).reshape(stages, rules, -1)
         self.occupancy = self.part(kernels.OCCUPANCY).reshape(stages + 1, cells, -1)
         self.exit_values = self.part(kernels.EXIT)
+        self.risks: Floats | float = 0.0
 
     def part(self, name: int) -> LaneArray:
         """A part of the workspace, as `kernels` names them."""
@@ -132,9 +135,13 @@ class Batch:
     ) -> None:
         """Run iterations. Both schedules are `[iteration, lane]`, for rewards whose range is 1."""
         precision = self.precision
-        schedule = precision.zeros(np.shape(temperatures)[0], 2)
-        precision.write(schedule[:, 0], temperatures)
-        precision.write(schedule[:, 1], steps)
+        schedule = precision.zeros(np.shape(temperatures)[0], 3)
+        tilts = temperatures
+        if passes & kernels.BACKWARD and np.any(self.risks):
+            tilts, passes = self.risks, passes | kernels.TILTED
+            temperatures = np.add(temperatures, self.risks)
+        for column, numbers in enumerate((temperatures, steps, tilts)):
+            precision.write(schedule[:, column], numbers)
         settings = kernels.Settings(
             passes, self.problem.reduced.discount, precision.tie, precision.log_negligible
         )

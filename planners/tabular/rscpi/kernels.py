@@ -63,16 +63,16 @@ def iterate(
     settings: Settings,
     stop: Ints,
 ) -> None:
-    """Run an iteration for each `(temperature, step)` of `schedule`, or until `stop[0]` is set.
+    """Run an iteration for each `(temperature, step, tilt)` of `schedule`, until `stop[0]` is set.
 
     Part `p` of `workspace` starts at `parts[p]`. `spans` has a row for each stage, and one more.
     """
     mode = swap_float_mode(FLUSH_DENORMALS)
     space, numbers = pointer(workspace), pointer(schedule)
     for k in range(schedule.shape[0]):
-        L, alpha = numbers[2 * k], numbers[2 * k + 1]
+        L, alpha, tilt = numbers[3 * k], numbers[3 * k + 1], numbers[3 * k + 2]
         if settings.passes & FORWARD:
-            _forward(layout, outcomes, space, parts, spans, L, settings, stop)
+            _forward(layout, outcomes, space, parts, spans, tilt, settings, stop)
         if settings.passes & BACKWARD:
             _backward(layout, outcomes, space, parts, spans, L, alpha, settings, stop)
     swap_float_mode(mode)

@@ -18,6 +18,7 @@ from decpomdp_envs.accessors import first_of, outcomes_of
 from decpomdp_envs.model.protocols import action_counts, observation_counts
 from decpomdp_envs.sparse import Floats, Ints, entry_rows, gather_rows, merge_equal, row_starts
 from planners.core.graphs import as_graph
+from planners.core.task import Task
 from planners.core.value_scale import ValueScale, reward_cuts, total_weight
 
 _MOST_PADDING = 4  # a state whose block would be emptier than 1 in this gets a block for each pair
@@ -61,6 +62,14 @@ class ReducedModel(NamedTuple):
     first: Floats  # [pairs], the distribution at the first decision
     prior: Floats  # [pairs], how plausible each pair is where a policy gives no evidence
     reach: Ints  # [depths, 2], the blocks and the rows that can occur by each stage
+    risk: float = 0.0  # of the entropic value that is to be maximised, in the units of `rewards`
+
+
+def reduced_for(task: Task) -> ReducedModel:
+    """The model for a search. Only risk needs each outcome's own reward."""
+    risk = task.objective.risk
+    reduced = reduce_model(task.model, mean_rewards=not risk)
+    return reduced._replace(risk=float(np.clip(risk * reduced.reward_range, -1e100, 1e100)))
 
 
 def reduce_model(model: DecPOMDP, *, mean_rewards: bool) -> ReducedModel:

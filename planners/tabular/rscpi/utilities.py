@@ -5,14 +5,14 @@ exponential is needed in an inner loop. Each lane is in one of two forms, at tem
 
 - gentle, `(exp(L V) - 1) / L - SHIFT`, while L times the spread of V is small. It loses nothing as
   L goes to 0, where it is V itself. The shift keeps it away from 0, so ties are relative.
-- steep, `exp(L V)`, scaled at each stage so that the largest is `PEAK`.
+- steep, `exp(L V)` with the sign of L, scaled at each stage so that the largest size is `PEAK`.
 
 V is known only up to a constant, which no choice depends on. It is in units of its own stage, so
 with discount g, stage t has the temperature `L g^t`, and late stages keep their precision.
 """
 
 from decpomdp_envs.sparse import Floats
-from planners.core.compiling import subroutine
+from planners.core.compiling import inlined, subroutine
 from planners.tabular.rscpi.algebra import exp, exprel, extremes
 from planners.tabular.rscpi.lanes import Lanes, Pointer, fill, if_greater, multiply_add
 
@@ -25,10 +25,12 @@ def from_values(values: Pointer, out: Pointer, first: int, end: int, L: Lanes) -
     """Write the utilities of `values[first:end]`. Returns 1 in gentle lanes and 0 in steep ones."""
     zero, one = fill(L, 0.0), fill(L, 1.0)
     low, high = extremes(values, first, end)
-    gentle = if_greater(L * (high - low), fill(L, 0.5), zero, one)
+    gentle = if_greater(_size(L) * (high - low), fill(L, 0.5), zero, one)
+    heaviest, sign = if_greater(zero, L, low, high), _sign(L)
     for cell in range(first, end):
+        steep = sign * exp(L * (values[cell] - heaviest))
         x = values[cell] - high
-        out[cell] = if_greater(gentle, zero, x * exprel(L * x) - fill(L, SHIFT), exp(L * x))
+        out[cell] = if_greater(gentle, zero, x * exprel(L * x) - fill(L, SHIFT), steep)
     return gentle
 
 
@@ -43,12 +45,16 @@ def rescale(
     zero, one, g, peak = fill(L, 0.0), fill(L, 1.0), fill(L, discount), fill(L, PEAK)
     low, high = extremes(U, first, end)
     slope = g / multiply_add(L * g, high + fill(L, SHIFT), one)
-    reach = L * multiply_add(slope + slope, high - low, one)
+    reach = _size(L) * multiply_add(slope + slope, high - low, one)
     gentle = if_greater(reach, one, zero, was_gentle)
-    largest = if_greater(high, fill(L, 1e-20), high, fill(L, 1e-20))
+    largest = if_greater(zero, L, zero - low, high)
+    largest = if_greater(largest, fill(L, 1e-20), largest, fill(L, 1e-20))
     centre = if_greater(was_gentle, zero, high, zero)
-    factor = if_greater(was_gentle, zero, peak * L * slope, peak / largest)
-    factor, offset = if_greater(gentle, zero, slope, factor), (was_gentle - gentle) * peak
+    factor = if_greater(was_gentle, zero, peak * _size(L) * slope, peak / largest)
+    factor, offset = (
+        if_greater(gentle, zero, slope, factor),
+        (was_gentle - gentle) * peak * _sign(L),
+    )
     for cell in range(first, end):
         U[cell] = multiply_add(U[cell] - centre, factor, offset)
     return gentle, if_greater(was_gentle, zero, one, low / largest)
@@ -60,4 +66,14 @@ def price_rewards(rewards: Floats, L: Lanes, growth: Pointer, gain: Pointer) -> 
     for index in range(rewards.size):
         r = fill(L, rewards[index])
         growth[index] = exp(L * r)
-        gain[index] = if_greater(L, fill(L, 1.0), r, r * exprel(L * r)) - fill(L, SHIFT)
+        gain[index] = if_greater(_size(L), fill(L, 1.0), r, r * exprel(L * r)) - fill(L, SHIFT)
+
+
+@inlined
+def _sign(L: Lanes) -> Lanes:
+    return if_greater(fill(L, 0.0), L, fill(L, -1.0), fill(L, 1.0))
+
+
+@inlined
+def _size(L: Lanes) -> Lanes:
+    return L * _sign(L)

@@ -47,7 +47,13 @@ def loop_values(space: Space, choices: Ints, loops: Ints) -> Floats:
     """
     values = np.empty(len(loops))
     _run_loops(
-        space.plan_index, choices, loops, space.first, np.empty((3, space.first.size)), values
+        space.plan_index,
+        choices,
+        loops,
+        space.first,
+        np.empty((3, space.first.size)),
+        values,
+        space.risk_at(),
     )
     return values
 
@@ -81,6 +87,7 @@ def _run_loops(
     first: Floats,
     work: Floats,
     out: Floats,
+    risk: float | None,
 ) -> None:
     for index in range(out.size):
         loop_to, stages = loops[index, 0], loops[index, 1]
@@ -95,7 +102,9 @@ def _run_loops(
                 if step > loop_to and (change * weight < 1e-12 or step > _MOST_STEPS):
                     break
                 lap_value, lap_weight = value, weight
-            value += weight * passes.advance(plan_index, choices[t], d, work[step % 2])
+            value += weight * passes.advance(
+                plan_index, choices[t], d, work[step % 2], risk, weight
+            )
             d, weight, step = work[step % 2], weight * plan_index.discount, step + 1
             t = t + 1 if t + 1 < stages else loop_to
         out[index] = value + (value - lap_value) * weight / (lap_weight - weight + 1e-300)

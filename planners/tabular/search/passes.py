@@ -2,6 +2,9 @@
 
 A plan is `choices[stage, situation]`, with the agents' situations one after another. `D[t]` is the
 occupancy of cells before stage t, and `V[t]` their value from stage t on, in units of that stage.
+
+A `risk` of None means the mean, and Numba then compiles nothing of `tilting`. Otherwise it is that
+of the plan's first stage, and a later stage has it times the discount's `weight` there.
 """
 
 from typing import NamedTuple
@@ -11,6 +14,15 @@ import numpy as np
 from decpomdp_envs.sparse import Floats, Ints
 from planners.core.compiling import kernel, subroutine, summing
 from planners.tabular.rscpi.layout import CHOICES, FIRST_SITUATION, Outcomes
+from planners.tabular.search.tilting import (
+    LEAST_MASS,
+    NO_SUMS,
+    added,
+    entropic,
+    entropic_mean,
+    tilted,
+    to_utilities,
+)
 
 _NEGLIGIBLE = 1e-100  # less mass than this is none, and stands in where there is none
 ROUNDING = 1e-13  # a smaller share of a value is no gain
@@ -27,6 +39,7 @@ class PlanIndex(NamedTuple):
     prior: Floats  # [cells]
     outcomes: Outcomes
     discount: float
+    rewards: Floats  # of `ReducedModel`
 
 
 @subroutine
@@ -39,11 +52,20 @@ def _joint_choice(plan_index: PlanIndex, rule: Ints, cell: int) -> tuple[int, in
 
 
 @subroutine
-def advance(plan_index: PlanIndex, rule: Ints, d: Floats, following: Floats) -> float:
+def advance(
+    plan_index: PlanIndex,
+    rule: Ints,
+    d: Floats,
+    following: Floats,
+    risk: float | None,
+    weight: float,
+) -> float:
     """Write the next occupancy to `following`, and return the stage's reward."""
     outcomes, reward = plan_index.outcomes, 0.0
     for cell in range(d.size):
         following[cell] = 0.0
+    if risk is not None:
+        return _advance_tilted(plan_index, rule, d, following, risk * weight)
     for cell in range(d.size):
         if d[cell] > _NEGLIGIBLE:
             a, z = _joint_choice(plan_index, rule, cell)
@@ -55,12 +77,58 @@ def advance(plan_index: PlanIndex, rule: Ints, d: Floats, following: Floats) -> 
 
 
 @subroutine
-def back_up(plan_index: PlanIndex, rule: Ints, following: Floats, v: Floats) -> None:
+def _advance_tilted(
+    plan_index: PlanIndex, rule: Ints, d: Floats, following: Floats, L: float
+) -> float:
+    """The stage's reward is the entropic one, and each outcome's mass is tilted by its own."""
+    outcomes, sums, reward = plan_index.outcomes, NO_SUMS, 0.0
+    for spreads in range(2):
+        for cell in range(d.size):
+            if d[cell] == 0:
+                continue
+            a, z = _joint_choice(plan_index, rule, cell)
+            row = outcomes.state_rows[plan_index.state[cell], a]
+            for e in range(outcomes.row_start[row], outcomes.row_start[row + 1]):
+                p, r = (
+                    d[cell] * outcomes.probability[e],
+                    plan_index.rewards[outcomes.reward_index[e]],
+                )
+                if spreads:
+                    following[outcomes.cell[e] + z] += tilted(p, L * (r - reward))
+                else:
+                    sums = added(sums, p, r, L)
+        reward = entropic(sums, L)
+    return reward
+
+
+@subroutine
+def _row_value(plan_index: PlanIndex, row: int, z: int, following: Floats, L: float) -> float:
+    """The entropic value of a row of outcomes, with the joint next memory `z`."""
+    outcomes, sums = plan_index.outcomes, NO_SUMS
+    for e in range(outcomes.row_start[row], outcomes.row_start[row + 1]):
+        later = plan_index.discount * following[outcomes.cell[e] + z]
+        paid = plan_index.rewards[outcomes.reward_index[e]]
+        sums = added(sums, outcomes.probability[e], paid + later, L)
+    return entropic(sums, L)
+
+
+@subroutine
+def back_up(
+    plan_index: PlanIndex,
+    rule: Ints,
+    following: Floats,
+    v: Floats,
+    risk: float | None,
+    weight: float,
+) -> None:
     """Write to `v` the values of following `rule`, and then earning `following`."""
     outcomes = plan_index.outcomes
     for cell in range(v.size):
         a, z = _joint_choice(plan_index, rule, cell)
         row, later = outcomes.state_rows[plan_index.state[cell], a], 0.0
+        if risk is not None:
+            v[cell] = _row_value(plan_index, row, z, following, risk * weight)
+            continue
         for e in range(outcomes.row_start[row], outcomes.row_start[row + 1]):
             later += outcomes.probability[e] * following[outcomes.cell[e] + z]
         v[cell] = outcomes.row_reward[row] + plan_index.discount * later
@@ -76,13 +144,21 @@ def _mean_size(d: Floats, v: Floats) -> float:
 
 @kernel
 def trace(
-    plan_index: PlanIndex, choices: Ints, D: Floats, V: Floats, sizes: Floats, first: int, end: int
+    plan_index: PlanIndex,
+    choices: Ints,
+    D: Floats,
+    V: Floats,
+    sizes: Floats,
+    first: int,
+    end: int,
+    risk: float | None,
 ) -> None:
     """Bring `D`, `V` and the means of `abs(V)` up to date, after a change from `first` to `end`."""
+    g = 1.0 if risk is None else plan_index.discount
     for t in range(first, choices.shape[0]):
-        advance(plan_index, choices[t], D[t], D[t + 1])
+        advance(plan_index, choices[t], D[t], D[t + 1], risk, g**t)
     for t in range(end - 1, -1, -1):
-        back_up(plan_index, choices[t], V[t + 1], V[t])
+        back_up(plan_index, choices[t], V[t + 1], V[t], risk, g**t)
     for t in range(sizes.size):
         sizes[t] = _mean_size(D[t], V[t])
 
@@ -96,28 +172,39 @@ def window_values(
     V: Floats,
     work: Floats,
     out: Floats,
+    risk: float | None,
 ) -> None:
     """The value from stage `starts[k]` on, if `windows[k]` took the place of the stages there."""
     for k in range(starts.size):
         d, value, weight = D[starts[k]], 0.0, 1.0
+        before = plan_index.discount ** starts[k]
         for t in range(windows.shape[1]):
-            value += weight * advance(plan_index, windows[k, t], d, work[t % 2])
+            value += weight * advance(
+                plan_index, windows[k, t], d, work[t % 2], risk, before * weight
+            )
             d, weight = work[t % 2], weight * plan_index.discount
-        later = 0.0
+        later, v = 0.0, V[starts[k] + windows.shape[1]]
         for cell in range(d.size):
-            later += d[cell] * V[starts[k] + windows.shape[1], cell]
+            later += d[cell] * v[cell]
+        if risk is not None:
+            later = entropic_mean(d, v, risk * before * weight)
         out[k] = value + weight * later
 
 
 @kernel
-def improve(plan_index: PlanIndex, choices: Ints, D: Floats, V: Floats, stop: Ints) -> bool:
+def improve(
+    plan_index: PlanIndex, choices: Ints, D: Floats, V: Floats, stop: Ints, risk: float | None
+) -> bool:
     """One backward pass of best responses, which also writes `V`. `D` is out of date afterwards.
 
     Returns whether any choice that is reached has changed.
     """
     outcomes, agents, changed = plan_index.outcomes, plan_index.agents, False
     Z = outcomes.joint_memories
-    Q = np.empty((outcomes.row_reward.size, Z))
+    Q = U = np.empty((outcomes.row_reward.size, Z))  # the values, and their utilities
+    negligible = _NEGLIGIBLE
+    if risk is not None:
+        U, negligible = np.empty(Q.shape), LEAST_MASS
     q = np.empty((choices.shape[1], plan_index.action_part.shape[1] + 2))  # then a size and a mass
     for t in range(choices.shape[0] - 1, -1, -1):
         if stop[0]:
@@ -130,26 +217,38 @@ def improve(plan_index: PlanIndex, choices: Ints, D: Floats, V: Floats, stop: In
                 p, cell = plan_index.discount * outcomes.probability[e], outcomes.cell[e]
                 for z in range(Z):
                     Q[row, z] += p * following[cell + z]
+        if risk is not None:
+            L = risk * plan_index.discount**t
+            for row in range(Q.shape[0]):
+                for z in range(Z):
+                    Q[row, z] = _row_value(plan_index, row, z, following, L)
+            _look_up(plan_index, rule, Q, V[t])
+            to_utilities(Q, U, L, entropic_mean(D[t], V[t], L))
         q.fill(0.0)
         for i in range(agents.shape[0] - 1):
             for cell in range(V.shape[1]):
                 x, state = plan_index.situation[cell, i], plan_index.state[cell]
                 a, z = _joint_choice(plan_index, rule, cell)
-                held = Q[outcomes.state_rows[state, a], z]
+                held = U[outcomes.state_rows[state, a], z]
                 a, z = (
                     a - plan_index.action_part[i, rule[x]],
                     z - plan_index.memory_part[i, rule[x]],
                 )
-                mass = D[t, cell] + _NEGLIGIBLE * plan_index.prior[cell]
+                mass = D[t, cell] + negligible * plan_index.prior[cell]
                 q[x, -2], q[x, -1] = q[x, -2] + mass * abs(held), q[x, -1] + mass
                 for c in range(agents[i, CHOICES]):
                     row = outcomes.state_rows[state, a + plan_index.action_part[i, c]]
-                    q[x, c] += mass * Q[row, z + plan_index.memory_part[i, c]]
+                    q[x, c] += mass * U[row, z + plan_index.memory_part[i, c]]
             for x in range(agents[i, FIRST_SITUATION], agents[i + 1, FIRST_SITUATION]):
                 for c in range(agents[i, CHOICES]):
                     if q[x, c] > q[x, rule[x]] + ROUNDING * q[x, -2]:
                         rule[x], changed = c, changed or q[x, -1] > 1e-20
-        for cell in range(V.shape[1]):
-            a, z = _joint_choice(plan_index, rule, cell)
-            V[t, cell] = Q[outcomes.state_rows[plan_index.state[cell], a], z]
+        _look_up(plan_index, rule, Q, V[t])
     return changed
+
+
+@subroutine
+def _look_up(plan_index: PlanIndex, rule: Ints, Q: Floats, v: Floats) -> None:
+    for cell in range(v.size):
+        a, z = _joint_choice(plan_index, rule, cell)
+        v[cell] = Q[plan_index.outcomes.state_rows[plan_index.state[cell], a], z]

@@ -21,7 +21,7 @@ from planners.tabular.search.job_sampler import JobSampler
 from planners.tabular.search.jobs import Job, Level, Offer, Outcome
 from planners.tabular.search.memory import resized
 from planners.tabular.search.perturbation import Base, perturb
-from planners.tabular.search.plans import Space
+from planners.tabular.search.plans import Plan, Space
 
 _ITERATIONS = 120
 _MOST_CARRIED = 0.98  # of the occupancy, from one iteration to the next; more would never settle
@@ -100,15 +100,18 @@ def anneal_mixture(stop: Ints, space: Space, period: int, cut: float, seed: int)
     steps = np.concatenate((np.geomspace(0.1, 1e-3, 4 * _ITERATIONS), np.zeros(_ITERATIONS)))
     iterate(stop, batch, np.zeros((steps.size, 1)), steps[:, None])
     # The first occupancy is now the whole discounted one, so one cycle's reward ranks the runs.
-    return best_mixture(stop, batch)
+    return best_mixture(stop, space, batch)
 
 
-def best_mixture(stop: Ints, batch: Batch) -> Floats:
+def best_mixture(stop: Ints, space: Space, batch: Batch) -> Floats:
     """The rules `[stage, rule]` of the run that earns most, without their smallest chances."""
     for table in batch.problem.by_agent(batch.policy):
         table[table < 1e-4 * table.max(axis=(2, 3), keepdims=True)] = 0
         table /= table.sum(axis=(2, 3), keepdims=True)
-    policy = batch.policy[:, :, [batch.values(stop).argmax()]].astype(float)
+    values = batch.values(stop)
+    if space.reduced.risk:  # the lanes find only the mean
+        values = np.array([Plan(space, own).value for own in space.likeliest(batch.policy)])
+    policy = batch.policy[:, :, [values.argmax()]].astype(float)
     for table in batch.problem.by_agent(policy):
         table /= table.sum(axis=(2, 3), keepdims=True)
     return policy[:, :, 0]
@@ -119,7 +122,7 @@ def _perturbed(space: Space, period: int, base: Ints | None, rng: np.random.Gene
     bases = None if base is None else np.repeat(base[:, None], windows.LANES, axis=1)
     perturb(space, batch.policy, None if bases is None else Base(bases, np.ones(bases.shape)), rng)
     batch.occupancy[0] = space.first[:, None]
-    batch.cut_rewards(space.draw_cut(rng))
+    space.draw_view(batch, rng)
     return batch
 
 
@@ -133,7 +136,7 @@ def iterate(stop: Ints, batch: Batch, temperatures: Floats, steps: Floats) -> No
         if stop[0]:
             return
         batch.occupancy[0] = fresh + batch.occupancy[-1] * (carried / batch.occupancy[-1].sum(0))
-        batch.exit_values[:] = _first_values(batch, temperature)
+        batch.exit_values[:] = _first_values(batch, temperature + batch.risks)
 
 
 def _cycle_value(space: Space, choices: Ints) -> float:
@@ -142,8 +145,9 @@ def _cycle_value(space: Space, choices: Ints) -> float:
 
 def _first_values(batch: Batch, temperatures: Floats) -> Floats:
     """The first stage's values, from the utilities that the last iteration left."""
-    utility, heat = batch.part(kernels.UTILITY).astype(float), np.maximum(temperatures, 1e-12)
+    utility = batch.part(kernels.UTILITY).astype(float)
+    heat = np.copysign(np.maximum(np.abs(temperatures), 1e-12), temperatures)
     gentle = np.log1p(np.maximum(heat * (utility + utilities.SHIFT), -0.99))
-    steep = np.log(np.maximum(utility, 1e-38))
+    steep = np.log(np.maximum(np.abs(utility), 1e-38))
     values = np.where(batch.part(kernels.GENTLE) > 0, gentle, steep) / heat
     return values - values.max(axis=0)

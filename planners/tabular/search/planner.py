@@ -12,7 +12,7 @@ from planners.core.task import Task
 from planners.core.workers import Workers
 from planners.tabular.responses.folding import World
 from planners.tabular.rscpi.batch import tables_of
-from planners.tabular.rscpi.reduction import ReducedModel, reduce_model
+from planners.tabular.rscpi.reduction import ReducedModel, reduced_for
 from planners.tabular.search import infinite, windows
 from planners.tabular.search.finite import LONG, FiniteLevel
 from planners.tabular.search.job_sampler import JobSampler
@@ -130,7 +130,7 @@ class _Dispatcher:
         self, task: Task, monitor: Monitor, workers: Workers, most_work: float, only_anneals: bool
     ) -> None:
         self._task, self._monitor, self._workers = task, monitor, workers
-        self._reduced = reduce_model(task.model, mean_rewards=True)
+        self._reduced = reduced_for(task)
         self._sampler = JobSampler(generator(task.seed, Stream.PLANNER))
         search = partial(_Search, task, monitor, self._reduced, sampler=self._sampler)
         self._searches = searches = [search(*kind) for kind in _kinds_of_search(task)]
@@ -142,7 +142,7 @@ class _Dispatcher:
         )
         rng = generator(task.seed, Stream.PLANNER, 1)
         self._responder = None if only_anneals else responder_for(task, monitor, self._reduced, rng)
-        self._prover = None if only_anneals else Prover(task, monitor)
+        self._prover = None if only_anneals or task.objective.risk > 0 else Prover(task, monitor)
         self._pending: deque[tuple[_Search | None, Job]] = deque()  # None for the responder
 
     def run(self) -> None:

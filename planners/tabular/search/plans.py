@@ -15,10 +15,11 @@ from decpomdp_envs.accessors import rules_of, stage_at
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.sparse import Floats, Ints, entry_rows
 from planners.tabular.rscpi import layout
-from planners.tabular.rscpi.batch import Problem
-from planners.tabular.search import passes
+from planners.tabular.rscpi.batch import Batch, Problem
+from planners.tabular.search import passes, tilting
 
 _MOST_PASSES = 2
+_LOG_STRONGEST = (math.log(3), math.log(40))  # the span from which a lane draws its strongest risk
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -41,16 +42,28 @@ class Space(Problem):
             np.repeat(reduced.prior, math.prod(memory)),
             self.outcomes,
             reduced.discount,
+            reduced.rewards,
         )
 
-    def draw_cut(self, rng: np.random.Generator) -> float:
-        """Where annealing is to cut the rewards off.
+    def risk_at(self, stage: int = 0) -> float | None:
+        """The risk in units of that stage, or None for the mean, as `passes` takes it."""
+        return self.reduced.risk * self.reduced.discount**stage if self.reduced.risk else None
+
+    def draw_view(self, batch: Batch, rng: np.random.Generator, starts: Ints | int = 0) -> float:
+        """Choose how annealing from stages `starts` sees rewards and risk. Returns the zoom.
 
         Where a few rewards dwarf the rest, such as a huge penalty for a forbidden move, no
-        temperature on their scale tells the rest apart.
+        temperature on their scale tells the rest apart. So they may be cut off. A strong risk is
+        softened, since float32 cannot hold its utilities.
         """
         cuts = [math.inf, *self.reduced.reward_cuts]
-        return cuts[rng.integers(len(cuts))]
+        zoom = batch.cut_rewards(cuts[rng.integers(len(cuts))])
+        if self.reduced.risk:
+            most = np.exp(rng.uniform(*_LOG_STRONGEST, size=batch.precision.lanes))
+            batch.risks = np.clip(
+                self.reduced.risk * self.reduced.discount**starts / zoom, -most, most
+            )
+        return zoom
 
     @property
     def situations(self) -> int:
@@ -94,10 +107,11 @@ class Plan:
     Args:
         entry: The occupancy before the first stage. None means the start of the task.
         exit_values: What is earned after the last stage. None means nothing.
+        start: The stage of the whole task at which it begins.
 
     Attributes:
         choices: `[stage, situation]`.
-        occupancy: `[stage, cell]`, with one stage more.
+        occupancy: `[stage, cell]`, with one stage more. Under a risk it is tilted.
         values: `[stage, cell]`, with one stage more, for rewards whose range is 1.
         value: The value from the first stage on.
         magnitude: The size of the values that the plan meets, which is the scale of their rounding.
@@ -109,7 +123,9 @@ class Plan:
         choices: Ints,
         entry: Floats | None = None,
         exit_values: Floats | None = None,
+        start: int = 0,
     ) -> None:
+        self._risk = space.risk_at(start)
         self.space, self.choices = space, np.array(choices, dtype=np.int64, order="C")
         self.occupancy, self.values = np.zeros((2, len(choices) + 1, space.first.size))
         self._sizes = np.zeros(len(choices) + 1)
@@ -126,10 +142,17 @@ class Plan:
 
         A gain or loss that may be rounding is 0.
         """
-        before = (self.occupancy[starts] * self.values[starts]).sum(axis=1)
+        before = self._means(starts)
         after, work = np.empty(starts.size), np.empty((2, self.values.shape[1]))
         passes.window_values(
-            self.space.plan_index, windows, starts, self.occupancy, self.values, work, after
+            self.space.plan_index,
+            windows,
+            starts,
+            self.occupancy,
+            self.values,
+            work,
+            after,
+            self._risk,
         )
         later = self.space.reduced.discount ** windows.shape[1]
         noise = passes.ROUNDING * (
@@ -150,18 +173,29 @@ class Plan:
         """Take the best response of each agent at each stage, also where it is never reached."""
         arrays = (self.choices, self.occupancy, self.values)
         for _ in range(most_passes):
-            changed = passes.improve(self.space.plan_index, *arrays, stop)
+            changed = passes.improve(self.space.plan_index, *arrays, stop, self._risk)
             self._trace(0, len(self) if stop[0] else 0)
             if stop[0] or not changed:
                 break
         return self
 
+    def _means(self, stages: Ints) -> Floats:
+        weights = np.power(self.space.reduced.discount, stages, dtype=float)
+        return means(self.occupancy[stages], self.values[stages], self._risk, weights)
+
     def _trace(self, first: int, end: int) -> None:
         arrays = (self.choices, self.occupancy, self.values, self._sizes)
-        passes.trace(self.space.plan_index, *arrays, first, end)
-        self.value = float((self.occupancy[0] * self.values[0]).sum())
+        passes.trace(self.space.plan_index, *arrays, first, end, self._risk)
+        self.value = float(self._means(np.zeros(1, np.int64))[0])
         weights = self.space.reduced.discount ** np.arange(self._sizes.size)
         self.magnitude = float((self._sizes * weights).max())
+
+
+def means(occupancies: Floats, values: Floats, risk: float | None, weights: Floats) -> Floats:
+    """The mean of each row of `values`, or its entropic value at `risk` times its weight."""
+    if risk is None:
+        return (occupancies * values).sum(axis=1)
+    return tilting.entropic_rows(occupancies, values, risk * weights)
 
 
 def choices_of(controller: Controller, stages: int) -> Ints:

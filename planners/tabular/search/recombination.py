@@ -13,9 +13,9 @@ import numpy as np
 
 from decpomdp_envs.sparse import Floats, Ints, row_starts
 from planners.core.compiling import kernel
-from planners.tabular.search import passes
+from planners.tabular.search import passes, tilting
 from planners.tabular.search.memory import situation_mass, tidied
-from planners.tabular.search.plans import Plan, Space
+from planners.tabular.search.plans import Plan, Space, means
 
 _POINTS = (64, 256)  # the fewest and the most
 _SOURCE_STAGES = 500  # reading ends after this many, and eight times the first source's
@@ -54,8 +54,9 @@ def recombine(
     support = (row_starts(point, len(rules)), np.ascontiguousarray(cell), arrivals[point, cell])
     successors = np.zeros((horizon, len(rules)), dtype=np.int16)
     values = np.zeros((2, *arrivals.shape))
-    _chain(space.plan_index, rules, *support, values, successors, stop)
-    path = [int((values[0] * space.first).sum(axis=1).argmax())]
+    _chain(space.plan_index, rules, *support, values, successors, stop, space.risk_at())
+    firsts = np.tile(space.first, (len(rules), 1))
+    path = [int(means(firsts, values[0], space.risk_at(), np.ones(len(rules))).argmax())]
     for stage in range(horizon - 1):
         path.append(successors[stage, path[-1]])
     choices = rules[path] if stop[0] else Plan(space, rules[path]).polish(stop).choices
@@ -88,7 +89,9 @@ def _points(
     unread = 8 * len(sources[0].choices) + _SOURCE_STAGES
     for choices, first, end in sources:
         whole = Plan(space, tidied(Plan(space, choices))[0])
-        plan = Plan(space, whole.choices[first:end], whole.occupancy[first], whole.values[end])
+        plan = Plan(
+            space, whole.choices[first:end], whole.occupancy[first], whole.values[end], first
+        )
         used = np.where(situation_mass(plan.polish(stop)) > 0, plan.choices, -1)
         keys = np.column_stack((used, np.rint(plan.occupancy[:-1] * 1e5))).astype(np.int32)
         stages = {key.tobytes(): stage for stage, key in enumerate(keys)}
@@ -123,6 +126,7 @@ def _chain(
     values: Floats,
     successors: Ints,
     stop: Ints,
+    risk: float | None,
 ) -> None:
     """Write each point's best successor at each stage, and to `values[0]` its value at stage 0."""
     points, cells = values.shape[1:]
@@ -134,6 +138,13 @@ def _chain(
         for k in range(points):
             for c in range(cells):
                 by_cell[c, k] = later[k, c]
+        weight = plan_index.discount**t
+        if risk is not None:
+            L, usual = (
+                risk * weight * plan_index.discount,
+                by_cell[cell[mass[: row_start[1]].argmax()]].max(),
+            )
+            tilting.to_utilities(by_cell, by_cell, L, usual)
         for j in range(points):
             scores.fill(0.0)
             for e in range(row_start[j], row_start[j + 1]):
@@ -145,4 +156,4 @@ def _chain(
                 if scores[k] > highest:
                     best, highest = k, scores[k]
             successors[t, j] = best
-            passes.back_up(plan_index, rules[j], later[best], now[j])
+            passes.back_up(plan_index, rules[j], later[best], now[j], risk, weight)

@@ -54,7 +54,7 @@ class Responder:
 
     @cached_property
     def _world(self) -> World:
-        return World.of(self._task.model, self._task.scale.centre)
+        return World.of(self._task.model, self._task.scale.centre, self._task.objective.risk)
 
     @property
     def due(self) -> float:
@@ -130,7 +130,7 @@ def responder_for(
         return _Climbs(task, monitor, reduced, rng)
     if task.period not in (None, 1):
         return None
-    is_alone = task.model.num_agents == 1 and task.memory != (1,)
+    is_alone = task.model.num_agents == 1 and task.memory != (1,) and not task.objective.risk
     return (_Graphs if is_alone else Responder)(task, monitor, reduced, rng)
 
 

@@ -22,7 +22,7 @@ from planners.core.task import Task
 from planners.core.workers import Workers
 from planners.tabular.rscpi.batch import Batch, tables_of
 from planners.tabular.rscpi.precision import SINGLE
-from planners.tabular.rscpi.reduction import reduce_model
+from planners.tabular.rscpi.reduction import reduced_for
 from planners.tabular.search import periodic, planner, windows
 from planners.tabular.search.patience import MOST_WORK, Patience
 from planners.tabular.search.perturbation import perturb
@@ -40,7 +40,7 @@ def plan(task: Task, monitor: Monitor, most_work: float = MOST_WORK) -> None:
     _copy_free_plans(task, monitor, most_work / 2)
     if monitor.out_of_time():
         return
-    reduced, rng = reduce_model(task.model, mean_rewards=True), generator(task.seed, Stream.PLANNER)
+    reduced, rng = reduced_for(task), generator(task.seed, Stream.PLANNER)
     limits = task.memory or (max(_MEMORY_SIZES),) * task.model.num_agents
     sizes = [tuple(min(size, own) for own in limits) for size in _MEMORY_SIZES] + [limits]
     spaces = {size: Space(reduced, size, task.leaders) for size in sizes}
@@ -128,9 +128,9 @@ def _anneal(
     temperatures = np.concatenate((temperatures, 0 * settling))
     steps = np.concatenate((steps, settling))
     batch.occupancy[0] = space.first[:, None]
-    batch.cut_rewards(space.draw_cut(rng))
+    space.draw_view(batch, rng)
     if loops:
         periodic.iterate(stop, batch, temperatures, steps)
     else:
         batch.iterate(temperatures, steps, stop)
-    return periodic.best_mixture(stop, batch)
+    return periodic.best_mixture(stop, space, batch)

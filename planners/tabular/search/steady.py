@@ -72,8 +72,9 @@ def _judged(stop: Ints, space: Space, team: list[Ints], stages: int) -> float:
         nothing,
         work,
         earned,
+        space.risk_at(),
     )
-    last = Plan(space, choices[-1:], work[stages % 2]).polish(stop, 1)
+    last = Plan(space, choices[-1:], work[stages % 2], start=stages - 1).polish(stop, 1)
     return earned[0] + space.reduced.discount ** (stages - 1) * last.value
 
 

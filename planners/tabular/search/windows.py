@@ -58,7 +58,7 @@ def anneal_stretch(
     restart, best_temperatures = stretch.choices is None, []
     blank = np.zeros((stretch.stages, space.situations), dtype=np.int64)
     choices = blank if stretch.choices is None else stretch.choices
-    plan = Plan(space, choices, stretch.entry, stretch.exit_values)
+    plan = Plan(space, choices, stretch.entry, stretch.exit_values, stretch.start)
     if stretch.is_resized:
         plan.polish(stop)
     for round_ in rounds:
@@ -91,10 +91,13 @@ def _proposals(
     space, stages, latest = plan.space, round_.stages, len(plan) - round_.stages
     starts = rng.integers(-1, latest + 2, LANES).clip(0, latest)
     batch = Batch(space, SINGLE, stages, offset + int(starts.max()))
-    zoom = batch.cut_rewards(space.draw_cut(rng))
+    zoom = space.draw_view(batch, rng, offset + starts)
     exit_values = plan.values[starts + stages].T
     batch.occupancy[0] = plan.occupancy[starts].T
-    batch.exit_values[:] = np.maximum(zoom * (exit_values - exit_values.max(axis=0)), -1e3)
+    lowest = 60 / np.minimum(
+        batch.risks, -0.06
+    )  # a lower one would dwarf all else if risk is avoided
+    batch.exit_values[:] = np.maximum(zoom * (exit_values - exit_values.max(axis=0)), lowest)
     # A few lanes begin from the rules of nearby stages, which moves an event earlier or later.
     shifts = rng.integers(-3, 4, LANES) * (rng.random(LANES) < 0.12 * bool(round_.iterations))
     copied = (np.arange(stages)[:, None] + starts + shifts).clip(0, len(plan) - 1)

@@ -54,12 +54,13 @@ def test_writing_into_results_or_actions_does_not_reach_the_environment():
     assert len(frames) == 3
 
 
-def test_without_autoreset_a_step_after_the_end_and_a_partial_reset_are_refused():
+def test_without_autoreset_a_step_is_refused_while_any_copy_has_ended():
     env = dp.batch_env("dectiger", 1, num_envs=3, autoreset_mode="Disabled")
     env.reset()
     env.step(LISTEN)
 
     with pytest.raises(dp.InputError, match="has ended"):
         env.step(LISTEN)
-    with pytest.raises(dp.InputError, match="all of them together"):
-        env.reset(options={"reset_mask": np.array([True, False, True])})
+    env.reset(options={"reset_mask": np.array([True, False, True])})
+    with pytest.raises(dp.InputError, match="copy 1 has ended"):
+        env.step(LISTEN)

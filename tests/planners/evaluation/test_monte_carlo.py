@@ -6,7 +6,7 @@ from pettingzoo.utils.wrappers import BaseParallelWrapper
 
 import decpomdp_envs as dp
 import planners
-from planners.evaluation.monte_carlo import Tally
+from planners.evaluation.estimate import Tally
 from tests.support import enumerate_returns, random_controller, random_model
 
 
@@ -48,10 +48,10 @@ def test_a_policy_with_memory_is_reset_and_meets_its_enumerated_value(view):
 def test_a_tally_of_parts_equals_the_statistics_of_the_whole():
     returns, tally = 1e6 + np.random.default_rng(0).normal(size=100), Tally()
     for part in np.split(returns, [1, 30]):
-        tally.add(part, part)
+        tally.add(part[None], part)
 
-    assert tally.mean == pytest.approx(returns.mean(), abs=1e-8)
-    assert tally.squares == pytest.approx(100 * returns.var())
+    assert tally.estimate().mean == pytest.approx(returns.mean(), abs=1e-8)
+    assert tally.estimate().stderr == pytest.approx(returns.std(ddof=1) / 10)
 
 
 def test_one_episode_has_no_standard_error():

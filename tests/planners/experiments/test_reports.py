@@ -5,6 +5,7 @@ import xml.etree.ElementTree as ElementTree
 
 import pytest
 
+from planners.core.objective import Objective
 from planners.experiments import paper, plots, scaling
 from planners.experiments.planner_choice import require_runnable
 from planners.experiments.run_files import Outcome
@@ -79,11 +80,11 @@ def test_published_and_measured_values_stand_side_by_side(tmp_path):
     ids=lambda c: c.name,
 )
 def test_the_built_in_suites_give_options_that_rscpi_takes(choice):
-    require_runnable(choice, 20, shares=False)
+    require_runnable(choice, 20, False, Objective())
 
     misspelt = PlannerChoice("x", "rscpi", {**choice.options, "restart": 1})
     with pytest.raises(ValueError, match="no option 'restart'"):
-        require_runnable(misspelt, 20, shares=False)
+        require_runnable(misspelt, 20, False, Objective())
 
 
 @pytest.mark.slow

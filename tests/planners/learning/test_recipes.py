@@ -5,8 +5,10 @@ import sys
 
 import pytest
 
+import decpomdp_envs as dp
 import planners
 from tests.support import ROOT
+from tests.tasks import courier
 
 pytestmark = pytest.mark.slow
 
@@ -55,3 +57,16 @@ def test_the_learning_curves_script_writes_its_table_and_figure(run_recipe, tmp_
         rows = [(row["model"], row["steps"]) for row in csv.DictReader(file)]
     assert rows == [(name, steps) for name in ("recycling", "dectiger") for steps in ("0", "800")]
     assert (tmp_path / "learning-curves.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("library", ["sb3_contrib", "benchmarl"])
+def test_a_recipe_trains_without_a_forbidden_action(run_recipe, tmp_path, caplog, library):
+    pytest.importorskip(library)
+    dp.save(courier(), tmp_path / "courier.npz")
+    recipe = "benchmarl_mappo.py" if library == "benchmarl" else "sb3_ppo.py"
+
+    printed = run_recipe(recipe, "courier.npz", "--horizon", 4, "--steps", 16_000)
+
+    value, planned = map(float, re.search(r"exact value (\S+), planner (\S+),", printed).groups())
+    assert 0.5 * planned < value <= planned
+    assert "forbidden action" not in caplog.text

@@ -8,6 +8,7 @@ from gymnasium import wrappers
 import decpomdp_envs as dp
 import planners
 from tests.support import random_controller
+from tests.tasks import courier
 
 CONTROLLER = random_controller(dp.load("dectiger"), 20)
 
@@ -76,3 +77,14 @@ def test_simulate_honours_a_wrapper_of_the_rewards_or_refuses_it():
     )
     with pytest.raises(dp.InputError, match="local rewards"):
         planners.simulate(Doubled(dp.parallel_env("dectiger", 4, local_rewards=True)), policy)
+
+
+def test_torchrl_finds_the_masks_of_a_parallel_env():
+    torchrl_envs = pytest.importorskip("torchrl.envs")
+    env = dp.parallel_env(courier(), 30)
+    wrapped = torchrl_envs.PettingZooWrapper(env, use_mask=True, categorical_actions=True)
+
+    masks = [wrapped.rollout(30)["agent", "action_mask"] for _ in range(10)]
+
+    assert not all(own.all() for own in masks)
+    assert env.forbidden_actions == 0

@@ -1,0 +1,76 @@
+"""The terminal states of a factored model."""
+
+import numpy as np
+
+from decpomdp_envs.errors import ModelError
+from decpomdp_envs.model.factored.network import ENDING, Network, Node
+from decpomdp_envs.sparse import Bools, Ints
+
+
+def require_terminal_rules(network: Network) -> None:
+    """Refuse a terminal rule that is not true or false, or that the next state does not decide."""
+    for v in _behind(network):
+        node = network.nodes[v]
+        if v in network.terms:
+            for row in np.flatnonzero(~np.isin(node.table, (0, 1))).tolist():
+                raise ModelError(
+                    f"{network.place(v, row)} gives {node.table[row, 0]:g}; give true or false"
+                )
+        elif v not in network.helpers or (node.table.max(axis=1) < 1).any():
+            raise ModelError(
+                f"a terminal rule depends on {node.name!r}, which the next state does not decide; "
+                "let it read state variables, or counts and sure helpers of primed ones"
+            )
+
+
+def is_terminal(network: Network, variables: Ints) -> Bools:
+    """Whether each state is terminal. The first axis of `variables` is the state variables."""
+    values = dict(zip(network.next_states, variables.astype(np.int64), strict=True))
+    ended = np.zeros(variables.shape[1:], bool)
+    for v in _behind(network):
+        node = network.nodes[v]
+        row = sum(
+            values[p] * unit for p, unit in zip(node.parents, network.strides[v], strict=True)
+        )
+        if v in network.terms:
+            ended |= node.table[row, 0] > 0
+        else:
+            values[v] = node.table.argmax(axis=1)[row]
+    return ended
+
+
+def unending(network: Network) -> Network:
+    """The same task without terminal rules or metrics, but for episodes that begin at their end.
+
+    A new last state variable says that the episode has ended, and each term then pays nothing.
+    """
+    ended, after = network.states.stop, network.next_states.stop
+
+    def moved(node: Node) -> Node:
+        return node._replace(parents=tuple(v + (v >= ended) + (v >= after) for v in node.parents))
+
+    nodes, flag = list(map(moved, network.nodes[: network.terms.start])), ("no", "yes")
+    rules = [
+        moved(own)._replace(values=flag, table=np.hstack((1 - own.table, own.table)))
+        for own in network.terms_named(ENDING)
+    ]
+    causes = (ended, *range(len(nodes) + 2, len(nodes) + 2 + len(rules)))
+    any_cause = np.eye(2)[np.minimum(np.arange(len(causes) + 1), 1)]
+    nodes.insert(after, Node("ended'", flag, causes, any_cause, summed=True))
+    nodes.insert(ended, Node("ended", flag, (), np.eye(1, 2)))
+    terms = [
+        own._replace(parents=(ended, *own.parents), table=np.vstack((own.table, 0 * own.table)))
+        for own in map(moved, network.terms_named(""))
+    ]
+    return Network((*nodes, *rules, *terms), ended + 1, network.num_agents, len(terms))
+
+
+def _behind(network: Network) -> list[int]:
+    """The terminal rules and all that they read besides the next state, parents first."""
+    found = [v for v in network.terms if network.nodes[v].name == ENDING]
+    known = {*found, *network.next_states}
+    for v in found:  # the list grows meanwhile
+        found += [own for own in dict.fromkeys(network.nodes[v].parents) if own not in known]
+        known.update(network.nodes[v].parents)
+    place = {v: k for k, v in enumerate(network.order)}
+    return sorted(found, key=lambda v: place.get(v, -1))

@@ -1,0 +1,141 @@
+"""What is to be maximised: the checked arguments that `solve`, `evaluate` and `bound` share."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from decpomdp_envs import Controller, InputError, load
+from decpomdp_envs.accessors import has_first_observations, horizon_on
+from decpomdp_envs.errors import finite_number
+from decpomdp_envs.loading import Model, ModelLike, as_model
+from decpomdp_envs.model.names import is_unnamed
+from decpomdp_envs.model.protocols import Team, horizon_for
+from decpomdp_envs.model.tabular.metrics import require_known
+
+_SEVERAL = "a list of models"
+
+
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    """With no field set, it is the mean of the discounted return."""
+
+    constraints: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    risk: float = 0.0
+    average: bool = False
+    models: tuple[Model, ...] = ()  # two or more, of which the worst counts
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """The keyword arguments of `solve` that are set, as plain JSON data."""
+        given = {"constraints": dict(self.constraints), "risk": self.risk, "average": self.average}
+        return {name: value for name, value in given.items() if value}
+
+    @property
+    def names(self) -> list[str]:
+        """What messages call the fields that are set."""
+        return [*self.keywords, *[_SEVERAL] * bool(self.models)]
+
+    def checked_horizon(self, model: Model, horizon: object) -> int | float:
+        """The horizon, if the objective has a meaning over it."""
+        if self.average:
+            if horizon != math.inf:
+                raise InputError(
+                    f"average needs an infinite horizon; got {horizon!r}. Give inf, or divide the "
+                    "value of a finite horizon by its length"
+                )
+            return math.inf
+        checked = min(horizon_for(own, horizon) for own in self.models or [model])
+        if self.risk and is_open_ended(model, checked):
+            raise InputError(
+                "risk does not combine with an infinite horizon that has no discount, where the "
+                "entropic value may be infinite; give a finite horizon, or a discount below 1"
+            )
+        return checked
+
+    def horizon_of(self, controller: Controller, model: Model, horizon: object) -> int | float:
+        """Check that the controller fits `model` and lasts for `horizon`; None means its own."""
+        if not self.average:
+            return self.checked_horizon(model, horizon_on(controller, model, horizon))
+        _require_no_end(model)
+        horizon = self.checked_horizon(model, math.inf if horizon is None else horizon)
+        return horizon_on(controller, load(model, discount=0.0), horizon)
+
+
+def checked_objective(
+    models: Sequence[Model], constraints: object, risk: object, average: object
+) -> Objective:
+    """Refuse a bad argument, and a combination that has no meaning here."""
+    if not isinstance(average, bool | np.bool_):
+        raise InputError(f"average must be true or false; got {average!r}")
+    if constraints is not None and not isinstance(constraints, Mapping):
+        raise InputError(
+            "constraints must be a dict from metrics to the most that each may be, such as "
+            f"{{'crash': 0.1}}; got {constraints!r:.80}"
+        )
+    limits = {
+        name: finite_number(limit, f"the limit on {name!r}")
+        for name, limit in (constraints or {}).items()
+    }
+    several = tuple(models) if len(models) > 1 else ()
+    objective = Objective(limits, finite_number(risk, "risk"), bool(average), several)
+    if len(names := objective.names) > 1 and names != ["constraints", "average"]:
+        raise InputError(
+            f"{', '.join(names[:-1])} and {names[-1]} cannot be combined; keep one of them. Only "
+            "constraints and average go together"
+        )
+    for name in limits:
+        require_known(name, models[0].metrics)
+    if average:
+        _require_no_end(models[0])
+    for number, other in enumerate(models[1:], 1):
+        _require_same_team(models[0], other, number)
+    return objective
+
+
+def as_models(given: ModelLike | Sequence[ModelLike]) -> list[Model]:
+    """One model or a list of them, as a list."""
+    if not isinstance(given, list | tuple):
+        return [as_model(given)]  # type: ignore[arg-type]
+    if not given:
+        raise InputError("the list of models is empty; give at least one")
+    return list(map(as_model, given))
+
+
+def is_open_ended(team: Team, horizon: int | float) -> bool:
+    """Whether only a terminal state, and neither a horizon nor a discount, bounds the return."""
+    return horizon == math.inf and team.discount == 1
+
+
+def _require_no_end(model: Model) -> None:
+    if model.has_terminal_states:
+        raise InputError(
+            "average does not combine with terminal states, after which nothing is earned; drop "
+            "average, or let the model start again in place of ending"
+        )
+
+
+def _require_same_team(first: Model, other: Model, number: int) -> None:
+    def differ(what: str) -> InputError:
+        return InputError(
+            f"models 0 and {number} of the list differ in their {what}; one controller must serve "
+            "in all, so give them the same agents, actions, observations, masks and discount"
+        )
+
+    if first.num_agents != other.num_agents:
+        raise differ("number of agents")
+    for what in ("actions", "observations"):
+        pairs = zip(getattr(first, what), getattr(other, what), strict=True)
+        for agent, (ours, theirs) in enumerate(pairs):
+            has_names = not (is_unnamed(ours) or is_unnamed(theirs))
+            if len(ours) != len(theirs) or (has_names and ours != theirs):
+                raise differ(f"{what} of agent {agent}")
+    masks = [[mask.tolist() for mask in own.allowed or ()] for own in (first, other)]
+    if masks[0] != masks[1]:
+        raise differ("action masks")
+    if has_first_observations(first) != has_first_observations(other):
+        raise differ("first observations, which only one has")
+    if first.discount != other.discount:
+        raise differ("discount")

@@ -1,0 +1,64 @@
+"""Refusing a controller that would take a forbidden action. Rules that are never used may."""
+
+import numpy as np
+
+from decpomdp_envs import Controller, DecPOMDP
+from decpomdp_envs.accessors import rules_of, simulator_of, stage_at
+from decpomdp_envs.controllers.masking import forbidden_entries, has_forbidden, refusal
+from decpomdp_envs.controllers.policy import BatchPolicy
+from decpomdp_envs.loading import Model, as_tabular
+from decpomdp_envs.model.protocols import Team
+from decpomdp_envs.seeding import Stream, generator
+from decpomdp_envs.sparse import Bools, Ints, gather_rows
+from planners.core.budget import heed_deadline
+from planners.core.task import is_large
+from planners.evaluation.chain import Chain
+
+_EPISODES, _DECISIONS = 256, 200  # that stand for all, where a model is too large to flatten
+
+
+def require_allowed(model: Model, controller: Controller, horizon: int | float) -> None:
+    """Refuse a controller that may take a forbidden action within `horizon` decisions."""
+    if not has_forbidden(controller, model):
+        return
+    if not is_large(model):
+        _search(as_tabular(model), controller, horizon)
+        return
+    simulator, policy = simulator_of(model), BatchPolicy(controller, 0)
+    step = simulator.begin(_EPISODES, rng := generator(0, Stream.EVALUATION))
+    memory: Ints = np.zeros(step.observations.shape, np.int64)
+    for decision in range(int(min(horizon, _DECISIONS))):
+        actions, following = policy.act(decision, step.observations, memory)
+        stage = stage_at(controller, decision)
+        require_taken(model, stage, step.observations, memory, actions, step.ended)
+        step, memory = simulator.step(step.state, actions, rng), following
+
+
+def require_taken(
+    team: Team, stage: int, seen: Ints, memory: Ints, actions: Ints, ended: Bools
+) -> None:
+    """Refuse a forbidden action in an episode that goes on. The arrays are `[agents, episodes]`."""
+    for agent, mask in enumerate(team.allowed or ()):
+        for k in np.flatnonzero(~mask[seen[agent], actions[agent]] & ~ended).tolist():
+            raise refusal(team, agent, (stage, seen[agent, k], memory[agent, k]), actions[agent, k])
+
+
+def _search(model: DecPOMDP, controller: Controller, horizon: int | float) -> None:
+    """Visit each node that can occur, once for each stage of the controller."""
+    chain, team = Chain(model, controller), rules_of(controller)
+    forbidden = list(map(forbidden_entries, team, model.allowed or ()))
+    keys, decision, known = chain.first()[0], 0, dict[int, Ints]()
+    while keys.size and decision < horizon:
+        heed_deadline()
+        stage = stage_at(controller, decision)
+        keys = np.setdiff1d(keys[~chain.has_ended(keys)], known.setdefault(stage, keys[:0]))
+        known[stage] = np.union1d(known[stage], keys)
+        for agent, step in enumerate(chain.steps(stage)):
+            branching = step(keys)
+            node, entry = gather_rows(branching.row_start, branching.rows)
+            for k in np.flatnonzero(agent < len(team) and forbidden[agent][entry]).tolist():
+                own = keys[node[k]]
+                place = (stage, int(chain.signal(own, agent)), int(chain.memory(own, agent)))
+                raise refusal(model, agent, place, team[agent].action[entry[k]])
+            keys = np.unique(branching.base[node] + branching.shift[entry])
+        decision += 1

@@ -1,0 +1,21 @@
+"""The long-run reward per decision. It is planned for through discounts near 1."""
+
+import contextlib
+import math
+
+from decpomdp_envs import Controller, DecPOMDP, TooLargeError
+from planners.core.value_scale import ValueScale
+from planners.evaluation.exact import evaluate
+from planners.objectives.expected_return import ExactReturn
+
+
+class AverageReward(ExactReturn):
+    """A controller whose chain is too large to solve has the rank minus infinity."""
+
+    def rounding(self, rank: float) -> float:
+        return 1e3 * ValueScale.of(self._task.model, 1).rounding(rank)
+
+    def _value(self, model: DecPOMDP, controller: Controller, metric: str | None) -> float:
+        with contextlib.suppress(TooLargeError):
+            return evaluate(model, controller, metric=metric, average=True)
+        return -math.inf

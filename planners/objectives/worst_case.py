@@ -1,0 +1,64 @@
+"""Robust planning: the lowest of a controller's values on several models."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from decpomdp_envs import Controller, DecPOMDP
+from decpomdp_envs.accessors import first_of, from_parts, outcomes_of
+from decpomdp_envs.loading import Model, as_tabular
+from decpomdp_envs.model.tabular.parts import Parts
+from decpomdp_envs.model.tabular.tables import Entries, FirstEntries
+from decpomdp_envs.sparse import Floats, entry_rows
+from planners.core.task import Task
+from planners.core.unmasking import unmasked
+from planners.evaluation.evaluator import Evaluator, Score
+from planners.objectives.criteria import Criteria
+
+
+class WorstCase(Criteria):
+    """The criteria are the values on the models. `each` has an evaluator for each model."""
+
+    def __init__(self, task: Task, each: Sequence[Evaluator]) -> None:
+        super().__init__(task, each[0])
+        self._each, self.goals = each, len(each)
+
+    def weighted(self, weights: Floats) -> Model:
+        used = np.flatnonzero(weights)
+        models = [unmasked(as_tabular(self._task.objective.models[k])) for k in used]
+        return _drawn_at_first(models, weights[used] / weights.sum())
+
+    def score(self, controller: Controller, rank: float, *, final: bool) -> Score:
+        estimated = any(own.score(controller, rank, final=final).estimated for own in self._each)
+        return Score(rank, 0.0, estimated)
+
+    def completed(self, controller: Controller, score: Score) -> tuple[Controller, Score]:
+        values = self.levels(controller)
+        worst = self._each[int(values.argmin())]
+        return worst.completed(controller, score._replace(values=tuple(values.tolist())))
+
+    def _levels(self, controller: Controller) -> Floats:
+        return np.array([own.rank(controller) for own in self._each])
+
+
+def _drawn_at_first(models: Sequence[DecPOMDP], chances: Floats) -> DecPOMDP:
+    """The model in which one of `models` is drawn at the start, unseen by the agents."""
+    if len(models) == 1:
+        return models[0]
+    *offsets, total = np.cumsum([0, *(len(own.states) for own in models)]).tolist()
+    entries, firsts, terminal = [], [], np.zeros(total, bool)
+    for model, offset, chance in zip(models, offsets, chances, strict=True):
+        table, first, count = outcomes_of(model), first_of(model), len(model.states)
+        action, state = np.divmod(entry_rows(table.row_start), count)
+        entries.append((action * total + state + offset, table.next_state + offset, *table[2:]))
+        firsts.append((first.state + offset, first.observations, chance * first.probability))
+        terminal[offset : offset + count] = False if model.terminal is None else model.terminal
+    parts = Parts(
+        total,
+        models[0].actions,
+        models[0].observations,
+        Entries(*map(np.concatenate, zip(*entries, strict=True))),
+        FirstEntries(*map(np.concatenate, zip(*firsts, strict=True))),
+        terminal,
+    )
+    return from_parts(parts, models[0].discount)

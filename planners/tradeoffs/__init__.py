@@ -1,0 +1,1 @@
+"""The search of "auto" for objectives other than one discounted return."""

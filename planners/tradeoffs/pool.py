@@ -1,0 +1,89 @@
+"""The controllers that the searches have found, with what each reaches on every criterion."""
+
+import math
+
+import numpy as np
+
+from decpomdp_envs import Controller
+from decpomdp_envs.sparse import Floats
+from planners.core.monitor import Monitor
+from planners.objectives.criteria import INFEASIBLE, Criteria
+from planners.tradeoffs.prices import Program
+
+_MOST_KEPT = 100
+_NOTABLE = 1e-6  # as a share of the value
+
+
+class Pool:
+    """Offers controllers to the monitor, and keeps those that may be worth mixing."""
+
+    def __init__(self, monitor: Monitor, criteria: Criteria) -> None:
+        self._monitor, self.criteria = monitor, criteria
+        self.controllers: list[Controller] = []
+        self.searches = 0
+        self._levels: list[Floats] = []
+
+    @property
+    def best(self) -> Controller:
+        """The monitor's best controller. The pool must not be empty."""
+        assert self._monitor.best is not None
+        return self._monitor.best[1]
+
+    @property
+    def rank(self) -> float:
+        """That of `best`."""
+        return -math.inf if self._monitor.best is None else self._monitor.best[0]
+
+    @property
+    def is_short(self) -> bool:
+        """Whether no controller so far reaches the floors."""
+        return self.rank <= INFEASIBLE
+
+    def offer(self, controller: Controller, must_gain: bool = False) -> Floats | None:
+        """Return its levels, or None if it has no value or there was no time to evaluate it."""
+        rank, before = -math.inf, self.rank
+        with self._monitor.offering():
+            rank = self.criteria.rank(controller)
+        if rank == -math.inf:
+            return None
+        # A trace of value is not worth stochastic rules.
+        if not must_gain or rank > before + 1e-3 * _NOTABLE * abs(rank):
+            self._monitor.offer(controller, self.searches)
+        return self.criteria.levels(controller)
+
+    def add(self, controller: Controller) -> bool:
+        """Offer a controller and keep it. Returns whether it has a value."""
+        if any(controller is own for own in self.controllers):
+            return True
+        if (levels := self.offer(controller)) is None:
+            return False
+        if not any((own >= levels).all() for own in self._levels):
+            self._keep([not (levels >= own).all() for own in self._levels])
+            self.controllers.append(controller)
+            self._levels.append(levels)
+        if len(self._levels) > _MOST_KEPT:
+            is_recent = np.arange(len(self._levels)) > _MOST_KEPT // 2
+            self._keep((is_recent | (self.program().best().shares > 0)).tolist())
+        return True
+
+    def program(self) -> Program:
+        """The linear program over the controllers that are kept."""
+        return Program(np.array(self._levels), self.criteria.floors)
+
+    def best_under(self, prices: Floats) -> tuple[Controller, float]:
+        """The controller with the highest weighted sum of its levels, and that sum."""
+        sums = np.array(self._levels) @ prices
+        return self.controllers[sums.argmax()], float(sums.max())
+
+    def has_met(self, program: Program) -> bool:
+        """Whether the best controller is as good as any mixture with a shared coin."""
+        value = program.best().value
+        return -math.inf < value <= self.rank + _NOTABLE * abs(value) and len(program.scales) > 1
+
+    def has_gained_on(self, rank: float) -> bool:
+        """Whether the best controller is now notably better than one of this rank."""
+        return self.rank > rank + _NOTABLE * abs(self.rank)
+
+    def _keep(self, flags: list[bool]) -> None:
+        self.controllers = [own for own, kept in zip(self.controllers, flags, strict=True) if kept]
+        self._levels = [own for own, kept in zip(self._levels, flags, strict=True) if kept]

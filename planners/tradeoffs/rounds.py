@@ -1,0 +1,185 @@
+"""The outer loop: run the whole search on weighted sums of the criteria, and combine what it finds.
+
+It goes in epochs of growing effort. Within one, each search takes the prices that the controllers
+so far suggest, until they no longer change. A task without a discount is searched with one near 1,
+and only the true objective decides what is kept.
+"""
+
+import contextlib
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from decpomdp_envs import Controller, load
+from decpomdp_envs.accessors import rules_of
+from decpomdp_envs.controllers.agent_rules import mapped
+from decpomdp_envs.loading import Model, as_tabular
+from decpomdp_envs.seeding import Stream, generator
+from decpomdp_envs.sparse import Floats
+from planners.core.budget import Budget, OutOfTime, deadline
+from planners.core.fallback import constant_controller
+from planners.core.monitor import Monitor
+from planners.core.objective import Objective, is_open_ended
+from planners.core.task import Task
+from planners.evaluation.evaluator import Score
+from planners.objectives.criteria import Criteria
+from planners.objectives.expected_return import ExactReturn
+from planners.objectives.until_terminal import hurried
+from planners.tradeoffs.combining import Combiner
+from planners.tradeoffs.mixing import with_noise
+from planners.tradeoffs.pool import Pool
+
+Search = Callable[[Task, Monitor, float], None]  # the last argument is a share of the usual work
+
+_EPOCHS = ((1 / 256, 16), (1 / 32, 8), (1 / 4, 3), (1, 2))  # the effort, and the most searches
+_SAMPLED_EPOCHS = ((1 / 32, 8), (1 / 8, 4), (1 / 2, 2), (1, 2))
+_DISCOUNTS = (0.99, 0.999, 0.99, 0.9999)  # of the epochs in turn
+_IDLE_EPOCHS = 4  # without a gain, after which a run with a time limit ends
+_REFINING_WORK = 6e6  # at full effort, in the units of `Budget`
+_NOISE = (0.1, 1e-3)  # shares of random actions, which make a controller finish
+_HURRY = (0.0, 0.01, 0.1, 1.0, 10.0)
+
+
+def plan(task: Task, monitor: Monitor, criteria: Criteria, search: Search) -> None:
+    """Offer ever better controllers."""
+    with contextlib.suppress(OutOfTime):
+        _Rounds(task, monitor, criteria, search).run()
+
+
+class _Rounds:
+    def __init__(self, task: Task, monitor: Monitor, criteria: Criteria, search: Search) -> None:
+        self._task, self._monitor, self._criteria, self._search = task, monitor, criteria, search
+        self._pool, self._rng = Pool(monitor, criteria), generator(task.seed, Stream.PLANNER, 2)
+        self._combiner = Combiner(task, self._pool, self._rng)
+        self._must_end = not task.objective.average and is_open_ended(
+            task.given_model, task.horizon
+        )
+        self._is_undiscounted = self._must_end or task.objective.average
+        self._hurry, self._mixed_value = 0, math.nan
+
+    def run(self) -> None:
+        task, pool, has_limit = self._task, self._pool, self._monitor.time_limit is not None
+        constant = constant_controller(task, [0] * task.given_model.num_agents)
+        for own in filter(None, (task.initial, constant)):
+            if not pool.add(own) and self._must_end:
+                pool.add(self._noisy(own, 1.0))
+        epochs, idle = _EPOCHS if task.has_tables else _SAMPLED_EPOCHS, 0
+        for epoch in itertools.count():
+            (effort, searches), before = epochs[min(epoch, len(epochs) - 1)], pool.rank
+            discount = _DISCOUNTS[epoch % len(_DISCOUNTS)] if self._is_undiscounted else None
+            is_proven = self._generate(effort, searches, discount)
+            if self._monitor.optimal or (is_proven and pool.has_met(pool.program())):
+                return
+            if pool.controllers and task.has_tables and self._has_tradeoff:
+                with deadline(self._monitor.out_of_time):
+                    budget = Budget(None, _REFINING_WORK * math.sqrt(effort))
+                    self._combiner.refine(budget, has_limit and epoch >= len(epochs) - 1)
+            idle = 0 if pool.has_gained_on(before) else idle + 1
+            if idle >= _IDLE_EPOCHS if has_limit else epoch >= len(epochs) - 1 - self._is_mixed:
+                return
+
+    @property
+    def _has_tradeoff(self) -> bool:
+        return self._is_undiscounted or self._is_mixed or self._pool.is_short
+
+    @property
+    def _is_mixed(self) -> bool:
+        return bool(np.count_nonzero(self._prices()) > 1)
+
+    def _prices(self) -> Floats:
+        if self._pool.controllers:
+            return self._pool.program().best().prices
+        goals = self._criteria.goals
+        return np.append(np.full(goals, 1 / goals), 0 * self._criteria.floors)
+
+    def _generate(self, effort: float, searches: int, discount: float | None) -> bool:
+        """Search until the prices stay. Returns whether it is proven that no controller helps."""
+        is_proven = False
+        for count in range(1, searches + 1):
+            prices, hurry = self._prices(), self._hurry
+            is_proven = self._search_under(prices, effort, discount) and discount is None
+            if self._monitor.out_of_time():
+                raise OutOfTime
+            if hurry == self._hurry and np.allclose(self._prices(), prices, rtol=1e-6, atol=0):
+                break
+            is_proven = False
+            if count > 1 and count.bit_count() == 1:
+                self._mix()
+        self._mix()
+        return is_proven
+
+    def _mix(self) -> None:
+        pool = self._pool
+        if pool.controllers and (value := pool.program().best().value) != self._mixed_value:
+            self._mixed_value = value if value > -math.inf else math.nan
+            with deadline(self._monitor.out_of_time):
+                self._combiner.mix()
+
+    def _search_under(self, prices: Floats, effort: float, discount: float | None) -> bool:
+        """Run the search on one weighted sum. Returns whether its result is proven optimal."""
+        pool, task = self._pool, self._task
+        initial = pool.best_under(prices)[0] if pool.controllers and pool.searches else task.initial
+        pool.searches += 1
+        own_task = dataclasses.replace(
+            task,
+            given_model=self._model(prices, discount),
+            seed=int(self._rng.integers(2**63)),
+            initial=initial,
+            objective=Objective(),
+        )
+        if task.has_tables:
+            inner = self._monitor.nested(
+                None, lambda own: pool.add(own.controller), ExactReturn(own_task)
+            )
+        else:
+            inner = self._monitor.nested(None, None, _Unscored())
+        try:
+            if initial is not None and task.has_tables:
+                inner.offer(initial)
+            self._search(own_task, inner, effort)
+        finally:
+            self._monitor.settings.update(searches=pool.searches, prices=prices.tolist())
+        if inner.best is None:
+            return False
+        if not pool.add(found := inner.best[1]) and self._must_end:
+            self._hurry = min(self._hurry + 1, len(_HURRY) - 1)
+            for share in _NOISE:
+                pool.add(self._noisy(found, share))
+        elif inner.optimal and discount is None and np.count_nonzero(prices) == 1:
+            alone = float(self._criteria.levels(found) @ prices)
+            is_goal = prices[: self._criteria.goals].any()
+            self._monitor.optimal = bool(
+                is_goal and pool.rank >= alone - self._criteria.rounding(alone)
+            )
+        return inner.optimal
+
+    def _model(self, prices: Floats, discount: float | None) -> Model:
+        model = self._criteria.weighted(prices)
+        if discount is not None:
+            model = load(as_tabular(model), discount)
+        return hurried(as_tabular(model), _HURRY[self._hurry]) if self._hurry else model
+
+    def _noisy(self, controller: Controller, share: float) -> Controller:
+        team = mapped(lambda own: with_noise(own, share), rules_of(controller))
+        return self._task.controller(team, controller.loop_to)
+
+
+class _Unscored:
+    """The `Evaluator` of a sampled search whose controller is judged afterwards."""
+
+    seconds = 0.0
+
+    def rank(self, controller: Controller) -> float:
+        return 0.0
+
+    def rounding(self, rank: float) -> float:
+        return 0.0
+
+    def score(self, controller: Controller, rank: float, *, final: bool) -> Score:
+        return Score(math.nan, math.nan, estimated=True)
+
+    def completed(self, controller: Controller, score: Score) -> tuple[Controller, Score]:
+        return controller, score

@@ -1,0 +1,93 @@
+"""Values without a discount, against dense linear algebra."""
+
+import math
+
+import numpy as np
+import pytest
+
+import decpomdp_envs as dp
+import planners
+from tests.support import random_controller, random_model
+from tests.tasks import courier, dense_chain, random_task
+
+
+def constant(model, action):
+    tables = [
+        np.zeros((1, len(seen) + 1, 1, len(own), 1))
+        for seen, own in zip(model.observations, model.actions, strict=True)
+    ]
+    for table in tables:
+        table[..., action, 0] = 1
+    return dp.Controller(tables, loop_to=0, model=model)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_average_is_the_limit_of_the_lazy_chain(seed):
+    """Sparse models and rules make periodic chains, and ones with several recurrent classes."""
+    zeros = (1.0, 0.9, 0.3)[seed % 3]
+    model = random_model(seed, states=5, zeros=zeros, discount=0.5, first_observations=True)
+    controller = random_controller(model, 3, seed=seed, zeros=zeros, loop_to=seed % 2)
+    first, moves, rewards = dense_chain(model, controller)
+    limit = (np.eye(first.size) + moves) / 2
+    for _ in range(40):
+        limit = limit @ limit
+        limit /= limit.sum(axis=1, keepdims=True)
+
+    assert planners.evaluate(model, controller, average=True) == pytest.approx(
+        first @ limit @ rewards, abs=1e-10
+    )
+
+
+def test_two_periodic_classes_count_by_their_probabilities():
+    def step(state, actions):
+        following = {"a": "b", "b": "a", "x": "y", "y": "z", "z": "x"}
+        for chance, own in (
+            [(0.25, "a"), (0.75, "x")] if state == "fork" else [(1, following[state])]
+        ):
+            yield chance, own, (0,), {"fork": 100, "a": 4, "x": 3}.get(state, 0)
+
+    model = dp.DecPOMDP.from_rules({"fork": 1.0}, step, actions=[1])
+
+    assert planners.evaluate(model, constant(model, 0), average=True) == pytest.approx(
+        0.25 * 2 + 0.75 * 1
+    )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_return_until_a_terminal_state_is_the_limit_of_long_horizons(seed):
+    model = random_task(seed, ends=True)
+    controller = random_controller(model, 3, seed=seed, zeros=0.5, loop_to=seed % 3)
+    first, moves, rewards = dense_chain(model, controller)
+    for _ in range(12):
+        moves, rewards = moves @ moves, rewards + moves @ rewards
+
+    assert planners.evaluate(model, controller) == pytest.approx(first @ rewards, abs=1e-9)
+    assert planners.validate(model, controller, episodes=300, batched=bool(seed % 2)).consistent
+
+
+@pytest.mark.parametrize("function", [planners.evaluate, planners.simulate, planners.validate])
+def test_a_controller_that_may_never_finish_is_reported(function):
+    with pytest.raises(dp.InputError, match="may never finish: with probability 1 .* state '0'"):
+        function(courier(), constant(courier(), 2))
+
+
+def test_a_policy_that_never_finishes_is_reported(monkeypatch):
+    monkeypatch.setattr("planners.evaluation.monte_carlo.MOST_DECISIONS", 50)
+
+    with pytest.raises(dp.InputError, match="may never finish"):
+        planners.simulate(dp.gym_env(courier(), math.inf), lambda seen: (2, 2))
+
+
+@pytest.mark.parametrize("function", [planners.evaluate, planners.simulate, planners.validate])
+def test_a_forbidden_action_is_refused_with_its_place(function):
+    model = courier()
+    place = "agent 0 would take the forbidden action 'hurry' at stage 0, with the observation 'fog'"
+
+    with pytest.raises(dp.InputError, match=place):
+        function(model, constant(model, 0))
+
+
+def test_a_forbidden_action_that_is_never_reached_does_no_harm():
+    model = courier()
+
+    assert planners.evaluate(model, constant(model, 0), horizon=1) == pytest.approx(-0.4 * 3 - 0.6)

@@ -6,6 +6,7 @@ from decpomdp_envs.envs import registration as _registration
 from decpomdp_envs.envs.aec import aec_env
 from decpomdp_envs.envs.batch import batch_env
 from decpomdp_envs.envs.gym import agent_env, gym_env
+from decpomdp_envs.envs.jax import jax_env
 from decpomdp_envs.envs.parallel import parallel_env
 from decpomdp_envs.errors import InputError, TooLargeError
 from decpomdp_envs.loading import load, save
@@ -27,6 +28,7 @@ __all__ = [
     "agent_env",
     "batch_env",
     "gym_env",
+    "jax_env",
     "load",
     "parallel_env",
     "save",

@@ -19,21 +19,21 @@ class RowSampler:
         strides = [1 << power for power in range((longest - 1).bit_length())]
         # Summing within rows by doubling keeps the precision that one long cumsum would lose.
         position = np.arange(probability.size) - self._first[entry_rows(row_start)]
-        self._cumulative = np.array(probability)
+        self.cumulative = np.array(probability)
         for stride in strides:
-            self._cumulative[stride:] += self._cumulative[:-stride] * (position[stride:] >= stride)
-        self._cumulative[self._last] = np.inf  # rounding may leave a row's sum below 1
+            self.cumulative[stride:] += self.cumulative[:-stride] * (position[stride:] >= stride)
+        self.cumulative[self._last] = np.inf  # rounding may leave a row's sum below 1
         self._long_strides = strides[:0:-1]
 
     def draw(self, row: int, uniform: float) -> int:
         """The entry of `row` that `uniform` selects."""
-        return bisect_right(self._cumulative, uniform, self._first.item(row), self._last.item(row))
+        return bisect_right(self.cumulative, uniform, self._first.item(row), self._last.item(row))
 
     def draw_many(self, rows: Ints, uniforms: Floats) -> Ints:
         """The entry of each row that its uniform selects, by bisecting all rows in step."""
         entries, last = self._first.take(rows), self._last.take(rows)
         for stride in self._long_strides:
             probes = np.minimum(entries + (stride - 1), last)
-            entries += stride * (self._cumulative.take(probes) <= uniforms)
-        entries += self._cumulative.take(entries) <= uniforms
+            entries += stride * (self.cumulative.take(probes) <= uniforms)
+        entries += self.cumulative.take(entries) <= uniforms
         return entries

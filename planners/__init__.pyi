@@ -5,6 +5,9 @@ from .core.result import Interrupted as Interrupted
 from .core.result import Record as Record
 from .core.result import Result as Result
 from .core.solve import solve as solve
+from .diagnosis.best_response import best_response as best_response
+from .diagnosis.compression import compress as compress
+from .diagnosis.cross_play import cross_play as cross_play
 from .evaluation.estimate import Estimate as Estimate
 from .evaluation.exact import evaluate as evaluate
 from .evaluation.monte_carlo import simulate as simulate

@@ -117,7 +117,7 @@ def dense_chain(model, controller):
 
 
 def constrained_mdp(seed, horizon, limits=1, average=False):
-    """A model whose one agent sees the state, limits that bind, and the linear program's optimum."""
+    """A model whose one agent sees the state, some limits, and the linear program's optimum."""
     rng, states, actions = np.random.default_rng(seed), 5, 3
     moves = random_distributions(rng, (actions, states, states), 0.0 if average else 0.5)
     reward, start = rng.random((actions, states)), random_distributions(rng, (states,))

@@ -49,4 +49,4 @@ def test_the_planners_read_no_private_attribute_of_the_problem():
     )
     read = private("planners", is_foreign) & theirs
 
-    assert {name for name in read if name[0] == "_" != name[1]} <= {"_asdict", "_replace"}
+    assert {name for name in read if name[0] == "_" != name[1]} <= {"_asdict", "_make", "_replace"}

@@ -1,21 +1,18 @@
 """Running a controller: each agent acts on its own observation and memory alone."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from decpomdp_envs.controllers.controller import Controller, as_controller
+from decpomdp_envs.controllers.foreign_policy import ForeignReader, reads_raw_observations
 from decpomdp_envs.errors import InputError, is_whole
 from decpomdp_envs.files import PathLike
+from decpomdp_envs.model.names import agent_names
 from decpomdp_envs.sampling import RowSampler
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import Ints
-
-
-def agent_names(count: int) -> list[str]:
-    """The names that environments and policies know the agents by."""
-    return [f"agent_{index}" for index in range(count)]
 
 
 class ControllerPolicy:
@@ -27,13 +24,23 @@ class ControllerPolicy:
         controller: A controller, or its path.
         seed: Each agent draws its own stream from it, distinct from an environment's with the same
             seed. None seeds from the system.
+        env: The environment that the controller's model was estimated from by `from_env`. The
+            policy then takes its raw observations, and gives actions under its agents' names. At
+            an observation that the controller does not know, an agent keeps its memory and takes a
+            random allowed action.
     """
 
-    def __init__(self, controller: Controller | PathLike, seed: int | None = 0) -> None:
+    def __init__(
+        self, controller: Controller | PathLike, seed: int | None = 0, *, env: Any = None
+    ) -> None:
         self.controller = as_controller(controller)
+        is_foreign = env is not None and reads_raw_observations(self.controller, env)
+        self._reader = ForeignReader(self.controller, env, seed) if is_foreign else None
+        names = agent_names(self.controller.num_agents)
+        if self._reader is not None and hasattr(env, "possible_agents"):
+            names = env.possible_agents
         self._agents = {
-            name: AgentPolicy(self.controller, index, seed)
-            for index, name in enumerate(agent_names(self.controller.num_agents))
+            name: AgentPolicy(self.controller, index, seed) for index, name in enumerate(names)
         }
 
     @property
@@ -41,18 +48,26 @@ class ControllerPolicy:
         """Each agent's memory, as it will be at its next decision."""
         return {name: agent.memory for name, agent in self._agents.items()}
 
+    @property
+    def unseen_observations(self) -> int:
+        """How often an agent of `env` has had an observation that the controller does not know."""
+        return 0 if self._reader is None else self._reader.unseen
+
     def reset(self) -> None:
         """Begin an episode: the first stage, and memory 0. The random streams go on."""
         for agent in self._agents.values():
             agent.reset()
 
-    def __call__(self, observations: Mapping[str, Any] | Sequence[Any]) -> Any:
+    def __call__(self, observations: Any, infos: Any = None) -> Any:
         """Return an action for each observation.
 
         A dict by agent gives a dict, and only the agents in it advance, which serves `aec_env`.
-        A tuple, as from `gym_env`, gives a tuple.
+        A tuple, as from `gym_env`, gives a tuple. `infos` is needed only for an `env` whose
+        action masks do not follow from its observations.
         """
         agents = self._agents
+        if self._reader is not None:
+            return self._reader.actions(list(agents.values()), observations, infos)
         if isinstance(observations, dict | Mapping) and observations.keys() <= agents.keys():
             seen = {name: agents[name].read(own) for name, own in observations.items()}
             return {name: agents[name].act(own) for name, own in seen.items()}

@@ -11,6 +11,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from decpomdp_envs import limits
+from decpomdp_envs.envs.episode import metric_key
 from decpomdp_envs.envs.episodes import Episodes
 from decpomdp_envs.envs.gym import GymView
 from decpomdp_envs.envs.setup import Setup, checked_max_cycles, one_of
@@ -167,11 +168,9 @@ class BatchEnv(GymView, VectorEnv[Any, Any, Any]):
             )
 
     def _info(self) -> dict[str, Any]:
-        names, info = self.model.metrics, self._mask_info()
-        if names:
-            info |= self._for_all(
-                "metrics", dict(zip(names, self._episode.metrics.copy(), strict=True))
-            )
+        info = self._mask_info()
+        for name, amounts in zip(self.model.metrics, self._episode.metrics, strict=True):
+            info |= self._for_all(metric_key(name), amounts.copy())
         return info
 
     def _mask_info(self) -> dict[str, Any]:

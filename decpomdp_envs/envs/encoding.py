@@ -49,10 +49,10 @@ class VectorEncoder:
 
     def __init__(self, count: int, horizon: int | float, stage: str | None, actions: int) -> None:
         self.count, self._horizon, self._has_action = count, horizon, actions > 0
-        self._stage = None if horizon == math.inf else stage
-        stage_width = int(horizon) + 1 if self._stage == "one-hot" else int(bool(self._stage))
-        self._action_offset = count + stage_width
-        self.width = self._action_offset + actions
+        self.stage = None if horizon == math.inf else stage
+        stage_width = int(horizon) + 1 if self.stage == "one-hot" else int(bool(self.stage))
+        self.action_offset = count + stage_width
+        self.width = self.action_offset + actions
         limits.require_memory(
             128 * self.width, "a one-hot stage at this horizon", 'use stage="fraction" or None'
         )
@@ -65,12 +65,12 @@ class VectorEncoder:
         """A new vector. Its last block is all zeros before the first action."""
         vector = np.zeros(self.width, np.float32)
         vector[index] = 1.0
-        if self._stage == "one-hot":
+        if self.stage == "one-hot":
             vector[self.count + stage] = 1.0
-        elif self._stage:
+        elif self.stage:
             vector[self.count] = stage / self._horizon
         if self._has_action and last_action is not None:
-            vector[self._action_offset + last_action] = 1.0
+            vector[self.action_offset + last_action] = 1.0
         return vector
 
     def encode_many(self, indices: Ints, stage: int | Ints, last_actions: Ints | None) -> Vectors:
@@ -87,18 +87,18 @@ class VectorEncoder:
             vectors = np.tile(self._stage_block(stage), (count, 1))
             vectors[np.arange(count), indices] = 1.0
         if self._has_action and last_actions is not None:
-            vectors[np.arange(count), self._action_offset + last_actions] = 1.0
+            vectors[np.arange(count), self.action_offset + last_actions] = 1.0
         return vectors
 
     def _at_own_stages(self, indices: Ints, stages: Ints, last_actions: Ints | None) -> Vectors:
         vectors, rows = np.zeros((stages.size, self.width), np.float32), np.arange(stages.size)
         vectors[rows, indices] = 1.0
-        if self._stage == "one-hot":
+        if self.stage == "one-hot":
             vectors[rows, self.count + stages] = 1.0
-        elif self._stage:
+        elif self.stage:
             vectors[:, self.count] = stages / self._horizon
         if self._has_action and last_actions is not None:
-            vectors[rows, self._action_offset + last_actions] = stages > 0
+            vectors[rows, self.action_offset + last_actions] = stages > 0
         return vectors
 
     @cached_property

@@ -16,6 +16,11 @@ from decpomdp_envs.sparse import Bools
 _FEW_AGENTS = 8  # up to this many are encoded sooner one by one
 
 
+def metric_key(name: str) -> str:
+    """Where an info holds a metric. TorchRL takes no nested dict."""
+    return f"metric_{name}"
+
+
 class Progress:
     """How far an episode has come, and how it ended."""
 
@@ -132,7 +137,7 @@ class Episode(Progress):
             )
             info["action_mask"] = masks if agent is None else masks[0]
         if self.metrics:
-            info["metrics"] = dict(zip(setup.simulator.metrics, self.metrics, strict=True))
+            info.update(zip(map(metric_key, setup.simulator.metrics), self.metrics, strict=True))
         return info
 
     def encoded_state(self) -> Vectors:

@@ -34,7 +34,7 @@ def parallel_env(
     """Return a model as a PettingZoo `ParallelEnv`, with agents `agent_0`, `agent_1` and so on.
 
     Every agent is paid the undiscounted team reward that occurred. If the model has them, its info
-    holds its `"action_mask"` and the step's `"metrics"`.
+    holds its `"action_mask"` and the step's amount of each metric, as `"metric_NAME"`.
 
     Args:
         model: A model, a built-in's name or a file's path.

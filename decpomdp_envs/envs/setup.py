@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from decpomdp_envs.controllers.policy import agent_names
 from decpomdp_envs.envs.encoding import Encoder, IndexEncoder, TeamEncoder, VectorEncoder, Vectors
 from decpomdp_envs.envs.masking import TeamMasks
 from decpomdp_envs.errors import InputError, whole_number
 from decpomdp_envs.loading import ModelLike, load
+from decpomdp_envs.model.names import agent_names
 from decpomdp_envs.model.protocols import action_counts, horizon_for, observation_counts
 from decpomdp_envs.rendering.frames import Renderer, render_modes
 

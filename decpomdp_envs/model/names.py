@@ -17,6 +17,11 @@ def numerals(count: int) -> Names:
     return tuple(map(str, range(count)))
 
 
+def agent_names(count: int) -> list[str]:
+    """The names that environments and policies know the agents by."""
+    return [f"agent_{index}" for index in range(count)]
+
+
 def is_unnamed(names: Names) -> bool:
     """Whether `names` says no more than a count would."""
     return all(name == str(index) for index, name in enumerate(names))

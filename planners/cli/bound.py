@@ -12,7 +12,7 @@ commands = typer.Typer()
 
 @commands.command()
 def bound(
-    sources: arguments.Models,
+    source: arguments.Models,
     horizon: arguments.Horizon,
     time_limit: arguments.TimeLimit = None,
     jobs: arguments.Jobs = None,
@@ -26,7 +26,7 @@ def bound(
     """Prove an upper bound on the value of every controller."""
     from planners.core.bound import BoundInterrupted
 
-    model, *_ = models = arguments.load_models(sources, discount, params)
+    model, *_ = models = arguments.load_models(source, discount, params)
     decisions = arguments.parse_horizon(horizon)
     output.note_own_discount(model, discount)
     limits = arguments.parse_pairs(constraints, "--constraints")
@@ -47,6 +47,7 @@ def bound(
         output.print_json(fields)
     else:
         readable = {
+            "upper": output.value_text(found.upper, 0.0, fields.pop("estimated")),
             "optimal": "yes" if found.optimal else "not known",
             "seconds": f"{found.seconds:.2f}",
             "discount": f"{model.discount:g}",

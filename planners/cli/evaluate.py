@@ -9,13 +9,14 @@ import planners
 from decpomdp_envs import Controller
 from planners.cli import arguments, output
 from planners.core.objective import checked_objective
+from planners.core.task import is_estimate
 
 commands = typer.Typer()
 
 
 @commands.command()
 def evaluate(
-    sources: arguments.Models,
+    source: arguments.Models,
     controller_file: arguments.ControllerFile,
     horizon: arguments.OptionalHorizon = None,
     risk: arguments.Risk = 0.0,
@@ -28,7 +29,7 @@ def evaluate(
     as_json: arguments.Json = False,
 ) -> None:
     """Compute a controller's exact value, and the expected total of each metric."""
-    models = arguments.load_models(sources, discount, params)
+    models = arguments.load_models(source, discount, params)
     controller, objective = (
         Controller.load(controller_file),
         checked_objective(models[:1], None, risk, average),
@@ -44,7 +45,7 @@ def evaluate(
     model = models[values.index(value)]
     output.note_own_discount(model, discount)
     fields = {"value": value, "horizon": decisions, "discount": model.discount, "risk": risk}
-    estimated = any(getattr(own, "samples", None) is not None for own in models)
+    estimated = any(map(is_estimate, models))
     more = {
         "estimated": estimated,
         "average": average,

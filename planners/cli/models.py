@@ -90,7 +90,9 @@ def info(
     if model.metrics:
         fields["metrics"] = _some(model.metrics)
     if facts["samples"]:
-        fields["estimate"] = f"from {facts['samples']:,} samples of each state and joint action"
+        fields["estimate"] = (
+            f"from {facts['samples']:,} samples of each step, or in all if it had a budget"
+        )
     if "flattens" in facts:
         fields["rewards"] = f"within {fields['rewards']}, in {facts['reward_terms']:,} terms"
         fields["planned"] = (

@@ -13,7 +13,7 @@ from decpomdp_envs import Controller, InputError
 from decpomdp_envs.loading import Model
 from planners.cli import output
 from planners.core.objective import Objective
-from planners.core.task import is_large
+from planners.core.task import is_estimate, is_large
 
 if TYPE_CHECKING:
     from planners import Result
@@ -62,7 +62,10 @@ class OutFile:
                 for name, most in objective.constraints.items()
             ):
                 self._earlier = None
-            self._value, self._shown = value, output.value_text(value, stderr, is_sampled)
+            self._value, self._shown = (
+                value,
+                output.value_text(value, stderr, is_sampled or is_estimate(self._model)),
+            )
 
     def offer(self, result: Result) -> None:
         """Save a controller of the run, unless the earlier one is better."""

@@ -37,7 +37,7 @@ def simulate(
     as_json: arguments.Json = False,
 ) -> None:
     """Run a controller, and compare its mean return with its exact value where that is known."""
-    from planners.evaluation.monte_carlo import decisions_played
+    from planners.evaluation.episodes import decisions_played
 
     model = arguments.load_model(source, discount, params)
     controller = Controller.load(controller_file)
@@ -47,10 +47,15 @@ def simulate(
     if is_large(model) or model.metrics:
         estimate = dataclasses.asdict(planners.simulate(model, controller, **run))
         measured = {key: estimate.pop(key) for key in measured}
+        del estimate["unseen_observations"]
         check = {"exact": None, **estimate, "consistent": None}
     if not is_large(model):
         check = dataclasses.asdict(planners.validate(model, controller, batched=batched, **run))
-    steps = _trace(model, controller, decisions_played(model, decisions), seed) if trace else []
+    steps = (
+        _trace(model, controller, decisions_played(model.discount, decisions), seed)
+        if trace
+        else []
+    )
     output.note_own_discount(model, discount)
     fields = {**check, "horizon": decisions, "discount": model.discount}
     if as_json:
@@ -64,6 +69,9 @@ def simulate(
         return
     if trace:
         _print_trace(steps)
+    is_estimate = bool(fields.pop("estimated", False))
+    if check["exact"] is not None:
+        fields["exact"] = output.value_text(check["exact"], 0.0, is_estimate)
     if check["exact"] is None:
         del fields["consistent"]
         fields["exact"] = "not known, since the model is too large to flatten"
@@ -78,7 +86,7 @@ def _trace(
     model: Model, controller: Controller, decisions: int | float, seed: int
 ) -> list[dict[str, Any]]:
     """The first episode of this seed, in the model's names."""
-    from planners.evaluation.monte_carlo import numbered
+    from planners.evaluation.episodes import numbered
 
     env = parallel_env(model, decisions, encoding="index", stage=None)
     policy, steps, total = ControllerPolicy(controller, seed), [], 0.0

@@ -27,7 +27,7 @@ commands = typer.Typer()
 
 @commands.command()
 def solve(
-    sources: arguments.Models,
+    source: arguments.Models,
     horizon: arguments.Horizon,
     memory: Annotated[
         str | None,
@@ -77,9 +77,9 @@ def solve(
     if shared and groups:
         raise InputError("--shared puts all agents in one group, so it does not go with --share")
     sharing = [arguments.parse_value(f"[{group}]") for group in groups or []] or shared
-    for source in sources if out is not None else ():
-        _require_free(str(out), source)
-    model, *_ = models = arguments.load_models(sources, discount, params)
+    for own in source if out is not None else ():
+        _require_free(str(out), own)
+    model, *_ = models = arguments.load_models(source, discount, params)
     limits = arguments.parse_pairs(constraints, "--constraints")
     objective = checked_objective(models, limits, risk, average)
     if gap:
@@ -192,7 +192,10 @@ def _for_people(fields: dict[str, Any]) -> dict[str, object]:
         credit = f"{kind}; {best['method']}; {best['source']}"
         lines["published"] = f"{best['value']:.{best['decimals']}f} ({credit})"
     if "gap" in fields:
-        lines["bound"] = f"{output.number(fields['upper'])} ({fields['bound_method']})"
+        is_on_estimate = fields["estimated"] and not fields["stderr"]
+        lines["bound"] = (
+            f"{output.value_text(fields['upper'], 0.0, is_on_estimate)} ({fields['bound_method']})"
+        )
         lines["gap"] = (
             "0 (optimal)" if fields["optimal"] else output.value_text(fields["gap"], *error)
         )

@@ -11,7 +11,7 @@ from decpomdp_envs.loading import Model, ModelLike, as_tabular
 from planners.core.budget import Budget, plain_interrupts
 from planners.core.objective import Objective, as_models, checked_objective, is_open_ended
 from planners.core.result import Stopped
-from planners.core.task import checked_jobs, is_large
+from planners.core.task import checked_jobs, is_estimate, is_large
 from planners.core.unmasking import unmasked
 from planners.factored.bound import bounds
 from planners.tabular.bounds.informed import informed_bound
@@ -36,6 +36,7 @@ class Bound:
         optimal: Whether the bound is known to be the optimum itself.
         stopped: Why the work ended: "finished", "time_limit" or "interrupted".
         seconds: The time taken, without compilation.
+        estimated: Whether the model is an estimate, so that the bound holds only for that.
     """
 
     upper: float
@@ -43,9 +44,11 @@ class Bound:
     optimal: bool
     stopped: Stopped
     seconds: float
+    estimated: bool = False
 
     def __repr__(self) -> str:
-        return f"Bound(upper={self.upper:.6f}, method={self.method!r}, optimal={self.optimal})"
+        label = f"optimal={self.optimal}" + ", estimated=True" * self.estimated
+        return f"Bound(upper={self.upper:.6f}, method={self.method!r}, {label})"
 
 
 class BoundInterrupted(KeyboardInterrupt):
@@ -90,7 +93,9 @@ def bound(
     def lowest(stopped: Stopped) -> Bound:
         best = min(found, key=lambda own: own.upper)
         optimal, spent = best.optimal and not objective.names, sum(own.seconds for own in found)
-        return Bound(best.upper, best.method, optimal, stopped, spent)
+        return Bound(
+            best.upper, best.method, optimal, stopped, spent, any(map(is_estimate, models))
+        )
 
     for own in models:
         budget = Budget(seconds and seconds / len(models), _DEFAULT_WORK)

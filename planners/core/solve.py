@@ -12,7 +12,7 @@ from decpomdp_envs.files import PathLike
 from decpomdp_envs.loading import ModelLike
 from planners.core.monitor import Monitor, StoppedByCallback
 from planners.core.objective import as_models, checked_objective
-from planners.core.registry import resolve_planner
+from planners.core.registry import Planner, resolve_planner
 from planners.core.result import Infeasible, Interrupted, Result
 from planners.core.task import Task, checked_groups, checked_jobs, checked_memory
 from planners.evaluation.forbidden import require_allowed
@@ -77,7 +77,7 @@ def solve(
     """
     model, *_ = models = as_models(model)
     objective = checked_objective(models, constraints, risk, average)
-    name, check, plan, needs_tables = resolve_planner(planner)
+    chosen = resolve_planner(planner)
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function of one result; got {callback!r}")
     if executor is not None and not hasattr(executor, "submit"):
@@ -97,6 +97,17 @@ def solve(
         shared=checked_groups(shared, model, sizes),
         objective=objective,
     )
+    return planned(task, chosen, time_limit, callback)
+
+
+def planned(
+    task: Task,
+    planner: Planner,
+    time_limit: float | None,
+    callback: Callable[[Result], object] | None = None,
+) -> Result:
+    """Run a planner on a task, under a monitor."""
+    name, check, plan, needs_tables = planner
     check(task)
     if task.initial is not None:
         _require_usable(task.initial, task)
@@ -104,7 +115,7 @@ def solve(
     limit = checked_time_limit(time_limit)
     evaluator = evaluator_for(task, limit, needs_tables or task.has_tables)
     monitor = Monitor(evaluator, task.initial, limit and limit - evaluator.seconds, callback)
-    monitor.settings.update(planner=name, **objective.keywords)
+    monitor.settings.update(planner=name, **task.objective.keywords)
     try:
         if task.initial is not None:
             monitor.offer(task.initial)

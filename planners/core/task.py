@@ -137,6 +137,11 @@ def is_large(model: Model) -> bool:
     return not isinstance(model, DecPOMDP) and not flattens_to(model, FLAT_ENTRIES)
 
 
+def is_estimate(model: Model) -> bool:
+    """Whether a model's numbers come from samples, so that values on it need a label."""
+    return isinstance(model, DecPOMDP) and model.samples is not None
+
+
 def checked_memory(memory: Any, agents: int) -> tuple[int, ...] | None:
     """One memory size for each agent, from one size or a list of them."""
     if memory is None:

@@ -19,6 +19,8 @@ class Estimate:
         episodes: The number of episodes.
         metrics: The mean discounted total of each of the model's metrics, by name.
         metric_stderr: The standard error of each of those.
+        unseen_observations: In an environment of your own, how often an agent had an observation
+            that the controller does not know.
     """
 
     mean: float
@@ -28,6 +30,7 @@ class Estimate:
     metric_stderr: dict[str, float] = dataclasses.field(
         default_factory=dict, hash=False, repr=False
     )
+    unseen_observations: int = dataclasses.field(default=0, repr=False)
 
 
 class Tally:
@@ -58,5 +61,7 @@ class Tally:
         stderr, *errors = (
             math.sqrt(own / (count - 1) / count) if count > 1 else math.inf for own in self._squares
         )
-        by_name = (dict(zip(self._metrics, own, strict=True)) for own in (means, errors))
-        return Estimate(mean, stderr, count, *by_name)
+        totals, their_errors = (
+            dict(zip(self._metrics, own, strict=True)) for own in (means, errors)
+        )
+        return Estimate(mean, stderr, count, totals, their_errors)

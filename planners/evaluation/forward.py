@@ -21,7 +21,10 @@ MASS, MEAN, VARIANCE, LOWEST, HIGHEST = range(5)
 _BYTES_A_NODE = 120
 _PART = 4_000_000  # branches that are followed between looks at the clock
 _JOB = "evaluating this controller exactly"
-_REMEDY = "use less memory or a shorter horizon, or estimate the value with `planners.simulate`"
+_REMEDY = (
+    "use less memory or a shorter horizon, or estimate the value with `planners.simulate`, which "
+    "also takes a batch_env and a network's batched policy"
+)
 
 
 class Nodes(NamedTuple):

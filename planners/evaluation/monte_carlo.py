@@ -15,28 +15,28 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from decpomdp_envs import Controller, ControllerPolicy, FactoredDecPOMDP, InputError
 from decpomdp_envs.accessors import horizon_on, network_of, rules_of, simulator_of, stage_at
 from decpomdp_envs.controllers.controller import as_controller
+from decpomdp_envs.controllers.foreign_policy import reads_raw_observations
 from decpomdp_envs.controllers.masking import has_forbidden, within_masks
 from decpomdp_envs.controllers.policy import BatchPolicy
-from decpomdp_envs.envs.episode import progress_of
+from decpomdp_envs.envs.episode import View, metric_key, progress_of
 from decpomdp_envs.envs.gym import AgentEnv
 from decpomdp_envs.envs.wrappers import episode_length
 from decpomdp_envs.errors import TooLargeError, whole_number
 from decpomdp_envs.files import PathLike
 from decpomdp_envs.loading import Model, as_model, as_tabular
-from decpomdp_envs.model.protocols import Team
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import Bools, Floats, Ints
 from planners.core.budget import heed_deadline
 from planners.core.objective import is_open_ended
 from planners.core.task import is_large
+from planners.evaluation.episodes import decisions_played, numbered
 from planners.evaluation.estimate import Estimate, Tally
 from planners.evaluation.forbidden import require_allowed, require_taken
-from planners.evaluation.infinite import cut_horizon
-from planners.evaluation.long_run import MOST_DECISIONS, EndingChain, NeverEnds
+from planners.evaluation.foreign import simulate_foreign
+from planners.evaluation.long_run import EndingChain
 
 Policy = Callable[[Any], Any]
 
-_REMAINDER = 1e-6  # the share of an endless episode's weight that is left unplayed
 _BATCH = 8192  # episodes at a time: their arrays stay in the cache
 _BATCH_VALUES = 2**18  # the same for a factored model, in nodes times episodes
 
@@ -48,23 +48,38 @@ def simulate(
     episodes: int = 1000,
     seed: int = 0,
     horizon: int | float | None = None,
+    discount: float | None = None,
+    team_reward: str | None = None,
 ) -> Estimate:
     """Estimate the mean of a policy's discounted return. The team's reward counts once.
 
     Args:
-        env: A `parallel_env`, `gym_env`, `agent_env` or `batch_env`, which may be wrapped; or a
-            model, on which a controller runs in batches. An endless episode is cut where a
-            millionth of its weight is left.
+        env: A `parallel_env`, `gym_env`, `agent_env` or `batch_env`, which may be wrapped; a
+            model, on which a controller runs in batches; or any PettingZoo parallel or Gymnasium
+            environment, with a controller for `DecPOMDP.from_env` of it. An infinite episode is
+            cut where a millionth of its weight is left.
         policy: A function from the environment's observations to its actions. If it has a `reset`
             method, that is called before each episode. A controller, or its path, serves as well.
+            In a `batch_env` the function acts for all copies at once.
         episodes: The number of episodes.
         seed: Seeds the environment, and a controller. Any other policy has its own randomness.
-        horizon: For a model, the number of decisions. None means the controller's length, or
-            `math.inf` if it loops.
+        horizon: For a model or an environment of your own, the most decisions. None means the
+            controller's length, or `math.inf` if it loops.
+        discount: For an environment of your own. None means 1.
+        team_reward: For an environment of your own, "mean" or "sum" of the agents' rewards. None
+            means "mean".
     """
     episodes = whole_number(episodes, "episodes")
     if isinstance(policy, str | os.PathLike):
         policy = as_controller(policy)
+    if _is_foreign(env, policy):
+        factor = 1.0 if discount is None else discount
+        return simulate_foreign(env, policy, episodes, seed, horizon, factor, team_reward or "mean")
+    if discount is not None or team_reward is not None:
+        raise InputError(
+            "a model has its own discount and one reward; give `discount` and `team_reward` only "
+            "with an environment of your own, or use load(model, discount=...)"
+        )
     if isinstance(env, Model | str | os.PathLike):
         return _on_model(as_model(env), policy, horizon, episodes, seed)
     progress = progress_of(env)
@@ -91,7 +106,18 @@ def simulate(
             f"got a {type(policy).__name__}"
         )
     run = _run_vector if is_batch else run_episodes
-    return run(env, policy, decisions_played(model, progress.length), episodes, seed).estimate()
+    return run(
+        env, policy, decisions_played(model.discount, progress.length), episodes, seed
+    ).estimate()
+
+
+def _is_foreign(env: Any, policy: Any) -> bool:
+    if not isinstance(env, pettingzoo.ParallelEnv | gymnasium.Env):
+        return False
+    controller = policy.controller if isinstance(policy, ControllerPolicy) else policy
+    if isinstance(controller, Controller):
+        return reads_raw_observations(controller, env)
+    return not isinstance(env.unwrapped, View)
 
 
 def _on_model(model: Model, policy: Any, horizon: Any, episodes: int, seed: int) -> Estimate:
@@ -103,7 +129,7 @@ def _on_model(model: Model, policy: Any, horizon: Any, episodes: int, seed: int)
     controller = (
         policy.controller if isinstance(policy, ControllerPolicy) else as_controller(policy)
     )
-    decisions = decisions_played(model, _require_playable(model, controller, horizon))
+    decisions = decisions_played(model.discount, _require_playable(model, controller, horizon))
     return run_batches(model, controller, decisions, episodes, seed).estimate()
 
 
@@ -117,38 +143,23 @@ def _require_playable(model: Model, controller: Controller, horizon: object) -> 
     return decisions
 
 
-def decisions_played(model: Team, horizon: int | float) -> int | float:
-    """The horizon, or where an infinite one is cut. Without a discount it is not."""
-    if horizon == math.inf and model.discount < 1:
-        return cut_horizon(model.discount, _REMAINDER)
-    return horizon
-
-
-def numbered(decisions: int | float) -> Iterator[int]:
-    """The numbers of an episode's decisions. One that seems to have no end is refused."""
-    yield from range(int(decisions) if decisions < math.inf else MOST_DECISIONS)
-    if decisions == math.inf:
-        raise NeverEnds(
-            f"this policy may never finish: an episode has had {MOST_DECISIONS:,} decisions"
-        )
-
-
 def run_episodes(
     env: Any, policy: Policy, decisions: int | float, episodes: int, seed: int
 ) -> Tally:
     """Run `policy` in `env`, one episode after another."""
     model = env.unwrapped.model
+    keys = list(map(metric_key, model.metrics))
     seeds, tally = itertools.chain([seed], itertools.repeat(None)), Tally(model.metrics)
     for size in _batch_sizes(episodes):
         sums = np.zeros((2 + len(model.metrics), size))
         for episode in range(size):
             total = turnover = 0.0
             steps = zip(numbered(decisions), _rewards(env, policy, next(seeds)), strict=False)
-            for decision, (reward, measured) in steps:
+            for decision, (reward, info) in steps:
                 weight = model.discount**decision
                 total, turnover = total + weight * reward, turnover + abs(weight * reward)
-                if model.metrics:
-                    sums[2:, episode] += weight * np.array([measured[own] for own in model.metrics])
+                if keys:
+                    sums[2:, episode] += weight * np.array([info[key] for key in keys])
             sums[:2, episode] = turnover, total
         tally.add(sums[1:], sums[0])
     return tally
@@ -236,7 +247,7 @@ def _run_vector(
         counts = np.arange(env.num_envs) < size
         for _ in numbered(decisions):
             observations, rewards, terminated, truncated, info = env.step(policy(observations))
-            measured = (info["metrics"][name] for name in model.metrics)
+            measured = (info[metric_key(name)] for name in model.metrics)
             yield np.where(counts, np.vstack((rewards, *measured)), 0.0)[:, :size]
             if not (counts := counts & ~(over := terminated | truncated)).any():
                 return
@@ -267,7 +278,7 @@ def _batch_sizes(episodes: int, most: int = _BATCH) -> Iterator[int]:
 
 
 def _rewards(env: Any, policy: Policy, seed: int | None) -> Iterator[tuple[float, Any]]:
-    """The team's reward and the metrics, if any, of each decision in one episode."""
+    """The team's reward and an info for each decision in one episode."""
     observations, _ = env.reset(seed=seed)
     if hasattr(policy, "reset"):
         policy.reset()
@@ -275,12 +286,12 @@ def _rewards(env: Any, policy: Policy, seed: int | None) -> Iterator[tuple[float
         terminated = truncated = False
         while not (terminated or truncated):
             observations, reward, terminated, truncated, info = env.step(policy(observations))
-            yield _team_reward(env, reward, info), info.get("metrics")
+            yield _team_reward(env, reward, info), info
     else:
         first = env.possible_agents[0]
         while env.agents:
             observations, rewards, _, _, infos = env.step(policy(observations))
-            yield _team_reward(env, rewards[first], infos[first]), infos[first].get("metrics")
+            yield _team_reward(env, rewards[first], infos[first]), infos[first]
 
 
 def _team_reward(env: Any, reward: Any, info: dict[str, Any]) -> float:

@@ -11,11 +11,12 @@ from decpomdp_envs.errors import whole_number
 from decpomdp_envs.files import PathLike
 from decpomdp_envs.loading import ModelLike, as_model, as_tabular
 from planners.core.objective import is_open_ended
+from planners.evaluation.episodes import decisions_played
 from planners.evaluation.exact import evaluate, moments
 from planners.evaluation.forbidden import require_allowed
 from planners.evaluation.infinite import LoopingChain, TooManyMoves
 from planners.evaluation.long_run import EndingChain
-from planners.evaluation.monte_carlo import decisions_played, run_batches, run_episodes
+from planners.evaluation.monte_carlo import run_batches, run_episodes
 
 _STANDARD_ERRORS = 4
 _UNFINISHED = 1e-9  # the share of episodes that are cut, where there is no discount
@@ -34,6 +35,7 @@ class Validation:
         consistent: Whether the mean is within four standard errors of the exact value, allowing
             for rounding, for one rare hit (the return's range over `episodes`), and for the part
             of an endless episode that was not played.
+        estimated: Whether the model is itself an estimate, on which alone `exact` is exact.
     """
 
     exact: float
@@ -41,6 +43,7 @@ class Validation:
     stderr: float
     episodes: int
     consistent: bool
+    estimated: bool = False
 
 
 def validate(
@@ -92,7 +95,7 @@ def validate(
     consistent = (
         abs(mean - played.mean) <= allowed and abs(exact - played.mean) <= unplayed + rounding
     )
-    return Validation(exact, mean, stderr, episodes, consistent)
+    return Validation(exact, mean, stderr, episodes, consistent, model.samples is not None)
 
 
 def _cut(model: DecPOMDP, controller: Controller, horizon: int | float) -> tuple[int, float]:
@@ -101,7 +104,7 @@ def _cut(model: DecPOMDP, controller: Controller, horizon: int | float) -> tuple
         chain = EndingChain(model, controller)
         decisions, rest = chain.cut(_UNFINISHED)
         return decisions, rest + 1e-10 * abs(chain.value())
-    decisions = int(decisions_played(model, horizon))
+    decisions = int(decisions_played(model.discount, horizon))
     if horizon < math.inf:
         return decisions, 0.0
     try:  # a penalty that the controller never meets must not loosen the check

@@ -112,7 +112,12 @@ class DecPOMDPTask(TaskClass):
 
 def _group_specs(env: Any, key: str) -> Any:
     specs = env.full_observation_spec_unbatched
-    return Composite({group: specs[group].select(key).clone() for group in env.group_map})
+    return Composite(
+        {
+            group: Composite({key: specs[group, key].clone()}, shape=specs[group].shape)
+            for group in env.group_map
+        }
+    )
 
 
 def act_function(experiment: Any, *, greedy: bool = False) -> Act:

@@ -151,7 +151,8 @@ class _Expansion:
             when = "" if setup.horizon == math.inf else f" at stage {stage + 1}"
             raise TooLargeError(
                 f"{name} has more than {self._max_memory:,} distinct hidden states{when}; "
-                "estimate this policy's value with `planners.simulate`, or raise max_memory"
+                "estimate this policy's value with `planners.simulate`, which is quickest with a "
+                "batch_env and a policy for all its copies at once, or raise max_memory"
             )
         return choices
 

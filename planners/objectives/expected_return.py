@@ -12,11 +12,12 @@ from decpomdp_envs.controllers.masking import within_masks
 from decpomdp_envs.loading import as_tabular
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import Floats
-from planners.core.task import Task
+from planners.core.task import Task, is_estimate
+from planners.evaluation.episodes import decisions_played
 from planners.evaluation.estimate import Estimate
 from planners.evaluation.evaluator import Score
 from planners.evaluation.exact import evaluate
-from planners.evaluation.monte_carlo import decisions_played, run_batches
+from planners.evaluation.monte_carlo import run_batches
 
 KEPT_ERRORS = 2  # a sampled total keeps a limit if it is this many standard errors below it
 
@@ -57,7 +58,7 @@ class ExactReturn:
         return self._task.scale.rounding(rank)
 
     def score(self, controller: Controller, rank: float, *, final: bool) -> Score:
-        return Score(rank, 0.0, estimated=as_tabular(self._task.given_model).samples is not None)
+        return Score(rank, 0.0, estimated=is_estimate(self._task.given_model))
 
     def completed(self, controller: Controller, score: Score) -> tuple[Controller, Score]:
         model = as_tabular(self._task.given_model)
@@ -81,7 +82,7 @@ class SampledReturn:
     def __init__(self, task: Task, time_limit: float | None) -> None:
         assert isinstance(task.given_model, FactoredDecPOMDP)
         self._task, self._model = task, task.given_model
-        self._decisions = decisions_played(self._model, task.horizon)
+        self._decisions = decisions_played(self._model.discount, task.horizon)
         network = network_of(self._model)
         draws = self._decisions * (len(network.order) + 2 * network.num_agents)
         affordable = min(_SHARE_OF_LIMIT * (time_limit or math.inf), _MOST_SECONDS)

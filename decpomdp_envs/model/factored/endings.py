@@ -1,10 +1,11 @@
 """The terminal states of a factored model."""
 
+from typing import Any
+
 import numpy as np
 
 from decpomdp_envs.errors import ModelError
 from decpomdp_envs.model.factored.network import ENDING, Network, Node
-from decpomdp_envs.sparse import Bools, Ints
 
 
 def require_terminal_rules(network: Network) -> None:
@@ -23,19 +24,22 @@ def require_terminal_rules(network: Network) -> None:
             )
 
 
-def is_terminal(network: Network, variables: Ints) -> Bools:
-    """Whether each state is terminal. The first axis of `variables` is the state variables."""
-    values = dict(zip(network.next_states, variables.astype(np.int64), strict=True))
-    ended = np.zeros(variables.shape[1:], bool)
+def is_terminal(network: Network, variables: Any, arrays: Any = np) -> Any:
+    """Whether each state is terminal. The first axis of `variables` is the state variables.
+
+    `arrays` is the library that holds them: NumPy, or JAX's.
+    """
+    values = dict(zip(network.next_states, variables.astype(np.int32), strict=True))
+    ended = arrays.zeros(variables.shape[1:], bool)
     for v in _behind(network):
         node = network.nodes[v]
         row = sum(
             values[p] * unit for p, unit in zip(node.parents, network.strides[v], strict=True)
         )
         if v in network.terms:
-            ended |= node.table[row, 0] > 0
+            ended |= arrays.asarray(node.table[:, 0] > 0)[row]
         else:
-            values[v] = node.table.argmax(axis=1)[row]
+            values[v] = arrays.asarray(node.table.argmax(axis=1))[row]
     return ended
 
 

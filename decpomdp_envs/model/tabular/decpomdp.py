@@ -15,7 +15,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from decpomdp_envs.errors import ModelError, checked_discount, is_whole, whole_number
-from decpomdp_envs.model import estimation
+from decpomdp_envs.foreign import ForeignEnv
+from decpomdp_envs.model.estimation import environment, simulator, uniform
 from decpomdp_envs.model.masks import Masks, checked_flags, require_a_choice
 from decpomdp_envs.model.names import CountOrNames, Names, is_list
 from decpomdp_envs.model.protocols import Simulator, action_counts, observation_counts
@@ -39,7 +40,8 @@ from decpomdp_envs.sparse import Bools, Floats, frozen
 class DecPOMDP:
     """A team of agents with one reward, each seeing only its own observations.
 
-    A model is immutable. Get one from `load`, `from_arrays`, `from_rules` or `from_simulator`.
+    A model is immutable. Get one from `load`, `from_arrays`, `from_rules`, `from_simulator` or
+    `from_env`.
     Joint actions and joint observations are numbered with the last agent varying fastest.
 
     Attributes:
@@ -47,8 +49,8 @@ class DecPOMDP:
         actions: For each agent, the names of its actions.
         observations: For each agent, the names of its observations, without `start`.
         discount: The factor by which each stage's reward counts less than the one before.
-        samples: None for an exact model. For an estimate made by `from_simulator`, the number of
-            samples behind the start and behind each pair of state and joint action.
+        samples: None for an exact model. For an estimate, the number of samples behind the start
+            and behind each pair of state and joint action; or, if it had a budget, in all.
         terminal: For each state, whether arriving there ends the episode; or None if none does.
         allowed: For each agent, its action mask `[observation, action]`, with a last row for
             `start`; or None if no action is ever forbidden.
@@ -188,8 +190,8 @@ class DecPOMDP:
     @classmethod
     def from_simulator(
         cls,
-        reset: estimation.Reset,
-        step: estimation.Step,
+        reset: simulator.Reset,
+        step: simulator.Step,
         *,
         actions: Sequence[CountOrNames],
         samples: int = 1000,
@@ -200,6 +202,8 @@ class DecPOMDP:
         terminal: Callable[[Any], bool] | None = None,
         allowed: Callable[[int, Any], Iterable[Any]] | None = None,
         metrics: Mapping[str, Rule] | None = None,
+        first_observations: rules.FirstObservations | bool | None = None,
+        budget: int | None = None,
     ) -> DecPOMDP:
         """Estimate a model by sampling every joint action in every state that is met.
 
@@ -219,12 +223,55 @@ class DecPOMDP:
             terminal: As for `from_rules`.
             allowed: As for `from_rules`.
             metrics: As for `from_rules`.
+            first_observations: True if `reset` returns `(state, observations)`. A mapping or a
+                function serves as for `from_rules`.
+            budget: The most calls of `reset` and `step` in all. They are then spent as `from_env`
+                spends them, and `samples` is not used.
         """
         samples, discount = whole_number(samples, "samples"), checked_discount(discount)
-        rng = generator(seed, Stream.SIMULATOR)
-        conditions = Conditions(terminal, allowed, metrics).checked()
-        parts = estimation.parts(
-            reset, step, actions, states, observations, samples, rng, conditions
+        conditions, rng = Conditions(terminal, allowed, metrics), generator(seed, Stream.SIMULATOR)
+        given = simulator.UsersSimulator(
+            reset, step, actions, states, first_observations, conditions.checked(), rng
+        )
+        if budget is None:
+            parts = uniform.parts(given, states, observations, samples)
+        else:
+            parts, samples = simulator.parts(
+                given, observations, whole_number(budget, "budget"), discount
+            )
+        return cls._from_parts(parts, discount, samples)
+
+    @classmethod
+    def from_env(
+        cls,
+        env: Any,
+        state: environment.StateKey | None = None,
+        team_reward: str = "mean",
+        discount: float = 1.0,
+        seed: int | None = 0,
+        *,
+        budget: int | None = None,
+    ) -> DecPOMDP:
+        """Estimate a model of a PettingZoo parallel or Gymnasium environment, by running episodes.
+
+        It needs discrete actions, and finitely many states and observations. The observations of
+        `reset`, early ends and action masks are kept. Reset the environment afterwards.
+
+        Args:
+            env: The environment. In Gymnasium, a `Tuple` of actions means a team.
+            state: `state(env)` returns a key for the hidden state: any hashable value, or arrays.
+                It must hold all that decides the future. None reads `env.state()`.
+            team_reward: "mean" or "sum", of the rewards that the agents get in a step.
+            discount: From 0 to 1.
+            seed: The same seed gives the same model. It seeds the environment, and for the time of
+                the call also Python's and NumPy's global generators.
+            budget: The most calls of `reset` and `step` in all. None means up to a million, and
+                fewer once the estimate is close.
+        """
+        budget = None if budget is None else whole_number(budget, "budget")
+        discount, rng = checked_discount(discount), generator(seed, Stream.SIMULATOR)
+        parts, samples = environment.parts(
+            ForeignEnv(env, team_reward), state, budget, discount, rng
         )
         return cls._from_parts(parts, discount, samples)
 

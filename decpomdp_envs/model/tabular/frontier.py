@@ -12,6 +12,7 @@ from decpomdp_envs.model.masks import allowed_at
 from decpomdp_envs.model.names import CountOrNames
 from decpomdp_envs.model.tabular.metrics import Rule, named
 from decpomdp_envs.model.tabular.numbering import Numbering, values_of
+from decpomdp_envs.sparse import Bools
 
 
 class Conditions(NamedTuple):
@@ -48,7 +49,7 @@ class Frontier:
         self.joint_actions = list(itertools.product(*self._actions))
         self._pairs: list[tuple[int, int]] = []
         self._known: set[tuple[int, Any]] = set()  # the pairs, and states with their observations
-        self._columns = functools.cache(self._allowed_columns)
+        self._columns = functools.cache(lambda *case: np.flatnonzero(self.mask(*case)).tolist())
 
     def __iter__(self) -> Iterator[tuple[int, int]]:
         """The numbers of each state and joint action, with those that are met on the way."""
@@ -73,12 +74,11 @@ class Frontier:
                 self._known.add(pair)
                 self._pairs.append(pair)
 
-    def _allowed_columns(self, agent: int, seen: Any) -> list[int]:
+    def mask(self, agent: int, seen: Any) -> Bools:
+        """The actions that the rule allows the agent at this observation."""
         assert self._conditions.allowed is not None
-        rule, title = (
-            functools.partial(self._conditions.allowed, agent),
-            f"allowed for agent {agent}",
-        )
+        rule = functools.partial(self._conditions.allowed, agent)
+        title = f"allowed for agent {agent}"
         if not (row := allowed_at(rule, title, self._actions[agent], seen)).any():
             raise ModelError(f"{title} gives no action at the observation {seen!r}; allow one")
-        return np.flatnonzero(row).tolist()
+        return row

@@ -18,7 +18,7 @@ from decpomdp_envs.model.tabular.frontier import Conditions, Frontier
 from decpomdp_envs.model.tabular.numbering import JointNumbering, Numbering, values_of
 from decpomdp_envs.model.tabular.parts import Parts
 from decpomdp_envs.model.tabular.tables import Entries, FirstEntries, absorbing, distributions
-from decpomdp_envs.sparse import Bools
+from decpomdp_envs.sparse import Bools, Floats
 
 Step = Callable[[Any, tuple[Any, ...]], Iterable[tuple[float, Any, Sequence[Any], float]]]
 FirstObservations = Mapping[Any, Mapping[Any, float]] | Callable[[Any], Mapping[Any, float]]
@@ -58,18 +58,16 @@ def parts(
     entries, asked = _explore(step, frontier, state_numbers, seen_numbers)
 
     names = (state_numbers.names(), actions, [own.names() for own in seen_numbers.own])
-    tabulated = _tabulated(
-        conditions, actions, state_numbers, seen_numbers, asked, observed is None
-    )
+    more = tabulated(conditions, actions, state_numbers, seen_numbers, asked, observed is None)
     if observed is None:
         vector = np.bincount(first_states, list(first.values()), len(state_numbers))
-        return Parts(*names, entries, vector, *tabulated)
+        return Parts(*names, entries, vector, *more)
     firsts, sights, probability = zip(*observed, strict=True)
     joint_start = FirstEntries(firsts, seen_numbers.joint(sights), probability)
-    return Parts(*names, entries, joint_start, *tabulated)
+    return Parts(*names, entries, joint_start, *more)
 
 
-def _tabulated(
+def tabulated(
     conditions: Conditions,
     actions: Sequence[CountOrNames],
     states: Numbering,
@@ -182,18 +180,22 @@ def _first_observations(
     """List `(state, observation number, probability)` for the first decision."""
     entries = []
     for state, chance in first.items():
-        place = f"first_observations for state {state!r}"
-        observed = given.get(state) if isinstance(given, Mapping) else given
-        if callable(observed):
-            observed = observed(state)
-        if not isinstance(observed, Mapping):
-            raise ModelError(f"{place} must map tuples of observations to probabilities")
-        weights = np.array([finite_number(p, place) for p in observed.values()])
-        rows = np.zeros(weights.size, dtype=int)
-        weights = distributions(rows, weights, 1, [place].__getitem__)
         entries += [
             (states[state], seen.number(observations), chance * weight)
-            for observations, weight in zip(observed, weights, strict=True)
+            for observations, weight in zip(*observed_first(given, state), strict=True)
             if weight
         ]
     return entries
+
+
+def observed_first(given: FirstObservations, state: Any) -> tuple[list[Any], Floats]:
+    """What the agents may observe in a first state, and the probabilities."""
+    place = f"first_observations for state {state!r}"
+    observed = given.get(state) if isinstance(given, Mapping) else given
+    if callable(observed):
+        observed = observed(state)
+    if not isinstance(observed, Mapping):
+        raise ModelError(f"{place} must map tuples of observations to probabilities")
+    weights = np.array([finite_number(p, place) for p in observed.values()])
+    rows = np.zeros(weights.size, dtype=int)
+    return list(observed), distributions(rows, weights, 1, [place].__getitem__)

@@ -43,7 +43,7 @@ def test_arriving_in_a_terminal_state_pays_and_terminates():
         (-1, False, False),
         (9, True, False),
     ]
-    assert (env.agents, steps[-1][4]["agent_0"]["metrics"]) == ([], {"crash": 0})
+    assert (env.agents, steps[-1][4]["agent_0"]["metric_crash"]) == ([], 0)
 
 
 def test_the_mask_follows_the_observation_and_a_forbidden_action_is_counted():

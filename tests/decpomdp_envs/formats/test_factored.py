@@ -37,7 +37,7 @@ def test_text_holds_the_flattened_model(tmp_path):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda header, _: header.update(version=2), "upgrade"),
+        (lambda header, _: header.update(version=3), "upgrade"),
         (lambda header, _: header.update(num_agents=2), "damaged"),
         (lambda header, _: header.update(num_terms=10**12), "damaged"),
         (lambda header, _: header["shapes"].append([10**9, 10**9]), "damaged"),

@@ -67,12 +67,12 @@ def test_the_return_until_a_terminal_state_is_the_limit_of_long_horizons(seed):
 
 @pytest.mark.parametrize("function", [planners.evaluate, planners.simulate, planners.validate])
 def test_a_controller_that_may_never_finish_is_reported(function):
-    with pytest.raises(dp.InputError, match="may never finish: with probability 1 .* state '0'"):
+    with pytest.raises(dp.InputError, match=r"may never finish: with probability 1 .* state '0'"):
         function(courier(), constant(courier(), 2))
 
 
 def test_a_policy_that_never_finishes_is_reported(monkeypatch):
-    monkeypatch.setattr("planners.evaluation.monte_carlo.MOST_DECISIONS", 50)
+    monkeypatch.setattr("planners.evaluation.episodes.MOST_DECISIONS", 50)
 
     with pytest.raises(dp.InputError, match="may never finish"):
         planners.simulate(dp.gym_env(courier(), math.inf), lambda seen: (2, 2))

@@ -102,7 +102,7 @@ def test_the_copies_answer_as_a_vec_env_must(sb3):
 
     copies.set_attr("max_cycles", 2, indices=[3])
 
-    assert (copies.has_attr("horizon"), copies.has_attr("action_masks")) == (True, False)
+    assert (copies.has_attr("horizon"), copies.has_attr("nonsense")) == (True, False)
     assert copies.get_attr("max_cycles") == [None, None, 2, 2]
     assert [own.shape for own in copies.env_method("state", indices=[0, 2])] == [(6,), (6,)]
     assert [image.ndim for image in copies.get_images()] == [3] * 4

@@ -121,7 +121,9 @@ def test_agents_share_no_coin(shared):
 def test_limits_that_cannot_be_kept_raise_with_the_nearest_controller():
     model, seen = game([0, 0, 0, 1], cost=[2, 3, 1, 4]), []
 
-    with pytest.raises(planners.Infeasible, match="'cost' is 1, against a limit of 0.5") as raised:
+    with pytest.raises(
+        planners.Infeasible, match=r"'cost' is 1, against a limit of 0\.5"
+    ) as raised:
         planners.solve(model, 1, constraints={"cost": 0.5}, callback=seen.append)
 
     assert (pickle.loads(pickle.dumps(raised.value)).result.metrics, seen) == ({"cost": 1}, [])

@@ -1,0 +1,1 @@
+"""Tabular models from samples of a simulator or of an environment."""

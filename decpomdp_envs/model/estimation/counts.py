@@ -1,0 +1,116 @@
+"""What has been sampled of a task whose states and joint observations are known by number."""
+
+from array import array
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from decpomdp_envs import limits
+from decpomdp_envs.errors import TooLargeError, finite_number
+from decpomdp_envs.sparse import Bools, Floats, Ints
+
+_MOST_REWARDS = 1000  # past this many different ones, an outcome pays the mean of its new ones
+
+
+class Arrival(NamedTuple):
+    """What a reset or a step leads to."""
+
+    state: int
+    seen: int
+    allowed: Bools | None  # [joint actions]; None if all are
+    reward: float = 0.0
+    terminated: bool = False
+    truncated: bool = False
+
+
+class Outcomes(NamedTuple):
+    """The different outcomes so far. A pair is `state * joint actions + joint action`."""
+
+    pair: Ints
+    next_state: Ints
+    seen: Ints
+    ended_after: Ints  # the episode's length if it terminated, and otherwise 0
+    times: Ints
+    reward: Floats
+
+
+class Counts:
+    """Counts first arrivals and outcomes, and keeps the order in which they came.
+
+    Attributes:
+        first: How often each state and joint observation began an episode.
+        samples: `[state, joint action]`, with room for more states than have been met.
+        allowed: The same shape: whether a mask has ever allowed the action in that state.
+        trail: The number of each step's outcome, and for a reset -1 less its joint observation.
+    """
+
+    def __init__(self, actions: int) -> None:
+        self.actions, self.states, self.longest = actions, 0, 0
+        self.first: Counter[tuple[int, int]] = Counter()
+        self.samples, self.allowed = np.zeros((0, actions), np.int64), np.zeros((0, actions), bool)
+        self.trail, self._depth = array("q"), 0
+        self._numbers: dict[tuple[int, int, int, int, float | None], int] = {}
+        self._columns, self._count = array("q"), array("q")
+        self._reward, self._excess, self._rewards = array("d"), array("d"), set[float]()
+
+    def begin(self, arrival: Arrival) -> None:
+        """Count a reset."""
+        self._meet(arrival)
+        self.first[arrival.state, arrival.seen] += 1
+        self.trail.append(-1 - arrival.seen)
+        self._depth = 0
+
+    def add(self, state: int, action: int, arrival: Arrival) -> None:
+        """Count a step."""
+        self._meet(arrival)
+        self._depth += 1
+        self.longest, reward = max(self.longest, self._depth), arrival.reward
+        self.samples[state, action] += 1
+        if (
+            reward not in self._rewards
+            and finite_number(reward, "the reward") == reward
+            and len(self._rewards) < _MOST_REWARDS
+        ):
+            self._rewards.add(reward)
+        pair, ended_after = state * self.actions + action, self._depth * arrival.terminated
+        key = (
+            pair,
+            arrival.state,
+            arrival.seen,
+            ended_after,
+            reward if reward in self._rewards else None,
+        )
+        if (number := self._numbers.setdefault(key, len(self._count))) == len(self._count):
+            if number == limits.MAX_SAMPLED_OUTCOMES:
+                raise TooLargeError(
+                    f"the samples have more than {number:,} different outcomes, which is the "
+                    "limit; bound the states, and round any continuous observation"
+                )
+            self._columns.extend(key[:4])
+            self._count.append(0)
+            self._reward.append(reward)
+            self._excess.append(0)
+        self._count[number] += 1
+        self._excess[number] += reward - self._reward[number]
+        self.trail.append(number)
+
+    def outcomes(self) -> Outcomes:
+        """A copy of the outcomes."""
+        count = np.array(self._count)
+        rewards = np.array(self._reward) + np.array(self._excess) / count
+        return Outcomes._make((*np.array(self._columns).reshape(-1, 4).T, count, rewards))
+
+    @property
+    def untried(self) -> Bools:
+        """`[state, joint action]`: the allowed pairs that have no sample."""
+        return (self.allowed & (self.samples == 0))[: self.states]
+
+    def _meet(self, arrival: Arrival) -> None:
+        self.states = max(self.states, arrival.state + 1)
+        if self.states > len(self.samples):
+            limits.require_entries(self.states * self.actions, at_least=True)
+            more = ((0, 2 * self.states - len(self.samples)), (0, 0))
+            self.samples, self.allowed = np.pad(self.samples, more), np.pad(self.allowed, more)
+        if not arrival.terminated:
+            self.allowed[arrival.state] |= True if arrival.allowed is None else arrival.allowed

@@ -1,0 +1,106 @@
+"""A model's parts from the counts of an exploration, and a note of what it did not reach."""
+
+import logging
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from decpomdp_envs.model.estimation.counts import Counts, Outcomes
+from decpomdp_envs.model.tabular.numbering import JointNumbering
+from decpomdp_envs.model.tabular.tables import Entries, FirstEntries, absorbing
+from decpomdp_envs.sparse import Bools, Floats, Ints
+
+UNEXPLORED = "unexplored"
+
+
+class Frequencies(NamedTuple):
+    """The estimated tables. The states that were numbered come first."""
+
+    states: list[str]
+    entries: Entries
+    start: FirstEntries | Floats
+    terminal: Bools
+    sampled: Bools  # [rows]
+
+
+def frequencies(
+    counts: Counts, found: Outcomes, names: Sequence[str], seen: JointNumbering, has_first: bool
+) -> Frequencies:
+    """An untried pair leads to a state that pays the lowest reward for ever, so no plan wants it.
+
+    A state in which some episodes ended and others went on gets a terminal twin.
+    """
+    ends, goes_on = found.ended_after > 0, np.zeros(len(names), bool)
+    goes_on[: counts.states] = counts.allowed[: counts.states].any(axis=1)
+    terminal = np.isin(np.arange(len(names)), found.next_state[ends])
+    twins = np.flatnonzero(terminal & goes_on)
+    following = np.where(
+        ends & goes_on[found.next_state],
+        len(names) + twins.searchsorted(found.next_state),
+        found.next_state,
+    )
+    taken = set(names)
+    states = [*names, *(_unused(f"{names[own]} (ended)", taken) for own in twins.tolist())]
+    terminal = np.append(terminal & ~goes_on, np.ones(twins.size, bool))
+    chance = found.times / counts.samples.ravel()[found.pair]
+    pairs, columns = (
+        found.pair,
+        [
+            following,
+            seen.joint(found.seen.tolist()) if chance.size else found.seen,
+            chance,
+            found.reward,
+        ],
+    )
+    if (untried := np.flatnonzero(counts.untried)).size:
+        lowest, sink = found.reward.min(initial=0), len(states)
+        states, terminal = [*states, _unused(UNEXPLORED, taken)], np.append(terminal, lowest == 0)
+        untried = np.append(untried, sink * counts.actions + np.arange(counts.actions))
+        pairs = np.append(pairs, untried)
+        columns = [
+            np.append(own, np.full(untried.size, fill))
+            for own, fill in zip(columns, (sink, 0, 1, lowest), strict=True)
+        ]
+    rows = pairs % counts.actions * len(states) + pairs // counts.actions
+    every = np.arange(len(states) * counts.actions)
+    entries = absorbing(Entries(rows, *columns), ~np.isin(every, rows), len(states))
+    (firsts, sights), began = zip(*counts.first, strict=True), np.array([*counts.first.values()])
+    chances = began / began.sum()
+    start = (
+        FirstEntries(firsts, seen.joint(sights), chances)
+        if has_first
+        else np.bincount(firsts, chances, len(states)).astype(float)
+    )
+    return Frequencies(states, entries, start, terminal, np.isin(every, rows[: found.pair.size]))
+
+
+def note_unexplored(counts: Counts) -> None:
+    """Say what the estimate lacks, if anything."""
+    untried, first, lacks = counts.untried, list(counts.first.values()), []
+    if untried.any():
+        lacks.append(
+            f"{untried.sum():,} of the {counts.allowed.sum():,} pairs of state and joint action "
+            f"that were met stayed unexplored, and lead to the state {UNEXPLORED!r}, which pays "
+            "the least"
+        )
+    if (missed := first.count(1) / sum(first)) > 0.01:
+        lacks.append(f"about {missed:.0%} of all episodes begin in a way that stayed unexplored")
+    if lacks:
+        logging.getLogger("decpomdp_envs").warning(
+            "Note: after %s samples, %s. A larger budget may explore more.",
+            format(len(counts.trail), ","),
+            "; and ".join(lacks),
+        )
+
+
+def joint_mask(masks: Sequence[Sequence[bool] | Bools]) -> Bools:
+    """`[joint actions]`, from each agent's mask."""
+    allowed: Bools | Ints = np.ones(1, bool)
+    for mask in masks:
+        allowed = np.logical_and.outer(allowed, mask).ravel()
+    return allowed.astype(bool)
+
+
+def _unused(name: str, names: set[str]) -> str:
+    return _unused(name + "_", names) if name in names else name

@@ -1,0 +1,154 @@
+"""A user's `reset` and `step` functions, checked, and sampled within a budget."""
+
+import functools
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from decpomdp_envs import limits
+from decpomdp_envs.errors import ModelError, TooLargeError, finite_number
+from decpomdp_envs.model.estimation.counts import Arrival
+from decpomdp_envs.model.estimation.exploration import explored
+from decpomdp_envs.model.estimation.frequencies import frequencies, joint_mask, note_unexplored
+from decpomdp_envs.model.names import CountOrNames, counts_by_agent, is_list
+from decpomdp_envs.model.tabular import metrics, rules
+from decpomdp_envs.model.tabular.frontier import Conditions, Frontier
+from decpomdp_envs.model.tabular.numbering import JointNumbering, Numbering
+from decpomdp_envs.model.tabular.parts import Parts
+from decpomdp_envs.sparse import Bools
+
+Reset = Callable[[np.random.Generator], Any]
+Step = Callable[[Any, tuple[Any, ...], np.random.Generator], tuple[Any, Sequence[Any], float]]
+
+
+class UsersSimulator:
+    """The arguments of `DecPOMDP.from_simulator`. It numbers the states that it meets."""
+
+    def __init__(
+        self,
+        reset: Reset,
+        step: Step,
+        actions: Sequence[CountOrNames],
+        states: Sequence[Hashable] | None,
+        first_observations: rules.FirstObservations | bool | None,
+        conditions: Conditions,
+        rng: np.random.Generator,
+    ) -> None:
+        limits.require_model_size(1, counts_by_agent(actions, "actions"), [1])
+        if not (callable(reset) and callable(step)):
+            raise ModelError(
+                "reset and step must be functions: reset(rng), step(state, actions, rng)"
+            )
+        self._reset, self._step, self._first, self.rng = reset, step, first_observations, rng
+        self.actions, self.conditions = actions, conditions
+        self.states = Numbering(states, "states", limits.MAX_STATES)
+        self.frontier = Frontier(conditions, actions, self.states)
+        self.has_first_observations = (
+            first_observations is not None and first_observations is not False
+        )
+
+    def begin(self) -> tuple[int, tuple[Any, ...] | None]:
+        """A first state's number, and the first observations if there are any."""
+        state, seen = self._reset(self.rng), None
+        if self._first is True:
+            if not (is_list(state) and len(state) == 2 and is_list(state[1])):
+                raise ModelError(
+                    f"reset returned {state!r}; with first_observations=True it must return "
+                    "(state, observations)"
+                )
+            state, seen = state[0], tuple(state[1])
+        try:
+            number = self.states[state]
+        except TypeError as error:
+            raise ModelError(
+                f"reset returned {state!r}; a state must be hashable, so use tuples, not lists"
+            ) from error
+        if isinstance(self._first, Mapping) or callable(self._first):
+            options, chances = rules.observed_first(self._first, state)
+            seen = options[self.rng.choice(len(options), p=chances)]
+        return number, seen
+
+    def draw(self, state: int, action: int) -> tuple[int, Any, float]:
+        """The next state's number, the observations and the reward."""
+        given = (self.states.ordered[state], self.frontier.joint_actions[action])
+        outcome = self._step(*given, self.rng)
+        try:
+            following, seen, reward = outcome
+            if type(seen) is not tuple and is_list(seen):
+                seen = tuple(seen)
+            hash((seen, reward))
+            if type(reward) not in (int, float) or not math.isfinite(reward):
+                finite_number(reward + 0, "the reward")
+            return self.states[following], seen, reward
+        except TooLargeError:
+            raise
+        except (TypeError, ValueError, OverflowError) as error:
+            raise ModelError(
+                f"step({given[0]!r}, {given[1]!r}, rng) returned {outcome!r} ({error}); it must "
+                "return (next_state, observations, reward), with hashable states and observations"
+            ) from error
+
+
+def parts(
+    simulator: UsersSimulator,
+    observations: Sequence[CountOrNames] | None,
+    budget: int,
+    discount: float,
+) -> tuple[Parts, int]:
+    """Spend the budget as `from_env` does. Also returns the samples spent."""
+    source, states = _Episodes(simulator, observations), simulator.states
+    joint, conditions = simulator.frontier.joint_actions, simulator.conditions
+    counts = explored(source, len(joint), budget, discount, simulator.rng)
+    note_unexplored(counts)
+    if not counts.samples.any():
+        raise ModelError(
+            "no step was sampled; raise the budget, and check that no first state is terminal"
+        )
+    has_first = simulator.has_first_observations
+    tables = frequencies(counts, counts.outcomes(), states.names(), source.seen, has_first)
+    bare = conditions._replace(metrics=None)
+    ends, allowed, _ = rules.tabulated(
+        bare, simulator.actions, states, source.seen, tables.sampled, not has_first
+    )
+    tables.terminal[: len(states)] = ends or False
+    every = [*states.ordered, *tables.states[len(states) :]]
+    columns = {
+        name: metrics.from_rule(name, own, every, joint, tables.sampled)
+        for name, own in (conditions.metrics or {}).items()
+    }
+    names = (tables.states, simulator.actions, [own.names() for own in source.seen.own])
+    return Parts(*names, tables.entries, tables.start, tables.terminal, allowed, columns), len(
+        counts.trail
+    )
+
+
+class _Episodes:
+    """The simulator as a `Source`."""
+
+    def __init__(
+        self, simulator: UsersSimulator, observations: Sequence[CountOrNames] | None
+    ) -> None:
+        self._simulator, self._state = simulator, 0
+        self.seen = JointNumbering(observations, len(simulator.actions))
+        self._allowed = functools.cache(self._joint_mask)
+
+    def reset(self) -> Arrival:
+        return self._arrival(*self._simulator.begin())
+
+    def step(self, action: int) -> Arrival:
+        return self._arrival(*self._simulator.draw(self._state, action))
+
+    def _arrival(self, state: int, seen: Any, reward: float = 0.0) -> Arrival:
+        self._state, simulator = state, self._simulator
+        ends, number = (
+            simulator.conditions.ends_in(simulator.states.ordered[state]),
+            0 if seen is None else self.seen.number(seen),
+        )
+        allowed = self._allowed(seen) if simulator.frontier.has_masks and not ends else None
+        return Arrival(state, number, allowed, float(reward), ends)
+
+    def _joint_mask(self, seen: Any) -> Bools:
+        sights = enumerate(seen or ["start"] * len(self._simulator.actions))
+        return joint_mask([self._simulator.frontier.mask(agent, own) for agent, own in sights])

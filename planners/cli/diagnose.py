@@ -1,0 +1,127 @@
+"""`decpomdp diagnose`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import planners
+from decpomdp_envs import Controller, DecPOMDP, InputError
+from decpomdp_envs.accessors import horizon_on
+from decpomdp_envs.files import atomic_writer
+from decpomdp_envs.loading import as_tabular
+from planners.cli import arguments, output
+from planners.core.objective import is_open_ended
+from planners.core.value_scale import ValueScale
+from planners.experiments.tables import Cell, Figure, Table
+
+commands = typer.Typer()
+
+_BOUND_SECONDS = 5.0
+_SHADES = " ░▒▓█"
+
+
+@commands.command()
+def diagnose(
+    source: arguments.Model,
+    controller_files: Annotated[
+        list[str], typer.Argument(metavar="CONTROLLER...", help="One controller file, or several.")
+    ],
+    horizon: arguments.OptionalHorizon = None,
+    time_limit: Annotated[
+        float | None, typer.Option(metavar="SECONDS", help="Stop each search after this long.")
+    ] = None,
+    out: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Draw the cross-play matrix: .svg or .png.")
+    ] = None,
+    seed: arguments.Seed = 0,
+    discount: arguments.Discount = None,
+    params: arguments.Params = None,
+    as_json: arguments.Json = False,
+) -> None:
+    """Say why a controller falls short: a bad equilibrium, or too little memory or training."""
+    from planners.diagnosis.report import diagnosed, verdict
+
+    if out is not None:
+        output.require_file(out, (".svg", ".png"), "a picture", source, "model")
+    model = as_tabular(arguments.load_model(source, discount, params))
+    controllers, asked = (
+        list(map(Controller.load, controller_files)),
+        arguments.parse_optional_horizon(horizon),
+    )
+    decisions, *others = {horizon_on(own, model, asked) for own in controllers}
+    if others:
+        raise InputError("the controllers are for different horizons; give one with --horizon")
+    output.note_own_discount(model, discount)
+    matrix = None
+    if controllers[1:] or out is not None:
+        matrix = planners.cross_play(model, controllers, horizon=decisions).tolist()
+    if matrix is not None and out is not None:
+        _draw(matrix, controller_files, out, model.samples is not None)
+    run: dict[str, Any] = {"horizon": decisions, "time_limit": time_limit, "seed": seed}
+    planned = planners.solve(model, **run)
+    upper, is_optimum = _bound(model, decisions, time_limit, planned.value)
+    reports = [
+        {"file": name, **diagnosed(model, own, planned, **run)}
+        for name, own in zip(controller_files, controllers, strict=True)
+    ]
+    for report in reports:
+        report["verdict"] = verdict(report, is_optimum or planned.optimal)
+    fields = {"planner_value": planned.value, "upper": upper, "estimated": planned.estimated}
+    if as_json:
+        task = {"horizon": decisions, "discount": model.discount}
+        output.print_json({"controllers": reports, "cross_play": matrix, **fields, **task})
+    else:
+        _print(reports, fields, matrix)
+
+
+def _bound(
+    model: DecPOMDP, horizon: int | float, time_limit: float | None, value: float
+) -> tuple[float | None, bool]:
+    """The upper bound if there is one, and whether `value` meets it."""
+    if is_open_ended(model, horizon):
+        return None, False
+    upper = planners.bound(model, horizon, time_limit=time_limit or _BOUND_SECONDS).upper
+    return upper, ValueScale.of(model, horizon).meets(value, upper)
+
+
+def _print(reports: list[dict[str, Any]], fields: dict[str, Any], matrix: Any) -> None:
+    def shown(value: float) -> str:
+        return output.value_text(value, 0.0, fields["estimated"])
+
+    for report in reports:
+        lines = {"controller": report["file"], "value": shown(report["value"])}
+        for agent, own in enumerate(report["responses"]):
+            proof = "proven" if own["proven"] else "not proven: it may be more"
+            lines[f"agent {agent} alone gains"] = f"{shown(own['gain'])} ({proof})"
+        lines |= {
+            f"best with memory {size}": shown(own) for size, own in report["with_memory"].items()
+        }
+        lines["planner"] = shown(fields["planner_value"])
+        lines["bound"] = (
+            "none without a discount" if fields["upper"] is None else shown(fields["upper"])
+        )
+        output.print_fields(lines | {"diagnosis": report["verdict"]})
+        print()
+    if matrix is not None:
+        low, high = min(map(min, matrix)), max(map(max, matrix))
+
+        def cell(value: float) -> Cell:
+            shade = _SHADES[round((len(_SHADES) - 1) * (value - low) / (high - low or 1))]
+            return Figure(f"{value:.4g} {shade * 2}")
+
+        names, label = [own["file"] for own in reports], " (estimates)" * fields["estimated"]
+        rows: list[list[Cell]] = [
+            [name, *map(cell, row)] for name, row in zip(names, matrix, strict=True)
+        ]
+        print(f"Cross-play{label}: agent 0 of each row, with the others of each column")
+        print(Table(["", *names], rows).plain(), end="")
+
+
+def _draw(matrix: list[list[float]], names: list[str], out: str, estimated: bool) -> None:
+    from planners.diagnosis.picture import matrix_picture
+
+    picture = matrix_picture(matrix, names, Path(out).suffix.lower()[1:], estimated)
+    with atomic_writer(out) as file:
+        file.write(picture)
+    output.note(f"Wrote {out}")

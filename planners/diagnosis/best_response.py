@@ -1,0 +1,147 @@
+"""The most that one agent can gain by changing its own rules."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from decpomdp_envs import Controller, DecPOMDP, InputError, TooLargeError, limits
+from decpomdp_envs.accessors import from_parts, horizon_on, rules_of, stage_at
+from decpomdp_envs.controllers.agent_rules import AgentRules
+from decpomdp_envs.controllers.controller import as_controller
+from decpomdp_envs.errors import is_whole, whole_number
+from decpomdp_envs.files import PathLike
+from decpomdp_envs.loading import ModelLike, as_tabular
+from decpomdp_envs.model.tabular.parts import Parts
+from decpomdp_envs.model.tabular.tables import Entries, FirstEntries
+from decpomdp_envs.seeding import Stream, generator
+from decpomdp_envs.sparse import entry_rows
+from planners.core.budget import Budget, plain_interrupts
+from planners.core.monitor import Monitor
+from planners.core.registry import Planner
+from planners.core.result import Result
+from planners.core.solve import planned, solve
+from planners.core.task import Task, checked_jobs
+from planners.diagnosis.cross_play import in_step
+from planners.tabular.history_policies import finished_rules, merged_choices
+from planners.tabular.responses import staged
+from planners.tabular.responses.folding import Folder, Unfinished, World
+
+_ENTRIES = (1e4, 1e5, 1e6, 1e6)  # that a stage's beliefs pass through, in the point-based tries
+
+
+def best_response(
+    model: ModelLike,
+    controller: Controller | PathLike,
+    agent: int = 0,
+    *,
+    horizon: int | float | None = None,
+    time_limit: float | None = None,
+    seed: int = 0,
+) -> Result:
+    """Return the best controller that differs from this one only in the rules of `agent`.
+
+    The agent may use any amount of memory. The result's `optimal` says whether it is proven that
+    no response is better. Its value is never below that of `controller`.
+
+    Args:
+        model: A model, a built-in's name or a file's path.
+        controller: A controller that fits the model, or its path.
+        agent: The number of the agent that responds.
+        horizon: The number of decisions. None means the controller's length, or `math.inf` if it
+            loops.
+        time_limit: Seconds, not counting compilation.
+        seed: For the search that stands in where the exact response is out of reach.
+    """
+    tables, given = as_tabular(model), as_controller(controller)
+    if not is_whole(agent) or not 0 <= agent < tables.num_agents:
+        raise InputError(f"agent must be a number from 0 to {tables.num_agents - 1}; got {agent!r}")
+    decisions, seed = horizon_on(given, tables, horizon), whole_number(seed, "the seed", minimum=0)
+    task = Task(tables, decisions, None, seed, checked_jobs(None), given, {})
+    respond = _respond_for_ever if decisions == math.inf else _respond
+    planner = Planner(
+        "best response", lambda _: None, functools.partial(respond, given, int(agent))
+    )
+    return planned(task, planner, time_limit)
+
+
+@plain_interrupts()
+def _respond(controller: Controller, agent: int, task: Task, monitor: Monitor) -> None:
+    """Dynamic programming over all the agent's beliefs, or else over those that matter most."""
+    world, (team,) = World.of(task.model, task.scale.centre), in_step([controller], task.horizon)[0]
+    rng = generator(task.seed, Stream.PLANNER)
+
+    def answer(entries: float) -> bool:
+        effort = staged.Effort(
+            Budget(None), monitor.out_of_time, entries, rng if entries < math.inf else None
+        )
+        with contextlib.suppress(Unfinished):
+            layers, _ = staged.best_response(world, team, agent, effort)
+            rules = finished_rules(
+                merged_choices(layers, world.actions[agent], world.sights[agent])
+            )
+            found = task.controller([*team[:agent], rules, *team[agent + 1 :]], None)
+            value = monitor.offer(found, 0)
+            if monitor.best is not None and monitor.best[1] is found:
+                team[agent] = rules
+            return value > -math.inf
+        return False
+
+    monitor.settings["proven"] = False
+    answer(_ENTRIES[0])  # it is quick, and there may be no time for more
+    monitor.optimal = monitor.settings["proven"] = answer(math.inf)
+    for entries in () if monitor.optimal else _ENTRIES[1:]:
+        answer(entries)
+
+
+def _respond_for_ever(controller: Controller, agent: int, task: Task, monitor: Monitor) -> None:
+    """Plan for the agent alone, in the model that has its teammates in the hidden state."""
+    limit = monitor.time_limit and max(monitor.time_limit - monitor.seconds(), 1e-3)
+    alone = solve(_among(task.model, controller, agent), math.inf, seed=task.seed, time_limit=limit)
+    ((rules,), team), loop_to = in_step([alone.controller, controller], math.inf)
+    monitor.time_limit, monitor.timed_out = None, alone.stopped == "time_limit"
+    monitor.offer(task.controller([*team[:agent], rules, *team[agent + 1 :]], loop_to), 0)
+    monitor.optimal = monitor.settings["proven"] = alone.optimal
+
+
+def _among(model: DecPOMDP, controller: Controller, agent: int) -> DecPOMDP:
+    """The agent's POMDP. Its states are the keys of `Folder` at each stage of the controller."""
+    team: Sequence[AgentRules] = rules_of(controller)
+    following = [stage_at(controller, stage + 1) for stage in range(controller.stages)]
+    try:
+        folder = Folder(World.of(model, 0.0), team, agent, limits.MAX_ENTRIES)
+        start = folder.start()
+        keys = [start.next_keys[:0]] * controller.stages
+        keys[0], stage = start.next_keys, 0
+        while True:
+            later = following[stage]
+            found = folder.stage(keys[stage], later, keys[later]).next_keys
+            if found.size == keys[later].size:
+                break
+            keys[stage := later] = found
+    except Unfinished:
+        raise TooLargeError(
+            "the teammates have too many combinations of memory for a best response over an "
+            "infinite horizon; give a finite one"
+        ) from None
+    *offsets, total = np.cumsum([0, *map(len, keys)]).tolist()
+    parts = []
+    for stage, later in enumerate(following):
+        step = folder.stage(keys[stage], later, keys[later])
+        key, action = np.divmod(entry_rows(step.row_start), team[agent].actions)
+        columns = (step.following + offsets[later], step.observation, step.probability)
+        parts.append((action * total + key + offsets[stage], *columns, step.reward[key, action]))
+    states = np.concatenate(keys) % len(model.states)
+    return from_parts(
+        Parts(
+            total,
+            [model.actions[agent]],
+            [model.observations[agent]],
+            Entries(*map(np.concatenate, zip(*parts, strict=True))),
+            FirstEntries(start.following, start.observation[:, None], start.probability),
+            None if model.terminal is None else model.terminal[states],
+        ),
+        model.discount,
+    )

@@ -1,0 +1,106 @@
+"""`jax_env` against exact values, the other views and the real JaxMARL."""
+
+import runpy
+import sys
+
+import numpy as np
+import pytest
+
+import decpomdp_envs as dp
+import planners
+from tests.support import ROOT, random_controller, random_model
+from tests.tasks import courier, pumps
+
+
+def test_only_the_call_needs_jax(monkeypatch):
+    monkeypatch.setitem(sys.modules, "jax", None)
+    monkeypatch.delitem(sys.modules, "decpomdp_envs.envs.jax.env", raising=False)
+
+    with pytest.raises(ModuleNotFoundError, match=r"decpomdp-envs\[jax\]"):
+        dp.jax_env("dectiger", 2)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        random_model(0, first_observations=True),
+        courier(),
+        pumps(3, ends=True),
+        dp.load("sysadmin", params={"agents": 3}),
+    ],
+)
+def test_episodes_agree_with_the_exact_value(model):
+    jax = pytest.importorskip("jax")
+    env, horizon, count = dp.jax_env(model, 5, encoding="index"), 5, 40_000
+    if model.allowed is None:
+        controller = random_controller(model, horizon, memory=1)
+    else:
+        controller = planners.solve(model, horizon, planner="random").controller
+    keys = jax.random.split(jax.random.key(0), (1 + 2 * horizon, count))
+    seen, state = jax.vmap(env.reset)(keys[0])
+    totals, goes_on = np.zeros((1 + len(model.metrics), count)), np.ones(count, bool)
+    for stage in range(horizon):
+        chances = (
+            table[stage, seen[name], 0, :, 0]
+            for table, name in zip(controller.tables, env.agents, strict=True)
+        )
+        actions = {
+            name: jax.random.categorical(key, jax.numpy.log(own))
+            for name, key, own in zip(env.agents, keys[1 + horizon + stage], chances, strict=False)
+        }
+        allowed = jax.vmap(env.get_avail_actions)(state)
+        assert all(allowed[name][np.arange(count), own].all() for name, own in actions.items())
+        seen, state, rewards, dones, infos = jax.vmap(env.step)(keys[1 + stage], state, actions)
+        paid = [rewards["agent_1"], *(infos[f"metric_{name}"][:, 0] for name in model.metrics)]
+        totals += model.discount**stage * np.array(paid) * goes_on
+        goes_on &= ~np.array(dones["__all__"])
+
+    assert not goes_on.any()
+    for metric, own in zip((None, *model.metrics), totals, strict=True):
+        exact = planners.evaluate(model, controller, metric=metric)
+        assert own.mean() == pytest.approx(exact, abs=4 * own.std() / count**0.5)
+
+
+@pytest.mark.parametrize("stage", ["one-hot", "fraction", None])
+def test_observations_are_encoded_as_in_the_other_views(stage):
+    jax = pytest.importorskip("jax")
+    model = dp.DecPOMDP.from_rules(
+        {0: 1.0}, lambda _, actions: [(1, 0, actions, 0)], actions=[2, 3]
+    )
+    options = {"stage": stage, "last_action": True, "pad": True}
+    ours, theirs, key = (
+        dp.jax_env(model, 2, **options),
+        dp.parallel_env(model, 2, **options),
+        jax.random.key(0),
+    )
+    actions = {"agent_0": 2, "agent_1": 2}
+    (first, state), expected = ours.reset(key), [theirs.reset()[0], theirs.step(actions)[0]]
+
+    second, state, *_ = ours.step(key, state, actions)
+    again = ours.step(key, state, actions)[0]
+
+    np.testing.assert_equal(
+        jax.tree.map(np.array, [first, second, again]), [*expected, expected[0]]
+    )
+    assert ours.observation_space("agent_0").shape == first["agent_0"].shape
+
+
+def test_jaxmarls_logging_wrapper_takes_it():
+    wrappers, jax = pytest.importorskip("jaxmarl.wrappers.baselines"), pytest.importorskip("jax")
+    env, key = wrappers.LogWrapper(dp.jax_env("dectiger", 3)), jax.random.key(0)
+    _, state = env.reset(key)
+
+    for _ in range(4):
+        _, state, _, _, info = env.step(key, state, dict.fromkeys(env.agents, 0))
+
+    assert info["returned_episode_returns"].tolist() == [-6, -6]
+    assert wrappers.get_space_dim(env.action_space("agent_0")) == 3
+
+
+def test_the_jitted_ppo_recipe_learns_two_step(monkeypatch, capsys):
+    pytest.importorskip("jax")
+    monkeypatch.setattr(sys, "argv", ["jax_ppo.py"])
+
+    runpy.run_path(str(ROOT / "docs/recipes/jax_ppo.py"), run_name="__main__")
+
+    assert float(capsys.readouterr().out.split()[2].rstrip(",")) >= 6.9

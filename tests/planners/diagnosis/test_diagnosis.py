@@ -1,0 +1,173 @@
+"""Best responses, cross-play and compression, against enumeration."""
+
+import itertools
+import math
+
+import numpy as np
+import pytest
+
+import decpomdp_envs as dp
+import planners
+from decpomdp_envs.accessors import rules_of
+from planners.diagnosis.compression import merged
+from tests.strangers import Guess
+from tests.support import random_controller, random_model
+from tests.tasks import deterministic_controllers, random_task
+
+
+def history_tables():
+    """Every deterministic policy for three decisions, two actions and two observations."""
+    for first, *later in itertools.product(range(2), repeat=7):
+        table = np.zeros((3, 3, 2, 2, 2))
+        table[0, :, :, first, 0] = table[1:, 2, :, 0, 0] = 1
+        for seen in range(2):
+            table[1, seen, :, later[seen], seen] = 1
+            for memory in range(2):
+                table[2, seen, memory, later[2 + 2 * memory + seen], 0] = 1
+        yield table
+
+
+@pytest.mark.parametrize(("seed", "agent"), [(0, 0), (1, 1), (2, 2)])
+def test_a_best_response_equals_enumeration(seed, agent):
+    model = random_model(seed, actions=(2, 2, 2), observations=(2, 2, 2), discount=0.9)
+    controller = random_controller(model, 3, seed=seed, zeros=0.6)
+    before, after = controller.tables[:agent], controller.tables[agent + 1 :]
+    best = max(
+        planners.evaluate(model, dp.Controller([*before, own, *after])) for own in history_tables()
+    )
+
+    result = planners.best_response(model, controller, agent)
+
+    assert (result.value, result.optimal) == (pytest.approx(best, abs=1e-12), True)
+    kept = [
+        ours == theirs
+        for ours, theirs in zip(*map(rules_of, (controller, result.controller)), strict=True)
+    ]
+    assert kept == [other != agent for other in range(3)]
+
+
+def test_a_best_response_keeps_the_masks():
+    model = random_task(3, ends=True, masks=True)
+    every = deterministic_controllers(model, 2)
+    best = max(
+        planners.evaluate(model, own) for own in every if rules_of(own)[1] == rules_of(every[0])[1]
+    )
+
+    assert planners.best_response(model, every[0]).value == pytest.approx(best)
+
+
+def test_a_response_among_too_many_beliefs_is_not_called_proven(monkeypatch):
+    monkeypatch.setattr("planners.tabular.responses.staged._MAX_ENTRIES", 50_000)
+    monkeypatch.setattr("planners.diagnosis.best_response._ENTRIES", (1e3,))
+    controller = random_controller(model := random_model(0), 12)
+
+    result = planners.best_response(model, controller)
+
+    assert (result.value > planners.evaluate(model, controller), result.optimal) == (True, False)
+
+
+@pytest.mark.slow
+def test_a_response_over_an_infinite_horizon_matches_that_of_a_long_one():
+    model = random_model(0, discount=0.3)
+    controller = random_controller(model, 3, zeros=0.8, loop_to=1)
+
+    result = planners.best_response(model, controller, 1)
+
+    assert result.value == planners.evaluate(model, result.controller, horizon=math.inf)
+    assert result.value == pytest.approx(
+        planners.best_response(model, controller, 1, horizon=7).value, abs=2e-3
+    )
+
+
+def always(model, *actions):
+    shapes = zip(model.observations, model.actions, actions, strict=True)
+    return dp.Controller(
+        [
+            np.tile(np.eye(len(own))[action][:, None], (1, len(seen) + 1, 1, 1, 1))
+            for seen, own, action in shapes
+        ],
+        model=model,
+    )
+
+
+def test_cross_play_pairs_agent_0_with_the_others():
+    model = dp.load("climbing")
+
+    matrix = planners.cross_play(model, [always(model, own, own) for own in range(3)])
+
+    assert np.array_equal(matrix, model.expected_reward.reshape(3, 3))
+
+
+def test_cross_play_keeps_loops_of_different_lengths():
+    model = random_model(0, discount=0.5)
+    teams = [random_controller(model, stages, seed=stages, zeros=1, loop_to=1) for stages in (3, 4)]
+
+    assert planners.cross_play(model, teams) == pytest.approx(
+        planners.cross_play(model, teams, horizon=50)
+    )
+
+
+@pytest.mark.parametrize("loop_to", [None, 1])
+def test_merging_finds_memory_states_that_are_copies(loop_to):
+    model = random_model(0, discount=0.9)
+    small = random_controller(model, 4, zeros=0.5, loop_to=loop_to)
+    large = dp.Controller([np.tile(own, (1, 1, 3, 1, 3)) / 3 for own in small.tables], loop_to)
+
+    found = merged(model, large, (2, 2), 4 if loop_to is None else math.inf, 0)
+
+    assert found.memory == (2, 2)
+    assert planners.evaluate(model, found) == pytest.approx(planners.evaluate(model, small))
+
+
+def test_compress_gives_the_best_with_that_memory():
+    model = random_model(1, actions=(2, 2))
+    best = max(planners.evaluate(model, own) for own in deterministic_controllers(model, 2))
+
+    result = planners.compress(model, random_controller(model, 2, memory=3), memory=1)
+
+    assert (result.value, result.controller.memory) == (pytest.approx(best), (1, 1))
+
+
+def test_a_pair_at_the_middle_of_climbing_is_an_equilibrium_4_below_the_optimum(cli, tmp_path):
+    always(dp.load("climbing"), 1, 1).save(path := tmp_path / "stuck.json")
+
+    assert "it is an equilibrium 4 below the optimum\n" in cli("diagnose", "climbing", path).out
+
+
+def test_independent_runs_on_lever_fail_in_cross_play(cli, tmp_path):
+    paths = [tmp_path / f"{seed}.json" for seed in range(3)]
+    for seed, path in enumerate(paths):
+        options = {"restarts": 1, "temperatures": 0}
+        planners.solve(
+            "lever", 1, memory=1, planner="rscpi", options=options, seed=seed
+        ).controller.save(path)
+
+    matrix = np.array(cli("diagnose", "lever", *paths, "--json").json["cross_play"])
+
+    assert (matrix.diagonal().min() >= 0.9, matrix.min()) == (True, 0)
+
+
+def test_the_matrix_is_drawn_with_names_as_text(cli, tmp_path, monkeypatch):
+    pytest.importorskip("matplotlib")
+    monkeypatch.chdir(tmp_path)
+    always(dp.load("climbing"), 0, 0).save("$a<b$.json")
+
+    run = cli("diagnose", "climbing", "$a<b$.json", "$a<b$.json", "--out", "matrix.svg")
+
+    assert ("it reaches the optimum" in run.out, "Cross-play" in run.out) == (True, True)
+    assert "$a&lt;b$.json" in (tmp_path / "matrix.svg").read_text()
+
+
+def test_each_command_labels_a_value_on_an_estimate(cli, tmp_path):
+    model, controller = tmp_path / "guess.npz", tmp_path / "guess.json"
+    dp.save(dp.DecPOMDP.from_env(Guess(), lambda env: env.door, budget=300), model)
+
+    for command, *rest in (
+        ("solve", "--horizon", 1, "--out", controller),
+        ("evaluate", controller),
+        ("simulate", controller, "--episodes", 10),
+        ("bound", "--horizon", 1),
+        ("diagnose", controller),
+    ):
+        assert "(an estimate)" in cli(command, model, *rest).out
+        assert cli(command, model, *rest, "--json").json["estimated"]

@@ -11,7 +11,6 @@ theme:
   features:
     - content.code.copy
     - navigation.footer
-    - navigation.indexes
     - navigation.sections
     - search.highlight
   palette:
@@ -22,22 +21,41 @@ theme:
       scheme: slate
       toggle: { icon: material/weather-sunny, name: Use the light theme }
 extra_css: [assets/site.css]
+extra_javascript: [assets/search.js]
 
 nav:
-  - Home: index.md
-  - Tutorials:
+  - Getting started:
+      - Home: index.md
       - A first controller: tutorials/first-controller.md
+  - Tutorials:
       - Why seeking risk helps: tutorials/risk.md
       - How much memory a task needs: tutorials/memory.md
       - Your own problem: tutorials/own-problem.md
+      - Drones with a budget: tutorials/drones.md
       - A network of load balancers: tutorials/load-balancers.md
+      - Plan for your own environment: tutorials/own-environment.md
       - MARL and the true gap: tutorials/marl.md
+      - Train, then diagnose: tutorials/diagnose.md
       - Your own planner: tutorials/own-planner.md
-  - Models:
+  - Guides:
       - Building models: models.md
       - Factored models: factored.md
+      - Your own environment: own-environment.md
+      - Planning and evaluating: planning.md
+      - Goals, limits and risk: objectives.md
+      - Large teams: teams.md
+      - Baselines: baselines.md
+      - Upper bounds: bounds.md
+      - Finite-state controllers: controllers.md
+      - Inspecting and exporting: inspecting.md
+      - Environments: environments.md
+      - Trained policies: learning.md
+      - Sweeps: sweeps.md
+  - Reference:
+      - Command line: cli.md
+      - Python API: api.md
       - Benchmarks:
-          - benchmarks/index.md
+          - Gallery: benchmarks/index.md
           - benchmarks/dectiger.md
           - benchmarks/recycling.md
           - benchmarks/box-pushing.md
@@ -60,25 +78,10 @@ nav:
           - benchmarks/sysadmin.md
       - File formats: formats.md
       - Limits: limits.md
-  - Planning:
-      - Planning and evaluating: planning.md
       - The algorithm: algorithm.md
-      - Large teams: teams.md
-      - Baselines: baselines.md
-      - Upper bounds: bounds.md
-      - Controllers: controllers.md
-      - Inspecting and exporting: inspecting.md
-      - Sweeps: sweeps.md
-  - Learning:
-      - Environments: environments.md
-      - Trained policies: learning.md
-  - Measurements:
       - Results: results.md
       - Results for large teams: team-results.md
       - Speed: speed.md
-  - Reference:
-      - Command line: cli.md
-      - Python API: api.md
       - Architecture: architecture.md
 
 exclude_docs: |

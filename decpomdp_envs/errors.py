@@ -58,7 +58,7 @@ def checked_horizon(horizon: object, discount: float, ends: bool = False) -> int
     if isinstance(horizon, float) and horizon == math.inf:
         if discount >= 1 and not ends:
             raise InputError(
-                "an endless horizon needs a discount below 1, and this model's is 1; give a "
+                "an infinite horizon needs a discount below 1, and this model's is 1; give a "
                 "finite horizon, or a discount (--discount 0.9, or load(..., discount=0.9))"
             )
         return math.inf

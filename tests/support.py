@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import os
 from pathlib import Path
 
 import numpy as np
@@ -12,10 +13,10 @@ import planners
 from planners.tabular.search.patience import Patience
 
 ROOT = Path(__file__).parents[1]
-PUBLIC_FILES = ROOT.parent / "shared"
+PUBLIC_FILES = Path(os.environ.get("DECPOMDP_PUBLIC_FILES", ROOT.parent / "shared"))
 needs_public_files = pytest.mark.skipif(
     not (PUBLIC_FILES / "files.tsv").exists(),
-    reason="the public model files belong to others, and are not beside this checkout",
+    reason="the public model files belong to others, and are not here; see CONTRIBUTING.md",
 )
 
 

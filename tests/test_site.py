@@ -1,4 +1,4 @@
-"""The documentation site's own machinery. `mkdocs build --strict` runs the pages' code."""
+"""The documentation site's own machinery. `test_pages.py` builds it, and runs its code."""
 
 import re
 import runpy
@@ -8,6 +8,7 @@ import pytest
 
 import decpomdp_envs
 import planners
+from decpomdp_envs.benchmarks.registry import BENCHMARKS
 from tests.support import ROOT
 
 
@@ -25,6 +26,25 @@ def test_the_api_page_has_every_public_name():
     public = {f"{own.__name__}.{name}" for own in (decpomdp_envs, planners) for name in own.__all__}
 
     assert public - listed == {"decpomdp_envs.__version__"}
+
+
+def test_the_generated_tables_are_current():
+    current = runpy.run_path(str(ROOT / "docs" / "hooks" / "generate.py"))["current"]
+    pages = {
+        path.relative_to(ROOT / "docs").as_posix(): path.read_text(encoding="utf-8")
+        for path in (ROOT / "docs").rglob("*.md")
+    }
+
+    stale = [name for name, text in pages.items() if current(text) != text]
+
+    assert not stale, "run python docs/hooks/generate.py"
+    assert "--time-limit" in pages["cli.md"]
+
+
+def test_every_built_in_has_a_page_in_the_gallery():
+    pages = runpy.run_path(str(ROOT / "docs" / "hooks" / "gallery.py"))["PAGES"]
+
+    assert {name for page in pages.values() for name in page.built_ins} == set(BENCHMARKS)
 
 
 def test_formulas_become_mathml(caplog):

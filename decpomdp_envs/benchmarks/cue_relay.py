@@ -12,7 +12,7 @@ FLAGS = ("low", "high")
 def cue_relay(cues: int) -> DecPOMDP:
     """A round takes `ceil(log2(cues)) + 3` decisions, and pays 1 if agent 1 names agent 0's cue.
 
-    With `z` memory states an agent, a round is worth at best `min(z, cues) / cues`.
+    With `z` memory states per agent, a round is worth at best `min(z, cues) / cues`.
     """
     signals = (cues - 1).bit_length()
     limits.require_entries((signals + 3) * 2 * cues**2)

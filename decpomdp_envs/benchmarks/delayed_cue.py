@@ -21,7 +21,7 @@ class Round(NamedTuple):
 def delayed_cue(agents: int, cues: int, delay: int) -> DecPOMDP:
     """A round takes `delay + 2` decisions, and pays 1 if every agent names its own cue.
 
-    With `z` memory states an agent, a round is worth at best `(min(z, cues) / cues) ** agents`.
+    With `z` memory states per agent, a round is worth at best `(min(z, cues) / cues) ** agents`.
     """
     limits.require_agents(agents)
     limits.require_entries((delay + 2) * cues ** (2 * agents))

@@ -42,7 +42,7 @@ class VectorEncoder:
 
     Args:
         count: The size of the first block.
-        horizon: The number of decisions. An endless horizon has no stage block.
+        horizon: The number of decisions. An infinite horizon has no stage block.
         stage: "one-hot", "fraction" or None.
         actions: The size of the last block, which may be 0.
     """

@@ -44,7 +44,7 @@ def parallel_env(
             for `start`), the stage, and the last action. "index" gives the bare observation as an
             `np.int64`.
         stage: The stage's block, in vectors and in `state()`: "one-hot" (`horizon + 1` entries),
-            "fraction" (one entry) or None. An endless horizon has none.
+            "fraction" (one entry) or None. An infinite horizon has none.
         last_action: Add the agent's own last action, one-hot; it is all zeros at first.
         pad: Make all agents' spaces equal. Each block is padded at its end, and an action beyond
             an agent's own acts as its action 0.

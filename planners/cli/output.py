@@ -22,7 +22,7 @@ def note(text: str) -> None:
 
 
 def print_json(fields: Mapping[str, Any]) -> None:
-    """Print one JSON object. An endless horizon is written "inf"."""
+    """Print one JSON object. An infinite horizon is written "inf"."""
     print(
         json.dumps({k: "inf" if v == math.inf else v for k, v in fields.items()}, allow_nan=False)
     )

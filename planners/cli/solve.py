@@ -32,7 +32,7 @@ def solve(
     memory: Annotated[
         str | None,
         typer.Option(
-            metavar="Z", help="Memory states an agent, or a list such as 2,3. Default: chosen."
+            metavar="Z", help="Memory states per agent, or a list such as 2,3. Default: chosen."
         ),
     ] = None,
     planner: Annotated[

@@ -1,4 +1,4 @@
-"""The planner "random": the team that acts by chance, a floor for comparisons."""
+"""The planner "random": the team that acts at random, a floor for comparisons."""
 
 import math
 

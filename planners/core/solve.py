@@ -58,7 +58,9 @@ def solve(
         time_limit: Seconds, not counting compilation.
         jobs: The number of threads. None uses the cores that this process may use.
         initial: A controller to go on from. The result is never worse.
-        options: Settings of the chosen planner.
+        options: Settings of the chosen planner. "auto" has `period` and `flatten`, "jesp" has
+            `restarts`, and "rscpi" has `temperatures`, `step_sizes`, `iterations`, `restarts`,
+            `unreached` and `tilted`.
         callback: Receives each improved result. It may raise `StopIteration` to end the planning
             and have that result returned.
         executor: A `concurrent.futures` executor or a Dask client, to run the batches of "auto"

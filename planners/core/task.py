@@ -66,7 +66,7 @@ class Task:
         period, initial = whole_number(self.options["period"], "the period"), self.initial
         if self.horizon != math.inf:
             raise InputError(
-                "the option 'period' is for endless tasks; use horizon inf, or drop it"
+                "the option 'period' is for infinite horizons; use horizon inf, or drop it"
             )
         if initial is not None and (initial.stages, initial.loop_to) != (period, 0):
             raise InputError(
@@ -125,10 +125,10 @@ class Task:
                 raise InputError(f"the planner {planner!r} has no option {name!r}{hint}")
 
     def require_finite_horizon(self, planner: str) -> None:
-        """Refuse an endless task, for a planner that cannot plan one."""
+        """Refuse an infinite horizon, for a planner that cannot plan one."""
         if not isinstance(self.horizon, int):
             raise InputError(
-                f"the planner {planner!r} needs a finite horizon; use 'auto' for an endless one"
+                f"the planner {planner!r} needs a finite horizon; use 'auto' for an infinite one"
             )
 
 

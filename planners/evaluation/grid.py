@@ -1,6 +1,6 @@
 """The mean return where the agents' memories occur in most of their combinations.
 
-A recurrent policy has thousands of memory states an agent, and a list of the team's nodes would
+A recurrent policy has thousands of memory states per agent, and a list of the team's nodes would
 run to many millions. Here each state and joint observation holds an array with an axis for each
 agent's memory, and a decision is one sparse product along each axis.
 """

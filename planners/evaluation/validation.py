@@ -34,7 +34,7 @@ class Validation:
         episodes: The number of episodes.
         consistent: Whether the mean is within four standard errors of the exact value, allowing
             for rounding, for one rare hit (the return's range over `episodes`), and for the part
-            of an endless episode that was not played.
+            of an infinite episode that was not played.
         estimated: Whether the model is itself an estimate, on which alone `exact` is exact.
     """
 
@@ -62,7 +62,7 @@ def validate(
         model: A model, a built-in's name or a file's path.
         controller: A controller that fits the model, or its path.
         horizon: The number of decisions. None means the controller's length, or `math.inf` if it
-            loops. An endless episode is cut where a millionth of its weight is left.
+            loops. An infinite episode is cut where a millionth of its weight is left.
         episodes: The number of episodes.
         seed: Seeds the environment and each agent.
         batched: Run `batch_env` instead, which serves for millions of episodes.

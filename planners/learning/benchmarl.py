@@ -1,4 +1,4 @@
-"""Glue for BenchMARL: a task for any model, and a trained experiment read back for `extract`."""
+"""The adapter for BenchMARL: a task for any model, and an experiment read back for `extract`."""
 
 import math
 from collections.abc import Callable
@@ -30,7 +30,7 @@ class DecPOMDPTask(TaskClass):
     is paid the team's reward, and critics can read `state()`.
 
     Args:
-        env: A one-hot `parallel_env`. An endless one needs `max_cycles`.
+        env: A one-hot `parallel_env`. An infinite one needs `max_cycles`.
         name: The task's name in BenchMARL's logs and folders.
     """
 

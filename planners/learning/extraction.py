@@ -32,7 +32,7 @@ def extract(env: Any, act: Act, *, max_memory: int = 20_000) -> Controller:
 
     Args:
         env: The environment that the policy was trained in, in any view. Its horizon becomes the
-            controller's length; an endless one gives a looping controller. For an `agent_env`,
+            controller's length; an infinite one gives a looping controller. For an `agent_env`,
             the learner is extracted and joins its teammates. A wrapper that may change the task is
             refused.
         act: `act(agent, observation, hidden) -> (probabilities, hidden)`. `agent` is the agent's

@@ -70,7 +70,7 @@ def rollouts(
     progress, controller = progress_of(env), as_controller(controller)
     setup, episodes = progress.setup, whole_number(episodes, "episodes")
     if (length := episode_length(env)) == math.inf:
-        raise InputError("endless episodes cannot be recorded; give the environment max_cycles")
+        raise InputError("infinite episodes cannot be recorded; give the environment max_cycles")
     decisions = int(horizon_on(controller, setup.model, length))
     require_own_task(env, "rollouts")
     require_allowed(setup.model, controller, decisions)

@@ -1,4 +1,4 @@
-"""Glue for Stable-Baselines3: one network trained for all agents, and read back for `extract`."""
+"""The adapter for Stable-Baselines3: one network for all agents, read back for `extract`."""
 
 import warnings
 from inspect import signature

@@ -40,6 +40,9 @@ def reference(model: ModelLike, horizon: int | float) -> Reference | None:
     Args:
         model: A model, a built-in's name or a file's path.
         horizon: The number of decisions, or `math.inf` if the discount is below 1.
+
+    Returns:
+        The best published value with its source, or None if the library holds none.
     """
     model = as_model(model)
     horizon = horizon_for(model, horizon)

@@ -31,7 +31,7 @@ _RESTARTS = 10
 
 
 def check(task: Task) -> None:
-    """Refuse bad options, and an endless horizon."""
+    """Refuse bad options, and an infinite horizon."""
     task.require_options_among("jesp", ["restarts"])
     task.require_plain_objective("jesp")
     task.require_finite_horizon("jesp")

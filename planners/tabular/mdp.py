@@ -29,7 +29,7 @@ class MDPSolution:
     Attributes:
         value: The risk map of the first states' values.
         values: `[stage, state]`, the value from that stage on, discounted to that stage. An
-            endless task has one row, for its first stage.
+            infinite horizon has one row, for its first stage.
         policy: `[stage, state]`, the best joint action, or the policy that was given.
     """
 
@@ -111,8 +111,8 @@ def solve_mdp(
             "risk_map must be mean_map, entropic_map(risk), semideviation_map(weight, order) or a "
             f"function of values and probabilities; got {risk_map!r}"
         )
-    endless, states = horizon == math.inf, len(model.states)
-    stages = 1 if endless else int(horizon)
+    is_infinite, states = horizon == math.inf, len(model.states)
+    stages = 1 if is_infinite else int(horizon)
     limits.require_memory(32 * stages * states, "the table of values", "use a shorter horizon")
     given = None if policy is None else _checked_policy(policy, model, stages)
     backup, allowed = _Backup(model, risk_map), ever_allowed(model)
@@ -120,14 +120,16 @@ def solve_mdp(
         _require_within(given, allowed, model)
     values, best = np.zeros((stages, states)), np.zeros((stages, states), np.int64)
     following = np.zeros(states)
-    for decision in reversed(range(cut_horizon(model.discount, _ROUNDING) if endless else stages)):
+    for decision in reversed(
+        range(cut_horizon(model.discount, _ROUNDING) if is_infinite else stages)
+    ):
         stage = min(decision, stages - 1)
         if given is None:
             choices = np.where(allowed, backup.of_actions(following), -np.inf)
             values[stage], best[stage] = choices.max(axis=0), choices.argmax(axis=0)
         else:
             values[stage] = backup.of_rule(following, given[stage])
-        if endless and np.array_equal(values[stage], following):
+        if is_infinite and np.array_equal(values[stage], following):
             break
         following = values[stage].copy()
     possible = model.start > 0

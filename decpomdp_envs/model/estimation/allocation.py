@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse
 
 from decpomdp_envs.model.estimation.counts import Counts
-from decpomdp_envs.sparse import Bools, Floats
+from decpomdp_envs.model.estimation.markov import without_time_limit
+from decpomdp_envs.sparse import Bools, Floats, merge_equal
 
 TRAVEL = 0.9  # what a wanted sample is worth for each step that it takes to get there
 
@@ -23,7 +24,10 @@ class Allocation:
 
     def __init__(self, counts: Counts, discount: float) -> None:
         self._counts, self._discount = counts, min(discount, _FORESIGHT)
-        found, shape = counts.outcomes(), (counts.states, counts.actions)
+        found, shape = (
+            without_time_limit(counts, counts.outcomes()),
+            (counts.states, counts.actions),
+        )
         self._samples, self._allowed = (
             counts.samples[: shape[0]].copy(),
             counts.allowed[: shape[0]].copy(),
@@ -33,14 +37,8 @@ class Allocation:
             (chance * (found.ended_after == 0), (found.pair, found.next_state)), (pairs, shape[0])
         )
         self._rewards = np.bincount(found.pair, chance * found.reward, pairs).reshape(shape)
-        # Episodes of different lengths end in the same outcome.
-        alike = np.column_stack(
-            (found.pair, found.next_state, found.seen, found.reward.view(np.int64))
-        )
-        ends = found.ended_after > 0
-        _, member, kind = np.unique(alike[ends], axis=0, return_index=True, return_inverse=True)
-        owners = np.append(found.pair[~ends], found.pair[ends][member])
-        shares = np.append(chance[~ends], np.bincount(kind.ravel(), chance[ends]))
+        told = [found.pair, found.next_state, found.seen, found.ended_after > 0, found.reward]
+        (owners, *_), shares = merge_equal(told, chance)
         self._is_random = np.bincount(owners, minlength=pairs).reshape(shape) > 1
         self._variance = self._is_random * (
             1 - np.bincount(owners, shares**2, pairs).reshape(shape)

@@ -1,6 +1,7 @@
 """A model's parts from a PettingZoo or Gymnasium environment."""
 
 import functools
+import logging
 import math
 from collections import Counter
 from collections.abc import Callable
@@ -37,7 +38,12 @@ def parts(
     source = _Episodes(foreign, state or _own_state, seed := int(rng.integers(2**31)))
     with seeded_globals(seed):
         counts = explored(source, math.prod(sizes), budget, discount, rng)
-    found = markov.without_time_limit(counts, counts.outcomes())
+    if (found := markov.without_time_limit(counts, given := counts.outcomes())) is not given:
+        logging.getLogger("decpomdp_envs").warning(
+            "Note: the environment terminates after %d steps, and the state's key does not count "
+            "them. The model has no such limit, so plan for a horizon of at most that.",
+            counts.longest,
+        )
     markov.warn_unless_markov(counts, found)
     note_unexplored(counts)
     sights = [sorted(own.ordered, key=_in_order) for own in source.seen.own]

@@ -1,6 +1,5 @@
 """Signs in the samples that the state's key leaves out something which matters."""
 
-import logging
 import warnings
 
 import numpy as np
@@ -12,16 +11,14 @@ _PLAIN = 6  # standard deviations
 
 
 def without_time_limit(counts: Counts, found: Outcomes) -> Outcomes:
-    """Read termination at a fixed step, which the key does not know of, as truncation."""
+    """Read termination at a fixed step, which the key does not know of, as truncation.
+
+    Where there is none, it returns `found` itself.
+    """
     steps, goes_on = found.pair * counts.states + found.next_state, found.ended_after == 0
     unexplained = found.ended_after[~goes_on & np.isin(steps, steps[goes_on])]
     if not unexplained.size or (unexplained < counts.longest).any():
         return found
-    logging.getLogger("decpomdp_envs").warning(
-        "Note: the environment terminates after %d steps, and the state's key does not count "
-        "them. The model has no such limit, so plan for a horizon of at most that.",
-        counts.longest,
-    )
     is_cut = (found.ended_after == counts.longest) & counts.allowed[found.next_state].any(axis=1)
     return found._replace(ended_after=np.where(is_cut, 0, found.ended_after))
 

@@ -135,8 +135,8 @@ def _explore(
                 limits.require_entries(len(rewards), at_least=True)
         if len(rewards) == before:
             raise ModelError(
-                f"{_call(state, action)} gave no outcome; a final state needs to lead to itself, "
-                "or to be named by `terminal`"
+                f"{_call(state, action)} gave no outcome; name a terminal state with `terminal`, "
+                "or let it lead to itself"
             )
         lengths.append(len(rewards) - before)
         sources.append(source)

@@ -32,7 +32,7 @@ class Table:
     interpolation. The table starts as Q-MDP, and its entries only fall.
 
     Attributes:
-        stages: The number of stages with entries: one for an endless task, and fewer than the
+        stages: The number of stages with entries: one for an infinite horizon, and fewer than the
             horizon where they would not fit in memory. Q-MDP stands for the later ones.
         scale: Every value here is counted from `scale.offset`.
         tie: The search takes values that differ by less as equal.

@@ -13,7 +13,7 @@ from planners.tabular.bounds.processes import Processes
 from planners.tabular.bounds.table import Table
 from planners.tabular.maa.search import Search
 
-_ENDLESS_LAPS = 30  # a pass of an endless task's one stage
+_INFINITE_LAPS = 30  # a pass of an infinite horizon's one stage
 
 
 class Tightener:
@@ -32,7 +32,7 @@ class Tightener:
     def tighten(self, work: float, reserve: float = 0.0) -> None:
         """Pass over the stages, last first, for about `work` in all, and leave the `reserve`."""
         table, budget = self._table, self._table.budget
-        steps = table.stages if table.horizon < math.inf else _ENDLESS_LAPS
+        steps = table.stages if table.horizon < math.inf else _INFINITE_LAPS
         end = budget.spent + work
         for left in range(steps, 0, -1):
             if budget.exhausted():

@@ -19,7 +19,7 @@ from planners.tabular.maa.search import Search
 
 
 def check(task: Task) -> None:
-    """Refuse options, and an endless horizon."""
+    """Refuse options, and an infinite horizon."""
     task.require_options_among("exact", [])
     task.require_plain_objective("exact")
     task.require_finite_horizon("exact")

@@ -1,7 +1,7 @@
 """The job of the search by best responses: the agents answer each other in turn.
 
 Signalling gets stuck where no single agent gains, as when two items share a word and another word
-is unused. So ties and unreached rows are decided by chance, which lets a sender drift to the unused
+is unused. So ties and unreached rows are decided at random, which lets a sender drift to the unused
 word, and one agent is now and then forced to change before the others answer.
 """
 

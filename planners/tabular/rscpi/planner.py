@@ -25,7 +25,7 @@ _COPIES = 6  # a batch in float64 and in wide numbers, and its policy on the way
 
 
 def check(task: Task) -> None:
-    """Refuse bad options, and an endless horizon."""
+    """Refuse bad options, and an infinite horizon."""
     task.require_options_among("rscpi", OPTIONS)
     task.require_plain_objective("rscpi")
     task.require_finite_horizon("rscpi")

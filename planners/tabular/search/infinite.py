@@ -1,4 +1,4 @@
-"""Endless tasks: plan far enough ahead, and then close the plan into a loop."""
+"""Infinite horizons: plan far enough ahead, and then close the plan into a loop."""
 
 import numpy as np
 
@@ -20,7 +20,7 @@ _LEAST_WORK, _SHARE_OF_WORK = 3e8, 0.03  # for trying loops
 
 
 def lookahead(discount: float) -> int:
-    """The horizon to plan for, in place of an endless one."""
+    """The horizon to plan for, in place of an infinite one."""
     return int(np.clip(cut_horizon(discount, 10 * TOLERANCE), *_LOOKAHEAD))
 
 
@@ -41,7 +41,7 @@ class InfiniteLevel(FiniteLevel):
 
 
 def loop_values(space: Space, choices: Ints, loops: Ints) -> Floats:
-    """For each `(loop_to, stages)`, the endless value of the first `stages` choices, looped.
+    """For each `(loop_to, stages)`, the value of the first `stages` choices, looped for ever.
 
     It serves to rank loops: where the occupancy is slow to repeat, the tail is an estimate.
     """

@@ -1,4 +1,4 @@
-"""Endless controllers with a given period. With period 1 they are stationary.
+"""Looping controllers with a given period. With period 1 they are stationary.
 
 A rule that is used for ever shapes its own occupancy and its own future. So each iteration feeds
 the runs' last occupancy and first values back in, as estimates of both. No step is sure to gain,

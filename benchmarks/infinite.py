@@ -1,11 +1,11 @@
-"""Endless tasks at discount 0.9: `auto` against its targets, and beside PAYNT if it is given.
+"""Infinite horizons at discount 0.9: `auto` against its targets, and beside PAYNT if it is given.
 
-    python benchmarks/endless.py
+    python benchmarks/infinite.py
 
 PAYNT (https://pypi.org/project/paynt/) is large, so give it an environment of its own:
 
     python3 -m venv paynt && paynt/bin/pip install paynt==0.5.0
-    python benchmarks/endless.py --paynt paynt/bin/paynt
+    python benchmarks/infinite.py --paynt paynt/bin/paynt
 
 Both planners get the same model and the same time. The exit code is 1 if a target is missed.
 """

@@ -1,0 +1,182 @@
+"""Rewrite the generated tables of the pages, so that they can be read without a build.
+
+    python docs/hooks/generate.py [--pictures]
+
+A table stands between `<!-- generated: NAME -->` and `<!-- end -->`. With `--pictures`, the
+pictures are drawn again too, which needs the extra `plots`.
+"""
+
+import math
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+import typer.main
+
+import decpomdp_envs as dp
+import planners
+from decpomdp_envs import limits
+from decpomdp_envs.model.tabular.tables import MAX_REWARD
+from planners.cli.app import app
+from planners.experiments.tables import markdown_text
+from planners.published.figures import published_team_values, published_values
+
+sys.path.append(str(Path(__file__).parent))
+from gallery import PAGES, draw, draw_overview
+
+DOCS = Path(__file__).parents[1]
+_BLOCK = re.compile(r"(<!-- generated: ([\w -]+) -->\n).*?(<!-- end -->)", re.DOTALL)
+_MOST_HORIZONS = 6
+
+
+def current(text: str) -> str:
+    """A page with each of its generated blocks made afresh."""
+
+    def made(found: re.Match[str]) -> str:
+        kind, *arguments = found[2].split()
+        makers = {
+            "commands": commands,
+            "limits": size_limits,
+            "benchmark": benchmark,
+            "gallery": gallery,
+        }
+        return f"{found[1]}\n{makers[kind](*arguments).strip()}\n\n{found[3]}"
+
+    return _BLOCK.sub(made, text)
+
+
+def table(header: str, rows: list[list[Any]]) -> str:
+    """A column whose title ends in a colon is aligned to the right."""
+    titles = header.split("|")
+    rule = "|".join("--:" if own.endswith(":") else "---" for own in titles)
+    lines = [[own.rstrip(":") for own in titles], *rows]
+    first, *rest = ("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
+    return f"{first}|{rule}|\n{''.join(rest)}"
+
+
+def commands() -> str:
+    group: Any = typer.main.get_command(app)
+    return "\n".join(_command(name, command) for name, command in group.commands.items())
+
+
+def _command(name: str, command: Any) -> str:
+    usage, rows = ["decpomdp", name], []
+    for parameter in command.params:
+        spelt = parameter.metavar or parameter.name.upper()
+        if parameter.param_type_name != "argument":
+            spelt = parameter.opts[0] + ("" if parameter.is_flag else f" {spelt}")
+        if parameter.required or parameter.param_type_name == "argument":
+            usage.append(spelt)
+        text = markdown_text(parameter.help or "").replace("\\`", "`")
+        if parameter.default is not None and parameter.default is not False:
+            text += f" Default: `{parameter.default}`."
+        rows.append([f"`{spelt}`", text])
+    opening = f"## {name}\n\n{command.help}\n\n```text\n{' '.join(usage)} [OPTIONS]\n```\n\n"
+    return opening + table("Argument|Meaning", rows)
+
+
+def size_limits() -> str:
+    sections = {
+        "Tabular models": {
+            "Agents": limits.MAX_AGENTS,
+            "States": limits.MAX_STATES,
+            "Joint actions": limits.MAX_JOINT_ACTIONS,
+            "Observations of one agent": limits.MAX_OBSERVATIONS,
+            "Joint observations": limits.MAX_JOINT_OBSERVATIONS,
+            "Stored entries": limits.MAX_ENTRIES,
+            "Size of a reward": f"{MAX_REWARD:g}",
+        },
+        "Factored models": {
+            "Agents": limits.MAX_FACTORED_AGENTS,
+            "Variables, observations, helpers and terms, in all": limits.MAX_NODES,
+            "Values of one variable, or one agent's actions or observations": limits.MAX_VALUES,
+            "Cells of one rule's table": limits.MAX_TABLE_CELLS,
+            "Cells of all different tables": limits.MAX_ENTRIES,
+        },
+        "Files": {
+            "Text, decompressed": f"{limits.MAX_FILE_BYTES >> 20} MiB",
+            "An `.npz`, decompressed": f"{limits.MAX_NPZ_BYTES >> 20} MiB",
+            "Characters in a line": limits.MAX_LINE_LENGTH,
+            "Joint actions × states² × joint observations, in text": f"{limits.MAX_CELLS:.0e}",
+        },
+        "Rules and simulators": {
+            "States, or one agent's observations, unless listed in advance": limits.MAX_DISCOVERED,
+            "Characters in the names of those states, in all": limits.MAX_NAME_CHARACTERS,
+            "Simulator steps: states times joint actions times samples": limits.MAX_SIMULATOR_STEPS,
+            "Different outcomes that a simulator gives": limits.MAX_SAMPLED_OUTCOMES,
+        },
+    }
+    return "\n".join(
+        f"## {title}\n\n"
+        + table(
+            "What|At most:",
+            [[what, own if isinstance(own, str) else f"{own:,}"] for what, own in rows.items()],
+        )
+        for title, rows in sections.items()
+    )
+
+
+def benchmark(slug: str) -> str:
+    """The picture, the sizes and the best known values."""
+    page = PAGES[slug]
+    models = {name: dp.load(name) for name in page.built_ins}
+    sizes = [[f"`{name}`", *_sizes(model)] for name, model in models.items()]
+    known = [
+        row for name, model in models.items() for row in _best_known(name, model, page.horizon)
+    ]
+    values = table("Built-in|Horizon:|Best known:|Source", known) if known else page.without_values
+    return (
+        f"![{page.caption}](../assets/benchmarks/{slug}.png)\n\n{page.caption}.\n\n"
+        f"{table('Built-in|Agents:|States:|Actions:|Observations:', sizes)}\n{values}"
+    )
+
+
+def _sizes(model: Any) -> list[str]:
+    states = (
+        len(model.states) if isinstance(model, dp.DecPOMDP) else math.prod(map(len, model.values))
+    )
+    each = (sorted(set(map(len, own))) for own in (model.actions, model.observations))
+    count = f"{states:,}" if states < 10**7 else f"{states:.0e}"
+    return [model.num_agents, count, *(" or ".join(map(str, own)) for own in each)]
+
+
+def _best_known(name: str, model: Any, horizon: int) -> list[list[str]]:
+    rows = [own for own in (*published_values(), *published_team_values()) if own.model == name]
+    best = {}
+    for own in sorted(rows, key=lambda own: (own.kind == "optimal", own.value)):
+        if own.kind != "upper" and (own.discount == 1 or own.horizon == math.inf or own.params):
+            best[own.horizon, *own.params.values()] = own
+    found = [best[key] for key in sorted(best, key=lambda key: (key[0], str(key[1:])))]
+    found = found or list(filter(None, [planners.reference(model, horizon)]))
+    step = max((len(found) - 1) / (_MOST_HORIZONS - 1), 1)
+    return [
+        [
+            f"`{name}`" + "".join(f", {key} {value}" for key, value in own.params.items()),
+            ("infinite" if own.horizon == math.inf else f"{own.horizon}")
+            + f", discount {own.discount:g}" * (own.discount < 1),
+            f"{own}" + " (optimal)" * (own.kind == "optimal"),
+            markdown_text(own.source),
+        ]
+        for own in (found[round(k * step)] for k in range(min(len(found), _MOST_HORIZONS)))
+    ]
+
+
+def gallery(group: str) -> str:
+    cards = (
+        f"- [![{page.caption}](../assets/benchmarks/{slug}.png)]({slug}.md)\n"
+        f"  **[{page.title}]({slug}.md)** {page.task}\n"
+        for slug, page in PAGES.items()
+        if page.group == group
+    )
+    return f'<div class="gallery" markdown>\n\n{"".join(cards)}\n</div>'
+
+
+if __name__ == "__main__":
+    for path in DOCS.rglob("*.md"):
+        if (text := current(path.read_text(encoding="utf-8"))) != path.read_text(encoding="utf-8"):
+            path.write_text(text, encoding="utf-8")
+    for slug in PAGES if "--pictures" in sys.argv else ():
+        draw(PAGES[slug], DOCS / "assets" / "benchmarks" / f"{slug}.png")
+    if "--pictures" in sys.argv:
+        draw_overview(DOCS / "assets" / "overview.png")

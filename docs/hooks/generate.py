@@ -98,7 +98,7 @@ def size_limits() -> str:
             "Text, decompressed": f"{limits.MAX_FILE_BYTES >> 20} MiB",
             "An `.npz`, decompressed": f"{limits.MAX_NPZ_BYTES >> 20} MiB",
             "Characters in a line": limits.MAX_LINE_LENGTH,
-            "Joint actions × states² × joint observations, in text": f"{limits.MAX_CELLS:.0e}",
+            "Cells of one table in a text file, zeros included": f"{limits.MAX_CELLS:.0e}",
         },
         "Rules and simulators": {
             "States, or one agent's observations, unless listed in advance": limits.MAX_DISCOVERED,

@@ -35,11 +35,14 @@ def backed_up(moves: Sequence[Matrix], rewards: Sequence[Floats | float], after:
     return after
 
 
-def repeating_values(moves: Sequence[Matrix], rewards: Sequence[Floats]) -> Floats:
+def repeating_values(
+    moves: Sequence[Matrix], rewards: Sequence[Floats], most_rounds: float = math.inf
+) -> Floats:
     """The values before steps that repeat for ever.
 
     Each node's residual ends at the rounding of its own sum, so a huge reward that is seldom met
-    does not blur the values of the other nodes.
+    does not blur the values of the other nodes. If that takes over `most_rounds`, it raises
+    `TooLargeError`.
     """
     count, nothing = rewards[0].size, [0.0] * len(moves)
     widest = sum(math.sqrt(np.diff(matrix.indptr).max(initial=0)) for matrix in moves)
@@ -58,6 +61,8 @@ def repeating_values(moves: Sequence[Matrix], rewards: Sequence[Floats]) -> Floa
         allowed = tolerance * (least + turnover + lap(np.abs(values)))
         if (np.abs(residual) <= allowed).all():
             return values + residual
+        if rounds >= most_rounds:
+            raise TooLargeError("this controller's chain is large and mixes slowly")
         if solve is None and rounds == _PATIENT_ROUNDS and _is_narrow(moves):
             solve = _factorised(moves)
         residual[np.abs(residual) <= allowed / 4] = 0

@@ -1,5 +1,6 @@
 """From the controllers that the searches found to one that trades the criteria off itself."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -8,6 +9,7 @@ import numpy as np
 
 from decpomdp_envs import Controller
 from decpomdp_envs.controllers.agent_rules import AgentRules
+from decpomdp_envs.errors import TooLargeError
 from decpomdp_envs.loading import as_tabular, load
 from decpomdp_envs.sparse import Floats
 from planners.core.budget import Budget
@@ -54,6 +56,10 @@ class Combiner:
 
     def refine(self, budget: Budget, is_patient: bool) -> None:
         """Climb from the best controller, the last mixtures, and then random changes to them."""
+        with contextlib.suppress(TooLargeError):
+            self._climb_from_each(budget, is_patient)
+
+    def _climb_from_each(self, budget: Budget, is_patient: bool) -> None:
         program, pool = self._pool.program(), self._pool
         used = [pool.controllers[k] for k in np.flatnonzero(program.best().shares)]
         starts = list({id(own): own for own in (pool.best, *self._starts, *used)}.values())
@@ -100,7 +106,8 @@ class Combiner:
         masses: list[dict[int, Floats]] = [{} for _ in shares]
         if refiner := self._refiner(aligned, aligned.memory):
             points = (refiner.point(refiner.vector(own), Budget(None)) for own in aligned.teams)
-            masses = list(map(refiner.masses, points))
+            with contextlib.suppress(TooLargeError):
+                masses = list(map(refiner.masses, points))
         for owner in self._owners:
             weights = [
                 w * (own.get(owner, 1.0) + 1e-100) for w, own in zip(shares, masses, strict=True)

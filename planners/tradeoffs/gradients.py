@@ -16,6 +16,7 @@ from planners.tabular.rscpi.layout import FIRST_SITUATION
 from planners.tabular.search.plans import Space
 
 UNREACHED = 1e-30  # the mass that stands in for none, so that every choice has a gradient
+_MOST_ROUNDS = 12  # of the linear solver; a search with slower gradients is not worth its time
 
 
 class Slopes(NamedTuple):
@@ -104,7 +105,7 @@ class Differentiator:
         if self._loop_to is not None:
             lap = choosing[self._loop_to :]
             moves = [*itertools.chain(*((own, self._world) for own in lap))]
-            values = repeating_values(moves, [values, self._rewards] * len(lap))
+            values = repeating_values(moves, [values, self._rewards] * len(lap), _MOST_ROUNDS)
         for stage in reversed(range(self._stages)):
             worth[stage] = self._rewards + self._world @ values
             values = choosing[stage] @ worth[stage]
@@ -118,6 +119,6 @@ class Differentiator:
                 lap = choosing[stage:][::-1]
                 moves = [*itertools.chain(*((self._back, own.T.tocsr()) for own in lap))]
                 nothing = [np.zeros(own.shape[0]) for own in moves[1:]]
-                mass = repeating_values(moves, [mass, *nothing]).clip(min=0)
+                mass = repeating_values(moves, [mass, *nothing], _MOST_ROUNDS).clip(min=0)
             visits[stage], mass = mass, self._back @ (matrix.T @ mass)
         return (visits + UNREACHED * self._space.plan_index.prior).ravel()

@@ -37,6 +37,7 @@ Search = Callable[[Task, Monitor, float], None]  # the last argument is a share 
 _EPOCHS = ((1 / 256, 16), (1 / 32, 8), (1 / 4, 3), (1, 2))  # the effort, and the most searches
 _SAMPLED_EPOCHS = ((1 / 32, 8), (1 / 8, 4), (1 / 2, 2), (1, 2))
 _DISCOUNTS = (0.99, 0.999, 0.99, 0.9999)  # of the epochs in turn
+_STATIONARY_DISCOUNT = 0.97
 _IDLE_EPOCHS = 4  # without a gain, after which a run with a time limit ends
 _REFINING_WORK = 6e6  # at full effort, in the units of `Budget`
 _NOISE = (0.1, 1e-3)  # shares of random actions, which make a controller finish
@@ -97,7 +98,10 @@ class _Rounds:
 
     def _generate(self, effort: float, searches: int, discount: float | None) -> bool:
         """Search until the prices stay. Returns whether it is proven that no controller helps."""
-        is_proven = False
+        is_proven, task = False, self._task
+        if task.objective.average and task.has_tables and task.period is None:
+            # The first stages do not count, and a search of stationary controllers is far quicker.
+            self._search_under(self._prices(), effort, _STATIONARY_DISCOUNT, stationary=True)
         for count in range(1, searches + 1):
             prices, hurry = self._prices(), self._hurry
             is_proven = self._search_under(prices, effort, discount) and discount is None
@@ -118,11 +122,16 @@ class _Rounds:
             with deadline(self._monitor.out_of_time):
                 self._combiner.mix()
 
-    def _search_under(self, prices: Floats, effort: float, discount: float | None) -> bool:
+    def _search_under(
+        self, prices: Floats, effort: float, discount: float | None, stationary: bool = False
+    ) -> bool:
         """Run the search on one weighted sum. Returns whether its result is proven optimal."""
         pool, task = self._pool, self._task
         initial = pool.best_under(prices)[0] if pool.controllers and pool.searches else task.initial
         pool.searches += 1
+        if stationary:
+            task = dataclasses.replace(task, options={**task.options, "period": 1})
+            initial = initial if initial is not None and initial.stages == 1 else None
         own_task = dataclasses.replace(
             task,
             given_model=self._model(prices, discount),

@@ -7,6 +7,8 @@ import pytest
 
 import decpomdp_envs as dp
 import planners
+from decpomdp_envs.errors import TooLargeError
+from planners.evaluation.linear_system import Matrix, repeating_values
 from tests.support import random_controller, random_model
 from tests.tasks import courier, dense_chain, random_task
 
@@ -91,3 +93,14 @@ def test_a_forbidden_action_that_is_never_reached_does_no_harm():
     model = courier()
 
     assert planners.evaluate(model, constant(model, 0), horizon=1) == pytest.approx(-0.4 * 3 - 0.6)
+
+
+def test_the_solver_gives_up_on_a_slowly_mixing_chain_if_it_is_told_to():
+    """Gradients rely on this: one such solve could otherwise take all of a search's time."""
+    nodes, discount = np.arange(3000), 1 - 1e-6
+    ring = Matrix((np.full(nodes.size, discount), (nodes, np.roll(nodes, -1))))
+    rewards = [1.0 * (nodes == 0)]
+
+    with pytest.raises(TooLargeError, match="mixes slowly"):
+        repeating_values([ring], rewards, most_rounds=2)
+    assert repeating_values([ring], rewards)[0] == pytest.approx(1 / (1 - discount**nodes.size))

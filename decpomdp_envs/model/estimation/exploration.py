@@ -117,7 +117,7 @@ class _Walker:
     def advance(self) -> bool:
         """Make one reset or step. Returns False if nothing that is wanted is within reach."""
         here, counts = self._here, self.counts
-        is_over, best = here.terminated or here.truncated, self._best
+        is_over, best = here.terminated or here.truncated, self._best_worth
         if max(0 if is_over else best, self._fresh_start) < _NOT_WORTH_THE_WAY:
             return False
         if is_over or (
@@ -148,8 +148,8 @@ class _Walker:
         if arrival.allowed is not None:
             worth *= arrival.allowed
         self._action = int((worth * self._noise[spent % len(self._noise)]).argmax())
-        self._best = 0.0 if arrival.terminated else worth.item(self._action)
-        return self._best
+        self._best_worth = 0.0 if arrival.terminated else worth.item(self._action)
+        return self._best_worth
 
     def _require_an_end(self, spent: int) -> None:
         for what, count in (

@@ -110,6 +110,7 @@ def check_site(browser, address, site):
         "infinite": "planning.html#infinite-horizons",
         "finite-state controller": "controllers.html",
         "--time-limit": "cli.html",
+        "--seed": "cli.html",
         "constraints": "objectives.html",
     }.items():
         page.goto(f"{address}/index.html")

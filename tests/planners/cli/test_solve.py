@@ -138,7 +138,6 @@ def test_ctrl_c_saves_the_best_so_far_and_a_terminal_shows_it(tmp_path):
         stderr=terminal,
         cwd=ROOT,
         env={**os.environ, "TERM": "xterm"},
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         os.close(terminal)
         shown = b""

@@ -1,10 +1,12 @@
 """What the tests of sweeps share."""
 
+import contextlib
 import csv
 import subprocess
 import sys
 import time
 from pathlib import Path
+from subprocess import PIPE
 
 SAMPLES = Path(__file__).parent / "samples"
 
@@ -38,9 +40,15 @@ def logged(folder):
     return [tuple(map(int, line.split())) for line in lines]
 
 
+@contextlib.contextmanager
 def start_bench(*arguments):
+    """A running sweep. It is killed on the way out, so that a failing test does not wait for it."""
     command = [sys.executable, "-m", "planners.cli", "bench", *map(str, arguments)]
-    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    with subprocess.Popen(command, stdout=PIPE, stderr=PIPE, text=True) as sweep:
+        try:
+            yield sweep
+        finally:
+            sweep.kill()
 
 
 def wait_until(sweep, condition, seconds=180):

@@ -94,13 +94,13 @@ def test_one_search_spread_over_the_cluster_gives_the_same_controller(client, pl
 def test_a_scheduler_that_goes_away_is_named(suite_file, tmp_path):
     suite = suite_file(gated_suite(tmp_path, 1))
 
-    with start_cluster(0) as local:
-        sweep = start_bench(suite, "--out", tmp_path, "--cluster", local.scheduler_address)
+    with (
+        start_cluster(0) as local,
+        start_bench(suite, "--out", tmp_path, "--cluster", local.scheduler_address) as sweep,
+    ):
         wait_until(sweep, lambda: len(local.scheduler.tasks) == 2)
-    try:
+        local.close()
         _, errors = sweep.communicate(timeout=120)
-    finally:
-        sweep.kill()
 
     assert (sweep.returncode, "lost the Dask scheduler" in errors) == (2, True), errors
     assert not list(tmp_path.glob("runs/*"))

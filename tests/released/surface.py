@@ -29,6 +29,10 @@ SAMPLES = {
     "dpomdp": "tests/decpomdp_envs/formats/samples/pumps-v1.dpomdp",
     "run": "tests/planners/experiments/samples/run-v1.json",
     "suite": "tests/planners/experiments/samples/suite-v1.toml",
+    "controller 2": "tests/decpomdp_envs/controllers/samples/shared-v2.json",
+    "npz 2": "tests/decpomdp_envs/formats/samples/courier-v2.npz",
+    "factored": "tests/decpomdp_envs/formats/samples/aloha-v1.npz",
+    "factored 2": "tests/decpomdp_envs/formats/samples/pumps-factored-v2.npz",
 }
 
 
@@ -103,10 +107,12 @@ def json_keys():
             "bound dectiger --horizon 2",
             "show tiger.json --model dectiger",
             "export tiger.json tiger.h",
+            "diagnose dectiger tiger.json tiger.json",
             "bench suite.toml --jobs 1",
         ]
         keys = {command.split()[0]: _keys(_printed(command)) for command in commands}
         (run_file,) = Path("results", "suite", "runs").iterdir()
+        keys["info of a team"] = _keys(_printed("info sysadmin"))
         return keys | {"run file": _keys(json.loads(run_file.read_text()))}
 
 
@@ -126,9 +132,10 @@ def _keys(document):
 def digests():
     """Of the built-ins, of the sample files, and of the requests of the sample suite."""
     runs = read_suite(ROOT / SAMPLES["suite"]).runs
+    models = ("npz", "dpomdp", "npz 2", "factored", "factored 2")
     return {
         "built-ins": {name: dp.load(name).digest for name in BENCHMARKS},
-        "models": {kind: dp.load(ROOT / SAMPLES[kind]).digest for kind in ("npz", "dpomdp")},
+        "models": {kind: dp.load(ROOT / SAMPLES[kind]).digest for kind in models},
         "files": {kind: _hash((ROOT / path).read_bytes()) for kind, path in SAMPLES.items()},
         "runs": {str(run): run.key for run in runs},
     }

@@ -4,6 +4,8 @@ import dataclasses
 import functools
 from collections.abc import Callable, Mapping
 
+import numpy as np
+
 from decpomdp_envs.benchmarks import (
     aloha,
     box_pushing,
@@ -11,9 +13,11 @@ from decpomdp_envs.benchmarks import (
     cue_relay,
     dectiger,
     delayed_cue,
+    fatigue,
     fire_fighting,
     fire_fighting_graph,
     grids,
+    k_out_of_n,
     mars_rovers,
     matrix_games,
     recycling,
@@ -21,14 +25,19 @@ from decpomdp_envs.benchmarks import (
     switch_riddle,
     sysadmin,
     trade_comm,
+    traffic_lights,
     wireless_access,
 )
-from decpomdp_envs.errors import ModelError, suggestion, whole_number
+from decpomdp_envs.errors import ModelError, finite_number, suggestion, whole_number
 from decpomdp_envs.model.factored.model import FactoredDecPOMDP
 from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
 
 _LEAST = {"cues": 2, "levels": 2, "rows": 2, "columns": 2, "k": 0}  # others count from 1
 _CHOICES = {"game": tuple(matrix_games.HANABI)}
+_MOST = {("k-out-of-4", "components"): 4, ("traffic-lights", "instance"): 10}
+_COSTS = ("call_out", "penalty_factor")  # these need not be whole numbers
+
+Parameter = bool | int | float | str
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,7 +54,7 @@ class Benchmark:
     name: str
     summary: str
     rules: Callable[..., DecPOMDP | FactoredDecPOMDP]
-    parameters: dict[str, int | str] = dataclasses.field(default_factory=dict)
+    parameters: dict[str, Parameter] = dataclasses.field(default_factory=dict)
 
 
 BENCHMARKS: dict[str, Benchmark] = {
@@ -116,6 +125,30 @@ BENCHMARKS: dict[str, Benchmark] = {
         Benchmark(
             "sysadmin", "Reboot failing machines on a ring", sysadmin.sysadmin, {"agents": 3}
         ),
+        Benchmark(
+            "k-out-of-4",
+            "Inspect and replace components whose failures are hidden",
+            k_out_of_n.k_out_of_4,
+            {"needed": 2, "components": 4, "call_out": 4, "penalty_factor": 3},
+        ),
+        Benchmark(
+            "k-out-of-5",
+            "Keep enough of five unlike components working",
+            k_out_of_n.k_out_of_5,
+            {"needed": 3},
+        ),
+        Benchmark(
+            "fatigue",
+            "Find and repair cracks before a structure fails",
+            fatigue.fatigue,
+            {"components": 5, "needed": 4, "campaign": False},
+        ),
+        Benchmark(
+            "traffic-lights",
+            "Keep cars moving through four junctions",
+            traffic_lights.traffic_lights,
+            {"instance": 1},
+        ),
     )
 }
 
@@ -141,16 +174,30 @@ def build(name: str, params: Mapping[str, object] | None = None) -> DecPOMDP | F
     for key, value in (params or {}).items():
         if key not in chosen:
             raise ModelError(f"{benchmark.name} has no parameter {key!r}{_remedy(benchmark, key)}")
-        what = f"the parameter {key!r} of {benchmark.name}"
-        if key not in _CHOICES:
-            chosen[key] = whole_number(value, what, minimum=_LEAST.get(key, 1))
-        elif isinstance(value, str) and value.upper() in _CHOICES[key]:
-            chosen[key] = value.upper()
-        else:
-            raise ModelError(f"{what} must be one of {', '.join(_CHOICES[key])}; got {value!r}")
+        chosen[key] = _checked(benchmark, key, value)
     if chosen == benchmark.parameters:
         return _default(benchmark.name)
     return _resized(benchmark.name, **chosen)
+
+
+def _checked(benchmark: Benchmark, key: str, value: object) -> Parameter:
+    what = f"the parameter {key!r} of {benchmark.name}"
+    if key in _CHOICES:
+        if isinstance(value, str) and value.upper() in _CHOICES[key]:
+            return value.upper()
+        raise ModelError(f"{what} must be one of {', '.join(_CHOICES[key])}; got {value!r}")
+    if isinstance(benchmark.parameters[key], bool):
+        if isinstance(value, bool | np.bool_):
+            return bool(value)
+        raise ModelError(f"{what} must be true or false; got {value!r}")
+    if key in _COSTS:
+        if (cost := finite_number(value, what)) >= 0:
+            return cost
+        raise ModelError(f"{what} must be 0 or more; got {value!r}")
+    number = whole_number(value, what, minimum=_LEAST.get(key, 1))
+    if number > (most := _MOST.get((benchmark.name, key), number)):
+        raise ModelError(f"{what} must be from 1 to {most}; got {number}")
+    return number
 
 
 @functools.cache
@@ -159,7 +206,7 @@ def _default(name: str) -> DecPOMDP | FactoredDecPOMDP:
 
 
 @functools.lru_cache(maxsize=2)  # these may be large
-def _resized(name: str, **parameters: int | str) -> DecPOMDP | FactoredDecPOMDP:
+def _resized(name: str, **parameters: Parameter) -> DecPOMDP | FactoredDecPOMDP:
     return BENCHMARKS[name].rules(**parameters)
 
 

@@ -29,6 +29,11 @@ def first_of(model: DecPOMDP) -> FirstTable:
     return model._first
 
 
+def is_partly_explored(model: DecPOMDP) -> bool:
+    """Whether the model is an estimate whose last state stands for what follows untried pairs."""
+    return model._is_partly_explored
+
+
 def network_of(model: FactoredDecPOMDP) -> Network:
     """The nodes of one step, with the terms of the reward."""
     return model._network

@@ -10,6 +10,7 @@ from decpomdp_envs.errors import checked_time_limit
 from decpomdp_envs.loading import Model, ModelLike, as_tabular
 from planners.core.budget import Budget, plain_interrupts
 from planners.core.objective import Objective, as_models, checked_objective, is_open_ended
+from planners.core.optimism import optimistic, reaches_untried
 from planners.core.result import Stopped
 from planners.core.task import checked_jobs, is_estimate, is_large
 from planners.core.unmasking import unmasked
@@ -32,7 +33,8 @@ class Bound:
     Attributes:
         upper: The bound.
         method: "Q-MDP", "delayed sharing", "informed bound" or "exact search"; or "optimistic
-            blocks" for a factored model that is too large to flatten.
+            blocks" for a factored model that is too large to flatten; or "untried pairs" for the
+            infinite bound of a partly explored estimate.
         optimal: Whether the bound is known to be the optimum itself.
         stopped: Why the work ended: "finished", "time_limit" or "interrupted".
         seconds: The time taken, without compilation.
@@ -68,6 +70,7 @@ def bound(
     constraints: Mapping[str, float] | None = None,
     risk: float = 0.0,
     average: bool = False,
+    max_reward: float | None = None,
 ) -> Bound:
     """Return the tightest proven upper bound on the optimal value that the time allows.
 
@@ -80,6 +83,8 @@ def bound(
         constraints: As for `solve`. The bound is that of the task without them.
         risk: As for `solve`. Below 0 the bound is that of the mean, and above 0 there is none.
         average: As for `solve`. There is no bound on the average reward, so true is refused.
+        max_reward: For a partly explored estimate, the most that a step can pay. Untried pairs are
+            taken to pay that from then on. With None, the bound is infinite if one is in reach.
 
     Raises:
         KeyboardInterrupt: On Ctrl-C. Once there is a bound, the exception has it as `result`.
@@ -93,14 +98,17 @@ def bound(
     def lowest(stopped: Stopped) -> Bound:
         best = min(found, key=lambda own: own.upper)
         optimal, spent = best.optimal and not objective.names, sum(own.seconds for own in found)
+        optimal = optimal and not reaches_untried(models[0], horizon)
         return Bound(
             best.upper, best.method, optimal, stopped, spent, any(map(is_estimate, models))
         )
 
-    for own in models:
+    for own in [optimistic(own, horizon, max_reward) for own in models]:
         budget = Budget(seconds and seconds / len(models), _DEFAULT_WORK)
         try:
-            if isinstance(own, FactoredDecPOMDP) and is_large(own):
+            if own is None:
+                found.append(Bound(math.inf, "untried pairs", False, "finished", 0.0))
+            elif isinstance(own, FactoredDecPOMDP) and is_large(own):
                 found.append(_factored_bound(own, horizon, budget, seconds is not None))
             else:
                 tables = unmasked(as_tabular(own))

@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp_envs.model.estimation.counts import Counts, Outcomes
+from decpomdp_envs.model.estimation.unexplored import UNEXPLORED
 from decpomdp_envs.model.tabular.numbering import JointNumbering
 from decpomdp_envs.model.tabular.tables import Entries, FirstEntries, absorbing
 from decpomdp_envs.sparse import Bools, Floats, Ints
-
-UNEXPLORED = "unexplored"
 
 
 class Frequencies(NamedTuple):
@@ -82,7 +81,7 @@ def note_unexplored(counts: Counts) -> None:
         lacks.append(
             f"{untried.sum():,} of the {counts.allowed.sum():,} pairs of state and joint action "
             f"that were met stayed unexplored, and lead to the state {UNEXPLORED!r}, which pays "
-            "the least"
+            "the least and costs the most of any metric"
         )
     if (missed := first.count(1) / sum(first)) > 0.01:
         lacks.append(f"about {missed:.0%} of all episodes begin in a way that stayed unexplored")

@@ -12,6 +12,7 @@ from decpomdp_envs.errors import ModelError, TooLargeError, finite_number
 from decpomdp_envs.model.estimation.counts import Arrival
 from decpomdp_envs.model.estimation.exploration import explored
 from decpomdp_envs.model.estimation.frequencies import frequencies, joint_mask, note_unexplored
+from decpomdp_envs.model.estimation.unexplored import pessimistic_metric
 from decpomdp_envs.model.names import CountOrNames, counts_by_agent, is_list
 from decpomdp_envs.model.tabular import metrics, rules
 from decpomdp_envs.model.tabular.frontier import Conditions, Frontier
@@ -114,8 +115,11 @@ def parts(
     )
     tables.terminal[: len(states)] = ends or False
     every = [*states.ordered, *tables.states[len(states) :]]
+    from_rule = metrics.from_rule
+    if conditions.metrics and counts.untried.any():
+        from_rule, tables.terminal[-1] = pessimistic_metric, False  # its costs go on
     columns = {
-        name: metrics.from_rule(name, own, every, joint, tables.sampled)
+        name: from_rule(name, own, every, joint, tables.sampled)
         for name, own in (conditions.metrics or {}).items()
     }
     names = (tables.states, simulator.actions, [own.names() for own in source.seen.own])

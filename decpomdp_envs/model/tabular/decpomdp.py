@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 from decpomdp_envs.errors import ModelError, checked_discount, is_whole, whole_number
 from decpomdp_envs.foreign import ForeignEnv
 from decpomdp_envs.model.estimation import environment, simulator, uniform
+from decpomdp_envs.model.estimation.unexplored import has_unexplored, pessimistic_metric
 from decpomdp_envs.model.masks import Masks, checked_flags, require_a_choice
 from decpomdp_envs.model.names import CountOrNames, Names, is_list
 from decpomdp_envs.model.protocols import Simulator, action_counts, observation_counts
@@ -284,9 +285,14 @@ class DecPOMDP:
         """
         joint = list(itertools.product(*self.actions))
         given = named(metrics, "functions").items()
-        new = {name: from_rule(name, rule, self.states, joint) for name, rule in given}
-        merged = dict(self._metrics) | dict(columns(new, self._outcomes, self.terminal))
-        return dataclasses.replace(self, _metrics=tuple(merged.items()))
+        column_of, terminal = from_rule, self.terminal
+        if given and self._is_partly_explored:
+            column_of = pessimistic_metric
+            if terminal is not None:  # the costs of the unexplored state go on
+                terminal = frozen([*terminal[:-1], False], bool) if terminal[:-1].any() else None
+        new = {name: column_of(name, rule, self.states, joint) for name, rule in given}
+        merged = dict(self._metrics) | dict(columns(new, self._outcomes, terminal))
+        return dataclasses.replace(self, terminal=terminal, _metrics=tuple(merged.items()))
 
     @property
     def metrics(self) -> Names:
@@ -379,6 +385,10 @@ class DecPOMDP:
     @property
     def _has_first_observations(self) -> tuple[bool, ...]:
         return tuple((self._first.observations[0] < observation_counts(self)).tolist())
+
+    @property
+    def _is_partly_explored(self) -> bool:
+        return self.samples is not None and has_unexplored(self.states, self._outcomes)
 
     def _joint_action(self, action: Any) -> int:
         counts = action_counts(self)

@@ -1,17 +1,17 @@
 """`decpomdp diagnose`."""
 
+import math
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 import planners
-from decpomdp_envs import Controller, DecPOMDP, InputError
-from decpomdp_envs.accessors import horizon_on
+from decpomdp_envs import Controller, InputError
 from decpomdp_envs.files import atomic_writer
 from decpomdp_envs.loading import as_tabular
 from planners.cli import arguments, output
-from planners.core.objective import is_open_ended
+from planners.core.objective import checked_objective, is_open_ended
 from planners.core.value_scale import ValueScale
 from planners.experiments.tables import Cell, Figure, Table
 
@@ -35,6 +35,7 @@ def diagnose(
         str | None, typer.Option(metavar="FILE", help="Draw the cross-play matrix: .svg or .png.")
     ] = None,
     seed: arguments.Seed = 0,
+    average: arguments.Average = False,
     discount: arguments.Discount = None,
     params: arguments.Params = None,
     as_json: arguments.Json = False,
@@ -49,18 +50,29 @@ def diagnose(
         list(map(Controller.load, controller_files)),
         arguments.parse_optional_horizon(horizon),
     )
-    decisions, *others = {horizon_on(own, model, asked) for own in controllers}
+    objective = checked_objective([model], None, 0.0, average)
+    decisions, *others = {objective.horizon_of(own, model, asked) for own in controllers}
     if others:
         raise InputError("the controllers are for different horizons; give one with --horizon")
     output.note_own_discount(model, discount)
     matrix = None
     if controllers[1:] or out is not None:
-        matrix = planners.cross_play(model, controllers, horizon=decisions).tolist()
+        matrix = planners.cross_play(
+            model, controllers, horizon=decisions, average=average
+        ).tolist()
     if matrix is not None and out is not None:
         _draw(matrix, controller_files, out, model.samples is not None)
-    run: dict[str, Any] = {"horizon": decisions, "time_limit": time_limit, "seed": seed}
+    run: dict[str, Any] = {
+        "horizon": decisions,
+        "time_limit": time_limit,
+        "seed": seed,
+        "average": average,
+    }
     planned = planners.solve(model, **run)
-    upper, is_optimum = _bound(model, decisions, time_limit, planned.value)
+    upper, is_optimum = None, False
+    if not (average or is_open_ended(model, decisions)):
+        upper = planners.bound(model, decisions, time_limit=time_limit or _BOUND_SECONDS).upper
+        is_optimum = ValueScale.of(model, decisions).meets(planned.value, upper)
     reports = [
         {"file": name, **diagnosed(model, own, planned, **run)}
         for name, own in zip(controller_files, controllers, strict=True)
@@ -69,25 +81,16 @@ def diagnose(
         report["verdict"] = verdict(report, is_optimum or planned.optimal)
     fields = {"planner_value": planned.value, "upper": upper, "estimated": planned.estimated}
     if as_json:
-        task = {"horizon": decisions, "discount": model.discount}
-        output.print_json({"controllers": reports, "cross_play": matrix, **fields, **task})
+        task = {"horizon": decisions, "discount": model.discount, **objective.keywords}
+        cells = matrix and [[None if math.isnan(own) else own for own in row] for row in matrix]
+        output.print_json({"controllers": reports, "cross_play": cells, **fields, **task})
     else:
         _print(reports, fields, matrix)
 
 
-def _bound(
-    model: DecPOMDP, horizon: int | float, time_limit: float | None, value: float
-) -> tuple[float | None, bool]:
-    """The upper bound if there is one, and whether `value` meets it."""
-    if is_open_ended(model, horizon):
-        return None, False
-    upper = planners.bound(model, horizon, time_limit=time_limit or _BOUND_SECONDS).upper
-    return upper, ValueScale.of(model, horizon).meets(value, upper)
-
-
 def _print(reports: list[dict[str, Any]], fields: dict[str, Any], matrix: Any) -> None:
-    def shown(value: float) -> str:
-        return output.value_text(value, 0.0, fields["estimated"])
+    def shown(value: float | None) -> str:
+        return "none" if value is None else output.value_text(value, 0.0, fields["estimated"])
 
     for report in reports:
         lines = {"controller": report["file"], "value": shown(report["value"])}
@@ -104,9 +107,12 @@ def _print(reports: list[dict[str, Any]], fields: dict[str, Any], matrix: Any) -
         output.print_fields(lines | {"diagnosis": report["verdict"]})
         print()
     if matrix is not None:
-        low, high = min(map(min, matrix)), max(map(max, matrix))
+        values = [own for row in matrix for own in row if not math.isnan(own)]
+        low, high = min(values, default=0), max(values, default=0)
 
         def cell(value: float) -> Cell:
+            if math.isnan(value):
+                return Figure("may never finish")
             shade = _SHADES[round((len(_SHADES) - 1) * (value - low) / (high - low or 1))]
             return Figure(f"{value:.4g} {shade * 2}")
 

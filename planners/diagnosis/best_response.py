@@ -3,12 +3,12 @@
 import contextlib
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from decpomdp_envs import Controller, DecPOMDP, InputError, TooLargeError, limits
-from decpomdp_envs.accessors import from_parts, horizon_on, rules_of, stage_at
+from decpomdp_envs.accessors import from_parts, rules_of, stage_at
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.errors import is_whole, whole_number
@@ -20,6 +20,7 @@ from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import entry_rows
 from planners.core.budget import Budget, plain_interrupts
 from planners.core.monitor import Monitor
+from planners.core.objective import Objective, as_models, checked_objective
 from planners.core.registry import Planner
 from planners.core.result import Result
 from planners.core.solve import planned, solve
@@ -40,6 +41,9 @@ def best_response(
     horizon: int | float | None = None,
     time_limit: float | None = None,
     seed: int = 0,
+    constraints: Mapping[str, float] | None = None,
+    risk: float = 0.0,
+    average: bool = False,
 ) -> Result:
     """Return the best controller that differs from this one only in the rules of `agent`.
 
@@ -54,17 +58,34 @@ def best_response(
             loops.
         time_limit: Seconds, not counting compilation.
         seed: For the search that stands in where the exact response is out of reach.
+        constraints: There is no best response under limits, so any are refused.
+        risk: There is no best response for the entropic value, so any but 0 is refused.
+        average: As for `solve`.
     """
-    tables, given = as_tabular(model), as_controller(controller)
+    models, given = as_models(model), as_controller(controller)
+    objective = checked_objective(models, constraints, risk, average)
+    require_response(objective)
+    tables = as_tabular(models[0])
     if not is_whole(agent) or not 0 <= agent < tables.num_agents:
         raise InputError(f"agent must be a number from 0 to {tables.num_agents - 1}; got {agent!r}")
-    decisions, seed = horizon_on(given, tables, horizon), whole_number(seed, "the seed", minimum=0)
-    task = Task(tables, decisions, None, seed, checked_jobs(None), given, {})
+    decisions = objective.horizon_of(given, tables, horizon)
+    seed = whole_number(seed, "the seed", minimum=0)
+    task = Task(tables, decisions, None, seed, checked_jobs(None), given, {}, objective=objective)
     respond = _respond_for_ever if decisions == math.inf else _respond
     planner = Planner(
         "best response", lambda _: None, functools.partial(respond, given, int(agent))
     )
     return planned(task, planner, time_limit)
+
+
+def require_response(objective: Objective) -> None:
+    """Refuse an objective for which no best response is computed."""
+    for name in objective.names:
+        if name != "average":
+            raise InputError(
+                f"there is no best response for {name}; to improve the whole team for that, call "
+                "solve with this controller as `initial`"
+            )
 
 
 @plain_interrupts()
@@ -99,7 +120,8 @@ def _respond(controller: Controller, agent: int, task: Task, monitor: Monitor) -
 def _respond_for_ever(controller: Controller, agent: int, task: Task, monitor: Monitor) -> None:
     """Plan for the agent alone, in the model that has its teammates in the hidden state."""
     limit = monitor.time_limit and max(monitor.time_limit - monitor.seconds(), 1e-3)
-    alone = solve(_among(task.model, controller, agent), math.inf, seed=task.seed, time_limit=limit)
+    own_model = _among(task.model, controller, agent)
+    alone = solve(own_model, math.inf, seed=task.seed, time_limit=limit, **task.objective.keywords)
     ((rules,), team), loop_to = in_step([alone.controller, controller], math.inf)
     monitor.time_limit, monitor.timed_out = None, alone.stopped == "time_limit"
     monitor.offer(task.controller([*team[:agent], rules, *team[agent + 1 :]], loop_to), 0)

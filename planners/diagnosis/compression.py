@@ -1,23 +1,25 @@
 """A controller with less memory that behaves nearly the same, as a start for planning."""
 
+import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import scipy.sparse
 
 from decpomdp_envs import Controller
-from decpomdp_envs.accessors import horizon_on, rules_of, stage_at
+from decpomdp_envs.accessors import rules_of, stage_at
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.controllers.masking import within_masks
 from decpomdp_envs.errors import InputError
 from decpomdp_envs.files import PathLike
-from decpomdp_envs.loading import Model, ModelLike, as_model
+from decpomdp_envs.loading import Model, ModelLike
 from decpomdp_envs.sparse import Floats, Ints, entry_rows
+from planners.core.objective import as_models, checked_objective
 from planners.core.result import Result
 from planners.core.solve import solve
-from planners.core.task import checked_memory
+from planners.core.task import checked_groups, checked_memory
 from planners.evaluation.forbidden import require_allowed
 from planners.evaluation.monte_carlo import batches
 
@@ -25,42 +27,78 @@ _EPISODES, _LAPS = 2000, 5
 
 
 def compress(
-    model: ModelLike,
+    model: ModelLike | Sequence[ModelLike],
     controller: Controller | PathLike,
     memory: int | Sequence[int] = 2,
     *,
     horizon: int | float | None = None,
     time_limit: float | None = None,
     seed: int = 0,
+    shared: bool | Sequence[Sequence[int]] = False,
+    constraints: Mapping[str, float] | None = None,
+    risk: float = 0.0,
+    average: bool = False,
 ) -> Result:
     """Return the best controller with this much memory, by a search that starts from it.
 
     Memory states that act alike are merged until few enough are left, and `solve` goes on from
-    there. So the result may be better than `controller`, and need not resemble it.
+    there. So the result may be better than `controller`, and need not resemble it. A controller
+    does not record what it was planned for, so give its objective and its sharing again.
 
     Args:
-        model: A model, a built-in's name or a file's path.
+        model: A model, a built-in's name or a file's path. For a list, the worst case counts.
         controller: A controller that fits the model, or its path.
         memory: The most memory states per agent: one size, or one for each agent.
         horizon: The number of decisions. None means the controller's length, or `math.inf` if it
             loops.
         time_limit: Seconds for the search, not counting compilation.
         seed: As for `solve`.
+        shared: As for `solve`. Each group starts from the rules of its first agent.
+        constraints: As for `solve`.
+        risk: As for `solve`.
+        average: As for `solve`.
     """
-    model, controller = as_model(model), as_controller(controller)
-    decisions, sizes = (
-        horizon_on(controller, model, horizon),
-        checked_memory(memory, model.num_agents),
-    )
-    if sizes is None:
+    first, *_ = models = as_models(model)
+    controller = as_controller(controller)
+    objective = checked_objective(models, constraints, risk, average)
+    decisions = objective.horizon_of(controller, first, horizon)
+    if (sizes := checked_memory(memory, first.num_agents)) is None:
         raise InputError("compress needs the memory size to reach, such as memory=2")
-    require_allowed(model, controller, decisions)
-    start = merged(model, controller, sizes, decisions, seed)
-    return solve(model, decisions, memory=sizes, initial=start, seed=seed, time_limit=time_limit)
+    groups = checked_groups(shared, first, sizes)
+    require_allowed(first, controller, decisions)
+    _note_what_is_not_kept(first, controller, bool(groups), constraints is not None)
+    return solve(
+        models,
+        decisions,
+        memory=sizes,
+        initial=merged(first, controller, sizes, decisions, seed, groups),
+        seed=seed,
+        time_limit=time_limit,
+        shared=groups,
+        **objective.keywords,
+    )
+
+
+def _note_what_is_not_kept(
+    model: Model, controller: Controller, is_shared: bool, has_limits: bool
+) -> None:
+    note = logging.getLogger("planners").warning
+    if not is_shared and len(set(map(id, rules_of(controller)))) < controller.num_agents:
+        note("Note: some agents share their rules, which compress keeps only if given `shared`.")
+    if model.metrics and not has_limits:
+        note(
+            "Note: compress keeps limits on the model's metrics only if given `constraints`. "
+            "Give {} if there are none."
+        )
 
 
 def merged(
-    model: Model, controller: Controller, sizes: Sequence[int], horizon: int | float, seed: int
+    model: Model,
+    controller: Controller,
+    sizes: Sequence[int],
+    horizon: int | float,
+    seed: int,
+    groups: Sequence[Sequence[int]] = (),
 ) -> Controller:
     """The controller with each agent's memory states merged into at most its size."""
     team = rules_of(controller)
@@ -76,6 +114,9 @@ def merged(
         rules if rules.memory <= size else _merged(rules, counted, size, controller.loop_to)
         for rules, counted, size in zip(team, visits, sizes, strict=True)
     ]
+    for leader, *others in groups:
+        for agent in others:
+            smaller[agent] = smaller[leader]
     return within_masks(Controller(smaller, controller.loop_to, model), model)
 
 

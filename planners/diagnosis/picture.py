@@ -13,10 +13,11 @@ _CELL, _LETTER, _LONGEST_NAME = 46, 5.6, 40
 def matrix_picture(
     matrix: Sequence[Sequence[float]], names: Sequence[str], kind: str, estimated: bool
 ) -> bytes:
-    """The bytes of an "svg" or "png" file. A darker cell has a higher value."""
+    """The bytes of an "svg" or "png" file. A darker cell has a higher value, and NaN none."""
     labels = [f"{k + 1}: {printable(name)[-_LONGEST_NAME:]}" for k, name in enumerate(names)]
     left, top, size = 20 + _LETTER * max(map(len, labels)), 50, _CELL * len(names)
-    shades = (np.array(matrix) - np.min(matrix)) / (np.ptp(matrix) or 1)
+    values = np.ma.masked_invalid(matrix)
+    shades = ((values - values.min()) / (values.ptp() or 1)).filled(np.nan)
     title = f"Cross-play{' (estimates)' * estimated}: agent 0 of a row, with the rest of a column"
     with drawing(max(left + size + 15, 360), top + size + 15, kind) as (axes, file):
         edges = _CELL * np.arange(len(names) + 1)
@@ -28,5 +29,6 @@ def matrix_picture(
         for (row, column), shade in np.ndenumerate(shades):
             place = (left + (column + 0.5) * _CELL, top + (row + 0.5) * _CELL)
             ink = "white" if shade > 0.55 else INK
-            axes.text(*place, f"{matrix[row][column]:.4g}", ha="center", va="center", color=ink)
+            text = "no end" if np.isnan(shade) else f"{matrix[row][column]:.4g}"
+            axes.text(*place, text, ha="center", va="center", color=ink)
     return file.getvalue()

@@ -26,14 +26,14 @@ class NeverEnds(ControllerError):
     """An episode without a horizon or a discount may go on for ever."""
 
     def __init__(self, cause: str) -> None:
-        self._cause = cause
+        self.cause = cause
         super().__init__(
             f"{cause}, so its undiscounted return over an infinite horizon is not defined; give a "
             "finite horizon, or a discount below 1"
         )
 
     def __reduce__(self) -> tuple[type, tuple[str]]:
-        return type(self), (self._cause,)
+        return type(self), (self.cause,)
 
 
 class EndingChain:

@@ -12,7 +12,7 @@ from decpomdp_envs.accessors import rules_of
 from planners.diagnosis.compression import merged
 from tests.strangers import Guess
 from tests.support import random_controller, random_model
-from tests.tasks import deterministic_controllers, random_task
+from tests.tasks import courier, deterministic_controllers, random_task
 
 
 def history_tables():
@@ -171,3 +171,69 @@ def test_each_command_labels_a_value_on_an_estimate(cli, tmp_path):
     ):
         assert "(an estimate)" in cli(command, model, *rest).out
         assert cli(command, model, *rest, "--json").json["estimated"]
+
+
+def doors():
+    """The pair gets out once both choose the same door. Door 1 costs more."""
+
+    def step(place, actions):
+        yield 1.0, "out" if actions[0] == actions[1] else "in", (0, 0), -1.0 - actions[0]
+
+    model = dp.DecPOMDP.from_rules({"in": 1.0}, step, actions=[2, 2], terminal="out".__eq__)
+    return model, lambda *own: dp.Controller(always(model, *own).tables, loop_to=0)
+
+
+def test_cross_play_has_nan_where_a_mixed_team_never_finishes():
+    model, team = doors()
+
+    matrix = planners.cross_play(model, [team(0, 0), team(1, 1)])
+
+    assert np.array_equal(matrix, [[-1, np.nan], [np.nan, -2]], equal_nan=True)
+
+
+@pytest.mark.slow
+def test_diagnose_reports_teams_that_never_finish(cli, tmp_path):
+    pytest.importorskip("matplotlib")
+    model, team = doors()
+    paths = [tmp_path / name for name in ("doors.npz", "agreed.json", "split.json")]
+    dp.save(model, paths[0])
+    team(0, 0).save(paths[1])
+    team(0, 1).save(paths[2])
+
+    fields = cli("diagnose", *paths, "--time-limit", 0.2, "--json").json
+    run = cli("diagnose", paths[0], paths[2], "--time-limit", 0.2, "--out", tmp_path / "a.svg")
+
+    assert fields["cross_play"] == [[-1, None], [-1, None]]
+    assert [own["value"] for own in fields["controllers"]] == [-1, None]
+    assert "this controller may never finish" in run.out
+    assert "no end" in (tmp_path / "a.svg").read_text()
+
+
+def test_the_diagnoses_take_the_average_reward():
+    model = dp.load("climbing")
+    teams = [dp.Controller(always(model, own, own).tables, loop_to=0) for own in range(3)]
+    payoff = model.expected_reward.reshape(3, 3)
+
+    response = planners.best_response(model, teams[2], 0, average=True, time_limit=0.5)
+
+    assert planners.cross_play(model, teams, average=True) == pytest.approx(payoff)
+    assert response.value == pytest.approx(payoff[:, 2].max())
+
+
+@pytest.mark.parametrize("objective", [{"risk": -1}, {"constraints": {"crash": 0}}])
+def test_a_best_response_refuses_other_objectives_by_name(objective):
+    with pytest.raises(dp.InputError, match=f"no best response for {next(iter(objective))}"):
+        planners.best_response(courier(), always(courier(), 1, 1), **objective)
+
+
+def test_compress_keeps_limits_and_sharing_or_says_that_it_does_not(caplog):
+    model = courier()
+    rules = rules_of(always(model, 1, 1))[0].restaged([0] * 4).with_memory(2)
+    team = dp.Controller([rules, rules])
+
+    kept = planners.compress(model, team, 1, constraints={"crash": 0}, shared=True, time_limit=0.5)
+    assert (kept.value, kept.metrics, caplog.text) == (7, {"crash": 0}, "")
+    assert rules_of(kept.controller)[0] is rules_of(kept.controller)[1]
+
+    planners.compress(model, team, 1, time_limit=0.1)
+    assert ("`shared`" in caplog.text, "`constraints`" in caplog.text) == (True, True)

@@ -68,7 +68,7 @@ def test_a_limit_that_no_policy_keeps_is_not_kept_by_an_untried_pair():
 
 @pytest.mark.parametrize("suffix", [".npz", ".dpomdp"])
 def test_no_sample_limits_a_reward_that_was_never_seen(tmp_path, caplog, suffix):
-    dp.save(trail(90, pay=-0.1), path := tmp_path / f"trail{suffix}")
+    dp.save(trail(50, pay=-0.1), path := tmp_path / f"trail{suffix}")
 
     found = planners.bound(path, 60)
 

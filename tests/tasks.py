@@ -77,6 +77,32 @@ def _wear(worn, next_door, action):
     return {1: chance, 0: 1 - chance}
 
 
+def racers(agents, chance=1e-6, coupled=False):
+    """Each earns 1 for "fast", which may crash. If `coupled`, that takes a second fast one."""
+    builder, names = dp.FactoredBuilder(), [f"racer{k}" for k in range(agents)]
+    builder.count("racing", names, "fast", at_most=2)
+
+    def crashes(action, racing=2):
+        risk = chance * (action == "fast" and racing == 2)
+        return {1: risk, 0: 1 - risk}
+
+    for name in names:
+        builder.agent(name, ["fast", "slow"], 1)
+        builder.state(f"{name} crashed", 2, start=0)
+        builder.transition(f"{name} crashed", [name, "racing"][: 1 + coupled], crashes)
+        builder.observation(name, [], lambda: 0)
+        builder.reward([name], lambda action: float(action == "fast"))
+        builder.metric("crash", [f"{name} crashed'"], float)
+    return builder.build()
+
+
+def repeating(model, chances):
+    """The looping controller in which every agent draws its actions with these probabilities."""
+    rule = np.array(chances, float)[:, None]
+    tables = [np.tile(rule, (1, len(seen) + 1, 1, 1, 1)) for seen in model.observations]
+    return dp.Controller(tables, loop_to=0, model=model)
+
+
 def deterministic_controllers(model, stages, loop_to=None):
     """Every one without memory that keeps the masks, with one choice in rows that cannot occur."""
     options = []

@@ -12,7 +12,14 @@ from decpomdp_envs.accessors import stage_at
 from decpomdp_envs.sparse import Floats, Ints, gather_rows, row_starts
 from planners.core.budget import heed_deadline
 from planners.evaluation.chain import Branching, Chain
-from planners.evaluation.linear_system import Matrix, backed_up, repeating_values
+from planners.evaluation.linear_system import (
+    FEW_LAPS,
+    Matrix,
+    StoppedChain,
+    backed_up,
+    pushed,
+    repeating_values,
+)
 
 _PART = 1_000_000  # about as many branches are followed at a time
 _MOST_ENTRIES = 50_000_000  # of all matrices together
@@ -40,21 +47,28 @@ class _Part(NamedTuple):
 class LoopingChain:
     """A matrix and mean rewards for each step of each stage, over the nodes that are reached there.
 
+    It begins at the model's start, or evenly at some `situations`.
+
     Attributes:
         first: The probability of each node of the first step.
         loop_to: The step that follows the last one.
         states: The state at each node of that step.
+        situations: The key of each of those nodes without the memory.
 
     Raises:
         TooManyMoves: Before the matrices outgrow the memory.
     """
 
-    def __init__(self, model: DecPOMDP, controller: Controller) -> None:
+    def __init__(
+        self, model: DecPOMDP, controller: Controller, situations: Ints | None = None
+    ) -> None:
         chain, a_stage = Chain(model, controller), model.num_agents + 1
         steps = [step for stage in range(controller.stages) for step in chain.steps(stage)]
         self.loop_to = a_stage * stage_at(controller, controller.stages)
         following = [*range(1, len(steps)), self.loop_to]
         first_keys, probability = chain.first()
+        if situations is not None:
+            first_keys, probability = situations, np.full(situations.size, 1 / situations.size)
         found = _explored(steps, following, first_keys)
         keys = [np.concatenate([part.keys for part in parts]) for parts in found]
 
@@ -65,6 +79,8 @@ class LoopingChain:
         self.first = np.bincount(places(0, first_keys), probability, keys[0].size).astype(float)
         self.rewards = [np.concatenate([part.rewards for part in parts]) for parts in found]
         self.states, self.moves = chain.state(keys[self.loop_to]), list[Matrix]()
+        self.situations = chain.without_memory(keys[self.loop_to])
+        self._discounts = [1.0] * model.num_agents + [model.discount]
         for step, after in enumerate(following):
             heed_deadline()
             _, _, moves, targets = zip(*found[step], strict=True)
@@ -83,13 +99,22 @@ class LoopingChain:
         """The moves and the rewards of the steps that repeat."""
         return self.moves[self.loop_to :], self.rewards[self.loop_to :]
 
-    def value(self, looped: Floats | None = None) -> float:
-        """The mean discounted return. `looped` are the values where the lap begins, if known."""
-        looped = repeating_values(*self.lap) if looped is None else looped
-        before = slice(self.loop_to)
-        return float(
-            (self.first * backed_up(self.moves[before], self.rewards[before], looped)).sum()
-        )
+    def value(self, stopped: StoppedChain | None = None) -> float:
+        """The mean discounted return, or that until the lap has `stopped`."""
+        (moves, rewards), before = self.lap, slice(self.loop_to)
+        if stopped is None and (1 - self._discounts[-1]) * FEW_LAPS > 0.99:
+            looped = repeating_values(moves, rewards)
+            return float(
+                (self.first * backed_up(self.moves[before], self.rewards[before], looped)).sum()
+            )
+        exits = [1 - own for own in self._discounts] * (len(moves) // len(self._discounts))
+        earlier = backed_up(self.moves[before], self.rewards[before], np.zeros(self.states.size))
+        stopped = stopped or StoppedChain(moves, exits)
+        return stopped.mean(self.arriving(), rewards, float(self.first @ earlier))
+
+    def arriving(self) -> Floats:
+        """The discounted probability of each node where the first lap begins."""
+        return pushed(self.first, self.moves[: self.loop_to])
 
     def largest_reward(self) -> float:
         """The size of the largest mean reward at any node."""

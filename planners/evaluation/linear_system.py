@@ -1,9 +1,11 @@
 """Solving `v = r + discount * P v` round a loop of steps, to a checked residual.
 
 Factorising is quickest for a small or narrow matrix. A large, well-connected one fills in, and its
-chain mixes quickly, which is just where iterating does well.
+chain mixes quickly, which is just where iterating does well. A small residual means a small error
+only if the chain soon ends, so `StoppedChain` checks that, and otherwise eliminates.
 """
 
+import contextlib
 import math
 import sys
 from collections.abc import Callable, Sequence
@@ -18,6 +20,7 @@ from decpomdp_envs.errors import TooLargeError
 from decpomdp_envs.sparse import Floats
 from planners.core.budget import heed_deadline
 from planners.core.graphs import as_graph
+from planners.evaluation.elimination import eliminated
 
 Matrix: TypeAlias = scipy.sparse.csr_array
 
@@ -25,6 +28,62 @@ _SMALL = 3e6  # entries of a factorisation that fills in completely, and is stil
 _KRYLOV_STEPS = 30  # in one round
 _PATIENT_ROUNDS = 3  # after which a factorisation is considered
 _FACTORISING_OPERATIONS = 2e9
+_MOST_ROUNDS = 300  # of finding how long a chain lasts
+FEW_LAPS = 1e5  # on average, up to which a residual of rounding leaves ten digits
+_MANY_LAPS = 1e9  # the same for six digits
+
+
+class StoppedChain:
+    """Steps that repeat until the chain ends, which it must from every node.
+
+    `exits` has, for each step, the probability of ending there: what its rows lack of 1.
+    """
+
+    def __init__(self, moves: Sequence[Matrix], exits: Sequence[Floats | float]) -> None:
+        self._moves, self._exits, self._solver = moves, exits, _Solver(moves)
+        self._once = [np.full(own.shape[0], float(step == 0)) for step, own in enumerate(moves)]
+        self._laps, self._most_laps = self._once[0], math.inf
+        with contextlib.suppress(TooLargeError), np.errstate(all="ignore"):
+            self._laps = laps = self._solver.values(self._once, _MOST_ROUNDS, _MANY_LAPS)
+            if (laps > 0).all() and (laps - self._solver.lap(laps) > 0.5).all():
+                self._most_laps = laps.max()
+
+    def laps(self) -> Floats:
+        """The mean number of laps that are begun, from each node of the first step."""
+        return self._laps if self._most_laps <= FEW_LAPS else self.values(self._once)
+
+    def values(self, rewards: Sequence[Floats]) -> Floats:
+        """The mean sum of the rewards, from each node of the first step.
+
+        Raises:
+            TooLargeError: If it cannot be computed accurately.
+        """
+        if self._most_laps > FEW_LAPS:
+            exits = np.concatenate(list(map(np.broadcast_to, self._exits, map(np.shape, rewards))))
+            try:
+                found = eliminated(joined(self._moves), exits, np.concatenate(rewards))
+                return found[: rewards[0].size, 0]
+            except TooLargeError:
+                if self._most_laps > _MANY_LAPS:
+                    raise
+        return self._solver.values(rewards)
+
+    def mean(self, first: Floats, rewards: Sequence[Floats], earlier: float = 0.0) -> float:
+        """The mean of `values` under `first`, added to what was earned `earlier`.
+
+        Raises:
+            TooLargeError: Also if gains and losses cancel to less than their rounding.
+        """
+        value = earlier + float(first @ self.values(rewards))
+        if self._most_laps > FEW_LAPS:
+            sizes = [np.abs(own) for own in rewards]
+            rounding = sys.float_info.epsilon * float(first @ self.values(sizes))
+            if rounding > 1e-6 * max(abs(value), *(own.max() for own in sizes)):
+                raise TooLargeError(
+                    "this controller's episodes are so long that its gains and losses cancel to "
+                    "less than their rounding; give a finite horizon, or a lower discount"
+                )
+        return value
 
 
 def backed_up(moves: Sequence[Matrix], rewards: Sequence[Floats | float], after: Floats) -> Floats:
@@ -35,41 +94,63 @@ def backed_up(moves: Sequence[Matrix], rewards: Sequence[Floats | float], after:
     return after
 
 
+def pushed(mass: Floats, moves: Sequence[Matrix]) -> Floats:
+    """The distribution after some steps, given the one before them."""
+    for matrix in moves:
+        mass = matrix.T @ mass
+    return mass
+
+
 def repeating_values(
     moves: Sequence[Matrix], rewards: Sequence[Floats], most_rounds: float = math.inf
 ) -> Floats:
-    """The values before steps that repeat for ever.
+    """The values before steps that repeat for ever, under a discount that leaves `FEW_LAPS`.
 
-    Each node's residual ends at the rounding of its own sum, so a huge reward that is seldom met
-    does not blur the values of the other nodes. If that takes over `most_rounds`, it raises
-    `TooLargeError`.
+    If they take over `most_rounds`, it raises `TooLargeError`.
     """
-    count, nothing = rewards[0].size, [0.0] * len(moves)
-    widest = sum(math.sqrt(np.diff(matrix.indptr).max(initial=0)) for matrix in moves)
-    tolerance = sys.float_info.epsilon * (16 + 2 * widest)
-    earned = backed_up(moves, rewards, np.zeros(count))
-    turnover = backed_up(moves, list(map(np.abs, rewards)), np.zeros(count))
+    return _Solver(moves).values(rewards, most_rounds)
 
-    def lap(values: Floats) -> Floats:
-        return backed_up(moves, nothing, values)
 
-    values, rounds, largest = np.zeros(count), 0, math.inf
-    solve = _factorised(moves) if count * sum(map(len, rewards)) <= _SMALL else None
-    while True:
-        residual = earned + lap(values) - values
-        least = sys.float_info.epsilon * np.abs(values).max()  # for nodes that earn nothing more
-        allowed = tolerance * (least + turnover + lap(np.abs(values)))
-        if (np.abs(residual) <= allowed).all():
-            return values + residual
-        if rounds >= most_rounds:
-            raise TooLargeError("this controller's chain is large and mixes slowly")
-        if solve is None and rounds == _PATIENT_ROUNDS and _is_narrow(moves):
-            solve = _factorised(moves)
-        residual[np.abs(residual) <= allowed / 4] = 0
-        if np.abs(residual).max() >= largest:  # only rounding can keep it from falling
-            tolerance *= 2
-        largest = np.abs(residual).max()
-        values, rounds = values + (solve or _iterated(lap))(residual), rounds + 1
+class _Solver:
+    """Refines values until each node's residual is the rounding of its own sum.
+
+    So a huge reward that is seldom met does not blur the values of the other nodes.
+    """
+
+    def __init__(self, moves: Sequence[Matrix]) -> None:
+        self._moves = moves
+        self._factors: Callable[[Floats], Floats] | None = None
+
+    def lap(self, values: Floats) -> Floats:
+        return backed_up(self._moves, [0.0] * len(self._moves), values)
+
+    def values(
+        self, rewards: Sequence[Floats], most_rounds: float = math.inf, most: float = math.inf
+    ) -> Floats:
+        """It gives up after `most_rounds`, or at a value of the size `most`."""
+        moves, count = self._moves, rewards[0].size
+        widest = sum(math.sqrt(np.diff(matrix.indptr).max(initial=0)) for matrix in moves)
+        tolerance = sys.float_info.epsilon * (16 + 2 * widest)
+        earned = backed_up(moves, rewards, np.zeros(count))
+        turnover = backed_up(moves, list(map(np.abs, rewards)), np.zeros(count))
+        values, rounds, largest = np.zeros(count), 0, math.inf
+        is_small = count * sum(map(len, rewards)) <= _SMALL
+        while rounds <= most_rounds and (size := np.abs(values).max()) < most:
+            residual = earned + self.lap(values) - values
+            least = sys.float_info.epsilon * size  # for nodes that earn nothing more
+            allowed = tolerance * (least + turnover + self.lap(np.abs(values)))
+            if (np.abs(residual) <= allowed).all():
+                return values + residual
+            if not self._factors and (
+                is_small or (rounds == _PATIENT_ROUNDS and _is_narrow(moves))
+            ):
+                self._factors = _factorised(moves)
+            residual[np.abs(residual) <= allowed / 4] = 0
+            if np.abs(residual).max() >= largest:  # only rounding can keep it from falling
+                tolerance *= 2
+            largest = np.abs(residual).max()
+            values, rounds = values + (self._factors or _iterated(self.lap))(residual), rounds + 1
+        raise TooLargeError("this controller's chain is large and mixes slowly")
 
 
 def _iterated(lap: Callable[[Floats], Floats]) -> Callable[[Floats], Floats]:
@@ -112,10 +193,7 @@ def _factorised(moves: Sequence[Matrix]) -> Callable[[Floats], Floats]:
     try:
         factors = scipy.sparse.linalg.splu((scipy.sparse.eye_array(count) - whole).tocsc())
     except RuntimeError:
-        raise TooLargeError(
-            "this controller leaves some loop with a probability that is lost in rounding, so its "
-            "long-run value cannot be computed; round its smallest probabilities to 0"
-        ) from None
+        raise TooLargeError("this controller's chain is singular in floating point") from None
     return lambda first: factors.solve(np.pad(first, (0, count - first.size)))[: first.size]
 
 

@@ -1,6 +1,7 @@
 """Values without a discount, against dense linear algebra."""
 
 import math
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -9,8 +10,9 @@ import decpomdp_envs as dp
 import planners
 from decpomdp_envs.errors import TooLargeError
 from planners.evaluation.linear_system import Matrix, repeating_values
+from tests import rational
 from tests.support import random_controller, random_model
-from tests.tasks import courier, dense_chain, random_task
+from tests.tasks import courier, dense_chain, random_task, repeating
 
 
 def constant(model, action):
@@ -104,3 +106,56 @@ def test_the_solver_gives_up_on_a_slowly_mixing_chain_if_it_is_told_to():
     with pytest.raises(TooLargeError, match="mixes slowly"):
         repeating_values([ring], rewards, most_rounds=2)
     assert repeating_values([ring], rewards)[0] == pytest.approx(1 / (1 - discount**nodes.size))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_rare_transitions_give_the_values_of_rational_arithmetic(seed):
+    for ends, exact in ((True, rational.total), (False, rational.gain)):
+        task = rational.tiny_mdp(seed, ends)
+        model = rational.as_model(*task, ends)
+        for policy in list(rational.policies(task[1]))[::4]:
+            controller = rational.as_controller(policy)
+            if (value := exact(*task, policy)) is None:
+                with pytest.raises(dp.InputError, match="may never finish"):
+                    planners.evaluate(model, controller)
+            else:
+                found = planners.evaluate(model, controller, average=not ends)
+                assert found == pytest.approx(float(value), rel=1e-9, abs=1e-12)
+
+
+def corridor(cells, reward=lambda moved: -1):
+    def step(cell, actions):
+        following = cell + 1 if actions == ("on",) else max(cell - 1, 0)
+        yield 1.0, following, (0,), reward(following - cell)
+
+    return dp.DecPOMDP.from_rules({0: 1.0}, step, actions=[["on", "back"]], terminal=cells.__eq__)
+
+
+@pytest.mark.parametrize("cells", [5, 12, 20, 200])
+def test_a_corridor_that_is_seldom_left_has_its_exact_length(cells):
+    """Leaving the first cell takes 10 steps, and each next one 10 more than 9 times as many."""
+    model, steps = corridor(cells), sum((9 ** (cell + 1) - 1) * 10 // 8 for cell in range(cells))
+
+    assert planners.evaluate(model, repeating(model, [0.1, 0.9])) == pytest.approx(
+        -steps, rel=1e-10
+    )
+
+
+def test_a_discount_very_near_1_keeps_its_digits():
+    discount = 1 - 2**-45
+    moves, rewards = rational.tiny_mdp(1, ends=False)
+    matrix, paid, _ = rational.chain_of(moves, rewards, policy := (0, 1, 1, 0))
+    exact = rational.solved(np.eye(4, dtype=int) - Fraction(discount) * matrix, paid)[0]
+    model = dp.load(rational.as_model(moves, rewards, ends=False), discount=discount)
+
+    value = planners.evaluate(model, rational.as_controller(policy))
+
+    assert value == pytest.approx(float(exact), rel=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("model", "cause"), [(corridor(400), "beyond the range"), (corridor(20, float), "cancel")]
+)
+def test_a_value_that_floating_point_cannot_give_is_refused(model, cause):
+    with pytest.raises(TooLargeError, match=cause):
+        planners.evaluate(model, repeating(model, [0.1, 0.9]))

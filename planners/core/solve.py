@@ -3,10 +3,11 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 from decpomdp_envs import Controller, InputError
 from decpomdp_envs.controllers.controller import as_controller
+from decpomdp_envs.controllers.masking import within_masks
 from decpomdp_envs.errors import checked_time_limit, whole_number
 from decpomdp_envs.files import PathLike
 from decpomdp_envs.loading import ModelLike
@@ -15,9 +16,12 @@ from planners.core.objective import as_models, checked_objective
 from planners.core.registry import Planner, resolve_planner
 from planners.core.result import Infeasible, Interrupted, Result
 from planners.core.task import Task, checked_groups, checked_jobs, checked_memory
+from planners.evaluation.evaluator import Evaluator
+from planners.evaluation.exact import evaluate
 from planners.evaluation.forbidden import require_allowed
 from planners.evaluation.long_run import NeverEnds
 from planners.objectives.choice import evaluator_for
+from planners.objectives.criteria import Criteria
 
 
 def solve(
@@ -123,7 +127,7 @@ def planned(
             monitor.offer(task.initial)
         plan(task, monitor)
         if not monitor.has_result:
-            raise NeverEnds("every controller that was found may never reach a terminal state")
+            _refuse_for_lack_of_a_value(task, evaluator)
         return monitor.result("time_limit" if monitor.timed_out else "finished")
     except StoppedByCallback:
         return monitor.result("interrupted")
@@ -132,6 +136,17 @@ def planned(
             with contextlib.suppress(Infeasible):
                 raise Interrupted(monitor.result("interrupted")) from None
         raise
+
+
+def _refuse_for_lack_of_a_value(task: Task, evaluator: Evaluator) -> NoReturn:
+    """Say why no controller had a value. Evaluating the last one raises any other cause."""
+    model, objective = task.given_model, task.objective
+    if isinstance(evaluator, Criteria) and evaluator.last is not None:
+        last = within_masks(evaluator.last, model)
+        with contextlib.suppress(NeverEnds):
+            for metric in (None, *objective.constraints):
+                evaluate(objective.models or model, last, metric=metric, average=objective.average)
+    raise NeverEnds("every controller that was found may never reach a terminal state")
 
 
 def _checked_options(options: object) -> dict[str, Any]:

@@ -119,7 +119,8 @@ def lap_gains(
     is_recurrent = classes != TRANSIENT
     goes_on = is_recurrent.copy()
     goes_on[anchors] = False
-    exits: list[Floats | float] = [*[0.0] * (len(moves) - 1), moves[-1] @ ~goes_on]
+    exits = [np.zeros(own.shape[0]) for own in moves]
+    exits[-1] += moves[-1] @ ~goes_on
     returning = StoppedChain([*moves[:-1], moves[-1] @ _kept(goes_on)], exits)
     gains = returning.values(rewards)[anchors] / returning.laps()[anchors]
     if np.ptp(gains) == 0:

@@ -1,4 +1,4 @@
-"""The long-run reward per decision. It is planned for through discounts near 1."""
+"""The long-run reward per decision."""
 
 import contextlib
 import math

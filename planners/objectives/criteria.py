@@ -38,6 +38,11 @@ class Criteria(abc.ABC):
             self._last = (controller, self._levels(controller))
         return self._last[1]
 
+    @property
+    def last(self) -> Controller | None:
+        """The controller that was judged last."""
+        return None if self._last is None else self._last[0]
+
     def shortfalls(self, levels: Floats) -> Floats:
         """By how much each floor is missed, or 0."""
         lacking = self.floors - levels[self.goals :]

@@ -1,8 +1,8 @@
 """The outer loop: run the whole search on weighted sums of the criteria, and combine what it finds.
 
 It goes in epochs of growing effort. Within one, each search takes the prices that the controllers
-so far suggest, until they no longer change. A task without a discount is searched with one near 1,
-and only the true objective decides what is kept.
+so far suggest, until they no longer change. A task without a discount is searched through the
+discounted models of `undiscounted.py`, and only the true objective decides what is kept.
 """
 
 import contextlib
@@ -13,10 +13,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from decpomdp_envs import Controller, load
-from decpomdp_envs.accessors import rules_of
-from decpomdp_envs.controllers.agent_rules import mapped
-from decpomdp_envs.loading import Model, as_tabular
+from decpomdp_envs import Controller
+from decpomdp_envs.loading import Model
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import Floats
 from planners.core.budget import Budget, OutOfTime, deadline
@@ -27,10 +25,9 @@ from planners.core.task import Task
 from planners.evaluation.evaluator import Score
 from planners.objectives.criteria import Criteria
 from planners.objectives.expected_return import ExactReturn
-from planners.objectives.until_terminal import hurried
 from planners.tradeoffs.combining import Combiner
-from planners.tradeoffs.mixing import with_noise
 from planners.tradeoffs.pool import Pool
+from planners.tradeoffs.undiscounted import Undiscounted
 
 Search = Callable[[Task, Monitor, float], None]  # the last argument is a share of the usual work
 
@@ -40,8 +37,6 @@ _DISCOUNTS = (0.99, 0.999, 0.99, 0.9999)  # of the epochs in turn
 _STATIONARY_DISCOUNT = 0.97
 _IDLE_EPOCHS = 4  # without a gain, after which a run with a time limit ends
 _REFINING_WORK = 6e6  # at full effort, in the units of `Budget`
-_NOISE = (0.1, 1e-3)  # shares of random actions, which make a controller finish
-_HURRY = (0.0, 0.01, 0.1, 1.0, 10.0)
 
 
 def plan(task: Task, monitor: Monitor, criteria: Criteria, search: Search) -> None:
@@ -55,24 +50,22 @@ class _Rounds:
         self._task, self._monitor, self._criteria, self._search = task, monitor, criteria, search
         self._pool, self._rng = Pool(monitor, criteria), generator(task.seed, Stream.PLANNER, 2)
         self._combiner = Combiner(task, self._pool, self._rng)
-        self._must_end = not task.objective.average and is_open_ended(
+        self._is_undiscounted = task.objective.average or is_open_ended(
             task.given_model, task.horizon
         )
-        self._is_undiscounted = self._must_end or task.objective.average
-        self._hurry, self._mixed_value = 0, math.nan
+        self._undiscounted: Undiscounted | None = None  # under the last prices
+        self._mixed_value = math.nan
 
     def run(self) -> None:
         task, pool, has_limit = self._task, self._pool, self._monitor.time_limit is not None
         constant = constant_controller(task, [0] * task.given_model.num_agents)
         for own in filter(None, (task.initial, constant)):
-            if not pool.add(own) and self._must_end:
-                pool.add(self._noisy(own, 1.0))
+            pool.add(own)
         epochs, idle = _EPOCHS if task.has_tables else _SAMPLED_EPOCHS, 0
         for epoch in itertools.count():
             (effort, searches), before = epochs[min(epoch, len(epochs) - 1)], pool.rank
-            discount = _DISCOUNTS[epoch % len(_DISCOUNTS)] if self._is_undiscounted else None
-            is_proven = self._generate(effort, searches, discount)
-            if self._monitor.optimal or (is_proven and pool.has_met(pool.program())):
+            is_proven = self._generate(effort, searches, _DISCOUNTS[epoch % len(_DISCOUNTS)])
+            if self._is_solved or (is_proven and pool.has_met(pool.program())):
                 return
             if pool.controllers and task.has_tables and self._has_tradeoff:
                 with deadline(self._monitor.out_of_time):
@@ -81,6 +74,10 @@ class _Rounds:
             idle = 0 if pool.has_gained_on(before) else idle + 1
             if idle >= _IDLE_EPOCHS if has_limit else epoch >= len(epochs) - 1 - self._is_mixed:
                 return
+
+    @property
+    def _is_solved(self) -> bool:
+        return self._monitor.optimal or bool(self._undiscounted and self._undiscounted.is_solved)
 
     @property
     def _has_tradeoff(self) -> bool:
@@ -96,18 +93,18 @@ class _Rounds:
         goals = self._criteria.goals
         return np.append(np.full(goals, 1 / goals), 0 * self._criteria.floors)
 
-    def _generate(self, effort: float, searches: int, discount: float | None) -> bool:
+    def _generate(self, effort: float, searches: int, discount: float) -> bool:
         """Search until the prices stay. Returns whether it is proven that no controller helps."""
-        is_proven, task = False, self._task
-        if task.objective.average and task.has_tables and task.period is None:
-            # The first stages do not count, and a search of stationary controllers is far quicker.
-            self._search_under(self._prices(), effort, _STATIONARY_DISCOUNT, stationary=True)
+        is_proven = False
         for count in range(1, searches + 1):
-            prices, hurry = self._prices(), self._hurry
-            is_proven = self._search_under(prices, effort, discount) and discount is None
+            prices, is_settled = self._prices(), True
+            if self._is_undiscounted:
+                is_settled = self._search_undiscounted(prices, effort, discount, count == 1)
+            else:
+                is_proven = self._search_discounted(prices, effort)
             if self._monitor.out_of_time():
                 raise OutOfTime
-            if hurry == self._hurry and np.allclose(self._prices(), prices, rtol=1e-6, atol=0):
+            if is_settled and np.allclose(self._prices(), prices, rtol=1e-6, atol=0):
                 break
             is_proven = False
             if count > 1 and count.bit_count() == 1:
@@ -122,10 +119,44 @@ class _Rounds:
             with deadline(self._monitor.out_of_time):
                 self._combiner.mix()
 
-    def _search_under(
-        self, prices: Floats, effort: float, discount: float | None, stationary: bool = False
+    def _search_discounted(self, prices: Floats, effort: float) -> bool:
+        """Search on one weighted sum. Returns whether its result is proven optimal."""
+        found, is_optimal = self._search_on(self._criteria.weighted(prices), prices, effort)
+        if found is None:
+            return False
+        if self._pool.add(found) and is_optimal and np.count_nonzero(prices) == 1:
+            alone = float(self._criteria.levels(found) @ prices)
+            is_goal = prices[: self._criteria.goals].any()
+            self._monitor.optimal = bool(
+                is_goal and self._pool.rank >= alone - self._criteria.rounding(alone)
+            )
+        return is_optimal
+
+    def _search_undiscounted(
+        self, prices: Floats, effort: float, discount: float, is_first: bool
     ) -> bool:
-        """Run the search on one weighted sum. Returns whether its result is proven optimal."""
+        """The same without a discount. Returns whether another search would be much the same."""
+        undiscounted, task, monitor = self._undiscounted, self._task, self._monitor
+        if undiscounted is None or not np.array_equal(prices, undiscounted.prices):
+            halfway = (monitor.seconds() + (monitor.time_limit or math.inf)) / 2
+            self._undiscounted = undiscounted = Undiscounted(task, self._pool, prices)
+            undiscounted.begin(lambda: monitor.seconds() > halfway)
+        if undiscounted.is_solved:
+            return True
+        regret = undiscounted.regret()
+        if is_first and task.objective.average and task.period is None:
+            # The first stages do not count, and a search of stationary controllers is far quicker.
+            model, _ = next(undiscounted.models(_STATIONARY_DISCOUNT))
+            undiscounted.add(self._search_on(model, prices, effort, stationary=True)[0])
+        for model, share in undiscounted.models(discount):
+            if not undiscounted.is_solved:
+                undiscounted.add(self._search_on(model, prices, share * effort)[0])
+        return task.objective.average or undiscounted.regret() >= regret / 2
+
+    def _search_on(
+        self, model: Model, prices: Floats, effort: float, stationary: bool = False
+    ) -> tuple[Controller | None, bool]:
+        """The best controller that the search finds, and whether it is proven optimal there."""
         pool, task = self._pool, self._task
         initial = pool.best_under(prices)[0] if pool.controllers and pool.searches else task.initial
         pool.searches += 1
@@ -134,7 +165,7 @@ class _Rounds:
             initial = initial if initial is not None and initial.stages == 1 else None
         own_task = dataclasses.replace(
             task,
-            given_model=self._model(prices, discount),
+            given_model=model,
             seed=int(self._rng.integers(2**63)),
             initial=initial,
             objective=Objective(),
@@ -151,29 +182,7 @@ class _Rounds:
             self._search(own_task, inner, effort)
         finally:
             self._monitor.settings.update(searches=pool.searches, prices=prices.tolist())
-        if inner.best is None:
-            return False
-        if not pool.add(found := inner.best[1]) and self._must_end:
-            self._hurry = min(self._hurry + 1, len(_HURRY) - 1)
-            for share in _NOISE:
-                pool.add(self._noisy(found, share))
-        elif inner.optimal and discount is None and np.count_nonzero(prices) == 1:
-            alone = float(self._criteria.levels(found) @ prices)
-            is_goal = prices[: self._criteria.goals].any()
-            self._monitor.optimal = bool(
-                is_goal and pool.rank >= alone - self._criteria.rounding(alone)
-            )
-        return inner.optimal
-
-    def _model(self, prices: Floats, discount: float | None) -> Model:
-        model = self._criteria.weighted(prices)
-        if discount is not None:
-            model = load(as_tabular(model), discount)
-        return hurried(as_tabular(model), _HURRY[self._hurry]) if self._hurry else model
-
-    def _noisy(self, controller: Controller, share: float) -> Controller:
-        team = mapped(lambda own: with_noise(own, share), rules_of(controller))
-        return self._task.controller(team, controller.loop_to)
+        return None if inner.best is None else inner.best[1], inner.optimal
 
 
 class _Unscored:

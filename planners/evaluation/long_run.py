@@ -119,8 +119,8 @@ def lap_gains(
     is_recurrent = classes != TRANSIENT
     goes_on = is_recurrent.copy()
     goes_on[anchors] = False
-    exits = [np.zeros(own.shape[0]) for own in moves]
-    exits[-1] += moves[-1] @ ~goes_on
+    exits: list[Floats] = [np.zeros(own.shape[0]) for own in moves[:-1]]
+    exits.append(moves[-1] @ (1.0 - goes_on))
     returning = StoppedChain([*moves[:-1], moves[-1] @ _kept(goes_on)], exits)
     gains = returning.values(rewards)[anchors] / returning.laps()[anchors]
     if np.ptp(gains) == 0:

@@ -76,6 +76,10 @@ nav:
           - benchmarks/aloha.md
           - benchmarks/wireless-access.md
           - benchmarks/sysadmin.md
+          - benchmarks/k-out-of-4.md
+          - benchmarks/k-out-of-5.md
+          - benchmarks/fatigue.md
+          - benchmarks/traffic-lights.md
       - File formats: formats.md
       - Limits: limits.md
       - The algorithm: algorithm.md

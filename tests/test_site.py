@@ -41,7 +41,19 @@ def test_the_generated_tables_are_current():
     assert "--time-limit" in pages["cli.md"]
 
 
-def test_every_built_in_has_a_page_in_the_gallery():
+def test_our_values_on_the_benchmark_pages_are_those_of_the_results_pages():
+    rows = runpy.run_path(str(ROOT / "docs" / "hooks" / "comparisons.py"))["measured"]()
+
+    for row in rows:
+        page = (ROOT / "docs" / row["page"].partition("#")[0]).read_text(encoding="utf-8")
+        assert row["value"] in page, "bring docs/hooks/measured.tsv up to date"
+    tiger = (ROOT / "docs" / "benchmarks" / "dectiger.md").read_text(encoding="utf-8")
+    published, ours = re.findall(r"^\| 50 \| ([\d.]+) \| \[([\d.]+)\]", tiger, re.M)[0]
+    assert float(ours) > float(published) == 81.03
+
+
+def test_every_built_in_has_a_page_in_the_gallery(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "docs" / "hooks")
     pages = runpy.run_path(str(ROOT / "docs" / "hooks" / "gallery.py"))["PAGES"]
 
     assert {name for page in pages.values() for name in page.built_ins} == set(BENCHMARKS)

@@ -15,6 +15,9 @@ FLOOR: Colour = (229, 227, 220)
 WOOD: Colour = (176, 128, 78)
 DARK_WOOD: Colour = (122, 84, 48)
 GOLD: Colour = (240, 200, 60)
+BLUE: Colour = (0, 114, 178)
+GREEN: Colour = (110, 180, 120)
+RED: Colour = (205, 60, 50)
 _PIXELS_A_UNIT = 96
 
 

@@ -9,7 +9,7 @@ from decpomdp_envs.errors import InputError
 from decpomdp_envs.loading import Model, as_tabular
 from decpomdp_envs.model.names import Names, is_unnamed
 from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
-from decpomdp_envs.rendering import scenes, team_scenes
+from decpomdp_envs.rendering import maintenance_scenes, scenes, team_scenes, traffic_scene
 from decpomdp_envs.rendering.canvas import Picture
 from decpomdp_envs.rendering.moment import Moment
 from decpomdp_envs.rendering.words import describe
@@ -34,15 +34,18 @@ class _TeamScene(NamedTuple):
     builtin: str
     variables: Names  # each agent has these, numbered
     extra: int  # how many more there are than agents
-    values: int  # of each variable
+    values: set[int]  # how many the variables have
     draw: Callable[[Moment], Picture]
 
 
 _TEAM_SCENES = (
-    _TeamScene("fire-fighting-graph", ("fire",), 1, 3, team_scenes.fire_fighting),
-    _TeamScene("aloha", ("backlog",), 0, 3, team_scenes.aloha),
-    _TeamScene("wireless-access", ("queue",), 0, 4, team_scenes.wireless_access),
-    _TeamScene("sysadmin", ("status", "load"), 0, 3, team_scenes.sysadmin),
+    _TeamScene("fire-fighting-graph", ("fire",), 1, {3}, team_scenes.fire_fighting),
+    _TeamScene("aloha", ("backlog",), 0, {3}, team_scenes.aloha),
+    _TeamScene("wireless-access", ("queue",), 0, {4}, team_scenes.wireless_access),
+    _TeamScene("sysadmin", ("status", "load"), 0, {3}, team_scenes.sysadmin),
+    _TeamScene("k-out-of-4", ("condition",), 0, {3}, maintenance_scenes.k_out_of_4),
+    _TeamScene("k-out-of-5", ("condition",), 0, {4}, maintenance_scenes.k_out_of_5),
+    _TeamScene("fatigue", ("crack", "age"), 0, {30, 31}, maintenance_scenes.fatigue),
 )
 
 
@@ -62,7 +65,7 @@ class Renderer:
                 [own.builtin for own in _SCENES] + [own.builtin for own in _TEAM_SCENES]
             )
             raise InputError(
-                f"only {names} and their variants have "
+                f"only {names}, traffic-lights and their variants have "
                 'pictures; use render_mode="ansi" for this model'
             )
         if mode not in (None, "ansi", "rgb_array"):
@@ -89,9 +92,9 @@ def _drawing_of(model: Model) -> Callable[[Moment], Picture] | None:
         each = [
             f"{name}{k}" for k in range(model.num_agents + scene.extra) for name in scene.variables
         ]
-        if list(model.variables) == each and set(map(len, model.values)) == {scene.values}:
+        if list(model.variables) == each and set(map(len, model.values)) == scene.values:
             return scene.draw
-    return None
+    return traffic_scene.junctions if traffic_scene.fits(model) else None
 
 
 def _tabular_drawing(model: DecPOMDP) -> Callable[[Moment], Picture] | None:

@@ -1,16 +1,12 @@
-"""The benchmarks' pages, and how the picture of each is drawn."""
+"""The benchmarks' pages, and which picture each has."""
 
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
+import pictures
 
 import decpomdp_envs as dp
-import planners
-from planners.inspecting.graph import graphs
-from planners.inspecting.listing import listings
-from planners.inspecting.picture import to_picture
 
 
 class Page(NamedTuple):
@@ -30,55 +26,6 @@ def draw(page: Page, path: Path) -> None:
     page.picture(dp.load(page.built_ins[0], params=page.params), page.horizon, path)
 
 
-def draw_overview(path: Path) -> None:
-    """The picture of the README and the home page."""
-    from matplotlib.figure import Figure
-    from matplotlib.image import imread
-
-    figure = Figure((7.5, 3.6), layout="constrained")
-    panels = figure.subplot_mosaic("ab;cb", width_ratios=(1, 1.1), height_ratios=(1.6, 1))
-    for key, title, picture, model in (
-        ("a", "Two agents ...", _frame, dp.load("box-pushing")),
-        ("c", "... or a thousand", _frame, dp.load("fire-fighting-graph", params={"agents": 7})),
-        ("b", "A planned finite-state controller", _plan, dp.load("dectiger")),
-    ):
-        picture(model, 3, path)
-        panels[key].imshow(imread(path))
-        panels[key].set_title(title)
-        panels[key].set_axis_off()
-    figure.savefig(path, dpi=150)
-
-
-def _frame(model: Any, horizon: int, path: Path) -> None:
-    """The environment's own picture, after two random steps."""
-    from matplotlib.image import imsave
-
-    env = dp.gym_env(model, horizon, render_mode="rgb_array")
-    env.reset(seed=0)
-    env.action_space.seed(0)
-    for _ in range(2):
-        env.step(env.action_space.sample())
-    imsave(path, env.render())
-
-
-def _plan(model: Any, horizon: int, path: Path) -> None:
-    controller = planners.solve(model, horizon).controller
-    path.write_bytes(to_picture(graphs(listings(controller, model)), "png")[0])
-
-
-def _payoffs(model: Any, horizon: int, path: Path) -> None:
-    from matplotlib.figure import Figure
-
-    payoffs, figure = model.expected_reward.reshape(3, 3), Figure((3, 3), layout="constrained")
-    axes = figure.add_subplot(
-        xlabel="action of agent 1", ylabel="action of agent 0", xticks=range(3), yticks=range(3)
-    )
-    axes.imshow(payoffs, cmap="RdBu", vmin=-45, vmax=45)
-    for (row, column), payoff in np.ndenumerate(payoffs):
-        axes.text(column, row, f"{payoff:g}", ha="center", va="center", size=14)
-    figure.savefig(path, dpi=110)
-
-
 PAGES = {
     "dectiger": Page(
         "Dec-Tiger",
@@ -86,7 +33,7 @@ PAGES = {
         ("dectiger", "dectiger-skewed", "dectiger-n"),
         "Listen for a tiger, then open the other door.",
         "Two agents before the doors, of which one hides the tiger",
-        _frame,
+        pictures.frame,
         2,
     ),
     "recycling": Page(
@@ -95,7 +42,7 @@ PAGES = {
         ("recycling",),
         "Collect cans without running flat.",
         "The best controller for four decisions",
-        _plan,
+        pictures.plan,
         4,
     ),
     "box-pushing": Page(
@@ -104,7 +51,7 @@ PAGES = {
         ("box-pushing",),
         "Push small boxes alone, or a large one together.",
         "Two agents, two small boxes and a large one",
-        _frame,
+        pictures.frame,
         2,
     ),
     "mars-rovers": Page(
@@ -113,7 +60,7 @@ PAGES = {
         ("mars-rovers",),
         "Drill and sample at four sites.",
         "Two rovers on the four sites",
-        _frame,
+        pictures.rovers_with_key,
         2,
     ),
     "broadcast": Page(
@@ -122,7 +69,7 @@ PAGES = {
         ("broadcast", "broadcast-n"),
         "Share a channel without collisions.",
         "The best controller for three decisions",
-        _plan,
+        pictures.plan,
         3,
     ),
     "grid-small": Page(
@@ -131,7 +78,7 @@ PAGES = {
         ("grid-small",),
         "Meet anywhere, sensing only a column.",
         "Two agents on the grid",
-        _frame,
+        pictures.frame,
         2,
     ),
     "grid-3x3": Page(
@@ -140,7 +87,7 @@ PAGES = {
         ("grid-3x3",),
         "Meet in a corner.",
         "Two agents, and the two corners that pay",
-        _frame,
+        pictures.frame,
         2,
     ),
     "fire-fighting": Page(
@@ -149,7 +96,7 @@ PAGES = {
         ("fire-fighting", "fire-fighting-n"),
         "Put out fires that spread.",
         "The best controller for three decisions",
-        _plan,
+        pictures.plan,
         3,
     ),
     "delayed-cue": Page(
@@ -158,7 +105,7 @@ PAGES = {
         ("delayed-cue",),
         "Carry a private cue across a delay.",
         "The best controller for one round, which carries the cue in its memory",
-        _plan,
+        pictures.plan,
         4,
         without_values="The best value is known in [closed form](#rewards) for every memory size.",
     ),
@@ -168,7 +115,7 @@ PAGES = {
         ("cue-relay",),
         "Pass a cue to a teammate by acting.",
         "The best controller for five decisions",
-        _plan,
+        pictures.plan,
         5,
         without_values="The best value is known in [closed form](#rewards) for every memory size.",
     ),
@@ -178,7 +125,7 @@ PAGES = {
         ("climbing", "penalty", "non-monotonic", "lever"),
         "Choose the best payoff together.",
         "The payoffs of the climbing game",
-        _payoffs,
+        pictures.payoffs,
         1,
     ),
     "two-step": Page(
@@ -187,7 +134,7 @@ PAGES = {
         ("two-step",),
         "Choose a safe game or a better one.",
         "The best controller",
-        _plan,
+        pictures.plan,
         2,
     ),
     "tiny-hanabi": Page(
@@ -196,7 +143,7 @@ PAGES = {
         ("tiny-hanabi",),
         "Show a card by acting.",
         "The best controller",
-        _plan,
+        pictures.plan,
         2,
     ),
     "switch-riddle": Page(
@@ -204,8 +151,8 @@ PAGES = {
         "games",
         ("switch-riddle",),
         "Tell through one bulb that all have been in.",
-        "The best controller for six days",
-        _plan,
+        "A game that the best controller wins on the sixth day",
+        pictures.riddle_episode,
         6,
     ),
     "trade-comm": Page(
@@ -214,7 +161,7 @@ PAGES = {
         ("trade-comm",),
         "Agree on words for private items.",
         "The best controller for two items",
-        _plan,
+        pictures.plan,
         3,
         {"items": 2},
     ),
@@ -224,7 +171,7 @@ PAGES = {
         ("switch",),
         "Pass each other through a corridor.",
         "The best controller for twelve decisions",
-        _plan,
+        pictures.plan,
         12,
     ),
     "fire-fighting-graph": Page(
@@ -233,7 +180,7 @@ PAGES = {
         ("fire-fighting-graph",),
         "Put out fires along a row of houses.",
         "A row of burning houses, with the crews below them",
-        _frame,
+        pictures.frame,
         10,
         {"agents": 7},
     ),
@@ -243,7 +190,7 @@ PAGES = {
         ("aloha",),
         "Send packets while the neighbouring islands are silent.",
         "A row of islands with their waiting packets",
-        _frame,
+        pictures.frame,
         10,
         {"agents": 8},
     ),
@@ -253,7 +200,7 @@ PAGES = {
         ("wireless-access",),
         "Share access points before packets expire.",
         "Twenty-four users, each with two slots for packets",
-        _frame,
+        pictures.frame,
         10,
     ),
     "sysadmin": Page(
@@ -262,8 +209,45 @@ PAGES = {
         ("sysadmin",),
         "Reboot failing machines on a ring.",
         "A row of machines, coloured by their status",
-        _frame,
+        pictures.frame,
         10,
         {"agents": 8},
+    ),
+    "k-out-of-4": Page(
+        "k-out-of-4 maintenance",
+        "applications",
+        ("k-out-of-4",),
+        "Inspect and replace components whose failures are hidden.",
+        "Four components, with their crews' actions below them",
+        pictures.late_frame,
+        2,
+    ),
+    "k-out-of-5": Page(
+        "k-out-of-5 maintenance",
+        "applications",
+        ("k-out-of-5",),
+        "Keep enough of five unlike components working.",
+        "Five components, with their crews' actions below them",
+        pictures.late_frame,
+        8,
+    ),
+    "fatigue": Page(
+        "Fatigue",
+        "applications",
+        ("fatigue",),
+        "Find and repair cracks before a structure fails.",
+        "Five plates with their cracks, their ages and their crews' actions",
+        pictures.late_frame,
+        25,
+    ),
+    "traffic-lights": Page(
+        "Traffic lights",
+        "applications",
+        ("traffic-lights",),
+        "Keep cars moving through four junctions.",
+        "The roads of instance 3, with their cars and signals",
+        pictures.late_frame,
+        3,
+        {"instance": 3},
     ),
 }

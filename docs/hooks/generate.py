@@ -15,19 +15,18 @@ from typing import Any
 import typer.main
 
 import decpomdp_envs as dp
-import planners
 from decpomdp_envs import limits
 from decpomdp_envs.model.tabular.tables import MAX_REWARD
 from planners.cli.app import app
 from planners.experiments.tables import markdown_text
-from planners.published.figures import published_team_values, published_values
 
 sys.path.append(str(Path(__file__).parent))
-from gallery import PAGES, draw, draw_overview
+from comparisons import comparisons
+from gallery import PAGES, draw
+from pictures import draw_overview
 
 DOCS = Path(__file__).parents[1]
 _BLOCK = re.compile(r"(<!-- generated: ([\w -]+) -->\n).*?(<!-- end -->)", re.DOTALL)
-_MOST_HORIZONS = 6
 
 
 def current(text: str) -> str:
@@ -118,17 +117,15 @@ def size_limits() -> str:
 
 
 def benchmark(slug: str) -> str:
-    """The picture, the sizes and the best known values."""
+    """The picture, the sizes, and the published values beside ours."""
     page = PAGES[slug]
-    models = {name: dp.load(name) for name in page.built_ins}
-    sizes = [[f"`{name}`", *_sizes(model)] for name, model in models.items()]
-    known = [
-        row for name, model in models.items() for row in _best_known(name, model, page.horizon)
-    ]
-    values = table("Built-in|Horizon:|Best known:|Source", known) if known else page.without_values
+    sizes = [[f"`{name}`", *_sizes(dp.load(name))] for name in page.built_ins]
+    found = [own for name in page.built_ins for own in comparisons(name, page.horizon)]
+    values = "\n".join(f"{own.lead}\n\n{table(own.header, own.rows)}" for own in found)
     return (
         f"![{page.caption}](../assets/benchmarks/{slug}.png)\n\n{page.caption}.\n\n"
-        f"{table('Built-in|Agents:|States:|Actions:|Observations:', sizes)}\n{values}"
+        f"{table('Built-in|Agents:|States:|Actions:|Observations:', sizes)}\n"
+        f"{values or page.without_values}"
     )
 
 
@@ -139,27 +136,6 @@ def _sizes(model: Any) -> list[str]:
     each = (sorted(set(map(len, own))) for own in (model.actions, model.observations))
     count = f"{states:,}" if states < 10**7 else f"{states:.0e}"
     return [model.num_agents, count, *(" or ".join(map(str, own)) for own in each)]
-
-
-def _best_known(name: str, model: Any, horizon: int) -> list[list[str]]:
-    rows = [own for own in (*published_values(), *published_team_values()) if own.model == name]
-    best = {}
-    for own in sorted(rows, key=lambda own: (own.kind == "optimal", own.value)):
-        if own.kind != "upper" and (own.discount == 1 or own.horizon == math.inf or own.params):
-            best[own.horizon, *own.params.values()] = own
-    found = [best[key] for key in sorted(best, key=lambda key: (key[0], str(key[1:])))]
-    found = found or list(filter(None, [planners.reference(model, horizon)]))
-    step = max((len(found) - 1) / (_MOST_HORIZONS - 1), 1)
-    return [
-        [
-            f"`{name}`" + "".join(f", {key} {value}" for key, value in own.params.items()),
-            ("infinite" if own.horizon == math.inf else f"{own.horizon}")
-            + f", discount {own.discount:g}" * (own.discount < 1),
-            f"{own}" + " (optimal)" * (own.kind == "optimal"),
-            markdown_text(own.source),
-        ]
-        for own in (found[round(k * step)] for k in range(min(len(found), _MOST_HORIZONS)))
-    ]
 
 
 def gallery(group: str) -> str:

@@ -135,7 +135,7 @@ def _fields(
     model: Model, horizon: int | float, seed: int, result: Result, objective: Objective
 ) -> dict[str, Any]:
     best = None if objective.names else planners.reference(model, horizon)
-    kept = ("value", "kind", "method", "source", "decimals")
+    kept = ("value", "kind", "method", "source", "decimals", "half_width", "caveat")
     return {
         "value": result.value,
         "stderr": result.stderr,
@@ -190,7 +190,9 @@ def _for_people(fields: dict[str, Any]) -> dict[str, object]:
     if (best := fields["published"]) is not None:
         kind = "proven best" if best["kind"] == "optimal" else "best reached"
         credit = f"{kind}; {best['method']}; {best['source']}"
-        lines["published"] = f"{best['value']:.{best['decimals']}f} ({credit})"
+        spread = "" if best["half_width"] is None else f" ± {best['half_width']:g}"
+        figure = f"{best['value']:.{best['decimals']}f}{spread}"
+        lines["published"] = f"{figure} ({credit}) {best['caveat']}".rstrip()
     if "gap" in fields:
         is_on_estimate = fields["estimated"] and not fields["stderr"]
         lines["bound"] = (

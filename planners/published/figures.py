@@ -34,6 +34,8 @@ class Reference:
         discount: The discount.
         memory: The memory size of each agent, where the method has one.
         params: The parameters of the built-in, where they are not its defaults.
+        half_width: Half the width of the published 95% interval, if the source gives one.
+        caveat: What to keep in mind when comparing with this figure, if anything.
     """
 
     value: float
@@ -46,6 +48,8 @@ class Reference:
     discount: float
     memory: int | None
     params: dict[str, int | str] = dataclasses.field(default_factory=dict, hash=False)
+    half_width: float | None = None
+    caveat: str = ""
 
     def is_reached_by(self, value: float) -> bool:
         """Whether `value`, rounded to the printed decimals, is at least this figure."""
@@ -56,7 +60,8 @@ class Reference:
         return value >= self.value + 10.0**-self.decimals
 
     def __str__(self) -> str:
-        return f"{self.value:.{self.decimals}f}"
+        error = "" if self.half_width is None else f" ± {self.half_width:g}"
+        return f"{self.value:.{self.decimals}f}{error}"
 
 
 @functools.cache
@@ -78,7 +83,7 @@ def _references(table: str) -> tuple[Reference, ...]:
             kind=cast(Kind, row["kind"]),
             source=row["source"],
             method=row["method"],
-            decimals=_decimals(row["value"]),
+            decimals=decimals_of(row["value"]),
             model=row["model"],
             horizon=math.inf if row["horizon"] == "inf" else int(row["horizon"]),
             discount=float(row["discount"]),
@@ -98,7 +103,7 @@ def published_ablations() -> tuple[Reference, ...]:
             kind="lower",
             source=f"{PAPER}, Table 2",
             method=method,
-            decimals=_decimals(row[column]),
+            decimals=decimals_of(row[column]),
             model=row["model"],
             horizon=int(row["horizon"]),
             discount=1.0,
@@ -114,5 +119,6 @@ def _rows(name: str) -> list[dict[str, str]]:
     return list(csv.DictReader(text.splitlines(), delimiter="\t"))
 
 
-def _decimals(figure: str) -> int:
+def decimals_of(figure: str) -> int:
+    """How many decimals a printed figure has."""
     return len(figure.partition(".")[2])

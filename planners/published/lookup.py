@@ -10,6 +10,7 @@ from decpomdp_envs.accessors import first_of, flattens_to, network_of, outcomes_
 from decpomdp_envs.loading import Model, ModelLike, as_model, as_tabular
 from decpomdp_envs.model.protocols import action_counts, horizon_for, observation_counts
 from decpomdp_envs.sparse import Floats, Ints, entry_rows, merge_equal
+from planners.published.applications import published_application_values, team_size
 from planners.published.figures import Reference, published_team_values, published_values
 from planners.published.games import game_figures
 
@@ -35,7 +36,8 @@ def reference(model: ModelLike, horizon: int | float) -> Reference | None:
     That is the proven optimum where one is known, and otherwise the highest value that a planner
     has reached. A model is recognised by its discount, probabilities and expected rewards, within
     1e-9, so its names and the file that it came from do not matter. A factored model is recognised
-    if it has a built-in's rules exactly, declared in the same order.
+    if it has a built-in's rules exactly, declared in the same order. Read a figure's `caveat`
+    before you compare with it.
 
     Args:
         model: A model, a built-in's name or a file's path.
@@ -68,10 +70,10 @@ def _sizes(model: DecPOMDP) -> tuple[int, tuple[int, ...], tuple[int, ...]]:
 
 def _team_reference(model: Model, horizon: int | float) -> Reference | None:
     """The figure of the factored built-in that `model` is, or that it was flattened from."""
-    for row in published_team_values():
+    for row in (*published_team_values(), *published_application_values()):
         if row.horizon != horizon or abs(row.discount - model.discount) > TOLERANCE:
             continue
-        if row.params.get("agents", model.num_agents) != model.num_agents:
+        if team_size(row) not in (None, model.num_agents):
             continue
         builtin = load(row.model, params=row.params)
         assert isinstance(builtin, FactoredDecPOMDP)

@@ -55,3 +55,12 @@ def test_bad_input_exits_2_with_one_line(cli, arguments, message):
 
     assert (run.code, run.out, run.err.count("\n")) == (2, "", 1)
     assert message in run.err
+
+
+def test_a_parameter_may_be_true_or_false(cli):
+    plain, campaign = (
+        cli("info", "fatigue", "--param", f"campaign={own}", "--json").json
+        for own in ("false", "true")
+    )
+
+    assert campaign["reward_terms"] == plain["reward_terms"] + 1

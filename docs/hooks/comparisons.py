@@ -1,0 +1,117 @@
+"""The tables of a benchmark's page that set the best published values beside ours.
+
+`measured.tsv` repeats our values from the results pages, and names the page that has each.
+"""
+
+import csv
+import json
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import planners
+from planners.experiments.tables import markdown_text
+from planners.published.applications import (
+    published_application_baselines,
+    published_application_values,
+)
+from planners.published.figures import Reference, published_team_values, published_values
+from planners.published.lookup import best_of
+
+_NOT_MEASURED = "not measured"
+
+
+class Comparison(NamedTuple):
+    lead: str  # the sentences above the table
+    header: str
+    rows: list[list[Any]]
+
+
+def measured() -> list[dict[str, str]]:
+    """Our values. `page` is relative to the docs, and `stderr` is "-" where none is given."""
+    with Path(__file__).with_name("measured.tsv").open(encoding="utf-8") as file:
+        return list(csv.DictReader(file, delimiter="\t", quoting=csv.QUOTE_NONE))
+
+
+def comparisons(name: str, horizon: int) -> Iterator[Comparison]:
+    """A table for each discount at which `name` has figures. A game's is for `horizon`."""
+    if figures := [own for own in published_application_values() if own.model == name]:
+        yield _application(figures)
+        return
+    figures = _best_figures(name) or list(filter(None, [planners.reference(name, horizon)]))
+    for discount in sorted({own.discount for own in figures}, reverse=True):
+        yield _by_horizon([own for own in figures if own.discount == discount])
+
+
+def _best_figures(name: str) -> list[Reference]:
+    tasks: dict[tuple[Any, ...], list[Reference]] = {}
+    for own in (*published_values(), *published_team_values()):
+        if own.model == name:
+            tasks.setdefault((*own.params.values(), own.horizon, own.discount), []).append(own)
+    return list(filter(None, (best_of(tasks[task]) for task in sorted(tasks))))
+
+
+def _by_horizon(figures: list[Reference]) -> Comparison:
+    first = figures[0]
+    rows = [
+        [
+            *own.params.values(),
+            "infinite" if own.horizon == math.inf else own.horizon,
+            f"{own}" + " (optimal)" * (own.kind == "optimal"),
+            _ours(own),
+            markdown_text(own.source),
+        ]
+        for own in figures
+    ]
+    header = [*_parameter_titles(first), "Horizon:", "Best published:", "Ours:", "Source"]
+    lead = f"These are the values of `{first.model}` {_discounting(first)}."
+    return Comparison(lead, "|".join(header), rows)
+
+
+def _application(figures: list[Reference]) -> Comparison:
+    first = figures[0]
+    columns = {"Best published": [str(own) for own in figures]}
+    if set(ours := list(map(_ours, figures))) != {_NOT_MEASURED}:
+        columns["Ours"] = ours
+    for own in published_application_baselines():  # in the order of `figures`
+        if own.model == first.model:
+            columns.setdefault(own.method[0].upper() + own.method[1:], []).append(str(own))
+    rows = [
+        [*(str(value).lower() for value in own.params.values()), *cells]
+        for own, *cells in zip(figures, *columns.values(), strict=True)
+    ]
+    has_errors = any(own.half_width for own in figures)
+    lead = (
+        f"These scores are for {first.horizon} steps {_discounting(first)} ({first.source}). "
+        f'"Best published" is {first.method}'
+        + ", with the half-width of its 95% interval" * has_errors
+        + f". {markdown_text(first.caveat)}"
+    )
+    header = [*_parameter_titles(first), *(f"{title}:" for title in columns)]
+    return Comparison(lead, "|".join(header), rows)
+
+
+def _discounting(figure: Reference) -> str:
+    return "without a discount" if figure.discount == 1 else f"at discount {figure.discount:g}"
+
+
+def _parameter_titles(figure: Reference) -> list[str]:
+    return [f"`{key}`:" for key in figure.params]
+
+
+def _ours(figure: Reference) -> str:
+    """Our measured value, or else what a results page says of a whole group of tasks."""
+    task = (figure.model, figure.params, figure.horizon, figure.discount)
+    for row in measured():
+        own = (row["model"], json.loads(row["params"]), float(row["horizon"]))
+        if (*own, float(row["discount"])) == task:
+            error = "" if row["stderr"] == "-" else f" ± {row['stderr']}"
+            return f"[{row['value']}{error}](../{row['page']})"
+    if figure in published_team_values() and figure.kind == "optimal":
+        return "[within 2%](../team-results.md#known-optima)"
+    if figure in published_values() and figure.discount == 1:
+        return "[reaches it](../results.md#every-published-value)"
+    if figure.method == "analysis":
+        return "[reaches it](../results.md#memory-and-signalling)"
+    return _NOT_MEASURED

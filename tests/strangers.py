@@ -95,3 +95,22 @@ class Corridor(gymnasium.Env):
             False,
             {},
         )
+
+
+class Coin(gymnasium.Env):
+    """Agent 0 sees a coin, which agent 1 must name. `form(coin, 0)` makes the observation."""
+
+    action_space = spaces.Tuple([spaces.Discrete(2)] * 2)
+
+    def __init__(self, form, observation_space=None):
+        self.form, self.observation_space, self.coin = form, observation_space, 0
+
+    def state(self):
+        return self.coin
+
+    def reset(self, *, seed=None, options=None):
+        self.coin = 1 - self.coin
+        return self.form(self.coin, 0), {}
+
+    def step(self, action):
+        return self.form(0, 0), float(action[1] == self.coin), True, False, {}

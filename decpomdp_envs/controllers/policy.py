@@ -37,7 +37,7 @@ class ControllerPolicy:
         is_foreign = env is not None and reads_raw_observations(self.controller, env)
         self._reader = ForeignReader(self.controller, env, seed) if is_foreign else None
         names = agent_names(self.controller.num_agents)
-        if self._reader is not None and hasattr(env, "possible_agents"):
+        if self._reader is not None and len(getattr(env, "possible_agents", ())) == len(names):
             names = env.possible_agents
         self._agents = {
             name: AgentPolicy(self.controller, index, seed) for index, name in enumerate(names)

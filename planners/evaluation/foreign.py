@@ -9,7 +9,7 @@ import numpy as np
 from decpomdp_envs import Controller, ControllerPolicy, InputError
 from decpomdp_envs.accessors import stage_at
 from decpomdp_envs.errors import ControllerError, checked_discount, checked_horizon, whole_number
-from decpomdp_envs.foreign import ForeignEnv, seeded_globals
+from decpomdp_envs.foreign.reading import read
 from planners.evaluation.episodes import decisions_played, numbered
 from planners.evaluation.estimate import Estimate, Tally
 
@@ -24,7 +24,7 @@ def simulate_foreign(
     team_reward: str,
 ) -> Estimate:
     """The arguments are those of `simulate`. An episode ends at `horizon` at the latest."""
-    foreign, factor = ForeignEnv(env, team_reward), checked_discount(discount)
+    foreign, factor = read(env, team_reward), checked_discount(discount)
     seed = whole_number(seed, "the seed", minimum=0)
     if isinstance(policy, Controller | ControllerPolicy):
         controller = policy if isinstance(policy, Controller) else policy.controller
@@ -39,9 +39,9 @@ def simulate_foreign(
         raise InputError(
             f"the policy must be a function or a Controller; got a {type(policy).__name__}"
         )
-    with seeded_globals(seed):
-        for episode in range(episodes):
-            answer, total = foreign.reset(None if episode else seed), 0.0
+    with foreign.seeded(seed):
+        for _ in range(episodes):
+            answer, total = foreign.reset(), 0.0
             if hasattr(policy, "reset"):
                 policy.reset()
             for decision in numbered(decisions_played(factor, length)):

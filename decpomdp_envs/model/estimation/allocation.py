@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from decpomdp_envs.model.estimation.counts import Counts
-from decpomdp_envs.model.estimation.markov import without_time_limit
+from decpomdp_envs.model.estimation.time_limit import without_time_limit
 from decpomdp_envs.sparse import Bools, Floats, merge_equal
 
 TRAVEL = 0.9  # what a wanted sample is worth for each step that it takes to get there
@@ -32,7 +32,7 @@ class Allocation:
             counts.samples[: shape[0]].copy(),
             counts.allowed[: shape[0]].copy(),
         )
-        chance, pairs = found.times / self._samples.ravel()[found.pair], self._samples.size
+        chance, pairs = found.chances(), self._samples.size
         self._moves = scipy.sparse.csr_array(
             (chance * (found.ended_after == 0), (found.pair, found.next_state)), (pairs, shape[0])
         )

@@ -1,5 +1,6 @@
 """What has been sampled of a task whose states and joint observations are known by number."""
 
+import math
 from array import array
 from collections import Counter
 from typing import NamedTuple
@@ -34,6 +35,10 @@ class Outcomes(NamedTuple):
     times: Ints
     reward: Floats
 
+    def chances(self) -> Floats:
+        """The share of each outcome among those of its pair."""
+        return self.times / np.bincount(self.pair, self.times)[self.pair]
+
 
 class Counts:
     """Counts first arrivals and outcomes, and keeps the order in which they came.
@@ -43,10 +48,14 @@ class Counts:
         samples: `[state, joint action]`, with room for more states than have been met.
         allowed: The same shape: whether a mask has ever allowed the action in that state.
         trail: The number of each step's outcome, and for a reset -1 less its joint observation.
+        longest: The most steps of any episode.
+        longest_unended: The most steps after which an episode had not terminated.
+        first_truncated: The fewest steps after which an episode was truncated.
     """
 
     def __init__(self, actions: int) -> None:
         self.actions, self.states, self.longest = actions, 0, 0
+        self.longest_unended, self.first_truncated = 0, math.inf
         self.first: Counter[tuple[int, int]] = Counter()
         self.samples, self.allowed = np.zeros((0, actions), np.int64), np.zeros((0, actions), bool)
         self.trail, self._depth = array("q"), 0
@@ -66,6 +75,10 @@ class Counts:
         self._meet(arrival)
         self._depth += 1
         self.longest, reward = max(self.longest, self._depth), arrival.reward
+        if not arrival.terminated:
+            self.longest_unended = max(self.longest_unended, self._depth)
+        if arrival.truncated:
+            self.first_truncated = min(self.first_truncated, self._depth)
         self.samples[state, action] += 1
         if (
             reward not in self._rewards

@@ -34,16 +34,22 @@ class Source(Protocol):
 
 
 def explored(
-    source: Source, actions: int, budget: int | None, discount: float, rng: np.random.Generator
+    source: Source,
+    actions: int,
+    budget: int | None,
+    discount: float,
+    rng: np.random.Generator,
+    used: int = 0,
 ) -> Counts:
     """Sample until `budget` resets and steps are spent, or more would change little.
 
-    With None, "little" is judged less strictly, and the most is `DEFAULT_BUDGET`.
+    With None, "little" is judged less strictly, and the most is `DEFAULT_BUDGET`. `used`
+    is the part of the budget that is spent already.
     """
     from rich.console import Console
     from rich.progress import Progress
 
-    most, level = budget or DEFAULT_BUDGET, float(_FIRST_LEVEL)
+    most, level = (budget or DEFAULT_BUDGET) - used, float(_FIRST_LEVEL)
     walker, last_level = (
         _Walker(source, Counts(actions), rng),
         _ENOUGH if budget is None else max(_ENOUGH, most),

@@ -10,7 +10,7 @@ from decpomdp_envs.model.estimation.counts import Counts, Outcomes
 from decpomdp_envs.model.estimation.unexplored import UNEXPLORED
 from decpomdp_envs.model.tabular.numbering import JointNumbering
 from decpomdp_envs.model.tabular.tables import Entries, FirstEntries, absorbing
-from decpomdp_envs.sparse import Bools, Floats, Ints
+from decpomdp_envs.sparse import Bools, Floats
 
 
 class Frequencies(NamedTuple):
@@ -42,7 +42,7 @@ def frequencies(
     taken = set(names)
     states = [*names, *(_unused(f"{names[own]} (ended)", taken) for own in twins.tolist())]
     terminal = np.append(terminal & ~goes_on, np.ones(twins.size, bool))
-    chance = found.times / counts.samples.ravel()[found.pair]
+    chance = found.chances()
     pairs, columns = (
         found.pair,
         [
@@ -74,7 +74,7 @@ def frequencies(
     return Frequencies(states, entries, start, terminal, np.isin(every, rows[: found.pair.size]))
 
 
-def note_unexplored(counts: Counts) -> None:
+def note_unexplored(counts: Counts, samples: int) -> None:
     """Say what the estimate lacks, if anything."""
     untried, first, lacks = counts.untried, list(counts.first.values()), []
     if untried.any():
@@ -88,17 +88,9 @@ def note_unexplored(counts: Counts) -> None:
     if lacks:
         logging.getLogger("decpomdp_envs").warning(
             "Note: after %s samples, %s. A larger budget may explore more.",
-            format(len(counts.trail), ","),
+            format(samples, ","),
             "; and ".join(lacks),
         )
-
-
-def joint_mask(masks: Sequence[Sequence[bool] | Bools]) -> Bools:
-    """`[joint actions]`, from each agent's mask."""
-    allowed: Bools | Ints = np.ones(1, bool)
-    for mask in masks:
-        allowed = np.logical_and.outer(allowed, mask).ravel()
-    return allowed.astype(bool)
 
 
 def _unused(name: str, names: set[str]) -> str:

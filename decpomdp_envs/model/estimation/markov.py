@@ -1,35 +1,30 @@
 """Signs in the samples that the state's key leaves out something which matters."""
 
 import warnings
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from decpomdp_envs.model.estimation.counts import Counts, Outcomes
-from decpomdp_envs.sparse import Ints
+from decpomdp_envs.sparse import Bools, Ints
 
 _PLAIN = 6  # standard deviations
 
 
-def without_time_limit(counts: Counts, found: Outcomes) -> Outcomes:
-    """Read termination at a fixed step, which the key does not know of, as truncation.
+def warn_unless_markov(counts: Counts, found: Outcomes, is_forced: Bools) -> None:
+    """If the key is Markov, two samples of a pair agree no more often for having the same past.
 
-    Where there is none, it returns `found` itself.
+    Of the outcomes that a time limit has ended, only the reward is judged.
     """
-    steps, goes_on = found.pair * counts.states + found.next_state, found.ended_after == 0
-    unexplained = found.ended_after[~goes_on & np.isin(steps, steps[goes_on])]
-    if not unexplained.size or (unexplained < counts.longest).any():
-        return found
-    is_cut = (found.ended_after == counts.longest) & counts.allowed[found.next_state].any(axis=1)
-    return found._replace(ended_after=np.where(is_cut, 0, found.ended_after))
-
-
-def warn_unless_markov(counts: Counts, found: Outcomes) -> None:
-    """If the key is Markov, two samples of a pair agree no more often for having the same past."""
     trail = np.array(counts.trail)
     steps = np.flatnonzero(trail >= 0)
     began = np.maximum.accumulate(np.where(trail < 0, np.arange(trail.size), 0))[steps]
+    pair, outcomes = found.pair[trail[steps]], trail[steps]
     told = (found.pair, found.next_state, found.seen, found.ended_after > 0, found.reward)
-    outcome = np.unique(np.column_stack(told), axis=0, return_inverse=True)[1].ravel()[trail[steps]]
+    tests = [(_numbered(told)[outcomes], ~is_forced[outcomes])]
+    if is_forced.any():
+        tests.append((_numbered((found.pair, found.reward))[outcomes], np.ones(steps.size, bool)))
     seen = np.where(trail < 0, -1 - trail, np.append(found.seen, 0)[trail.clip(min=-1)])
     pasts = {
         "the last observations": seen[steps - 1],
@@ -38,7 +33,9 @@ def warn_unless_markov(counts: Counts, found: Outcomes) -> None:
         "the number of steps so far": steps - began,
     }
     for what, past in pasts.items():
-        if _excess_agreement(found.pair[trail[steps]], outcome, past) > _PLAIN:
+        if any(
+            _excess_agreement(pair[kept], own[kept], past[kept]) > _PLAIN for own, kept in tests
+        ):
             warnings.warn(
                 f"the state's key is not Markov: what follows a state and an action also depends "
                 f"on {what}. Values on this model may be wrong; give a `state` function whose "
@@ -46,6 +43,10 @@ def warn_unless_markov(counts: Counts, found: Outcomes) -> None:
                 stacklevel=4,
             )
             return
+
+
+def _numbered(columns: tuple[NDArray[Any], ...]) -> Ints:
+    return np.unique(np.column_stack(columns), axis=0, return_inverse=True)[1].ravel()
 
 
 def _excess_agreement(pair: Ints, outcome: Ints, past: Ints) -> float:

@@ -9,9 +9,10 @@ import numpy as np
 
 from decpomdp_envs import limits
 from decpomdp_envs.errors import ModelError, TooLargeError, finite_number
+from decpomdp_envs.foreign.actions import joint_mask
 from decpomdp_envs.model.estimation.counts import Arrival
 from decpomdp_envs.model.estimation.exploration import explored
-from decpomdp_envs.model.estimation.frequencies import frequencies, joint_mask, note_unexplored
+from decpomdp_envs.model.estimation.frequencies import frequencies, note_unexplored
 from decpomdp_envs.model.estimation.unexplored import pessimistic_metric
 from decpomdp_envs.model.names import CountOrNames, counts_by_agent, is_list
 from decpomdp_envs.model.tabular import metrics, rules
@@ -102,7 +103,7 @@ def parts(
     source, states = _Episodes(simulator, observations), simulator.states
     joint, conditions = simulator.frontier.joint_actions, simulator.conditions
     counts = explored(source, len(joint), budget, discount, simulator.rng)
-    note_unexplored(counts)
+    note_unexplored(counts, len(counts.trail))
     if not counts.samples.any():
         raise ModelError(
             "no step was sampled; raise the budget, and check that no first state is terminal"

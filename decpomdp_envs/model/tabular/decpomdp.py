@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from decpomdp_envs.errors import ModelError, checked_discount, is_whole, whole_number
-from decpomdp_envs.foreign import ForeignEnv
+from decpomdp_envs.foreign.reading import read
 from decpomdp_envs.model.estimation import environment, simulator, uniform
 from decpomdp_envs.model.estimation.unexplored import has_unexplored, pessimistic_metric
 from decpomdp_envs.model.masks import Masks, checked_flags, require_a_choice
@@ -252,6 +252,7 @@ class DecPOMDP:
         seed: int | None = 0,
         *,
         budget: int | None = None,
+        split: bool | None = None,
     ) -> DecPOMDP:
         """Estimate a model of a PettingZoo parallel or Gymnasium environment, by running episodes.
 
@@ -262,17 +263,22 @@ class DecPOMDP:
             env: The environment. In Gymnasium, a `Tuple` of actions means a team.
             state: `state(env)` returns a key for the hidden state: any hashable value, or arrays.
                 It must hold all that decides the future. None reads `env.state()`.
-            team_reward: "mean" or "sum", of the rewards that the agents get in a step.
+            team_reward: "mean" or "sum", of the rewards that the agents get in a step. The mean is
+                over the whole team, in which an agent that has left gets 0.
             discount: From 0 to 1.
-            seed: The same seed gives the same model. It seeds the environment, and for the time of
+            seed: The same seed gives the same model. It seeds each reset, and for the time of
                 the call also Python's and NumPy's global generators.
             budget: The most calls of `reset` and `step` in all. None means up to a million, and
                 fewer once the estimate is close.
+            split: For a Gymnasium team. True gives each agent only its own row of an array, or
+                its item of a list or a dict. None does so where there are such parts, and a note
+                says what was assumed. False lets every agent see the whole observation, unless
+                its space is a `Tuple` with an item for each.
         """
         budget = None if budget is None else whole_number(budget, "budget")
         discount, rng = checked_discount(discount), generator(seed, Stream.SIMULATOR)
         parts, samples = environment.parts(
-            ForeignEnv(env, team_reward), state, budget, discount, rng
+            read(env, team_reward, split), state, budget, discount, rng
         )
         return cls._from_parts(parts, discount, samples)
 

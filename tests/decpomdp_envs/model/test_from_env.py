@@ -42,8 +42,8 @@ def test_agents_with_names_and_masks_may_leave(tmp_path):
 
     assert list(policy(env.reset()[0])) == list(policy.memory) == ["the scout", "the runner"]
     found = planners.simulate(env, path, episodes=50)
-    assert (found.mean, found.unseen_observations) == (1, 0)
-    assert planners.evaluate(model, path) == pytest.approx(1)
+    assert (found.mean, found.unseen_observations) == (0.5, 0)
+    assert planners.evaluate(model, path) == pytest.approx(0.5)
 
 
 @pytest.mark.parametrize(("team_reward", "value"), [("mean", -0.5), ("sum", -1)])

@@ -1,0 +1,1 @@
+"""Other people's PettingZoo and Gymnasium environments, read in one form."""

@@ -1,0 +1,104 @@
+"""Finding each agent's own part in the one observation that a Gymnasium team is given."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from decpomdp_envs.errors import InputError
+from decpomdp_envs.foreign.keys import as_numpy
+from decpomdp_envs.model.names import is_list
+
+
+class Split(NamedTuple):
+    """A way to divide the observations that have the form of a given one."""
+
+    part: Callable[[Any, int], Any]  # of an observation, for an agent's number
+    meaning: str  # for a note
+    is_certain: bool = False
+    keys: Sequence[Any] = ()  # if it is a dict by agent, each agent's key
+
+
+WHOLE = Split(lambda observation, agent: observation, "every agent sees the whole observation")
+
+
+def by_position(count: int) -> Split:
+    """Agent `k` has item `k` of a tuple or a list, or row `k` of an array."""
+
+    def part(observation: Any, agent: int) -> Any:
+        if not _has_rows(observation, count):
+            raise InputError(
+                f"the observation {observation!r:.80} has no part for each of the {count} agents; "
+                "give all observations one form, or use split=False to let every agent see it all"
+            )
+        return observation[agent]
+
+    return Split(part, "agent k sees only row k of the observation")
+
+
+def split_of(observation: Any, names: Sequence[Any]) -> Split:
+    """The likeliest split. `names` are the environment's for its agents, or else their numbers."""
+    count = len(names)
+    if not isinstance(observation, Mapping):
+        return by_position(count) if _has_rows(observation, count) else WHOLE
+    if owners := _named_owners(observation, names):
+        return _by_key(observation, owners, count, is_named=True)
+    fields = {key: split_of(own, names) for key, own in observation.items()}
+    divided = [key for key, own in fields.items() if own is not WHOLE]
+    if len(observation) == count and not (divided == list(fields) and _differ(observation)):
+        owners = {key: agent for agent, key in enumerate(observation)}
+        return _by_key(observation, owners, count, is_named=False)
+    if not divided:
+        return WHOLE
+
+    def part(given: Any, agent: int) -> Any:
+        return {key: fields.get(key, WHOLE).part(own, agent) for key, own in given.items()}
+
+    rest = ", and all of the other items" * (len(divided) < len(fields))
+    return Split(part, f"each agent sees only its own part of {_listed(divided)}{rest}")
+
+
+def _named_owners(observation: Mapping[Any, Any], names: Sequence[Any]) -> dict[Any, int]:
+    """The agent of each key that is its name, or that ends in its number."""
+    if all(name in observation for name in names):
+        return {name: agent for agent, name in enumerate(names)}
+    endings = {key: re.search(r"\d+$", str(key)) for key in observation}
+    numbers = {key: int(ending[0]) for key, ending in endings.items() if ending}
+    order = sorted(set(numbers.values()))
+    if len(order) != len(names):
+        return {}
+    return {key: order.index(number) for key, number in numbers.items()}
+
+
+def _by_key(
+    observation: Mapping[Any, Any], owners: dict[Any, int], count: int, *, is_named: bool
+) -> Split:
+    keys = [[key for key in owners if owners[key] == agent] for agent in range(count)]
+    shared = [key for key in observation if key not in owners]
+    has_one_each = len(observation) == count
+
+    def part(given: Any, agent: int) -> Any:
+        if has_one_each:
+            return given.get(keys[agent][0])
+        return {key: own for key, own in given.items() if owners.get(key, agent) == agent}
+
+    told = [f"agent {agent} sees {_listed(own)}" for agent, own in enumerate(keys)]
+    meaning = ", ".join(told) + f", and all see {_listed(shared)}" * bool(shared)
+    return Split(part, meaning, is_named and not shared, [own[0] for own in keys])
+
+
+def _has_rows(value: Any, count: int) -> bool:
+    return is_list(value := as_numpy(value)) and len(value) == count
+
+
+def _differ(observation: Mapping[Any, Any]) -> bool:
+    """Whether the items are arrays of different shapes, as those of two agents seldom are."""
+    arrays = list(map(as_numpy, observation.values()))
+    return (
+        all(isinstance(own, np.ndarray) for own in arrays) and len(set(map(np.shape, arrays))) > 1
+    )
+
+
+def _listed(keys: Sequence[Any]) -> str:
+    return " and ".join(map(repr, keys))

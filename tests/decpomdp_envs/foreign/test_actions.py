@@ -1,0 +1,100 @@
+"""The masks of actions that have several components."""
+
+import gymnasium
+import numpy as np
+import pytest
+from gymnasium.spaces import Discrete, MultiBinary, MultiDiscrete, Tuple
+
+import decpomdp_envs as dp
+import planners
+
+
+class Dials(gymnasium.Env):
+    """One step, which pays the sum of the action's components."""
+
+    def __init__(self, space, mask=None, place="info"):
+        self.action_space, self.mask, self.place = space, mask, place
+        self.observation_space = Discrete(1)
+        if place == "method":
+            self.action_masks = lambda: mask
+
+    def reset(self, *, seed=None, options=None):
+        told = {"action_mask": self.mask}
+        return told if self.place == "observation" else 0, told if self.place == "info" else {}
+
+    def step(self, action):
+        paid = sum(map(np.sum, action)) if isinstance(action, tuple) else np.sum(action)
+        return self.reset()[0], float(paid), True, False, {}
+
+
+def estimated(env):
+    return dp.DecPOMDP.from_env(env, lambda env: 0, budget=90)
+
+
+@pytest.mark.parametrize("place", ["info", "observation", "method"])
+@pytest.mark.parametrize(
+    ("space", "mask", "best"),
+    [
+        (MultiDiscrete([2, 3]), (np.int8([1, 0]), np.int8([1, 1, 0])), 1),
+        (MultiDiscrete([2, 3]), np.bool_([1, 0, 1, 1, 0]), 1),
+        (MultiDiscrete([2, 3]), np.int8([1, 0, 1, 0, 1, 0]), 2),
+        (MultiDiscrete([2, 3]), (np.int8([0, 0]), np.int8([1, 1, 1])), 2),
+        (MultiDiscrete([2, 2]), np.bool_([1, 0, 1, 1]), 1),
+        (MultiDiscrete([2, 2], start=[5, 0]), (np.int8([1, 0]), np.int8([1, 1])), 6),
+        (MultiDiscrete([[2, 3], [2, 1]]), (([1, 0], [1, 1, 0]), ([1, 1], [1])), 2),
+        (MultiBinary(3), np.int8([0, 2, 1]), 2),
+        (MultiBinary(1), np.int8([0]), 0),
+        (MultiBinary([2, 2]), np.int8([[0, 2], [0, 0]]), 1),
+        (MultiBinary(2), np.bool_([1, 0, 1, 1]), 1),
+        (Tuple([Discrete(2), Discrete(3)]), np.bool_([1, 0, 1, 1, 0]), 1),
+        (Tuple([Discrete(2), Discrete(3)]), {"agent_1": [1, 1, 0], "agent_0": [1, 0]}, 1),
+        (Tuple([Discrete(3), MultiDiscrete([2, 2])]), (None, ([1, 0], [1, 1])), 3),
+        (Tuple([Discrete(2), MultiBinary(2)]), np.bool_([1, 0, 1, 0, 1, 1]), 1),
+    ],
+)
+def test_no_forbidden_action_is_planned(space, mask, best, place):
+    env = Dials(space, mask, place)
+
+    result = planners.solve(estimated(env), 1, planner="exact")
+
+    assert result.value == pytest.approx(best)
+    assert planners.simulate(env, result.controller, episodes=2).mean == best
+
+
+@pytest.mark.parametrize(
+    ("space", "mask"),
+    [
+        (MultiDiscrete([2, 3]), (np.int8([0, 1]), np.int8([1, 0, 1]))),
+        (MultiBinary(3), np.int8([1, 2, 0])),
+    ],
+)
+def test_the_allowed_actions_are_those_that_gymnasium_samples(space, mask):
+    model = estimated(Dials(space, mask))
+    space.seed(0)
+
+    sampled = {str(tuple(space.sample(mask).tolist())) for _ in range(50)}
+
+    assert set(np.array(model.actions[0])[model.allowed[0][-2]]) == sampled
+
+
+def test_sb3_contribs_masker_is_read():
+    wrappers = pytest.importorskip("sb3_contrib.common.wrappers")
+    env = wrappers.ActionMasker(Dials(MultiDiscrete([3, 3])), lambda env: [1, 1, 0, 1, 0, 0])
+
+    model = estimated(env)
+
+    assert list(np.array(model.actions[0])[model.allowed[0][-2]]) == ["(0, 0)", "(1, 0)"]
+
+
+@pytest.mark.parametrize(
+    ("space", "mask", "cause"),
+    [
+        (MultiDiscrete([2, 3]), ([1, 1, 0], [1, 0]), r"has 3 \+ 2 entries"),
+        (MultiBinary(3), np.bool_([1, 0, 1]), "2 to leave it free"),
+        (Discrete(2), [0, -np.inf], "a 0 or 1 for each of its 2 actions"),
+        (Tuple([Discrete(2)] * 2), [1, 1, 1], "agent 0 has 3 entries"),
+    ],
+)
+def test_a_mask_of_another_form_is_refused(space, mask, cause):
+    with pytest.raises(dp.InputError, match=cause):
+        estimated(Dials(space, mask))

@@ -1,5 +1,6 @@
 """`decpomdp diagnose`."""
 
+import contextlib
 import math
 from pathlib import Path
 from typing import Annotated, Any
@@ -7,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 import planners
-from decpomdp_envs import Controller, InputError
+from decpomdp_envs import Controller, InputError, TooLargeError
 from decpomdp_envs.files import atomic_writer
 from decpomdp_envs.loading import as_tabular
 from planners.cli import arguments, output
@@ -71,8 +72,9 @@ def diagnose(
     planned = planners.solve(model, **run)
     upper, is_optimum = None, False
     if not (average or is_open_ended(model, decisions)):
-        upper = planners.bound(model, decisions, time_limit=time_limit or _BOUND_SECONDS).upper
-        is_optimum = ValueScale.of(model, decisions).meets(planned.value, upper)
+        with contextlib.suppress(TooLargeError):
+            upper = planners.bound(model, decisions, time_limit=time_limit or _BOUND_SECONDS).upper
+            is_optimum = ValueScale.of(model, decisions).meets(planned.value, upper)
     reports = [
         {"file": name, **diagnosed(model, own, planned, **run)}
         for name, own in zip(controller_files, controllers, strict=True)
@@ -82,8 +84,7 @@ def diagnose(
     fields = {"planner_value": planned.value, "upper": upper, "estimated": planned.estimated}
     if as_json:
         task = {"horizon": decisions, "discount": model.discount, **objective.keywords}
-        cells = matrix and [[None if math.isnan(own) else own for own in row] for row in matrix]
-        output.print_json({"controllers": reports, "cross_play": cells, **fields, **task})
+        output.print_json({"controllers": reports, "cross_play": matrix, **fields, **task})
     else:
         _print(reports, fields, matrix)
 
@@ -101,9 +102,7 @@ def _print(reports: list[dict[str, Any]], fields: dict[str, Any], matrix: Any) -
             f"best with memory {size}": shown(own) for size, own in report["with_memory"].items()
         }
         lines["planner"] = shown(fields["planner_value"])
-        lines["bound"] = (
-            "none without a discount" if fields["upper"] is None else shown(fields["upper"])
-        )
+        lines["bound"] = shown(fields["upper"])
         output.print_fields(lines | {"diagnosis": report["verdict"]})
         print()
     if matrix is not None:

@@ -22,10 +22,18 @@ def note(text: str) -> None:
 
 
 def print_json(fields: Mapping[str, Any]) -> None:
-    """Print one JSON object. An infinite horizon is written "inf"."""
-    print(
-        json.dumps({k: "inf" if v == math.inf else v for k, v in fields.items()}, allow_nan=False)
-    )
+    """Print one JSON object. An infinite horizon is written "inf", and NaN null."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {key: plain(own) for key, own in value.items()}
+        if isinstance(value, list | tuple):
+            return list(map(plain, value))
+        if isinstance(value, float) and not math.isfinite(value):
+            return None if math.isnan(value) else str(value)
+        return value
+
+    print(json.dumps(plain(fields), allow_nan=False))
 
 
 def print_fields(fields: Mapping[str, object]) -> None:

@@ -58,7 +58,8 @@ class _Watcher(threading.Thread):
 
     def on_improvement(self, result: Result) -> None:
         if self._failure is not None:
-            raise self._failure
+            output.note(f"Note: planning ends, since its progress cannot be saved: {self._failure}")
+            raise StopIteration
         self._latest = (result, time.monotonic())
 
     def run(self) -> None:

@@ -108,7 +108,11 @@ def solve(
             )
     except planners.Interrupted as interruption:
         result = interruption.result
-    is_saved = file is not None and file.conclude(result)
+    is_saved, failure = False, None
+    try:
+        is_saved = file is not None and file.conclude(result)
+    except InputError as error:
+        failure = error
 
     fields = _fields(model, decisions, seed, result, objective)
     interrupted = result.stopped == "interrupted"
@@ -117,10 +121,15 @@ def solve(
             fields |= _gap(models, decisions, time_limit, result, objective)
         except KeyboardInterrupt:
             interrupted = True
+        except (InputError, MemoryError) as error:
+            fields |= {"upper": None, "bound_method": None, "gap": None}
+            output.note(f"Note: the gap is not known: {str(error) or 'memory ran out'}")
     if as_json:
         output.print_json(fields)
     else:
         output.print_fields(_for_people(fields) | ({"saved": out} if is_saved else {}))
+    if failure is not None:
+        raise failure
     if interrupted:
         raise typer.Exit(130)
 
@@ -193,7 +202,7 @@ def _for_people(fields: dict[str, Any]) -> dict[str, object]:
         spread = "" if best["half_width"] is None else f" ± {best['half_width']:g}"
         figure = f"{best['value']:.{best['decimals']}f}{spread}"
         lines["published"] = f"{figure} ({credit}) {best['caveat']}".rstrip()
-    if "gap" in fields:
+    if fields.get("gap") is not None:
         is_on_estimate = fields["estimated"] and not fields["stderr"]
         lines["bound"] = (
             f"{output.value_text(fields['upper'], 0.0, is_on_estimate)} ({fields['bound_method']})"

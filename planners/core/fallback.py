@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse
 
-from decpomdp_envs import Controller
+from decpomdp_envs import Controller, limits
 from decpomdp_envs.accessors import outcomes_of
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.model.protocols import action_counts, observation_counts
@@ -40,6 +40,10 @@ def constant_controller(task: Task, actions: Sequence[int]) -> Controller:
     model, is_finite = task.given_model, task.horizon < math.inf
     stages, made = int(task.horizon) if is_finite else task.period or 1, {}
     keys = list(zip(actions, action_counts(model), observation_counts(model), strict=True))
+    rows = stages * sum(sights + 1 for _, _, sights in set(keys))
+    limits.require_memory(
+        100 * rows, f"a controller with {stages:,} stages", "use a shorter horizon"
+    )
     for action, count, sights in set(keys):
         choices = np.full((stages, sights + 1, 1), action)
         made[action, count, sights] = AgentRules.from_choices(choices, 0 * choices, count)

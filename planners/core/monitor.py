@@ -10,7 +10,7 @@ from decpomdp_envs import Controller
 from decpomdp_envs.sparse import Ints
 from planners.core.budget import OutOfTime, deadline
 from planners.core.compiling import working_seconds
-from planners.core.result import Infeasible, Record, Result, Stopped
+from planners.core.result import Infeasible, NotKept, Record, Result, Stopped
 from planners.evaluation.evaluator import Evaluator, Score
 
 _MOST_RECORDS = 100_000
@@ -172,6 +172,7 @@ class Monitor:
 
         Raises:
             Infeasible: If it does not keep the constraints.
+            NotKept: If its episodes were too few to tell.
         """
         kept = list(filter(None, [self.best, None if stopped == "finished" else self._checkpoint]))
         if not kept and self.fallback is not None:
@@ -184,6 +185,14 @@ class Monitor:
         is_final = stopped != "interrupted"
         score = self._final or self.evaluator.score(controller, rank, final=is_final)
         result = self._result(controller, score, stopped)
+        if score.unconfirmed:
+            raise NotKept(
+                "the episodes are too few to confirm a limit on so rare an event, and no "
+                "controller was found that provably keeps it: in the nearest, "
+                f"{'; '.join(score.broken)}. You could raise the limit, or let the metric be the "
+                "event's probability, given the state and the actions that lead to it",
+                result,
+            )
         if score.broken:
             time = "allow more time, " * (stopped != "finished")
             raise Infeasible(

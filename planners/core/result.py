@@ -44,7 +44,7 @@ class Result:
         optimal: Whether no controller is better. It is true only where that was proven.
         metrics: The expected discounted total of each of the model's metrics, by name. With
             `average` it is the amount per decision, and with a list of models it is the total in
-            the one where the value is lowest.
+            the one where the value is lowest. One that cannot be computed accurately is NaN.
         metric_stderr: The standard error of each of those, as `stderr`.
         values: With a list of models, the value on each. `value` is the lowest.
     """
@@ -82,11 +82,11 @@ class Interrupted(KeyboardInterrupt):
         self.result = result
 
 
-class Infeasible(InputError):
-    """No controller was found that keeps the constraints.
+class NotKept(InputError):
+    """The best controller is not known to keep the constraints.
 
     Attributes:
-        result: The one that came nearest.
+        result: That controller's.
     """
 
     def __init__(self, message: str, result: Result) -> None:
@@ -95,3 +95,11 @@ class Infeasible(InputError):
 
     def __reduce__(self) -> tuple[type, tuple[str, Result]]:
         return type(self), (str(self), self.result)
+
+
+class Infeasible(NotKept):
+    """No controller was found that keeps the constraints.
+
+    Attributes:
+        result: The one that came nearest.
+    """

@@ -14,7 +14,7 @@ from decpomdp_envs.loading import ModelLike
 from planners.core.monitor import Monitor, StoppedByCallback
 from planners.core.objective import as_models, checked_objective
 from planners.core.registry import Planner, resolve_planner
-from planners.core.result import Infeasible, Interrupted, Result
+from planners.core.result import Interrupted, NotKept, Result
 from planners.core.task import Task, checked_groups, checked_jobs, checked_memory
 from planners.evaluation.evaluator import Evaluator
 from planners.evaluation.exact import evaluate
@@ -79,6 +79,8 @@ def solve(
 
     Raises:
         Infeasible: If no controller was found that keeps the constraints.
+        InputError: Also if a sampled limit is on an event too rare to confirm, or if a loop pays
+            without end, so that there is no best controller.
         Interrupted: On Ctrl-C, with the best result so far.
     """
     model, *_ = models = as_models(model)
@@ -133,7 +135,7 @@ def planned(
         return monitor.result("interrupted")
     except KeyboardInterrupt:
         if monitor.has_result:
-            with contextlib.suppress(Infeasible):
+            with contextlib.suppress(NotKept):
                 raise Interrupted(monitor.result("interrupted")) from None
         raise
 

@@ -3,7 +3,7 @@
 import contextlib
 from typing import Any
 
-from decpomdp_envs import Controller, DecPOMDP
+from decpomdp_envs import Controller, DecPOMDP, TooLargeError
 from planners.core.result import Result
 from planners.core.solve import solve
 from planners.core.value_scale import ValueScale
@@ -33,14 +33,14 @@ def diagnosed(
             "gap": None,
             "never_finishes": error.cause,
         }
-    answers = [best_response(model, controller, agent, **run) for agent in range(model.num_agents)]
+    answers = [_response(model, controller, agent, value, run) for agent in range(model.num_agents)]
     rounding = _NOTABLE * ValueScale.of(model, 1).size(planned.value)
-    gains = [own.value - value if own.value - value > rounding else 0.0 for own in answers]
+    gains = [own - value if own - value > rounding else 0.0 for own, _ in answers]
     most = max(controller.memory)
     sizes = sorted({size for size in (*_SIZES, most) if size <= min(most, _SIZES[-1])})
     with_memory = {}
     for size in sizes:
-        with contextlib.suppress(NeverEnds):
+        with contextlib.suppress(NeverEnds, TooLargeError):
             start = merged(
                 model, controller, [size] * model.num_agents, run["horizon"], run["seed"]
             )
@@ -49,13 +49,23 @@ def diagnosed(
         "value": value,
         "memory": list(controller.memory),
         "responses": [
-            {"gain": gain, "proven": own.settings["proven"]}
-            for gain, own in zip(gains, answers, strict=True)
+            {"gain": gain, "proven": proven}
+            for gain, (_, proven) in zip(gains, answers, strict=True)
         ],
         "with_memory": with_memory,
-        "equilibrium": not any(gains) and all(own.settings["proven"] for own in answers),
+        "equilibrium": not any(gains) and all(proven for _, proven in answers),
     }
     return fields | {"gap": gap if (gap := planned.value - value) > rounding else 0.0}
+
+
+def _response(
+    model: DecPOMDP, controller: Controller, agent: int, value: float, run: dict[str, Any]
+) -> tuple[float, bool]:
+    """Its value, and whether it is proven best. One that is too large to plan finds nothing."""
+    with contextlib.suppress(TooLargeError):
+        found = best_response(model, controller, agent, **run)
+        return found.value, found.settings["proven"]
+    return value, False
 
 
 def verdict(fields: dict[str, Any], is_optimum: bool) -> str:

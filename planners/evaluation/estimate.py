@@ -15,7 +15,8 @@ class Estimate:
 
     Attributes:
         mean: The mean return.
-        stderr: Its standard error, from the sample's variance. One episode gives infinity.
+        stderr: Its standard error, from the sample's variance. One episode gives infinity. If
+            all episodes earned the same though they need not have, it comes from the model.
         episodes: The number of episodes.
         metrics: The mean discounted total of each of the model's metrics, by name.
         metric_stderr: The standard error of each of those.

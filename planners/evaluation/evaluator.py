@@ -16,6 +16,8 @@ class Score(NamedTuple):
     metric_stderr: Mapping[str, float] = {}
     values: tuple[float, ...] = ()
     broken: tuple[str, ...] = ()  # the constraints that are not kept
+    ranges: Mapping[str, tuple[float, float]] = {}  # what episodes leave open of a rare metric
+    unconfirmed: bool = False  # whether each of `broken` may yet be kept, for all the episodes show
 
 
 class Evaluator(Protocol):

@@ -16,6 +16,7 @@ from decpomdp_envs.sparse import Floats
 from planners.core.objective import as_models, checked_objective, is_open_ended
 from planners.evaluation import forward, grid
 from planners.evaluation.chain import Chain
+from planners.evaluation.entropic import entropic_value
 from planners.evaluation.forbidden import require_allowed
 from planners.evaluation.infinite import LoopingChain, TooManyMoves, cut_horizon
 from planners.evaluation.long_run import EndingChain, average_reward
@@ -80,12 +81,15 @@ def evaluate(
 def _value(model: DecPOMDP, controller: Controller, horizon: int | float, risk: float) -> float:
     if is_open_ended(model, horizon):
         return EndingChain(model, controller).value()
-    if risk != 0:
-        return float(_ending(model, controller, horizon, risk)[forward.MEAN])
     if horizon == math.inf:
         with contextlib.suppress(TooManyMoves):
-            return LoopingChain(model, controller).value()
+            if risk and model.discount:
+                return entropic_value(model, controller, risk)
+            if not risk:
+                return LoopingChain(model, controller).value()
         horizon = cut_horizon(model.discount, _ROUNDING)  # the forward pass holds no matrix
+    if risk:
+        return float(_ending(model, controller, horizon, risk)[forward.MEAN])
     return _mean_return(model, controller, int(horizon))
 
 

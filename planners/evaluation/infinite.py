@@ -42,6 +42,7 @@ class _Part(NamedTuple):
     rewards: Floats
     moves: Matrix  # [keys, targets]
     targets: Ints
+    outcome_rewards: Floats  # [entries of `moves`], or none
 
 
 class LoopingChain:
@@ -54,13 +55,18 @@ class LoopingChain:
         loop_to: The step that follows the last one.
         states: The state at each node of that step.
         situations: The key of each of those nodes without the memory.
+        outcome_rewards: If it is made `by_outcome`, the reward of each entry of each matrix.
 
     Raises:
         TooManyMoves: Before the matrices outgrow the memory.
     """
 
     def __init__(
-        self, model: DecPOMDP, controller: Controller, situations: Ints | None = None
+        self,
+        model: DecPOMDP,
+        controller: Controller,
+        situations: Ints | None = None,
+        by_outcome: bool = False,
     ) -> None:
         chain, a_stage = Chain(model, controller), model.num_agents + 1
         steps = [step for stage in range(controller.stages) for step in chain.steps(stage)]
@@ -69,7 +75,7 @@ class LoopingChain:
         first_keys, probability = chain.first()
         if situations is not None:
             first_keys, probability = situations, np.full(situations.size, 1 / situations.size)
-        found = _explored(steps, following, first_keys)
+        found = _explored(steps, following, first_keys, by_outcome)
         keys = [np.concatenate([part.keys for part in parts]) for parts in found]
 
         def places(step: int, wanted: Ints) -> Ints:
@@ -78,12 +84,13 @@ class LoopingChain:
 
         self.first = np.bincount(places(0, first_keys), probability, keys[0].size).astype(float)
         self.rewards = [np.concatenate([part.rewards for part in parts]) for parts in found]
+        self.outcome_rewards = [np.concatenate([own.outcome_rewards for own in p]) for p in found]
         self.states, self.moves = chain.state(keys[self.loop_to]), list[Matrix]()
         self.situations = chain.without_memory(keys[self.loop_to])
         self._discounts = [1.0] * model.num_agents + [model.discount]
         for step, after in enumerate(following):
             heed_deadline()
-            _, _, moves, targets = zip(*found[step], strict=True)
+            _, _, moves, targets, _ = zip(*found[step], strict=True)
             ends, found[step] = np.cumsum([own.size for own in targets]), []
             columns = np.split(places(after, np.concatenate(targets)), ends[:-1])
             blocks = [
@@ -122,7 +129,10 @@ class LoopingChain:
 
 
 def _explored(
-    steps: list[Callable[[Ints], Branching]], following: list[int], first_keys: Ints
+    steps: list[Callable[[Ints], Branching]],
+    following: list[int],
+    first_keys: Ints,
+    by_outcome: bool,
 ) -> list[list[_Part]]:
     """Each step's parts, which cover the keys that occur there on any lap."""
     found: list[list[_Part]] = [[] for _ in steps]
@@ -138,7 +148,7 @@ def _explored(
         size, parts = max(_PART // int(lengths.max()), 1), []
         for first in range(0, fresh.size, size):
             heed_deadline()
-            parts.append(_part(fresh, branching, slice(first, first + size)))
+            parts.append(_part(fresh, branching, slice(first, first + size), by_outcome))
         found[step] += parts
         step, targets = following[step], _distinct(np.concatenate([own.targets for own in parts]))
         known = reached[step]
@@ -146,14 +156,16 @@ def _explored(
     return found
 
 
-def _part(keys: Ints, branching: Branching, span: slice) -> _Part:
+def _part(keys: Ints, branching: Branching, span: slice, by_outcome: bool) -> _Part:
     source, entry = gather_rows(branching.row_start, branching.rows[span])
     probability, count = branching.probability[entry], keys[span].size
     reached = branching.base[span][source] + branching.shift[entry]
     targets, column = np.unique(reached, return_inverse=True)
     rewards = np.bincount(source, probability * branching.reward[entry], count).astype(float)
     moves = Matrix((probability, column, row_starts(source, count)), (count, targets.size))
-    return _Part(keys[span], rewards, moves, targets)
+    return _Part(
+        keys[span], rewards, moves, targets, branching.reward[entry if by_outcome else entry[:0]]
+    )
 
 
 def _distinct(keys: Ints) -> Ints:

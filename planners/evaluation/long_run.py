@@ -169,7 +169,7 @@ def _absorbed(moves: Sequence[Matrix], is_final: Bools, worth: Floats) -> Floats
 
 def stopping_at(moves: Sequence[Matrix], stops: Bools) -> StoppedChain:
     """The chain that ends after the first step's reward at these nodes."""
-    exits = [stops * 1.0, *[0.0] * (len(moves) - 1)]
+    exits = [stops * 1.0, *(np.zeros(own.shape[0]) for own in moves[1:])]
     return StoppedChain([_kept(~stops) @ moves[0], *moves[1:]], exits)
 
 

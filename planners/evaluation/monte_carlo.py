@@ -34,6 +34,7 @@ from planners.evaluation.estimate import Estimate, Tally
 from planners.evaluation.forbidden import require_allowed, require_taken
 from planners.evaluation.foreign import simulate_foreign
 from planners.evaluation.long_run import EndingChain
+from planners.evaluation.rare_events import with_unseen_events
 
 Policy = Callable[[Any], Any]
 
@@ -91,6 +92,7 @@ def simulate(
     if horizon is not None:
         raise InputError("an environment has its own horizon; give `horizon` only with a model")
     model, is_batch = progress.setup.model, isinstance(env, VectorEnv)
+    controller = None
     if isinstance(policy, Controller | ControllerPolicy):
         if isinstance(env.unwrapped, AgentEnv):
             raise InputError("a controller acts for the whole team; simulate it in a parallel_env")
@@ -106,9 +108,8 @@ def simulate(
             f"got a {type(policy).__name__}"
         )
     run = _run_vector if is_batch else run_episodes
-    return run(
-        env, policy, decisions_played(model.discount, progress.length), episodes, seed
-    ).estimate()
+    tally = run(env, policy, decisions_played(model.discount, progress.length), episodes, seed)
+    return with_unseen_events(tally.estimate(), model, controller, episode_length(env))
 
 
 def _is_foreign(env: Any, policy: Any) -> bool:
@@ -129,8 +130,11 @@ def _on_model(model: Model, policy: Any, horizon: Any, episodes: int, seed: int)
     controller = (
         policy.controller if isinstance(policy, ControllerPolicy) else as_controller(policy)
     )
-    decisions = decisions_played(model.discount, _require_playable(model, controller, horizon))
-    return run_batches(model, controller, decisions, episodes, seed).estimate()
+    horizon = _require_playable(model, controller, horizon)
+    tally = run_batches(
+        model, controller, decisions_played(model.discount, horizon), episodes, seed
+    )
+    return with_unseen_events(tally.estimate(), model, controller, horizon)
 
 
 def _require_playable(model: Model, controller: Controller, horizon: object) -> int | float:

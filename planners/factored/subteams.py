@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from decpomdp_envs import Controller, InputError
+from decpomdp_envs import Controller, TooLargeError
 from decpomdp_envs.accessors import flat_model, rules_of
 from decpomdp_envs.controllers.agent_rules import AgentRules
+from decpomdp_envs.errors import ModelError
 from decpomdp_envs.model.factored.flattening import is_small
 from decpomdp_envs.model.factored.network import NO_TABLE, Network, Node
 from decpomdp_envs.sparse import Ints
@@ -49,11 +50,10 @@ def plan(
         options["period"] = math.gcd(int(rng.choice([1, 2, 3, 4, length])), length)
     sizes, seed = subteam.most_memory, int(rng.integers(2**63))
     memory = None if None in sizes else tuple(own or 1 for own in sizes)
-    # It is too large after all if this is raised, or wrapping it round has made a cycle.
-    with contextlib.suppress(InputError):
+    with contextlib.suppress(TooLargeError):
         for is_blind, network in itertools.product((False, True), subteam.networks):
             seen = blinded(network) if is_blind else network
-            if is_small(seen, most_entries, mean_rewards=True):
+            if not _has_cycle(seen) and is_small(seen, most_entries, mean_rewards=True):
                 model = flat_model(seen, timing.discount)
                 task = Task(model, horizon, memory, seed, 1, None, options, shared=subteam.shared)
                 monitor = Monitor(ExactReturn(task), None, None, None)
@@ -62,6 +62,14 @@ def plan(
                 found = blind_plan(network, *given) if is_blind else _plan(*given)
                 return None if found is None else timing.fitted(found, rules_of(found))
     return None
+
+
+def _has_cycle(network: Network) -> bool:
+    """Wrapping a region round on itself may make one."""
+    try:
+        return not network.order
+    except ModelError:
+        return True
 
 
 def blinded(network: Network) -> Network:

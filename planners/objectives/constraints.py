@@ -32,15 +32,20 @@ class Constrained(Criteria):
         score = super().score(controller, float(levels[0]), final=final)
         errors = np.array([score.metric_stderr.get(name, 0.0) for name in self._limits])
         totals = [score.metrics.get(name, -levels[k]) for k, name in enumerate(self._limits, 1)]
-        lacking = self.shortfalls(np.append(0, -(totals + KEPT_ERRORS * errors)))
+        ranges = [
+            score.ranges.get(name, (own, own))
+            for name, own in zip(self._limits, totals + KEPT_ERRORS * errors, strict=True)
+        ]
+        surely, perhaps = (self.shortfalls(np.append(0, -own)) for own in np.transpose(ranges))
         return score._replace(
             broken=tuple(
                 f"{name!r} is {totals[k]:.9g}"
                 + f" with a standard error of {errors[k]:.2g}" * bool(errors[k])
                 + f", against a limit of {limit:.9g}"
                 for k, (name, limit) in enumerate(self._limits.items())
-                if lacking[k]
-            )
+                if perhaps[k]
+            ),
+            unconfirmed=bool(perhaps.any() and not (surely * perhaps).any()),
         )
 
     def _levels(self, controller: Controller) -> Floats:

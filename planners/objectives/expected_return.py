@@ -1,5 +1,6 @@
 """The mean of the discounted return."""
 
+import logging
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -17,7 +18,9 @@ from planners.evaluation.episodes import decisions_played
 from planners.evaluation.estimate import Estimate
 from planners.evaluation.evaluator import Score
 from planners.evaluation.exact import evaluate
+from planners.evaluation.extrapolation import extrapolated
 from planners.evaluation.monte_carlo import run_batches
+from planners.evaluation.rare_events import doubt, with_unseen_events
 
 KEPT_ERRORS = 2  # a sampled total keeps a limit if it is this many standard errors below it
 
@@ -25,6 +28,9 @@ _SAFE_ERRORS = 3  # between one estimate and the next
 _QUICKER_TOTALS = 4  # how many times fewer episodes they have than a final score
 _DRAWS_A_SECOND = 8e7  # of one node in one episode, by the environments' simulator
 _MOST_SECONDS, _SHARE_OF_LIMIT = 1.5, 0.06  # for a final score
+_SECONDS_A_DECISION = 1e-4  # of a batch, however few episodes it has
+_SHARE_FOR_LENGTH = 0.15  # of the time limit, for the decisions of an infinite episode
+_FEWEST_DECISIONS = 1400  # that are played of it, which is all that a discount of 0.99 needs
 _QUICKER = 8  # how many times fewer episodes a score on the way has
 _EPISODES = (8, 30, 20_000)  # the fewest where they are very long, the fewest otherwise, the most
 
@@ -64,6 +70,7 @@ class ExactReturn:
         model = as_tabular(self._task.given_model)
         controller = within_masks(controller, model)
         metrics = {name: self._value(model, controller, name) for name in model.metrics}
+        metrics = {name: own if own > -math.inf else math.nan for name, own in metrics.items()}
         return controller, score._replace(
             metrics=metrics, metric_stderr=dict.fromkeys(metrics, 0.0)
         )
@@ -82,15 +89,21 @@ class SampledReturn:
     def __init__(self, task: Task, time_limit: float | None) -> None:
         assert isinstance(task.given_model, FactoredDecPOMDP)
         self._task, self._model = task, task.given_model
-        self._decisions = decisions_played(self._model.discount, task.horizon)
         network = network_of(self._model)
-        draws = self._decisions * (len(network.order) + 2 * network.num_agents)
+        a_decision = len(network.order) + 2 * network.num_agents
+        self._decisions = needed = decisions_played(self._model.discount, task.horizon)
+        overhead = _SECONDS_A_DECISION * (task.horizon == math.inf)
+        if overhead and time_limit:
+            seconds = overhead + _EPISODES[1] * a_decision / _DRAWS_A_SECOND
+            most = max(int(_SHARE_FOR_LENGTH * time_limit / seconds), _FEWEST_DECISIONS)
+            self._decisions = min(needed, most)
+        self._is_extrapolated, draws = self._decisions < needed, self._decisions * a_decision
         affordable = min(_SHARE_OF_LIMIT * (time_limit or math.inf), _MOST_SECONDS)
         self._episodes = min(int(affordable * _DRAWS_A_SECOND / draws), _EPISODES[2])
         self._fewest = int(np.clip(_MOST_SECONDS / 3 * _DRAWS_A_SECOND / draws, *_EPISODES[:2]))
         self._scores = 0
         expected = max(self._episodes, self._fewest) * draws / _DRAWS_A_SECOND
-        self.seconds = min(expected, (time_limit or math.inf) / 2)
+        self.seconds = min(expected + overhead * self._decisions, (time_limit or math.inf) / 2)
 
     def rank(self, controller: Controller) -> float:
         return self._estimate(controller, self._episodes // 2, 0).mean
@@ -101,7 +114,14 @@ class SampledReturn:
         errors = np.array([found.stderr, *map(found.metric_stderr.__getitem__, metrics)])
         final_errors = errors * math.sqrt(found.episodes / max(self._episodes, self._fewest))
         margins = KEPT_ERRORS * final_errors + _SAFE_ERRORS * np.hypot(errors, final_errors)
-        return Totals(np.array([found.mean, *map(found.metrics.__getitem__, metrics)]), margins)
+        means = np.array([found.mean, *map(found.metrics.__getitem__, metrics)])
+        controller = within_masks(controller, self._model)
+        for k, name in enumerate(metrics, 1):
+            if rare := doubt(self._model, controller, self._task.horizon, found, name):
+                margins[k] += rare.allowance
+                if rare.proven.high <= means[k] + margins[k]:
+                    means[k], margins[k] = rare.proven.high, 0.0
+        return Totals(means, margins)
 
     def rounding(self, rank: float) -> float:
         return 0.0
@@ -112,11 +132,27 @@ class SampledReturn:
     def score(self, controller: Controller, rank: float, *, final: bool) -> Score:
         self._scores += 1
         episodes = self._episodes if final else self._episodes // _QUICKER
-        estimate = self._estimate(controller, episodes, 1 if final else 1 + self._scores)
-        return Score(estimate.mean, estimate.stderr, True, estimate.metrics, estimate.metric_stderr)
+        found = self._estimate(controller, episodes, 1 if final else 1 + self._scores)
+        model, horizon = self._model, self._task.horizon
+        controller, metrics, ranges = within_masks(controller, model), dict(found.metrics), {}
+        for name in self._task.objective.constraints:
+            if rare := doubt(model, controller, horizon, found, name):
+                reach = KEPT_ERRORS * found.metric_stderr[name] + rare.allowance
+                ranges[name] = metrics[name] - reach, min(metrics[name] + reach, rare.proven.high)
+                metrics[name] = min(max(metrics[name], rare.proven.low), rare.proven.high)
+        if final and self._is_extrapolated:
+            logging.getLogger("planners").warning(
+                f"Note: the time limit allowed episodes of only {self._decisions:,} decisions, so "
+                "the value assumes that they go on earning as in their second half. "
+                "`planners.simulate` plays them in full."
+            )
+        found = with_unseen_events(found, model, controller, horizon)
+        return Score(found.mean, found.stderr, True, metrics, found.metric_stderr, ranges=ranges)
 
     def _estimate(self, controller: Controller, episodes: int, branch: int) -> Estimate:
         horizon_on(controller, self._model, self._task.horizon)
         seed = int(generator(self._task.seed, Stream.EVALUATION, branch).integers(2**63))
         episodes, controller = max(episodes, self._fewest), within_masks(controller, self._model)
+        if self._is_extrapolated:
+            return extrapolated(self._model, controller, int(self._decisions), episodes, seed)
         return run_batches(self._model, controller, self._decisions, episodes, seed).estimate()

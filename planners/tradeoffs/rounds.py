@@ -13,7 +13,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from decpomdp_envs import Controller
+from decpomdp_envs import Controller, FactoredDecPOMDP
+from decpomdp_envs.accessors import planning_network
 from decpomdp_envs.loading import Model
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import Floats
@@ -23,10 +24,15 @@ from planners.core.monitor import Monitor
 from planners.core.objective import Objective, is_open_ended
 from planners.core.task import Task
 from planners.evaluation.evaluator import Score
+from planners.factored.program import Problem
+from planners.factored.timing import Timing
 from planners.objectives.criteria import Criteria
 from planners.objectives.expected_return import ExactReturn
+from planners.tabular.rscpi.reduction import reduced_for
+from planners.tabular.search.scheduler import spaces_for
 from planners.tradeoffs.combining import Combiner
 from planners.tradeoffs.pool import Pool
+from planners.tradeoffs.proof import safest_constant
 from planners.tradeoffs.undiscounted import Undiscounted
 
 Search = Callable[[Task, Monitor, float], None]  # the last argument is a share of the usual work
@@ -35,14 +41,25 @@ _EPOCHS = ((1 / 256, 16), (1 / 32, 8), (1 / 4, 3), (1, 2))  # the effort, and th
 _SAMPLED_EPOCHS = ((1 / 32, 8), (1 / 8, 4), (1 / 2, 2), (1, 2))
 _DISCOUNTS = (0.99, 0.999, 0.99, 0.9999)  # of the epochs in turn
 _STATIONARY_DISCOUNT = 0.97
+_LONG = 1000  # stages; a shorter controller costs little before the search checks the memory
 _IDLE_EPOCHS = 4  # without a gain, after which a run with a time limit ends
 _REFINING_WORK = 6e6  # at full effort, in the units of `Budget`
 
 
 def plan(task: Task, monitor: Monitor, criteria: Criteria, search: Search) -> None:
     """Offer ever better controllers."""
+    if _LONG < task.horizon < math.inf:
+        _require_room(task)
     with contextlib.suppress(OutOfTime):
         _Rounds(task, monitor, criteria, search).run()
+
+
+def _require_room(task: Task) -> None:
+    """Refuse what the search would, before a first controller is made and evaluated."""
+    if isinstance(task.given_model, FactoredDecPOMDP) and not task.has_tables:
+        Problem(planning_network(task.given_model), Timing.of(task)).require_room(task.jobs)
+    else:
+        spaces_for(reduced_for(task), int(task.horizon), task.memory)
 
 
 class _Rounds:
@@ -55,6 +72,7 @@ class _Rounds:
         )
         self._undiscounted: Undiscounted | None = None  # under the last prices
         self._mixed_value = math.nan
+        self._proofs_sought: set[bool] = set()
 
     def run(self) -> None:
         task, pool, has_limit = self._task, self._pool, self._monitor.time_limit is not None
@@ -97,6 +115,7 @@ class _Rounds:
         """Search until the prices stay. Returns whether it is proven that no controller helps."""
         is_proven = False
         for count in range(1, searches + 1):
+            self._seek_proof()
             prices, is_settled = self._prices(), True
             if self._is_undiscounted:
                 is_settled = self._search_undiscounted(prices, effort, discount, count == 1)
@@ -111,6 +130,17 @@ class _Rounds:
                 self._mix()
         self._mix()
         return is_proven
+
+    def _seek_proof(self) -> None:
+        """While sampled limits are not kept. It looks harder where episodes cannot judge them."""
+        pool, sought = self._pool, self._proofs_sought
+        if True in sought or self._task.has_tables or not (pool.controllers and pool.is_short):
+            return
+        with deadline(self._monitor.out_of_time):
+            is_rare = self._criteria.score(pool.best, pool.rank, final=False).unconfirmed
+            if is_rare not in sought and (is_rare or pool.searches):
+                sought.add(is_rare)
+                pool.add(safest_constant(self._task, by_agent=is_rare))
 
     def _mix(self) -> None:
         pool = self._pool

@@ -1,3 +1,4 @@
+import errno
 import json
 import os
 import pty
@@ -13,6 +14,7 @@ import planners
 from decpomdp_envs.accessors import network_of
 from planners.factored.structure import Structure
 from tests.support import PUBLIC_FILES, ROOT, needs_public_files
+from tests.tasks import pumps
 
 COMMAND = [sys.executable, "-m", "planners.cli"]
 ENDLESS_SEARCH = ["solve", "box-pushing", "--horizon", "30", "--time-limit", "600"]
@@ -202,3 +204,26 @@ def test_the_graph_of_a_large_team_is_one_that_scipy_takes():
     phases = Structure(network_of(dp.load("aloha", params={"agents": 4}))).phases(2)
 
     assert sorted(phases.tolist()) == [0, 0, 1, 1]
+
+
+def test_a_gap_that_cannot_be_bounded_leaves_the_result(cli, tmp_path):
+    dp.save(pumps(30, ends=True), path := tmp_path / "pumps.npz")
+    task = ("--horizon", 2, "--planner", "random", "--time-limit", 1)
+
+    run = cli("solve", path, *task, "--gap", "--json")
+
+    assert (run.code, run.json["gap"], run.json["value"] > 0) == (0, None, True)
+    assert "the gap is not known" in run.err
+
+
+def test_a_file_that_cannot_be_written_leaves_the_result(cli, tmp_path, monkeypatch):
+    def fail(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("os.fsync", fail)
+
+    run = cli(
+        "solve", "dectiger", "--horizon", 2, "--planner", "exact", "--out", tmp_path / "c.json"
+    )
+
+    assert (run.code, "-4.000000" in run.out, "No space left" in run.err) == (2, True, True)

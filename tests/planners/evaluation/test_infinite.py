@@ -73,6 +73,27 @@ def test_a_huge_reward_that_is_seldom_met_blurs_nothing(small, monkeypatch):
     assert planners.evaluate(model, random_controller(model, 1, 1, loop_to=0)) == pytest.approx(1)
 
 
+@pytest.mark.parametrize("risk", [-40, -0.3, 1e-12, 2])
+@pytest.mark.parametrize("loop_to", [0, 2])
+def test_the_entropic_value_is_that_of_a_long_horizon(risk, loop_to):
+    model = random_model(2, discount=0.7)
+    controller = random_controller(model, 3, 2, zeros=0.6, loop_to=loop_to)
+
+    long = planners.evaluate(model, controller, horizon=120, risk=risk)
+
+    assert planners.evaluate(model, controller, risk=risk) == pytest.approx(long, rel=1e-12)
+
+
+def test_the_entropic_value_of_coin_tosses_adds_up_at_a_discount_near_1():
+    tosses = [(0.5, 0, (0,), -1), (0.5, 0, (0,), 1)]
+    model = dp.DecPOMDP.from_rules({0: 1}, lambda *_: tosses, actions=[1], discount=0.9999)
+    exact = np.log(np.cosh(0.1 * 0.9999 ** np.arange(400_000))).sum() / -0.1
+
+    value = planners.evaluate(model, random_controller(model, 1, 1, loop_to=0), risk=-0.1)
+
+    assert value == pytest.approx(exact, rel=1e-9)
+
+
 TREES = """
 import resource, numpy as np, psutil, decpomdp_envs as dp, planners
 def act(agent, observation, hidden):

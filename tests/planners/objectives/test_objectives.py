@@ -287,3 +287,9 @@ def test_the_optimum_of_the_mean_is_only_a_bound_under_risk():
     found = planners.bound("dectiger", 2, risk=-1, jobs=1)
 
     assert (found.upper, found.optimal) == (pytest.approx(-4), False)
+
+
+@pytest.mark.parametrize("model", [courier(), pumps(30)])
+def test_a_horizon_that_cannot_fit_in_memory_is_refused_under_constraints(model):
+    with pytest.raises(dp.TooLargeError, match=r"planning .* needs about"):
+        planners.solve(model, 10**10, constraints={model.metrics[0]: 1})

@@ -9,6 +9,7 @@ import typer
 from decpomdp_envs import InputError, __version__
 from planners.cli import bench, bound, controllers, diagnose, evaluate, models, simulate, solve
 from planners.cli.output import note
+from planners.cli.streams import guarded_streams
 
 app = typer.Typer(
     name="decpomdp", add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False
@@ -36,6 +37,11 @@ def main(arguments: list[str] | None = None) -> None:
     """Run the command line. It always ends by raising `SystemExit`."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    with guarded_streams():
+        _run(arguments)
+
+
+def _run(arguments: list[str] | None) -> None:
     try:
         app(args=arguments, prog_name="decpomdp")
     except InputError as error:

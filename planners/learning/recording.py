@@ -1,10 +1,12 @@
 """A controller's episodes as arrays, for imitation and offline RL."""
 
+import itertools
 import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from decpomdp_envs import Controller, DecPOMDP, InputError, limits
 from decpomdp_envs.accessors import horizon_on, rules_of, stage_at
@@ -12,6 +14,7 @@ from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.controllers.masking import within_masks
 from decpomdp_envs.controllers.policy import BatchPolicy
+from decpomdp_envs.envs.encoding import Encoder, IndexEncoder
 from decpomdp_envs.envs.episode import progress_of
 from decpomdp_envs.envs.episodes import Episodes
 from decpomdp_envs.envs.setup import Setup
@@ -21,6 +24,10 @@ from decpomdp_envs.files import PathLike
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import Floats, Ints, gather_rows
 from planners.evaluation.forbidden import require_allowed
+
+_Form = tuple[
+    tuple[int, ...], DTypeLike
+]  # the shape of one episode's part of an array, and its type
 
 
 class _Arrays(NamedTuple):
@@ -55,7 +62,12 @@ class Rollouts(_Arrays):
 
 
 def rollouts(
-    env: Any, controller: Controller | PathLike, *, episodes: int = 1000, seed: int = 0
+    env: Any,
+    controller: Controller | PathLike,
+    *,
+    episodes: int = 1000,
+    seed: int = 0,
+    compact: bool = False,
 ) -> Rollouts:
     """Record a controller's episodes as arrays.
 
@@ -66,6 +78,8 @@ def rollouts(
         controller: A controller that fits the model, or its path.
         episodes: The number of episodes.
         seed: Seeds the environment and each agent.
+        compact: Keep each array in the smallest type that holds it: one-hot vectors in `uint8`,
+            indices in the narrowest integers, and probabilities in `float32`.
     """
     progress, controller = progress_of(env), as_controller(controller)
     setup, episodes = progress.setup, whole_number(episodes, "episodes")
@@ -75,58 +89,79 @@ def rollouts(
     require_own_task(env, "rollouts")
     require_allowed(setup.model, controller, decisions)
     controller = within_masks(controller, setup.model)
-    width = sum(encoder.width for encoder in setup.encoders) + 2 * sum(setup.action_counts)
-    limits.require_memory(
-        8
-        * episodes
-        * (decisions + 1)
-        * (width + 4 * len(setup.agents) + 4 * len(setup.simulator.variable_sizes)),
-        f"recording {episodes:,} episodes",
-        'record fewer at a time, or use encoding="index"',
-    )
-    return _record(setup, controller, decisions, episodes, seed)
+    recorded = _allocated(setup, controller, decisions, episodes, compact)
+    _record(recorded, setup, controller, seed)
+    return recorded
 
 
-def _record(
-    setup: Setup, controller: Controller, decisions: int, count: int, seed: int
+def _allocated(
+    setup: Setup, controller: Controller, decisions: int, count: int, compact: bool
 ) -> Rollouts:
+    """The arrays at their full size, so that no step is ever held twice."""
+
+    def indices(size: int, *shape: int) -> _Form:
+        return shape, np.min_scalar_type(-size) if compact else np.int64
+
+    def observations(encoder: Encoder) -> _Form:
+        if isinstance(encoder, IndexEncoder):
+            return indices(encoder.count, decisions + 1)
+        is_narrow = compact and encoder.stage != "fraction"
+        return (decisions + 1, encoder.width), np.uint8 if is_narrow else np.float32
+
+    sizes, chance = setup.simulator.variable_sizes, np.float32 if compact else np.float64
+    by_agent: list[list[_Form]] = [
+        list(map(observations, setup.encoders)),
+        [indices(own, decisions) for own in setup.action_counts],
+        [((decisions, own), chance) for own in setup.action_counts],
+        [indices(own, decisions + 1) for own in controller.memory],
+    ]
+    variables = () if isinstance(setup.model, DecPOMDP) else (len(sizes),)
+    rewards: _Form = ((decisions,), np.float64)
+    states = indices(max(sizes, default=1), decisions + 1, *variables)
+    forms = [*itertools.chain(*by_agent), rewards, states]
+    a_step = sum(16 * own.width + 100 for own in setup.encoders) + 40 * len(sizes)
+    limits.require_memory(
+        count * (a_step + sum(math.prod(own) * np.dtype(kind).itemsize for own, kind in forms)),
+        f"recording {count:,} episodes",
+        'record fewer at a time, or use compact=True or encoding="index"',
+    )
+
+    def empty(form: _Form) -> NDArray[Any]:
+        return np.zeros((count, *form[0]), form[1])
+
+    arrays = [dict(zip(setup.agents, map(empty, own), strict=True)) for own in by_agent]
+    recorded = Rollouts._make((*arrays, empty(rewards), empty(states), decisions == setup.horizon))
+    recorded.lengths = np.zeros(count, np.int64)
+    return recorded
+
+
+def _record(recorded: Rollouts, setup: Setup, controller: Controller, seed: int) -> None:
     rng, running = generator(seed, Stream.ENVIRONMENT), Episodes(setup)
-    policy = BatchPolicy(controller, seed)
+    policy, (count, decisions) = BatchPolicy(controller, seed), recorded.rewards.shape
+
+    def write(arrays: dict[str, NDArray[Any]], stage: int, values: Iterable[Any]) -> None:
+        for array, own in zip(arrays.values(), values, strict=True):
+            array[:, stage] = own
+
+    def write_arrival(stage: int) -> None:
+        write(recorded.observations, stage, running.observations())
+        write(recorded.memory, stage, memory)
+        states = recorded.states[:, stage]
+        states[...] = running.variables().T.reshape(states.shape)
+
     running.begin(count, rng)
-    observations, states = [running.observations()], [running.variables().T]
-    memory: list[Ints] = [np.zeros(running.seen.shape, np.int64)]
-    actions, probabilities, rewards, lengths = [], [], [], np.zeros(count, np.int64)
+    memory: Ints = np.zeros(running.seen.shape, np.int64)
+    write_arrival(0)
     for decision in range(decisions):
         stage = stage_at(controller, decision)
-        situations = zip(
-            rules_of(controller), running.seen, memory[-1], setup.action_counts, strict=True
-        )
-        probabilities.append([_chances(stage, *situation) for situation in situations])
-        chosen, following = policy.act(decision, running.seen, memory[-1])
-        actions.append(chosen)
-        memory.append(following)
-        lengths += ~running.over
+        agents = zip(rules_of(controller), running.seen, memory, setup.action_counts, strict=True)
+        write(recorded.probabilities, decision, (_chances(stage, *own) for own in agents))
+        chosen, memory = policy.act(decision, running.seen, memory)
+        write(recorded.actions, decision, chosen)
+        recorded.lengths += ~running.over
         running.step(chosen, rng)
-        rewards.append(running.rewards)
-        observations.append(running.observations())
-        states.append(running.variables().T)
-
-    def by_agent(stages: list[Any]) -> dict[str, NDArray[Any]]:
-        series = zip(setup.agents, zip(*stages, strict=True), strict=True)
-        return {name: np.stack(own, axis=1) for name, own in series}
-
-    variables = np.stack(states, axis=1, dtype=np.int64)
-    recorded = Rollouts(
-        observations=by_agent(observations),
-        actions=by_agent(actions),
-        probabilities=by_agent(probabilities),
-        memory=by_agent(memory),
-        rewards=np.stack(rewards, axis=1),
-        states=variables[..., 0] if isinstance(setup.model, DecPOMDP) else variables,
-        terminated=decisions == setup.horizon,
-    )
-    recorded.lengths = lengths
-    return recorded
+        recorded.rewards[:, decision] = running.rewards
+        write_arrival(decision + 1)
 
 
 def _chances(stage: int, rules: AgentRules, seen: Ints, memory: Ints, actions: int) -> Floats:

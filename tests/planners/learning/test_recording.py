@@ -1,4 +1,5 @@
 import math
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -47,6 +48,37 @@ def test_observations_are_those_that_the_environment_gives_for_the_same_seed():
     for name in env.possible_agents:
         assert np.array_equal(data.observations[name][0], [own[name] for own in seen])
         assert data.probabilities[name].shape == (1, 5, 3)
+
+
+def arrays_of(data):
+    by_agent = [array for field in data[:4] for array in field.values()]
+    return [*by_agent, data.rewards, data.states]
+
+
+def test_recording_takes_little_more_memory_than_its_result():
+    env = dp.parallel_env(MODEL, 20)
+    tracemalloc.start()
+    data = planners.rollouts(env, CONTROLLER, episodes=2000)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+
+    assert peak < 1.2 * sum(own.nbytes for own in arrays_of(data))
+    kinds = [own.dtype for own in arrays_of(data)]
+    assert kinds[:8:2] + kinds[8:] == ["f4", "i8", "f8", "i8", "f8", "i8"]
+
+
+@pytest.mark.parametrize("options", [{}, {"stage": "fraction"}, {"encoding": "index"}])
+def test_compact_arrays_hold_the_same_values(options):
+    env = dp.parallel_env(MODEL, 20, **options)
+
+    full, compact = (
+        arrays_of(planners.rollouts(env, CONTROLLER, episodes=30, compact=own))
+        for own in (False, True)
+    )
+
+    assert sum(own.nbytes for own in compact) < 0.6 * sum(own.nbytes for own in full)
+    for ours, theirs in zip(compact, full, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-7)
 
 
 def test_what_cannot_be_recorded_is_refused():

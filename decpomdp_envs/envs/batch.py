@@ -11,7 +11,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from decpomdp_envs import limits
-from decpomdp_envs.envs.episode import metric_key
+from decpomdp_envs.envs.episode import EPISODE_LIMIT, local_reward_items, metric_key
 from decpomdp_envs.envs.episodes import Episodes
 from decpomdp_envs.envs.gym import GymView
 from decpomdp_envs.envs.setup import Setup, checked_max_cycles, one_of
@@ -41,8 +41,9 @@ def batch_env(
         num_envs: The number of copies.
         autoreset_mode: Gymnasium's `AutoresetMode`, or its value. With "NextStep", the step after
             the last only resets: it ignores its actions and pays 0. With "SameStep", the last step
-            resets, and leaves its observations in `info["final_obs"]`. With "Disabled", you reset,
-            with `options={"reset_mask": ...}` for only some copies.
+            resets, and leaves its observations in `info["final_obs"]` and its info in
+            `info["final_info"]`. With "Disabled", you reset, with `options={"reset_mask": ...}` for
+            only some copies.
         max_episode_steps: Gymnasium's name for `max_cycles`. The lower of the two applies.
         **options: Those of `parallel_env`.
     """
@@ -98,7 +99,7 @@ class BatchEnv(GymView, VectorEnv[Any, Any, Any]):
             raise InputError(f"reset_mask must be {self.num_envs} booleans, one for each copy")
         self._seed(self._one_seed(seed))
         self._episode.begin_again(where, self.np_random)
-        return self._episode.observations(), self._info()
+        return self._episode.observations(), self._noted(self._items(is_paid=False))
 
     def step(self, actions: Any) -> tuple[Any, Floats, Any, Any, dict[str, Any]]:
         """Take one array of actions for each agent."""
@@ -114,21 +115,17 @@ class BatchEnv(GymView, VectorEnv[Any, Any, Any]):
             episodes.step(self._own_actions(actions), self.np_random)
         if over is not None:
             episodes.begin_again(over, self.np_random)
-        observations, info = episodes.observations(), self._info() | self._local_rewards()
+        observations, items = episodes.observations(), self._items()
         results = (episodes.rewards.copy(), episodes.terminated.copy(), episodes.truncated.copy())
         if episodes.running or mode is not AutoresetMode.SAME_STEP:
-            return observations, *results, info
+            return observations, *results, self._noted(items)
         over, final = episodes.over, np.full(self.num_envs, None)
         rows = zip(*(own[over] for own in observations), strict=True)
         final[over] = np.fromiter(rows, dtype=object, count=over.sum())
+        last = {"final_obs": final, "final_info": self._noted(self._items(), over)}
         episodes.begin_again(over, self.np_random)
-        info |= {
-            "final_obs": final,
-            "final_info": {},
-            "_final_obs": over,
-            "_final_info": over.copy(),
-        }
-        return episodes.observations(), *results, info | self._mask_info()
+        info = self._noted(items | self._mask_items()) | self._noted(last, over)
+        return episodes.observations(), *results, info
 
     def action_masks(self) -> tuple[Bools, ...]:
         """For each agent, `[copies, actions]`: what it may do now."""
@@ -167,27 +164,29 @@ class BatchEnv(GymView, VectorEnv[Any, Any, Any]):
                 stacklevel=3,
             )
 
-    def _info(self) -> dict[str, Any]:
-        info = self._mask_info()
-        for name, amounts in zip(self.model.metrics, self._episode.metrics, strict=True):
-            info |= self._for_all(metric_key(name), amounts.copy())
-        return info
+    def _items(self, *, is_paid: bool = True) -> dict[str, Any]:
+        """The items of an info, in new arrays. `is_paid` is false at a reset."""
+        episodes, setup, items = self._episode, self._episode.setup, self._mask_items()
+        for name, amounts in zip(self.model.metrics, episodes.metrics, strict=True):
+            items[metric_key(name)] = amounts.copy()
+        if setup.scalar_info:
+            items[EPISODE_LIMIT] = episodes.truncated.copy()
+        if setup.local_rewards and is_paid:
+            paid = setup.simulator.local_rewards(episodes.state, episodes.rewards)
+            items |= local_reward_items(setup, paid)
+        return items
 
-    def _mask_info(self) -> dict[str, Any]:
-        if self.model.allowed is None:
+    def _mask_items(self) -> dict[str, Any]:
+        if self.model.allowed is None or self._episode.setup.scalar_info:
             return {}
-        return self._for_all("action_mask", tuple(own.view(np.int8) for own in self.action_masks()))
+        return {"action_mask": tuple(own.view(np.int8) for own in self.action_masks())}
 
-    def _local_rewards(self) -> dict[str, Any]:
-        episodes, setup = self._episode, self._episode.setup
-        if not setup.local_rewards:
-            return {}
-        paid = setup.simulator.local_rewards(episodes.state, episodes.rewards)
-        return self._for_all("local_rewards", paid.T)
-
-    def _for_all(self, key: str, value: Any) -> dict[str, Any]:
-        """An item of `info`, with Gymnasium's note of the copies that have it."""
-        return {key: value, f"_{key}": np.ones(self.num_envs, bool)}
+    def _noted(self, items: dict[str, Any], copies: Bools | None = None) -> dict[str, Any]:
+        """An info, with Gymnasium's note of the copies that have each item. None means all."""
+        return items | {
+            f"_{key}": np.ones(self.num_envs, bool) if copies is None else copies.copy()
+            for key in items
+        }
 
     def _own_actions(self, given: Sequence[Any]) -> Ints:
         """The checked actions, `[agents, copies]`, with padding replaced by action 0."""

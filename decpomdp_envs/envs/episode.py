@@ -11,14 +11,23 @@ from decpomdp_envs.envs.setup import Setup, checked_max_cycles
 from decpomdp_envs.errors import InputError
 from decpomdp_envs.loading import Model
 from decpomdp_envs.rendering.moment import Moment
-from decpomdp_envs.sparse import Bools
+from decpomdp_envs.sparse import Bools, Floats
 
 _FEW_AGENTS = 8  # up to this many are encoded sooner one by one
+
+EPISODE_LIMIT = "episode_limit"  # EPyMARL's key for a truncation
 
 
 def metric_key(name: str) -> str:
     """Where an info holds a metric. TorchRL takes no nested dict."""
     return f"metric_{name}"
+
+
+def local_reward_items(setup: Setup, paid: Floats) -> dict[str, Any]:
+    """The items of a team's info that hold the agents' rewards, `[agents, ...]`."""
+    if setup.scalar_info:
+        return {f"local_reward_{name}": own for name, own in zip(setup.agents, paid, strict=True)}
+    return {"local_rewards": paid.T}
 
 
 class Progress:
@@ -124,13 +133,13 @@ class Episode(Progress):
         """A new info for an agent, or with None for the team. `is_paid` is false at a reset."""
         setup, info = self.setup, dict[str, Any]()
         if setup.local_rewards and is_paid:
-            is_team = agent is None
-            info = (
-                {"local_rewards": np.array(self.paid())}
-                if is_team
-                else {"team_reward": self.reward}
-            )
-        if setup.has_masks:
+            if agent is None:
+                info = local_reward_items(setup, np.array(self.paid()))
+            else:
+                info = {"team_reward": self.reward}
+        if setup.scalar_info:
+            info[EPISODE_LIMIT] = self.truncated
+        elif setup.has_masks:
             masks = tuple(
                 self.mask(own).view(np.int8)
                 for own in (range(len(self.seen)) if agent is None else [agent])

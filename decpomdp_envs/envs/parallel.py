@@ -26,6 +26,7 @@ def parallel_env(
     last_action: bool = False,
     pad: bool = False,
     local_rewards: bool = False,
+    scalar_info: bool = False,
     max_cycles: int | None = None,
     render_mode: str | None = None,
     discount: float | None = None,
@@ -51,6 +52,8 @@ def parallel_env(
         local_rewards: Pay each agent only the reward terms near it, and put the team's reward in
             `info["team_reward"]`. Views with one reward for the team keep it, and put the agents'
             in `info["local_rewards"]`. A tabular model has one term, which is near every agent.
+        scalar_info: Put only numbers in infos, for EPyMARL and Gymnasium's `DictInfoToList`. The
+            masks are then in `action_masks()` alone, and `"episode_limit"` tells a truncation.
         max_cycles: Truncate an episode that has not ended after this many decisions.
         render_mode: "ansi", "rgb_array" or None.
         discount: Replaces the model's discount, as in `load`.
@@ -64,6 +67,7 @@ def parallel_env(
         last_action=last_action,
         pad=pad,
         local_rewards=local_rewards,
+        scalar_info=scalar_info,
         max_cycles=max_cycles,
         render_mode=render_mode,
         discount=discount,

@@ -31,6 +31,7 @@ class Setup:
         last_action: bool = False,
         pad: bool = False,
         local_rewards: bool = False,
+        scalar_info: bool = False,
         max_cycles: int | None = None,
         render_mode: str | None = None,
         discount: float | None = None,
@@ -43,6 +44,7 @@ class Setup:
         self.last_action = one_of(last_action, (False, True), "last_action")
         self.pad = one_of(pad, (False, True), "pad")
         self.local_rewards = one_of(local_rewards, (False, True), "local_rewards")
+        self.scalar_info = one_of(scalar_info, (False, True), "scalar_info")
         if last_action and encoding == "index":
             raise InputError(
                 'the "index" encoding is the bare observation, with no room for the last action; '
@@ -57,7 +59,7 @@ class Setup:
         self.action_counts = self._padded(self.own_action_counts)
         self.masks = TeamMasks(model, self.action_counts)
         self.has_masks = model.allowed is not None
-        self.has_info = self.has_masks or bool(model.metrics)
+        self.has_info = self.has_masks or bool(model.metrics) or scalar_info
         sizes = list(zip(self._padded(observation_counts(model)), self.action_counts, strict=True))
         distinct: dict[tuple[int, int], Encoder] = {
             (seen, actions): IndexEncoder(seen + 1)

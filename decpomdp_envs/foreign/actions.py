@@ -32,7 +32,7 @@ class Actions:
         self.values: list[Any]
         if isinstance(space, spaces.Discrete):
             self.sizes = [int(space.n)]
-            self.values = list(range(int(space.start), int(space.start + space.n)))
+            self.values = list(range(int(space.start), int(space.start) + int(space.n)))
             return
         if isinstance(space, spaces.MultiBinary):
             space = spaces.MultiDiscrete(np.full(space.shape, 2), np.int8)

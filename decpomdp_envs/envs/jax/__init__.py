@@ -12,16 +12,20 @@ def jax_env(model: ModelLike, horizon: int | float, **options: Any) -> Any:
 
     `reset(key)` returns `(observations, state)`. `step(key, state, actions)` returns
     `(observations, state, rewards, dones, infos)`, and begins a new episode where one has ended.
-    `get_avail_actions(state)` gives the action masks. It needs the extra `jax`.
+    `infos["truncated"]` tells where `max_cycles` ended it, and `get_avail_actions(state)` gives
+    the action masks. It needs the extra `jax`.
 
     Args:
         model: A model, a built-in's name or a file's path.
         horizon: The number of decisions.
-        **options: Those of `parallel_env`, without `local_rewards` and `render_mode`.
+        **options: Those of `parallel_env`, without `local_rewards`, `scalar_info` and
+            `render_mode`.
     """
     setup = Setup(model, horizon, **options)
-    if setup.local_rewards or setup.render_mode:
-        raise InputError("jax_env has neither local_rewards nor render_mode; use parallel_env")
+    if setup.local_rewards or setup.scalar_info or setup.render_mode:
+        raise InputError(
+            "jax_env has neither local_rewards, scalar_info nor render_mode; use parallel_env"
+        )
     try:
         from decpomdp_envs.envs.jax.env import JaxEnv
     except ModuleNotFoundError as error:

@@ -47,8 +47,15 @@ class JaxEnv:
             self._dynamics = dynamics.Factored(setup.simulator)
         sights = [np.arange(len(own) + 1) for own in setup.model.observations]
         self._masks = list(map(setup.masks.offered, range(self.num_agents), sights))
-        self.reset, self.step_env = jax.jit(self._reset), jax.jit(self._step_env)
-        self.step = jax.jit(self._step)
+        self._compile()
+
+    def __getstate__(self) -> dict[str, Any]:
+        compiled = ("reset", "step", "step_env")
+        return {name: own for name, own in vars(self).items() if name not in compiled}
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update(fields)
+        self._compile()
 
     @property
     def observation_spaces(self) -> dict[str, Any]:
@@ -79,6 +86,10 @@ class JaxEnv:
         """For each agent, true for the actions that it may take now."""
         pairs = enumerate(zip(self.agents, self._masks, strict=True))
         return {name: jnp.asarray(mask)[state.seen[agent]] for agent, (name, mask) in pairs}
+
+    def _compile(self) -> None:
+        self.reset, self.step_env = jax.jit(self._reset), jax.jit(self._step_env)
+        self.step = jax.jit(self._step)
 
     def _reset(self, key: jax.Array) -> tuple[ByAgent, State]:
         state = self._begun(jax.random.bits(key, self._dynamics.numbers[:1], jnp.uint32))
@@ -117,12 +128,13 @@ class JaxEnv:
         )
         moved = self._dynamics.step(state.world, taken, numbers)
         done = moved.ended | (state.step + 1 >= self._length)
-        measured = zip(map(metric_key, self.model.metrics), moved.paid[1:], strict=True)
+        told = dict(zip(map(metric_key, self.model.metrics), moved.paid[1:], strict=True))
+        told["truncated"] = done & ~moved.ended & (self._length < self.horizon)
         return (
             State(moved.world, moved.seen, taken, state.step + 1, done),
             dict.fromkeys(self.agents, moved.paid[0]),
             dict.fromkeys([*self.agents, "__all__"], done),
-            {key: jnp.full(self.num_agents, amount) for key, amount in measured},
+            {key: jnp.full(self.num_agents, amount) for key, amount in told.items()},
         )
 
     def _taken(self, agent: int, action: Any, state: State) -> jax.Array:

@@ -1,5 +1,7 @@
 """`jax_env` against exact values, the other views and the real JaxMARL."""
 
+import math
+import pickle
 import runpy
 import sys
 
@@ -83,6 +85,51 @@ def test_observations_are_encoded_as_in_the_other_views(stage):
         jax.tree.map(np.array, [first, second, again]), [*expected, expected[0]]
     )
     assert ours.observation_space("agent_0").shape == first["agent_0"].shape
+
+
+@pytest.mark.parametrize("model", [courier(), pumps(2, ends=True)])
+def test_a_pickled_copy_plays_the_same_step(model):
+    jax = pytest.importorskip("jax")
+    env, key = dp.jax_env(model, 3), jax.random.key(0)
+
+    one, other = (
+        own.step(key, own.reset(key)[1], dict.fromkeys(own.agents, 0))
+        for own in (env, pickle.loads(pickle.dumps(env)))
+    )
+
+    np.testing.assert_equal(jax.tree.map(np.array, one), jax.tree.map(np.array, other))
+
+
+@pytest.mark.parametrize(
+    ("horizon", "action", "is_cut"), [(math.inf, 0, True), (1, 0, False), (5, 1, False)]
+)
+def test_only_max_cycles_truncates(horizon, action, is_cut):
+    jax = pytest.importorskip("jax")
+    model = dp.DecPOMDP.from_rules(
+        {0: 1.0}, lambda _, actions: [(1, actions[0], (0,), 0)], actions=[2], terminal=bool
+    )
+    env, key = dp.jax_env(model, horizon, max_cycles=1), jax.random.key(0)
+
+    *_, dones, infos = env.step(key, env.reset(key)[1], {"agent_0": action})
+
+    assert (bool(dones["__all__"]), infos["truncated"].tolist()) == (True, [is_cut])
+
+
+def test_jaxmarls_rollout_manager_gets_the_masks_and_the_teams_reward():
+    pytest.importorskip("jaxmarl")
+    jax, env = pytest.importorskip("jax"), dp.jax_env(courier(), 3)
+    recipe = runpy.run_path(str(ROOT / "docs/recipes/jaxmarl_rollouts.py"))
+    manager, key = recipe["rollout_manager"](env, 64), jax.random.key(0)
+    actions = {name: manager.batch_sample(key, name) for name in env.agents}
+
+    _, states, rewards, *_ = manager.batch_step(key, manager.batch_reset(key)[1], actions)
+
+    assert np.array_equal(rewards["__all__"], rewards["agent_0"])
+    assert rewards["__all__"].any()
+    for agent, own in enumerate(map(manager.get_valid_actions(states).get, env.agents)):
+        allowed = env.model.allowed[agent][states.seen[:, agent]]
+        assert np.array_equal(own[:, : allowed.shape[1]], allowed)
+        assert own.sum() == allowed.sum()
 
 
 def test_jaxmarls_logging_wrapper_takes_it():

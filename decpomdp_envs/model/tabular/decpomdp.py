@@ -440,8 +440,9 @@ def _checked_masks(given: Any, model: DecPOMDP) -> Masks | None:
             f"allowed must be a list with a mask for each of {model.num_agents} agents"
         )
     table, counts, masks = model._outcomes, observation_counts(model), []
-    goes_on = slice(None) if model.terminal is None else ~model.terminal[table.next_state]
-    seen = np.unravel_index(np.unique(table.observation[goes_on]), counts)
+    goes_on = np.ones(len(model.states), bool) if model.terminal is None else ~model.terminal
+    goes_on[-1] &= not model._is_partly_explored  # what is observed there is only a placeholder
+    seen = np.unravel_index(np.unique(table.observation[goes_on[table.next_state]]), counts)
     for agent, own in enumerate(given):
         shape = (counts[agent] + 1, len(model.actions[agent]))
         axes = "observation (with a last row for `start`), action"

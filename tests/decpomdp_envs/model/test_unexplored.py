@@ -58,6 +58,22 @@ def test_a_cost_that_only_an_untried_pair_has_is_charged():
     assert planners.evaluate(model, last, metric="wear") == 20
 
 
+def test_the_unexplored_state_needs_no_action_at_an_observation_of_the_end():
+    model = dp.DecPOMDP.from_simulator(
+        lambda rng: 0,
+        lambda cell, actions, rng: (cell + 1, ("on",), 0) if actions[0] else (-1, ("over",), 0),
+        actions=[2],
+        observations=[["over", "on"]],
+        terminal=lambda cell: cell < 0,
+        allowed=lambda agent, seen: [] if seen == "over" else [0, 1],
+        metrics={"time": lambda *_: 1},
+        budget=8,
+    )
+    onward = dp.Controller([[[[[[0], [1]]]] * 3] * 12])
+
+    assert planners.evaluate(model, onward, metric="time") == 12
+
+
 @pytest.mark.slow
 def test_a_limit_that_no_policy_keeps_is_not_kept_by_an_untried_pair():
     model = trail(budget=6, metrics={"time": lambda *_: 1})

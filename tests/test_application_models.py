@@ -1,10 +1,11 @@
-"""The models of `benchmarks/application_models.py`, against independent figures."""
+"""The application models of `benchmarks/`, against independent figures."""
 
 import pytest
 
 import decpomdp_envs as dp
 import planners
 from benchmarks import application_models as models
+from benchmarks import held_out_applications
 from tests.support import random_controller
 
 
@@ -27,3 +28,13 @@ def test_a_replacement_of_each_component_is_spent_and_not_charged():
     estimate = planners.simulate(model, dp.Controller([table] * 3), episodes=10)
 
     assert (estimate.mean, estimate.metrics) == (0, {"spending": 30 + 40 + 50})
+
+
+@pytest.mark.slow
+def test_the_held_out_outreach_baseline_keeps_its_limit():
+    task = held_out_applications.outreach()
+
+    estimate = planners.simulate(task.model, task.baseline, episodes=2000)
+
+    hours, error = estimate.metrics["hours"], estimate.metric_stderr["hours"]
+    assert 0.98 * task.constraints["hours"] <= hours <= task.constraints["hours"] + 4 * error

@@ -21,7 +21,7 @@ theme:
       scheme: slate
       toggle: { icon: material/weather-sunny, name: Use the light theme }
 extra_css: [assets/site.css]
-extra_javascript: [assets/search.js]
+extra_javascript: [assets/layout.js, assets/search.js]
 
 nav:
   - Getting started:
@@ -102,7 +102,8 @@ hooks:
   - docs/hooks/examples.py
 
 plugins:
-  - search
+  - search:
+      separator: '[\s\-,:=\[\]()"`/]+|\.(?!\d)'  # so that "(FSC)" and "planners.solve" are words
   - markdown-exec
   - mkdocstrings:
       handlers:
@@ -131,7 +132,7 @@ markdown_extensions:
   - toc: { permalink: true, toc_depth: 3 }
   - pymdownx.arithmatex: { generic: true }
   - pymdownx.details
-  - pymdownx.highlight
+  - pymdownx.highlight: { line_spans: __span }  # layout.js indents each line's wrapped part
   - pymdownx.snippets:
       base_path: [!relative $config_dir, !relative $docs_dir]
       check_paths: true

@@ -2,6 +2,7 @@
 
 import functools
 import http.server
+import importlib.util
 import os
 import re
 import shutil
@@ -12,6 +13,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.browser_checks import check_site
+from tests.firefox import firefox_page
 from tests.support import ROOT
 
 pytestmark = pytest.mark.slow
@@ -98,51 +101,13 @@ def test_the_site_builds_without_pytorch_and_works_in_a_browser(tmp_path):
     ):
         threading.Thread(target=server.serve_forever, daemon=True).start()
         try:
-            browser = driver.chromium.launch(executable_path=chromium)
-            check_site(browser, f"http://127.0.0.1:{server.server_port}", site)
+            address = f"http://127.0.0.1:{server.server_port}"
+            names = [path.relative_to(site).as_posix() for path in site.rglob("*.html")]
+            page = driver.chromium.launch(executable_path=chromium).new_page()
+            check_site(page, address, names)
+            firefox = shutil.which("firefox-esr") or shutil.which("firefox")
+            if firefox and importlib.util.find_spec("websockets"):
+                with firefox_page(firefox, tmp_path / "profile") as page:
+                    check_site(page, address, ["inspecting.html", "learning.html", "factored.html"])
         finally:
             server.shutdown()
-
-
-def check_site(browser, address, site):
-    page = browser.new_page(viewport={"width": 1280, "height": 900})
-    for query, wanted in {
-        "infinite": "planning.html#infinite-horizons",
-        "finite-state controller": "controllers.html",
-        "--time-limit": "cli.html",
-        "--seed": "cli.html",
-        "constraints": "objectives.html",
-    }.items():
-        page.goto(f"{address}/index.html")
-        page.locator(".md-search__input").press_sequentially(query)
-        page.wait_for_timeout(1500)
-        page.locator(".md-search-result__item").first.wait_for()
-        first = page.locator(".md-search-result__item:nth-child(-n+3) a").evaluate_all(
-            "all => all.map(a => a.href)"
-        )
-        assert any(wanted in re.sub(r"\?[^#]*", "", link) for link in first), (query, first)
-    for name in (path.relative_to(site).as_posix() for path in site.rglob("*.html")):
-        page.goto(f"{address}/{name}")
-        widths = page.locator("article img").evaluate_all(
-            "all => all.map(image => image.naturalWidth)"
-        )
-        assert all(widths), name
-        assert widths or not name.startswith(("benchmarks/", "index", "tutorials/first")), name
-        assert cut_off(page, ".md-typeset__scrollwrap, .formula") == [], name
-    page.set_viewport_size({"width": 390, "height": 800})
-    page.goto(f"{address}/results.html")
-    assert page.evaluate(
-        """() => [...document.querySelectorAll('.md-typeset__scrollwrap')].every(box => {
-            box.scrollLeft = 1000;
-            return box.querySelector('td').getBoundingClientRect().left >= 0;
-        })"""
-    )
-    page.goto(f"{address}/algorithm.html")
-    assert cut_off(page, ".formula") == []
-
-
-def cut_off(page, selector):
-    return page.locator(selector).evaluate_all(
-        """all => all.filter(own => own.scrollWidth > own.clientWidth + 1)
-                     .map(own => own.innerText.slice(0, 60))"""
-    )

@@ -8,6 +8,7 @@ from decpomdp_envs.controllers.controller import Controller
 from decpomdp_envs.controllers.json_format import Contents
 from decpomdp_envs.loading import Model
 from decpomdp_envs.model.factored import endings, flattening
+from decpomdp_envs.model.factored.independent.decomposition import Decomposition, decomposed
 from decpomdp_envs.model.factored.model import FactoredDecPOMDP
 from decpomdp_envs.model.factored.network import Network
 from decpomdp_envs.model.protocols import Simulator, Team
@@ -42,6 +43,17 @@ def network_of(model: FactoredDecPOMDP) -> Network:
 def planning_network(model: FactoredDecPOMDP) -> Network:
     """`network_of`, with one more state variable if need be, which stops rewards after the end."""
     return endings.unending(model._whole) if model.has_terminal_states else model._network
+
+
+def whole_network(model: FactoredDecPOMDP) -> Network:
+    """The nodes of one step, with the terms of the metrics and of terminal rules too."""
+    return model._whole
+
+
+def parts_of(model: Model) -> Decomposition | None:
+    """The model's independent parts, if it has several and none is too large."""
+    found = decomposed(model._whole) if isinstance(model, FactoredDecPOMDP) else None
+    return found if isinstance(found, Decomposition) else None
 
 
 def weighted(model: _Model, reward: float, metrics: Mapping[str, float]) -> _Model:

@@ -1,16 +1,17 @@
 """A factored model's parts as a tabular model, by following every way that a step can fall."""
 
+import functools
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from decpomdp_envs import limits
 from decpomdp_envs.errors import TooLargeError
-from decpomdp_envs.model.factored.network import Network
+from decpomdp_envs.model.factored.network import Network, ancestors
 from decpomdp_envs.model.names import CountOrNames
 from decpomdp_envs.model.tabular.parts import Parts
 from decpomdp_envs.model.tabular.tables import Entries, FirstEntries
@@ -23,16 +24,17 @@ _BRANCHES_AT_ONCE = 2**17
 _SOURCE, _STATE, _SEEN, _REWARD = range(-4, 0)  # columns; any other is named by its node
 
 
-def parts(network: Network, *, mean_rewards: bool = False) -> Parts:
+def parts(network: Network, *, mean_rewards: bool = False, most: int | None = None) -> Parts:
     """The outcomes of every joint action in every combination of values.
 
-    With `mean_rewards`, each outcome pays the mean of its row, which leaves fewer outcomes.
+    With `mean_rewards`, each outcome pays the mean of its row, which leaves fewer outcomes. With
+    `most`, it is refused sooner than any model would be: at about that many entries.
     """
     try:
-        expansion = _Expansion(network, mean_rewards, math.inf)
-        expected = expansion.estimated_entries()
-        if expected > 1.2 * limits.MAX_ENTRIES:
-            limits.require_at_most(round(expected), limits.MAX_ENTRIES, "stored entries or so")
+        expansion = _Expansion(network, mean_rewards, _DETOUR * (most or math.inf))
+        expected, most = expansion.estimated_entries(), most or limits.MAX_ENTRIES
+        if expected > 1.2 * most:
+            limits.require_at_most(round(expected), most, "stored entries or so")
         entries, start = expansion.all_outcomes(), expansion.start()
     except TooLargeError as error:
         raise TooLargeError(
@@ -60,6 +62,14 @@ def is_small(network: Network, most: float, *, mean_rewards: bool = False) -> bo
         return False
 
 
+def term_outcomes(network: Network) -> Iterator[tuple[Ints, Floats, Floats]]:
+    """For each term, what it may pay after each joint action and state: rows, amounts, chances."""
+    for term in network.terms:
+        expansion = _Expansion(network, False, math.inf, only=ancestors(network, [term]))
+        row, _, _, chance, amount = map(np.asarray, expansion.all_outcomes())
+        yield row, amount, chance
+
+
 def observes_at_first(network: Network) -> tuple[bool, ...]:
     """For each agent, whether it observes something other than `start` at the first decision."""
     return tuple(not network.nodes[v].table[0, -1] for v in network.first_observations)
@@ -70,10 +80,16 @@ class _Expansion:
 
     A branch does not keep the nodes' values, but only what they have added to the rows of the nodes
     still to come. Branches that agree on those merge, so that many coins cost no more than their
-    sum.
+    sum. With `only`, it follows just those nodes, and tells no next states or observations apart.
     """
 
-    def __init__(self, network: Network, mean_rewards: bool, most_branches: float) -> None:
+    def __init__(
+        self,
+        network: Network,
+        mean_rewards: bool,
+        most_branches: float,
+        only: Collection[int] | None = None,
+    ) -> None:
         self._network, self._mean_rewards, sizes = network, mean_rewards, network.sizes
         self._states = math.prod(sizes[v] for v in network.states)
         actions = [sizes[v] for v in network.actions]
@@ -83,13 +99,14 @@ class _Expansion:
         limits.require_at_most(self._rows, int(min(most_branches, self._rows)), "rows")
         self._units = _units([*network.actions, *network.states], sizes)
         self._readers: defaultdict[int, list[tuple[int, int]]] = defaultdict(list)
-        for v in network.order:
+        self._order = [v for v in network.order if only is None or v in only]
+        for v in self._order:
             for parent, stride in zip(network.nodes[v].parents, network.strides[v], strict=True):
                 self._readers[parent].append((v, stride))
         for column, nodes in ((_STATE, network.next_states), (_SEEN, network.observations)):
-            for v, unit in _units(nodes, sizes).items():
+            for v, unit in _units(nodes, sizes).items() if only is None else ():
                 self._readers[v].append((column, unit))
-        self._sparse = [SparseRows.of(table) for table in network.tables]
+        self._sparse = functools.cache(lambda number: SparseRows.of(network.tables[number]))
 
     def estimated_entries(self) -> float:
         rows = np.random.default_rng(0).integers(self._rows, size=_SAMPLED_ROWS)
@@ -113,7 +130,7 @@ class _Expansion:
         state = np.flatnonzero(chance)
         probability, seen = chance[state], np.empty((state.size, 0), np.int64)
         for v in network.first_observations:
-            table = self._sparse[network.table_numbers[v]]
+            table = self._sparse(network.table_numbers[v])
             owner, entry = gather_rows(table.row_start, self._given_part(v, state))
             limits.require_entries(owner.size)
             state, probability = state[owner], probability[owner] * table.value[entry]
@@ -134,7 +151,7 @@ class _Expansion:
         zeros = np.zeros(rows.size, np.int64)
         columns: dict[int, Any] = {_SOURCE: np.arange(rows.size), _STATE: zeros, _SEEN: zeros}
         columns[_REWARD] = np.zeros(rows.size)
-        for v in network.order:
+        for v in self._order:
             own = self._given_part(v, rows)[columns[_SOURCE]] + columns.pop(v, 0)
             if v in network.terms:
                 reward, source = network.nodes[v].table[own, 0], columns[_SOURCE]
@@ -142,7 +159,7 @@ class _Expansion:
                     reward = np.bincount(source, probability * reward)[source]
                 columns[_REWARD] = columns[_REWARD] + reward
                 continue
-            table = self._sparse[network.table_numbers[v]]
+            table = self._sparse(network.table_numbers[v])
             if not table.is_sure:
                 branches = int((table.row_start[own + 1] - table.row_start[own]).sum())
                 most = int(min(most_a_row * rows.size, _MOST_BRANCHES))

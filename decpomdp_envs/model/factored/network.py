@@ -8,7 +8,7 @@ import hashlib
 import itertools
 import json
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
@@ -195,6 +195,17 @@ class Network:
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+
+def ancestors(network: Network, nodes: Iterable[int]) -> set[int]:
+    """The nodes, and all that they read within a step."""
+    waiting = list(nodes)
+    found = set(waiting)
+    while waiting:
+        fresh = set(network.nodes[waiting.pop()].parents) - found
+        found |= fresh
+        waiting += fresh
+    return found
 
 
 def parents_first(

@@ -9,7 +9,7 @@ from decpomdp_envs import Controller, InputError
 from decpomdp_envs.controllers.c_header import to_c_header
 from decpomdp_envs.files import atomic_writer, write_text
 from planners.cli import arguments, output
-from planners.core.task import is_large
+from planners.core.task import is_sampled
 from planners.inspecting import table
 from planners.inspecting.dot import to_dot
 from planners.inspecting.graph import Graph, graphs
@@ -45,7 +45,7 @@ def show(
     controller = Controller.load(controller_file)
     model = None if source is None else arguments.load_model(source, discount, params)
     listed = listings(controller, model)
-    if is_sampled := model is not None and is_large(model):
+    if are_estimates := model is not None and is_sampled(model):
         output.note(
             f"Note: the frequencies are estimates from {SAMPLED_EPISODES:,} episodes, with "
             f"standard errors of at most {0.5 / SAMPLED_EPISODES**0.5:.1%}. "
@@ -60,7 +60,7 @@ def show(
             "out": out,
         }
         output.print_json(
-            {**fields, "groups": [agents for agents, _ in alike(listed)], "estimated": is_sampled}
+            {**fields, "groups": [agents for agents, _ in alike(listed)], "estimated": are_estimates}
         )
     else:
         print(table.to_text(listed))

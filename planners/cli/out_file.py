@@ -13,7 +13,7 @@ from decpomdp_envs import Controller, InputError
 from decpomdp_envs.loading import Model
 from planners.cli import output
 from planners.core.objective import Objective
-from planners.core.task import is_estimate, is_large
+from planners.core.task import is_estimate, is_sampled
 
 if TYPE_CHECKING:
     from planners import Result
@@ -42,7 +42,7 @@ class OutFile:
             return
         with contextlib.suppress(InputError, OutOfTime), deadline(is_late):
             objective, earlier = self._objective, self._earlier
-            if is_sampled := is_large(self._model):
+            if from_samples := is_sampled(self._model):
                 found = planners.simulate(
                     self._model, earlier, horizon=self._horizon, episodes=_EPISODES
                 )
@@ -64,7 +64,7 @@ class OutFile:
                 self._earlier = None
             self._value, self._shown = (
                 value,
-                output.value_text(value, stderr, is_sampled or is_estimate(self._model)),
+                output.value_text(value, stderr, from_samples or is_estimate(self._model)),
             )
 
     def offer(self, result: Result) -> None:

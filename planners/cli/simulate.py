@@ -14,7 +14,7 @@ from decpomdp_envs.loading import Model
 from decpomdp_envs.rendering.words import observation_name, state_name
 from decpomdp_envs.text import printable
 from planners.cli import arguments, output
-from planners.core.task import is_large
+from planners.core.task import is_sampled
 
 commands = typer.Typer()
 
@@ -44,12 +44,12 @@ def simulate(
     decisions = horizon_on(controller, model, arguments.parse_optional_horizon(horizon))
     run: dict[str, Any] = {"horizon": decisions, "episodes": episodes, "seed": seed}
     measured: dict[str, Any] = {"metrics": {}, "metric_stderr": {}}
-    if is_large(model) or model.metrics:
+    if is_sampled(model) or model.metrics:
         estimate = dataclasses.asdict(planners.simulate(model, controller, **run))
         measured = {key: estimate.pop(key) for key in measured}
         del estimate["unseen_observations"]
         check = {"exact": None, **estimate, "consistent": None}
-    if not is_large(model):
+    if not is_sampled(model):
         check = dataclasses.asdict(planners.validate(model, controller, batched=batched, **run))
     steps = (
         _trace(model, controller, decisions_played(model.discount, decisions), seed)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from decpomdp_envs import Controller, DecPOMDP, InputError
-from decpomdp_envs.accessors import flattens_to, rules_of
+from decpomdp_envs.accessors import flattens_to, parts_of, rules_of
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.errors import is_whole, suggestion, whole_number
 from decpomdp_envs.loading import Model, as_tabular
@@ -21,6 +21,7 @@ from planners.core.unmasking import unmasked
 from planners.core.value_scale import ValueScale
 
 FLAT_ENTRIES = 2_500_000  # a factored model that flattens to more is planned from samples
+FEW_ENTRIES = 50_000  # with more, the tabular search can afford only a few restarts
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,13 +51,24 @@ class Task:
 
     @cached_property
     def has_tables(self) -> bool:
-        """Whether "auto" works on tables, and whether values are exact for any other planner."""
+        """Whether "auto" works on the tables of the whole model."""
         wanted = self.options.get("flatten")
         if wanted is not None and not isinstance(wanted, bool | np.bool_):
             raise InputError(f"the option 'flatten' must be true or false; got {wanted!r}")
         if isinstance(self.given_model, DecPOMDP):
             return True
-        return not is_large(self.given_model) if wanted is None else bool(wanted)
+        if wanted is not None:
+            return bool(wanted)
+        models = self.objective.models or [self.given_model]
+        return all(map(is_small, models)) if self.has_parts else not is_large(self.given_model)
+
+    @cached_property
+    def has_parts(self) -> bool:
+        """Whether "auto" works on independent parts, which gives exact values at any size."""
+        objective = self.objective
+        if objective.risk or objective.average or self.options.get("flatten") is not None:
+            return False
+        return all(parts_of(own) is not None for own in objective.models or [self.given_model])
 
     @property
     def period(self) -> int | None:
@@ -135,6 +147,16 @@ class Task:
 def is_large(model: Model) -> bool:
     """Whether a model is factored, and too large to be flattened unless the user asks."""
     return not isinstance(model, DecPOMDP) and not flattens_to(model, FLAT_ENTRIES)
+
+
+def is_small(model: Model) -> bool:
+    """Whether a model has tables, or flattens to ones that cost little."""
+    return isinstance(model, DecPOMDP) or flattens_to(model, FEW_ENTRIES)
+
+
+def is_sampled(model: Model) -> bool:
+    """Whether a model has no exact values: it is large, and has no independent parts."""
+    return parts_of(model) is None and is_large(model)
 
 
 def is_estimate(model: Model) -> bool:

@@ -49,6 +49,14 @@ def unmasked(model: DecPOMDP) -> DecPOMDP:
     return from_parts(parts, model.discount)
 
 
+def original_rows(model: DecPOMDP) -> Ints:
+    """For each joint action and state of `unmasked(model)`, the row of `model` that it acts as."""
+    if model.allowed is None:
+        return np.arange(model.expected_reward.size)
+    split = _split(model)
+    return (split.taken * len(model.states) + split.state).ravel()
+
+
 def ever_allowed(model: DecPOMDP) -> Bools:
     """`[joint action, state]`: whether the masks allow it there. In an unreached state all do."""
     if model.allowed is None:

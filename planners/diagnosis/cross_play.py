@@ -11,7 +11,7 @@ from decpomdp_envs.accessors import rules_of, stage_at
 from decpomdp_envs.controllers.agent_rules import AgentRules, mapped
 from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.files import PathLike
-from decpomdp_envs.loading import ModelLike, as_tabular
+from decpomdp_envs.loading import ModelLike
 from decpomdp_envs.sparse import Floats
 from planners.core.objective import as_models, checked_objective
 from planners.evaluation.exact import evaluate
@@ -42,7 +42,7 @@ def cross_play(
     """
     if not isinstance(controllers, list | tuple) or not controllers:
         raise InputError(f"controllers must be a list of at least one; got {controllers!r:.80}")
-    models, every = list(map(as_tabular, as_models(model))), list(map(as_controller, controllers))
+    models, every = as_models(model), list(map(as_controller, controllers))
     objective = checked_objective(models[:1], None, risk, average)
     horizons = [objective.horizon_of(own, models[0], horizon) for own in every]
     if len(set(horizons)) > 1:

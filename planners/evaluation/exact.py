@@ -7,14 +7,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from decpomdp_envs import Controller, DecPOMDP
-from decpomdp_envs.accessors import horizon_on, weighted
+from decpomdp_envs.accessors import horizon_on, parts_of, weighted
 from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.files import PathLike
-from decpomdp_envs.loading import ModelLike, as_tabular
+from decpomdp_envs.loading import Model, ModelLike, as_tabular
 from decpomdp_envs.model.tabular.metrics import require_known
 from decpomdp_envs.sparse import Floats
-from planners.core.objective import as_models, checked_objective, is_open_ended
-from planners.evaluation import forward, grid
+from planners.core.objective import Objective, as_models, checked_objective, is_open_ended
+from planners.evaluation import forward, grid, parts
 from planners.evaluation.chain import Chain
 from planners.evaluation.entropic import entropic_value
 from planners.evaluation.forbidden import require_allowed
@@ -45,6 +45,8 @@ def evaluate(
 ) -> float:
     """Return the exact value of a controller: the mean of its discounted return `G`.
 
+    A factored model must be small enough to flatten, or fall into independent parts.
+
     Args:
         model: A model, a built-in's name or a file's path. For a list of them, the result is the
             worst case: the lowest value, or the highest total of a `metric`.
@@ -62,20 +64,33 @@ def evaluate(
             episode that has neither a horizon nor a discount.
         TooLargeError: If the evaluation would not fit in memory.
     """
-    models, controller = list(map(as_tabular, as_models(model))), as_controller(controller)
+    models, controller = as_models(model), as_controller(controller)
     objective, values = checked_objective(models[:1], None, risk, average), []
     for own in models:
         decisions = objective.horizon_of(controller, own, horizon)
         require_allowed(own, controller, decisions)
         if metric is not None:
             require_known(metric, own.metrics)
-            own = weighted(own, 0.0, {metric: 1.0})
-        values.append(
-            average_reward(own, controller)
-            if average
-            else _value(own, controller, decisions, objective.risk)
-        )
+        values.append(_total(own, controller, decisions, objective, metric))
     return min(values) if metric is None else max(values)
+
+
+def _total(
+    model: Model,
+    controller: Controller,
+    horizon: int | float,
+    objective: Objective,
+    metric: str | None,
+) -> float:
+    if not objective.names and (found := parts_of(model)) is not None:
+        totals = parts.totals(found, controller, model.discount, horizon)
+        return float(totals[found.totals.index(metric or "")])
+    tables = as_tabular(model)
+    if metric is not None:
+        tables = weighted(tables, 0.0, {metric: 1.0})
+    if objective.average:
+        return average_reward(tables, controller)
+    return _value(tables, controller, horizon, objective.risk)
 
 
 def _value(model: DecPOMDP, controller: Controller, horizon: int | float, risk: float) -> float:

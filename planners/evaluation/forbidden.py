@@ -3,23 +3,28 @@
 import numpy as np
 
 from decpomdp_envs import Controller, DecPOMDP
-from decpomdp_envs.accessors import rules_of, simulator_of, stage_at
+from decpomdp_envs.accessors import parts_of, rules_of, simulator_of, stage_at
 from decpomdp_envs.controllers.masking import forbidden_entries, has_forbidden, refusal
 from decpomdp_envs.controllers.policy import BatchPolicy
 from decpomdp_envs.loading import Model, as_tabular
 from decpomdp_envs.model.protocols import Team
 from decpomdp_envs.seeding import Stream, generator
-from decpomdp_envs.sparse import Bools, Ints, gather_rows
+from decpomdp_envs.sparse import Bools, Ints, entry_rows, gather_rows
 from planners.core.budget import heed_deadline
 from planners.core.task import is_large
 from planners.evaluation.chain import Chain
+from planners.evaluation.parts import visits
 
-_EPISODES, _DECISIONS = 256, 200  # that stand for all, where a model is too large to flatten
+_EPISODES, _DECISIONS = 256, 200  # that stand for all, where a model has no exact values
 
 
 def require_allowed(model: Model, controller: Controller, horizon: int | float) -> None:
     """Refuse a controller that may take a forbidden action within `horizon` decisions."""
     if not has_forbidden(controller, model):
+        return
+    if (parts := parts_of(model)) is not None:
+        for agent, used in enumerate(visits(parts, controller, horizon)):
+            _require_unused(model, controller, agent, used > 0)
         return
     if not is_large(model):
         _search(as_tabular(model), controller, horizon)
@@ -41,6 +46,17 @@ def require_taken(
     for agent, mask in enumerate(team.allowed or ()):
         for k in np.flatnonzero(~mask[seen[agent], actions[agent]] & ~ended).tolist():
             raise refusal(team, agent, (stage, seen[agent, k], memory[agent, k]), actions[agent, k])
+
+
+def _require_unused(team: Team, controller: Controller, agent: int, used: Bools) -> None:
+    """Refuse a forbidden action at a `[stage, observation, memory]` that is `used`."""
+    assert team.allowed is not None
+    rules = rules_of(controller)[agent].trimmed()
+    rows = entry_rows(rules.row_start)
+    offends = forbidden_entries(rules, team.allowed[agent]) & used.ravel()[rows]
+    for entry in np.flatnonzero(offends).tolist():
+        place = list(map(int, np.unravel_index(rows[entry], used.shape)))
+        raise refusal(team, agent, place, rules.action[entry])
 
 
 def _search(model: DecPOMDP, controller: Controller, horizon: int | float) -> None:

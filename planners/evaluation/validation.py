@@ -3,14 +3,19 @@
 import dataclasses
 import math
 import sys
+from typing import NamedTuple
 
-from decpomdp_envs import Controller, ControllerPolicy, DecPOMDP, parallel_env
-from decpomdp_envs.accessors import horizon_on, require_fit
+import numpy as np
+
+from decpomdp_envs import Controller, ControllerPolicy, DecPOMDP, FactoredDecPOMDP, parallel_env
+from decpomdp_envs.accessors import horizon_on, network_of, parts_of, require_fit
 from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.errors import whole_number
 from decpomdp_envs.files import PathLike
 from decpomdp_envs.loading import ModelLike, as_model, as_tabular
 from planners.core.objective import is_open_ended
+from planners.core.task import is_estimate, is_small
+from planners.core.value_scale import total_weight
 from planners.evaluation.episodes import decisions_played
 from planners.evaluation.exact import evaluate, moments
 from planners.evaluation.forbidden import require_allowed
@@ -30,7 +35,8 @@ class Validation:
         exact: The exact value.
         mean: The mean discounted return of the episodes.
         stderr: The mean's standard error, from the exact variance of the return: the sample's own
-            would miss rare events.
+            would miss rare events. On a model that is evaluated part by part it is the sample's,
+            and a rare hit is the range of the widest reward term at every stage.
         episodes: The number of episodes.
         consistent: Whether the mean is within four standard errors of the exact value, allowing
             for rounding, for one rare hit (the return's range over `episodes`), and for the part
@@ -69,33 +75,62 @@ def validate(
         simulated_model: A model for the environment to run in place of `model`, which still gives
             the exact value. It shows whether a change to the model matters to the controller.
     """
-    given, controller = as_model(model), as_controller(controller)
-    model, world = (
-        as_tabular(given),
-        as_model(given if simulated_model is None else simulated_model),
-    )
+    model, controller = as_model(model), as_controller(controller)
+    world = as_model(model if simulated_model is None else simulated_model)
     horizon = horizon_on(controller, model, horizon)
     require_fit(controller, world)
     episodes, seed = whole_number(episodes, "episodes"), whole_number(seed, "the seed", minimum=0)
     require_allowed(model, controller, horizon)
     require_allowed(world, controller, horizon)
-    decisions, unplayed = _cut(model, controller, horizon)
-    played = moments(model, controller, decisions)
+    if isinstance(model, FactoredDecPOMDP) and parts_of(model) and not is_small(model):
+        played = _played_by_parts(model, controller, horizon)
+    else:
+        played = _played(as_tabular(model), controller, horizon)
+    decisions = played.decisions
     exact = evaluate(model, controller, horizon=horizon) if horizon == math.inf else played.mean
     if batched:
         tally = run_batches(world, controller, decisions, episodes, seed)
     else:
         env = parallel_env(world, decisions, encoding="index", stage=None)
         tally = run_episodes(env, ControllerPolicy(controller, seed), decisions, episodes, seed)
-    stderr = math.sqrt(played.variance / episodes)
+    mean, stderr = tally.estimate().mean, tally.estimate().stderr
+    if played.variance is not None:
+        stderr = math.sqrt(played.variance / episodes)
     rounding = 4 * (decisions + 8) * sys.float_info.epsilon * max(tally.turnover, abs(exact))
-    allowed = _STANDARD_ERRORS * stderr + (played.highest - played.lowest) / episodes + rounding
+    allowed = _STANDARD_ERRORS * stderr + played.rare_hit / episodes + rounding
     # The cut is checked apart, so that its loose bound cannot hide a fault in the episodes.
-    mean = tally.estimate().mean
     consistent = (
-        abs(mean - played.mean) <= allowed and abs(exact - played.mean) <= unplayed + rounding
+        abs(mean - played.mean) <= allowed and abs(exact - played.mean) <= played.unplayed + rounding
     )
-    return Validation(exact, mean, stderr, episodes, consistent, model.samples is not None)
+    return Validation(exact, mean, stderr, episodes, consistent, is_estimate(model))
+
+
+class _Played(NamedTuple):
+    """What is known of the return of the decisions that are played."""
+
+    decisions: int
+    mean: float
+    variance: float | None
+    rare_hit: float  # the most by which one rare event changes it
+    unplayed: float  # a bound on the size of all that is earned later
+
+
+def _played(model: DecPOMDP, controller: Controller, horizon: int | float) -> _Played:
+    decisions, unplayed = _cut(model, controller, horizon)
+    mean, variance, lowest, highest = moments(model, controller, decisions)
+    return _Played(decisions, mean, variance, highest - lowest, unplayed)
+
+
+def _played_by_parts(
+    model: FactoredDecPOMDP, controller: Controller, horizon: int | float
+) -> _Played:
+    decisions, network = int(decisions_played(model.discount, horizon)), network_of(model)
+    tables = [network.nodes[v].table for v in network.terms]
+    rare_hit = max(map(np.ptp, tables), default=0.0) * total_weight(model.discount, decisions)
+    later = 0.0 if horizon < math.inf else model.discount**decisions / (1 - model.discount)
+    mean = evaluate(model, controller, horizon=decisions)
+    largest = sum(float(np.abs(own).max()) for own in tables)
+    return _Played(decisions, mean, None, float(rare_hit), later * largest)
 
 
 def _cut(model: DecPOMDP, controller: Controller, horizon: int | float) -> tuple[int, float]:

@@ -1,5 +1,6 @@
 """An agent's rules as lines, stage by stage, and what a model lets us drop and merge."""
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Sequence
 from statistics import fmean
@@ -8,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp_envs import Controller
-from decpomdp_envs.accessors import contents_of, require_fit, rules_of, stage_at
+from decpomdp_envs.accessors import contents_of, parts_of, require_fit, rules_of, stage_at
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.loading import Model, as_tabular
 from decpomdp_envs.model.names import Names, is_unnamed, start_name
@@ -62,7 +63,7 @@ def listings(controller: Controller, model: Model | None) -> list[Listing]:
         }
         return [own[agent] for agent in owners]
     require_fit(controller, model)
-    find = _sampled_visits if is_large(model) else _visits
+    find = _visits_by_parts if parts_of(model) else _sampled_visits if is_large(model) else _visits
     own = {}
     for agent, visits in find(controller, model, owners).items():
         listing = _listing(controller, agent, visits, model)
@@ -185,6 +186,27 @@ def _visits(controller: Controller, given: Model, owners: list[int]) -> dict[int
                 totals[owner][stage][divmod(case, sights)] += share / sharers[owner]
         if loop_to is None and decision + 1 == stages:
             break
+    return totals
+
+
+def _visits_by_parts(controller: Controller, model: Model, owners: list[int]) -> dict[int, Visits]:
+    """The same for a model with independent parts."""
+    from planners.evaluation.parts import visits
+
+    parts, sharers, stages = parts_of(model), Counter(owners), controller.stages
+    assert parts is not None
+    counted = stages if controller.loop_to is None else max(LOOP_DECISIONS, 10 * stages)
+    frequencies = reached = visits(parts, controller, counted)
+    if controller.loop_to is not None:
+        frequencies = [own / counted for own in frequencies]
+        reached = visits(parts, controller, math.inf)
+    totals: dict[int, Visits] = {
+        own: [defaultdict(float) for _ in range(stages)] for own in sharers
+    }
+    for owner, frequency, ever in zip(owners, frequencies, reached, strict=True):
+        for stage, seen, memory in np.argwhere(ever).tolist():
+            share = float(frequency[stage, seen, memory]) / sharers[owner]
+            totals[owner][stage][memory, seen] += share
     return totals
 
 

@@ -6,7 +6,7 @@ much as the combinations that it really takes part in.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -131,6 +131,24 @@ class Folder:
         """What leads to the first decision, as a stage with one key and one action."""
         return self.stage(np.array([-1]), 0)
 
+    def stages(self, stage_of: Sequence[int], *, keeps_keys: bool = False) -> Iterator[Stage]:
+        """The start, and then each decision `t`, which the teammates' stage `stage_of[t]` makes.
+
+        If it `keeps_keys`, a key has the same number at every decision.
+        """
+        yield (stage := self.start())
+        for decision, following in enumerate([*stage_of[1:], None]):
+            known = stage.next_keys if keeps_keys else None
+            yield (stage := self.stage(stage.next_keys, following, known, decision))
+
+    def rows(self, keys: Ints) -> Ints:
+        """`[key, action]`, the row of the model's outcomes that each leads to."""
+        states, agents = self._world.reward.shape[1], self._agents
+        taken = keys[:, None] // agents[:, _UNIT] // agents[:, _MEMORY] % agents[:, _ACTIONS]
+        taken[:, self._agent] = 0
+        own = np.arange(agents[self._agent, _ACTIONS]) * agents[self._agent, _STRIDE]
+        return np.add.outer(taken @ agents[:, _STRIDE] * states + keys % states, own * states)
+
     def stage(
         self, keys: Ints, next_stage: int | None, known: Ints | None = None, decision: int = 0
     ) -> Stage:
@@ -155,6 +173,26 @@ class Folder:
         if not fits:
             raise Unfinished
         return Stage(*fields)
+
+
+def drawn_at_first(pomdps: Sequence[Sequence[Stage]]) -> list[Stage]:
+    """The stages of the POMDP in which one of several holds, unseen. Their values add up."""
+    joined = []
+    for decision, stages in enumerate(zip(*pomdps, strict=True)):
+        keys = np.cumsum([0, *(own.next_keys.size for own in stages)])
+        entries = np.cumsum([0, *(own.probability.size for own in stages)])
+        starts = [own.row_start[1:] + first for own, first in zip(stages, entries, strict=False)]
+        joined.append(
+            Stage(
+                np.concatenate([entries[:1], *starts]) if decision else entries[[0, -1]],
+                np.concatenate([own.observation for own in stages]),
+                np.concatenate([own.following + at for own, at in zip(stages, keys, strict=False)]),
+                np.concatenate([own.probability for own in stages]),
+                np.vstack([own.reward for own in stages]) if decision else stages[0].reward,
+                np.arange(keys[-1]),
+            )
+        )
+    return joined
 
 
 @kernel

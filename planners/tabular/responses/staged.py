@@ -6,7 +6,7 @@ course, and becomes point-based value iteration (Pineau, Gordon and Thrun, 2003)
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +33,15 @@ class Effort(NamedTuple):
     is_late: Callable[[], bool]
     entries: float = math.inf  # that a stage's beliefs may pass through
     rng: np.random.Generator | None = None  # needed with a limit
+    points: int = _MAX_ENTRIES  # the most beliefs at one stage
+
+
+class Response(NamedTuple):
+    """A policy, what it earns, and whether no belief was left out, so that none earns more."""
+
+    layers: list[Layer]
+    value: float
+    is_exact: bool
 
 
 class _Step(NamedTuple):
@@ -50,21 +59,38 @@ def best_response(
     bias: Bias = lambda _: 0.0,
 ) -> tuple[list[Layer], float]:
     """The best policy for `agent` over the team's stages, and the team's value with it."""
-    with np.errstate(over="ignore", invalid="ignore"):  # a strong risk may overflow the weights
-        steps, discount = (
-            _explored(world, team, agent, effort),
-            1.0 if world.risk else world.discount,
-        )
-        layers, utility = _solved(steps, world.sights[agent], discount, effort, bias)
-    return layers, world.value(utility, team[agent].stages)
-
-
-def _explored(world: World, team: Sequence[AgentRules], agent: int, effort: Effort) -> list[_Step]:
-    """A step that leads to the first decision, and then one for each decision."""
-    horizon, sights = team[agent].stages, world.sights[agent]
+    stage_of, discount = range(team[agent].stages), 1.0 if world.risk else world.discount
     folder = Folder(world, team, agent, min(_MAX_ENTRIES / 4, 4 * effort.entries))
-    stage, held, steps, entries = folder.start(), beliefs.SURE, list[_Step](), 0
-    course = _Course(team[agent], effort.rng) if effort.rng else None
+    effort.budget.spent += len(stage_of) * world.paid.size / 100
+    with np.errstate(over="ignore", invalid="ignore"):  # a strong risk may overflow the weights
+        found = solved(folder.stages(stage_of), team[agent], stage_of, discount, effort, bias)
+    return found.layers, world.value(found.value, len(stage_of))
+
+
+def solved(
+    stages: Iterator[Stage],
+    rules: AgentRules,
+    stage_of: Sequence[int],
+    discount: float,
+    effort: Effort,
+    bias: Bias = lambda _: 0.0,
+) -> Response:
+    """The best policy in the POMDP that has these `stages`, of which the first is the start.
+
+    The agent now follows `rules`, whose stage `stage_of[t]` makes decision `t`.
+    """
+    steps = _explored(stages, rules, stage_of, effort)
+    layers, value = _solved(steps, rules.observations + 1, discount, effort, bias)
+    return Response(layers, value, all(step.child is not None for step in steps))
+
+
+def _explored(
+    stages: Iterator[Stage], rules: AgentRules, stage_of: Sequence[int], effort: Effort
+) -> list[_Step]:
+    """A step that leads to the first decision, and then one for each decision."""
+    horizon, sights = len(stage_of), rules.observations + 1
+    stage, held, steps, entries = next(stages), beliefs.SURE, list[_Step](), 0
+    course = _Course(rules, effort.rng) if effort.rng else None
     for decision in range(horizon + 1):
         passed = _entries_passed(stage, held).sum()
         entries += stage.probability.size + held.value.size + stage.reward.size
@@ -78,16 +104,13 @@ def _explored(world: World, team: Sequence[AgentRules], agent: int, effort: Effo
         step = _Step(stage, held, after._replace(beliefs=beliefs.SURE), None)
         if decision == horizon:
             return [*steps, step._replace(child=after.pair)]
-        following = decision + 1 if decision + 1 < horizon else None
-        stage = folder.stage(stage.next_keys, following, decision=decision)
-        effort.budget.spent += world.paid.size / 100
+        stage = next(stages)
         _, firsts, child = np.unique(after.fingerprint, return_index=True, return_inverse=True)
         held = beliefs.picked(after.beliefs, firsts)
         kept: Ints = np.arange(firsts.size)
         if course is not None:
-            kept = course.advance(
-                decision, after, child, _entries_passed(stage, held), effort.entries
-            )
+            costs = _entries_passed(stage, held)
+            kept = course.advance(stage_of[decision], after, child, costs, effort)
         if kept.size < firsts.size:
             held = beliefs.picked(held, kept)
         steps.append(step._replace(child=child) if kept.size == firsts.size else step)
@@ -110,9 +133,9 @@ class _Course:
         self._memory: Ints = np.zeros(1, np.int64)
 
     def advance(
-        self, decision: int, after: Successors, child: Ints, costs: Ints, room: float
+        self, stage: int, after: Successors, child: Ints, costs: Ints, effort: Effort
     ) -> Ints:
-        """Move on to the next beliefs, and return those that `room` pays for."""
+        """Move on to the next beliefs, and return those that the effort pays for."""
         parent, action = np.divmod(after.pair, after.reward.shape[1])
         arriving = self._weight[parent] * after.chance
         arriving *= np.where(action == self._action[parent], 1, _OFF_COURSE)
@@ -120,14 +143,14 @@ class _Course:
         likeliest = np.empty(weight.size, np.int64)
         likeliest[child[order]] = order
         kept = np.arange(weight.size)
-        if costs.sum() > room:
+        if costs.sum() > effort.entries or weight.size > effort.points:
             ranked = np.argsort(-weight * self._rng.lognormal(0, 1, weight.size))
             # Each belief that is kept also becomes a node, which the others are tried against.
             spent = costs[ranked].cumsum() * (1 + kept / 200)
-            kept = np.sort(ranked[: max(spent.searchsorted(room), 1)])
+            kept = np.sort(ranked[: np.clip(spent.searchsorted(effort.entries), 1, effort.points)])
         item, rules = likeliest[kept], self._rules
         entry = rules.row_start[
-            rules.row(decision, after.observation[item], self._memory[parent[item]])
+            rules.row(stage, after.observation[item], self._memory[parent[item]])
         ]
         self._weight = weight[kept] / weight[kept].sum() + 1e-200
         self._action, self._memory = rules.action[entry], rules.next_memory[entry]

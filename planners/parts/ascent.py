@@ -1,0 +1,163 @@
+"""A job of the search on parts: disturb a plan, and let the agents respond until none gains."""
+
+import contextlib
+import math
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from decpomdp_envs.controllers.agent_rules import AgentRules
+from decpomdp_envs.sparse import Ints
+from planners.core.budget import Budget
+from planners.parts.problem import Problem
+from planners.parts.responding import Distortion, Prices, most_memory, respond
+from planners.parts.team import Plan, Team
+from planners.tabular.responses import staged
+from planners.tabular.responses.folding import Unfinished
+from planners.tradeoffs import mixing
+
+_TIE = 1e-12  # as a share of the value
+_SMALL_GAIN = 3e-5  # of a round, as a share of the value; no further round follows it
+_CATCHING_UP = 4  # a climb ends if this many more such rounds would leave it behind its base
+_MOST_WORK = 3e6  # after which no further round begins
+_ENTRIES_A_POINT = 5000
+_MOST_DRAWN_MEMORY = 64  # of a shared controller that draws one of several at the start
+_FEW_CLASSES = 16  # more respond in the order of their parts, which costs less
+
+
+class Order(NamedTuple):
+    """What a job is to do."""
+
+    base: Plan
+    prices: Prices
+    points: int  # the most beliefs at one stage of a response
+    seed: int
+
+
+class Found(NamedTuple):
+    """What a job found."""
+
+    plan: Plan
+    work: float
+    proven: frozenset[int] = frozenset()  # parts for which no rules are better, if it is separable
+
+
+class Climber:
+    """A team that takes responses in turn."""
+
+    def __init__(self, stop: Ints, problem: Problem, order: Order) -> None:
+        self.stop, self.order, self.rng = stop, order, np.random.default_rng(order.seed)
+        self.problem, self.budget, self.proven = problem, Budget(None), set[int]()
+        self.team = problem.team_type(problem, order.base.rules, self.budget, order.base)
+        entries = _ENTRIES_A_POINT * order.points
+        self._effort = staged.Effort(
+            self.budget, lambda: bool(stop[0]), entries, self.rng, order.points
+        )
+
+    def worth(self) -> tuple[float, float]:
+        """That of the team, at the job's prices."""
+        return self.order.prices.worth(self.team.levels())
+
+    def response(self, agent: int, distort: Distortion) -> AgentRules:
+        """The agent's best rules, if the other parts had another effect than they have."""
+        return respond(self.team, agent, self.order.prices, self._effort, distort)[0]
+
+    def classes(self) -> list[list[int]]:
+        """The agents that are alike and have the same rules, in the order in which they respond."""
+        found, problem = defaultdict(list), self.problem
+        for agent in problem.leaders:
+            is_alone = len(problem.sharers[agent]) == 1
+            found[(problem.colours[agent], id(self.team.rules[agent])) if is_alone else agent] += [agent]
+        listed = list(found.values())
+        order = np.roll(np.arange(len(listed)), self.rng.integers(len(listed)))
+        order = self.rng.permutation(order) if len(listed) <= _FEW_CLASSES else order
+        return [self.rng.permutation(listed[k]).tolist() for k in order]
+
+    def round(self, last: Collection[int] = ()) -> None:
+        """Let each class respond once. Those with an agent in `last` wait for the others."""
+        for members in sorted(self.classes(), key=lambda own: any(k in last for k in own)):
+            if self.stop[0]:
+                raise Unfinished
+            with contextlib.suppress(Unfinished):
+                self._answer(members)
+
+    def ascend(self, last: Collection[int] = ()) -> None:
+        """Take rounds until they gain little."""
+        goal = self.order.prices.worth(self.order.base.levels)
+        while True:
+            before = self.worth()
+            self.round(last)
+            (kept, value), last = self.worth(), ()
+            gain = value - before[1] if kept == before[0] else math.inf
+            is_behind = (kept, value + _CATCHING_UP * gain) < goal
+            if gain <= _SMALL_GAIN * abs(value) or is_behind or self.budget.spent > _MOST_WORK:
+                return
+            if self.problem.is_separable and len(self.problem.parts) >= self.problem.num_agents:
+                return
+
+    def _answer(self, members: list[int]) -> None:
+        """Try one member's response on ever more alike agents, and keep the best number."""
+        team, agent, problem = self.team, members[0], self.problem
+        rules, is_exact = respond(team, agent, self.order.prices, self._effort)
+        start, old = self.worth(), dict[int, AgentRules]()
+        is_smaller = rules.memory < team.rules[agent].memory
+        best = (start[0], start[1] + _TIE * abs(start[1]) * (-1 if is_smaller else 1))
+        tried, kept, previous, losses = dict[int, AgentRules](), dict[int, AgentRules](), start, 0
+        try:
+            for change in self._trials(members, rules):
+                old, tried = team.change(change) | old, tried | change
+                if (worth := self.worth()) > best:
+                    best, kept = worth, tried
+                losses, previous = (losses + 1) * (worth < previous), worth
+                if losses > 1 and len(tried) > 1:
+                    break
+        finally:
+            team.change(old | kept)
+        if kept:
+            team.settle()
+            if self.worth() < (start[0], start[1] - 2 * _TIE * abs(start[1])):
+                team.change(old)
+                team.settle()
+        for member in members if is_exact else ():
+            (number, _), *_ = problem.places[member]
+            has_best = not kept or member in kept
+            self.proven |= {number} if has_best and len(problem.parts[number].agents) == 1 else set()
+
+    def _trials(self, members: list[int], rules: AgentRules) -> Iterator[dict[int, AgentRules]]:
+        """Changes, each of which is made on top of those before it."""
+        problem, agent = self.problem, members[0]
+        if len(problem.sharers[agent]) > 1:
+            yield from ({agent: own} for own in self._mixtures(agent, rules))
+            return
+        alike = np.setdiff1d(problem.alike[agent], members, assume_unique=True)
+        agents, count = members + self.rng.permutation(alike).tolist(), 0
+        sizes = {len(members), len(agents), *(2 ** np.arange(len(agents).bit_length())).tolist()}
+        for size in sorted(sizes):
+            yield dict.fromkeys(agents[count:size], rules)
+            count = size
+
+    def _mixtures(self, agent: int, rules: AgentRules) -> Iterator[AgentRules]:
+        """Agents that share their rules can only part ways by chance."""
+        old, memory = self.team.rules[agent], most_memory(self.team, agent)
+        fits = not self.problem.period and old.memory + rules.memory <= min(memory, _MOST_DRAWN_MEMORY)
+        yield rules
+        for halvings in range(len(self.problem.sharers[agent]).bit_length() + 2):
+            share = self.rng.uniform(0.4, 0.8) / 2**halvings
+            yield mixing.blended([old, rules], [1 - share, share])
+            if fits:
+                yield mixing.drawn_once([old, rules], np.array([1 - share, share]))
+
+
+Disturbance = Callable[[Climber], Collection[int]]  # returns the agents that respond last
+
+
+def climb(stop: Ints, problem: Problem, order: Order, disturb: Disturbance | None) -> Found:
+    """The job."""
+    climber = Climber(stop, problem, order)
+    with contextlib.suppress(Unfinished):
+        last = () if disturb is None else set(disturb(climber))
+        climber.team.settle()
+        climber.ascend(last)
+    return Found(climber.team.plan(), climber.budget.spent + 1e3, frozenset(climber.proven))

@@ -1,0 +1,208 @@
+"""A task on independent parts, in the form that the search's jobs need.
+
+The *criteria* are the totals that count: the reward of each model, and then each limited metric
+with a minus sign. With a list of models, an agent is in one part of each.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from decpomdp_envs.controllers.agent_rules import AgentRules
+from decpomdp_envs.model.factored.independent.coupling import Automaton
+from decpomdp_envs.model.factored.independent.decomposition import Decomposition, Kind
+from decpomdp_envs.sparse import Floats, Ints
+from planners.core.task import Task
+from planners.core.unmasking import original_rows, unmasked
+from planners.evaluation.infinite import cut_horizon
+from planners.factored.structure import numbered
+from planners.factored.timing import Timing
+from planners.tabular.history_policies import Choices, finished_rules
+from planners.tabular.responses.fixed_size import occupancies
+from planners.tabular.responses.folding import Folder, Stage, World
+
+_PERIOD = 12  # of a loop: room for periods 1, 2, 3, 4 and 6
+_REMAINDER = 0.05  # the share of an infinite horizon's weight that is left to the loop
+_STAGES = (2 * _PERIOD, 10 * _PERIOD)  # the fewest and the most, over an infinite horizon
+_MOST_FOLDED = 5_000_000  # entries of one stage
+
+
+class Pomdp(NamedTuple):
+    """A part as one of its agents meets it."""
+
+    stages: list[Stage]  # the start, and then each decision
+    rows: list[Ints]  # for each decision `[key, action]`, the row of the part's outcomes
+
+
+class PartTables:
+    """The tables of one kind of part, without masks.
+
+    Attributes:
+        features: Sparse `[joint action and state, feature]`.
+        own: `[criterion, feature]`, what the part earns alone.
+    """
+
+    def __init__(self, kind: Kind, own: Floats, timing: Timing) -> None:
+        self.model, self.own, self._timing = unmasked(kind.model), own, timing
+        self._world, (row_start, column, amount) = World.of(self.model, 0.0), kind.features
+        shape = (kind.model.expected_reward.size, kind.width)
+        rows = original_rows(kind.model)
+        self.features = scipy.sparse.csr_array((amount, column, row_start), shape)[rows]
+        self._stage_of = timing.stage_of.tolist()
+        self._alone = self._folded_alone() if self.model.num_agents == 1 else None
+
+    def pomdp(self, team: Sequence[AgentRules], place: int) -> Pomdp:
+        """For the agent at `place` among the part's agents, which have these rules."""
+        if self._alone is not None:
+            return self._alone
+        folder, loops = Folder(self._world, team, place, _MOST_FOLDED), self._timing.loop_to
+        stages = list(folder.stages(self._stage_of, keeps_keys=loops is not None))
+        keys = [own.next_keys for own in stages[:-1]]
+        ends = np.cumsum(list(map(len, keys)))
+        return Pomdp(stages, np.split(folder.rows(np.concatenate(keys)), ends[:-1]))
+
+    def mean_features(self, team: Sequence[AgentRules]) -> tuple[Floats, float]:
+        """`[feature, decision]` under these rules, and the work that it took."""
+        team = team or [constant_rules(self._timing.stages, 2, 1, 0)]
+        stages, rows = self.pomdp(team, 0)
+        count, work = self.features.shape[0], 0.0
+        used = np.empty((len(rows), count))
+        for t, (mass, taken) in enumerate(occupancies(stages, team[0], self._stage_of)):
+            used[t] = np.bincount(rows[t].ravel(), taken.ravel(), count)
+            work += 10 * len(team) + (mass.size + count + stages[t + 1].probability.size) / 500
+        return np.ascontiguousarray((used @ self.features).T), work
+
+    def idle_action(self, place: int) -> int:
+        """The action of an agent that earns the part most at once, over all states."""
+        paid = (self.features @ self.own.sum(axis=0)).reshape(*self._world.actions, -1)
+        return int(np.moveaxis(paid, place, 0).reshape(paid.shape[place], -1).mean(axis=1).argmax())
+
+    def _folded_alone(self) -> Pomdp:
+        """Keys are numbered as they are first reached, so each stage is the start of the last."""
+        (actions,), (sights,) = self._world.actions, self._world.sights
+        folder = Folder(self._world, [constant_rules(1, sights, actions, 0)], 0, 2**62)
+        start = whole = folder.start()
+        counts = [start.next_keys.size]
+        for _ in self._stage_of:
+            if len(counts) == 1 or counts[-1] > counts[-2]:
+                keys = whole.next_keys
+                whole = folder.stage(keys, 0, keys)
+            counts.append(whole.next_keys.size)
+        stages, rows = [start], folder.rows(keys)
+        for count, following in zip(counts, counts[1:-1], strict=False):
+            row_start = whole.row_start[: count * actions + 1]
+            entries = (own[: row_start[-1]] for own in whole[1:4])
+            stages.append(
+                Stage._make((row_start, *entries, whole.reward[:count], whole.next_keys[:following]))
+            )
+        stages.append(folder.stage(keys[: counts[-2]], None))
+        return Pomdp(stages, [rows[:count] for count in counts[:-1]])
+
+
+class Part(NamedTuple):
+    """One part, with the steps of couplings that read it."""
+
+    tables: PartTables
+    agents: tuple[int, ...]
+    span: slice  # of its features, among those of all parts
+    steps: list[tuple[int, int]]  # a coupling's number, and the step
+
+
+class Coupling(NamedTuple):
+    """A term over several parts, with the sign that its criterion gives it."""
+
+    criterion: int
+    columns: Ints
+    automaton: Automaton
+
+
+class Problem:
+    """What all jobs of one search share.
+
+    Attributes:
+        weights: What each decision counts. In a loop, the last lap stands for all later ones too.
+        places: For each agent, its parts, each with the agent's place among the part's agents.
+        sharers: For each agent, those that must have its rules, with itself.
+        colours: For each agent, a number that is equal where the model treats them alike.
+    """
+
+    def __init__(self, task: Task, models: Sequence[Decomposition]) -> None:
+        self.timing, self.period = _timing(task), task.period
+        self.weights, self.memory = _weights(self.timing), task.memory
+        self.num_agents, self.goals = task.given_model.num_agents, len(models)
+        self.criteria = self.goals + len(task.objective.constraints)
+        self.parts, self.couplings, self.width = list[Part](), list[Coupling](), 0
+        for number, model in enumerate(models):
+            limited = enumerate(task.objective.constraints, self.goals)
+            self._add(model, {0: number} | {model.totals.index(name): k for k, name in limited})
+        self.places = defaultdict[int, list[tuple[int, int]]](list)
+        for number, part in enumerate(self.parts):
+            for place, agent in enumerate(part.agents):
+                self.places[agent].append((number, place))
+        groups = {group[0]: group for group in task.shared}
+        self.sharers = [groups.get(leader, (leader,)) for leader in task.leaders]
+        self.leaders = sorted(set(task.leaders))
+        self.colours = numbered(map(self._look, range(self.num_agents))).tolist()
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether each part can be planned on its own, for given prices."""
+        is_shared = len(self.leaders) < self.num_agents
+        return not (self.couplings or is_shared or self.goals > 1)
+
+    def _add(self, model: Decomposition, criterion_of: dict[int, int]) -> None:
+        first, kinds = len(self.parts), []
+        for kind in model.kinds:
+            own = np.zeros((self.criteria, kind.width))
+            for total, criterion in criterion_of.items():
+                own[criterion, total] = -1 if total else 1
+            kinds.append(PartTables(kind, own, self.timing))
+        offsets = (self.width + model.offsets).tolist()
+        for number, (agents, kind_number) in enumerate(zip(model.agents, model.kind_of, strict=True)):
+            self.parts.append(Part(kinds[kind_number], agents, slice(*offsets[number : number + 2]), []))
+        for total, _, parts, columns, automaton in model.couplings:
+            if total in criterion_of:
+                for step, part in enumerate(parts.tolist()):
+                    self.parts[first + part].steps.append((len(self.couplings), step))
+                signed = automaton._replace(amount=(-1 if total else 1) * automaton.amount)
+                self.couplings.append(Coupling(criterion_of[total], self.width + columns, signed))
+        self.width = offsets[-1]
+
+    def _look(self, agent: int) -> tuple[object, ...]:
+        parts = ((self.parts[number], place) for number, place in self.places[agent])
+        return (
+            self.memory and self.memory[agent],
+            *((own.tables, place, *(coupling for coupling, _ in own.steps)) for own, place in parts),
+        )
+
+
+def constant_rules(stages: int, sights: int, actions: int, action: int | Ints) -> AgentRules:
+    """Rules that take one `action`, or one for each stage, whatever they observe."""
+    codes = np.zeros((stages, sights, 1), np.int64) + np.reshape(action, (-1, 1, 1))
+    return finished_rules(Choices(codes, actions))
+
+
+def _timing(task: Task) -> Timing:
+    discount, initial = task.given_model.discount, task.initial
+    if task.horizon < math.inf:
+        return Timing.of(task)
+    length = int(np.clip(cut_horizon(discount, _REMAINDER), *_STAGES))
+    if task.period:
+        return Timing(task.period, 0, 2 * max(length, 2 * task.period), discount)
+    prefix, period = length - _PERIOD, _PERIOD
+    if initial is not None and initial.loop_to is not None:
+        prefix, own = max(prefix, initial.loop_to), initial.stages - initial.loop_to
+        period = period if period % own == 0 else own
+    return Timing(prefix + period, prefix, prefix + period + max(length, period), discount)
+
+
+def _weights(timing: Timing) -> Floats:
+    weights = timing.discount ** np.arange(timing.decisions, dtype=float)
+    if timing.loop_to is not None:
+        lap = timing.stages - timing.loop_to
+        weights[-lap:] /= 1 - timing.discount**lap
+    return weights

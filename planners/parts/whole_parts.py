@@ -1,0 +1,59 @@
+"""Planning one part with the whole tabular search, which finds what responses in turn cannot."""
+
+import contextlib
+import math
+
+from decpomdp_envs import load
+from decpomdp_envs.accessors import outcomes_of, rules_of, with_rewards
+from decpomdp_envs.sparse import Ints, entry_rows
+from planners.core.monitor import Monitor
+from planners.core.task import Task
+from planners.objectives.expected_return import ExactReturn
+from planners.parts.ascent import Climber, Found, Order
+from planners.parts.problem import Problem
+from planners.parts.responding import rewards_of
+from planners.tabular.responses.folding import Unfinished
+from planners.tabular.search import planner as tabular
+from planners.tabular.search import sharing
+
+_OPERATIONS = 2000  # of the tabular search, in one unit of work
+
+
+def plan_part(stop: Ints, problem: Problem, order: Order, number: int, work: float) -> Found:
+    """Plan part `number` for its mean effect over time, and try that on all parts of its kind."""
+    climber, part, timing = Climber(stop, problem, order), problem.parts[number], problem.timing
+    team, model = climber.team, part.tables.model
+    paid = problem.weights @ rewards_of(team, number, order.prices, None) / problem.weights.sum()
+    priced = load(with_rewards(model, paid[entry_rows(outcomes_of(model).row_start)]), timing.discount)
+    groups = {problem.sharers[agent] for agent in part.agents}
+    places = ([k for k, agent in enumerate(part.agents) if agent in own] for own in sorted(groups))
+    task = Task(
+        given_model=priced,
+        horizon=timing.stages if timing.loop_to is None else math.inf,
+        memory=problem.memory and tuple(problem.memory[agent] for agent in part.agents),
+        seed=order.seed,
+        jobs=1,
+        initial=None,
+        options={"period": problem.period},
+        shared=tuple(tuple(own) for own in places if len(own) > 1),
+    )
+    monitor = Monitor(ExactReturn(task), None, None, None)
+    monitor.stop = stop
+    if task.shared:
+        sharing.plan(task, monitor, _OPERATIONS * work)
+    else:
+        tabular.plan(task, monitor, _OPERATIONS * work, only_anneals=False)
+    proven = set()
+    with contextlib.suppress(Unfinished):
+        if monitor.best is None:
+            raise Unfinished
+        rules = timing.fitted(monitor.best[1], rules_of(monitor.best[1]))
+        for other, own in enumerate(problem.parts):
+            if own.tables is part.tables:
+                before, old = climber.worth(), team.change(dict(zip(own.agents, rules, strict=True)))
+                if climber.worth() < before:
+                    team.change(old)
+                proven |= {other} if monitor.optimal and timing.loop_to is None else set()
+        if not problem.is_separable:
+            climber.ascend()
+    return Found(team.plan(), climber.budget.spent + work, frozenset(proven))

@@ -1,0 +1,1 @@
+"""The loop that runs the moves of a search."""

@@ -3,21 +3,22 @@
 import dataclasses
 
 from decpomdp_envs import Controller, FactoredDecPOMDP
-from decpomdp_envs.accessors import flat_model, flattens_to, planning_network, rules_of
+from decpomdp_envs.accessors import flat_model, planning_network, rules_of, whole_network
 from planners.core.fallback import constant_team
 from planners.core.monitor import Monitor
-from planners.core.task import Task
+from planners.core.task import Task, is_small
 from planners.factored import planner as factored
 from planners.factored import subteams
 from planners.objectives.criteria import Criteria
 from planners.objectives.expected_return import ExactReturn
+from planners.parts import planner as parts
+from planners.parts.feedback import Surrogate, surrogate_of
 from planners.tabular.search import planner as tabular
 from planners.tabular.search import sharing
 from planners.tabular.search.patience import MOST_WORK
 from planners.tradeoffs import rounds
 
-_MANY_ENTRIES = 50_000  # with more, the tabular search can afford only a few restarts
-_BLIND_SHARE, _SAMPLED_SHARE = 0.15, 0.3  # of the time
+_BLIND_SHARE, _SAMPLED_SHARE, _PARTS_SHARE = 0.15, 0.3, 0.25  # of the time
 
 
 def check(task: Task) -> None:
@@ -28,6 +29,17 @@ def check(task: Task) -> None:
 
 def plan(task: Task, monitor: Monitor) -> None:
     """Offer ever better controllers."""
+    if task.has_parts and not task.has_tables:
+        parts.plan(task, monitor, 1.0)
+        return
+    if task.has_parts:
+        parts.plan(task, monitor, _PARTS_SHARE)
+    elif not task.has_tables and (surrogate := _surrogate(task)) is not None:
+        parts.plan(task, monitor, _PARTS_SHARE * (1 + bool(task.objective.constraints)), surrogate)
+    if monitor.optimal or (monitor.best is not None and monitor.out_of_time()):
+        return
+    if monitor.best is not None:
+        task = dataclasses.replace(task, initial=monitor.best[1])
     if isinstance(monitor.evaluator, Criteria):
         rounds.plan(task, monitor, monitor.evaluator, search)
     else:
@@ -41,12 +53,18 @@ def search(task: Task, monitor: Monitor, effort: float) -> None:
         return
     model, work = task.given_model, effort * MOST_WORK
     monitor.fallback = lambda: constant_team(task)
-    if isinstance(model, FactoredDecPOMDP) and not flattens_to(model, _MANY_ENTRIES):
+    if isinstance(model, FactoredDecPOMDP) and not is_small(model):
         task, work = _with_warm_start(model, task, monitor, effort), work / 2
     if task.shared:
         sharing.plan(task, monitor, work)
     else:
         tabular.plan(task, monitor, work, only_anneals=False)
+
+
+def _surrogate(task: Task) -> Surrogate | None:
+    """Where only shared counts link the parts of a model that is planned from samples."""
+    assert isinstance(task.given_model, FactoredDecPOMDP)
+    return surrogate_of(whole_network(task.given_model)) if "flatten" not in task.options else None
 
 
 def _with_warm_start(model: FactoredDecPOMDP, task: Task, monitor: Monitor, effort: float) -> Task:

@@ -121,7 +121,7 @@ def planned(
         _require_usable(task.initial, task)
         task = dataclasses.replace(task, initial=task.tied(task.initial, "the initial controller"))
     limit = checked_time_limit(time_limit)
-    evaluator = evaluator_for(task, limit, needs_tables or task.has_tables)
+    evaluator = evaluator_for(task, limit, needs_tables or task.has_parts or task.has_tables)
     monitor = Monitor(evaluator, task.initial, limit and limit - evaluator.seconds, callback)
     monitor.settings.update(planner=name, **task.objective.keywords)
     try:

@@ -11,6 +11,7 @@ from planners.objectives.constraints import Constrained
 from planners.objectives.criteria import OneCriterion
 from planners.objectives.entropic import Entropic
 from planners.objectives.expected_return import ExactReturn, SampledReturn
+from planners.objectives.parts_return import PartsReturn
 from planners.objectives.until_terminal import UntilTerminal
 from planners.objectives.worst_case import WorstCase
 
@@ -34,6 +35,8 @@ def _exact(task: Task) -> ExactReturn:
         return AverageReward(task)
     if task.objective.risk:
         return Entropic(task)
+    if task.has_parts:
+        return PartsReturn(task)
     return (UntilTerminal if is_open_ended(task.given_model, task.horizon) else ExactReturn)(task)
 
 

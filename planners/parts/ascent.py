@@ -42,6 +42,7 @@ class Found(NamedTuple):
     plan: Plan
     work: float
     proven: frozenset[int] = frozenset()  # parts for which no rules are better, if it is separable
+    has_converged: bool = True  # whether another round would gain little
 
 
 class Climber:
@@ -50,7 +51,7 @@ class Climber:
     def __init__(self, stop: Ints, problem: Problem, order: Order) -> None:
         self.stop, self.order, self.rng = stop, order, np.random.default_rng(order.seed)
         self.problem, self.budget, self.proven = problem, Budget(None), set[int]()
-        self.team = problem.team_type(problem, order.base.rules, self.budget, order.base)
+        self.team = Team(problem, order.base.rules, self.budget, order.base)
         entries = _ENTRIES_A_POINT * order.points
         self._effort = staged.Effort(
             self.budget, lambda: bool(stop[0]), entries, self.rng, order.points
@@ -83,19 +84,18 @@ class Climber:
             with contextlib.suppress(Unfinished):
                 self._answer(members)
 
-    def ascend(self, last: Collection[int] = ()) -> None:
-        """Take rounds until they gain little."""
-        goal = self.order.prices.worth(self.order.base.levels)
+    def ascend(self, last: Collection[int] = ()) -> bool:
+        """Take rounds until they gain little. False if it ends sooner."""
+        problem, goal = self.problem, self.order.prices.worth(self.order.base.levels)
         while True:
             before = self.worth()
             self.round(last)
             (kept, value), last = self.worth(), ()
             gain = value - before[1] if kept == before[0] else math.inf
-            is_behind = (kept, value + _CATCHING_UP * gain) < goal
-            if gain <= _SMALL_GAIN * abs(value) or is_behind or self.budget.spent > _MOST_WORK:
-                return
-            if self.problem.is_separable and len(self.problem.parts) >= self.problem.num_agents:
-                return
+            if gain <= _SMALL_GAIN * abs(value) or (problem.is_separable and problem.has_lone_agents):
+                return True
+            if (kept, value + _CATCHING_UP * gain) < goal or self.budget.spent > _MOST_WORK:
+                return False
 
     def _answer(self, members: list[int]) -> None:
         """Try one member's response on ever more alike agents, and keep the best number."""
@@ -131,7 +131,7 @@ class Climber:
         if len(problem.sharers[agent]) > 1:
             yield from ({agent: own} for own in self._mixtures(agent, rules))
             return
-        alike = np.setdiff1d(problem.alike[agent], members, assume_unique=True)
+        alike = np.setdiff1d(problem.alike[problem.colours[agent]], members, assume_unique=True)
         agents, count = members + self.rng.permutation(alike).tolist(), 0
         sizes = {len(members), len(agents), *(2 ** np.arange(len(agents).bit_length())).tolist()}
         for size in sorted(sizes):
@@ -155,9 +155,10 @@ Disturbance = Callable[[Climber], Collection[int]]  # returns the agents that re
 
 def climb(stop: Ints, problem: Problem, order: Order, disturb: Disturbance | None) -> Found:
     """The job."""
-    climber = Climber(stop, problem, order)
+    climber, has_converged = Climber(stop, problem, order), False
     with contextlib.suppress(Unfinished):
         last = () if disturb is None else set(disturb(climber))
         climber.team.settle()
-        climber.ascend(last)
-    return Found(climber.team.plan(), climber.budget.spent + 1e3, frozenset(climber.proven))
+        has_converged = climber.ascend(last)
+    plan = climber.team.plan()
+    return Found(plan, climber.budget.spent + 1e3, frozenset(climber.proven), has_converged)

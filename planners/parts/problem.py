@@ -7,6 +7,7 @@ with a minus sign. With a list of models, an agent is in one part of each.
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from planners.core.unmasking import original_rows, unmasked
 from planners.evaluation.infinite import cut_horizon
 from planners.factored.structure import numbered
 from planners.factored.timing import Timing
+from planners.parts.feedback import SharedCount
 from planners.tabular.history_policies import Choices, finished_rules
 from planners.tabular.responses.fixed_size import occupancies
 from planners.tabular.responses.folding import Folder, Stage, World
@@ -128,10 +130,13 @@ class Problem:
         places: For each agent, its parts, each with the agent's place among the part's agents.
         sharers: For each agent, those that must have its rules, with itself.
         colours: For each agent, a number that is equal where the model treats them alike.
+        alike: For each colour, its agents that share their rules with none.
     """
 
-    def __init__(self, task: Task, models: Sequence[Decomposition]) -> None:
-        self.timing, self.period = _timing(task), task.period
+    def __init__(
+        self, task: Task, models: Sequence[Decomposition], counts: Sequence[SharedCount] = ()
+    ) -> None:
+        self.timing, self.period, self.counts = _timing(task), task.period, counts
         self.weights, self.memory = _weights(self.timing), task.memory
         self.num_agents, self.goals = task.given_model.num_agents, len(models)
         self.criteria = self.goals + len(task.objective.constraints)
@@ -147,12 +152,20 @@ class Problem:
         self.sharers = [groups.get(leader, (leader,)) for leader in task.leaders]
         self.leaders = sorted(set(task.leaders))
         self.colours = numbered(map(self._look, range(self.num_agents))).tolist()
+        self.alike = defaultdict[int, list[int]](list)
+        for agent in self.leaders:
+            self.alike[self.colours[agent]] += [agent] * (len(self.sharers[agent]) == 1)
+
+    @cached_property
+    def has_lone_agents(self) -> bool:
+        """Whether no part has more than one agent."""
+        return all(len(part.agents) <= 1 for part in self.parts)
 
     @property
     def is_separable(self) -> bool:
         """Whether each part can be planned on its own, for given prices."""
         is_shared = len(self.leaders) < self.num_agents
-        return not (self.couplings or is_shared or self.goals > 1)
+        return not (self.couplings or self.counts or is_shared or self.goals > 1)
 
     def _add(self, model: Decomposition, criterion_of: dict[int, int]) -> None:
         first, kinds = len(self.parts), []

@@ -13,7 +13,10 @@ from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.sparse import Floats, Ints
 from planners.core.budget import Budget
 from planners.core.compiling import inlined, kernel
+from planners.parts import feedback
 from planners.parts.problem import Coupling, Problem
+
+_SETTLING = 2  # rounds in which the stand-ins follow the parts, and the parts the stand-ins
 
 _Known = dict[tuple[int, ...], tuple[Floats, list[AgentRules]]]  # the rules keep their ids in use
 
@@ -34,6 +37,7 @@ class Team:
     ) -> None:
         self.problem, self.rules, self.budget = problem, list(rules), budget
         self._known: _Known = {}
+        self._stand_ins: dict[bytes, AgentRules] = {}
         for number, features in enumerate(plan.features if plan else ()):
             team = self.rules_in(number)
             self._known[id(problem.parts[number].tables), *map(id, team)] = (features, team)
@@ -62,7 +66,15 @@ class Team:
         return old
 
     def settle(self) -> None:
-        """Bring up to date what follows from the rules. With independent parts nothing does."""
+        """Give each stand-in the distribution that the other parts now bring about."""
+        for count in self.problem.counts:
+            found = feedback.others(count, self.features)[:, : self.problem.timing.stages]
+            self.budget.spent += 200 + found.size / 20
+            for agent, chances in zip(count.stand_ins.values(), found, strict=True):
+                if (key := chances.tobytes()) not in self._stand_ins:
+                    table = np.repeat(chances[:, None, None, :, None], 2, axis=1)
+                    self._stand_ins[key] = AgentRules.from_table(table)
+                self.change({agent: self._stand_ins[key]})
 
     def levels(self) -> Floats:
         """What the team reaches on each criterion."""
@@ -96,6 +108,8 @@ class Team:
 
     def plan(self) -> Plan:
         """The team as it is now."""
+        for _ in range(_SETTLING):
+            self.settle()
         parts = range(len(self.problem.parts))
         features = tuple(self.features_under(own, self.rules_in(own)) for own in parts)
         return Plan(tuple(self.rules), features, self.levels())

@@ -61,8 +61,14 @@ class _Account:
         self.work, self.last_work, self.gains = self.work + work, work, self.gains + gained
 
 
-def run(moves: Sequence[Move], workers: Workers, monitor: Monitor, most_work: float) -> None:
-    """Search until no move applies, the time is up, or gains have ceased.
+def run(
+    moves: Sequence[Move],
+    workers: Workers,
+    monitor: Monitor,
+    most_work: float,
+    is_solved: Callable[[], bool],
+) -> None:
+    """Search until it `is_solved`, no move applies, the time is up, or gains have ceased.
 
     `most_work` ends a search that has no time limit. Earlier moves go first among equals.
     """
@@ -88,7 +94,7 @@ def run(moves: Sequence[Move], workers: Workers, monitor: Monitor, most_work: fl
             }
 
     try:
-        while not monitor.optimal:
+        while not is_solved():
             while len(pending) < _PENDING and not is_over():
                 if not (ready := [own for own in accounts if own.move.applies()]):
                     break
@@ -104,5 +110,5 @@ def run(moves: Sequence[Move], workers: Workers, monitor: Monitor, most_work: fl
         for result in workers.unfinished_results():
             absorb(result)
         raise
-    for result in workers.unfinished_results():
+    for result in () if is_solved() else workers.unfinished_results():
         absorb(result)

@@ -135,13 +135,14 @@ def _decide(
     for y in range(Y):
         for z in range(M):
             for e in range(rule_start[y * M + z], rule_start[y * M + z + 1]):
-                old, new = mass[y, z], chosen[next_memory[e], action[e]]
+                to, a, p = next_memory[e], action[e], chance[e]
                 for k in range(K):
-                    new[k] += chance[e] * old[k]
+                    chosen[to, a, k] += p * mass[y, z, k]
     for z in range(M):
         for a in range(A):
             for k in range(K):
-                if (p := chosen[z, a, k]) > 0:
+                p = chosen[z, a, k]
+                if p > 0:
                     taken[k, a] += p
                     for e in range(row_start[k * A + a], row_start[k * A + a + 1]):
                         after[observation[e], z, following[e]] += p * probability[e]

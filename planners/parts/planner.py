@@ -1,0 +1,71 @@
+"""The search on independent parts, or on the surrogate of a model whose counts feed back."""
+
+from decpomdp_envs.accessors import parts_of, rules_of
+from decpomdp_envs.controllers.agent_rules import AgentRules
+from decpomdp_envs.seeding import Stream, generator
+from planners.core.budget import Budget
+from planners.core.monitor import Monitor
+from planners.core.task import Task
+from planners.core.workers import Workers
+from planners.parts.archive import Archive
+from planners.parts.feedback import Surrogate
+from planners.parts.moves import moves_for
+from planners.parts.problem import Problem, constant_rules
+from planners.parts.team import Plan, Team
+from planners.search import loop
+
+_MOST_WORK = 15e6  # with no time limit
+
+
+def plan(task: Task, monitor: Monitor, share: float, surrogate: Surrogate | None = None) -> None:
+    """Offer ever better controllers, for a `share` of the time or of the usual work."""
+    clock = monitor.nested(monitor.time_limit and share * monitor.time_limit, None)
+    clock.settings = monitor.settings
+    problem = problem_of(task, surrogate)
+    starts = [_idle_rules(task, problem)]
+    if task.initial is not None:
+        starts.append(problem.timing.fitted(task.initial, rules_of(task.initial)))
+    archive = Archive(task, problem, monitor, [_plan(problem, rules) for rules in starts])
+    if not monitor.has_result and surrogate is None:
+        archive.offer(archive.best)
+    with Workers(task, clock) as workers:
+        rng = generator(task.seed, Stream.PLANNER, 3)
+        moves = moves_for(problem, workers.share(problem), archive, rng)
+        try:
+            loop.run(moves, workers, clock, share * _MOST_WORK, lambda: monitor.optimal)
+        finally:
+            monitor.timed_out |= clock.timed_out and share == 1
+    archive.offer(archive.best)
+    if surrogate is not None:
+        archive.offer(archive.ranked(archive.safest)[0])
+
+
+def problem_of(task: Task, surrogate: Surrogate | None = None) -> Problem:
+    """The task must have independent parts, or else a surrogate."""
+    if surrogate is not None:
+        return Problem(task, [surrogate.parts], surrogate.counts)
+    models = map(parts_of, task.objective.models or [task.given_model])
+    return Problem(task, [own for own in models if own is not None])
+
+
+def _idle_rules(task: Task, problem: Problem) -> list[AgentRules]:
+    model, made = task.given_model, dict[int, AgentRules]()
+    for agent in problem.leaders:
+        if (colour := problem.colours[agent]) not in made:
+            (number, place), *_ = problem.places[agent]
+            made[colour] = constant_rules(
+                problem.timing.stages,
+                len(model.observations[agent]) + 1,
+                len(model.actions[agent]),
+                problem.parts[number].tables.idle_action(place),
+            )
+    return [made[problem.colours[leader]] for leader in task.leaders]
+
+
+def _plan(problem: Problem, rules: list[AgentRules]) -> Plan:
+    stand_ins = {}
+    for count in problem.counts:
+        nobody = constant_rules(problem.timing.stages, 2, count.values, 0)
+        stand_ins |= dict.fromkeys(count.stand_ins.values(), nobody)
+    team = Team(problem, [*rules, *(own for _, own in sorted(stand_ins.items()))], Budget(None))
+    return team.plan()

@@ -60,7 +60,11 @@ def show(
             "out": out,
         }
         output.print_json(
-            {**fields, "groups": [agents for agents, _ in alike(listed)], "estimated": are_estimates}
+            {
+                **fields,
+                "groups": [agents for agents, _ in alike(listed)],
+                "estimated": are_estimates,
+            }
         )
     else:
         print(table.to_text(listed))

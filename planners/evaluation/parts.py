@@ -125,7 +125,10 @@ class _Walk:
         entries = np.cumsum([0, *(own.action.size for own in team)])
         rules = (
             np.concatenate([own.row_start + at for own, at in zip(team, entries, strict=False)]),
-            *map(np.concatenate, zip(*((o.action, o.next_memory, o.probability) for o in team), strict=True)),
+            *map(
+                np.concatenate,
+                zip(*((o.action, o.next_memory, o.probability) for o in team), strict=True),
+            ),
         )
         scratch = (np.zeros((2, self._size)), np.empty((2, self._size), np.int64))
         self.keys, self._mass, self.moved = _advance(

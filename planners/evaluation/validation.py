@@ -100,7 +100,8 @@ def validate(
     allowed = _STANDARD_ERRORS * stderr + played.rare_hit / episodes + rounding
     # The cut is checked apart, so that its loose bound cannot hide a fault in the episodes.
     consistent = (
-        abs(mean - played.mean) <= allowed and abs(exact - played.mean) <= played.unplayed + rounding
+        abs(mean - played.mean) <= allowed
+        and abs(exact - played.mean) <= played.unplayed + rounding
     )
     return Validation(exact, mean, stderr, episodes, consistent, is_estimate(model))
 

@@ -68,7 +68,9 @@ class Archive:
             self.offer(self.best)
         if self._problem.is_separable and self._problem.criteria == 1:
             self.proven |= found.proven
-            is_whole = all(k in self.proven or not own.agents for k, own in enumerate(self._problem.parts))
+            is_whole = all(
+                k in self.proven or not own.agents for k, own in enumerate(self._problem.parts)
+            )
             self._monitor.optimal = is_whole and id(self.best) in self._offered
         return gained
 

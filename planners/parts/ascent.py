@@ -53,9 +53,7 @@ class Climber:
         self.problem, self.budget, self.proven = problem, Budget(None), set[int]()
         self.team = Team(problem, order.base.rules, self.budget, order.base)
         entries = _ENTRIES_A_POINT * order.points
-        self._effort = staged.Effort(
-            self.budget, lambda: bool(stop[0]), entries, self.rng, order.points
-        )
+        self._effort = staged.Effort(self.budget, stop, entries, self.rng, order.points)
 
     def worth(self) -> tuple[float, float]:
         """That of the team, at the job's prices."""
@@ -70,7 +68,9 @@ class Climber:
         found, problem = defaultdict(list), self.problem
         for agent in problem.leaders:
             is_alone = len(problem.sharers[agent]) == 1
-            found[(problem.colours[agent], id(self.team.rules[agent])) if is_alone else agent] += [agent]
+            found[(problem.colours[agent], id(self.team.rules[agent])) if is_alone else agent] += [
+                agent
+            ]
         listed = list(found.values())
         order = np.roll(np.arange(len(listed)), self.rng.integers(len(listed)))
         order = self.rng.permutation(order) if len(listed) <= _FEW_CLASSES else order
@@ -92,7 +92,9 @@ class Climber:
             self.round(last)
             (kept, value), last = self.worth(), ()
             gain = value - before[1] if kept == before[0] else math.inf
-            if gain <= _SMALL_GAIN * abs(value) or (problem.is_separable and problem.has_lone_agents):
+            if gain <= _SMALL_GAIN * abs(value) or (
+                problem.is_separable and problem.has_lone_agents
+            ):
                 return True
             if (kept, value + _CATCHING_UP * gain) < goal or self.budget.spent > _MOST_WORK:
                 return False
@@ -123,7 +125,9 @@ class Climber:
         for member in members if is_exact else ():
             (number, _), *_ = problem.places[member]
             has_best = not kept or member in kept
-            self.proven |= {number} if has_best and len(problem.parts[number].agents) == 1 else set()
+            self.proven |= (
+                {number} if has_best and len(problem.parts[number].agents) == 1 else set()
+            )
 
     def _trials(self, members: list[int], rules: AgentRules) -> Iterator[dict[int, AgentRules]]:
         """Changes, each of which is made on top of those before it."""
@@ -141,7 +145,9 @@ class Climber:
     def _mixtures(self, agent: int, rules: AgentRules) -> Iterator[AgentRules]:
         """Agents that share their rules can only part ways by chance."""
         old, memory = self.team.rules[agent], most_memory(self.team, agent)
-        fits = not self.problem.period and old.memory + rules.memory <= min(memory, _MOST_DRAWN_MEMORY)
+        fits = not self.problem.period and old.memory + rules.memory <= min(
+            memory, _MOST_DRAWN_MEMORY
+        )
         yield rules
         for halvings in range(len(self.problem.sharers[agent]).bit_length() + 2):
             share = self.rng.uniform(0.4, 0.8) / 2**halvings

@@ -146,7 +146,9 @@ class _WholeParts:
         self._parts = [k for k in firsts.values() if len(problem.parts[k].agents) >= least]
 
     def applies(self) -> bool:
-        return not self._search.problem.counts and not self._search.archive.proven.issuperset(self._parts)
+        return not self._search.problem.counts and not self._search.archive.proven.issuperset(
+            self._parts
+        )
 
     def job(self) -> Job:
         archive = self._search.archive

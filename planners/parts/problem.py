@@ -24,8 +24,9 @@ from planners.factored.structure import numbered
 from planners.factored.timing import Timing
 from planners.parts.feedback import SharedCount
 from planners.tabular.history_policies import Choices, finished_rules
-from planners.tabular.responses.fixed_size import occupancies
-from planners.tabular.responses.folding import Folder, Stage, World
+from planners.tabular.responses.fixed_size import occupancy
+from planners.tabular.responses.folding import Folder, World
+from planners.tabular.responses.pomdp import Pomdp
 
 _PERIOD = 12  # of a loop: room for periods 1, 2, 3, 4 and 6
 _REMAINDER = 0.05  # the share of an infinite horizon's weight that is left to the loop
@@ -33,11 +34,11 @@ _STAGES = (2 * _PERIOD, 10 * _PERIOD)  # the fewest and the most, over an infini
 _MOST_FOLDED = 5_000_000  # entries of one stage
 
 
-class Pomdp(NamedTuple):
+class View(NamedTuple):
     """A part as one of its agents meets it."""
 
-    stages: list[Stage]  # the start, and then each decision
-    rows: list[Ints]  # for each decision `[key, action]`, the row of the part's outcomes
+    pomdp: Pomdp
+    cells: Ints  # for each of its rewards but the start's, the place in `[decision, outcome row]`
 
 
 class PartTables:
@@ -54,55 +55,53 @@ class PartTables:
         shape = (kind.model.expected_reward.size, kind.width)
         rows = original_rows(kind.model)
         self.features = scipy.sparse.csr_array((amount, column, row_start), shape)[rows]
-        self._stage_of = timing.stage_of.tolist()
+        self._by_feature = self.features.T.tocsr()
+        self._stage_of = timing.stage_of
         self._alone = self._folded_alone() if self.model.num_agents == 1 else None
 
-    def pomdp(self, team: Sequence[AgentRules], place: int) -> Pomdp:
+    def view(self, team: Sequence[AgentRules], place: int) -> View:
         """For the agent at `place` among the part's agents, which have these rules."""
         if self._alone is not None:
             return self._alone
         folder, loops = Folder(self._world, team, place, _MOST_FOLDED), self._timing.loop_to
-        stages = list(folder.stages(self._stage_of, keeps_keys=loops is not None))
-        keys = [own.next_keys for own in stages[:-1]]
-        ends = np.cumsum(list(map(len, keys)))
-        return Pomdp(stages, np.split(folder.rows(np.concatenate(keys)), ends[:-1]))
+        stages = list(folder.stages(self._stage_of.tolist(), keeps_keys=loops is not None))
+        keys = np.concatenate([own.next_keys for own in stages[:-1]])
+        return self._view(Pomdp.of(stages), folder.rows(keys))
 
     def mean_features(self, team: Sequence[AgentRules]) -> tuple[Floats, float]:
         """`[feature, decision]` under these rules, and the work that it took."""
         team = team or [constant_rules(self._timing.stages, 2, 1, 0)]
-        stages, rows = self.pomdp(team, 0)
-        count, work = self.features.shape[0], 0.0
-        used = np.empty((len(rows), count))
-        for t, (mass, taken) in enumerate(occupancies(stages, team[0], self._stage_of)):
-            used[t] = np.bincount(rows[t].ravel(), taken.ravel(), count)
-            work += 10 * len(team) + (mass.size + count + stages[t + 1].probability.size) / 500
-        return np.ascontiguousarray((used @ self.features).T), work
+        (pomdp, cells), shape = self.view(team, 0), (self._stage_of.size, self.features.shape[0])
+        taken = occupancy(pomdp, team[0], self._stage_of)
+        used = np.bincount(cells.ravel(), taken.ravel(), math.prod(shape)).reshape(shape)
+        work = 100 + cells.size * (4 + team[0].memory) / 300 + 20 * shape[0] * (len(team) - 1)
+        return self._by_feature @ used.T, work
 
     def idle_action(self, place: int) -> int:
         """The action of an agent that earns the part most at once, over all states."""
         paid = (self.features @ self.own.sum(axis=0)).reshape(*self._world.actions, -1)
         return int(np.moveaxis(paid, place, 0).reshape(paid.shape[place], -1).mean(axis=1).argmax())
 
-    def _folded_alone(self) -> Pomdp:
-        """Keys are numbered as they are first reached, so each stage is the start of the last."""
+    def _view(self, pomdp: Pomdp, rows: Ints) -> View:
+        return View(pomdp, rows + self.features.shape[0] * pomdp.decision_of_key[:, None])
+
+    def _folded_alone(self) -> View:
+        """Keys are numbered as they are first reached, so all decisions can share their rows."""
         (actions,), (sights,) = self._world.actions, self._world.sights
         folder = Folder(self._world, [constant_rules(1, sights, actions, 0)], 0, 2**62)
         start = whole = folder.start()
-        counts = [start.next_keys.size]
-        for _ in self._stage_of:
-            if len(counts) == 1 or counts[-1] > counts[-2]:
-                keys = whole.next_keys
-                whole = folder.stage(keys, 0, keys)
+        counts = [1, start.next_keys.size]
+        while len(counts) <= self._stage_of.size + 1:
+            if len(counts) == 2 or counts[-1] > counts[-2]:
+                whole = folder.stage(keys := whole.next_keys, 0, keys)
             counts.append(whole.next_keys.size)
-        stages, rows = [start], folder.rows(keys)
-        for count, following in zip(counts, counts[1:-1], strict=False):
-            row_start = whole.row_start[: count * actions + 1]
-            entries = (own[: row_start[-1]] for own in whole[1:4])
-            stages.append(
-                Stage._make((row_start, *entries, whole.reward[:count], whole.next_keys[:following]))
-            )
-        stages.append(folder.stage(keys[: counts[-2]], None))
-        return Pomdp(stages, [rows[:count] for count in counts[:-1]])
+        short, counts = Pomdp.of([start, whole, folder.stage(keys, None)]), counts[:-1]
+        numbers = np.concatenate([np.arange(own) for own in counts[1:]])
+        pomdp = short._replace(
+            first_row=short.first_row.repeat([1, len(counts) - 2, 1]),
+            first_key=np.cumsum([0, *counts, 0]),
+        )
+        return self._view(pomdp.paying(whole.reward[numbers]), folder.rows(keys)[numbers])
 
 
 class Part(NamedTuple):
@@ -175,8 +174,12 @@ class Problem:
                 own[criterion, total] = -1 if total else 1
             kinds.append(PartTables(kind, own, self.timing))
         offsets = (self.width + model.offsets).tolist()
-        for number, (agents, kind_number) in enumerate(zip(model.agents, model.kind_of, strict=True)):
-            self.parts.append(Part(kinds[kind_number], agents, slice(*offsets[number : number + 2]), []))
+        for number, (agents, kind_number) in enumerate(
+            zip(model.agents, model.kind_of, strict=True)
+        ):
+            self.parts.append(
+                Part(kinds[kind_number], agents, slice(*offsets[number : number + 2]), [])
+            )
         for total, _, parts, columns, automaton in model.couplings:
             if total in criterion_of:
                 for step, part in enumerate(parts.tolist()):
@@ -189,7 +192,10 @@ class Problem:
         parts = ((self.parts[number], place) for number, place in self.places[agent])
         return (
             self.memory and self.memory[agent],
-            *((own.tables, place, *(coupling for coupling, _ in own.steps)) for own, place in parts),
+            *(
+                (own.tables, place, *(coupling for coupling, _ in own.steps))
+                for own, place in parts
+            ),
         )
 
 

@@ -14,7 +14,7 @@ from decpomdp_envs.sparse import Bools, Floats
 from planners.parts.team import Team
 from planners.tabular.history_policies import Choices, finished_rules, merged_choices
 from planners.tabular.responses import fixed_size, staged
-from planners.tabular.responses.folding import Stage, drawn_at_first
+from planners.tabular.responses.pomdp import Pomdp, drawn_at_first
 
 _MOST_POOLED = 4  # agents of a group that shares, whose POMDPs stand for those of all
 _MOST_JOINT_MEMORY = 4096  # of a part with several agents
@@ -59,21 +59,21 @@ def respond(
 ) -> tuple[AgentRules, bool]:
     """New rules for the agent, and whether none are better while the others keep theirs."""
     problem, old, rng = team.problem, team.rules[agent], effort.rng or np.random.default_rng(0)
-    timing, stages = problem.timing, _stages(team, agent, prices, distort, rng)
-    stage_of, most = timing.stage_of.tolist(), most_memory(team, agent)
-    found = staged.solved(iter(stages), old, stage_of, timing.discount, effort)
+    timing, pomdp = problem.timing, _pomdp(team, agent, prices, distort, rng)
+    stage_of, most = timing.stage_of, most_memory(team, agent)
+    found = staged.solved(pomdp, old, stage_of, timing.discount, effort)
+    effort.budget.spent += 400 + 5 * stage_of.size + pomdp.reward.size / 50
     choices = _completed(merged_choices(found.layers, old.actions, old.observations + 1))
     if timing.loop_to is None and choices.memory <= most:
         return finished_rules(choices), found.is_exact
     # Stages that all repeat are taken from where the start and the end count least.
     first = int(rng.integers(timing.decisions // 2)) if problem.period else 0
     sources = [first + own for own in (*range(timing.stages), timing.loop_to or 0)]
-    starts = [fixed_size.cut_down(stages, choices, sources, most, rng)]
+    starts = [fixed_size.cut_down(pomdp, choices, sources, most, rng)]
     if distort is None and old.memory <= most:
         starts.append(Choices.of(old.with_memory(max(old.memory, starts[0].memory))))
-    best = [fixed_size.improved(stages, own, stage_of, problem.weights, rng) for own in starts]
-    entries = sum(own.probability.size for own in stages)
-    effort.budget.spent += len(starts) * (300 * len(stages) + entries * starts[0].memory / 100)
+    best = [fixed_size.improved(pomdp, own, stage_of, problem.weights, rng) for own in starts]
+    effort.budget.spent += 1500 * len(starts) + pomdp.reward.size * starts[0].memory ** 1.5 / 5
     return finished_rules(max(best, key=lambda own: own[1])[0]).trimmed(), False
 
 
@@ -87,18 +87,17 @@ def most_memory(team: Team, agent: int) -> int:
     return max(round(_MOST_JOINT_MEMORY ** (1 / agents)), 2)
 
 
-def _stages(
+def _pomdp(
     team: Team, agent: int, prices: Prices, distort: Distortion | None, rng: np.random.Generator
-) -> list[Stage]:
+) -> Pomdp:
     """Where the rules serve in several parts, the POMDP is one of theirs, drawn at the start."""
     problem, pomdps = team.problem, []
     members = problem.sharers[agent]
     if len(members) > _MOST_POOLED:
         members = tuple(rng.choice(members, _MOST_POOLED, replace=False).tolist())
     for number, place in (own for member in members for own in problem.places[member]):
-        (start, *stages), rows = problem.parts[number].tables.pomdp(team.rules_in(number), place)
-        paid = zip(stages, rewards_of(team, number, prices, distort), rows, strict=True)
-        pomdps.append([start, *(stage._replace(reward=own[at]) for stage, own, at in paid)])
+        pomdp, cells = problem.parts[number].tables.view(team.rules_in(number), place)
+        pomdps.append(pomdp.paying(rewards_of(team, number, prices, distort).take(cells)))
     return pomdps[0] if len(pomdps) == 1 else drawn_at_first(pomdps)
 
 

@@ -33,7 +33,11 @@ class Team:
     """Changes are cheap, and cheapest if they follow the order of the parts."""
 
     def __init__(
-        self, problem: Problem, rules: Sequence[AgentRules], budget: Budget, plan: Plan | None = None
+        self,
+        problem: Problem,
+        rules: Sequence[AgentRules],
+        budget: Budget,
+        plan: Plan | None = None,
     ) -> None:
         self.problem, self.rules, self.budget = problem, list(rules), budget
         self._known: _Known = {}
@@ -115,7 +119,10 @@ class Team:
         return Plan(tuple(self.rules), features, self.levels())
 
     def _refresh(self, number: int) -> None:
-        part, features = self.problem.parts[number], self.features_under(number, self.rules_in(number))
+        part, features = (
+            self.problem.parts[number],
+            self.features_under(number, self.rules_in(number)),
+        )
         self.features[part.span] = features
         self._alone[number] = part.tables.own @ (features @ self.problem.weights)
         self.budget.spent += 8
@@ -154,7 +161,9 @@ class _Product:
 
     def _extend(self, to: int, back_to: int) -> None:
         ends = (self._known_to, to, self._known_from, back_to)
-        self._budget.spent += 10 + _extend(*self._arrays, self._forward, self._backward, *ends) / 2000
+        self._budget.spent += (
+            10 + _extend(*self._arrays, self._forward, self._backward, *ends) / 2000
+        )
         self._known_to, self._known_from = max(self._known_to, to), min(self._known_from, back_to)
 
 

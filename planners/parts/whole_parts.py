@@ -24,7 +24,9 @@ def plan_part(stop: Ints, problem: Problem, order: Order, number: int, work: flo
     climber, part, timing = Climber(stop, problem, order), problem.parts[number], problem.timing
     team, model = climber.team, part.tables.model
     paid = problem.weights @ rewards_of(team, number, order.prices, None) / problem.weights.sum()
-    priced = load(with_rewards(model, paid[entry_rows(outcomes_of(model).row_start)]), timing.discount)
+    priced = load(
+        with_rewards(model, paid[entry_rows(outcomes_of(model).row_start)]), timing.discount
+    )
     groups = {problem.sharers[agent] for agent in part.agents}
     places = ([k for k, agent in enumerate(part.agents) if agent in own] for own in sorted(groups))
     task = Task(
@@ -50,7 +52,10 @@ def plan_part(stop: Ints, problem: Problem, order: Order, number: int, work: flo
         rules = timing.fitted(monitor.best[1], rules_of(monitor.best[1]))
         for other, own in enumerate(problem.parts):
             if own.tables is part.tables:
-                before, old = climber.worth(), team.change(dict(zip(own.agents, rules, strict=True)))
+                before, old = (
+                    climber.worth(),
+                    team.change(dict(zip(own.agents, rules, strict=True))),
+                )
                 if climber.worth() < before:
                     team.change(old)
                 proven |= {other} if monitor.optimal and timing.loop_to is None else set()

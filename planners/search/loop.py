@@ -89,7 +89,7 @@ def run(
             account.count(result.work, gained := account.move.absorb(result))
             gained_at = work if gained else gained_at
             monitor.settings["moves"] = {
-                own.move.name: {"work": own.work / (work or 1), "gains": own.gains}
+                own.move.name: {"work": float(own.work / (work or 1)), "gains": own.gains}
                 for own in accounts
             }
 

@@ -9,7 +9,7 @@ from decpomdp_envs import Controller, InputError
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.errors import TooLargeError
 from decpomdp_envs.sparse import Ints
-from planners.core.compiling import kernel
+from planners.core.compiling import kernel, subroutine
 from planners.core.monitor import Monitor
 from planners.core.task import Task
 
@@ -58,30 +58,18 @@ def merged_choices(layers: list[Layer], actions: int, sights: int, stages: int =
 
     Types whose futures agree wherever both can happen share a memory state.
     """
-    tables: list[Ints] = []
-    memory_of: Ints = np.zeros(layers[-1].actions.size if layers else 0, np.int64)
-    for layer in reversed(layers):
-        choices = np.append(memory_of * actions + layer.actions, -1)
-        table, memory_of = _overlaid(choices[layer.types])
-        tables.append(table)
-    codes = np.full((max(stages, len(layers)), sights, max(map(len, tables), default=1)), -1)
-    for stage, table in enumerate(reversed(tables)):
-        codes[stage, :, : len(table)] = table.T
-    return Choices(codes, actions)
+    counts = np.array([1, *(own.actions.size for own in layers)])
+    types = np.concatenate([np.zeros((0, sights), np.int64), *(own.types for own in layers)])
+    chosen = np.concatenate([np.zeros(0, np.int64), *(own.actions for own in layers)])
+    return Choices(_merged(counts, types, chosen, actions, max(stages, len(layers))), actions)
 
 
 def finished_rules(choices: Choices) -> AgentRules:
-    """Validated, read-only rules for a controller."""
-    following, action = np.divmod(choices.codes.clip(0), choices.actions)
-    return AgentRules.from_choices(action, following, choices.actions)
-
-
-def distinct_rows(rows: Ints) -> tuple[Ints, Ints]:
-    """The distinct rows, and each row's place among them."""
-    # `np.unique(axis=0)` would turn a Ctrl-C into a TypeError.
-    as_bytes = rows.view(f"V{rows[0].nbytes}")
-    _, firsts, which = np.unique(as_bytes, return_index=True, return_inverse=True)
-    return rows[firsts], which.ravel()
+    """Read-only rules for a controller."""
+    rules = choices.rules()
+    for array in (rules.row_start, rules.action, rules.next_memory, rules.probability):
+        array.flags.writeable = False
+    return rules
 
 
 def fits(controller: Controller, task: Task) -> bool:
@@ -110,24 +98,67 @@ def give_up(planner: str, monitor: Monitor) -> None:
     monitor.timed_out = True
 
 
-def _overlaid(rows: Ints) -> tuple[Ints, Ints]:
-    """Join rows that agree wherever neither is -1. Returns them, and each row's place."""
-    distinct, which = distinct_rows(rows)
-    joined, places = np.full_like(distinct, -1), np.empty(len(distinct), np.int64)
-    order = np.argsort((distinct < 0).sum(axis=1), kind="stable")
-    return joined[: _join(distinct, order, joined, places)], places[which]
+@kernel
+def numbered_rows(rows: Ints) -> tuple[Ints, Ints]:
+    """Each row's number among the distinct ones, and the first row that has each number."""
+    size, count = 4, 0
+    while size < 2 * len(rows):
+        size *= 2
+    slots, firsts = np.zeros(size, np.int64), np.empty(len(rows), np.int64)
+    numbers = np.empty(len(rows), np.int64)
+    for n in range(len(rows)):
+        mark = c = 0
+        for column in range(rows.shape[1]):
+            mark = (mark ^ mark >> 32 ^ rows[n, column]) * 0x1E3779B97F4A7C15
+        slot = mark >> 29 & size - 1
+        while slots[slot] and c < rows.shape[1]:
+            differs = rows[firsts[slots[slot] - 1], c] != rows[n, c]
+            slot, c = ((slot + 1) & size - 1, 0) if differs else (slot, c + 1)
+        if not slots[slot]:
+            slots[slot], firsts[count], count = count + 1, n, count + 1
+        numbers[n] = slots[slot] - 1
+    return numbers, firsts[:count]
 
 
 @kernel
-def _join(rows: Ints, order: Ints, joined: Ints, places: Ints) -> int:
-    count, sights = 0, rows.shape[1]
-    for n in order:
-        place = y = 0
-        while place < count and y < sights:
-            differs = rows[n, y] >= 0 and joined[place, y] >= 0 and rows[n, y] != joined[place, y]
-            place, y = (place + 1, 0) if differs else (place, y + 1)
-            place = count if place == _MAX_COMPARED else place
-        for y in range(sights):
-            joined[place, y] = max(joined[place, y], rows[n, y])
-        places[n], count = place, max(count, place + 1)
-    return count
+def _merged(counts: Ints, types: Ints, chosen: Ints, A: int, stages: int) -> Ints:
+    """From the last layer back, join the rows of choices that agree wherever neither is -1."""
+    Y, end, memory = types.shape[1], len(types), 1
+    joined, sizes = np.full(types.shape, -1), np.zeros(counts.size, np.int64)
+    memory_of = np.zeros(counts[-1], np.int64)
+    for t in range(counts.size - 2, -1, -1):
+        first, rows = end - counts[t], np.full((counts[t], Y), -1)
+        free = np.full(counts[t], Y)
+        for n in range(counts[t]):
+            for y in range(Y):
+                own = types[first + n, y]
+                if own >= 0:
+                    rows[n, y], free[n] = memory_of[own] * A + chosen[end - 1 + own], free[n] - 1
+        memory_of, firsts = numbered_rows(rows)
+        places, left = np.empty(firsts.size, np.int64), firsts.size
+        for unset in range(Y + 1):
+            for k in range(firsts.size if left else 0):
+                if free[firsts[k]] == unset:
+                    places[k] = _join(rows[firsts[k]], joined[first:end], sizes[t])
+                    sizes[t], left = max(sizes[t], places[k] + 1), left - 1
+        memory_of, memory, end = places[memory_of], max(memory, sizes[t]), first
+    codes = np.full((stages, Y, memory), -1)
+    for t in range(counts.size - 1):
+        for z in range(sizes[t]):
+            for y in range(Y):
+                codes[t, y, z] = joined[end + z, y]
+        end += counts[t]
+    return codes
+
+
+@subroutine
+def _join(row: Ints, joined: Ints, count: int) -> int:
+    """Lay `row` over the first of `count` that it agrees with, or after them. Returns its place."""
+    place = y = 0
+    while place < count and y < row.size:
+        differs = row[y] >= 0 and joined[place, y] >= 0 and row[y] != joined[place, y]
+        place, y = (place + 1, 0) if differs else (place, y + 1)
+        place = count if place == _MAX_COMPARED else place
+    for y in range(row.size):
+        joined[place, y] = max(joined[place, y], row[y])
+    return place

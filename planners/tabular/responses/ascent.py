@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from decpomdp_envs.sparse import Floats, Ints
+from decpomdp_envs.sparse import Ints
 from planners.core.budget import Budget
 from planners.core.value_scale import total_weight
 from planners.tabular.history_policies import Choices, merged_choices
@@ -19,6 +19,7 @@ from planners.tabular.responses import automata, staged
 from planners.tabular.responses.folding import Unfinished, World
 
 _IDLE_ROUNDS = 2  # of all agents' responses without a gain, after which a climb ends
+_TIE_ORDERS = 61  # of the actions at one stage, which the beliefs take in turn
 
 
 class Team(NamedTuple):
@@ -76,7 +77,7 @@ class _Climber:
         self._is_fresh = True
         # About a tenth of the work goes to one response.
         entries = 10 * order.work / order.stages * 4 ** self._rng.uniform(-1, 1)
-        self._effort = staged.Effort(self.budget, lambda: bool(stop[0]), entries, self._rng)
+        self._effort = staged.Effort(self.budget, stop, entries, self._rng)
 
     def has_time(self) -> bool:
         return not (self._stop[0] or self.budget.exhausted())
@@ -117,16 +118,13 @@ class _Climber:
 
     def _answered(self, team: Team, agent: int, *, at_random: bool) -> Team:
         rng, tie = self._rng, self._order.tie / self._order.stages
-        # One order of the actions for all beliefs needs less memory.
-        is_uniform = rng.random() < 0.5
-
-        def bias(shape: tuple[int, ...]) -> Floats:
-            if not at_random:
-                return -tie * np.arange(shape[1]) / shape[1]
-            return tie * rng.random(shape[1] if is_uniform else shape)
-
+        actions = self._world.actions[agent]
+        ties = -np.arange(actions).reshape(1, 1, -1) / actions
+        if at_random:  # one order of the actions for all beliefs needs less memory
+            orders = 1 if rng.random() < 0.5 else _TIE_ORDERS
+            ties = rng.random((min(self._order.stages + 1, _TIE_ORDERS), orders, actions))
         rules = [own.rules(rng if at_random else None) for own in team.choices]
-        layers, value = staged.best_response(self._world, rules, agent, self._effort, bias)
+        layers, value = staged.best_response(self._world, rules, agent, self._effort, tie * ties)
         # The response may lead the others into rows that were never reached before.
         choices = [Choices.of(own) for own in rules]
         choices[agent] = merged_choices(

@@ -30,7 +30,7 @@ class Successors(NamedTuple):
 
 def successors(stage: Stage, beliefs: SparseRows, sights: int) -> Successors:
     """Apply every action to every belief."""
-    found = _expand(*beliefs, *stage[:5], sights, stage.next_keys.size)
+    found = expand(*beliefs, *stage[:5], sights, stage.next_keys.size)
     return Successors._make((*found[:5], SparseRows(*found[5:])))
 
 
@@ -43,20 +43,17 @@ def picked(beliefs: SparseRows, rows: Ints) -> SparseRows:
 
 def best_nodes(beliefs: SparseRows, values: Floats) -> tuple[Ints, Floats]:
     """For each belief, the best node by `values[node, key]`, and what that node earns there."""
-    return _best_nodes(*beliefs, np.ascontiguousarray(values.T))
+    return pick_nodes(*beliefs, np.ascontiguousarray(values.T))
 
 
 def backed_up(
-    after: Successors, node: Ints, value: Floats, sights: int, discount: float, bias: Floats | float
+    after: Successors, node: Ints, value: Floats, sights: int, discount: float
 ) -> tuple[Ints, Ints, Floats]:
-    """Each belief's best action, its links and its value, given each item's `node` and `value`.
-
-    `bias[belief, action]` decides between actions that are worth the same.
-    """
+    """Each belief's best action, its links and its value, given each item's `node` and `value`."""
     reward = after.reward
     later = np.bincount(after.pair, after.chance * value, reward.size).reshape(reward.shape)
     worth = reward + discount * later
-    action, rows = (worth + bias).argmax(axis=1), np.arange(len(worth))
+    action, rows = worth.argmax(axis=1), np.arange(len(worth))
     belief, taken = np.divmod(after.pair, reward.shape[1])
     chosen, links = taken == action[belief], np.full((rows.size, sights), NO_LINK)
     links[belief[chosen], after.observation[chosen]] = node[chosen]
@@ -65,11 +62,11 @@ def backed_up(
 
 def node_values(stage: Stage, action: Ints, links: Ints, later: Floats, discount: float) -> Floats:
     """`[node, key]`, what these nodes earn if those that they link to earn `later`."""
-    return _node_values(*stage[:5], action, links, later, discount)
+    return values_of_nodes(*stage[:5], action, links, later, discount)
 
 
 @kernel
-def _expand(
+def expand(
     belief_start: Ints,
     belief_key: Ints,
     belief_chance: Floats,
@@ -81,6 +78,7 @@ def _expand(
     Y: int,
     K: int,
 ) -> tuple[Floats, Ints, Ints, Floats, Ints, Ints, Ints, Floats]:
+    """The kernel of `successors`."""
     B, A, room = belief_start.size - 1, reward.shape[1], 0
     for k in belief_key:
         room += row_start[(k + 1) * A] - row_start[k * A]
@@ -135,7 +133,8 @@ def _expand(
 
 
 @kernel
-def _best_nodes(start: Ints, key: Ints, chance: Floats, by_key: Floats) -> tuple[Ints, Floats]:
+def pick_nodes(start: Ints, key: Ints, chance: Floats, by_key: Floats) -> tuple[Ints, Floats]:
+    """The kernel of `best_nodes`."""
     node, value = np.zeros(start.size - 1, np.int64), np.zeros(start.size - 1)
     scores = np.zeros(by_key.shape[1])
     for b in range(node.size):
@@ -156,7 +155,7 @@ def _add_scaled(total: Floats, factor: float, terms: Floats) -> None:
 
 
 @kernel
-def _node_values(
+def values_of_nodes(
     row_start: Ints,
     observation: Ints,
     following: Ints,
@@ -167,6 +166,7 @@ def _node_values(
     later: Floats,
     discount: float,
 ) -> Floats:
+    """The kernel of `node_values`."""
     K, A = reward.shape
     values = np.zeros((action.size, K))
     for n in range(action.size):

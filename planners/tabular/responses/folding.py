@@ -175,26 +175,6 @@ class Folder:
         return Stage(*fields)
 
 
-def drawn_at_first(pomdps: Sequence[Sequence[Stage]]) -> list[Stage]:
-    """The stages of the POMDP in which one of several holds, unseen. Their values add up."""
-    joined = []
-    for decision, stages in enumerate(zip(*pomdps, strict=True)):
-        keys = np.cumsum([0, *(own.next_keys.size for own in stages)])
-        entries = np.cumsum([0, *(own.probability.size for own in stages)])
-        starts = [own.row_start[1:] + first for own, first in zip(stages, entries, strict=False)]
-        joined.append(
-            Stage(
-                np.concatenate([entries[:1], *starts]) if decision else entries[[0, -1]],
-                np.concatenate([own.observation for own in stages]),
-                np.concatenate([own.following + at for own, at in zip(stages, keys, strict=False)]),
-                np.concatenate([own.probability for own in stages]),
-                np.vstack([own.reward for own in stages]) if decision else stages[0].reward,
-                np.arange(keys[-1]),
-            )
-        )
-    return joined
-
-
 @kernel
 def _fold(
     keys: Ints,

@@ -12,7 +12,7 @@ import numpy as np
 from decpomdp_envs.sparse import Floats, Ints, SparseRows, entry_rows
 from planners.core.budget import Budget
 from planners.core.compiling import kernel
-from planners.tabular.history_policies import Choices, distinct_rows
+from planners.tabular.history_policies import Choices, numbered_rows
 from planners.tabular.responses import beliefs
 from planners.tabular.responses.beliefs import NO_LINK, Successors
 from planners.tabular.responses.folding import Folder, World
@@ -118,7 +118,7 @@ class _Improver:
         priority = np.append(
             mass + 1e-9 * self._rng.random(mass.size), np.full(ranked.size, np.inf)
         )
-        _, same = distinct_rows(np.column_stack((action, links)))
+        same, _ = numbered_rows(np.column_stack((action, links)))
         order = np.argsort(-priority, kind="stable")
         kept = np.sort(order[np.sort(np.unique(same[order], return_index=True)[1])][:most])
         # Links to a node that is dropped go to the best that is left at its belief.
@@ -149,7 +149,7 @@ class _Improver:
     def _backed_up(self, held: SparseRows, values: Floats) -> tuple[Successors, Ints, Ints]:
         after = beliefs.successors(self._stage, held, self._sights)
         node, value = beliefs.best_nodes(after.beliefs, values)
-        action, links, _ = beliefs.backed_up(after, node, value, self._sights, self._discount, 0.0)
+        action, links, _ = beliefs.backed_up(after, node, value, self._sights, self._discount)
         passed = held.value.size * self._stage.probability.size / len(self._stage.reward)
         self.budget.spent += 300 + passed / 150 + after.beliefs.value.size * len(values) / 3000
         return after, action, np.where(links == NO_LINK, links.max(axis=1, keepdims=True), links)

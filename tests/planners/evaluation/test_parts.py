@@ -105,7 +105,9 @@ def test_listed_frequencies_equal_those_of_the_flattened_model(loop_to):
     model = random_parts(3, teams=(2, 1), masks=False)
     controller = random_controller(model, 3, zeros=0.8, loop_to=loop_to)
 
-    for ours, flat in zip(*(listings(controller, own) for own in (model, model.flatten())), strict=True):
+    for ours, flat in zip(
+        *(listings(controller, own) for own in (model, model.flatten())), strict=True
+    ):
         for lines, expected in zip(ours.stages, flat.stages, strict=True):
             assert np.array(lines) == pytest.approx(np.array(expected))
 

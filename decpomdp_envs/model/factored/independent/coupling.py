@@ -198,7 +198,9 @@ class _Compiler:
             columns[_SHARE] = columns[_SHARE] + taken
         while ready:
             v = ready.pop()
-            value = branched(SparseRows.of(self._network.nodes[v].table), columns.pop(v, 0 * source))
+            value = branched(
+                SparseRows.of(self._network.nodes[v].table), columns.pop(v, 0 * source)
+            )
             for reader, stride in self._readers[v]:
                 columns[reader] = self._capped(reader, columns.get(reader, 0) + stride * value)
             ready += self._completed([v])

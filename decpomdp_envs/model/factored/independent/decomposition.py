@@ -170,7 +170,9 @@ class _Tabulator:
 
     def _part(self, members: list[int], terms: Sequence[Node]) -> Network:
         network = self._network
-        states, agents = (sum(v in own for v in members) for own in (network.states, network.actions))
+        states, agents = (
+            sum(v in own for v in members) for own in (network.states, network.actions)
+        )
         listed: list[int | Node] = list(members)
         if not agents:
             listed.insert(2 * states, _IDLE[2])

@@ -14,14 +14,13 @@ from planners.parts.responding import Prices
 from planners.parts.team import Plan
 from planners.tradeoffs.prices import Program
 
-_NOTABLE = 1e-5  # a gain, as a share of the value
 _ALIKE = 5e-4  # plans that differ by a smaller share in every criterion count as one
 _KEPT = 6  # plans for each criterion, besides those that the prices rest on
 _WORK_A_SCORE = 4e6  # between two offers, for each second that a sampled score takes
 
 
 class Archive:
-    """Keeps the best few plans, and offers the very best to the monitor.
+    """Keeps the best few plans, and offers the very best to the monitor. The first plan is idle.
 
     Attributes:
         floors: What the limited criteria must reach, as the search itself computes them.
@@ -38,8 +37,8 @@ class Archive:
         self._is_cost = np.array([_is_never_negative(task, name) for name in limits], bool)
         self._strict = np.append(goals, self._is_cost & (self.floors >= 0))
         only_goals = np.append(~goals / goals.size, 0 * self.floors)
-        self.prices = Prices(only_goals, self._strict)
-        self.safest = Prices(only_goals, np.append(goals, self._is_cost))
+        self.prices = Prices(only_goals, self._strict, plans[0].levels)
+        self.safest = self.prices._replace(strict=np.append(goals, self._is_cost))
         self.plans, self.support, self.proven = plans, list[Plan](), set[int]()
         self._offered: dict[int, Plan] = {}
         self._jobs, self._work, self._offered_at = 0, 0.0, 0.0
@@ -57,7 +56,7 @@ class Archive:
     def absorb(self, found: Found) -> bool:
         """Take in what a job found. Returns whether it was a notable gain."""
         plan, prices, best = found.plan, self.prices, self._standing(self.best)
-        gained = exceeds(self._standing(plan), best) or exceeds(
+        gained = self.safest.exceeds(self._standing(plan), best) or prices.exceeds(
             prices.worth(plan.levels), prices.worth(self.ranked(prices)[0].levels)
         )
         self._jobs, self._work = self._jobs + 1, self._work + found.work
@@ -107,21 +106,17 @@ class Archive:
         weights[is_priced] = mixture.prices
         self.support = [own for own, share in zip(plans, mixture.shares, strict=True) if share]
         if not np.allclose(weights, self.prices.weights, rtol=1e-4, atol=0):
-            self.prices = Prices(weights, self._strict)
+            self.prices = self.prices._replace(weights=weights)
 
     def _prune(self) -> None:
         varied: list[Plan] = []
         for plan in self.ranked(self.prices):
-            if not any(np.allclose(plan.levels, own.levels, _ALIKE, 0) for own in varied):
+            near = _ALIKE * np.minimum(np.abs(plan.levels), np.abs(plan.levels - self.prices.idle))
+            if not any((np.abs(plan.levels - own.levels) <= near).all() for own in varied):
                 varied.append(plan)
         needed = (self.best, self.ranked(self.safest)[0], *self.support)
         kept = {id(own) for own in (*varied[: _KEPT * self._problem.criteria], *needed)}
         self.plans = [own for own in self.plans if id(own) in kept]
-
-
-def exceeds(new: tuple[float, float], old: tuple[float, float]) -> bool:
-    """Whether a plan keeps the limits better than another, or else earns notably more."""
-    return new > (old[0], old[1] + _NOTABLE * abs(old[1]))
 
 
 def _is_never_negative(task: Task, metric: str) -> bool:

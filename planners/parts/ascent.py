@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,19 +12,22 @@ from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.sparse import Ints
 from planners.core.budget import Budget
 from planners.parts.problem import Problem
-from planners.parts.responding import Distortion, Prices, most_memory, respond
+from planners.parts.responding import TIE, Distortion, Prices, most_memory, respond
 from planners.parts.team import Plan, Team
 from planners.tabular.responses import staged
 from planners.tabular.responses.folding import Unfinished
 from planners.tradeoffs import mixing
 
-_TIE = 1e-12  # as a share of the value
+_MEMORY_PRICE = 1e-5  # what one more memory state must gain, as a share of an agent's value
 _SMALL_GAIN = 3e-5  # of a round, as a share of the value; no further round follows it
 _CATCHING_UP = 4  # a climb ends if this many more such rounds would leave it behind its base
 _MOST_WORK = 3e6  # after which no further round begins
 _ENTRIES_A_POINT = 5000
 _MOST_DRAWN_MEMORY = 64  # of a shared controller that draws one of several at the start
 _FEW_CLASSES = 16  # more respond in the order of their parts, which costs less
+
+
+_Change = dict[int, AgentRules]  # by agent
 
 
 class Order(NamedTuple):
@@ -59,8 +62,8 @@ class Climber:
         """That of the team, at the job's prices."""
         return self.order.prices.worth(self.team.levels())
 
-    def response(self, agent: int, distort: Distortion) -> AgentRules:
-        """The agent's best rules, if the other parts had another effect than they have."""
+    def response(self, agent: int, distort: Distortion | None = None) -> AgentRules:
+        """The agent's best rules, if the effect of the other parts is distorted in this way."""
         return respond(self.team, agent, self.order.prices, self._effort, distort)[0]
 
     def classes(self) -> list[list[int]]:
@@ -92,7 +95,7 @@ class Climber:
             self.round(last)
             (kept, value), last = self.worth(), ()
             gain = value - before[1] if kept == before[0] else math.inf
-            if gain <= _SMALL_GAIN * abs(value) or (
+            if gain <= _SMALL_GAIN * self.order.prices.size(value) or (
                 problem.is_separable and problem.has_lone_agents
             ):
                 return True
@@ -101,41 +104,46 @@ class Climber:
 
     def _answer(self, members: list[int]) -> None:
         """Try one member's response on ever more alike agents, and keep the best number."""
-        team, agent, problem = self.team, members[0], self.problem
+        team, agent, start = self.team, members[0], self.worth()
         rules, is_exact = respond(team, agent, self.order.prices, self._effort)
-        start, old = self.worth(), dict[int, AgentRules]()
-        is_smaller = rules.memory < team.rules[agent].memory
-        best = (start[0], start[1] + _TIE * abs(start[1]) * (-1 if is_smaller else 1))
-        tried, kept, previous, losses = dict[int, AgentRules](), dict[int, AgentRules](), start, 0
-        try:
-            for change in self._trials(members, rules):
-                old, tried = team.change(change) | old, tried | change
-                if (worth := self.worth()) > best:
-                    best, kept = worth, tried
-                losses, previous = (losses + 1) * (worth < previous), worth
-                if losses > 1 and len(tried) > 1:
-                    break
-        finally:
-            team.change(old | kept)
-        if kept:
+        growth, tie = rules.memory - team.rules[agent].memory, TIE * abs(start[1])
+        price = _MEMORY_PRICE * self.order.prices.size(start[1]) / self.problem.num_agents
+        least_gain = -tie if growth < 0 else tie + price * growth * (not is_exact)
+        old = self._keep_best(self._trials(members, rules), (start[0], start[1] + least_gain))
+        if old:
             team.settle()
-            if self.worth() < (start[0], start[1] - 2 * _TIE * abs(start[1])):
+            if self.worth() < (start[0], start[1] - 2 * tie):
                 team.change(old)
                 team.settle()
         for member in members if is_exact else ():
-            (number, _), *_ = problem.places[member]
-            has_best = not kept or member in kept
-            self.proven |= (
-                {number} if has_best and len(problem.parts[number].agents) == 1 else set()
-            )
+            (number, _), *_ = self.problem.places[member]
+            if len(self.problem.parts[number].agents) == 1 and (not old or member in old):
+                self.proven.add(number)
 
-    def _trials(self, members: list[int], rules: AgentRules) -> Iterator[dict[int, AgentRules]]:
+    def _keep_best(self, changes: Iterable[_Change], to_beat: tuple[float, float]) -> _Change:
+        """Make changes on top of each other, and go back to the best. Returns what undoes it."""
+        old: _Change = {}
+        made: _Change = {}
+        kept, previous, losses = made, self.worth(), 0
+        try:
+            for change in changes:
+                old, made = self.team.change(change) | old, made | change
+                if (worth := self.worth()) > to_beat:
+                    to_beat, kept = worth, made
+                losses, previous = (losses + 1) * (worth < previous), worth
+                if losses > 1 and len(made) > 1:
+                    break
+        finally:
+            self.team.change(old | kept)
+        return {agent: old[agent] for agent in kept}
+
+    def _trials(self, members: list[int], rules: AgentRules) -> Iterator[_Change]:
         """Changes, each of which is made on top of those before it."""
         problem, agent = self.problem, members[0]
         if len(problem.sharers[agent]) > 1:
             yield from ({agent: own} for own in self._mixtures(agent, rules))
             return
-        alike = np.setdiff1d(problem.alike[problem.colours[agent]], members, assume_unique=True)
+        alike = sorted(set(problem.alike[problem.colours[agent]]).difference(members))
         agents, count = members + self.rng.permutation(alike).tolist(), 0
         sizes = {len(members), len(agents), *(2 ** np.arange(len(agents).bit_length())).tolist()}
         for size in sorted(sizes):

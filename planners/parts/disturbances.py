@@ -11,6 +11,7 @@ from planners.parts.problem import constant_rules
 
 _MOST_RESPONSES = 4  # of one restart; alike agents share them
 _LONGEST_ROTA = 64
+_EXCHANGE_WORK = 3e5
 
 
 def restart(climber: Climber) -> Sequence[int]:
@@ -21,10 +22,12 @@ def restart(climber: Climber) -> Sequence[int]:
     problem, rng = climber.problem, climber.rng
     count = int(len(problem.leaders) ** rng.random() / 2) + 1
     agents = rng.choice(problem.leaders, count, replace=False).tolist()
-    spread, noise = rng.choice([0.3, 1.0, 3.0]), rng.choice([0.1, 0.5, 1.0])
+    spread, noise = rng.choice([0.3, 1.5, 4.0]), rng.choice([0.1, 0.5, 1.0])
 
     def distort(slopes: Floats) -> Floats:
-        return slopes * rng.lognormal(0, spread) * rng.lognormal(0, noise, slopes.shape[1])
+        is_later = np.arange(slopes.shape[2]) >= _drawn_date(climber) * rng.integers(2)
+        scale = rng.lognormal(0, spread, 2)[is_later.astype(int)]
+        return slopes * scale * rng.lognormal(0, noise, slopes.shape[2])
 
     made: dict[tuple[int, int], AgentRules] = {}
     for k, agent in enumerate(agents):
@@ -37,18 +40,45 @@ def restart(climber: Climber) -> Sequence[int]:
 def dates(climber: Climber) -> Sequence[int]:
     """All agents respond at once, as if the others had moved, added or dropped some dates."""
     rng, decisions = climber.rng, climber.problem.timing.decisions
-    order, first = np.arange(decisions), int(rng.integers(decisions))
+    order, first = np.arange(decisions), _drawn_date(climber)
     if rng.random() < 0.7:
         span = slice(first, first + int(rng.choice([3, 5, 8, decisions])))
         order[span] += rng.choice([-2, -1, -1, 1, 1, 2])
     else:
         span = slice(first, first + int(rng.integers(1, 4)))
-        order[span] += rng.integers(decisions) - first
+        order[span] += _drawn_date(climber) - first
     order, changes = order.clip(0, decisions - 1), {}
     for members in climber.classes():
-        rules = climber.response(members[0], lambda slopes: slopes[:, order])
+        rules = climber.response(members[0], lambda slopes: slopes[..., order])
         changes |= dict.fromkeys(members, rules)
     climber.team.change(changes)
+    return ()
+
+
+def exchange(climber: Climber) -> Sequence[int]:
+    """Again and again, let two classes of agents trade places for a while, and keep what gains.
+
+    Where agents take turns at something scarce, no single response gives a turn away.
+    """
+    team, rng = climber.team, climber.rng
+    if climber.order.prices.strict.any():
+        team.leave_out_stand_ins()
+    while climber.budget.spent < _EXCHANGE_WORK and len(classes := climber.classes()) > 1:
+        one, other = (classes[k] for k in rng.choice(len(classes), 2, replace=False))
+        count = min(len(one), len(other)) if rng.random() < 0.9 else 1
+        ours, theirs = (team.slopes(team.problem.places[own[0]][0][0]) for own in (one, other))
+        climber.budget.spent += _EXCHANGE_WORK / 1000
+        if ours.shape != theirs.shape or team.problem.goals > 1:
+            continue
+        first, before = _drawn_date(climber), climber.worth()
+        span = slice(first, first + int(rng.choice([1, 2, 3, 5, 8, ours.shape[2]])))
+        ours[..., span] = theirs[..., span]
+        old = team.change(dict.fromkeys(one[:count], climber.response(one[0], lambda _, own=ours: own)))
+        for members in (other, one):
+            rules = climber.response(members[0])
+            old = team.change(dict.fromkeys(members[:count], rules)) | old
+        if climber.worth() < before:
+            team.change(old)
     return ()
 
 
@@ -67,6 +97,12 @@ def schedule(climber: Climber) -> Sequence[int]:
         days = np.isin(stages, firsts[:, None] + np.arange(rng.integers(1, 3)))
         _follow(climber, agents, days[None], shift)
     return ()
+
+
+def _drawn_date(climber: Climber) -> int:
+    """A decision, and more often one that counts more."""
+    chances = climber.problem.weights**0.5
+    return int(climber.rng.choice(chances.size, p=chances / chances.sum()))
 
 
 def _shortest_rota(climber: Climber, agents: Ints, shift: int) -> None:

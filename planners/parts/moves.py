@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from planners.parts import disturbances
-from planners.parts.archive import Archive, exceeds
+from planners.parts.archive import Archive
 from planners.parts.ascent import Disturbance, Found, Order, climb
 from planners.parts.combining import combine
 from planners.parts.problem import Problem
@@ -17,6 +17,7 @@ from planners.parts.whole_parts import plan_part
 from planners.search.loop import Job, Move
 
 _POINTS = (24, 96, 384, 1536)  # beliefs at one stage of a response, in ever closer looks
+_SETTLED = 0.05  # prices that change by a smaller share call for more beliefs
 _FROM_THE_BEST = 0.4  # how often a disturbed plan is the best one, and else the next, and so on
 _FIRST_PART_WORK, _PART_GROWTH = 3e5, 3  # of the tabular search on one kind of part
 _FEW_KINDS = 8  # of parts with one agent, that are each worth a tabular search
@@ -46,6 +47,7 @@ def moves_for(
         _Disturbed(search, "schedule", disturbances.schedule),
         _Disturbed(search, "restart", disturbances.restart),
         _Disturbed(search, "dates", disturbances.dates),
+        _Disturbed(search, "exchange", disturbances.exchange),
     ]
 
 
@@ -63,8 +65,10 @@ class _Responses:
 
     def job(self) -> Job:
         archive = self._search.archive
-        if self._is_new():
-            self._look = 0 if archive.prices is not self._prices else min(self._look, 1)
+        if not np.allclose(archive.prices.weights, self._prices.weights, _SETTLED, 0):
+            self._look = 0
+        elif self._is_new():
+            self._look = min(self._look, 1 if archive.prices is self._prices else 2)
         self._is_busy, self._prices = True, archive.prices
         base = archive.ranked(archive.prices)[0]
         self._worth = self._prices.worth(base.levels)
@@ -72,14 +76,14 @@ class _Responses:
 
     def absorb(self, result: Found) -> bool:
         before, self._worth = self._worth, self._prices.worth(result.plan.levels)
-        may_go_on = exceeds(self._worth, before) and not result.has_converged
+        may_go_on = self._prices.exceeds(self._worth, before) and not result.has_converged
         self._is_busy, self._look = False, self._look + (not may_go_on)
         return self._search.archive.absorb(result)
 
     def _is_new(self) -> bool:
         archive = self._search.archive
         leader = archive.prices.worth(archive.ranked(archive.prices)[0].levels)
-        return archive.prices is not self._prices or exceeds(leader, self._worth)
+        return archive.prices is not self._prices or self._prices.exceeds(leader, self._worth)
 
 
 class _Disturbed:
@@ -93,7 +97,7 @@ class _Disturbed:
     def applies(self) -> bool:
         problem = self._search.problem
         is_exact = problem.memory is None and problem.timing.loop_to is None
-        if self.name == "dates":
+        if self.name in ("dates", "exchange"):
             return bool(problem.couplings or problem.counts)
         return not (problem.is_separable and is_exact and problem.has_lone_agents)
 
@@ -104,7 +108,7 @@ class _Disturbed:
         ranked = archive.ranked(prices)
         place = len(ranked) if self.name == "schedule" else int(rng.geometric(_FROM_THE_BEST))
         base = ranked[min(place, len(ranked)) - 1]
-        return self._search.job(climb, base, prices, int(rng.choice(_POINTS[:2])), self._disturb)
+        return self._search.job(climb, base, prices, _POINTS[0], self._disturb)
 
     def absorb(self, result: Found) -> bool:
         return self._search.archive.absorb(result)

@@ -5,10 +5,11 @@ with a minus sign. With a list of models, an agent is in one part of each.
 """
 
 import math
+import operator
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -57,16 +58,22 @@ class PartTables:
         self.features = scipy.sparse.csr_array((amount, column, row_start), shape)[rows]
         self._by_feature = self.features.T.tocsr()
         self._stage_of = timing.stage_of
+        self._last: Any = (None, [], None)  # the latest view, with its place and teammates
         self._alone = self._folded_alone() if self.model.num_agents == 1 else None
 
     def view(self, team: Sequence[AgentRules], place: int) -> View:
         """For the agent at `place` among the part's agents, which have these rules."""
         if self._alone is not None:
             return self._alone
+        others = [own for k, own in enumerate(team) if k != place]
+        last_place, last_others, view = self._last
+        if place == last_place and all(map(operator.is_, others, last_others)):
+            return view
         folder, loops = Folder(self._world, team, place, _MOST_FOLDED), self._timing.loop_to
         stages = list(folder.stages(self._stage_of.tolist(), keeps_keys=loops is not None))
         keys = np.concatenate([own.next_keys for own in stages[:-1]])
-        return self._view(Pomdp.of(stages), folder.rows(keys))
+        self._last = (place, others, view := self._view(Pomdp.of(stages), folder.rows(keys)))
+        return view
 
     def mean_features(self, team: Sequence[AgentRules]) -> tuple[Floats, float]:
         """`[feature, decision]` under these rules, and the work that it took."""

@@ -16,11 +16,14 @@ from planners.tabular.history_policies import Choices, finished_rules, merged_ch
 from planners.tabular.responses import fixed_size, staged
 from planners.tabular.responses.pomdp import Pomdp, drawn_at_first
 
+TIE = 1e-12  # as a share of the value
+
+_NOTABLE = 1e-5  # a gain, as a share of the value
 _MOST_POOLED = 4  # agents of a group that shares, whose POMDPs stand for those of all
 _MOST_JOINT_MEMORY = 4096  # of a part with several agents
 _PROHIBITIVE = 1e3  # times all that a response can gain
 
-Distortion = Callable[[Floats], Floats]  # of the slopes `[feature, decision]`
+Distortion = Callable[[Floats], Floats]  # of the slopes `[criterion, feature, decision]`
 
 
 class Prices(NamedTuple):
@@ -28,20 +31,28 @@ class Prices(NamedTuple):
 
     weights: Floats
     strict: Bools
+    idle: Floats  # the levels of a team that does nothing
 
     def worth(self, levels: Floats) -> tuple[float, float]:
         """What plans are sorted by."""
         return float(f"{levels[self.strict].sum():.9e}"), float(levels @ self.weights)
 
+    def size(self, value: float) -> float:
+        """How large a value is, without any constant that is added to every reward."""
+        return min(abs(value), abs(value - float(self.idle @ self.weights)))
+
+    def exceeds(self, new: tuple[float, float], old: tuple[float, float]) -> bool:
+        """Whether a plan keeps the limits better than another, or else earns notably more."""
+        return new > (old[0], old[1] + _NOTABLE * self.size(old[1]) + TIE * abs(old[1]))
+
 
 def rewards_of(team: Team, number: int, prices: Prices, distort: Distortion | None) -> Floats:
     """`[decision, joint action and state]`, what part `number` earns the team."""
     tables, slopes = team.problem.parts[number].tables, team.slopes(number)
+    slopes = (slopes if distort is None else distort(slopes)) + tables.own[..., None]
 
     def priced(weights: Floats) -> Floats:
-        shared = np.tensordot(weights, slopes, 1)
-        shared = shared if distort is None else distort(shared)
-        return (tables.features @ (shared + (weights @ tables.own)[:, None])).T
+        return (tables.features @ (slopes.T @ weights).T).T
 
     rewards = priced(prices.weights)
     if prices.strict.any():

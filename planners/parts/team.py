@@ -14,7 +14,7 @@ from decpomdp_envs.sparse import Floats, Ints
 from planners.core.budget import Budget
 from planners.core.compiling import inlined, kernel
 from planners.parts import feedback
-from planners.parts.problem import Coupling, Problem
+from planners.parts.problem import Coupling, Problem, constant_rules
 
 _SETTLING = 2  # rounds in which the stand-ins follow the parts, and the parts the stand-ins
 
@@ -79,6 +79,12 @@ class Team:
                     table = np.repeat(chances[:, None, None, :, None], 2, axis=1)
                     self._stand_ins[key] = AgentRules.from_table(table)
                 self.change({agent: self._stand_ins[key]})
+
+    def leave_out_stand_ins(self) -> None:
+        """Until it settles again, let each part act as if the others added nothing to a count."""
+        for count in self.problem.counts:
+            nobody = constant_rules(self.problem.timing.stages, 2, count.values, 0)
+            self.change(dict.fromkeys(count.stand_ins.values(), nobody))
 
     def levels(self) -> Floats:
         """What the team reaches on each criterion."""

@@ -19,6 +19,7 @@ from planners.tabular.search.patience import MOST_WORK
 from planners.tradeoffs import rounds
 
 _BLIND_SHARE, _SAMPLED_SHARE, _PARTS_SHARE = 0.15, 0.3, 0.25  # of the time
+_LIMITED_SHARE = 0.7  # of the surrogate, since samples are slow to price a shared limit
 
 
 def check(task: Task) -> None:
@@ -35,7 +36,8 @@ def plan(task: Task, monitor: Monitor) -> None:
     if task.has_parts:
         parts.plan(task, monitor, _PARTS_SHARE)
     elif not task.has_tables and (surrogate := _surrogate(task)) is not None:
-        parts.plan(task, monitor, _PARTS_SHARE * (1 + bool(task.objective.constraints)), surrogate)
+        share = _LIMITED_SHARE if task.objective.constraints else _PARTS_SHARE
+        parts.plan(task, monitor, share, surrogate)
     if monitor.optimal or (monitor.best is not None and monitor.out_of_time()):
         return
     if monitor.best is not None:

@@ -44,7 +44,9 @@ def _first_past(
     early, late = -1, len(found)
     while late - early > 1:
         middle = (early + late) // 2
-        early, late = (early, middle) if score(found[middle].controller) > figure else (middle, late)
+        early, late = (
+            (early, middle) if score(found[middle].controller) > figure else (middle, late)
+        )
     return "never passed" if late == len(found) else f"passed in {found[late].seconds:.2f} s"
 
 

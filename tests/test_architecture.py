@@ -6,7 +6,16 @@ import pytest
 
 from tests.support import ROOT
 
-PLANNING = ["core", "evaluation", "factored", "objectives", "tabular", "tradeoffs"]
+PLANNING = [
+    "core",
+    "evaluation",
+    "factored",
+    "objectives",
+    "parts",
+    "search",
+    "tabular",
+    "tradeoffs",
+]
 
 
 def imports_of(place):

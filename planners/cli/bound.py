@@ -1,6 +1,7 @@
 """`decpomdp bound`."""
 
 import dataclasses
+from typing import Annotated
 
 import typer
 
@@ -19,6 +20,12 @@ def bound(
     constraints: arguments.Constraints = None,
     risk: arguments.Risk = 0.0,
     average: arguments.Average = False,
+    max_reward: Annotated[
+        float | None,
+        typer.Option(
+            metavar="R", help="For a partly explored estimate, the most that a step pays."
+        ),
+    ] = None,
     discount: arguments.Discount = None,
     params: arguments.Params = None,
     as_json: arguments.Json = False,
@@ -39,6 +46,7 @@ def bound(
             constraints=limits,
             risk=risk,
             average=average,
+            max_reward=max_reward,
         )
     except BoundInterrupted as interruption:
         found = interruption.result

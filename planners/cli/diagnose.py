@@ -42,6 +42,7 @@ def diagnose(
     as_json: arguments.Json = False,
 ) -> None:
     """Say why a controller falls short: a bad equilibrium, or too little memory or training."""
+    from planners.core.optimism import reaches_untried
     from planners.diagnosis.report import diagnosed, verdict
 
     if out is not None:
@@ -79,8 +80,9 @@ def diagnose(
         {"file": name, **diagnosed(model, own, planned, **run)}
         for name, own in zip(controller_files, controllers, strict=True)
     ]
+    is_optimum |= planned.optimal and not reaches_untried(model, decisions)
     for report in reports:
-        report["verdict"] = verdict(report, is_optimum or planned.optimal)
+        report["verdict"] = verdict(report, is_optimum)
     fields = {"planner_value": planned.value, "upper": upper, "estimated": planned.estimated}
     if as_json:
         task = {"horizon": decisions, "discount": model.discount, **objective.keywords}

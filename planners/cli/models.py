@@ -9,23 +9,29 @@ import numpy as np
 import typer
 
 from decpomdp_envs import DecPOMDP, FactoredDecPOMDP, InputError, loading
-from decpomdp_envs.accessors import has_first_observations, network_of, outcomes_of
+from decpomdp_envs.accessors import has_first_observations, network_of, outcomes_of, whole_network
 from decpomdp_envs.benchmarks.registry import BENCHMARKS, Benchmark, build
 from decpomdp_envs.errors import listed
 from decpomdp_envs.files import atomic_writer
 from decpomdp_envs.loading import save
+from decpomdp_envs.model.factored.independent.decomposition import decomposed
 from decpomdp_envs.model.names import Names, is_unnamed
 from decpomdp_envs.model.protocols import action_counts, observation_counts
 from decpomdp_envs.text import printable
 from planners.cli import output
 from planners.cli.arguments import Discount, Json, Model, Params, load_model
 from planners.cli.output import note, note_own_discount, print_fields, print_json
-from planners.core.task import is_large
+from planners.core.task import is_large, is_small
 from planners.inspecting.influence import influence_dot, influence_picture
 
 commands = typer.Typer()
 
 _NAMES_SHOWN = 8
+_PLANNED = {
+    "tables": "exactly, on its flattened tables",
+    "parts": "exactly, part by part",
+    "samples": "from samples",
+}
 
 
 @commands.command("list")
@@ -95,9 +101,10 @@ def info(
         )
     if "flattens" in facts:
         fields["rewards"] = f"within {fields['rewards']}, in {facts['reward_terms']:,} terms"
-        fields["planned"] = (
-            "exactly, on its flattened tables" if facts["flattens"] else "from samples"
-        )
+        fields["planned"] = _PLANNED[facts["planned"]]
+        fields["independent parts"] = facts["parts"] or f"none used, since {facts['linked_by']}"
+        if facts["parts"]:
+            fields["tied by"] = printable(listed(facts["ties"], 3)) or "nothing"
     print_fields(fields | {"digest": model.digest})
 
 
@@ -201,6 +208,7 @@ def _facts(model: loading.Model) -> dict[str, Any]:
             "variables": len(model.variables),
             "reward_terms": len(terms),
             "flattens": not is_large(model),
+            **_independence(model),
         }
     return {
         **_sizes(model),
@@ -213,6 +221,20 @@ def _facts(model: loading.Model) -> dict[str, Any]:
         **own,
         "model_digest": model.digest,
     }
+
+
+def _independence(model: FactoredDecPOMDP) -> dict[str, Any]:
+    """How the model is planned, and what ties its parts together or else links them."""
+    if isinstance(found := decomposed(whole_network(model)), str):
+        way = "samples" if is_large(model) else "tables"
+        return {"planned": way, "parts": None, "ties": [], "linked_by": found}
+    ties = [
+        f"{f'the metric {found.totals[own.total]!r}' if own.total else 'the reward'} on "
+        f"{listed(own.reads, 3)} ({own.parts.size:,} parts)"
+        for own in found.couplings
+    ]
+    way = "tables" if is_small(model) else "parts"
+    return {"planned": way, "parts": len(found.agents), "ties": ties, "linked_by": None}
 
 
 def _some(names: Names) -> str:

@@ -11,12 +11,14 @@ import typer
 
 import planners
 from decpomdp_envs import DecPOMDP, InputError, __version__
+from decpomdp_envs.accessors import parts_of
 from decpomdp_envs.files import require_writable, would_replace
 from decpomdp_envs.loading import Model, as_tabular, is_path
 from planners.cli import arguments, output
 from planners.cli.out_file import OutFile
 from planners.cli.progress import planning_progress
 from planners.core.objective import Objective, checked_objective
+from planners.core.task import is_small
 from planners.core.value_scale import ValueScale
 
 if TYPE_CHECKING:
@@ -175,18 +177,22 @@ def _gap(
     result: Result,
     objective: Objective,
 ) -> dict[str, Any]:
+    from planners.core.optimism import reaches_untried
+
     model, bound = (
         models[0],
         planners.bound(models, horizon, time_limit=time_limit, **objective.keywords),
     )
     gap, meets = max(bound.upper - result.value, 0.0), False
-    if isinstance(model, DecPOMDP) or not result.estimated:
+    if parts_of(model) is not None and not is_small(model):
+        meets = bound.optimal and not result.estimated and gap <= 1e-9 * abs(result.value)
+    elif isinstance(model, DecPOMDP) or not result.estimated:
         meets = ValueScale.of(as_tabular(model), horizon).meets(result.value, bound.upper)
     return {
         "upper": bound.upper,
         "bound_method": bound.method,
         "gap": gap,
-        "optimal": meets or result.optimal,
+        "optimal": meets or (result.optimal and not reaches_untried(model, horizon)),
     }
 
 

@@ -2,10 +2,11 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 
 from decpomdp_envs import DecPOMDP, FactoredDecPOMDP, InputError
-from decpomdp_envs.accessors import network_of
+from decpomdp_envs.accessors import network_of, parts_of
 from decpomdp_envs.errors import checked_time_limit
 from decpomdp_envs.loading import Model, ModelLike, as_tabular
 from planners.core.budget import Budget, plain_interrupts
@@ -15,6 +16,8 @@ from planners.core.result import Stopped
 from planners.core.task import checked_jobs, is_estimate, is_large
 from planners.core.unmasking import unmasked
 from planners.factored.bound import bounds
+from planners.parts.bound import Summands
+from planners.parts.bound import bounds as part_bounds
 from planners.tabular.bounds.informed import informed_bound
 from planners.tabular.bounds.processes import Processes
 from planners.tabular.bounds.table import Table
@@ -80,7 +83,8 @@ def bound(
         time_limit: Seconds, not counting compilation. With None it stops by counting work, so the
             result is the same on every run; that takes up to about a minute.
         jobs: The number of processes. None uses the cores that this process may use.
-        constraints: As for `solve`. The bound is that of the task without them.
+        constraints: As for `solve`. They enter by their prices, except on a factored model that has
+            no exact values.
         risk: As for `solve`. Below 0 the bound is that of the mean, and above 0 there is none.
         average: As for `solve`. There is no bound on the average reward, so true is refused.
         max_reward: For a partly explored estimate, the most that a step can pay. Untried pairs are
@@ -97,7 +101,8 @@ def bound(
 
     def lowest(stopped: Stopped) -> Bound:
         best = min(found, key=lambda own: own.upper)
-        optimal, spent = best.optimal and not objective.names, sum(own.seconds for own in found)
+        optimal = any(own.optimal for own in found) and not objective.names
+        spent = sum(own.seconds for own in found)
         optimal = optimal and not reaches_untried(models[0], horizon)
         return Bound(
             best.upper, best.method, optimal, stopped, spent, any(map(is_estimate, models))
@@ -108,15 +113,43 @@ def bound(
         try:
             if own is None:
                 found.append(Bound(math.inf, "untried pairs", False, "finished", 0.0))
-            elif isinstance(own, FactoredDecPOMDP) and is_large(own):
-                found.append(_factored_bound(own, horizon, budget, seconds is not None))
-            else:
-                tables = unmasked(as_tabular(own))
-                found.append(_tabular_bound(tables, horizon, budget, seconds is not None, jobs))
+                continue
+            ways = _ways(own, objective, horizon, seconds is not None, jobs)
+            for done, way in enumerate(ways):
+                found.append(way(budget.share(1 / (len(ways) - done))))
         except BoundInterrupted as interruption:
             found.append(interruption.result)
             raise BoundInterrupted(lowest("interrupted")) from None
     return lowest("finished" if all(own.stopped == "finished" for own in found) else "time_limit")
+
+
+def _ways(
+    model: Model, objective: Objective, horizon: int | float, is_timed: bool, jobs: int
+) -> list[Callable[[Budget], Bound]]:
+    """The methods that may give the lowest bound."""
+    limits, parts = objective.constraints, parts_of(model)
+
+    def tabular(tables: Model, budget: Budget) -> Bound:
+        return _tabular_bound(unmasked(as_tabular(tables)), horizon, budget, is_timed, jobs)
+
+    def summed(summands: Summands, budget: Budget) -> Bound:
+        def of_part(tables: DecPOMDP, share: Budget) -> tuple[float, bool]:
+            own = tabular(tables, share)
+            return own.upper, own.optimal and not (parts and parts.couplings)
+
+        found = part_bounds(summands, limits, horizon, model.discount, budget, of_part)
+        return _lowest_of(found, "sum of parts" if parts else "priced limits", budget, is_timed)
+
+    ways: list[Callable[[Budget], Bound]] = []
+    if parts is not None:
+        ways.append(partial(summed, Summands.of_parts(parts, list(limits))))
+        if not parts.couplings:
+            return ways
+    if isinstance(model, FactoredDecPOMDP) and is_large(model):
+        return [*ways, partial(_factored_bound, model, horizon, is_timed)]
+    if limits and set(limits) <= set(model.metrics):
+        ways.append(partial(summed, Summands.of_tables(as_tabular(model), list(limits))))
+    return [*ways, partial(tabular, model)]
 
 
 def require_bounded(objective: Objective, model: Model, horizon: int | float) -> None:
@@ -135,7 +168,7 @@ def require_bounded(objective: Objective, model: Model, horizon: int | float) ->
 
 
 def _factored_bound(
-    model: FactoredDecPOMDP, horizon: int | float, budget: Budget, is_timed: bool
+    model: FactoredDecPOMDP, horizon: int | float, is_timed: bool, budget: Budget
 ) -> Bound:
     if model.has_terminal_states:
         raise InputError(
@@ -143,17 +176,24 @@ def _factored_bound(
             "use a smaller team"
         )
     found = bounds(network_of(model), model.discount, horizon, budget)
-    upper = next(found)
+    return _lowest_of(((own, False) for own in found), "optimistic blocks", budget, is_timed)
+
+
+def _lowest_of(
+    found: Iterator[tuple[float, bool]], method: str, budget: Budget, is_timed: bool
+) -> Bound:
+    """The lowest of some valid bounds, each with whether it is the optimum."""
+    upper, optimal = next(found)
 
     def result(stopped: Stopped) -> Bound:
-        return Bound(upper, "optimistic blocks", False, stopped, budget.elapsed())
+        return Bound(upper, method, optimal, stopped, budget.elapsed())
 
     try:
-        for tighter in found:
-            upper = min(upper, tighter)
+        for tighter, is_optimum in found:
+            upper, optimal = min(upper, tighter), is_optimum
     except KeyboardInterrupt:
         raise BoundInterrupted(result("interrupted")) from None
-    return result("time_limit" if is_timed and budget.exhausted() else "finished")
+    return result("time_limit" if is_timed and not optimal and budget.exhausted() else "finished")
 
 
 def _tabular_bound(

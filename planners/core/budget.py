@@ -38,6 +38,12 @@ class Budget:
         """A budget that counts its own work, and ends only with this one's time."""
         return Budget(self.seconds_left())
 
+    def share(self, share: float) -> "Budget":
+        """A budget with a share of what is left of this one. Its work is set aside at once."""
+        seconds, work = self.seconds_left(), share * max(self._work - self.spent, 0)
+        self.spent += work if seconds is None else 0
+        return Budget(seconds and share * seconds, work)
+
     def left(self) -> float:
         """The work that remains. Under a time limit it is an estimate from the pace so far."""
         if self._seconds is None:

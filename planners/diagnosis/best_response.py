@@ -1,6 +1,7 @@
 """The most that one agent can gain by changing its own rules."""
 
 import contextlib
+import dataclasses
 import functools
 import math
 from collections.abc import Mapping, Sequence
@@ -26,6 +27,7 @@ from planners.core.result import Result
 from planners.core.solve import planned, solve
 from planners.core.task import Task, checked_jobs
 from planners.diagnosis.cross_play import in_step
+from planners.diagnosis.part_response import respond_by_parts
 from planners.tabular.history_policies import finished_rules, merged_choices
 from planners.tabular.responses import staged
 from planners.tabular.responses.folding import Folder, Unfinished, World
@@ -65,13 +67,17 @@ def best_response(
     models, given = as_models(model), as_controller(controller)
     objective = checked_objective(models, constraints, risk, average)
     require_response(objective)
-    tables = as_tabular(models[0])
-    if not is_whole(agent) or not 0 <= agent < tables.num_agents:
-        raise InputError(f"agent must be a number from 0 to {tables.num_agents - 1}; got {agent!r}")
-    decisions = objective.horizon_of(given, tables, horizon)
+    model, agents = models[0], models[0].num_agents
+    if not is_whole(agent) or not 0 <= agent < agents:
+        raise InputError(f"agent must be a number from 0 to {agents - 1}; got {agent!r}")
+    decisions = objective.horizon_of(given, model, horizon)
     seed = whole_number(seed, "the seed", minimum=0)
-    task = Task(tables, decisions, None, seed, checked_jobs(None), given, {}, objective=objective)
+    task = Task(model, decisions, None, seed, checked_jobs(None), given, {}, objective=objective)
     respond = _respond_for_ever if decisions == math.inf else _respond
+    if task.has_parts and not task.has_tables:
+        respond = respond_by_parts
+    else:
+        task = dataclasses.replace(task, given_model=as_tabular(model))
     planner = Planner(
         "best response", lambda _: None, functools.partial(respond, given, int(agent))
     )

@@ -55,9 +55,10 @@ class Archive:
 
     def absorb(self, found: Found) -> bool:
         """Take in what a job found. Returns whether it was a notable gain."""
-        plan, prices, best = found.plan, self.prices, self._standing(self.best)
-        gained = self.safest.exceeds(self._standing(plan), best) or prices.exceeds(
-            prices.worth(plan.levels), prices.worth(self.ranked(prices)[0].levels)
+        plan, best = found.plan, self._standing(self.best)
+        gained = self.safest.exceeds(self._standing(plan), best) or any(
+            own.exceeds(own.worth(plan.levels), own.worth(self.ranked(own)[0].levels))
+            for own in (self.prices, self.safest)
         )
         self._jobs, self._work = self._jobs + 1, self._work + found.work
         self.plans = [plan, *(own for own in self.plans if own is not plan)]

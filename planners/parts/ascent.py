@@ -46,6 +46,7 @@ class Found(NamedTuple):
     work: float
     proven: frozenset[int] = frozenset()  # parts for which no rules are better, if it is separable
     has_converged: bool = True  # whether another round would gain little
+    is_exact: bool = False  # whether no response left a belief out
 
 
 class Climber:
@@ -54,6 +55,7 @@ class Climber:
     def __init__(self, stop: Ints, problem: Problem, order: Order) -> None:
         self.stop, self.order, self.rng = stop, order, np.random.default_rng(order.seed)
         self.problem, self.budget, self.proven = problem, Budget(None), set[int]()
+        self.is_exact = True
         self.team = Team(problem, order.base.rules, self.budget, order.base)
         entries = _ENTRIES_A_POINT * order.points
         self._effort = staged.Effort(self.budget, stop, entries, self.rng, order.points)
@@ -106,6 +108,7 @@ class Climber:
         """Try one member's response on ever more alike agents, and keep the best number."""
         team, agent, start = self.team, members[0], self.worth()
         rules, is_exact = respond(team, agent, self.order.prices, self._effort)
+        self.is_exact &= is_exact
         growth, tie = rules.memory - team.rules[agent].memory, TIE * abs(start[1])
         price = _MEMORY_PRICE * self.order.prices.size(start[1]) / self.problem.num_agents
         least_gain = -tie if growth < 0 else tie + price * growth * (not is_exact)
@@ -175,4 +178,6 @@ def climb(stop: Ints, problem: Problem, order: Order, disturb: Disturbance | Non
         climber.team.settle()
         has_converged = climber.ascend(last)
     plan = climber.team.plan()
-    return Found(plan, climber.budget.spent + 1e3, frozenset(climber.proven), has_converged)
+    return Found(
+        plan, climber.budget.spent + 1e3, frozenset(climber.proven), has_converged, climber.is_exact
+    )

@@ -73,7 +73,9 @@ def exchange(climber: Climber) -> Sequence[int]:
         first, before = _drawn_date(climber), climber.worth()
         span = slice(first, first + int(rng.choice([1, 2, 3, 5, 8, ours.shape[2]])))
         ours[..., span] = theirs[..., span]
-        old = team.change(dict.fromkeys(one[:count], climber.response(one[0], lambda _, own=ours: own)))
+        old = team.change(
+            dict.fromkeys(one[:count], climber.response(one[0], lambda _, own=ours: own))
+        )
         for members in (other, one):
             rules = climber.response(members[0])
             old = team.change(dict.fromkeys(members[:count], rules)) | old

@@ -78,6 +78,8 @@ class _Responses:
         before, self._worth = self._worth, self._prices.worth(result.plan.levels)
         may_go_on = self._prices.exceeds(self._worth, before) and not result.has_converged
         self._is_busy, self._look = False, self._look + (not may_go_on)
+        if result.is_exact and not may_go_on:
+            self._look = len(_POINTS)
         return self._search.archive.absorb(result)
 
     def _is_new(self) -> bool:
@@ -106,7 +108,9 @@ class _Disturbed:
         # A plan that never touches a shared limit keeps any, and no price leads to it.
         prices = archive.safest if self._shares_a_limit and rng.random() < 0.4 else archive.prices
         ranked = archive.ranked(prices)
-        place = len(ranked) if self.name == "schedule" else int(rng.geometric(_FROM_THE_BEST))
+        place = {"schedule": len(ranked), "exchange": 1}.get(self.name) or rng.geometric(
+            _FROM_THE_BEST
+        )
         base = ranked[min(place, len(ranked)) - 1]
         return self._search.job(climb, base, prices, _POINTS[0], self._disturb)
 

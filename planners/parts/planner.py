@@ -25,7 +25,7 @@ def plan(task: Task, monitor: Monitor, share: float, surrogate: Surrogate | None
     starts = [_idle_rules(task, problem)]
     if task.initial is not None:
         starts.append(problem.timing.fitted(task.initial, rules_of(task.initial)))
-    archive = Archive(task, problem, monitor, [_plan(problem, rules) for rules in starts])
+    archive = Archive(task, problem, monitor, [first_plan(problem, rules) for rules in starts])
     if not monitor.has_result and surrogate is None:
         archive.offer(archive.best)
     with Workers(task, clock) as workers:
@@ -62,7 +62,8 @@ def _idle_rules(task: Task, problem: Problem) -> list[AgentRules]:
     return [made[problem.colours[leader]] for leader in task.leaders]
 
 
-def _plan(problem: Problem, rules: list[AgentRules]) -> Plan:
+def first_plan(problem: Problem, rules: list[AgentRules]) -> Plan:
+    """The plan in which the real agents have these rules."""
     stand_ins = {}
     for count in problem.counts:
         nobody = constant_rules(problem.timing.stages, 2, count.values, 0)

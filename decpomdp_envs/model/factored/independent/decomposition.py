@@ -59,6 +59,7 @@ class Decomposition(NamedTuple):
     offsets: Ints
     couplings: tuple[Coupling, ...]
     totals: Names  # "" for the reward, and then the metrics
+    shared_range: Floats  # [totals, 2], the least and the most that the couplings add in one step
 
 
 def decomposed(network: Network) -> Decomposition | str:
@@ -80,9 +81,13 @@ def _decomposed(network: Network) -> Decomposition | str:
     members, own_terms, readings = ([[] for _ in range(partition.count)] for _ in range(3))  # type: ignore[var-annotated]
     for v in sorted(partition.dynamics):
         members[partition.owner[v]].append(v)
+    shared_range = np.zeros((len(names), 2))
     for v in network.terms:
         if partition.reach[v] != SEVERAL:
             own_terms[max(partition.reach[v], 0)].append(v)
+        else:
+            name, _, _, table, _ = network.nodes[v]
+            shared_range[names.index(name)] += (table.min(), table.max())
     tabulator = _Tabulator(network, names)
     models = list(map(tabulator.model, members))
     compiled, entries = [], 0
@@ -105,7 +110,9 @@ def _decomposed(network: Network) -> Decomposition | str:
         for term, steps, automaton in compiled
     )
     agents = (tuple(v - network.num_states for v in own if v in network.actions) for own in members)
-    return Decomposition(tuple(agents), kind_of, tuple(tabulator.kinds), offsets, couplings, names)
+    return Decomposition(
+        tuple(agents), kind_of, tuple(tabulator.kinds), offsets, couplings, names, shared_range
+    )
 
 
 def _key(reading: Reading) -> Hashable:

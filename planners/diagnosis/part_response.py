@@ -1,0 +1,38 @@
+"""One agent's best response on a model with independent parts."""
+
+import contextlib
+import math
+
+import numpy as np
+
+from decpomdp_envs import Controller
+from decpomdp_envs.accessors import rules_of
+from decpomdp_envs.seeding import Stream, generator
+from planners.core.budget import Budget
+from planners.core.monitor import Monitor
+from planners.core.task import Task
+from planners.parts.planner import problem_of
+from planners.parts.responding import Prices, respond
+from planners.parts.team import Team
+from planners.tabular.responses.folding import Unfinished
+from planners.tabular.responses.staged import Effort
+
+_POINTS = (32, 256, 2048)  # beliefs at one stage, in the point-based tries
+
+
+def respond_by_parts(controller: Controller, agent: int, task: Task, monitor: Monitor) -> None:
+    """Offer responses from ever more beliefs, and last from all if the horizon is finite."""
+    problem, rng = problem_of(task), generator(task.seed, Stream.PLANNER)
+    team = Team(problem, problem.timing.fitted(controller, rules_of(controller)), Budget(None))
+    prices, loop_to = Prices(np.ones(1), np.zeros(1, bool), np.zeros(1)), problem.timing.loop_to
+    efforts = [Effort(team.budget, monitor.out_of_time, math.inf, rng, own) for own in _POINTS]
+    efforts += [Effort(team.budget, monitor.out_of_time)] * (loop_to is None)
+    monitor.settings["proven"] = False
+    for effort in efforts:
+        with contextlib.suppress(Unfinished):
+            rules, is_exact = respond(team, agent, prices, effort)
+            team.change({agent: rules})
+            value = monitor.offer(task.controller(team.rules, loop_to), 0)
+            if is_exact and value > -math.inf:
+                monitor.optimal = monitor.settings["proven"] = True
+                return

@@ -33,6 +33,7 @@ nav:
       - Your own problem: tutorials/own-problem.md
       - Drones with a budget: tutorials/drones.md
       - A network of load balancers: tutorials/load-balancers.md
+      - Maintaining a pumping station: tutorials/maintenance.md
       - Plan for your own environment: tutorials/own-environment.md
       - MARL and the true gap: tutorials/marl.md
       - Train, then diagnose: tutorials/diagnose.md
@@ -44,6 +45,7 @@ nav:
       - Planning and evaluating: planning.md
       - Goals, limits and risk: objectives.md
       - Large teams: teams.md
+      - Independent parts: parts.md
       - Baselines: baselines.md
       - Upper bounds: bounds.md
       - Finite-state controllers: controllers.md
@@ -85,6 +87,7 @@ nav:
       - The algorithm: algorithm.md
       - Results: results.md
       - Results for large teams: team-results.md
+      - Results on applications: applications.md
       - Speed: speed.md
       - Architecture: architecture.md
 

@@ -60,9 +60,10 @@ def k_out_of_n(seeds: Sequence[int]) -> Iterator[Check]:
             found: list[planners.Result] = []
             result = planners.solve(model, 50, seed=seed, time_limit=10, callback=found.append)
             yield (
-                f"{figure.model} {figure.params} seed {seed}: {result.value:.2f} (target {target}), "
-                f"score {score(result.controller):.2f} against {figure}, "
-                f"{_first_past(found, figure.value, score)}, memory {max(result.controller.memory)}",
+                f"{figure.model} {figure.params} seed {seed}: {result.value:.2f} "
+                f"(target {target}), score {score(result.controller):.2f} against {figure}, "
+                f"{_first_past(found, figure.value, score)}, "
+                f"memory {max(result.controller.memory)}",
                 result.value >= 1.003 * target and not result.estimated,
             )
 

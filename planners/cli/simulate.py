@@ -74,7 +74,7 @@ def simulate(
         fields["exact"] = output.value_text(check["exact"], 0.0, is_estimate)
     if check["exact"] is None:
         del fields["consistent"]
-        fields["exact"] = "not known, since the model is too large to flatten"
+        fields["exact"] = "not known, since the model is too large to flatten, and has no parts"
     else:
         too_far = "NO: the mean is too far from the exact value"
         fields["consistent"] = "yes" if check["consistent"] else too_far

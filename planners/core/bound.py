@@ -35,9 +35,9 @@ class Bound:
 
     Attributes:
         upper: The bound.
-        method: "Q-MDP", "delayed sharing", "informed bound" or "exact search"; or "optimistic
-            blocks" for a factored model that is too large to flatten; or "untried pairs" for the
-            infinite bound of a partly explored estimate.
+        method: "Q-MDP", "delayed sharing", "informed bound" or "exact search"; "priced limits"
+            under constraints; "sum of parts" or "optimistic blocks" for a factored model; or
+            "untried pairs" for the infinite bound of a partly explored estimate.
         optimal: Whether the bound is known to be the optimum itself.
         stopped: Why the work ended: "finished", "time_limit" or "interrupted".
         seconds: The time taken, without compilation.

@@ -44,8 +44,8 @@ def solve(
 ) -> Result:
     """Plan a controller, and return it with its value.
 
-    The value is exact, except on a factored model that is too large to flatten. There it is an
-    estimate, with a standard error.
+    The value is exact, except on a factored model that is too large to flatten and has no
+    independent parts. There it is an estimate, with a standard error.
 
     Args:
         model: A model, a built-in's name or a file's path. For a list of models with the same

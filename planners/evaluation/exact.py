@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from decpomdp_envs import Controller, DecPOMDP
+from decpomdp_envs import Controller, DecPOMDP, TooLargeError
 from decpomdp_envs.accessors import horizon_on, parts_of, weighted
 from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.files import PathLike
@@ -14,6 +14,7 @@ from decpomdp_envs.loading import Model, ModelLike, as_tabular
 from decpomdp_envs.model.tabular.metrics import require_known
 from decpomdp_envs.sparse import Floats
 from planners.core.objective import Objective, as_models, checked_objective, is_open_ended
+from planners.core.task import is_large
 from planners.evaluation import forward, grid, parts
 from planners.evaluation.chain import Chain
 from planners.evaluation.entropic import entropic_value
@@ -83,8 +84,12 @@ def _total(
     metric: str | None,
 ) -> float:
     if not objective.names and (found := parts_of(model)) is not None:
-        totals = parts.totals(found, controller, model.discount, horizon)
-        return float(totals[found.totals.index(metric or "")])
+        try:
+            totals = parts.totals(found, controller, model.discount, horizon)
+            return float(totals[found.totals.index(metric or "")])
+        except TooLargeError:  # on tables, only the combinations of memory that occur take room
+            if is_large(model):
+                raise
     tables = as_tabular(model)
     if metric is not None:
         tables = weighted(tables, 0.0, {metric: 1.0})

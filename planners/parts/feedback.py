@@ -96,7 +96,9 @@ def others(count: SharedCount, features: Floats) -> Floats:
 
 def _shared_counts(network: Network) -> list[int]:
     sums = [v for v in network.helpers if network.nodes[v].summed]
-    partition, counts = Partition(network, set(sums)), []
+    if not sums:
+        return []
+    partition, counts = Partition(network, set(sums)), list[int]()
     for v in partition.dynamics.intersection(sums):
         parts = {partition.owner[own] for own in network.nodes[v].parents}
         if len(parts) * network.rows(v) > _MOST_CELLS:

@@ -1,7 +1,9 @@
 """The search on independent parts, or on the surrogate of a model whose counts feed back."""
 
+import contextlib
+
 from decpomdp_envs.accessors import parts_of, rules_of
-from decpomdp_envs.controllers.agent_rules import AgentRules
+from decpomdp_envs.controllers.agent_rules import AgentRules, mapped
 from decpomdp_envs.seeding import Stream, generator
 from planners.core.budget import Budget
 from planners.core.monitor import Monitor
@@ -13,6 +15,7 @@ from planners.parts.moves import moves_for
 from planners.parts.problem import Problem, constant_rules
 from planners.parts.team import Plan, Team
 from planners.search import loop
+from planners.tabular.responses.folding import Unfinished
 
 _MOST_WORK = 15e6  # with no time limit
 
@@ -22,10 +25,12 @@ def plan(task: Task, monitor: Monitor, share: float, surrogate: Surrogate | None
     clock = monitor.nested(monitor.time_limit and share * monitor.time_limit, None)
     clock.settings = monitor.settings
     problem = problem_of(task, surrogate)
-    starts = [_idle_rules(task, problem)]
+    starts = [first_plan(problem, _idle_rules(task, problem))]
     if task.initial is not None:
-        starts.append(problem.timing.fitted(task.initial, rules_of(task.initial)))
-    archive = Archive(task, problem, monitor, [first_plan(problem, rules) for rules in starts])
+        with contextlib.suppress(Unfinished):
+            rules = problem.timing.fitted(task.initial, rules_of(task.initial))
+            starts.append(first_plan(problem, mapped(AgentRules.trimmed, rules)))
+    archive = Archive(task, problem, monitor, starts)
     if not monitor.has_result and surrogate is None:
         archive.offer(archive.best)
     with Workers(task, clock) as workers:

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
+from decpomdp_envs import limits
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.model.factored.independent.coupling import Automaton
 from decpomdp_envs.model.factored.independent.decomposition import Decomposition, Kind
@@ -143,6 +144,11 @@ class Problem:
         self, task: Task, models: Sequence[Decomposition], counts: Sequence[SharedCount] = ()
     ) -> None:
         self.timing, self.period, self.counts = _timing(task), task.period, counts
+        limits.require_memory(
+            self.timing.decisions * sum(map(_bytes_a_decision, models)),
+            f"planning {self.timing.decisions:,} decisions part by part",
+            "use a shorter horizon, or an infinite one with a discount",
+        )
         self.weights, self.memory = _weights(self.timing), task.memory
         self.num_agents, self.goals = task.given_model.num_agents, len(models)
         self.criteria = self.goals + len(task.objective.constraints)
@@ -210,6 +216,13 @@ def constant_rules(stages: int, sights: int, actions: int, action: int | Ints) -
     """Rules that take one `action`, or one for each stage, whatever they observe."""
     codes = np.zeros((stages, sights, 1), np.int64) + np.reshape(action, (-1, 1, 1))
     return finished_rules(Choices(codes, actions))
+
+
+def _bytes_a_decision(model: Decomposition) -> int:
+    """Roughly, for two jobs at a time and the plans that are kept."""
+    states = sum(int(own.automaton.states.sum()) for own in model.couplings)
+    rows = [own.model.expected_reward.size for own in model.kinds]
+    return 32 * states + 16 * sum(rows) + 100 * max(rows) + 200 * int(model.offsets[-1]) + 20_000
 
 
 def _timing(task: Task) -> Timing:

@@ -15,6 +15,7 @@ from planners.core.budget import Budget
 from planners.core.compiling import inlined, kernel
 from planners.parts import feedback
 from planners.parts.problem import Coupling, Problem, constant_rules
+from planners.tabular.responses.folding import Unfinished
 
 _SETTLING = 2  # rounds in which the stand-ins follow the parts, and the parts the stand-ins
 
@@ -65,8 +66,12 @@ class Team:
                 if self.rules[member] is not own:
                     self.rules[member] = own
                     parts.update(number for number, _ in problem.places[member])
-        for number in parts:
-            self._refresh(number)
+        try:
+            for number in parts:
+                self._refresh(number)
+        except Unfinished:  # the part's agents have too many combinations of memory
+            self.change(old)
+            raise
         return old
 
     def settle(self) -> None:

@@ -31,7 +31,7 @@ class _TooFine(Exception):
 
 
 def grid_of(model: DecPOMDP, resolution: int, most_entries: float, budget: Budget) -> Grid | None:
-    """The grid whose probabilities are multiples of `1 / resolution`, or None if it is too large."""
+    """The grid whose probabilities are multiples of `1 / resolution`, or None if too large."""
     try:
         return _Explorer(model, resolution, most_entries, budget).grid()
     except _TooFine:

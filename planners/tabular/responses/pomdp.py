@@ -1,4 +1,4 @@
-"""All stages of a folded POMDP in one set of arrays, so that a kernel can take the whole horizon."""
+"""All stages of a folded POMDP in one set of arrays, for kernels over the whole horizon."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -12,8 +12,8 @@ from planners.tabular.responses.folding import Stage
 class Pomdp(NamedTuple):
     """Step 0 leads to the first decision, from one key by action 0. Step `t + 1` is decision `t`.
 
-    At step `d`, key `k` and action `a` have the row `first_row[d] + k * actions + a`, and the reward
-    `reward[first_key[d] + k, a]`. Steps may share rows. Nothing follows the last one.
+    At step `d`, key `k` and action `a` have the row `first_row[d] + k * actions + a`, and the
+    reward `reward[first_key[d] + k, a]`. Steps may share rows. Nothing follows the last one.
     """
 
     first_row: Ints  # [steps]

@@ -139,7 +139,7 @@ class _Compiler:
     def _parents_first(self) -> Iterator[int]:
         seen, path = {_TERM}, [(_TERM, iter(self._links(_TERM)))]
         while path:
-            v, links = path[-1]
+            _, links = path[-1]
             fresh = (own for own, _ in links if self._owner[own] == SEVERAL and own not in seen)
             if (parent := next(fresh, None)) is None:
                 yield path.pop()[0]

@@ -19,8 +19,8 @@ from planners.search.loop import Job, Move
 _POINTS = (24, 96, 384, 1536)  # beliefs at one stage of a response, in ever closer looks
 _SETTLED = 0.05  # prices that change by a smaller share call for more beliefs
 _FROM_THE_BEST = 0.4  # how often a disturbed plan is the best one, and else the next, and so on
-_FIRST_PART_WORK, _PART_GROWTH = 3e5, 3  # of the tabular search on one kind of part
-_FEW_KINDS = 8  # of parts with one agent, that are each worth a tabular search
+_FIRST_PART_WORK, _PART_GROWTH = 2e6, 4  # of the tabular search, shared by all kinds of part
+_FEW_KINDS = 8  # of parts, that are each worth a tabular search
 
 
 @dataclasses.dataclass
@@ -101,7 +101,8 @@ class _Disturbed:
         is_exact = problem.memory is None and problem.timing.loop_to is None
         if self.name in ("dates", "exchange"):
             return bool(problem.couplings or problem.counts)
-        return not (problem.is_separable and is_exact and problem.has_lone_agents)
+        has_few_kinds = len({own.tables for own in problem.parts}) <= _FEW_KINDS
+        return not (problem.is_separable and is_exact and (problem.has_lone_agents or has_few_kinds))
 
     def job(self) -> Job:
         archive, rng = self._search.archive, self._search.rng
@@ -161,7 +162,7 @@ class _WholeParts:
     def job(self) -> Job:
         archive = self._search.archive
         number = min(set(self._parts) - archive.proven, key=lambda own: (self._visits[own], own))
-        work = _FIRST_PART_WORK * _PART_GROWTH ** self._visits[number]
+        work = _FIRST_PART_WORK * _PART_GROWTH ** self._visits[number] / len(self._parts)
         self._visits[number] += 1
         base = archive.ranked(archive.prices)[0]
         return self._search.job(plan_part, base, archive.prices, _POINTS[0], number, work)

@@ -15,8 +15,10 @@ from planners.parts.responding import rewards_of
 from planners.tabular.responses.folding import Unfinished
 from planners.tabular.search import planner as tabular
 from planners.tabular.search import sharing
+from planners.tabular.search.proving import Prover
 
 _OPERATIONS = 2000  # of the tabular search, in one unit of work
+_PROOF_OPERATIONS, _PROOF_RUNS = 100_000, 5  # so that the exact search gets about as much work
 
 
 def plan_part(stop: Ints, problem: Problem, order: Order, number: int, work: float) -> Found:
@@ -45,6 +47,10 @@ def plan_part(stop: Ints, problem: Problem, order: Order, number: int, work: flo
         sharing.plan(task, monitor, _OPERATIONS * work)
     else:
         tabular.plan(task, monitor, _OPERATIONS * work, only_anneals=False)
+    prover = Prover(task, monitor)
+    for _ in range(_PROOF_RUNS if problem.is_separable and problem.criteria == 1 else 0):
+        if monitor.optimal or prover.is_done(_PROOF_OPERATIONS * work):
+            break
     proven = set()
     with contextlib.suppress(Unfinished):
         if monitor.best is None:

@@ -77,7 +77,8 @@ def test_a_best_response_equals_that_in_the_flattened_model(seed):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_a_plan_reaches_the_optimum_and_the_bound_is_not_below_it(seed):
+def test_a_plan_reaches_the_optimum_and_the_bound_is_not_below_it(seed, monkeypatch):
+    monkeypatch.setattr(planner, "_MOST_WORK", 5e5 if seed < 3 else 1e8)
     model = random_parts(seed, teams=[(1, 1), (2, 1), (1, 0, 1)][seed % 3], coupled=seed < 3)
     optimum = planners.solve(model.flatten(), 2, planner="exact").value
 
@@ -148,12 +149,21 @@ def test_a_limit_on_a_shared_total_is_met_exactly():
     assert result.metrics["unhelped"] <= 0.25
 
 
+def farms(yields):
+    builder = dp.FactoredBuilder()
+    for k in range(40):
+        builder.agent(f"farm{k}", list(yields), 1)
+        builder.observation(f"farm{k}", [], lambda: 0)
+        builder.reward([f"farm{k}"], yields.get)
+    return builder.build()
+
+
 def test_a_list_of_models_is_planned_for_the_worst():
-    models = [volunteers(40, [own, 4 - own] + [9.0] * 38, 100) for own in (1.0, 3.0)]
+    wet, dry = farms({"rice": 2, "millet": 0}), farms({"rice": 0, "millet": 1})
 
-    result = planners.solve(models, 2)
+    result = planners.solve([wet, dry], 1)
 
-    assert (result.values, result.estimated) == (pytest.approx((196, 196)), False)
+    assert (result.values, result.estimated) == (pytest.approx((80 / 3, 80 / 3)), False)
 
 
 def test_a_budget_is_spent_as_a_knapsack_says_and_the_bound_proves_it():

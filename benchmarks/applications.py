@@ -90,8 +90,12 @@ def fatigue(seeds: Sequence[int]) -> Iterator[Check]:
     yield f"peak memory {megabytes:.0f} MB", megabytes < 1000
 
 
-def traffic(seeds: Sequence[int], memory: int | None = None) -> Iterator[Check]:
+def traffic(
+    seeds: Sequence[int], memory: int | None = None, instances: Sequence[int] = range(1, 11)
+) -> Iterator[Check]:
     for figure, target, model in _rows("traffic-lights"):
+        if figure.params["instance"] not in instances:
+            continue
         plans = [planners.solve(model, 40, seed=own, time_limit=20, memory=memory) for own in seeds]
         scores = [
             planners.simulate(model, own.controller, episodes=TRAFFIC_EPISODES, seed=100 + seed)
@@ -103,7 +107,7 @@ def traffic(seeds: Sequence[int], memory: int | None = None) -> Iterator[Check]:
         yield (
             f"traffic {figure.params}: {mean:.2f} (target {target}) from {each}, against {figure}, "
             f"memory {used}",
-            mean >= 1.02 * target or memory is not None,
+            mean >= 1.02 * target,
         )
 
 
@@ -151,11 +155,12 @@ def main() -> int:
     )
     parser.add_argument("--group", choices=GROUPS, action="append")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
-    parser.add_argument("--traffic-memory", type=int, help="run only traffic, at this memory")
+    parser.add_argument("--instances", type=int, nargs="+", help="run only these of traffic")
+    parser.add_argument("--memory", type=int, help="of the agents on those instances")
     arguments, missed = parser.parse_args(), 0
     runs = [GROUPS[name](arguments.seeds) for name in arguments.group or GROUPS]
-    if arguments.traffic_memory:
-        runs = [traffic(arguments.seeds, arguments.traffic_memory)]
+    if arguments.instances:
+        runs = [traffic(arguments.seeds, arguments.memory, arguments.instances)]
     for line, holds in (check for run in runs for check in run):
         print("ok  " if holds else "MISS", line, flush=True)
         missed += not holds

@@ -88,7 +88,7 @@ class Archive:
         self._offered, self._offered_at = kept | {id(plan): plan}, self._work
         if self.floors.size and isinstance(monitor.evaluator, Criteria):
             error = (plan.levels - monitor.evaluator.levels(controller))[problem.goals :]
-            floors = np.maximum(self.floors, self._asked + 1.2 * error)
+            floors = self._asked + np.maximum(1.2 * error, (self.floors - self._asked) / 2)
             self.floors = np.where(self._is_cost, floors.clip(max=self._asked.clip(0)), floors)
             self._reprice()
 

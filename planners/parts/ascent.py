@@ -70,7 +70,7 @@ class Climber:
 
     def classes(self) -> list[list[int]]:
         """The agents that are alike and have the same rules, in the order in which they respond."""
-        found, problem = defaultdict(list), self.problem
+        found, problem = defaultdict[object, list[int]](list), self.problem
         for agent in problem.leaders:
             is_alone = len(problem.sharers[agent]) == 1
             found[(problem.colours[agent], id(self.team.rules[agent])) if is_alone else agent] += [

@@ -1,6 +1,7 @@
 """Changes that no single best response makes, after which the agents respond again."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -47,7 +48,7 @@ def dates(climber: Climber) -> Sequence[int]:
     else:
         span = slice(first, first + int(rng.integers(1, 4)))
         order[span] += _drawn_date(climber) - first
-    order, changes = order.clip(0, decisions - 1), {}
+    order, changes = order.clip(0, decisions - 1), dict[int, AgentRules]()
     for members in climber.classes():
         rules = climber.response(members[0], lambda slopes: slopes[..., order])
         changes |= dict.fromkeys(members, rules)
@@ -74,7 +75,7 @@ def exchange(climber: Climber) -> Sequence[int]:
         span = slice(first, first + int(rng.choice([1, 2, 3, 5, 8, ours.shape[2]])))
         ours[..., span] = theirs[..., span]
         old = team.change(
-            dict.fromkeys(one[:count], climber.response(one[0], lambda _, own=ours: own))
+            dict.fromkeys(one[:count], climber.response(one[0], partial(_instead, ours)))
         )
         for members in (other, one):
             rules = climber.response(members[0])
@@ -99,6 +100,10 @@ def schedule(climber: Climber) -> Sequence[int]:
         days = np.isin(stages, firsts[:, None] + np.arange(rng.integers(1, 3)))
         _follow(climber, agents, days[None], shift)
     return ()
+
+
+def _instead(slopes: Floats, _: Floats) -> Floats:
+    return slopes
 
 
 def _drawn_date(climber: Climber) -> int:

@@ -102,7 +102,9 @@ class _Disturbed:
         if self.name in ("dates", "exchange"):
             return bool(problem.couplings or problem.counts)
         has_few_kinds = len({own.tables for own in problem.parts}) <= _FEW_KINDS
-        return not (problem.is_separable and is_exact and (problem.has_lone_agents or has_few_kinds))
+        return not (
+            problem.is_separable and is_exact and (problem.has_lone_agents or has_few_kinds)
+        )
 
     def job(self) -> Job:
         archive, rng = self._search.archive, self._search.rng

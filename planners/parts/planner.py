@@ -69,7 +69,7 @@ def _idle_rules(task: Task, problem: Problem) -> list[AgentRules]:
 
 def first_plan(problem: Problem, rules: list[AgentRules]) -> Plan:
     """The plan in which the real agents have these rules."""
-    stand_ins = {}
+    stand_ins: dict[int, AgentRules] = {}
     for count in problem.counts:
         nobody = constant_rules(problem.timing.stages, 2, count.values, 0)
         stand_ins |= dict.fromkeys(count.stand_ins.values(), nobody)

@@ -57,7 +57,7 @@ def rewards_of(team: Team, number: int, prices: Prices, distort: Distortion | No
     rewards = priced(prices.weights)
     if prices.strict.any():
         penalty = _PROHIBITIVE * len(rewards) * (np.ptp(rewards) or 1.0)
-        rewards = rewards - penalty * (priced(prices.strict * 1.0) < 0)
+        rewards = rewards - penalty * (priced(prices.strict.astype(float)) < 0)
     return rewards
 
 

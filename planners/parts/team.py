@@ -60,7 +60,11 @@ class Team:
 
     def change(self, rules: Mapping[int, AgentRules]) -> dict[int, AgentRules]:
         """Give these agents, and all who share with them, new rules. Returns the old ones."""
-        problem, old, parts = self.problem, {agent: self.rules[agent] for agent in rules}, set()
+        problem, old, parts = (
+            self.problem,
+            {agent: self.rules[agent] for agent in rules},
+            set[int](),
+        )
         for agent, own in rules.items():
             for member in problem.sharers[agent] if agent < problem.num_agents else [agent]:
                 if self.rules[member] is not own:

@@ -5,7 +5,7 @@ tells the agents a little more than they saw, and they also share their observat
 an MDP whose optimum is an upper bound for any rewards. With resolution 1 it is Q-MDP.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -15,7 +15,7 @@ from decpomdp_envs.accessors import first_of, outcomes_of
 from decpomdp_envs.sparse import Floats, Ints, entry_rows, gather_rows
 from planners.core.budget import Budget
 
-Matrix = scipy.sparse.csr_array
+Matrix: TypeAlias = scipy.sparse.csr_array
 
 
 class Grid(NamedTuple):

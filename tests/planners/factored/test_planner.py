@@ -48,7 +48,7 @@ def test_a_small_model_is_flattened_and_its_value_is_exact():
 def test_every_pair_of_tigers_gets_the_optimum(work):
     work(6e8)
 
-    result = planners.solve(tiger_pairs(12), 3)
+    result = planners.solve(tiger_pairs(12), 3, options=SAMPLED)
 
     assert pair_values(result.controller) == pytest.approx(
         [5.1908125] * len(pair_values(result.controller))
@@ -103,7 +103,7 @@ def test_the_result_is_no_worse_than_the_initial_controller(horizon, work):
     tables = planners.solve("dectiger", 3).controller.tables
     initial, model = dp.Controller(list(tables) * 8, loop_to=0), dp.load(tiger_pairs(8), 0.9)
 
-    result = planners.solve(model, horizon, initial=initial)
+    result = planners.solve(model, horizon, initial=initial, options=SAMPLED)
 
     pair = dp.Controller(result.controller.tables[:2], result.controller.loop_to)
     before, after = (
@@ -122,8 +122,8 @@ def test_ctrl_c_and_a_tiny_time_limit_leave_a_controller_with_its_error(work):
             raise KeyboardInterrupt
 
     with pytest.raises(planners.Interrupted) as caught:
-        planners.solve(model, 2, callback=interrupt)
-    hurried = planners.solve(model, 2, time_limit=1e-6)
+        planners.solve(model, 2, callback=interrupt, options=SAMPLED)
+    hurried = planners.solve(model, 2, time_limit=1e-6, options=SAMPLED)
 
     assert (caught.value.result.stopped, hurried.stopped) == ("interrupted", "time_limit")
     assert all(own.estimated and own.controller.num_agents == 40 for own in (*calls, hurried))
@@ -132,7 +132,7 @@ def test_ctrl_c_and_a_tiny_time_limit_leave_a_controller_with_its_error(work):
 def test_a_shared_rule_is_stochastic_and_stored_once(work):
     work(4e8)
 
-    result = planners.solve(one_sender(40), 1, shared=True)
+    result = planners.solve(one_sender(40), 1, shared=True, options=SAMPLED)
 
     table, *others = result.controller.tables
     p = table[0, -1, 0, 0].sum()
@@ -150,7 +150,9 @@ def test_a_users_planner_gets_the_factored_model_and_an_honest_estimate(work):
         return dp.Controller(list(controller.tables) * 8)
 
     for seed in range(120):
-        result = planners.solve(model, 2, planner=mine, seed=seed, time_limit=0.002)
+        result = planners.solve(
+            model, 2, planner=mine, seed=seed, time_limit=0.002, options=SAMPLED
+        )
         errors.append((result.value - exact) / result.stderr)
 
     assert 0.89 <= np.mean(np.abs(errors) < 1.96) <= 0.995

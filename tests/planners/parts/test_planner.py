@@ -204,6 +204,43 @@ def test_the_result_does_not_depend_on_the_number_of_workers():
     )
 
 
+def test_ctrl_c_and_a_tiny_time_limit_leave_a_controller_with_its_exact_value():
+    model, calls = dp.load("k-out-of-5"), []
+
+    def interrupt(result):
+        calls.append(result)
+        if len(calls) == 2:
+            raise KeyboardInterrupt
+
+    with pytest.raises(planners.Interrupted) as caught:
+        planners.solve(model, 20, callback=interrupt)
+    hurried = planners.solve(model, 20, time_limit=1e-6)
+
+    assert (caught.value.result.stopped, hurried.stopped) == ("interrupted", "time_limit")
+    for result in (*calls, caught.value.result, hurried):
+        assert result.value == planners.evaluate(model, result.controller)
+
+
+def test_the_commands_are_exact_and_say_what_ties_the_parts(cli, tmp_path):
+    model, plan = (
+        ("fatigue", "--param", "components=12", "--param", "needed=11"),
+        tmp_path / "p.json",
+    )
+
+    facts = cli("info", *model, "--json").json
+    solved = cli("solve", *model, "--horizon", 4, "--out", plan, "--json").json
+    checked = cli("simulate", model[0], plan, *model[1:], "--batched", "--json").json
+
+    assert (facts["planned"], facts["parts"], len(facts["ties"])) == ("parts", 12, 1)
+    assert (solved["estimated"], checked["exact"], checked["consistent"]) == (
+        False,
+        solved["value"],
+        True,
+    )
+    assert not cli("show", plan, "--model", *model, "--json").json["estimated"]
+    assert "link all agents" in cli("info", "sysadmin").out
+
+
 def open_loop(*plans):
     tables = [np.eye(2)[own][:, None, None, :, None].repeat(2, axis=1) for own in plans]
     return rules_of(dp.Controller(tables))

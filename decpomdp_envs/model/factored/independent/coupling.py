@@ -88,7 +88,7 @@ class _Compiler:
         self._stored = self._passed = 0
 
     def compiled(self) -> tuple[list[Reading], Automaton]:
-        columns = {_TERM: np.zeros(1, np.int64), _SHARE: np.zeros(1, np.int64)}
+        columns: _Columns = {_TERM: np.zeros(1, np.int64), _SHARE: np.zeros(1, np.int64)}
         readings, spans, states = [], [], [1]
         for part, draws in self._order():
             reading, symbols = self._reading(part)

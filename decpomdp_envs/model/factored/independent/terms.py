@@ -8,7 +8,7 @@ import functools
 import math
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -124,6 +124,8 @@ class _Simplifier:
         if len(read) > 30 or math.prod(self._network.sizes[v] for v in read) > _MOST_CELLS:
             return None
         axis = {v: k for k, v in enumerate(read)}
-        kept = sorted(read - {node}, key=lambda v: (self._owner[v] == SEVERAL, v))  # type: ignore[arg-type]
-        operands = [x for own in tables for x in (own.values, [axis[v] for v in own.parents])]
-        return _Table(tuple(kept), np.einsum(*operands, [axis[v] for v in kept]))  # type: ignore[call-overload]
+        kept = sorted(read - {node}, key=lambda v: (self._owner[v] == SEVERAL, v))
+        operands: list[Any] = [
+            x for own in tables for x in (own.values, [axis[v] for v in own.parents])
+        ]
+        return _Table(tuple(kept), np.einsum(*operands, [axis[v] for v in kept]))

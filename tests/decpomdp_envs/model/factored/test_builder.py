@@ -10,7 +10,7 @@ import pytest
 import decpomdp_envs as dp
 import planners
 from tests.support import first_situations, random_controller
-from tests.teams import one_sender, random_factored, random_rules, tiger_pairs
+from tests.teams import random_factored, random_rules, tiger_pairs
 
 
 def lamp():
@@ -174,8 +174,9 @@ def test_a_team_needs_an_agent():
         dp.FactoredBuilder().build()
 
 
-@pytest.mark.parametrize("model", [one_sender(1000), tiger_pairs(6)])
-def test_what_needs_tables_refuses_a_large_model_and_names_what_to_use(model):
+@pytest.mark.parametrize("name", ["aloha", "sysadmin"])
+def test_what_needs_tables_refuses_a_large_model_and_names_what_to_use(name):
+    model = dp.load(name, params={"agents": 12})
     controller = random_controller(model, 1, memory=1)
     for job in (
         model.flatten,

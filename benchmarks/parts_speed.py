@@ -44,22 +44,26 @@ def cost(job: Callable[[], object], repeats: int) -> tuple[float, float]:
 
 
 def costs(components: int, planned: dp.Controller) -> dict[str, tuple[float, float]]:
-    """Of the planned team, repeated. As `copies`, no two agents are known to act alike."""
+    """Of the planned team, repeated. As `copies`, each agent has to be handled on its own."""
     model, rules = fatigue(components), list(rules_of(planned)) * (components // 100)
     teams = {"planned": rules, "copies": list(map(dataclasses.replace, rules))}
-    problem, found = problem_of(Task(model, HORIZON, None, 0, 1, None, {})), {}
+    found = {}
     for name, team in teams.items():
+        problem = problem_of(Task(model, HORIZON, None, 0, 1, None, {}))
+        if name == "copies":
+            problem.colours = list(range(components))
+            problem.alike.update({agent: [agent] for agent in problem.colours})
         controller, plan = dp.Controller(team), first_plan(problem, team)
         order = Order(plan, Prices(np.ones(1), np.zeros(1, bool), np.zeros(1)), 24, 0)
         found[f"evaluation, {name}"] = cost(lambda own=controller: planners.evaluate(model, own), 5)
         found[f"round of responses, {name}"] = cost(
-            lambda own=order: Climber(np.zeros(1, np.int64), problem, own).round(), 2
+            lambda own=(problem, order): Climber(np.zeros(1, np.int64), *own).round(), 1
         )
     return found
 
 
 def main() -> int:
-    planned, missed = planners.solve(fatigue(100), HORIZON).controller, 0
+    planned, missed = planners.solve(fatigue(100), HORIZON, time_limit=5).controller, 0
     small, large = costs(100, planned), costs(1000, planned)
     for name in small:
         (seconds, megabytes), (more_seconds, more_megabytes) = small[name], large[name]

@@ -3,7 +3,7 @@
 import dataclasses
 
 from decpomdp_envs import Controller, FactoredDecPOMDP
-from decpomdp_envs.accessors import flat_model, planning_network, rules_of, whole_network
+from decpomdp_envs.accessors import flat_model, parts_of, planning_network, rules_of, whole_network
 from planners.core.fallback import constant_team
 from planners.core.monitor import Monitor
 from planners.core.task import Task, is_small
@@ -19,6 +19,7 @@ from planners.tabular.search.patience import MOST_WORK
 from planners.tradeoffs import rounds
 
 _BLIND_SHARE, _SAMPLED_SHARE, _PARTS_SHARE = 0.15, 0.3, 0.25  # of the time
+_LOCAL_SHARES = (0.15, 0.55)  # of responses, and then of samples, before responses take the rest
 _LIMITED_SHARE = 0.7  # of the surrogate, since samples are slow to price a shared limit
 
 
@@ -31,6 +32,9 @@ def check(task: Task) -> None:
 def plan(task: Task, monitor: Monitor) -> None:
     """Offer ever better controllers."""
     if task.has_parts and not task.has_tables:
+        if not task.objective.names and _has_only_local_ties(task):
+            parts.plan(task, monitor, _LOCAL_SHARES[0])
+            task = _after_sampling(_going_on(task, monitor), monitor, _LOCAL_SHARES[1], 1.0)
         parts.plan(task, monitor, 1.0)
         return
     if task.has_parts:
@@ -40,8 +44,8 @@ def plan(task: Task, monitor: Monitor) -> None:
         parts.plan(task, monitor, share, surrogate)
     if monitor.optimal or (monitor.best is not None and monitor.out_of_time()):
         return
-    if monitor.best is not None:
-        task = dataclasses.replace(task, initial=monitor.best[1])
+    if monitor.best is not None and monitor.best[1] is not task.initial:
+        task = _going_on(task, monitor)
     if isinstance(monitor.evaluator, Criteria):
         rounds.plan(task, monitor, monitor.evaluator, search)
     else:
@@ -69,30 +73,41 @@ def _surrogate(task: Task) -> Surrogate | None:
     return surrogate_of(whole_network(task.given_model)) if "flatten" not in task.options else None
 
 
+def _has_only_local_ties(task: Task) -> bool:
+    """Whether parts meet only a few neighbours each. Sampling finds good conventions for those."""
+    found = parts_of(task.given_model)
+    assert found is not None
+    widths = [own.parts.size for own in found.couplings if own.total == 0]
+    return bool(widths) and 2 * max(widths) <= len(found.agents)
+
+
 def _with_warm_start(model: FactoredDecPOMDP, task: Task, monitor: Monitor, effort: float) -> Task:
     """Find a controller to go on from, by two searches whose restarts cost far less.
 
     The first is for agents that observe nothing, and the second works from samples.
     """
     network, limit = planning_network(model), monitor.time_limit
-
-    def offer(controller: Controller) -> None:
-        monitor.offer(task.controller(rules_of(controller), controller.loop_to), 0)
-
-    def going_on() -> Task:
-        return dataclasses.replace(task, initial=None if monitor.best is None else monitor.best[1])
-
     blind = dataclasses.replace(
         task, given_model=flat_model(subteams.blinded(network), model.discount)
     )
     inner = monitor.nested(limit and _BLIND_SHARE * limit, None, ExactReturn(blind))
-    if (
-        found := subteams.blind_plan(network, blind, inner, _BLIND_SHARE * effort * MOST_WORK)
-    ) is not None:
-        offer(found)
-    factored.plan(
-        going_on(),
-        monitor.nested(limit and _SAMPLED_SHARE * limit, lambda own: offer(own.controller)),
-        effort,
-    )
-    return going_on()
+    found = subteams.blind_plan(network, blind, inner, _BLIND_SHARE * effort * MOST_WORK)
+    if found is not None:
+        _offer(task, monitor, found)
+    return _after_sampling(_going_on(task, monitor), monitor, _SAMPLED_SHARE, effort)
+
+
+def _after_sampling(task: Task, monitor: Monitor, share: float, effort: float) -> Task:
+    """Search from samples for a `share` of the time, and have what that finds judged exactly."""
+    limit = monitor.time_limit and share * monitor.time_limit
+    inner = monitor.nested(limit, lambda own: _offer(task, monitor, own.controller))
+    factored.plan(task, inner, effort)
+    return _going_on(task, monitor)
+
+
+def _offer(task: Task, monitor: Monitor, controller: Controller) -> None:
+    monitor.offer(task.controller(rules_of(controller), controller.loop_to), 0)
+
+
+def _going_on(task: Task, monitor: Monitor) -> Task:
+    return dataclasses.replace(task, initial=None if monitor.best is None else monitor.best[1])

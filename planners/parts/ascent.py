@@ -1,6 +1,8 @@
 """A job of the search on parts: disturb a plan, and let the agents respond until none gains."""
 
+import bisect
 import contextlib
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator
@@ -83,11 +85,13 @@ class Climber:
 
     def round(self, last: Collection[int] = ()) -> None:
         """Let each class respond once. Those with an agent in `last` wait for the others."""
+        began = list(self.team.rules)
         for members in sorted(self.classes(), key=lambda own: any(k in last for k in own)):
             if self.stop[0]:
                 raise Unfinished
-            with contextlib.suppress(Unfinished):
-                self._answer(members)
+            if waiting := [own for own in members if self.team.rules[own] is began[own]]:
+                with contextlib.suppress(Unfinished):
+                    self._answer(waiting)
 
     def ascend(self, last: Collection[int] = ()) -> bool:
         """Take rounds until they gain little. False if it ends sooner."""
@@ -146,11 +150,17 @@ class Climber:
         if len(problem.sharers[agent]) > 1:
             yield from ({agent: own} for own in self._mixtures(agent, rules))
             return
-        alike = sorted(set(problem.alike[problem.colours[agent]]).difference(members))
-        agents, count = members + self.rng.permutation(alike).tolist(), 0
-        sizes = {len(members), len(agents), *(2 ** np.arange(len(agents).bit_length())).tolist()}
+        alike, own = problem.alike[problem.colours[agent]], set(members)
+        first = bisect.bisect(alike, agent)
+        others = itertools.filterfalse(own.__contains__, alike[first:] + alike[:first])
+        agents, count, before = itertools.chain(members, others), 0, self.worth()
+        sizes = {len(members), len(alike), *(2**k for k in range(len(alike).bit_length()))}
         for size in sorted(sizes):
-            yield dict.fromkeys(agents[count:size], rules)
+            # Agents with other rules are tried only while that gains, to keep a round linear.
+            if size > len(members) and self.worth() <= before:
+                return
+            before = self.worth()
+            yield dict.fromkeys(itertools.islice(agents, size - count), rules)
             count = size
 
     def _mixtures(self, agent: int, rules: AgentRules) -> Iterator[AgentRules]:

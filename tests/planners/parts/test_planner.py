@@ -241,6 +241,19 @@ def test_the_commands_are_exact_and_say_what_ties_the_parts(cli, tmp_path):
     assert "link all agents" in cli("info", "sysadmin").out
 
 
+def test_neighbours_on_a_ring_come_to_differ(monkeypatch):
+    monkeypatch.setattr("planners.factored.planner._MOST_WORK", 1e7)
+    builder = dp.FactoredBuilder()
+    for k in range(24):
+        builder.agent(f"a{k}", 2, 1)
+        builder.observation(f"a{k}", [], lambda: 0)
+        builder.reward([f"a{k}", f"a{(k + 1) % 24}"], int.__ne__)
+
+    result = planners.solve(builder.build(), 1)
+
+    assert (result.value, result.estimated) == (24, False)
+
+
 def open_loop(*plans):
     tables = [np.eye(2)[own][:, None, None, :, None].repeat(2, axis=1) for own in plans]
     return rules_of(dp.Controller(tables))

@@ -29,6 +29,7 @@ _RESOLUTIONS = (1, 4, 16, 32, 64, 128)
 _MOST_ENTRIES = (3e7, 1e8)  # that one grid passes through as it is made, and all together
 _MOST_PRICES, _MOST_PRICED_STAGES = 40, 1000
 _FEW_KINDS = 8  # of parts with one agent, that each get a bound of their own
+_LAST_WORK = 1e6  # that the bound at the last prices may take beyond the budget
 _ROUNDING = 1e-13
 
 TabularBound = Callable[[DecPOMDP, Budget], tuple[float, bool]]  # and whether it is the optimum
@@ -150,7 +151,7 @@ class _Relaxation:
             zeros,
             self._horizon,
             discount,
-            lambda: budget.left() < min(began + 1e6 - budget.spent, 0),
+            lambda: budget.exhausted() and budget.spent > began + _LAST_WORK,
         )
         weight = total_weight(discount, self._horizon)
         return self._starts @ values + _ROUNDING * weight * (self._largest @ prices)

@@ -15,6 +15,7 @@ import scipy.sparse
 
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.sparse import Floats, Ints
+from planners.factored.plans import RulePool
 from planners.parts.ascent import Climber, Found, Order
 from planners.parts.problem import Problem
 from planners.parts.responding import most_memory
@@ -37,10 +38,12 @@ def combine(
     stop: Ints, problem: Problem, order: Order, others: Sequence[Plan], floors: Floats
 ) -> Found:
     """The job. It frees ever fewer agents at a time, and keeps what truly gains."""
-    climber = Climber(stop, problem, order)
-    team, rng, best = climber.team, climber.rng, order.base
+    pool = RulePool()  # equal rules must be one object, also after a trip to another process
+    best = order.base._replace(rules=tuple(pool.stored(order.base.rules)))
+    climber = Climber(stop, problem, order._replace(base=best))
+    team, rng, teams = climber.team, climber.rng, [pool.stored(own.rules) for own in others]
     options = {
-        agent: list({id(own.rules[agent]): own.rules[agent] for own in others}.values())
+        agent: list({id(own[agent]): own[agent] for own in teams}.values())
         for agent in problem.leaders
     }
     agents = [agent for agent, own in options.items() if len(own) > 1]

@@ -18,7 +18,7 @@ from planners.search.loop import Job, Move
 
 _POINTS = (24, 96, 384, 1536)  # beliefs at one stage of a response, in ever closer looks
 _SETTLED = 0.05  # prices that change by a smaller share call for more beliefs
-_FROM_THE_BEST = 0.4  # how often a disturbed plan is the best one, and else the next, and so on
+_FROM_THE_BEST = 0.4  # other good plans are disturbed too, since they may lie nearer the optimum
 _FIRST_PART_WORK, _PART_GROWTH = 2e6, 4  # of the tabular search, shared by all kinds of part
 _FEW_KINDS = 8  # of parts, that are each worth a tabular search
 
@@ -44,10 +44,10 @@ def moves_for(
         _Responses(search),
         _Combination(search),
         _WholeParts(search),
-        _Disturbed(search, "schedule", disturbances.schedule),
-        _Disturbed(search, "restart", disturbances.restart),
-        _Disturbed(search, "dates", disturbances.dates),
-        _Disturbed(search, "exchange", disturbances.exchange),
+        _Disturbed(search, disturbances.schedule, from_best=0.0, needs_ties=False),
+        _Disturbed(search, disturbances.restart, from_best=_FROM_THE_BEST, needs_ties=False),
+        _Disturbed(search, disturbances.dates, from_best=_FROM_THE_BEST, needs_ties=True),
+        _Disturbed(search, disturbances.exchange, from_best=1.0, needs_ties=True),
     ]
 
 
@@ -89,17 +89,24 @@ class _Responses:
 
 
 class _Disturbed:
-    """Responses in turn, after a change that no agent would make alone."""
+    """Responses in turn, after a change that no agent would make alone.
 
-    def __init__(self, search: _Search, name: str, disturb: Disturbance) -> None:
-        self._search, self.name, self._disturb = search, name, disturb
+    It starts from the best plan with the probability `from_best`, and else from the next, and so
+    on. If it `needs_ties`, it applies only where the parts have an effect on each other.
+    """
+
+    def __init__(
+        self, search: _Search, disturb: Disturbance, *, from_best: float, needs_ties: bool
+    ) -> None:
+        self._search, self.name, self._disturb = search, disturb.__name__, disturb
+        self._from_best, self._needs_ties = from_best, needs_ties
         problem = search.problem
         self._shares_a_limit = any(own.criterion >= problem.goals for own in problem.couplings)
 
     def applies(self) -> bool:
         problem = self._search.problem
         is_exact = problem.memory is None and problem.timing.loop_to is None
-        if self.name in ("dates", "exchange"):
+        if self._needs_ties:
             return bool(problem.couplings or problem.counts)
         has_few_kinds = len({own.tables for own in problem.parts}) <= _FEW_KINDS
         return not (
@@ -111,9 +118,7 @@ class _Disturbed:
         # A plan that never touches a shared limit keeps any, and no price leads to it.
         prices = archive.safest if self._shares_a_limit and rng.random() < 0.4 else archive.prices
         ranked = archive.ranked(prices)
-        place = {"schedule": len(ranked), "exchange": 1}.get(self.name) or rng.geometric(
-            _FROM_THE_BEST
-        )
+        place = rng.geometric(self._from_best) if self._from_best else len(ranked)
         base = ranked[min(place, len(ranked)) - 1]
         return self._search.job(climb, base, prices, _POINTS[0], self._disturb)
 

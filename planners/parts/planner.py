@@ -36,10 +36,7 @@ def plan(task: Task, monitor: Monitor, share: float, surrogate: Surrogate | None
     with Workers(task, clock) as workers:
         rng = generator(task.seed, Stream.PLANNER, 3)
         moves = moves_for(problem, workers.share(problem), archive, rng)
-        try:
-            loop.run(moves, workers, clock, share * _MOST_WORK, lambda: monitor.optimal)
-        finally:
-            monitor.timed_out |= clock.timed_out and share == 1
+        loop.run(moves, workers, clock, share * _MOST_WORK, lambda: monitor.optimal)
     archive.offer(archive.best)
     if surrogate is not None:
         archive.offer(archive.ranked(archive.safest)[0])

@@ -1,5 +1,7 @@
 import itertools
 import math
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 
 import numpy as np
 import pytest
@@ -321,3 +323,13 @@ def test_robots_that_share_a_charger_beat_the_rota_without_an_overload(monkeypat
     assert result.metrics == {"overload": 0}
     assert result.value > planners.evaluate(model, application_models.rota(4, 1), horizon=horizon)
     assert result.settings["moves"]["exchange"]["gains"]
+
+
+@pytest.mark.slow
+def test_processes_give_the_same_plan_as_threads():
+    model, asked = application_models.budget(6), {"constraints": {"spending": 100}}
+
+    with ProcessPoolExecutor(1, get_context("spawn")) as executor:
+        apart = planners.solve(model, 6, executor=executor, **asked)
+
+    assert apart.controller == planners.solve(model, 6, **asked).controller

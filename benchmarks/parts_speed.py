@@ -16,10 +16,10 @@ import numpy as np
 import decpomdp_envs as dp
 import planners
 from decpomdp_envs.accessors import rules_of
-from planners.core.task import Task
 from planners.parts.ascent import Climber, Order
 from planners.parts.planner import first_plan, problem_of
 from planners.parts.responding import Prices
+from planners.runtime.task import Task
 
 HORIZON, FATAL_FAILURES, MOST_GROWTH = 30, 6, 12
 

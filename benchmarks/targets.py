@@ -24,10 +24,10 @@ from collections.abc import Iterator, Sequence
 
 import decpomdp_envs as dp
 import planners
-from planners.core.compiling import working_seconds
 from planners.experiments.measuring import peak_memory, reset_peak_memory
 from planners.experiments.paper import comparison_figures, rscpi_figures
 from planners.published.figures import Reference, published_values
+from planners.runtime.compiling import working_seconds
 
 GROUPS = ("paper", "others", "records", "time", "finish", "scale")
 MEDIAN_SECONDS = 1.0

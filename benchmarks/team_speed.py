@@ -21,7 +21,6 @@ import numpy as np
 import decpomdp_envs as dp
 import planners
 from decpomdp_envs.accessors import network_of, rules_of
-from planners.core.random_planner import uniform_controller
 from planners.experiments.speed.report import speed_table
 from planners.experiments.speed.timing import Measurement, best_seconds, peak_bytes
 from planners.factored import annealing, comparison
@@ -29,6 +28,7 @@ from planners.factored.program import Problem
 from planners.factored.settings import Tuner
 from planners.factored.structure import Structure
 from planners.factored.timing import Timing
+from planners.solving.random_planner import uniform_controller
 
 AGENTS, HORIZON, STEPS, COPIES = 100, 10, 100, 1024
 NEVER = np.zeros(1, np.int64)

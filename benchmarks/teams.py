@@ -19,9 +19,9 @@ from typing import Any
 import decpomdp_envs as dp
 import planners
 from benchmarks import irregular
-from planners.core.task import is_large
 from planners.experiments.measuring import peak_memory, reset_peak_memory
 from planners.published.figures import published_team_values
+from planners.runtime.task import is_large
 from tests.teams import one_sender, tiger_pairs
 
 Line = tuple[str, bool]  # what to print, and whether the target was met

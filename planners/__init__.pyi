@@ -1,10 +1,3 @@
-from .core.bound import Bound as Bound
-from .core.bound import bound as bound
-from .core.result import Infeasible as Infeasible
-from .core.result import Interrupted as Interrupted
-from .core.result import Record as Record
-from .core.result import Result as Result
-from .core.solve import solve as solve
 from .diagnosis.best_response import best_response as best_response
 from .diagnosis.compression import compress as compress
 from .diagnosis.cross_play import cross_play as cross_play
@@ -18,6 +11,13 @@ from .learning.recording import Rollouts as Rollouts
 from .learning.recording import rollouts as rollouts
 from .published.figures import Reference as Reference
 from .published.lookup import reference as reference
+from .runtime.result import Infeasible as Infeasible
+from .runtime.result import Interrupted as Interrupted
+from .runtime.result import Record as Record
+from .runtime.result import Result as Result
+from .solving.bound import Bound as Bound
+from .solving.bound import bound as bound
+from .solving.solve import solve as solve
 from .tabular.mdp import MDPSolution as MDPSolution
 from .tabular.mdp import entropic_map as entropic_map
 from .tabular.mdp import mean_map as mean_map

@@ -1,4 +1,4 @@
-"""Imports go one way."""
+"""What each package may know of the others. `lint-imports` checks the order of the folders."""
 
 import ast
 
@@ -7,12 +7,13 @@ import pytest
 from tests.support import ROOT
 
 PLANNING = [
-    "core",
     "evaluation",
     "factored",
     "objectives",
     "parts",
+    "runtime",
     "search",
+    "solving",
     "tabular",
     "tradeoffs",
 ]

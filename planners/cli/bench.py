@@ -14,7 +14,7 @@ from decpomdp_envs import InputError
 from decpomdp_envs.errors import checked_time_limit, whole_number
 from decpomdp_envs.files import write_text
 from planners.cli import arguments, output
-from planners.core.task import checked_jobs
+from planners.runtime.task import checked_jobs
 
 if TYPE_CHECKING:
     from planners.experiments.suite import Run, Suite

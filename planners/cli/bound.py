@@ -31,7 +31,7 @@ def bound(
     as_json: arguments.Json = False,
 ) -> None:
     """Prove an upper bound on the value of every controller."""
-    from planners.core.bound import BoundInterrupted
+    from planners.solving.bound import BoundInterrupted
 
     model, *_ = models = arguments.load_models(source, discount, params)
     decisions = arguments.parse_horizon(horizon)

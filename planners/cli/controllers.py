@@ -9,12 +9,12 @@ from decpomdp_envs import Controller, InputError
 from decpomdp_envs.controllers.c_header import to_c_header
 from decpomdp_envs.files import atomic_writer, write_text
 from planners.cli import arguments, output
-from planners.core.task import is_sampled
 from planners.inspecting import table
 from planners.inspecting.dot import to_dot
 from planners.inspecting.graph import Graph, graphs
 from planners.inspecting.listing import SAMPLED_EPISODES, alike, listings
 from planners.inspecting.picture import to_picture
+from planners.runtime.task import is_sampled
 
 commands = typer.Typer()
 

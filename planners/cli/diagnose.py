@@ -12,9 +12,9 @@ from decpomdp_envs import Controller, InputError, TooLargeError
 from decpomdp_envs.files import atomic_writer
 from decpomdp_envs.loading import as_tabular
 from planners.cli import arguments, output
-from planners.core.objective import checked_objective, is_open_ended
-from planners.core.value_scale import ValueScale
 from planners.experiments.tables import Cell, Figure, Table
+from planners.runtime.objective import checked_objective, is_open_ended
+from planners.runtime.value_scale import ValueScale
 
 commands = typer.Typer()
 
@@ -42,8 +42,8 @@ def diagnose(
     as_json: arguments.Json = False,
 ) -> None:
     """Say why a controller falls short: a bad equilibrium, or too little memory or training."""
-    from planners.core.optimism import reaches_untried
     from planners.diagnosis.report import diagnosed, verdict
+    from planners.solving.optimism import reaches_untried
 
     if out is not None:
         output.require_file(out, (".svg", ".png"), "a picture", source, "model")

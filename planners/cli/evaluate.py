@@ -8,8 +8,8 @@ import typer
 import planners
 from decpomdp_envs import Controller
 from planners.cli import arguments, output
-from planners.core.objective import checked_objective
-from planners.core.task import is_estimate
+from planners.runtime.objective import checked_objective
+from planners.runtime.task import is_estimate
 
 commands = typer.Typer()
 

@@ -21,8 +21,8 @@ from decpomdp_envs.text import printable
 from planners.cli import output
 from planners.cli.arguments import Discount, Json, Model, Params, load_model
 from planners.cli.output import note, note_own_discount, print_fields, print_json
-from planners.core.task import is_large, is_small
 from planners.inspecting.influence import influence_dot, influence_picture
+from planners.runtime.task import is_large, is_small
 
 commands = typer.Typer()
 

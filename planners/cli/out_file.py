@@ -12,8 +12,8 @@ import planners
 from decpomdp_envs import Controller, InputError
 from decpomdp_envs.loading import Model
 from planners.cli import output
-from planners.core.objective import Objective
-from planners.core.task import is_estimate, is_sampled
+from planners.runtime.objective import Objective
+from planners.runtime.task import is_estimate, is_sampled
 
 if TYPE_CHECKING:
     from planners import Result
@@ -36,7 +36,7 @@ class OutFile:
 
     def evaluate_earlier(self, is_late: Callable[[], bool]) -> None:
         """Find the value to beat. Where that takes too long, only a finished run replaces it."""
-        from planners.core.budget import OutOfTime, deadline
+        from planners.runtime.budget import OutOfTime, deadline
 
         if self._earlier is None:
             return

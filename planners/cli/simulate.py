@@ -14,7 +14,7 @@ from decpomdp_envs.loading import Model
 from decpomdp_envs.rendering.words import observation_name, state_name
 from decpomdp_envs.text import printable
 from planners.cli import arguments, output
-from planners.core.task import is_sampled
+from planners.runtime.task import is_sampled
 
 commands = typer.Typer()
 

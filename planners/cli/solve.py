@@ -17,9 +17,9 @@ from decpomdp_envs.loading import Model, as_tabular, is_path
 from planners.cli import arguments, output
 from planners.cli.out_file import OutFile
 from planners.cli.progress import planning_progress
-from planners.core.objective import Objective, checked_objective
-from planners.core.task import is_small
-from planners.core.value_scale import ValueScale
+from planners.runtime.objective import Objective, checked_objective
+from planners.runtime.task import is_small
+from planners.runtime.value_scale import ValueScale
 
 if TYPE_CHECKING:
     from planners import Result
@@ -85,7 +85,7 @@ def solve(
     limits = arguments.parse_pairs(constraints, "--constraints")
     objective = checked_objective(models, limits, risk, average)
     if gap:
-        from planners.core.bound import require_bounded
+        from planners.solving.bound import require_bounded
 
         require_bounded(objective, model, objective.checked_horizon(model, decisions))
     if decisions != math.inf:
@@ -177,7 +177,7 @@ def _gap(
     result: Result,
     objective: Objective,
 ) -> dict[str, Any]:
-    from planners.core.optimism import reaches_untried
+    from planners.solving.optimism import reaches_untried
 
     model, bound = (
         models[0],

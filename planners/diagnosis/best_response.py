@@ -19,15 +19,15 @@ from decpomdp_envs.model.tabular.parts import Parts
 from decpomdp_envs.model.tabular.tables import Entries, FirstEntries
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import entry_rows
-from planners.core.budget import Budget, plain_interrupts
-from planners.core.monitor import Monitor
-from planners.core.objective import Objective, as_models, checked_objective
-from planners.core.registry import Planner
-from planners.core.result import Result
-from planners.core.solve import planned, solve
-from planners.core.task import Task, checked_jobs
 from planners.diagnosis.cross_play import in_step
 from planners.diagnosis.part_response import respond_by_parts
+from planners.runtime.budget import Budget, plain_interrupts
+from planners.runtime.monitor import Monitor
+from planners.runtime.objective import Objective, as_models, checked_objective
+from planners.runtime.result import Result
+from planners.runtime.task import Task, checked_jobs
+from planners.solving.registry import Planner
+from planners.solving.solve import planned, solve
 from planners.tabular.history_policies import finished_rules, merged_choices
 from planners.tabular.responses import staged
 from planners.tabular.responses.folding import Folder, Unfinished, World

@@ -16,12 +16,12 @@ from decpomdp_envs.errors import InputError
 from decpomdp_envs.files import PathLike
 from decpomdp_envs.loading import Model, ModelLike
 from decpomdp_envs.sparse import Floats, Ints, entry_rows
-from planners.core.objective import as_models, checked_objective
-from planners.core.result import Result
-from planners.core.solve import solve
-from planners.core.task import checked_groups, checked_memory
 from planners.evaluation.forbidden import require_allowed
 from planners.evaluation.monte_carlo import batches
+from planners.runtime.objective import as_models, checked_objective
+from planners.runtime.result import Result
+from planners.runtime.task import checked_groups, checked_memory
+from planners.solving.solve import solve
 
 _EPISODES, _LAPS = 2000, 5
 

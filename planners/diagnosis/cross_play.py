@@ -13,9 +13,9 @@ from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.files import PathLike
 from decpomdp_envs.loading import ModelLike
 from decpomdp_envs.sparse import Floats
-from planners.core.objective import as_models, checked_objective
 from planners.evaluation.exact import evaluate
 from planners.evaluation.long_run import NeverEnds
+from planners.runtime.objective import as_models, checked_objective
 
 
 def cross_play(

@@ -8,12 +8,12 @@ import numpy as np
 from decpomdp_envs import Controller
 from decpomdp_envs.accessors import rules_of
 from decpomdp_envs.seeding import Stream, generator
-from planners.core.budget import Budget
-from planners.core.monitor import Monitor
-from planners.core.task import Task
 from planners.parts.planner import problem_of
 from planners.parts.responding import Prices, respond
 from planners.parts.team import Team
+from planners.runtime.budget import Budget
+from planners.runtime.monitor import Monitor
+from planners.runtime.task import Task
 from planners.tabular.responses.folding import Unfinished
 from planners.tabular.responses.staged import Effort
 

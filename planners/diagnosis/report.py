@@ -4,13 +4,13 @@ import contextlib
 from typing import Any
 
 from decpomdp_envs import Controller, DecPOMDP, TooLargeError
-from planners.core.result import Result
-from planners.core.solve import solve
-from planners.core.value_scale import ValueScale
 from planners.diagnosis.best_response import best_response
 from planners.diagnosis.compression import merged
 from planners.evaluation.exact import evaluate
 from planners.evaluation.long_run import NeverEnds
+from planners.runtime.result import Result
+from planners.runtime.value_scale import ValueScale
+from planners.solving.solve import solve
 
 _SIZES = (1, 2, 4)  # of memory, that are tried where they are no more than the controller has
 _NOTABLE = 1e-6  # as a share of the value

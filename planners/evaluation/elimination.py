@@ -9,7 +9,7 @@ import scipy.sparse
 
 from decpomdp_envs.errors import TooLargeError
 from decpomdp_envs.sparse import Bools, Floats, entry_rows
-from planners.core.budget import heed_deadline
+from planners.runtime.budget import heed_deadline
 
 _FEW, _MOST_DENSE = 30, 4000  # nodes
 _DENSE_SHARE = 0.1  # of the entries; a fuller matrix is quicker to eliminate as a dense one

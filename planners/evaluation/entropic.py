@@ -10,10 +10,10 @@ import numpy as np
 
 from decpomdp_envs import Controller, DecPOMDP
 from decpomdp_envs.sparse import Floats, Ints
-from planners.core.budget import heed_deadline
-from planners.core.compiling import kernel
 from planners.evaluation.infinite import LoopingChain, cut_horizon
 from planners.evaluation.linear_system import repeating_values
+from planners.runtime.budget import heed_deadline
+from planners.runtime.compiling import kernel
 
 _ROUNDING = 1e-16
 _PART = 2_000_000  # entries that are backed up between looks at the clock

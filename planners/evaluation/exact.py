@@ -13,14 +13,14 @@ from decpomdp_envs.files import PathLike
 from decpomdp_envs.loading import Model, ModelLike, as_tabular
 from decpomdp_envs.model.tabular.metrics import require_known
 from decpomdp_envs.sparse import Floats
-from planners.core.objective import Objective, as_models, checked_objective, is_open_ended
-from planners.core.task import is_large
 from planners.evaluation import forward, grid, parts
 from planners.evaluation.chain import Chain
 from planners.evaluation.entropic import entropic_value
 from planners.evaluation.forbidden import require_allowed
 from planners.evaluation.infinite import LoopingChain, TooManyMoves, cut_horizon
 from planners.evaluation.long_run import EndingChain, average_reward
+from planners.runtime.objective import Objective, as_models, checked_objective, is_open_ended
+from planners.runtime.task import is_large
 
 _ROUNDING = 1e-17  # stages with less than this share of the weight cannot change a float64
 

@@ -10,10 +10,10 @@ from decpomdp_envs.loading import Model, as_tabular
 from decpomdp_envs.model.protocols import Team
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import Bools, Ints, entry_rows, gather_rows
-from planners.core.budget import heed_deadline
-from planners.core.task import is_large
 from planners.evaluation.chain import Chain
 from planners.evaluation.parts import visits
+from planners.runtime.budget import heed_deadline
+from planners.runtime.task import is_large
 
 _EPISODES, _DECISIONS = 256, 200  # that stand for all, where a model has no exact values
 

@@ -11,9 +11,9 @@ from decpomdp_envs import Controller, DecPOMDP, limits
 from decpomdp_envs.accessors import stage_at
 from decpomdp_envs.errors import TooLargeError
 from decpomdp_envs.sparse import Floats, Ints
-from planners.core.budget import heed_deadline
-from planners.core.compiling import kernel
 from planners.evaluation.chain import Branching, Chain
+from planners.runtime.budget import heed_deadline
+from planners.runtime.compiling import kernel
 
 # The columns of a node's statistics, all conditional on being at the node. With a risk other than
 # 0, MASS is a logarithm, MEAN is the entropic value, and the others are not kept.

@@ -16,9 +16,9 @@ from decpomdp_envs.accessors import rules_of, stage_at
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.model.protocols import action_counts
 from decpomdp_envs.sparse import Floats, Ints, gather_rows
-from planners.core.budget import heed_deadline
 from planners.evaluation.chain import Chain
 from planners.evaluation.forward import MASS, MEAN, Nodes, require_room
+from planners.runtime.budget import heed_deadline
 
 _FEWEST_COMBINATIONS = 2000  # below this, the overhead for each array outweighs the gain
 _FULLNESS = 0.05

@@ -10,7 +10,6 @@ import scipy.sparse
 from decpomdp_envs import Controller, DecPOMDP, limits
 from decpomdp_envs.accessors import stage_at
 from decpomdp_envs.sparse import Floats, Ints, gather_rows, row_starts
-from planners.core.budget import heed_deadline
 from planners.evaluation.chain import Branching, Chain
 from planners.evaluation.linear_system import (
     FEW_LAPS,
@@ -20,6 +19,7 @@ from planners.evaluation.linear_system import (
     pushed,
     repeating_values,
 )
+from planners.runtime.budget import heed_deadline
 
 _PART = 1_000_000  # about as many branches are followed at a time
 _MOST_ENTRIES = 50_000_000  # of all matrices together

@@ -18,9 +18,9 @@ import scipy.sparse.linalg
 
 from decpomdp_envs.errors import TooLargeError
 from decpomdp_envs.sparse import Floats
-from planners.core.budget import heed_deadline
-from planners.core.graphs import as_graph
 from planners.evaluation.elimination import eliminated
+from planners.runtime.budget import heed_deadline
+from planners.runtime.graphs import as_graph
 
 Matrix: TypeAlias = scipy.sparse.csr_array
 

@@ -14,9 +14,9 @@ from decpomdp_envs import Controller, DecPOMDP, load
 from decpomdp_envs.accessors import outcomes_of, stage_at, with_rewards
 from decpomdp_envs.errors import ControllerError, TooLargeError
 from decpomdp_envs.sparse import Bools, Floats, Ints, entry_rows
-from planners.core.graphs import as_graph
 from planners.evaluation.infinite import LoopingChain, TooManyMoves
 from planners.evaluation.linear_system import Matrix, StoppedChain, joined, pushed
+from planners.runtime.graphs import as_graph
 
 MOST_DECISIONS = 100_000  # of one simulated episode that has neither a horizon nor a discount
 TRANSIENT = -1

@@ -26,15 +26,15 @@ from decpomdp_envs.files import PathLike
 from decpomdp_envs.loading import Model, as_model, as_tabular
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import Bools, Floats, Ints
-from planners.core.budget import heed_deadline
-from planners.core.objective import is_open_ended
-from planners.core.task import is_large
 from planners.evaluation.episodes import decisions_played, numbered
 from planners.evaluation.estimate import Estimate, Tally
 from planners.evaluation.forbidden import require_allowed, require_taken
 from planners.evaluation.foreign import simulate_foreign
 from planners.evaluation.long_run import EndingChain
 from planners.evaluation.rare_events import with_unseen_events
+from planners.runtime.budget import heed_deadline
+from planners.runtime.objective import is_open_ended
+from planners.runtime.task import is_large
 
 Policy = Callable[[Any], Any]
 

@@ -16,10 +16,10 @@ from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.model.factored.independent.decomposition import Decomposition, Kind
 from decpomdp_envs.model.protocols import observation_counts
 from decpomdp_envs.sparse import Floats, Ints
-from planners.core.budget import heed_deadline
-from planners.core.compiling import kernel
 from planners.evaluation.forward import require_room
 from planners.evaluation.infinite import cut_horizon
+from planners.runtime.budget import heed_deadline
+from planners.runtime.compiling import kernel
 
 _ROUNDING = 1e-17  # stages with less than this share of the weight cannot change a float64
 _SETTLED = 1e-15  # the most that a distribution moves in a block, once it only repeats

@@ -20,8 +20,8 @@ from decpomdp_envs.accessors import network_of, rules_of, stage_at, weighted
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.model.factored.network import Network
 from decpomdp_envs.sparse import Bools, Floats, Ints, entry_rows
-from planners.core.budget import heed_deadline
-from planners.core.value_scale import total_weight
+from planners.runtime.budget import heed_deadline
+from planners.runtime.value_scale import total_weight
 
 _TINY = 1e-300  # keeps the bound of what can occur from rounding to 0
 _CELLS = 2_000_000  # of the tables that are worked on at a time

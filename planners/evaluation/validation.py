@@ -13,15 +13,15 @@ from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.errors import whole_number
 from decpomdp_envs.files import PathLike
 from decpomdp_envs.loading import ModelLike, as_model, as_tabular
-from planners.core.objective import is_open_ended
-from planners.core.task import is_estimate, is_small
-from planners.core.value_scale import total_weight
 from planners.evaluation.episodes import decisions_played
 from planners.evaluation.exact import evaluate, moments
 from planners.evaluation.forbidden import require_allowed
 from planners.evaluation.infinite import LoopingChain, TooManyMoves
 from planners.evaluation.long_run import EndingChain
 from planners.evaluation.monte_carlo import run_batches, run_episodes
+from planners.runtime.objective import is_open_ended
+from planners.runtime.task import is_estimate, is_small
+from planners.runtime.value_scale import total_weight
 
 _STANDARD_ERRORS = 4
 _UNFINISHED = 1e-9  # the share of episodes that are cut, where there is no discount

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from decpomdp_envs import InputError, load
-from planners.core.objective import Objective
-from planners.core.registry import BUILT_IN, resolve_planner
-from planners.core.task import Task
 from planners.experiments.suite import PlannerChoice
+from planners.runtime.objective import Objective
+from planners.runtime.task import Task
+from planners.solving.registry import BUILT_IN, resolve_planner
 
 _OURS = ("decpomdp_envs", "planners", "__main__")
 

@@ -14,8 +14,6 @@ from typing import Any, TypeVar
 from decpomdp_envs import InputError, load
 from decpomdp_envs.errors import checked_time_limit, whole_number
 from decpomdp_envs.loading import Model, is_path
-from planners.core.objective import Objective, checked_objective
-from planners.core.task import checked_groups, checked_memory
 from planners.experiments.planner_choice import choose_planner, require_runnable
 from planners.experiments.suite import PlannerChoice, Run, Suite
 from planners.experiments.suite_schema import (
@@ -24,6 +22,8 @@ from planners.experiments.suite_schema import (
     SuiteDocument,
     checked_document,
 )
+from planners.runtime.objective import Objective, checked_objective
+from planners.runtime.task import checked_groups, checked_memory
 
 VERSION = 1
 MAX_RUNS = 1_000_000

@@ -14,9 +14,9 @@ from typing import Any
 
 from loky import BrokenProcessPool, ProcessPoolExecutor
 
-from planners.core import child
 from planners.experiments.run_files import failure_text
 from planners.experiments.suite import Models, Run
+from planners.runtime import child
 
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",

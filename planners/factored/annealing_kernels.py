@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp_envs.sparse import Floats, Ints
-from planners.core.compiling import inlined, kernel, subroutine, summing
 from planners.factored.program import (
     BITS,
     CERTAIN,
@@ -24,6 +23,7 @@ from planners.factored.program import (
 )
 from planners.factored.sampler import NOBODY, mixed, row_of, sample
 from planners.factored.words import COUNT, load, look_up, store
+from planners.runtime.compiling import inlined, kernel, subroutine, summing
 
 f32 = np.float32
 TEMPERATURE, STEP, NOISE, DECAY, CAUTION, ASCENT = range(6)  # the columns of a schedule

@@ -16,7 +16,7 @@ import numpy as np
 
 from decpomdp_envs.model.factored.network import Network
 from decpomdp_envs.sparse import Floats, Ints
-from planners.core.budget import Budget
+from planners.runtime.budget import Budget
 from planners.tabular.bounds.qmdp import upper_values, weight_of
 
 _CELLS = (3e2, 3e3, 3e4, 3e5, 2e6)  # the largest array of a block, in one round after another

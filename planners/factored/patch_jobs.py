@@ -7,7 +7,6 @@ import numpy as np
 
 from decpomdp_envs.model.factored.network import Network
 from decpomdp_envs.sparse import Ints
-from planners.core.task import Task
 from planners.factored import patches, subteams
 from planners.factored.patches import Patch, Proposal
 from planners.factored.plans import Plan
@@ -16,6 +15,7 @@ from planners.factored.regions import Cutter
 from planners.factored.settings import Tuner
 from planners.factored.structure import Structure
 from planners.factored.subteams import SubTeam
+from planners.runtime.task import Task
 
 _SIZES: dict[Callable[..., Proposal], tuple[int, ...]] = {
     patches.solved: (2, 3, 4, 2, 5, 1, 3, 4, 2, 6),

@@ -21,9 +21,6 @@ from decpomdp_envs.accessors import planning_network, rules_of
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import Ints
-from planners.core.monitor import Monitor
-from planners.core.task import Task
-from planners.core.workers import Workers
 from planners.factored import comparison, patches, plans, restarts, subteams
 from planners.factored.comparison import Gain, Team
 from planners.factored.patch_jobs import PatchJobs
@@ -32,6 +29,9 @@ from planners.factored.program import Problem, rules_from
 from planners.factored.settings import Tuner
 from planners.factored.structure import Structure, numbered
 from planners.factored.timing import Timing
+from planners.runtime.monitor import Monitor
+from planners.runtime.task import Task
+from planners.runtime.workers import Workers
 
 # Work is counted in draws, of which a core makes about 4e8 a second.
 _MOST_WORK = 1.2e10  # with no time limit

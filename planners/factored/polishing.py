@@ -11,7 +11,6 @@ import numpy as np
 
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.sparse import Floats, Ints
-from planners.core.compiling import kernel, subroutine
 from planners.factored.program import (
     ACTIONS,
     MEMORY,
@@ -25,6 +24,7 @@ from planners.factored.program import (
     rules_from,
 )
 from planners.factored.sampler import NOBODY, mixed, sample
+from planners.runtime.compiling import kernel, subroutine
 
 _WINDOW = 12  # decisions over which a choice's effect is followed
 _MOST_STAGES = 24  # in one call

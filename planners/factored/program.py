@@ -21,9 +21,9 @@ from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.model.factored.network import Network
 from decpomdp_envs.model.masks import stand_ins
 from decpomdp_envs.sparse import Ints, SparseRows, entry_rows
-from planners.core.value_scale import reward_cuts
 from planners.factored import words
 from planners.factored.timing import Timing
+from planners.runtime.value_scale import reward_cuts
 
 Array = NDArray[Any]
 

@@ -8,7 +8,6 @@ the layout.
 import numpy as np
 
 from decpomdp_envs.sparse import Floats, Ints
-from planners.core.compiling import inlined, kernel, subroutine
 from planners.factored.program import (
     ACTIONS,
     BITS,
@@ -25,6 +24,7 @@ from planners.factored.program import (
     Program,
 )
 from planners.factored.words import COUNT, Words, counting, filled, load, look_up, reaches, store
+from planners.runtime.compiling import inlined, kernel, subroutine
 
 u64 = np.uint64
 NOBODY = -1

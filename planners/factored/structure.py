@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from decpomdp_envs.model.factored.network import Network
 from decpomdp_envs.sparse import Floats, Ints, entry_rows
-from planners.core.graphs import as_graph
+from planners.runtime.graphs import as_graph
 
 Hashes = NDArray[np.uint64]
 

@@ -16,11 +16,11 @@ from decpomdp_envs.errors import ModelError
 from decpomdp_envs.model.factored.flattening import is_small
 from decpomdp_envs.model.factored.network import NO_TABLE, Network, Node
 from decpomdp_envs.sparse import Ints
-from planners.core.monitor import Monitor
-from planners.core.task import Task
 from planners.factored.comparison import Team
 from planners.factored.timing import Timing
 from planners.objectives.expected_return import ExactReturn
+from planners.runtime.monitor import Monitor
+from planners.runtime.task import Task
 from planners.tabular.search import planner as tabular
 from planners.tabular.search import sharing
 

@@ -11,8 +11,8 @@ from decpomdp_envs import Controller
 from decpomdp_envs.accessors import stage_at
 from decpomdp_envs.controllers.agent_rules import AgentRules, mapped
 from decpomdp_envs.sparse import Ints
-from planners.core.task import Task
 from planners.evaluation.infinite import cut_horizon
+from planners.runtime.task import Task
 
 _PREFIX, _PERIOD = 4, 12  # of an infinite horizon: room for a start, and for periods 1, 2, 3, 4, 6
 _REMAINDER = 0.01  # the share of an infinite horizon's weight that planning leaves out

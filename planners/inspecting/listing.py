@@ -13,7 +13,7 @@ from decpomdp_envs.accessors import contents_of, parts_of, require_fit, rules_of
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.loading import Model, as_tabular
 from decpomdp_envs.model.names import Names, is_unnamed, start_name
-from planners.core.task import is_large
+from planners.runtime.task import is_large
 
 LOOP_DECISIONS = 1000  # a looping controller's frequencies are taken over at least this many
 SAMPLED_EPISODES = 1000

@@ -4,9 +4,9 @@ import contextlib
 import math
 
 from decpomdp_envs import Controller, DecPOMDP, TooLargeError
-from planners.core.value_scale import ValueScale
 from planners.evaluation.exact import evaluate
 from planners.objectives.expected_return import ExactReturn
+from planners.runtime.value_scale import ValueScale
 
 
 class AverageReward(ExactReturn):

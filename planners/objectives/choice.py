@@ -3,9 +3,6 @@
 import dataclasses
 
 from decpomdp_envs import InputError, TooLargeError
-from planners.core.objective import is_open_ended
-from planners.core.task import Task, is_large
-from planners.evaluation.evaluator import Evaluator
 from planners.objectives.average_reward import AverageReward
 from planners.objectives.constraints import Constrained
 from planners.objectives.criteria import OneCriterion
@@ -14,6 +11,9 @@ from planners.objectives.expected_return import ExactReturn, SampledReturn
 from planners.objectives.parts_return import PartsReturn
 from planners.objectives.until_terminal import UntilTerminal
 from planners.objectives.worst_case import WorstCase
+from planners.runtime.evaluator import Evaluator
+from planners.runtime.objective import is_open_ended
+from planners.runtime.task import Task, is_large
 
 
 def evaluator_for(task: Task, time_limit: float | None, is_exact: bool) -> Evaluator:

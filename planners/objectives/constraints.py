@@ -6,10 +6,10 @@ from decpomdp_envs import Controller
 from decpomdp_envs.accessors import weighted
 from decpomdp_envs.loading import Model, as_tabular
 from decpomdp_envs.sparse import Floats
-from planners.core.task import Task
-from planners.evaluation.evaluator import Score
 from planners.objectives.criteria import Criteria
 from planners.objectives.expected_return import KEPT_ERRORS, ExactReturn, SampledReturn
+from planners.runtime.evaluator import Score
+from planners.runtime.task import Task
 
 
 class Constrained(Criteria):

@@ -8,8 +8,8 @@ import numpy as np
 from decpomdp_envs import Controller
 from decpomdp_envs.loading import Model, as_tabular
 from decpomdp_envs.sparse import Floats
-from planners.core.task import Task
-from planners.evaluation.evaluator import Evaluator, Score
+from planners.runtime.evaluator import Evaluator, Score
+from planners.runtime.task import Task
 
 INFEASIBLE = -1e150  # below every value; a controller that misses a floor has at most this rank
 

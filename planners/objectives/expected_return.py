@@ -13,14 +13,14 @@ from decpomdp_envs.controllers.masking import within_masks
 from decpomdp_envs.loading import as_tabular
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import Floats
-from planners.core.task import Task, is_estimate
 from planners.evaluation.episodes import decisions_played
 from planners.evaluation.estimate import Estimate
-from planners.evaluation.evaluator import Score
 from planners.evaluation.exact import evaluate
 from planners.evaluation.extrapolation import extrapolated
 from planners.evaluation.monte_carlo import run_batches
 from planners.evaluation.rare_events import doubt, with_unseen_events
+from planners.runtime.evaluator import Score
+from planners.runtime.task import Task, is_estimate
 
 KEPT_ERRORS = 2  # a sampled total keeps a limit if it is this many standard errors below it
 

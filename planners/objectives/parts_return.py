@@ -8,8 +8,8 @@ from decpomdp_envs import Controller
 from decpomdp_envs.accessors import parts_of
 from decpomdp_envs.controllers.masking import within_masks
 from planners.evaluation import parts
-from planners.evaluation.evaluator import Score
 from planners.objectives.expected_return import ExactReturn, Totals
+from planners.runtime.evaluator import Score
 
 _ROUNDING = 1e-13  # as a share of the value
 

@@ -10,10 +10,10 @@ from decpomdp_envs.loading import Model, as_tabular
 from decpomdp_envs.model.tabular.parts import Parts
 from decpomdp_envs.model.tabular.tables import Entries, FirstEntries
 from decpomdp_envs.sparse import Floats, entry_rows
-from planners.core.task import Task
-from planners.core.unmasking import unmasked
-from planners.evaluation.evaluator import Evaluator, Score
 from planners.objectives.criteria import Criteria
+from planners.runtime.evaluator import Evaluator, Score
+from planners.runtime.task import Task
+from planners.runtime.unmasking import unmasked
 
 
 class WorstCase(Criteria):

@@ -4,14 +4,14 @@ import numpy as np
 
 from decpomdp_envs.accessors import whole_network
 from decpomdp_envs.sparse import Floats
-from planners.core.monitor import Monitor
-from planners.core.task import Task
 from planners.objectives.criteria import Criteria
 from planners.parts.ascent import Found
 from planners.parts.combining import standing
 from planners.parts.problem import Problem
 from planners.parts.responding import Prices
 from planners.parts.team import Plan
+from planners.runtime.monitor import Monitor
+from planners.runtime.task import Task
 from planners.tradeoffs.prices import Program
 
 _ALIKE = 5e-4  # plans that differ by a smaller share in every criterion count as one

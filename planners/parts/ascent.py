@@ -12,10 +12,10 @@ import numpy as np
 
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.sparse import Ints
-from planners.core.budget import Budget
 from planners.parts.problem import Problem
 from planners.parts.responding import TIE, Distortion, Prices, most_memory, respond
 from planners.parts.team import Plan, Team
+from planners.runtime.budget import Budget
 from planners.tabular.responses import staged
 from planners.tabular.responses.folding import Unfinished
 from planners.tradeoffs import mixing

@@ -17,10 +17,10 @@ from decpomdp_envs import DecPOMDP, load
 from decpomdp_envs.accessors import outcomes_of, weighted, with_rewards
 from decpomdp_envs.model.factored.independent.decomposition import Decomposition
 from decpomdp_envs.sparse import Floats, entry_rows
-from planners.core.budget import Budget
-from planners.core.unmasking import original_rows, unmasked
-from planners.core.value_scale import total_weight
 from planners.evaluation.infinite import cut_horizon
+from planners.runtime.budget import Budget
+from planners.runtime.unmasking import original_rows, unmasked
+from planners.runtime.value_scale import total_weight
 from planners.tabular.bounds.belief_grid import Grid, grid_of
 from planners.tabular.bounds.qmdp import upper_values
 from planners.tradeoffs.prices import Program

@@ -5,15 +5,15 @@ import contextlib
 from decpomdp_envs.accessors import parts_of, rules_of
 from decpomdp_envs.controllers.agent_rules import AgentRules, mapped
 from decpomdp_envs.seeding import Stream, generator
-from planners.core.budget import Budget
-from planners.core.monitor import Monitor
-from planners.core.task import Task
-from planners.core.workers import Workers
 from planners.parts.archive import Archive
 from planners.parts.feedback import Surrogate
 from planners.parts.moves import moves_for
 from planners.parts.problem import Problem, constant_rules
 from planners.parts.team import Plan, Team
+from planners.runtime.budget import Budget
+from planners.runtime.monitor import Monitor
+from planners.runtime.task import Task
+from planners.runtime.workers import Workers
 from planners.search import loop
 from planners.tabular.responses.folding import Unfinished
 

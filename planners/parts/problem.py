@@ -19,12 +19,12 @@ from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.model.factored.independent.coupling import Automaton
 from decpomdp_envs.model.factored.independent.decomposition import Decomposition, Kind
 from decpomdp_envs.sparse import Floats, Ints
-from planners.core.task import Task
-from planners.core.unmasking import original_rows, unmasked
 from planners.evaluation.infinite import cut_horizon
 from planners.factored.structure import numbered
 from planners.factored.timing import Timing
 from planners.parts.feedback import SharedCount
+from planners.runtime.task import Task
+from planners.runtime.unmasking import original_rows, unmasked
 from planners.tabular.history_policies import Choices, finished_rules
 from planners.tabular.responses.fixed_size import occupancy
 from planners.tabular.responses.folding import Folder, World

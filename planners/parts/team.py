@@ -11,10 +11,10 @@ import numpy as np
 
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.sparse import Floats, Ints
-from planners.core.budget import Budget
-from planners.core.compiling import inlined, kernel
 from planners.parts import feedback
 from planners.parts.problem import Coupling, Problem, constant_rules
+from planners.runtime.budget import Budget
+from planners.runtime.compiling import inlined, kernel
 from planners.tabular.responses.folding import Unfinished
 
 _SETTLING = 2  # rounds in which the stand-ins follow the parts, and the parts the stand-ins

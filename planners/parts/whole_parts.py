@@ -6,12 +6,12 @@ import math
 from decpomdp_envs import load
 from decpomdp_envs.accessors import outcomes_of, rules_of, with_rewards
 from decpomdp_envs.sparse import Ints, entry_rows
-from planners.core.monitor import Monitor
-from planners.core.task import Task
 from planners.objectives.expected_return import ExactReturn
 from planners.parts.ascent import Climber, Found, Order
 from planners.parts.problem import Problem
 from planners.parts.responding import rewards_of
+from planners.runtime.monitor import Monitor
+from planners.runtime.task import Task
 from planners.tabular.responses.folding import Unfinished
 from planners.tabular.search import planner as tabular
 from planners.tabular.search import sharing

@@ -9,8 +9,8 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
-from planners.core.monitor import Monitor
-from planners.core.workers import Workers
+from planners.runtime.monitor import Monitor
+from planners.runtime.workers import Workers
 
 _PENDING = 2  # jobs at a time; with more, each would start from an older plan
 _LEAST_IDLE_SHARE = 0.1  # of the work allowed, that must pass without a gain before the end

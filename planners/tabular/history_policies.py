@@ -9,9 +9,9 @@ from decpomdp_envs import Controller, InputError
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.errors import TooLargeError
 from decpomdp_envs.sparse import Ints
-from planners.core.compiling import kernel, subroutine
-from planners.core.monitor import Monitor
-from planners.core.task import Task
+from planners.runtime.compiling import kernel, subroutine
+from planners.runtime.monitor import Monitor
+from planners.runtime.task import Task
 
 _MAX_COMPARED = 256  # memories that a new one is tried against
 

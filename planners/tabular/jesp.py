@@ -11,12 +11,12 @@ from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.errors import whole_number
 from decpomdp_envs.model.protocols import action_counts, observation_counts
 from decpomdp_envs.seeding import Stream, generator
-from planners.core.budget import Budget, plain_interrupts
-from planners.core.fallback import constant_team
-from planners.core.monitor import Monitor
-from planners.core.result import Record
-from planners.core.task import Task
 from planners.evaluation.exact import evaluate
+from planners.runtime.budget import Budget, plain_interrupts
+from planners.runtime.monitor import Monitor
+from planners.runtime.result import Record
+from planners.runtime.task import Task
+from planners.search.simple_teams import constant_team
 from planners.tabular.history_policies import (
     finished_rules,
     fits,

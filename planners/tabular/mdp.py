@@ -13,8 +13,8 @@ from decpomdp_envs.errors import checked_horizon, finite_number
 from decpomdp_envs.loading import ModelLike, as_tabular
 from decpomdp_envs.model.names import joint_name
 from decpomdp_envs.sparse import Bools, Floats, Ints, frozen, gather_rows
-from planners.core.unmasking import ever_allowed
 from planners.evaluation.infinite import cut_horizon
+from planners.runtime.unmasking import ever_allowed
 
 RiskMap = Callable[[Floats, Floats], Floats]
 """`f(values, probabilities)`: two arrays `[cases, outcomes]` to one number for each case."""

@@ -12,10 +12,10 @@ from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.errors import TooLargeError
 from decpomdp_envs.loading import as_tabular, load
 from decpomdp_envs.sparse import Floats
-from planners.core.budget import Budget
-from planners.core.objective import is_open_ended
-from planners.core.task import Task
-from planners.core.unmasking import unmasked
+from planners.runtime.budget import Budget
+from planners.runtime.objective import is_open_ended
+from planners.runtime.task import Task
+from planners.runtime.unmasking import unmasked
 from planners.tabular.rscpi.reduction import ReducedModel, reduce_model
 from planners.tradeoffs import mixing
 from planners.tradeoffs.mixing import Aligned

@@ -10,7 +10,7 @@ from decpomdp_envs import Controller
 from decpomdp_envs.accessors import rules_of, stage_at
 from decpomdp_envs.controllers.agent_rules import AgentRules, mapped
 from decpomdp_envs.sparse import Floats, entry_rows
-from planners.core.task import Task
+from planners.runtime.task import Task
 
 _LONGEST_LAP = 120  # stages; a longer common multiple of the loops' lengths is not used
 

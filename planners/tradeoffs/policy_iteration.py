@@ -16,8 +16,6 @@ import scipy.sparse.csgraph
 from decpomdp_envs import DecPOMDP, TooLargeError
 from decpomdp_envs.accessors import outcomes_of
 from decpomdp_envs.sparse import Bools, Floats, Ints, entry_rows
-from planners.core.budget import heed_deadline
-from planners.core.graphs import as_graph
 from planners.evaluation.linear_system import Matrix
 from planners.evaluation.long_run import (
     TRANSIENT,
@@ -26,6 +24,8 @@ from planners.evaluation.long_run import (
     stopping_at,
     well_visited,
 )
+from planners.runtime.budget import heed_deadline
+from planners.runtime.graphs import as_graph
 
 RARE = 1e-4  # a probability; a few such in a row are lost in rounding
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from decpomdp_envs import Controller
 from decpomdp_envs.sparse import Floats
-from planners.core.monitor import Monitor
 from planners.objectives.criteria import INFEASIBLE, Criteria
+from planners.runtime.monitor import Monitor
 from planners.tradeoffs.prices import Program
 
 _MOST_KEPT = 100

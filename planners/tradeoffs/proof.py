@@ -6,9 +6,9 @@ from decpomdp_envs import Controller, FactoredDecPOMDP
 from decpomdp_envs.accessors import network_of
 from decpomdp_envs.controllers.masking import within_masks
 from decpomdp_envs.model.protocols import action_counts
-from planners.core.fallback import constant_controller
-from planners.core.task import Task
 from planners.evaluation.reachable import total_bounds
+from planners.runtime.task import Task
+from planners.search.simple_teams import constant_controller
 
 _MOST_NODES = 50_000  # in all the networks that are looked at
 

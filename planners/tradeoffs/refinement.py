@@ -13,7 +13,7 @@ import scipy.sparse
 
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.sparse import Bools, Floats, Ints, row_starts
-from planners.core.budget import Budget, heed_deadline
+from planners.runtime.budget import Budget, heed_deadline
 from planners.tabular.rscpi.reduction import ReducedModel
 from planners.tabular.search.plans import Space
 from planners.tradeoffs.gradients import UNREACHED, Differentiator

@@ -18,16 +18,16 @@ from decpomdp_envs.accessors import planning_network
 from decpomdp_envs.loading import Model
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import Floats
-from planners.core.budget import Budget, OutOfTime, deadline
-from planners.core.fallback import constant_controller
-from planners.core.monitor import Monitor
-from planners.core.objective import Objective, is_open_ended
-from planners.core.task import Task
-from planners.evaluation.evaluator import Score
 from planners.factored.program import Problem
 from planners.factored.timing import Timing
 from planners.objectives.criteria import Criteria
 from planners.objectives.expected_return import ExactReturn
+from planners.runtime.budget import Budget, OutOfTime, deadline
+from planners.runtime.evaluator import Score
+from planners.runtime.monitor import Monitor
+from planners.runtime.objective import Objective, is_open_ended
+from planners.runtime.task import Task
+from planners.search.simple_teams import constant_controller
 from planners.tabular.rscpi.reduction import reduced_for
 from planners.tabular.search.scheduler import spaces_for
 from planners.tradeoffs.combining import Combiner

@@ -15,11 +15,11 @@ from decpomdp_envs.accessors import rules_of
 from decpomdp_envs.controllers.agent_rules import AgentRules, mapped
 from decpomdp_envs.loading import as_tabular
 from decpomdp_envs.sparse import Floats
-from planners.core.budget import OutOfTime, deadline
-from planners.core.random_planner import uniform_controller
-from planners.core.task import Task
-from planners.core.unmasking import unmasked
 from planners.evaluation.long_run import NeverEnds, average_reward, pays_without_end
+from planners.runtime.budget import OutOfTime, deadline
+from planners.runtime.task import Task
+from planners.runtime.unmasking import unmasked
+from planners.search.simple_teams import uniform_controller
 from planners.tradeoffs import shaping
 from planners.tradeoffs.mixing import Aligned, blended, with_noise
 from planners.tradeoffs.policy_iteration import Process, Solution

@@ -386,7 +386,10 @@ class DecPOMDP:
         return dataclasses.replace(self, discount=checked_discount(discount))
 
     def _simulator(self) -> Simulator:
-        return TabularSimulator(self)
+        metrics = [column for _, column in self._metrics]
+        return TabularSimulator(
+            self, len(self.states), self._first, self._outcomes, self.terminal, metrics
+        )
 
     @property
     def _has_first_observations(self) -> tuple[bool, ...]:

@@ -1,33 +1,36 @@
 """The `Simulator` of a tabular model. A state is its index, and a draw takes one uniform number."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from decpomdp_envs.model.protocols import SimulatorOf, Step, action_counts, observation_counts
+from decpomdp_envs.model.protocols import SimulatorOf, Step, Team, action_counts, observation_counts
+from decpomdp_envs.model.tabular.tables import FirstTable, OutcomeTable
 from decpomdp_envs.sampling import RowSampler
 from decpomdp_envs.sparse import Bools, Floats, Ints
-
-if TYPE_CHECKING:
-    from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
 
 
 class TabularSimulator(SimulatorOf):
     """Draws from the rows of outcomes. The team's reward is one term, near every agent."""
 
-    def __init__(self, model: DecPOMDP) -> None:
-        super().__init__(model, [len(model.states)])
-        self._first, self._outcomes = first, outcomes = model._first, model._outcomes
+    def __init__(
+        self,
+        team: Team,
+        num_states: int,
+        first: FirstTable,
+        outcomes: OutcomeTable,
+        terminal: Bools | None,
+        metrics: Sequence[Floats],
+    ) -> None:
+        super().__init__(team, [num_states])
+        self._first, self._outcomes = first, outcomes
         self._first_sampler = RowSampler(np.array([0, first.state.size]), first.probability)
         self._sampler = RowSampler(outcomes.row_start, outcomes.probability)
-        self._num_states = len(model.states)
-        self._later_action_counts = list(enumerate(action_counts(model)))[1:]
-        self._terminal = model.terminal
-        self._measured = np.reshape([own for _, own in model._metrics], (-1, outcomes.reward.size))
-        counts, joint = observation_counts(model), outcomes.observation
+        self._num_states = num_states
+        self._later_action_counts = list(enumerate(action_counts(team)))[1:]
+        self._terminal = terminal
+        self._measured = np.reshape(metrics, (-1, outcomes.reward.size))
+        counts, joint = observation_counts(team), outcomes.observation
         self._seen = np.empty((len(counts), joint.size), np.min_scalar_type(max(counts)))
         for agent in reversed(range(len(counts))):
             joint, self._seen[agent] = np.divmod(joint, counts[agent])

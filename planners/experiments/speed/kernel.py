@@ -9,10 +9,10 @@ import numpy as np
 
 from decpomdp_envs import DecPOMDP, load
 from decpomdp_envs.loading import as_tabular
-from planners.core.solve import solve
-from planners.core.task import checked_jobs
 from planners.experiments.speed.dense_baseline import DenseBaseline
 from planners.experiments.speed.timing import Measurement, best_seconds, peak_bytes
+from planners.runtime.task import checked_jobs
+from planners.solving.solve import solve
 from planners.tabular.rscpi.batch import Batch, Problem, tables_of
 from planners.tabular.rscpi.precision import DOUBLE, SINGLE, Precision
 from planners.tabular.rscpi.reduction import reduce_model

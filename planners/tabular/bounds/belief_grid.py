@@ -13,7 +13,7 @@ import scipy.sparse
 from decpomdp_envs import DecPOMDP
 from decpomdp_envs.accessors import first_of, outcomes_of
 from decpomdp_envs.sparse import Floats, Ints, entry_rows, gather_rows
-from planners.core.budget import Budget
+from planners.runtime.budget import Budget
 
 Matrix: TypeAlias = scipy.sparse.csr_array
 

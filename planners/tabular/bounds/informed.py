@@ -12,7 +12,7 @@ import scipy.sparse
 from decpomdp_envs import DecPOMDP
 from decpomdp_envs.accessors import outcomes_of
 from decpomdp_envs.sparse import Floats, entry_rows
-from planners.core.budget import Budget
+from planners.runtime.budget import Budget
 from planners.tabular.bounds.qmdp import upper_values
 from planners.tabular.responses.folding import World
 

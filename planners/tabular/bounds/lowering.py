@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp_envs.sparse import Floats
-from planners.core.budget import Budget
+from planners.runtime.budget import Budget
 from planners.tabular.bounds.demand import LEAST_WORK, Entry, Read, entries_read
 from planners.tabular.bounds.table import Table
 from planners.tabular.maa.game import unpack

@@ -16,8 +16,8 @@ from typing import Self
 import numpy as np
 from loky import BrokenProcessPool, ProcessPoolExecutor
 
-from planners.core import child
-from planners.core.budget import Budget
+from planners.runtime import child
+from planners.runtime.budget import Budget
 from planners.tabular.bounds.lowering import Lowered, Lowerer, Order
 from planners.tabular.bounds.table import Table
 

@@ -9,7 +9,7 @@ import scipy.sparse
 from decpomdp_envs import DecPOMDP
 from decpomdp_envs.accessors import outcomes_of
 from decpomdp_envs.sparse import Floats
-from planners.core.budget import Budget
+from planners.runtime.budget import Budget
 
 
 class FullView:

@@ -8,9 +8,9 @@ import scipy.sparse
 from decpomdp_envs import DecPOMDP
 from decpomdp_envs.accessors import first_of
 from decpomdp_envs.sparse import Floats, Ints
-from planners.core.budget import Budget
-from planners.core.compiling import kernel
-from planners.core.value_scale import ValueScale
+from planners.runtime.budget import Budget
+from planners.runtime.compiling import kernel
+from planners.runtime.value_scale import ValueScale
 from planners.tabular.bounds.qmdp import FullView
 from planners.tabular.maa.game import Game
 from planners.tabular.maa.occupancy import Occupancy, OutcomeArrays

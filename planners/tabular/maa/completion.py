@@ -8,7 +8,7 @@ import scipy.spatial.distance
 from decpomdp_envs import Controller, DecPOMDP
 from decpomdp_envs.model.protocols import observation_counts
 from decpomdp_envs.sparse import Ints
-from planners.core.task import Task
+from planners.runtime.task import Task
 from planners.tabular.bounds.table import Table
 from planners.tabular.history_policies import Layer, finished_rules, merged_choices
 from planners.tabular.maa.game import best_rules, unpack

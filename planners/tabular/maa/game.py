@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp_envs.sparse import Floats, Ints
-from planners.core.compiling import kernel
+from planners.runtime.compiling import kernel
 from planners.tabular.maa.occupancy import NO_ACTION
 
 

@@ -15,7 +15,7 @@ from decpomdp_envs import DecPOMDP
 from decpomdp_envs.accessors import first_of, outcomes_of
 from decpomdp_envs.model.protocols import action_counts, observation_counts
 from decpomdp_envs.sparse import Floats, Ints, frozen
-from planners.core.compiling import kernel
+from planners.runtime.compiling import kernel
 
 NO_ACTION = -1
 MAX_ENTRIES = 200_000

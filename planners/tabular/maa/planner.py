@@ -5,11 +5,11 @@ import math
 from functools import partial
 
 from decpomdp_envs import Controller
-from planners.core.budget import Budget, plain_interrupts
-from planners.core.fallback import constant_team
-from planners.core.monitor import Monitor
-from planners.core.result import Record
-from planners.core.task import Task
+from planners.runtime.budget import Budget, plain_interrupts
+from planners.runtime.monitor import Monitor
+from planners.runtime.result import Record
+from planners.runtime.task import Task
+from planners.search.simple_teams import constant_team
 from planners.tabular.bounds.table import Table
 from planners.tabular.history_policies import fits, give_up, too_little_memory
 from planners.tabular.maa.completion import completed, controller_of

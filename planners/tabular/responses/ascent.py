@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp_envs.sparse import Ints
-from planners.core.budget import Budget
-from planners.core.value_scale import total_weight
+from planners.runtime.budget import Budget
+from planners.runtime.value_scale import total_weight
 from planners.tabular.history_policies import Choices, merged_choices
 from planners.tabular.responses import automata, staged
 from planners.tabular.responses.folding import Unfinished, World

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp_envs.sparse import Floats, Ints, SparseRows, gather_rows
-from planners.core.compiling import kernel, summing
+from planners.runtime.compiling import kernel, summing
 from planners.tabular.responses.folding import Stage
 
 NO_LINK = -1

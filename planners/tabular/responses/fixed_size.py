@@ -12,7 +12,7 @@ import numpy as np
 
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.sparse import Floats, Ints
-from planners.core.compiling import kernel
+from planners.runtime.compiling import kernel
 from planners.tabular.history_policies import Choices
 from planners.tabular.responses.pomdp import Pomdp
 

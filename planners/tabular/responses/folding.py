@@ -16,8 +16,8 @@ from decpomdp_envs.accessors import first_of, outcomes_of
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.model.protocols import action_counts, observation_counts
 from decpomdp_envs.sparse import Floats, Ints
-from planners.core.compiling import inlined, kernel
-from planners.core.value_scale import total_weight
+from planners.runtime.compiling import inlined, kernel
+from planners.runtime.value_scale import total_weight
 
 # The columns of the table of agents.
 _ACTIONS, _STRIDE, _MEMORY, _UNIT, _FIRST_ROW, _ROWS_A_STAGE = range(6)

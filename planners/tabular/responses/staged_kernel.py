@@ -7,7 +7,7 @@ observation. A *node* is a row of an action and then a link for each observation
 import numpy as np
 
 from decpomdp_envs.sparse import Floats, Ints
-from planners.core.compiling import kernel
+from planners.runtime.compiling import kernel
 from planners.tabular.history_policies import numbered_rows
 from planners.tabular.responses.beliefs import NO_LINK, expand, pick_nodes, values_of_nodes
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp_envs.sparse import Floats, Ints, SparseRows, entry_rows
-from planners.core.budget import Budget
-from planners.core.compiling import kernel
+from planners.runtime.budget import Budget
+from planners.runtime.compiling import kernel
 from planners.tabular.history_policies import Choices, numbered_rows
 from planners.tabular.responses import beliefs
 from planners.tabular.responses.beliefs import NO_LINK, Successors

@@ -2,7 +2,7 @@
 
 import math
 
-from planners.core.compiling import subroutine
+from planners.runtime.compiling import subroutine
 from planners.tabular.rscpi.lanes import (
     Lanes,
     Pointer,

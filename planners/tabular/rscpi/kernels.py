@@ -9,7 +9,7 @@ local values, and `pi` a stage's rules.
 from typing import NamedTuple
 
 from decpomdp_envs.sparse import Ints
-from planners.core.compiling import kernel, subroutine
+from planners.runtime.compiling import kernel, subroutine
 from planners.tabular.rscpi import utilities
 from planners.tabular.rscpi.algebra import clear, exp, extremes, product
 from planners.tabular.rscpi.lanes import (

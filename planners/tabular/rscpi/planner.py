@@ -8,11 +8,11 @@ from decpomdp_envs import Controller
 from decpomdp_envs.accessors import stage_at
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import Floats
-from planners.core.fallback import constant_team
-from planners.core.monitor import Monitor
-from planners.core.result import Record
-from planners.core.task import Task
-from planners.core.workers import Workers
+from planners.runtime.monitor import Monitor
+from planners.runtime.result import Record
+from planners.runtime.task import Task
+from planners.runtime.workers import Workers
+from planners.search.simple_teams import constant_team
 from planners.tabular.rscpi.batch import Problem, tables_of
 from planners.tabular.rscpi.precision import DOUBLE
 from planners.tabular.rscpi.reduction import reduce_model, true_value

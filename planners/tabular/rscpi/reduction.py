@@ -17,9 +17,9 @@ from decpomdp_envs import DecPOMDP
 from decpomdp_envs.accessors import first_of, outcomes_of
 from decpomdp_envs.model.protocols import action_counts, observation_counts
 from decpomdp_envs.sparse import Floats, Ints, entry_rows, gather_rows, merge_equal, row_starts
-from planners.core.graphs import as_graph
-from planners.core.task import Task
-from planners.core.value_scale import ValueScale, reward_cuts, total_weight
+from planners.runtime.graphs import as_graph
+from planners.runtime.task import Task
+from planners.runtime.value_scale import ValueScale, reward_cuts, total_weight
 
 _MOST_PADDING = 4  # a state whose block would be emptier than 1 in this gets a block for each pair
 

@@ -4,7 +4,7 @@ Each row has a number for every joint next memory `z`. Four sums at a time stay 
 the edge the last one repeats.
 """
 
-from planners.core.compiling import subroutine
+from planners.runtime.compiling import subroutine
 from planners.tabular.rscpi.lanes import Lanes, Pointer, fill, multiply_add, skip
 from planners.tabular.rscpi.layout import Outcomes
 

@@ -12,7 +12,7 @@ with discount g, stage t has the temperature `L g^t`, and late stages keep their
 """
 
 from decpomdp_envs.sparse import Floats
-from planners.core.compiling import inlined, subroutine
+from planners.runtime.compiling import inlined, subroutine
 from planners.tabular.rscpi.algebra import exp, exprel, extremes
 from planners.tabular.rscpi.lanes import Lanes, Pointer, fill, if_greater, multiply_add
 

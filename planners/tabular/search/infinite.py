@@ -3,9 +3,9 @@
 import numpy as np
 
 from decpomdp_envs.sparse import Floats, Ints
-from planners.core.budget import heed_deadline
-from planners.core.compiling import kernel
 from planners.evaluation.infinite import cut_horizon
+from planners.runtime.budget import heed_deadline
+from planners.runtime.compiling import kernel
 from planners.tabular.search import passes
 from planners.tabular.search.finite import FiniteLevel
 from planners.tabular.search.jobs import Outcome

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from decpomdp_envs.sparse import Floats, Ints
-from planners.core.compiling import kernel
+from planners.runtime.compiling import kernel
 from planners.tabular.search.plans import Plan, Space
 
 

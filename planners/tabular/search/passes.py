@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp_envs.sparse import Floats, Ints
-from planners.core.compiling import kernel, subroutine, summing
+from planners.runtime.compiling import kernel, subroutine, summing
 from planners.tabular.rscpi.layout import CHOICES, FIRST_SITUATION, Outcomes
 from planners.tabular.search.tilting import (
     LEAST_MASS,

@@ -6,10 +6,10 @@ from functools import partial
 
 from decpomdp_envs import Controller
 from decpomdp_envs.seeding import Stream, generator
-from planners.core.budget import heed_deadline
-from planners.core.monitor import Monitor
-from planners.core.task import Task
-from planners.core.workers import Workers
+from planners.runtime.budget import heed_deadline
+from planners.runtime.monitor import Monitor
+from planners.runtime.task import Task
+from planners.runtime.workers import Workers
 from planners.tabular.responses.folding import World
 from planners.tabular.rscpi.batch import tables_of
 from planners.tabular.rscpi.reduction import ReducedModel, reduced_for

@@ -3,9 +3,9 @@
 import math
 
 from decpomdp_envs.accessors import outcomes_of, rules_of
-from planners.core.budget import Budget, plain_interrupts
-from planners.core.monitor import Monitor
-from planners.core.task import Task
+from planners.runtime.budget import Budget, plain_interrupts
+from planners.runtime.monitor import Monitor
+from planners.runtime.task import Task
 from planners.tabular.bounds.table import Table
 from planners.tabular.history_policies import fits
 from planners.tabular.maa.completion import completed

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp_envs.sparse import Floats, Ints, row_starts
-from planners.core.compiling import kernel
+from planners.runtime.compiling import kernel
 from planners.tabular.search import passes, tilting
 from planners.tabular.search.memory import situation_mass, tidied
 from planners.tabular.search.plans import Plan, Space, means

@@ -7,8 +7,8 @@ import numpy as np
 
 from decpomdp_envs import Controller
 from decpomdp_envs.accessors import rules_of, stage_at
-from planners.core.monitor import Monitor
-from planners.core.task import Task
+from planners.runtime.monitor import Monitor
+from planners.runtime.task import Task
 from planners.tabular.history_policies import Choices, finished_rules
 from planners.tabular.responses import ascent, stationary
 from planners.tabular.responses.ascent import Found, Order, Team

@@ -16,10 +16,10 @@ from decpomdp_envs.accessors import rules_of, stage_at
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import Floats, Ints
-from planners.core.monitor import Monitor
-from planners.core.result import Result
-from planners.core.task import Task
-from planners.core.workers import Workers
+from planners.runtime.monitor import Monitor
+from planners.runtime.result import Result
+from planners.runtime.task import Task
+from planners.runtime.workers import Workers
 from planners.tabular.rscpi.batch import Batch, tables_of
 from planners.tabular.rscpi.precision import SINGLE
 from planners.tabular.rscpi.reduction import reduced_for

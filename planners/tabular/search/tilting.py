@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from decpomdp_envs.sparse import Floats
-from planners.core.compiling import inlined, kernel, subroutine
+from planners.runtime.compiling import inlined, kernel, subroutine
 
 LEAST_MASS = 1e-280  # of a cell that is reached, however far it is tilted
 _STEEPEST = 300.0  # the exponent at which utilities are cut off

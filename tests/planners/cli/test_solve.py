@@ -100,7 +100,7 @@ def test_bad_input_exits_2_with_one_line(cli, arguments, words):
 
 
 def test_an_unwritable_path_is_reported_before_planning(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("planners.core.solve.solve", lambda *_, **__: pytest.fail("it planned"))
+    monkeypatch.setattr("planners.solving.solve.solve", lambda *_, **__: pytest.fail("it planned"))
 
     run = cli("solve", "dectiger", "--horizon", 3, "--out", tmp_path / "no" / "tiger.json")
 

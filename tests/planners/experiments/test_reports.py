@@ -5,12 +5,12 @@ import xml.etree.ElementTree as ElementTree
 
 import pytest
 
-from planners.core.objective import Objective
 from planners.experiments import paper, plots, scaling
 from planners.experiments.planner_choice import require_runnable
 from planners.experiments.run_files import Outcome
 from planners.experiments.suite import PlannerChoice, Run, Suite
 from planners.published.figures import ABLATIONS
+from planners.runtime.objective import Objective
 from tests.planners.experiments.sweeping import read_csv
 
 

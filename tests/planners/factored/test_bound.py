@@ -5,9 +5,9 @@ import pytest
 import decpomdp_envs as dp
 import planners
 from decpomdp_envs.accessors import network_of
-from planners.core.budget import Budget
 from planners.factored import bound
 from planners.published.figures import published_team_values
+from planners.runtime.budget import Budget
 from tests.teams import one_sender, random_factored
 
 

@@ -3,8 +3,8 @@ import math
 import pytest
 
 import planners
-from planners.core.budget import Budget
 from planners.parts.bound import Summands, bounds
+from planners.runtime.budget import Budget
 from tests.support import random_model
 
 

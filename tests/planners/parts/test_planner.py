@@ -11,16 +11,16 @@ import planners
 from benchmarks import application_models
 from decpomdp_envs.accessors import rules_of, whole_network
 from decpomdp_envs.controllers.masking import within_masks
-from planners.core.budget import Budget
-from planners.core.monitor import Monitor
-from planners.core.objective import Objective
-from planners.core.task import Task
 from planners.objectives.choice import evaluator_for
 from planners.parts import disturbances, planner
 from planners.parts.ascent import Order, climb
 from planners.parts.feedback import surrogate_of
 from planners.parts.responding import Prices
 from planners.parts.team import Team
+from planners.runtime.budget import Budget
+from planners.runtime.monitor import Monitor
+from planners.runtime.objective import Objective
+from planners.runtime.task import Task
 from tests.independent import random_parts
 from tests.support import random_controller
 
@@ -30,7 +30,7 @@ GO = np.zeros(1, np.int64)
 @pytest.fixture(autouse=True)
 def _short_searches(monkeypatch):
     monkeypatch.setattr(planner, "_MOST_WORK", 5e5)
-    monkeypatch.setattr("planners.core.task.FEW_ENTRIES", 0)  # or the tables would take over
+    monkeypatch.setattr("planners.runtime.task.FEW_ENTRIES", 0)  # or the tables would take over
 
 
 def task_of(model, horizon, constraints=None):

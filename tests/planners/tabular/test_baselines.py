@@ -7,7 +7,7 @@ import pytest
 import decpomdp_envs as dp
 import planners
 from decpomdp_envs.accessors import rules_of
-from planners.core.budget import Budget
+from planners.runtime.budget import Budget
 from planners.tabular.history_policies import merged_choices
 from planners.tabular.maa import search
 from planners.tabular.responses import staged

@@ -6,7 +6,7 @@ import pytest
 import decpomdp_envs as dp
 import planners
 from decpomdp_envs.accessors import rules_of
-from planners.core.budget import Budget
+from planners.runtime.budget import Budget
 from planners.tabular.rscpi.reduction import reduce_model
 from planners.tradeoffs import mixing
 from planners.tradeoffs.refinement import Refiner

@@ -7,9 +7,9 @@ import pytest
 
 import decpomdp_envs as dp
 import planners
-from planners.core import bound as bound_module
-from planners.core.budget import Budget
 from planners.published.figures import published_values
+from planners.runtime.budget import Budget
+from planners.solving import bound as bound_module
 from planners.tabular.bounds import lowering, processes, table, tightening
 from planners.tabular.maa import occupancy
 from planners.tabular.maa.search import Search

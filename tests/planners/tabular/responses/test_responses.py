@@ -8,7 +8,7 @@ import pytest
 import decpomdp_envs as dp
 import planners
 from decpomdp_envs.accessors import rules_of
-from planners.core.budget import Budget
+from planners.runtime.budget import Budget
 from planners.tabular.bounds.informed import informed_bound
 from planners.tabular.history_policies import finished_rules, merged_choices
 from planners.tabular.responses import ascent, staged, stationary

@@ -5,7 +5,7 @@ import pytest
 import scipy.special
 
 from decpomdp_envs.accessors import rules_of
-from planners.core.budget import Budget
+from planners.runtime.budget import Budget
 from planners.tabular.responses.folding import World
 from planners.tabular.responses.staged import Effort, best_response
 from planners.tabular.rscpi.batch import Batch

@@ -9,15 +9,15 @@ from decpomdp_envs import DecPOMDP, FactoredDecPOMDP, InputError
 from decpomdp_envs.accessors import network_of, parts_of
 from decpomdp_envs.errors import checked_time_limit
 from decpomdp_envs.loading import Model, ModelLike, as_tabular
-from planners.core.budget import Budget, plain_interrupts
-from planners.core.objective import Objective, as_models, checked_objective, is_open_ended
-from planners.core.optimism import optimistic, reaches_untried
-from planners.core.result import Stopped
-from planners.core.task import checked_jobs, is_estimate, is_large
-from planners.core.unmasking import unmasked
 from planners.factored.bound import bounds
 from planners.parts.bound import Summands
 from planners.parts.bound import bounds as part_bounds
+from planners.runtime.budget import Budget, plain_interrupts
+from planners.runtime.objective import Objective, as_models, checked_objective, is_open_ended
+from planners.runtime.result import Stopped
+from planners.runtime.task import checked_jobs, is_estimate, is_large
+from planners.runtime.unmasking import unmasked
+from planners.solving.optimism import optimistic, reaches_untried
 from planners.tabular.bounds.informed import informed_bound
 from planners.tabular.bounds.processes import Processes
 from planners.tabular.bounds.table import Table

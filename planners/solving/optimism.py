@@ -14,7 +14,7 @@ from decpomdp_envs.loading import Model
 from decpomdp_envs.model.tabular.parts import Parts
 from decpomdp_envs.model.tabular.tables import Entries, FirstEntries
 from decpomdp_envs.sparse import entry_rows
-from planners.core.graphs import as_graph
+from planners.runtime.graphs import as_graph
 
 
 def reaches_untried(model: Model, horizon: int | float) -> bool:

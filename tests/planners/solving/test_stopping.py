@@ -7,7 +7,7 @@ import pytest
 
 import decpomdp_envs as dp
 import planners
-from planners.core import budget, monitor
+from planners.runtime import budget, monitor
 from planners.tabular.rscpi import runs
 from tests.support import enumerate_returns, random_controller, random_model
 

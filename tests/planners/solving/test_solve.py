@@ -5,8 +5,8 @@ import pytest
 
 import decpomdp_envs as dp
 import planners
-from planners.core import monitor
-from planners.core.workers import Workers
+from planners.runtime import monitor
+from planners.runtime.workers import Workers
 from tests.support import random_controller
 
 

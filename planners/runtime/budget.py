@@ -5,7 +5,7 @@ import contextvars
 import math
 from collections.abc import Callable, Iterator
 
-from planners.core.compiling import working_seconds
+from planners.runtime.compiling import working_seconds
 
 _IS_LATE = contextvars.ContextVar[Callable[[], bool]]("is_late", default=lambda: False)
 

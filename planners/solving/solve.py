@@ -11,17 +11,17 @@ from decpomdp_envs.controllers.masking import within_masks
 from decpomdp_envs.errors import checked_time_limit, whole_number
 from decpomdp_envs.files import PathLike
 from decpomdp_envs.loading import ModelLike
-from planners.core.monitor import Monitor, StoppedByCallback
-from planners.core.objective import as_models, checked_objective
-from planners.core.registry import Planner, resolve_planner
-from planners.core.result import Interrupted, NotKept, Result
-from planners.core.task import Task, checked_groups, checked_jobs, checked_memory
-from planners.evaluation.evaluator import Evaluator
 from planners.evaluation.exact import evaluate
 from planners.evaluation.forbidden import require_allowed
 from planners.evaluation.long_run import NeverEnds
 from planners.objectives.choice import evaluator_for
 from planners.objectives.criteria import Criteria
+from planners.runtime.evaluator import Evaluator
+from planners.runtime.monitor import Monitor, StoppedByCallback
+from planners.runtime.objective import as_models, checked_objective
+from planners.runtime.result import Interrupted, NotKept, Result
+from planners.runtime.task import Task, checked_groups, checked_jobs, checked_memory
+from planners.solving.registry import Planner, resolve_planner
 
 
 def solve(

@@ -18,7 +18,7 @@ from decpomdp_envs.model.protocols import action_counts, observation_counts
 from decpomdp_envs.model.tabular.parts import Parts
 from decpomdp_envs.model.tabular.tables import Entries, FirstEntries
 from decpomdp_envs.sparse import Bools, Ints, gather_rows
-from planners.core.graphs import as_graph
+from planners.runtime.graphs import as_graph
 
 
 class _Split(NamedTuple):

@@ -21,11 +21,11 @@ def package(tmp_path):
     (folder / "__init__.py").touch()
     (folder / "numbers.py").write_text("NUMBER = 1\n")
     (folder / "inner.py").write_text(
-        "from own.numbers import NUMBER\nfrom planners.core.compiling import subroutine\n"
+        "from own.numbers import NUMBER\nfrom planners.runtime.compiling import subroutine\n"
         "@subroutine\ndef inner():\n    return NUMBER\n"
     )
     (folder / "outer.py").write_text(
-        "from own import inner\nfrom planners.core.compiling import kernel\n"
+        "from own import inner\nfrom planners.runtime.compiling import kernel\n"
         "@kernel\ndef answer():\n    return inner.inner()\n"
     )
     assert run(folder) == (1, False)

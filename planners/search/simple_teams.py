@@ -1,4 +1,4 @@
-"""What planning returns if it must stop before any controller of its own could be evaluated."""
+"""Controllers that need no search. Planning starts from them, and falls back on them."""
 
 import math
 from collections.abc import Sequence
@@ -9,9 +9,10 @@ import scipy.sparse
 from decpomdp_envs import Controller, limits
 from decpomdp_envs.accessors import outcomes_of
 from decpomdp_envs.controllers.agent_rules import AgentRules
+from decpomdp_envs.loading import Model
 from decpomdp_envs.model.protocols import action_counts, observation_counts
-from planners.core.task import Task
 from planners.evaluation.exact import evaluate
+from planners.runtime.task import Task
 
 
 def constant_team(task: Task) -> tuple[float, Controller]:
@@ -48,3 +49,21 @@ def constant_controller(task: Task, actions: Sequence[int]) -> Controller:
         choices = np.full((stages, sights + 1, 1), action)
         made[action, count, sights] = AgentRules.from_choices(choices, 0 * choices, count)
     return task.controller([made[key] for key in keys], None if is_finite else 0)
+
+
+def uniform_controller(model: Model, horizon: int | float) -> Controller:
+    """Uniformly random allowed actions, with no memory."""
+    stages = 1 if horizon == math.inf else int(horizon)
+    rules = []
+    for agent, (actions, observations) in enumerate(
+        zip(action_counts(model), observation_counts(model), strict=True)
+    ):
+        entries = stages * (observations + 1) * actions
+        limits.require_memory(100 * entries, "the random controller", "use a shorter horizon")
+        mask = (
+            np.ones((observations + 1, actions)) if model.allowed is None else model.allowed[agent]
+        )
+        rule = mask / mask.sum(axis=1, keepdims=True)
+        table = np.tile(rule[:, None, :, None], (stages, 1, 1, 1, 1))
+        rules.append(AgentRules.from_table(table))
+    return Controller(rules, loop_to=0 if horizon == math.inf else None, model=model)

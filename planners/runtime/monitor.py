@@ -8,10 +8,10 @@ from typing import Any
 
 from decpomdp_envs import Controller
 from decpomdp_envs.sparse import Ints
-from planners.core.budget import OutOfTime, deadline
-from planners.core.compiling import working_seconds
-from planners.core.result import Infeasible, NotKept, Record, Result, Stopped
-from planners.evaluation.evaluator import Evaluator, Score
+from planners.runtime.budget import OutOfTime, deadline
+from planners.runtime.compiling import working_seconds
+from planners.runtime.evaluator import Evaluator, Score
+from planners.runtime.result import Infeasible, NotKept, Record, Result, Stopped
 
 _MOST_RECORDS = 100_000
 _GRACE = 0.6  # seconds past the limit, or past Ctrl-C, for evaluating what the search has found

@@ -14,17 +14,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from decpomdp_envs import Controller, InputError
 from decpomdp_envs.accessors import require_fit
 from decpomdp_envs.errors import suggestion
-from planners.core.task import Task
+from planners.runtime.task import Task
 
 if TYPE_CHECKING:
-    from planners.core.monitor import Monitor
+    from planners.runtime.monitor import Monitor
 
 BUILT_IN = {
-    "auto": "planners.core.auto",
+    "auto": "planners.solving.auto",
     "rscpi": "planners.tabular.rscpi.planner",
     "exact": "planners.tabular.maa.planner",
     "jesp": "planners.tabular.jesp",
-    "random": "planners.core.random_planner",
+    "random": "planners.solving.random_planner",
 }
 _ON_TABLES = ("rscpi", "exact", "jesp")
 _SIGNATURE = "f(model, horizon, *, memory, seed, time_limit, **options)"

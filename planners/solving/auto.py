@@ -4,15 +4,15 @@ import dataclasses
 
 from decpomdp_envs import Controller, FactoredDecPOMDP
 from decpomdp_envs.accessors import flat_model, parts_of, planning_network, rules_of, whole_network
-from planners.core.fallback import constant_team
-from planners.core.monitor import Monitor
-from planners.core.task import Task, is_small
 from planners.factored import planner as factored
 from planners.factored import subteams
 from planners.objectives.criteria import Criteria
 from planners.objectives.expected_return import ExactReturn
 from planners.parts import planner as parts
 from planners.parts.feedback import Surrogate, surrogate_of
+from planners.runtime.monitor import Monitor
+from planners.runtime.task import Task, is_small
+from planners.search.simple_teams import constant_team
 from planners.tabular.search import planner as tabular
 from planners.tabular.search import sharing
 from planners.tabular.search.patience import MOST_WORK

@@ -11,7 +11,7 @@ import numba
 from numba.core import event
 from numba.extending import register_jitable
 
-from planners.core.kernel_cache import KernelCache
+from planners.runtime.kernel_cache import KernelCache
 
 NOTICE = "Compiling the numerical kernels. This takes some seconds, and later runs reuse them."
 

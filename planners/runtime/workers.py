@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from decpomdp_envs import limits
-from planners.core.monitor import Monitor
-from planners.core.task import Task
+from planners.runtime.monitor import Monitor
+from planners.runtime.task import Task
 
 _PATIENCE = 0.05  # seconds between looks at the clock
 

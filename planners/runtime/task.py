@@ -16,9 +16,9 @@ from decpomdp_envs.errors import is_whole, suggestion, whole_number
 from decpomdp_envs.loading import Model, as_tabular
 from decpomdp_envs.model.names import is_list
 from decpomdp_envs.model.protocols import Team
-from planners.core.objective import Objective
-from planners.core.unmasking import unmasked
-from planners.core.value_scale import ValueScale
+from planners.runtime.objective import Objective
+from planners.runtime.unmasking import unmasked
+from planners.runtime.value_scale import ValueScale
 
 FLAT_ENTRIES = 2_500_000  # a factored model that flattens to more is planned from samples
 FEW_ENTRIES = 50_000  # with more, the tabular search can afford only a few restarts

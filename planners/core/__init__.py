@@ -1,1 +1,0 @@
-"""`solve` and what every planner shares: its request, monitor, result and workers."""

@@ -1,0 +1,1 @@
+"""The entry points `solve` and `bound`, and the choice of a planner."""

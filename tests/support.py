@@ -10,7 +10,8 @@ import pytest
 
 import decpomdp_envs as dp
 import planners
-from planners.tabular.search.patience import Patience
+from planners.runtime.budget import OPERATIONS
+from planners.search import loop
 
 ROOT = Path(__file__).parents[1]
 PUBLIC_FILES = Path(os.environ.get("DECPOMDP_PUBLIC_FILES", ROOT.parent / "shared"))
@@ -130,15 +131,17 @@ def solve_until(target, model, horizon, *, operations=1e11, **keywords):
 
     The time limit only lengthens the search's patience.
     """
-    is_over = Patience.is_over.fget
+    is_over = loop._Loop._is_over
+
+    def capped(own):
+        return OPERATIONS * own._monitor.tally.work >= operations or is_over(own)
 
     def stop_at_target(result):
         if result.value >= target:
             raise StopIteration
 
     with pytest.MonkeyPatch.context() as patch:
-        capped = property(lambda patience: patience.work >= operations or is_over(patience))
-        patch.setattr(Patience, "is_over", capped)
+        patch.setattr(loop._Loop, "_is_over", capped)
         return planners.solve(
             model, horizon, callback=stop_at_target, **{"time_limit": 1e6, **keywords}
         )

@@ -19,8 +19,8 @@ from decpomdp_envs.model.tabular.parts import Parts
 from decpomdp_envs.model.tabular.tables import Entries, FirstEntries
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import entry_rows
-from planners.diagnosis.cross_play import in_step
 from planners.diagnosis.part_response import respond_by_parts
+from planners.runtime.alignment import aligned
 from planners.runtime.budget import Budget, plain_interrupts
 from planners.runtime.monitor import Monitor
 from planners.runtime.objective import Objective, as_models, checked_objective
@@ -28,7 +28,7 @@ from planners.runtime.result import Result
 from planners.runtime.task import Task, checked_jobs
 from planners.solving.registry import Planner
 from planners.solving.solve import planned, solve
-from planners.tabular.history_policies import finished_rules, merged_choices
+from planners.tabular.merging import merged_choices
 from planners.tabular.responses import staged
 from planners.tabular.responses.folding import Folder, Unfinished, World
 
@@ -97,7 +97,7 @@ def require_response(objective: Objective) -> None:
 @plain_interrupts()
 def _respond(controller: Controller, agent: int, task: Task, monitor: Monitor) -> None:
     """Dynamic programming over all the agent's beliefs, or else over those that matter most."""
-    world, (team,) = World.of(task.model, task.scale.centre), in_step([controller], task.horizon)[0]
+    world, (team,) = World.of(task.model, task.scale.centre), aligned([controller], task.horizon)[0]
     rng = generator(task.seed, Stream.PLANNER)
 
     def answer(entries: float) -> bool:
@@ -106,9 +106,7 @@ def _respond(controller: Controller, agent: int, task: Task, monitor: Monitor) -
         )
         with contextlib.suppress(Unfinished):
             layers, _ = staged.best_response(world, team, agent, effort)
-            rules = finished_rules(
-                merged_choices(layers, world.actions[agent], world.sights[agent])
-            )
+            rules = merged_choices(layers, world.actions[agent], world.sights[agent]).rules()
             found = task.controller([*team[:agent], rules, *team[agent + 1 :]], None)
             value = monitor.offer(found, 0)
             if monitor.best is not None and monitor.best[1] is found:
@@ -116,9 +114,10 @@ def _respond(controller: Controller, agent: int, task: Task, monitor: Monitor) -
             return value > -math.inf
         return False
 
-    monitor.settings["proven"] = False
+    monitor.note(proven=False)
     answer(_ENTRIES[0])  # it is quick, and there may be no time for more
-    monitor.optimal = monitor.settings["proven"] = answer(math.inf)
+    monitor.declare_optimal(answer(math.inf))
+    monitor.note(proven=monitor.optimal)
     for entries in () if monitor.optimal else _ENTRIES[1:]:
         answer(entries)
 
@@ -128,10 +127,13 @@ def _respond_for_ever(controller: Controller, agent: int, task: Task, monitor: M
     limit = monitor.time_limit and max(monitor.time_limit - monitor.seconds(), 1e-3)
     own_model = _among(task.model, controller, agent)
     alone = solve(own_model, math.inf, seed=task.seed, time_limit=limit, **task.objective.keywords)
-    ((rules,), team), loop_to = in_step([alone.controller, controller], math.inf)
-    monitor.time_limit, monitor.timed_out = None, alone.stopped == "time_limit"
+    ((rules,), team), loop_to = aligned([alone.controller, controller], math.inf)
+    monitor.lift_time_limit()
+    if alone.stopped == "time_limit":
+        monitor.declare_out_of_time()
     monitor.offer(task.controller([*team[:agent], rules, *team[agent + 1 :]], loop_to), 0)
-    monitor.optimal = monitor.settings["proven"] = alone.optimal
+    monitor.declare_optimal(alone.optimal)
+    monitor.note(proven=alone.optimal)
 
 
 def _among(model: DecPOMDP, controller: Controller, agent: int) -> DecPOMDP:

@@ -6,15 +6,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from decpomdp_envs import Controller, InputError, limits
-from decpomdp_envs.accessors import rules_of, stage_at
-from decpomdp_envs.controllers.agent_rules import AgentRules, mapped
+from decpomdp_envs import Controller, InputError
 from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.files import PathLike
 from decpomdp_envs.loading import ModelLike
 from decpomdp_envs.sparse import Floats
 from planners.evaluation.exact import evaluate
 from planners.evaluation.long_run import NeverEnds
+from planners.runtime.alignment import aligned
 from planners.runtime.objective import as_models, checked_objective
 
 
@@ -49,31 +48,10 @@ def cross_play(
         raise InputError(f"the controllers are for the horizons {horizons}; give the one to use")
 
     def value(guest: Controller, host: Controller) -> float:
-        (ours, theirs), loop_to = in_step([guest, host], horizons[0])
+        (ours, theirs), loop_to = aligned([guest, host], horizons[0])
         team = Controller([ours[0], *theirs[1:]], loop_to)
         with contextlib.suppress(NeverEnds):
             return evaluate(models, team, horizon=horizons[0], metric=metric, **objective.keywords)
         return math.nan
 
     return np.array([[value(guest, host) for host in every] for guest in every])
-
-
-def in_step(
-    controllers: Sequence[Controller], horizon: int | float
-) -> tuple[list[list[AgentRules]], int | None]:
-    """Each controller's rules, over stages that suit them all, and where those loop to."""
-    stages, loop_to = int(min(horizon, 2**62)), None
-    if horizon == math.inf:
-        starts = [stage_at(own, own.stages) for own in controllers]
-        laps = (own.stages - start for own, start in zip(controllers, starts, strict=True))
-        stages, loop_to = max(starts) + math.lcm(*laps), max(starts)
-    a_stage = sum(own.action.size / own.stages for team in controllers for own in rules_of(team))
-    limits.require_memory(
-        100 * stages * a_stage, f"a team with {stages:,} stages", "use a shorter horizon"
-    )
-
-    def restaged(controller: Controller) -> list[AgentRules]:
-        order = [stage_at(controller, decision) for decision in range(stages)]
-        return mapped(lambda own: own.restaged(order), rules_of(controller))
-
-    return list(map(restaged, controllers)), loop_to

@@ -6,11 +6,11 @@ import math
 import numpy as np
 
 from decpomdp_envs import Controller
-from decpomdp_envs.accessors import rules_of
 from decpomdp_envs.seeding import Stream, generator
 from planners.parts.planner import problem_of
 from planners.parts.responding import Prices, respond
 from planners.parts.team import Team
+from planners.runtime.alignment import unrolled
 from planners.runtime.budget import Budget
 from planners.runtime.monitor import Monitor
 from planners.runtime.task import Task
@@ -23,16 +23,17 @@ _POINTS = (32, 256, 2048)  # beliefs at one stage, in the point-based tries
 def respond_by_parts(controller: Controller, agent: int, task: Task, monitor: Monitor) -> None:
     """Offer responses from ever more beliefs, and last from all if the horizon is finite."""
     problem, rng = problem_of(task), generator(task.seed, Stream.PLANNER)
-    team = Team(problem, problem.timing.fitted(controller, rules_of(controller)), Budget(None))
+    team = Team(problem, unrolled(controller, problem.timing.stages), Budget(None))
     prices, loop_to = Prices(np.ones(1), np.zeros(1, bool), np.zeros(1)), problem.timing.loop_to
     efforts = [Effort(team.budget, monitor.out_of_time, math.inf, rng, own) for own in _POINTS]
     efforts += [Effort(team.budget, monitor.out_of_time)] * (loop_to is None)
-    monitor.settings["proven"] = False
+    monitor.note(proven=False)
     for effort in efforts:
         with contextlib.suppress(Unfinished):
             rules, is_exact = respond(team, agent, prices, effort)
             team.change({agent: rules})
             value = monitor.offer(task.controller(team.rules, loop_to), 0)
             if is_exact and value > -math.inf:
-                monitor.optimal = monitor.settings["proven"] = True
+                monitor.declare_optimal(True)
+                monitor.note(proven=True)
                 return

@@ -16,11 +16,11 @@ from planners.factored.program import (
     Policy,
     Problem,
     Table,
-    rules_from,
 )
 from planners.factored.settings import Settings
 from planners.factored.timing import Timing, repeating
 from planners.factored.words import COUNT, MARGIN
+from planners.tabular.choices import Choices
 
 _MANY_LEARNERS = 300
 _LONG = 30  # stages, beyond which a run's rules usually repeat
@@ -262,7 +262,7 @@ def _first_rules(
 def _last_rules(probability: Floats, resolution: float) -> AgentRules:
     memory = probability.shape[2]
     if not resolution:
-        return rules_from(probability.argmax(axis=3), probability.shape[3] // memory)
+        return Choices(probability.argmax(axis=3), probability.shape[3] // memory).rules()
     table = np.where(
         probability < resolution * probability.max(axis=3, keepdims=True), 0, probability
     )

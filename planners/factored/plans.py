@@ -59,6 +59,12 @@ class Plan:
     idle: int = 0
     last_gain: float = 0.0
 
+    def improve(self, changes: Sequence["Change"], gain: float) -> None:
+        """Put in changes that gain this much."""
+        self.team, self.marginals, self.idle = changed(self.team, changes), None, 0
+        self.value += gain
+        self.last_gain += gain
+
 
 class Found(NamedTuple):
     """What a job proposed for a group."""

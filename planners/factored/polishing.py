@@ -20,11 +20,10 @@ from planners.factored.program import (
     Policy,
     Problem,
     Program,
-    likeliest,
-    rules_from,
 )
 from planners.factored.sampler import NOBODY, mixed, sample
 from planners.runtime.compiling import kernel, subroutine
+from planners.tabular.choices import Choices
 
 _WINDOW = 12  # decisions over which a choice's effect is followed
 _MOST_STAGES = 24  # in one call
@@ -42,9 +41,9 @@ def polish(
 ) -> tuple[list[AgentRules], float]:
     """The team with better deterministic rules for `agents`, and the work that it took."""
     timing, result = problem.timing, list(team)
-    choices = {agent: likeliest(team[agent]) for agent in agents}
+    choices = {agent: Choices.of(team[agent]).codes for agent in agents}
     for agent, own in choices.items():
-        result[agent] = rules_from(own, team[agent].actions)
+        result[agent] = Choices(own, team[agent].actions).rules()
     policy = problem.policy(result)
     latest = max(timing.stages - _MOST_STAGES, 0)
     first = int(np.clip(rng.uniform(-0.25, 1.25) * latest, 0, latest))

@@ -20,7 +20,7 @@ from decpomdp_envs import limits
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.model.factored.network import Network
 from decpomdp_envs.model.masks import stand_ins
-from decpomdp_envs.sparse import Ints, SparseRows, entry_rows
+from decpomdp_envs.sparse import Ints, SparseRows
 from planners.factored import words
 from planners.factored.timing import Timing
 from planners.runtime.value_scale import reward_cuts
@@ -280,18 +280,6 @@ def table_of(rules: AgentRules) -> Table:
     outcomes = rules.action + (rules.next_memory << NEXT_MEMORY_BIT)
     table = padded(SparseRows(rules.row_start, outcomes, rules.probability))
     return table._replace(memory=rules.memory, actions=rules.actions)
-
-
-def likeliest(rules: AgentRules) -> Ints:
-    """`[stage, observation, memory]`, the likeliest choice of each row."""
-    entries = np.lexsort((-rules.probability, entry_rows(rules.row_start)))[rules.row_start[:-1]]
-    choices = rules.action[entries] * rules.memory + rules.next_memory[entries]
-    return choices.reshape(rules.stages, -1, rules.memory)
-
-
-def rules_from(choices: Ints, actions: int) -> AgentRules:
-    """The deterministic rules that make the choices `[stage, observation, memory]`."""
-    return AgentRules.from_choices(*np.divmod(choices, choices.shape[2]), actions)
 
 
 def starts(tables: Sequence[Table]) -> list[int]:

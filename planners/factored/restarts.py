@@ -16,9 +16,6 @@ from planners.factored.program import Problem
 from planners.factored.settings import Settings
 from planners.factored.structure import Structure, numbered
 
-TILE_PERIODS = (2, None, None, 3, None, 2, None, 4, None, 0, None)  # of the later rounds, in turn
-FIRST_TIES = (1, None, 2, None, 0, None, 3, None)
-
 
 class Restart(NamedTuple):
     """What a job is given."""

@@ -60,7 +60,7 @@ class Tuner:
     @property
     def median_value(self) -> float:
         """What a typical run from random rules reaches."""
-        return float(np.median(self._values))
+        return float(np.median(self._values)) if self._values else -np.inf
 
     def draw(self) -> Settings:
         """The settings of the next run."""

@@ -19,6 +19,8 @@ from decpomdp_envs.sparse import Ints
 from planners.factored.comparison import Team
 from planners.factored.timing import Timing
 from planners.objectives.expected_return import ExactReturn
+from planners.runtime.alignment import unrolled
+from planners.runtime.budget import DRAWS
 from planners.runtime.monitor import Monitor
 from planners.runtime.task import Task
 from planners.tabular.search import planner as tabular
@@ -26,7 +28,7 @@ from planners.tabular.search import sharing
 
 WORK = 7  # times that of a job that samples
 LEAST_SHARE = 0.3  # of a state variable, that a sub-team must own to have it in its state
-_LANE_OPERATIONS = 1.6  # of the tabular search, in the time of one draw
+_PACE = 0.2  # so small a search takes that much longer than its counted work says
 _DRAWS_AN_ENTRY = 7000  # about the least work of planning ten stages, for each outcome
 
 
@@ -56,11 +58,9 @@ def plan(
             if not _has_cycle(seen) and is_small(seen, most_entries, mean_rewards=True):
                 model = flat_model(seen, timing.discount)
                 task = Task(model, horizon, memory, seed, 1, None, options, shared=subteam.shared)
-                monitor = Monitor(ExactReturn(task), None, None, None)
-                monitor.stop = stop
-                given = (task, monitor, _LANE_OPERATIONS * work)
+                given = (task, Monitor(ExactReturn(task), stop=stop), _PACE * work / DRAWS)
                 found = blind_plan(network, *given) if is_blind else _plan(*given)
-                return None if found is None else timing.fitted(found, rules_of(found))
+                return None if found is None else unrolled(found, timing.stages)
     return None
 
 
@@ -83,17 +83,15 @@ def blinded(network: Network) -> Network:
     return dataclasses.replace(network, nodes=tuple(nodes))
 
 
-def blind_plan(
-    network: Network, task: Task, monitor: Monitor, operations: float
-) -> Controller | None:
+def blind_plan(network: Network, task: Task, monitor: Monitor, work: float) -> Controller | None:
     """A controller for `network`, from a `task` on its blinded model."""
     task = dataclasses.replace(task, memory=(1,) * network.num_agents, initial=None)
-    if (found := _plan(task, monitor, operations)) is None:
+    if (found := _plan(task, monitor, work)) is None:
         return None
     sights = (network.sizes[v] for v in network.observations)
     return Controller(list(map(AgentRules.ignoring, rules_of(found), sights)), found.loop_to)
 
 
-def _plan(task: Task, monitor: Monitor, operations: float) -> Controller | None:
-    (sharing if task.shared else tabular).plan(task, monitor, operations)
+def _plan(task: Task, monitor: Monitor, work: float) -> Controller | None:
+    (sharing if task.shared else tabular).plan(task, monitor, work)
     return None if monitor.best is None else monitor.best[1]

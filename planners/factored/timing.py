@@ -7,8 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from decpomdp_envs import Controller
-from decpomdp_envs.accessors import stage_at
 from decpomdp_envs.controllers.agent_rules import AgentRules, mapped
 from decpomdp_envs.sparse import Ints
 from planners.evaluation.infinite import cut_horizon
@@ -50,11 +48,6 @@ class Timing(NamedTuple):
         if self.loop_to is None:
             return np.arange(self.decisions)
         return repeating(self.decisions, self.loop_to, self.stages - self.loop_to)
-
-    def fitted(self, controller: Controller, team: Sequence[AgentRules]) -> list[AgentRules]:
-        """Rules of `controller` in this shape. They act the same if its loop fits this one."""
-        order = [stage_at(controller, stage) for stage in range(self.stages)]
-        return mapped(methodcaller("restaged", order), team)
 
     def shortened(self, team: Sequence[AgentRules]) -> tuple[list[AgentRules], int | None]:
         """The same behaviour in the fewest stages, with the stage that its loop returns to."""

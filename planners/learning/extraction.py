@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from decpomdp_envs import Controller, InputError
-from decpomdp_envs.accessors import has_first_observations, horizon_on, rules_of, stage_at
+from decpomdp_envs.accessors import has_first_observations, horizon_on, rules_of
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.controllers.masking import within_masks
 from decpomdp_envs.envs.episode import progress_of
@@ -20,6 +20,7 @@ from decpomdp_envs.model.masks import stand_ins
 from planners.learning.acting import Act, ask
 from planners.learning.hidden import value_key
 from planners.learning.merging import Choice, Layer, Node, looping_rules, staged_rules
+from planners.runtime.alignment import unrolled
 
 _NOTABLE_WEIGHT = 1e-3  # of the decisions that an environment leaves unplayed
 
@@ -164,7 +165,6 @@ def _among_teammates(learner: AgentRules, env: AgentEnv) -> Controller:
         learner = learner.restaged([0] * teammates.stages)
         team, loop_to = list(rules_of(teammates)), teammates.loop_to
     else:
-        stages = [stage_at(teammates, decision) for decision in range(learner.stages)]
-        team, loop_to = [rules.restaged(stages) for rules in rules_of(teammates)], None
+        team, loop_to = unrolled(teammates, learner.stages), None
     team[env.agent] = learner
     return Controller(team, loop_to=loop_to, model=env.model)

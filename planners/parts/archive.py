@@ -71,7 +71,7 @@ class Archive:
             is_whole = all(
                 k in self.proven or not own.agents for k, own in enumerate(self._problem.parts)
             )
-            self._monitor.optimal = is_whole and id(self.best) in self._offered
+            self._monitor.declare_optimal(is_whole and id(self.best) in self._offered)
         return gained
 
     def offer(self, plan: Plan) -> None:

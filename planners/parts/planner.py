@@ -1,45 +1,63 @@
 """The search on independent parts, or on the surrogate of a model whose counts feed back."""
 
 import contextlib
+from collections.abc import Iterable
 
-from decpomdp_envs.accessors import parts_of, rules_of
+from decpomdp_envs.accessors import parts_of
 from decpomdp_envs.controllers.agent_rules import AgentRules, mapped
 from decpomdp_envs.seeding import Stream, generator
 from planners.parts.archive import Archive
 from planners.parts.feedback import Surrogate
-from planners.parts.moves import moves_for
+from planners.parts.moves import Moves
 from planners.parts.problem import Problem, constant_rules
 from planners.parts.team import Plan, Team
+from planners.runtime.alignment import unrolled
 from planners.runtime.budget import Budget
 from planners.runtime.monitor import Monitor
 from planners.runtime.task import Task
-from planners.runtime.workers import Workers
 from planners.search import loop
+from planners.search.moves import Move, Search
 from planners.tabular.responses.folding import Unfinished
 
 _MOST_WORK = 15e6  # with no time limit
+_PATIENCE = 0.1  # as a share of that
 
 
 def plan(task: Task, monitor: Monitor, share: float, surrogate: Surrogate | None = None) -> None:
     """Offer ever better controllers, for a `share` of the time or of the usual work."""
     clock = monitor.nested(monitor.time_limit and share * monitor.time_limit, None)
-    clock.settings = monitor.settings
     problem = problem_of(task, surrogate)
     starts = [first_plan(problem, _idle_rules(task, problem))]
     if task.initial is not None:
         with contextlib.suppress(Unfinished):
-            rules = problem.timing.fitted(task.initial, rules_of(task.initial))
+            rules = unrolled(task.initial, problem.timing.stages)
             starts.append(first_plan(problem, mapped(AgentRules.trimmed, rules)))
     archive = Archive(task, problem, monitor, starts)
     if not monitor.has_result and surrogate is None:
         archive.offer(archive.best)
-    with Workers(task, clock) as workers:
-        rng = generator(task.seed, Stream.PLANNER, 3)
-        moves = moves_for(problem, workers.share(problem), archive, rng)
-        loop.run(moves, workers, clock, share * _MOST_WORK, lambda: monitor.optimal)
-    archive.offer(archive.best)
+    moves = Moves(problem, archive, generator(task.seed, Stream.PLANNER, 3))
+    loop.run(_Search(moves, archive, monitor, share * _MOST_WORK), task, clock)
     if surrogate is not None:
         archive.offer(archive.ranked(archive.safest)[0])
+
+
+class _Search(Search):
+    turns_at_once = 2
+    takes_unfinished_jobs = True  # a round of responses gains with each agent that it gets to
+
+    def __init__(self, moves: Moves, archive: Archive, monitor: Monitor, most_work: float) -> None:
+        self.most_work, self.patience = most_work, _PATIENCE * most_work
+        self._moves, self._archive, self._monitor = moves, archive, monitor
+
+    def moves(self) -> Iterable[Move]:
+        return self._moves.that_apply()
+
+    @property
+    def is_solved(self) -> bool:
+        return self._monitor.optimal
+
+    def finish(self, *, is_interrupted: bool) -> None:
+        self._archive.offer(self._archive.best)
 
 
 def problem_of(task: Task, surrogate: Surrogate | None = None) -> Problem:

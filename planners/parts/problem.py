@@ -25,7 +25,7 @@ from planners.factored.timing import Timing
 from planners.parts.feedback import SharedCount
 from planners.runtime.task import Task
 from planners.runtime.unmasking import original_rows, unmasked
-from planners.tabular.history_policies import Choices, finished_rules
+from planners.tabular.choices import Choices
 from planners.tabular.responses.fixed_size import occupancy
 from planners.tabular.responses.folding import Folder, World
 from planners.tabular.responses.pomdp import Pomdp
@@ -215,7 +215,7 @@ class Problem:
 def constant_rules(stages: int, sights: int, actions: int, action: int | Ints) -> AgentRules:
     """Rules that take one `action`, or one for each stage, whatever they observe."""
     codes = np.zeros((stages, sights, 1), np.int64) + np.reshape(action, (-1, 1, 1))
-    return finished_rules(Choices(codes, actions))
+    return Choices(codes, actions).rules()
 
 
 def _bytes_a_decision(model: Decomposition) -> int:

@@ -12,7 +12,8 @@ import numpy as np
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.sparse import Bools, Floats
 from planners.parts.team import Team
-from planners.tabular.history_policies import Choices, finished_rules, merged_choices
+from planners.tabular.choices import Choices
+from planners.tabular.merging import merged_choices
 from planners.tabular.responses import fixed_size, staged
 from planners.tabular.responses.pomdp import Pomdp, drawn_at_first
 
@@ -76,7 +77,7 @@ def respond(
     effort.budget.spent += 400 + 5 * stage_of.size + pomdp.reward.size / 50
     choices = _completed(merged_choices(found.layers, old.actions, old.observations + 1))
     if timing.loop_to is None and choices.memory <= most:
-        return finished_rules(choices), found.is_exact
+        return choices.rules(), found.is_exact
     # Stages that all repeat are taken from where the start and the end count least.
     first = int(rng.integers(timing.decisions // 2)) if problem.period else 0
     sources = [first + own for own in (*range(timing.stages), timing.loop_to or 0)]
@@ -85,7 +86,7 @@ def respond(
         starts.append(Choices.of(old.with_memory(max(old.memory, starts[0].memory))))
     best = [fixed_size.improved(pomdp, own, stage_of, problem.weights, rng) for own in starts]
     effort.budget.spent += 1500 * len(starts) + pomdp.reward.size * starts[0].memory ** 1.5 / 5
-    return finished_rules(max(best, key=lambda own: own[1])[0]).trimmed(), False
+    return max(best, key=lambda own: own[1])[0].rules().trimmed(), False
 
 
 def most_memory(team: Team, agent: int) -> int:

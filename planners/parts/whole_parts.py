@@ -4,21 +4,19 @@ import contextlib
 import math
 
 from decpomdp_envs import load
-from decpomdp_envs.accessors import outcomes_of, rules_of, with_rewards
+from decpomdp_envs.accessors import outcomes_of, with_rewards
 from decpomdp_envs.sparse import Ints, entry_rows
 from planners.objectives.expected_return import ExactReturn
 from planners.parts.ascent import Climber, Found, Order
 from planners.parts.problem import Problem
 from planners.parts.responding import rewards_of
+from planners.runtime.alignment import unrolled
 from planners.runtime.monitor import Monitor
 from planners.runtime.task import Task
 from planners.tabular.responses.folding import Unfinished
 from planners.tabular.search import planner as tabular
 from planners.tabular.search import sharing
 from planners.tabular.search.proving import Prover
-
-_OPERATIONS = 2000  # of the tabular search, in one unit of work
-_PROOF_OPERATIONS, _PROOF_RUNS = 100_000, 5  # so that the exact search gets about as much work
 
 
 def plan_part(stop: Ints, problem: Problem, order: Order, number: int, work: float) -> Found:
@@ -41,21 +39,18 @@ def plan_part(stop: Ints, problem: Problem, order: Order, number: int, work: flo
         options={"period": problem.period},
         shared=tuple(tuple(own) for own in places if len(own) > 1),
     )
-    monitor = Monitor(ExactReturn(task), None, None, None)
-    monitor.stop = stop
+    monitor = Monitor(ExactReturn(task), stop=stop)
     if task.shared:
-        sharing.plan(task, monitor, _OPERATIONS * work)
+        sharing.plan(task, monitor, work)
     else:
-        tabular.plan(task, monitor, _OPERATIONS * work, only_anneals=False)
-    prover = Prover(task, monitor)
-    for _ in range(_PROOF_RUNS if problem.is_separable and problem.criteria == 1 else 0):
-        if monitor.optimal or prover.is_done(_PROOF_OPERATIONS * work):
-            break
+        tabular.plan(task, monitor, work, only_anneals=False)
+    if problem.is_separable and problem.criteria == 1:
+        Prover(task, monitor).prove(work)
     proven = set()
     with contextlib.suppress(Unfinished):
         if monitor.best is None:
             raise Unfinished
-        rules = timing.fitted(monitor.best[1], rules_of(monitor.best[1]))
+        rules = unrolled(monitor.best[1], timing.stages)
         for other, own in enumerate(problem.parts):
             if own.tables is part.tables:
                 before, old = (

@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator
 
 from planners.runtime.compiling import working_seconds
 
+OPERATIONS, DRAWS = 3e3, 400.0  # on SIMD lanes, and by the sampler, in one unit of work
+
 _IS_LATE = contextvars.ContextVar[Callable[[], bool]]("is_late", default=lambda: False)
 
 

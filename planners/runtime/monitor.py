@@ -3,15 +3,16 @@
 import contextlib
 import logging
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from decpomdp_envs import Controller
 from decpomdp_envs.sparse import Ints
-from planners.runtime.budget import OutOfTime, deadline
+from planners.runtime.budget import DRAWS, OutOfTime, deadline
 from planners.runtime.compiling import working_seconds
 from planners.runtime.evaluator import Evaluator, Score
 from planners.runtime.result import Infeasible, NotKept, Record, Result, Stopped
+from planners.runtime.tally import Tally
 
 _MOST_RECORDS = 100_000
 _GRACE = 0.6  # seconds past the limit, or past Ctrl-C, for evaluating what the search has found
@@ -25,30 +26,31 @@ class StoppedByCallback(Exception):
 class Monitor:
     """Keeps the best controller that a planner offers, as its evaluator ranks them.
 
+    A planner tells it things only through its methods.
+
+    Args:
+        stop: A flag that ends the planning as the time limit would.
+
     Attributes:
-        settings: Plain JSON data that the planner adds to, for `Result.settings`.
-        history: The records for `Result.history`; see `record`.
-        optimal: A planner sets it once it has proven the best controller optimal.
-        fallback: If a planner sets it, it gives a rank and a controller at once, for a run that
-            ends before any offer was evaluated.
-        stop: If set, a flag that ends the planning as the time limit would.
+        tally: The work and the gains of the moves so far.
     """
 
     def __init__(
         self,
         evaluator: Evaluator,
-        initial: Controller | None,
-        time_limit: float | None,
-        callback: Callable[[Result], object] | None,
+        initial: Controller | None = None,
+        time_limit: float | None = None,
+        callback: Callable[[Result], object] | None = None,
+        stop: Ints | None = None,
     ) -> None:
-        self.time_limit = time_limit
-        self.settings: dict[str, Any] = {}
-        self.history: list[Record] = []
-        self.best: tuple[float, Controller] | None = None
-        self.timed_out = self.optimal = False
-        self.stop: Ints | None = None
-        self.fallback: Callable[[], tuple[float, Controller]] | None = None
-        self.evaluator, self._initial, self._callback = evaluator, initial, callback
+        self.evaluator, self.tally = evaluator, Tally()
+        self._initial, self._time_limit, self._callback = initial, time_limit, callback
+        self._stop = stop
+        self._settings: dict[str, Any] = {}
+        self._history: list[Record] = []
+        self._best: tuple[float, Controller] | None = None
+        self._timed_out = self._optimal = False
+        self._fallback: Callable[[], tuple[float, Controller]] | None = None
         self._highest = self._floor = -math.inf
         self._final: Score | None = None
         self._began = working_seconds()
@@ -56,6 +58,55 @@ class Monitor:
         self._checkpoint: tuple[float, Controller] | None = None
         self._checkpointed_at = 0.0
         self._outer: Monitor | None = None
+
+    @property
+    def time_limit(self) -> float | None:
+        """In seconds."""
+        return self._time_limit
+
+    @property
+    def best(self) -> tuple[float, Controller] | None:
+        """The best controller so far, after its rank."""
+        return self._best
+
+    @property
+    def history(self) -> Sequence[Record]:
+        """The records for `Result.history`; see `record`."""
+        return self._history
+
+    @property
+    def optimal(self) -> bool:
+        """Whether a planner has proven the best controller optimal."""
+        return self._optimal
+
+    @property
+    def timed_out(self) -> bool:
+        """Whether some work was left undone for lack of time."""
+        return self._timed_out
+
+    def note(self, **settings: Any) -> None:
+        """Add plain JSON data to `Result.settings`."""
+        self._settings.update(settings)
+
+    def declare_optimal(self, is_optimal: bool) -> None:
+        """Say whether the best controller is proven optimal."""
+        self._optimal = bool(is_optimal)
+
+    def declare_out_of_time(self) -> None:
+        """End the planning as the time limit would."""
+        self._timed_out = True
+
+    def lift_time_limit(self) -> None:
+        """For a planner that has kept the limit itself, and whose answer must be evaluated."""
+        self._time_limit = None
+
+    def fall_back_on(self, fallback: Callable[[], tuple[float, Controller]]) -> None:
+        """Give a rank and a controller for a run that ends before any offer was evaluated."""
+        self._fallback = fallback
+
+    def prefer(self, rank: float, controller: Controller) -> None:
+        """Return an offered controller in place of the best, for a merit other than its rank."""
+        self._best = (rank, controller)
 
     def nested(
         self,
@@ -67,9 +118,9 @@ class Monitor:
 
         It ends with this one's time too. With an `evaluator` it serves another task.
         """
-        inner = Monitor(evaluator or self.evaluator, None, time_limit, callback)
-        inner.stop, inner._outer = self.stop, self
-        inner.fallback = None if evaluator else self.fallback
+        inner = Monitor(evaluator or self.evaluator, None, time_limit, callback, self._stop)
+        inner.tally, inner._outer = self.tally, self
+        inner._fallback = None if evaluator else self._fallback
         return inner
 
     def seconds(self) -> float:
@@ -81,12 +132,12 @@ class Monitor:
         if self.time_limit is not None:
             # The last controller must be evaluated in time too.
             reserve = min(max(1.2 * self._slowest_offer - _GRACE, 0), self.time_limit / 2)
-            self.timed_out |= self.seconds() >= self.time_limit - reserve
-        if self.stop is not None and self.stop[0]:
-            self.timed_out = True
+            self._timed_out |= self.seconds() >= self.time_limit - reserve
+        if self._stop is not None and self._stop[0]:
+            self._timed_out = True
         if self._outer is not None:
-            self.timed_out |= self._outer.out_of_time()
-        return self.timed_out
+            self._timed_out |= self._outer.out_of_time()
+        return self._timed_out
 
     def interrupt(self) -> None:
         """Take note of Ctrl-C, after which offers have only a moment more."""
@@ -98,22 +149,22 @@ class Monitor:
     def offering(self) -> Iterator[None]:
         """For a block that makes and offers a controller. It is abandoned once it is overdue.
 
-        There must be something to return, so without a `fallback` the first is never abandoned.
+        There must be something to return, so without a fallback the first is never abandoned.
         """
         began = self.seconds()
         try:
             with deadline(lambda: self.has_result and self._is_overdue()):
                 yield
         except OutOfTime:
-            self.timed_out = True
+            self._timed_out = True
         self._slowest_offer = max(self.seconds() - began, self._slowest_offer)
 
     def record(self, record: Record) -> None:
         """Add to the history. Times never go back, and a long history loses every other record."""
-        earliest = self.history[-1].seconds if self.history else 0.0
-        self.history.append(record._replace(seconds=max(record.seconds, earliest)))
-        if len(self.history) > _MOST_RECORDS:
-            del self.history[1::2]
+        earliest = self._history[-1].seconds if self._history else 0.0
+        self._history.append(record._replace(seconds=max(record.seconds, earliest)))
+        if len(self._history) > _MOST_RECORDS:
+            del self._history[1::2]
 
     def offer(self, controller: Controller, restart: int | None = None) -> float:
         """Return the rank of `controller`, and keep it if it is better, or equal and smaller.
@@ -126,13 +177,13 @@ class Monitor:
         if controller is self._initial:
             self._floor = value
         rounding = self.evaluator.rounding(value)
-        size, best_size = _size(controller), _size(self.best[1] if self.best else controller)
+        size, best_size = _size(controller), _size(self._best[1] if self._best else controller)
         if value > self._highest + (rounding if size > best_size else 0):
             self._highest = value
             self._improve(controller, value, restart)
         # A warm start is never given up for a lower value, however small the loss.
         elif size < best_size and value >= max(self._highest - rounding, self._floor):
-            self.best = (value, controller)
+            self._best = (value, controller)
         return value
 
     def wants_checkpoint(self) -> bool:
@@ -150,7 +201,7 @@ class Monitor:
     @property
     def has_result(self) -> bool:
         """Whether there is a controller to return."""
-        return any((self.best, self._checkpoint, self.fallback))
+        return any((self._best, self._checkpoint, self._fallback))
 
     def replace(self, controller: Controller, restart: int, *, final: bool) -> None:
         """Keep `controller` unranked: the planner has far more evidence that it is the best.
@@ -174,9 +225,9 @@ class Monitor:
             Infeasible: If it does not keep the constraints.
             NotKept: If its episodes were too few to tell.
         """
-        kept = list(filter(None, [self.best, None if stopped == "finished" else self._checkpoint]))
-        if not kept and self.fallback is not None:
-            kept.append(self.fallback())
+        kept = list(filter(None, [self._best, None if stopped == "finished" else self._checkpoint]))
+        if not kept and self._fallback is not None:
+            kept.append(self._fallback())
             logging.getLogger("planners").warning(
                 "Note: there was no time to evaluate a planned controller, so this one only "
                 "repeats one joint action. Allow more time."
@@ -206,7 +257,7 @@ class Monitor:
         if self._outer is not None and self._outer._is_overdue():
             return True
         limit = math.inf if self.time_limit is None else self.time_limit
-        grace = _GRACE if self.best or self._checkpoint else _LONGEST_GRACE
+        grace = _GRACE if self._best or self._checkpoint else _LONGEST_GRACE
         return self.seconds() > min(limit, self._interrupted_at) + grace
 
     def _ranked(self, controller: Controller) -> float:
@@ -218,7 +269,7 @@ class Monitor:
     def _improve(
         self, controller: Controller, rank: float, restart: int | None, final: bool = False
     ) -> None:
-        self.best = (rank, controller)
+        self._best = (rank, controller)
         if restart is None and self._callback is None:
             return
         score = self.evaluator.score(controller, rank, final=final)
@@ -237,19 +288,24 @@ class Monitor:
             except StopIteration:
                 raise StoppedByCallback from None
 
+    def _all_settings(self) -> dict[str, Any]:
+        is_sampled = self._settings.get("flatten") is False
+        draws = {"draws": DRAWS * self.tally.work} if is_sampled else {}
+        return self._settings | draws | self.tally.settings()
+
     def _result(self, controller: Controller, score: Score, stopped: Stopped) -> Result:
         if self._outer is None:
             controller, score = self.evaluator.completed(controller, score)
         return Result(
             score.value,
             controller,
-            tuple(self.history),
+            tuple(self._history),
             stopped,
-            dict(self.settings),
+            self._all_settings(),
             self.seconds(),
             score.stderr,
             score.estimated,
-            self.optimal and not score.estimated,
+            self._optimal and not score.estimated,
             dict(score.metrics),
             dict(score.metric_stderr),
             score.values,

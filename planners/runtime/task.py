@@ -1,7 +1,6 @@
 """What a planner is asked to do: the checked arguments of `solve`."""
 
 import dataclasses
-import math
 import os
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -53,8 +52,6 @@ class Task:
     def has_tables(self) -> bool:
         """Whether "auto" works on the tables of the whole model."""
         wanted = self.options.get("flatten")
-        if wanted is not None and not isinstance(wanted, bool | np.bool_):
-            raise InputError(f"the option 'flatten' must be true or false; got {wanted!r}")
         if isinstance(self.given_model, DecPOMDP):
             return True
         if wanted is not None:
@@ -73,19 +70,8 @@ class Task:
     @property
     def period(self) -> int | None:
         """The number of stages, all of which repeat, if the option "period" fixes it."""
-        if self.options.get("period") is None:
-            return None
-        period, initial = whole_number(self.options["period"], "the period"), self.initial
-        if self.horizon != math.inf:
-            raise InputError(
-                "the option 'period' is for infinite horizons; use horizon inf, or drop it"
-            )
-        if initial is not None and (initial.stages, initial.loop_to) != (period, 0):
-            raise InputError(
-                f"the initial controller does not have period {period}: it has {initial.stages} "
-                f"stages and loops to stage {initial.loop_to}; drop it, or the option 'period'"
-            )
-        return period
+        period = self.options.get("period")
+        return None if period is None else whole_number(period, "the period")
 
     @cached_property
     def leaders(self) -> tuple[int, ...]:

@@ -30,6 +30,7 @@ class Workers:
         self._threads = ThreadPoolExecutor(task.jobs, thread_name_prefix="planner")
         self._stop = np.zeros(1, dtype=np.int64)
         self._pending: deque[tuple[Any, float]] = deque()
+        self._shared: dict[int, tuple[Any, Any]] = {}
         self._room = limits.usable_memory() / 2
 
     def __enter__(self) -> Workers:
@@ -44,7 +45,11 @@ class Workers:
 
     def share(self, value: Any) -> Any:
         """What to pass to jobs in place of a large `value`, so that a cluster gets it once."""
-        return self._executor.submit(_Constant(value), pure=False) if self._is_dask else value
+        if not self._is_dask:
+            return value
+        if id(value) not in self._shared:
+            self._shared[id(value)] = value, self._executor.submit(_Constant(value), pure=False)
+        return self._shared[id(value)][1]
 
     def submit(self, job: Callable[..., Any], *arguments: Any, needs: float = 0.0) -> None:
         """Queue a job that holds `needs` bytes while it runs."""

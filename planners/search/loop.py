@@ -1,114 +1,178 @@
-"""Runs the moves of a search, and gives more work to those that gain.
+"""The loop that runs the moves of every search: it shares out the work, and ends the search.
 
-Work is counted in the units of `Budget`. Nothing is decided by the clock, so a seed repeats on any
-number of workers.
+Nothing is decided by the clock or by which job ends first, so a seed repeats on any number of
+workers. Work is counted in the units of `Budget`.
 """
 
+import contextlib
 import dataclasses
-from collections import deque
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from collections import defaultdict, deque
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
 
 from planners.runtime.monitor import Monitor
+from planners.runtime.task import Task
 from planners.runtime.workers import Workers
+from planners.search.moves import Job, Move, Report, Search, Turn
 
-_PENDING = 2  # jobs at a time; with more, each would start from an older plan
-_LEAST_IDLE_SHARE = 0.1  # of the work allowed, that must pass without a gain before the end
-_LONGER_WITH_A_LIMIT = 20
-_GAIN_BONUS, _FADING = 2.0, 0.8  # what a gain adds to a move's weight, and what a miss leaves of it
+_LONGER_WITH_A_LIMIT = 40  # a user who sets a time limit is ready to wait for a rare gain
+_GAIN_BONUS, _FADING = 2.0, 0.8  # what a gain adds to a move's weight, and what a turn leaves of it
 
-
-class Job(NamedTuple):
-    """`function(stop, *arguments)` is pure, and its result has the `work` that it took."""
-
-    function: Callable[..., Any]
-    arguments: tuple[Any, ...]
+_switches: list[Callable[[str], bool]] = []
 
 
-class Move(Protocol):
-    """One way to improve a plan."""
+@contextlib.contextmanager
+def switched(is_on: Callable[[str], bool]) -> Iterator[None]:
+    """For ablations and tests: in this process, run only the moves whose names `is_on` accepts."""
+    _switches.append(is_on)
+    try:
+        yield
+    finally:
+        _switches.remove(is_on)
 
-    @property
-    def name(self) -> str:
-        """What reports call it."""
 
-    def applies(self) -> bool:
-        """Whether it has a job to offer now."""
-
-    def job(self) -> Job:
-        """Its next job."""
-
-    def absorb(self, result: Any) -> bool:
-        """Take in a job's result. Returns whether the search gained notably."""
+def run(search: Search, task: Task, monitor: Monitor) -> None:
+    """Search until the task is solved, no move applies, gains have ceased or the time is up."""
+    with Workers(task, monitor) as workers:
+        loop = _Loop(search, monitor, workers)
+        try:
+            loop.run()
+        except KeyboardInterrupt:
+            monitor.interrupt()
+            loop.halt()
+            search.finish(is_interrupted=True)
+            raise
+        loop.halt()
+        search.finish(is_interrupted=False)
 
 
 @dataclasses.dataclass
 class _Account:
-    move: Move
-    work: float = 0.0
-    gains: int = 0
-    bonus: float = 0.0
+    """What a move has had. The move with the least debt goes next."""
+
     debt: float = 0.0  # its work, each part divided by its weight at the time
+    bonus: float = 0.0
     last_work: float = 0.0
-    pending: int = 0
+    under_way: int = 0
 
-    def next_debt(self) -> float:
-        return self.debt + self.pending * self.last_work
-
-    def count(self, work: float, gained: bool) -> None:
-        self.bonus = _FADING * self.bonus + _GAIN_BONUS * gained
-        self.debt += work / (1 + self.bonus)
-        self.work, self.last_work, self.gains = self.work + work, work, self.gains + gained
+    def cost(self, move: Move, work: float) -> float:
+        return work / (move.share * (1 + self.bonus))
 
 
-def run(
-    moves: Sequence[Move],
-    workers: Workers,
-    monitor: Monitor,
-    most_work: float,
-    is_solved: Callable[[], bool],
-) -> None:
-    """Search until it `is_solved`, no move applies, the time is up, or gains have ceased.
+@dataclasses.dataclass
+class _UnderWay:
+    """A turn that waits for its jobs."""
 
-    `most_work` ends a search that has no time limit. Earlier moves go first among equals.
-    """
-    accounts, pending = list(map(_Account, moves)), deque[_Account]()
-    work = gained_at = 0.0
+    move: Move
+    turn: Turn
+    expected_work: float
+    advance: float  # the debt that was booked for it
+    jobs: int = 0  # all that it has had
+    awaited: int = 0
+    results: list[Any] = dataclasses.field(default_factory=list)
 
-    def is_over() -> bool:
-        enough = max(gained_at, _LEAST_IDLE_SHARE * most_work)
-        if monitor.time_limit is not None:
-            return work - gained_at >= _LONGER_WITH_A_LIMIT * enough
-        return work - gained_at >= enough or work >= most_work
 
-    def absorb(result: Any) -> None:
-        nonlocal work, gained_at
-        account = pending.popleft()
-        if result is not None:
-            account.pending, work = account.pending - 1, work + result.work
-            account.count(result.work, gained := account.move.absorb(result))
-            gained_at = work if gained else gained_at
-            monitor.settings["moves"] = {
-                own.move.name: {"work": float(own.work / (work or 1)), "gains": own.gains}
-                for own in accounts
-            }
+class _Loop:
+    def __init__(self, search: Search, monitor: Monitor, workers: Workers) -> None:
+        self._search, self._monitor, self._workers = search, monitor, workers
+        self._accounts = defaultdict[tuple[str, Hashable], _Account](_Account)
+        self._waiting = deque[_UnderWay]()  # in the order of their jobs
+        self._work = self._gained_at = 0.0
 
-    try:
-        while not is_solved():
-            while len(pending) < _PENDING and not is_over():
-                if not (ready := [own for own in accounts if own.move.applies()]):
-                    break
-                pending.append(account := min(ready, key=_Account.next_debt))
-                account.pending += 1
-                function, arguments = account.move.job()
-                workers.submit(function, *arguments)
-            if not pending or (result := workers.next_result()) is None:
-                break
-            absorb(result)
-    except KeyboardInterrupt:
-        monitor.interrupt()
-        for result in workers.unfinished_results():
-            absorb(result)
-        raise
-    for result in () if is_solved() else workers.unfinished_results():
-        absorb(result)
+    def run(self) -> None:
+        while not (self._search.is_solved or self._monitor.out_of_time()):
+            if (move := self._next_move()) is not None:
+                self._begin(move)
+            elif self._waiting:
+                self._search.publish()
+                self._await_result()
+            else:
+                return
+
+    def halt(self) -> None:
+        """End all jobs, and hand over what they had reached if the search can use it."""
+        self._workers.halt()
+        if self._search.is_solved or not self._search.takes_unfinished_jobs:
+            return
+        results = self._workers.unfinished_results()
+        for waiting in self._waiting:
+            waiting.results += [next(results, None) for _ in range(waiting.awaited)]
+            if any(own is not None for own in waiting.results):
+                self._resume(waiting, waiting.results)
+
+    def _next_move(self) -> Move | None:
+        """The move that is furthest behind its share, unless it must wait for a result."""
+        if len(self._waiting) >= self._search.turns_at_once or self._is_over():
+            return None
+        moves = [own for own in self._search.moves() if all(on(own.name) for on in _switches)]
+        move = min(moves, key=self._debt_after, default=None)
+        return move if move is not None and self._account(move).under_way < move.at_once else None
+
+    def _is_over(self) -> bool:
+        search, idle = self._search, self._work - self._gained_at
+        if not search.has_plan:
+            return False
+        enough = max(search.patience, self._gained_at)
+        if self._monitor.time_limit is not None:
+            return idle >= _LONGER_WITH_A_LIMIT * enough
+        promised = self._work + sum(own.expected_work for own in self._waiting)
+        return idle >= min(enough, search.most_work / 2) or promised >= search.most_work
+
+    def _account(self, move: Move) -> _Account:
+        return self._accounts[move.name, move.variant]
+
+    def _debt_after(self, move: Move) -> float:
+        account = self._account(move)
+        return account.debt + account.cost(move, move.work)
+
+    def _begin(self, move: Move) -> None:
+        account = self._account(move)
+        expected_work = move.work or account.last_work
+        waiting = _UnderWay(move, turn_of(move), expected_work, account.cost(move, expected_work))
+        account.debt += waiting.advance
+        account.under_way += 1
+        self._submit(waiting, self._resume(waiting, None))
+
+    def _await_result(self) -> None:
+        if (result := self._workers.next_result()) is None:
+            return
+        waiting = self._waiting[0]
+        waiting.results.append(result)
+        waiting.awaited -= 1
+        if not waiting.awaited:
+            self._submit(self._waiting.popleft(), self._resume(waiting, waiting.results))
+
+    def _resume(self, waiting: _UnderWay, results: Any) -> list[Job]:
+        """Run a turn up to its next jobs. There are none once it has ended."""
+        try:
+            while not (jobs := waiting.turn.send(results)):
+                results = []
+        except StopIteration as end:
+            self._count(waiting, end.value)
+            return []
+        return jobs
+
+    def _submit(self, waiting: _UnderWay, jobs: list[Job]) -> None:
+        for job in jobs:
+            common = () if job.common is None else (self._workers.share(job.common),)
+            self._workers.submit(job.function, *common, *job.arguments, needs=job.needs)
+        if jobs:
+            waiting.jobs, waiting.awaited, waiting.results = waiting.jobs + len(jobs), len(jobs), []
+            self._waiting.append(waiting)
+
+    def _count(self, ended: _UnderWay, report: Report) -> None:
+        account, work = self._account(ended.move), report.work + report.inner_work
+        account.bonus = _FADING * account.bonus + _GAIN_BONUS * report.gained
+        account.debt += account.cost(ended.move, work) - ended.advance
+        account.last_work = work
+        account.under_way -= 1
+        self._work += work
+        if report.gained:
+            self._gained_at = self._work
+        self._monitor.tally.count(ended.move.name, report.work, report.gained, ended.jobs)
+
+
+def turn_of(move: Move) -> Turn:
+    """The next turn of a move, as a generator even if it needs no worker."""
+    turn = move.turn()
+    return turn if isinstance(turn, Report) else (yield from turn)

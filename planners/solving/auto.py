@@ -1,8 +1,11 @@
 """The planner "auto": picks the search that suits the model and the task."""
 
 import dataclasses
+import math
 
-from decpomdp_envs import Controller, FactoredDecPOMDP
+import numpy as np
+
+from decpomdp_envs import Controller, FactoredDecPOMDP, InputError
 from decpomdp_envs.accessors import flat_model, parts_of, planning_network, rules_of, whole_network
 from planners.factored import planner as factored
 from planners.factored import subteams
@@ -15,7 +18,6 @@ from planners.runtime.task import Task, is_small
 from planners.search.simple_teams import constant_team
 from planners.tabular.search import planner as tabular
 from planners.tabular.search import sharing
-from planners.tabular.search.patience import MOST_WORK
 from planners.tradeoffs import rounds
 
 _BLIND_SHARE, _SAMPLED_SHARE, _PARTS_SHARE = 0.15, 0.3, 0.25  # of the time
@@ -26,11 +28,31 @@ _LIMITED_SHARE = 0.7  # of the surrogate, since samples are slow to price a shar
 def check(task: Task) -> None:
     """Refuse options that do not suit the planner or the task."""
     task.require_options_among("auto", ("period", "flatten"))
-    task.period, task.has_tables  # noqa: B018
+    if not isinstance(flatten := task.options.get("flatten"), bool | np.bool_ | None):
+        raise InputError(f"the option 'flatten' must be true or false; got {flatten!r}")
+    if task.period is not None:
+        _require_loop(task.period, task)
+
+
+def _require_loop(period: int, task: Task) -> None:
+    if task.horizon != math.inf:
+        raise InputError(
+            "the option 'period' is for infinite horizons; use horizon inf, or drop it"
+        )
+    initial = task.initial
+    if initial is not None and (initial.stages, initial.loop_to) != (period, 0):
+        raise InputError(
+            f"the initial controller does not have period {period}: it has {initial.stages} "
+            f"stages and loops to stage {initial.loop_to}; drop it, or the option 'period'"
+        )
 
 
 def plan(task: Task, monitor: Monitor) -> None:
     """Offer ever better controllers."""
+    if not task.has_tables:
+        monitor.note(flatten=False)
+    if task.period is not None:
+        monitor.note(period=task.period)
     if task.has_parts and not task.has_tables:
         if not task.objective.names and _has_only_local_ties(task):
             parts.plan(task, monitor, _LOCAL_SHARES[0])
@@ -57,8 +79,8 @@ def search(task: Task, monitor: Monitor, effort: float) -> None:
     if not task.has_tables:
         factored.plan(task, monitor, effort)
         return
-    model, work = task.given_model, effort * MOST_WORK
-    monitor.fallback = lambda: constant_team(task)
+    model, work = task.given_model, effort * tabular.MOST_WORK
+    monitor.fall_back_on(lambda: constant_team(task))
     if isinstance(model, FactoredDecPOMDP) and not is_small(model):
         task, work = _with_warm_start(model, task, monitor, effort), work / 2
     if task.shared:
@@ -91,7 +113,7 @@ def _with_warm_start(model: FactoredDecPOMDP, task: Task, monitor: Monitor, effo
         task, given_model=flat_model(subteams.blinded(network), model.discount)
     )
     inner = monitor.nested(limit and _BLIND_SHARE * limit, None, ExactReturn(blind))
-    found = subteams.blind_plan(network, blind, inner, _BLIND_SHARE * effort * MOST_WORK)
+    found = subteams.blind_plan(network, blind, inner, _BLIND_SHARE * effort * tabular.MOST_WORK)
     if found is not None:
         _offer(task, monitor, found)
     return _after_sampling(_going_on(task, monitor), monitor, _SAMPLED_SHARE, effort)

@@ -116,5 +116,5 @@ def _plan_with(name: str, function: Callable[..., Any], task: Task, monitor: Mon
     require_fit(controller, task.given_model)
     for model in models or [task.given_model]:
         require_allowed(model, controller, task.horizon)
-    monitor.time_limit = None  # the limit was the function's to keep, and its answer must count
+    monitor.lift_time_limit()
     monitor.offer(task.tied(controller, f"what {name!r} returned"))

@@ -123,7 +123,7 @@ def planned(
     limit = checked_time_limit(time_limit)
     evaluator = evaluator_for(task, limit, needs_tables or task.has_parts or task.has_tables)
     monitor = Monitor(evaluator, task.initial, limit and limit - evaluator.seconds, callback)
-    monitor.settings.update(planner=name, **task.objective.keywords)
+    monitor.note(planner=name, **task.objective.keywords)
     try:
         if task.initial is not None:
             monitor.offer(task.initial)

@@ -6,24 +6,20 @@ import math
 import numpy as np
 
 from decpomdp_envs import Controller
-from decpomdp_envs.accessors import rules_of, stage_at
+from decpomdp_envs.accessors import rules_of
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.errors import whole_number
 from decpomdp_envs.model.protocols import action_counts, observation_counts
 from decpomdp_envs.seeding import Stream, generator
 from planners.evaluation.exact import evaluate
+from planners.runtime.alignment import unrolled
 from planners.runtime.budget import Budget, plain_interrupts
 from planners.runtime.monitor import Monitor
 from planners.runtime.result import Record
 from planners.runtime.task import Task
 from planners.search.simple_teams import constant_team
-from planners.tabular.history_policies import (
-    finished_rules,
-    fits,
-    give_up,
-    merged_choices,
-    too_little_memory,
-)
+from planners.tabular.history_policies import fits, give_up, too_little_memory
+from planners.tabular.merging import merged_choices
 from planners.tabular.responses.folding import Unfinished, World
 from planners.tabular.responses.staged import Effort, best_response
 
@@ -46,12 +42,13 @@ def plan(task: Task, monitor: Monitor) -> None:
     `settings["equilibrium"]` says whether the result is a mutual best response.
     """
     horizon, restarts = int(task.horizon), int(task.options.get("restarts", _RESTARTS))
-    monitor.settings.update(restarts=restarts, equilibrium=False)
-    monitor.fallback, ends = lambda: constant_team(task), []
+    monitor.note(restarts=restarts, equilibrium=False)
+    monitor.fall_back_on(lambda: constant_team(task))
+    ends = []
     world = World.of(task.model, task.scale.centre)
     for restart in range(restarts):
         if restart == 0 and task.initial is not None:
-            team = _unrolled(task.initial, task, horizon)
+            team = Controller(unrolled(task.initial, horizon), model=task.model)
         else:
             team = _random_team(task, horizon, restart)
         try:
@@ -62,9 +59,9 @@ def plan(task: Task, monitor: Monitor) -> None:
         return
     least = monitor.best[0] - 2 * _least_gain(monitor.best[0], task)
     kept = [end for end in ends if fits(end[1], task) and end[0] >= least]
-    monitor.settings.update(finished_restarts=len(ends), equilibrium=bool(kept))
+    monitor.note(finished_restarts=len(ends), equilibrium=bool(kept))
     if kept:  # a team met on the way may tie with these, and yet not be a mutual best response
-        monitor.best = max(kept, key=lambda end: end[0])
+        monitor.prefer(*max(kept, key=lambda end: end[0]))
     elif len(ends) == restarts:
         raise too_little_memory("jesp", max(ends, key=lambda end: end[0])[1], task)
     elif not monitor.out_of_time():
@@ -89,9 +86,7 @@ def _climb(
     for iteration in itertools.count():
         agent, rules = iteration % model.num_agents, list(rules_of(team))
         layers, _ = best_response(world, rules, agent, Effort(Budget(None), monitor.out_of_time))
-        rules[agent] = finished_rules(
-            merged_choices(layers, world.actions[agent], world.sights[agent])
-        )
+        rules[agent] = merged_choices(layers, world.actions[agent], world.sights[agent]).rules()
         answer = Controller(rules, model=model)
         if (answered := value_of(answer)) > value + _least_gain(value, task):
             team, value, content = answer, answered, 0
@@ -114,10 +109,3 @@ def _random_team(task: Task, horizon: int, restart: int) -> Controller:
         choices = draws.integers(actions, size=(horizon, sights + 1, 1))
         rules.append(AgentRules.from_choices(choices, np.zeros_like(choices), actions))
     return Controller(rules, model=model)
-
-
-def _unrolled(controller: Controller, task: Task, horizon: int) -> Controller:
-    """The same behaviour with exactly `horizon` stages, and no loop."""
-    stages = [stage_at(controller, decision) for decision in range(horizon)]
-    team = [own.restaged(stages) for own in rules_of(controller)]
-    return Controller(team, model=task.model)

@@ -1,15 +1,14 @@
 """One controller from several. Agents share no coin, so each way only comes near a true mixture."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from decpomdp_envs import Controller
-from decpomdp_envs.accessors import rules_of, stage_at
 from decpomdp_envs.controllers.agent_rules import AgentRules, mapped
 from decpomdp_envs.sparse import Floats, entry_rows
+from planners.runtime.alignment import aligned
 from planners.runtime.task import Task
 
 _LONGEST_LAP = 120  # stages; a longer common multiple of the loops' lengths is not used
@@ -24,18 +23,10 @@ class Aligned(NamedTuple):
     @classmethod
     def of(cls, controllers: Sequence[Controller], task: Task) -> "Aligned":
         """Unless the period is fixed, the first stage is used only once."""
-        stages, loop_to = int(min(task.horizon, 2**62)), None
-        if task.horizon == math.inf:
-            starts = [stage_at(own, own.stages) for own in controllers]
-            laps = [own.stages - start for own, start in zip(controllers, starts, strict=True)]
-            loop_to = 0 if task.period else max(*starts, 1)
-            stages = loop_to + (math.lcm(*laps) if math.lcm(*laps) <= _LONGEST_LAP else max(laps))
-
-        def restaged(controller: Controller) -> list[AgentRules]:
-            order = [stage_at(controller, decision) for decision in range(stages)]
-            return mapped(lambda own: own.restaged(order).trimmed(), rules_of(controller))
-
-        return cls(list(map(restaged, controllers)), loop_to)
+        teams, loop_to = aligned(
+            controllers, task.horizon, least_prefix=int(not task.period), longest_lap=_LONGEST_LAP
+        )
+        return cls([mapped(AgentRules.trimmed, team) for team in teams], loop_to)
 
     @property
     def memory(self) -> tuple[int, ...]:

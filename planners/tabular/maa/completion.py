@@ -10,10 +10,10 @@ from decpomdp_envs.model.protocols import observation_counts
 from decpomdp_envs.sparse import Ints
 from planners.runtime.task import Task
 from planners.tabular.bounds.table import Table
-from planners.tabular.history_policies import Layer, finished_rules, merged_choices
 from planners.tabular.maa.game import best_rules, unpack
 from planners.tabular.maa.occupancy import Step, advance, clustered
 from planners.tabular.maa.search import Node
+from planners.tabular.merging import Layer, merged_choices
 
 _JOINT_TYPES = 200  # about as many as a greedy stage keeps
 _OPERATIONS = 100_000
@@ -58,7 +58,7 @@ def controller_of(model: DecPOMDP, decisions: list[Decision], stages: int) -> Co
             types[:, :columns] = step.labels[agent, : earlier * columns].reshape(earlier, columns)
             layers.append(Layer(types, rule[agent, : step.occupancy.types[agent]]))
         choices = merged_choices(layers, len(model.actions[agent]), sights + 1, stages)
-        team.append(finished_rules(choices))
+        team.append(choices.rules())
     return Controller(team, model=model)
 
 

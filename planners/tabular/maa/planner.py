@@ -33,18 +33,20 @@ def plan(task: Task, monitor: Monitor) -> None:
     `settings["optimal"]` says which, and `settings["upper"]` is the bound reached.
     """
     horizon = int(task.horizon)
-    monitor.settings["optimal"] = False
-    monitor.fallback = lambda: constant_team(task)
+    monitor.note(optimal=False)
+    monitor.fall_back_on(lambda: constant_team(task))
     _offer(controller_of(task.model, [], horizon), task, monitor)
     if monitor.best is None:
         return
     limit = monitor.time_limit
     table = Table(task.model, horizon, Budget(None if limit is None else limit - monitor.seconds()))
-    upper = monitor.settings["upper"] = table.proven(table.first_bound(task.model))
+    upper = table.proven(table.first_bound(task.model))
+    monitor.note(upper=upper)
 
     first, floor = first_step(task.model), partial(value_to_beat, monitor, table)
     for search in [] if first is None else searches(table, first, floor):
-        upper = monitor.settings["upper"] = min(upper, table.proven(search.upper))
+        upper = min(upper, table.proven(search.upper))
+        monitor.note(upper=upper)
         _offer_completions(search, table, task, monitor)
         if search.finished:
             _conclude(search.upper, table, monitor)
@@ -68,7 +70,8 @@ def _conclude(optimum: float, table: Table, monitor: Monitor) -> None:
     assert monitor.best is not None
     upper = table.proven(optimum)
     is_met = table.scale.is_negligible(upper - monitor.best[0], upper)
-    monitor.settings["optimal"] = monitor.optimal = is_met and table.is_sharp(optimum)
+    monitor.declare_optimal(is_met and table.is_sharp(optimum))
+    monitor.note(optimal=monitor.optimal)
     if not table.is_sharp(optimum):
         logging.getLogger("planners").warning(
             "Note: the rewards are so large that rounding leaves %.3g open, so this controller is "

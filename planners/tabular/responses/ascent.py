@@ -14,11 +14,13 @@ import numpy as np
 from decpomdp_envs.sparse import Ints
 from planners.runtime.budget import Budget
 from planners.runtime.value_scale import total_weight
-from planners.tabular.history_policies import Choices, merged_choices
+from planners.tabular.choices import Choices
+from planners.tabular.merging import merged_choices
 from planners.tabular.responses import automata, staged
 from planners.tabular.responses.folding import Unfinished, World
 
 _IDLE_ROUNDS = 2  # of all agents' responses without a gain, after which a climb ends
+_AUTOMATON_SIZES = (1, 2, 2, 2, 2, 3, 3, 4, 4, 5, 6, 8)  # a flag is the likeliest to be of use
 _TIE_ORDERS = 61  # of the actions at one stage, which the beliefs take in turn
 
 
@@ -83,7 +85,9 @@ class _Climber:
         return not (self._stop[0] or self.budget.exhausted())
 
     def from_automata(self) -> Team:
-        team = automata.random_team(self._world, self._order.stages, self._order.memory, self._rng)
+        world, order = self._world, self._order
+        memory = np.minimum(order.memory, self._rng.choice(_AUTOMATON_SIZES)).tolist()
+        team = automata.random_team(world.actions, world.sights, memory, order.stages, self._rng)
         return self._ascended(Team(team, -math.inf), int(self._rng.integers(self._agents)), 1)
 
     def from_near(self, base: Team | None) -> Team:

@@ -9,41 +9,39 @@ from collections.abc import Sequence
 import numpy as np
 
 from decpomdp_envs.sparse import Ints
-from planners.tabular.history_policies import Choices
-from planners.tabular.responses.folding import World
-
-_SIZES = (1, 2, 2, 2, 2, 3, 3, 4, 4, 5, 6, 8)
+from planners.tabular.choices import Choices
 
 
 def random_team(
-    world: World, stages: int, most_memory: Sequence[int], rng: np.random.Generator
+    actions: Sequence[int],
+    sights: Sequence[int],
+    memory: Sequence[int],
+    stages: int,
+    rng: np.random.Generator,
 ) -> list[Choices]:
-    """An automaton for each agent. Agents of the same sizes often get the same one."""
-    size, is_alike, is_steady = int(rng.choice(_SIZES)), *(rng.random(2) < (0.7, 0.5))
+    """An automaton for each agent. Agents of the same sizes often get the very same one."""
+    is_alike, is_steady = rng.random(2) < (0.75, 0.5)
     team, made = [], dict[object, Choices]()
-    for agent, shape in enumerate(zip(world.actions, world.sights, most_memory, strict=True)):
-        actions, sights, memory = *shape[:2], min(size, shape[2])
+    for agent, shape in enumerate(zip(actions, sights, memory, strict=True)):
         if (key := shape if is_alike else agent) not in made:
-            action, following = random_automaton(
-                actions, sights, memory, 1 if is_steady else stages, rng
-            )
-            codes = np.broadcast_to(following * actions + action, (stages, sights, memory))
-            made[key] = Choices(codes.copy(), actions)
+            codes = _random_codes(*shape, 1 if is_steady else stages, rng)
+            made[key] = Choices(np.resize(codes, (stages, *shape[1:])), shape[0])
         team.append(made[key])
     return team
 
 
-def random_automaton(
+def _random_codes(
     actions: int, sights: int, memory: int, stages: int, rng: np.random.Generator
-) -> tuple[Ints, Ints]:
-    """Actions `[stage, observation, memory]`, and next memories `[observation, memory]`."""
+) -> Ints:
+    """Choices whose next memory is the same at every stage."""
     following = np.array([_memory_map(memory, rng) for _ in range(sights)])
     action = rng.integers(actions, size=(stages, sights, memory))
     if rng.random() < 0.6:  # it tells only a few kinds of observation apart
         kinds = rng.integers(min(int(rng.choice([2, 2, 3])), sights), size=sights)
         following, action = following[kinds], action[:, kinds]
-    acts_on_memory = rng.random() < 0.3
-    return action[:, 0][:, following] if acts_on_memory else action, following
+    if rng.random() < 0.3:  # it acts on its new memory alone
+        action = action[:, 0][:, following]
+    return action * memory + following
 
 
 def _memory_map(size: int, rng: np.random.Generator) -> Ints:
@@ -63,16 +61,14 @@ def kicked(choices: Choices, rng: np.random.Generator) -> Choices:
 
     Often a row that shares its action with another takes one that no row of its stage uses.
     """
-    codes, actions = choices.codes.copy(), choices.actions
+    codes, actions, size = choices.codes.copy(), choices.actions, choices.memory
     rows = codes[rng.integers(len(codes))]
     for _ in range(rng.geometric(0.6)):
-        uses = np.bincount(rows[rows >= 0] % actions, minlength=actions)
+        uses = np.bincount(rows[rows >= 0] // size, minlength=actions)
         is_open, offered = rows >= 0, np.arange(actions)
         if uses.min() == 0 and uses.max() > 1 and rng.random() < 0.6:
-            is_open, offered = is_open & (uses[rows % actions] > 1), offered[uses == 0]
+            is_open, offered = is_open & (uses[rows // size] > 1), offered[uses == 0]
         seen, memory = rng.choice(np.argwhere(is_open))
         row = (seen, memory if rng.random() < 0.6 else slice(None))
-        rows[row] = np.where(
-            rows[row] < 0, -1, rows[row] // actions * actions + rng.choice(offered)
-        )
+        rows[row] = np.where(rows[row] < 0, -1, rng.choice(offered) * size + rows[row] % size)
     return Choices(codes, actions)

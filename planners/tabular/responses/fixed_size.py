@@ -13,7 +13,7 @@ import numpy as np
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.sparse import Floats, Ints
 from planners.runtime.compiling import kernel
-from planners.tabular.history_policies import Choices
+from planners.tabular.choices import Choices
 from planners.tabular.responses.pomdp import Pomdp
 
 _SWEEPS = 8
@@ -51,8 +51,8 @@ def cut_down(
         renamed = closeness.argmax(axis=1)
         if following == source + 1:
             renamed[kept[following]] = np.arange(memory)
-        next_memory, action = np.divmod(choices.codes[source][:, kept[source]], actions)
-        codes.append(renamed[next_memory] * actions + action)
+        action, next_memory = np.divmod(choices.codes[source][:, kept[source]], choices.memory)
+        codes.append(action * memory + renamed[next_memory])
     return Choices(np.array(codes), actions)
 
 
@@ -165,7 +165,7 @@ def _improve(
                     total = reward[at + k, a]
                     for e in range(row_start[row], row_start[row + 1]):
                         total += probability[e] * later[following[e], observation[e], z]
-                    worth[k, z * A + a] = total
+                    worth[k, a * M + z] = total
         later = np.empty((K, Y, M))
         for y in range(Y):
             for z in range(M):

@@ -15,7 +15,8 @@ import numpy as np
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.sparse import Floats, Ints
 from planners.runtime.budget import Budget
-from planners.tabular.history_policies import Choices, Layer
+from planners.tabular.choices import Choices
+from planners.tabular.merging import Layer
 from planners.tabular.responses.folding import Folder, Unfinished, World
 from planners.tabular.responses.pomdp import Pomdp
 from planners.tabular.responses.staged_kernel import solve

@@ -8,7 +8,7 @@ import numpy as np
 
 from decpomdp_envs.sparse import Floats, Ints
 from planners.runtime.compiling import kernel
-from planners.tabular.history_policies import numbered_rows
+from planners.tabular.merging import numbered_rows
 from planners.tabular.responses.beliefs import NO_LINK, expand, pick_nodes, values_of_nodes
 
 _OFF_COURSE = 0.05  # the weight of an action that the agent does not take at present
@@ -133,10 +133,11 @@ def _on_course(
     total, likeliest, chosen = np.zeros(count), np.zeros(count), np.zeros(count, np.int64)
     for n in range(pair.size):
         b, c = pair[n] // A, child[n]
-        arriving = weight[b] * chance[n] * (1.0 if pair[n] % A == code[b] % A else _OFF_COURSE)
+        action, memory = divmod(code[b], codes.shape[1])
+        arriving = weight[b] * chance[n] * (1.0 if pair[n] % A == action else _OFF_COURSE)
         total[c] += arriving
         if arriving >= likeliest[c]:
-            likeliest[c], chosen[c] = arriving, codes[seen[n], code[b] // A]
+            likeliest[c], chosen[c] = arriving, codes[seen[n], memory]
     return total, chosen
 
 

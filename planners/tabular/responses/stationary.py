@@ -12,7 +12,8 @@ import numpy as np
 from decpomdp_envs.sparse import Floats, Ints, SparseRows, entry_rows
 from planners.runtime.budget import Budget
 from planners.runtime.compiling import kernel
-from planners.tabular.history_policies import Choices, numbered_rows
+from planners.tabular.choices import Choices
+from planners.tabular.merging import numbered_rows
 from planners.tabular.responses import beliefs
 from planners.tabular.responses.beliefs import NO_LINK, Successors
 from planners.tabular.responses.folding import Folder, World
@@ -39,9 +40,8 @@ class Graph(NamedTuple):
         while (more := np.union1d(order, self.links[order])).size > order.size:
             order = more
         links = np.vstack((self.first, self.links[order]))
-        return Choices(
-            ((order.searchsorted(links) + 1) * actions + self.action[links]).T[None], actions
-        )
+        codes = self.action[links] * len(links) + order.searchsorted(links) + 1
+        return Choices(codes.T[None], actions)
 
 
 def improve(

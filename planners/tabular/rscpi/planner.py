@@ -5,9 +5,9 @@ import itertools
 import numpy as np
 
 from decpomdp_envs import Controller
-from decpomdp_envs.accessors import stage_at
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import Floats
+from planners.runtime.alignment import unrolled
 from planners.runtime.monitor import Monitor
 from planners.runtime.result import Record
 from planners.runtime.task import Task
@@ -36,7 +36,7 @@ def check(task: Task) -> None:
 def plan(task: Task, monitor: Monitor) -> None:
     """Offer the last policy of the best run."""
     restarts = _Restarts(task, monitor)
-    monitor.fallback = lambda: constant_team(task)
+    monitor.fall_back_on(lambda: constant_team(task))
     with Workers(task, monitor) as workers:
         try:
             restarts.run(workers)
@@ -63,7 +63,7 @@ class _Restarts:
         self._needs = _COPIES * self._problem.batch_bytes(self._horizon)
         self._problem.require_room(self._needs, self._horizon)
         self._under_way: dict[int, Runs] = {}
-        monitor.settings.update(self._schedule.as_settings(), memory=list(memory))
+        monitor.note(**self._schedule.as_settings(), memory=list(memory))
 
     def run(self, workers: Workers) -> None:
         shared = workers.share(self._problem)
@@ -155,8 +155,8 @@ def _likeliest(table: Floats) -> Floats:
 
 def _copy_into(problem: Problem, rules: Floats, controller: Controller) -> None:
     """Memory states that the controller lacks keep their random rules, and are not reached."""
-    stages = [stage_at(controller, decision) for decision in range(len(rules))]
-    for table, given in zip(tables_of(problem, rules), controller.tables, strict=True):
-        size = given.shape[2]
+    team = unrolled(controller, len(rules))
+    for table, given in zip(tables_of(problem, rules), team, strict=True):
+        size = given.memory
         table[:, :, :size] = 0
-        table[:, :, :size, :, :size] = given[stages]
+        table[:, :, :size, :, :size] = given.table()

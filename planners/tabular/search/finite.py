@@ -3,16 +3,17 @@
 import itertools
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Iterator
 from functools import partial
 from typing import Self
 
 import numpy as np
 
 from decpomdp_envs.sparse import Ints
+from planners.search.moves import Job, Steps, result_of
 from planners.tabular.search import recombination, windows
 from planners.tabular.search.job_sampler import JobSampler
-from planners.tabular.search.jobs import Job, Level, Offer, Outcome
+from planners.tabular.search.level import Level, LevelMove, Outcome
 from planners.tabular.search.memory import resized, tidied
 from planners.tabular.search.plans import Plan, Space
 from planners.tabular.search.recombination import Source
@@ -22,10 +23,10 @@ LONG = 160  # stages, beyond which good cycles come from the search of a shorter
 _SHORT = 24  # stages that one restart has a fair chance to get right
 _STRETCH = 48  # the most stages that one job of windows works on
 _WHOLE_BYTES = 1e8  # the most that a restart over a longer horizon may hold
-_LINEAGES = 5
-_LIBRARY = 24
-_JOB_OPERATIONS = 1.5e8
-_MOST_ROUNDS = 6
+_LINEAGES = 5  # over a longer horizon than one stretch, windows can keep up only one
+_LIBRARY = 24  # plans; the points of a recombination seldom reach further back
+_JOB_OPERATIONS, _MOST_ROUNDS = 1.5e8, 6  # a smaller job would cost more to hand out than to do
+_LOCAL_ON_LONG = 0.15  # there a restart or a window gains once, and a cycle at every repeat
 _RECOMBINED = 0  # the lineage of recombined and borrowed plans
 
 
@@ -54,30 +55,21 @@ class FiniteLevel(Level):
     def magnitude(self) -> float:
         return self._best.magnitude if self._plans else 0.0
 
-    def offers(self, seeded: bool) -> dict[str, Offer]:
-        space, horizon = self.space, self._stages
+    def moves(self, has_plan: bool) -> Iterator[LevelMove]:
+        space, horizon, has_plan = self.space, self._stages, has_plan or bool(self._plans)
         typical = windows.typical_operations(space, horizon)
-        local = 0.15 if horizon > LONG else 1.0  # these gain once, and a cycle at every repeat
-        offers = {"restart": Offer(0.35 * local**2, typical, explores=True)}
+        local = _LOCAL_ON_LONG if horizon > LONG else 1.0
+        yield LevelMove("restart", self._restart_short, 0.35 * local**2, typical, explores=True)
         if horizon > _SHORT and space.batch_bytes(horizon) < _WHOLE_BYTES:
-            offers["whole"] = Offer(0.05, windows.operations(space, Round(horizon, 24)), True)
-        if self._plans or seeded:
-            offers["windows"] = Offer(0.6 * local, typical / 4 + self._overhead(_STRETCH))
+            cost = windows.operations(space, Round(horizon, 24))
+            yield LevelMove("long restart", partial(self._restart, horizon), 0.05, cost, True)
+        if has_plan:
+            cost = typical / 4 + self._overhead(_STRETCH)
+            yield LevelMove("windows", self._anneal_windows, 0.6 * local, cost)
         if self._library_has_grown:
             # Short plans are of no use until they are recombined, so the first time is urgent.
-            cost = recombination.operations(space, horizon, self._room)
-            offers["recombine"] = Offer(0.15 / local, cost if "windows" in offers else 0.0)
-        return offers
-
-    def job(self, kind: str) -> Job:
-        if kind == "recombine":
-            return self._recombination()
-        if kind == "windows":
-            return self._windows()
-        rng, longest = self._sampler.rng, min(self._stages, _SHORT)
-        whole = kind == "whole" or (self._stages <= _SHORT and rng.random() < 6 / self._stages)
-        stages = self._stages if whole else int(rng.integers(longest // 4 + 1, longest + 1))
-        return self._annealing(Stretch(0, stages), [self._sampler.restart(stages)], self._restarted)
+            cost = recombination.operations(space, horizon, self._room) if has_plan else 0.0
+            yield LevelMove("recombination", self._recombine, 0.15 / local, cost)
 
     def admit(self, choices: Ints) -> None:
         self._add_to_library(Source.whole(choices))
@@ -126,25 +118,32 @@ class FiniteLevel(Level):
         ranked = sorted((others | {lineage: plan}).items(), key=lambda item: -item[1].value)
         self._plans = dict(ranked[: _LINEAGES if self._stages <= _STRETCH else 1])
 
-    def _restarted(self, result: Annealed) -> None:
-        self._sampler.remember(result.temperatures)
-        self.admit(result.choices)
+    def _restart_short(self) -> Steps[float]:
+        """Over the whole of a short horizon, or over a few stages that recombination lengthens."""
+        rng, longest = self._sampler.rng, min(self._stages, _SHORT)
+        if self._stages <= _SHORT and rng.random() < 6 / self._stages:
+            return self._restart(self._stages)
+        return self._restart(int(rng.integers(longest // 4 + 1, longest + 1)))
 
-    def _recombination(self) -> Job:
+    def _restart(self, stages: int) -> Steps[float]:
+        job, operations = self._annealing(Stretch(0, stages), [self._sampler.restart(stages)])
+        found: Annealed = yield from result_of(job)
+        self._sampler.remember(found.temperatures)
+        self.admit(found.choices)
+        return operations
+
+    def _recombine(self) -> Steps[float]:
+        space, horizon, room = self.space, self._stages, self._room
         self._library_has_grown = False
-        space, horizon = self.space, self._stages
-        sources = [Source.whole(self._best.choices)] if self._plans else []
-        arguments = ([*sources, *self._library], horizon, self._room, self._sampler.seed())
+        best = [Source.whole(self._best.choices)] if self._plans else []
+        arguments = ([*best, *self._library], horizon, room, self._sampler.seed())
+        job = Job(recombination.recombine, space, arguments, 3 * space.plan_bytes(horizon))
+        choices, points = yield from result_of(job)
+        self._room = recombination.room_for_points(space, horizon, points)
+        self._keep(Plan(space, choices), _RECOMBINED)
+        return recombination.operations(space, horizon, room)
 
-        def absorb(result: tuple[Ints, int]) -> None:
-            choices, found = result
-            self._room = recombination.room_for_points(space, horizon, found)
-            self._keep(Plan(space, choices), _RECOMBINED)
-
-        work = recombination.operations(space, horizon, self._room)
-        return Job(recombination.recombine, arguments, work, 3 * space.plan_bytes(horizon), absorb)
-
-    def _windows(self) -> Job:
+    def _anneal_windows(self) -> Steps[float]:
         rng = self._sampler.rng
         rank = 0 if rng.random() < 0.5 else rng.integers(len(self._plans))
         lineage, parent = list(self._plans.items())[rank]
@@ -152,12 +151,14 @@ class FiniteLevel(Level):
         ends = (parent.occupancy[start], parent.values[start + stages])
         choices = parent.choices[start : start + stages]
         stretch = Stretch(start, stages, choices, *ends, is_resized=parent is self._resized)
-        return self._annealing(stretch, [], partial(self._insert_stretch, lineage, parent, start))
+        job, operations = self._annealing(stretch, [])
+        found: Annealed = yield from result_of(job)
+        self._insert(found.choices, start, parent, lineage)
+        return operations
 
-    def _insert_stretch(self, lineage: int, parent: Plan, start: int, result: Annealed) -> None:
+    def _insert(self, stretch: Ints, start: int, parent: Plan, lineage: int) -> None:
         """Put a stretch back into its parent, or into the plan that has since taken its place."""
-        stretch, end = result.choices, start + len(result.choices)
-        weight = self.space.reduced.discount**start
+        end, weight = start + len(stretch), self.space.reduced.discount**start
         successor = self._plans.get(lineage, self._best)
         gains = {target: target.gain(stretch, start) for target in (parent, successor)}
         target = max(gains, key=lambda target: target.value + weight * gains[target])
@@ -168,18 +169,16 @@ class FiniteLevel(Level):
             if gains[target] > 0:
                 self._add_to_library(Source.change(target, plan))
 
-    def _annealing(
-        self, stretch: Stretch, rounds: list[Round], absorb: Callable[[Annealed], None]
-    ) -> Job:
-        """Add rounds of windows until the job is worth handing out."""
+    def _annealing(self, stretch: Stretch, rounds: list[Round]) -> tuple[Job, float]:
+        """Add rounds of windows until the job is worth handing out. Also returns its operations."""
         overhead = self._overhead(stretch.stages)
-        work = sum(windows.operations(self.space, own) for own in rounds)
-        while len(rounds) < _MOST_ROUNDS and work < max(_JOB_OPERATIONS, 2 * overhead):
+        operations = sum(windows.operations(self.space, own) for own in rounds)
+        while len(rounds) < _MOST_ROUNDS and operations < max(_JOB_OPERATIONS, 2 * overhead):
             rounds.append(self._sampler.window(stretch.stages, max(self.space.memory) > 1))
-            work += windows.operations(self.space, rounds[-1])
+            operations += windows.operations(self.space, rounds[-1])
         needs = 3 * self.space.batch_bytes(max(own.stages for own in rounds))
         arguments = (stretch, rounds, self._sampler.good_temperatures, self._sampler.seed())
-        return Job(anneal_stretch, arguments, work + overhead, needs, absorb)
+        return Job(anneal_stretch, self.space, arguments, needs), operations + overhead
 
     def _overhead(self, stages: int) -> float:
         """The work of polishing a stretch, and of tracing the plan that it has changed."""

@@ -8,7 +8,7 @@ from planners.runtime.budget import heed_deadline
 from planners.runtime.compiling import kernel
 from planners.tabular.search import passes
 from planners.tabular.search.finite import FiniteLevel
-from planners.tabular.search.jobs import Outcome
+from planners.tabular.search.level import Outcome
 from planners.tabular.search.plans import Plan, Space
 
 TOLERANCE = 1e-8  # the share of a plan's magnitude that a smaller controller may cost

@@ -6,6 +6,7 @@ import numpy as np
 
 from decpomdp_envs.sparse import Floats, Ints
 from planners.runtime.compiling import kernel
+from planners.tabular.merging import join
 from planners.tabular.search.plans import Plan, Space
 
 
@@ -54,17 +55,19 @@ def _add_up(situation: Ints, occupancy: Floats, mass: Floats) -> None:
 def _tidy(choices: Ints, mass: Floats) -> int:
     """Tidy one agent's `[stage, observation, memory]` in place, from the last stage back."""
     stages, Y, Z = choices.shape
-    label, total = np.zeros(Z, np.int64), np.zeros(Z)
-    kept, reached, most = np.empty((Y, Z), np.int64), np.empty((Y, Z), np.bool_), 1
+    label, total, most = np.zeros(Z, np.int64), np.zeros(Z), 1
+    rows, reached = np.empty((Z, Y), np.int64), np.empty((Z, Y), np.int64)
+    joined, firsts = np.empty((Z, Y), np.int64), np.zeros(Z, np.int64)
     for t in range(stages - 1, -1, -1):
-        total.fill(0.0)
-        reached.fill(False)
-        for y in range(Y):
-            for m in range(Z):
+        for m in range(Z):
+            total[m] = 0.0
+            for y in range(Y):
                 z = choices[t, y, m] % Z
-                choices[t, y, m] += label[z] - z
+                rows[m, y], joined[m, y] = choices[t, y, m] - z + label[z], -1
+                reached[m, y] = rows[m, y] if mass[t, y, m] > 0 else -1
                 total[m] += mass[t, y, m]
-        label.fill(0)
+        for m in range(Z):
+            label[m] = 0
         used = 0
         for _ in range(Z):
             m = 0
@@ -72,16 +75,12 @@ def _tidy(choices: Ints, mass: Floats) -> int:
                 m = other if total[other] > total[m] else m
             if total[m] <= 0:
                 break
-            total[m], k, y = 0.0, 0, 0
-            while k < used and y < Y:  # find the first kept state that m never contradicts
-                differs = mass[t, y, m] > 0 and reached[y, k] and kept[y, k] != choices[t, y, m]
-                k, y = (k + 1, 0) if differs else (k, y + 1)
-            for y in range(Y):
-                if k == used or mass[t, y, m] > 0:
-                    kept[y, k], reached[y, k] = choices[t, y, m], mass[t, y, m] > 0
-            label[m], used = k, max(used, k + 1)
-        for y in range(Y):
-            for m in range(Z):
-                choices[t, y, m] = kept[y, m if m < used else 0]
+            label[m], total[m] = join(reached[m], joined, used), 0.0
+            if label[m] == used:
+                firsts[used], used = m, used + 1
+        for m in range(Z):
+            k = m if m < used else 0
+            for y in range(Y):  # a row that is not reached keeps its choice
+                choices[t, y, m] = joined[k, y] if joined[k, y] >= 0 else rows[firsts[k], y]
         most = max(most, used)
     return most

@@ -7,18 +7,20 @@ and only a candidate's value decides whether it is kept.
 
 import itertools
 import math
+from collections.abc import Iterator
 from typing import Self
 
 import numpy as np
 
 from decpomdp_envs.sparse import Floats, Ints
+from planners.search.moves import Job, Steps, result_of
 from planners.tabular.rscpi import kernels, utilities
 from planners.tabular.rscpi.batch import Batch
 from planners.tabular.rscpi.precision import SINGLE
 from planners.tabular.search import windows
 from planners.tabular.search.infinite import loop_values
 from planners.tabular.search.job_sampler import JobSampler
-from planners.tabular.search.jobs import Job, Level, Offer, Outcome
+from planners.tabular.search.level import Level, LevelMove, Outcome
 from planners.tabular.search.memory import resized
 from planners.tabular.search.perturbation import Base, perturb
 from planners.tabular.search.plans import Plan, Space
@@ -44,14 +46,12 @@ class PeriodicLevel(Level):
     def magnitude(self) -> float:
         return 0.0 if self._best is None else abs(self._value)
 
-    def offers(self, seeded: bool) -> dict[str, Offer]:
-        offer = Offer(0.5, self._operations())
-        return {"restart": offer, "perturb": offer} if seeded else {"restart": offer}
-
-    def job(self, kind: str) -> Job:
-        arguments = (self._stages, self._best if kind == "perturb" else None, self._sampler.seed())
-        needs = 3 * self.space.batch_bytes(self._stages)
-        return Job(anneal_cycle, arguments, self._operations(), needs, self.admit)
+    def moves(self, has_plan: bool) -> Iterator[LevelMove]:
+        yield LevelMove("cycle restart", lambda: self._anneal(None), 0.5, self._operations())
+        if has_plan:
+            yield LevelMove(
+                "cycle change", lambda: self._anneal(self._best), 0.5, self._operations()
+            )
 
     def admit(self, choices: Ints) -> None:
         if (value := _cycle_value(self.space, choices)) >= self._value:
@@ -63,6 +63,12 @@ class PeriodicLevel(Level):
     def outcome(self, work: float = 0.0) -> Outcome:
         blank = np.zeros((self._stages, self.space.situations), dtype=np.int64)
         return Outcome(blank if self._best is None else self._best, self.space.memory, 0)
+
+    def _anneal(self, base: Ints | None) -> Steps[float]:
+        arguments = (self._stages, base, self._sampler.seed())
+        needs = 3 * self.space.batch_bytes(self._stages)
+        self.admit((yield from result_of(Job(anneal_cycle, self.space, arguments, needs))))
+        return self._operations()
 
     def _operations(self) -> float:
         stages = 1.5 * _ITERATIONS * self._stages + 20 * _CHECKS
@@ -101,6 +107,11 @@ def anneal_mixture(stop: Ints, space: Space, period: int, cut: float, seed: int)
     iterate(stop, batch, np.zeros((steps.size, 1)), steps[:, None])
     # The first occupancy is now the whole discounted one, so one cycle's reward ranks the runs.
     return best_mixture(stop, space, batch)
+
+
+def mixture_operations(space: Space, period: int) -> float:
+    """The counted work of `anneal_mixture`."""
+    return 6 * _ITERATIONS * period * space.cost.operations_a_stage + 1e8
 
 
 def best_mixture(stop: Ints, space: Space, batch: Batch) -> Floats:

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from decpomdp_envs import Controller, DecPOMDP
-from decpomdp_envs.accessors import rules_of, stage_at
-from decpomdp_envs.controllers.agent_rules import AgentRules
-from decpomdp_envs.sparse import Floats, Ints, entry_rows
+from decpomdp_envs.sparse import Floats, Ints
+from planners.runtime.alignment import unrolled
+from planners.tabular.choices import Choices
 from planners.tabular.rscpi import layout
 from planners.tabular.rscpi.batch import Batch, Problem
 from planners.tabular.search import passes, tilting
@@ -92,12 +92,8 @@ class Space(Problem):
 
     def controller(self, choices: Ints, model: DecPOMDP, loop_to: int | None = None) -> Controller:
         """The controller that makes these choices."""
-        rules = [
-            AgentRules.from_choices(own // size, own % size, actions)
-            for own, size, actions in zip(
-                self.split(choices), self.memory, self.reduced.actions, strict=True
-            )
-        ]
+        team = map(Choices, self.split(choices), self.reduced.actions)
+        rules = [own.rules() for own in team]
         return Controller(rules, loop_to=loop_to, model=model)
 
 
@@ -200,13 +196,8 @@ def means(occupancies: Floats, values: Floats, risk: float | None, weights: Floa
 
 def choices_of(controller: Controller, stages: int) -> Ints:
     """The likeliest choices of a controller, laid out for its own memory sizes."""
-    order = [stage_at(controller, decision) for decision in range(stages)]
-    columns = []
-    for rules in rules_of(controller):
-        by_row = np.lexsort((-rules.probability, entry_rows(rules.row_start)))
-        entries = by_row[rules.row_start[:-1]].reshape(rules.stages, -1)[order]
-        columns.append(rules.action[entries] * rules.memory + rules.next_memory[entries])
-    return np.concatenate(columns, axis=1)
+    team = map(Choices.of, unrolled(controller, stages))
+    return np.concatenate([own.codes.reshape(stages, -1) for own in team], axis=1)
 
 
 def _strides(sizes: tuple[int, ...]) -> Ints:

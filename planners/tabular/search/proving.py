@@ -1,11 +1,13 @@
 """Ending the search with a proof: a cheap upper bound, and short runs of the exact search."""
 
 import math
+from collections.abc import Iterator
 
 from decpomdp_envs.accessors import outcomes_of, rules_of
 from planners.runtime.budget import Budget, plain_interrupts
 from planners.runtime.monitor import Monitor
 from planners.runtime.task import Task
+from planners.search.moves import Move, Report
 from planners.tabular.bounds.table import Table
 from planners.tabular.history_policies import fits
 from planners.tabular.maa.completion import completed
@@ -13,10 +15,9 @@ from planners.tabular.maa.occupancy import first_step
 from planners.tabular.maa.planner import value_to_beat
 from planners.tabular.maa.rounds import searches
 
-_OPERATIONS_AN_ENTRY = 100  # of the search, for each stage, before the bound is worth computing
-_FIRST_RUN = 3e9  # the search's operations before the first exact run
-_GROWTH = 8  # of those, from one run to the next
-_RUN_WORK = 3e-5  # in the units of `Budget`, for each of those operations: about a tenth
+_SHARE = 0.1  # of the search's work
+_BOUND_WORK = 0.003  # for each outcome and stage
+_FIRST_RUN, _GROWTH = 1e5, 8  # of the exact search, which begins anew each time
 _LONGEST = 30  # stages; the exact search seldom finishes over more
 
 
@@ -38,38 +39,45 @@ class _Allowance(Budget):
 
 
 class Prover:
-    """Sets `monitor.optimal` once the best controller meets an upper bound."""
+    """Tells the monitor once the best controller meets an upper bound."""
 
     def __init__(self, task: Task, monitor: Monitor) -> None:
         self._task, self._monitor, self._budget = task, monitor, _Allowance(monitor)
         self._table: Table | None = None
         self._upper = math.inf
-        a_stage = 1e4 + outcomes_of(task.model).reward.size
-        self._bound_at = (
-            _OPERATIONS_AN_ENTRY
-            * a_stage
-            * min(task.horizon, 5000 if task.horizon < math.inf else 200)
-        )
-        self._run_at = _FIRST_RUN if task.horizon <= _LONGEST else math.inf
+        stages = min(task.horizon, 5000 if task.horizon < math.inf else 200)
+        self._work = _BOUND_WORK * (1e4 + outcomes_of(task.model).reward.size) * stages
 
-    def is_done(self, operations: float) -> bool:
-        """Do what is due after this many operations of the search. True once there is a proof."""
-        monitor, model = self._monitor, self._task.model
-        if monitor.best is None or operations < self._bound_at:
-            return False
+    def moves(self) -> Iterator[Move]:
+        """First the cheap bound, and then ever longer runs of the exact search."""
+        if self._monitor.best is not None and self._work < math.inf:
+            yield Move("proof", self._tighten, _SHARE, self._work)
+
+    def prove(self, work: float) -> None:
+        """Take turns outside a search, until there is a proof or the next would exceed `work`."""
+        while any(self.moves()) and self._work <= _GROWTH * work and not self.has_proof():
+            self._tighten()
+        self.has_proof()
+
+    def has_proof(self) -> bool:
+        """Whether the best controller is optimal. The monitor is told so."""
+        best = self._monitor.best
+        if best is not None and self._upper < math.inf:
+            self._monitor.declare_optimal(self._task.scale.meets(best[0], self._upper))
+        return self._monitor.optimal
+
+    def _tighten(self) -> Report:
+        task, work, before = self._task, self._work, self._monitor.best
         if self._table is None:
-            self._table = Table(model, self._task.horizon if model.discount else 1, self._budget)
-            self._upper = self._table.proven(self._table.first_bound(model))
-        if operations >= self._run_at and not self._is_met():
-            self._budget.grant(_RUN_WORK * self._run_at)
-            self._run_at *= _GROWTH
+            stages = task.horizon if task.model.discount else 1
+            self._table = Table(task.model, stages, self._budget)
+            self._upper = self._table.proven(self._table.first_bound(task.model))
+            self._work = _FIRST_RUN if task.horizon <= _LONGEST else math.inf
+        else:
+            self._budget.grant(work)
+            self._work *= _GROWTH
             self._search_exactly(self._table)
-        monitor.optimal = self._is_met()
-        return monitor.optimal
-
-    def _is_met(self) -> bool:
-        assert self._monitor.best is not None
-        return self._task.scale.meets(self._monitor.best[0], self._upper)
+        return Report(work, self._monitor.best is not before)
 
     @plain_interrupts()
     def _search_exactly(self, table: Table) -> None:
@@ -78,7 +86,7 @@ class Prover:
         for search in searches(table, first, lambda: value_to_beat(self._monitor, table)):
             self._upper = min(self._upper, table.proven(search.upper))
             if search.finished:
-                self._run_at = math.inf
+                self._work = math.inf
             if search.finished and search.best is not None:
                 best = completed(self._task, table, search.best)
                 if fits(best, self._task):

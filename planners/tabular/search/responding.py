@@ -1,224 +1,191 @@
-"""The part of the search that works by best responses and automata, beside the annealing."""
+"""The moves that create memory and conventions: automata, best responses and graphs."""
 
 import math
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 
-import numpy as np
-
 from decpomdp_envs import Controller
-from decpomdp_envs.accessors import rules_of, stage_at
+from decpomdp_envs.seeding import Stream, generator
+from planners.runtime.alignment import unrolled
+from planners.runtime.budget import OPERATIONS
 from planners.runtime.monitor import Monitor
 from planners.runtime.task import Task
-from planners.tabular.history_policies import Choices, finished_rules
+from planners.search.moves import Job, Move, Report, Turn, result_of
+from planners.tabular.choices import Choices
 from planners.tabular.responses import ascent, stationary
 from planners.tabular.responses.ascent import Found, Order, Team
 from planners.tabular.responses.folding import World
 from planners.tabular.rscpi.reduction import ReducedModel, true_value
 from planners.tabular.search import steady
-from planners.tabular.search.jobs import Job
+from planners.tabular.search.annealer import Annealer
+from planners.tabular.search.incumbent import Incumbent
 from planners.tabular.search.plans import Space
-
-OPERATIONS_A_UNIT = 3e3  # of the units in which a `Budget` counts
 
 _MOST_MEMORY = 1024
 _AUTOMATON_SIZES = (1, 2, 2, 2, 2, 2, 3, 4)
 _JOB_BYTES = 5e8
-_JOB_WORK = (3e4, 3e5)  # the least and the most
-_SHARES = (0.15, 2.0)  # of the annealing's work: usually, and if the last clear gain was its own
+_JOB_WORK = (3e4, 3e5)  # the least and the most; they grow with the work done so far
+_SHARES = (0.15, 2.0)  # of the annealing's work: usually, and if the last clear gain was theirs
 _CLEAR_GAIN = 0.01  # as a share of the value
-_STALE = 12  # jobs without a gain, after which a line of climbs makes way for a new one
-_TIE, _NOTABLE = 1e-11, 1e-7  # shares of the value
+_AUTOMATA_SHARE = 0.3  # of that, beside best responses
+_GRAPH_SHARE = 40.0  # with one agent, annealing pays only where the memory is small
+_STALE = 12  # climbs without a gain, after which new automata take the place of their team
 
 
 class Responder:
-    """Hands out jobs, and offers the controllers that they find. On its own it tries automata.
-
-    Attributes:
-        most_pending: How many jobs may be under way, since each goes on from earlier results.
-        gained: Whether the last job that was absorbed gave the best controller so far.
-    """
-
-    most_pending, gained = 3, False
-    _automata_share = 1.0  # of the jobs
+    """Offers what its moves find to the monitor, and hands each gain on to the annealing."""
 
     def __init__(
-        self, task: Task, monitor: Monitor, reduced: ReducedModel, rng: np.random.Generator
+        self, task: Task, monitor: Monitor, reduced: ReducedModel, annealer: Annealer
     ) -> None:
-        self._task, self._monitor, self._rng = task, monitor, rng
+        self._task, self._monitor, self._annealer = task, monitor, annealer
+        self._incumbent, self._rng = (
+            Incumbent(task, monitor),
+            generator(task.seed, Stream.PLANNER, 1),
+        )
         self._memory = task.memory or (_MOST_MEMORY,) * task.model.num_agents
         sizes = [tuple(min(size, own) for own in self._memory) for size in _AUTOMATON_SIZES]
-        self._spaces = list(map({own: Space(reduced, own) for own in sizes}.__getitem__, sizes))
-        self._spent = self._due = 0.0
-        self._automata_value = self._last_clear_value = -math.inf
+        spaces = {own: Space(reduced, own) for own in sizes}
+        self._automata_spaces = [spaces[own] for own in sizes]
+        self._work = 0.0
+        self._best_automata = self._last_clear_value = -math.inf
         self._leads = False
+        self._team: Team | None = None  # that the climbs go on from
+        self._idle_climbs = 0
+        self._borrowed: Controller | None = None
+        self._graph: stationary.Graph | None = None
+        self._offered_graph: stationary.Graph | None = None
+        self._offered_at = 0.0
+
+    def moves(self) -> Iterator[Move]:
+        """Those that suit the task."""
+        task = self._task
+        self._note_lead(is_ours=False)
+        share = _SHARES[self._leads]
+        if task.horizon < math.inf:
+            yield self._move(
+                "responses", self._climb, share * (1 - _AUTOMATA_SHARE), self._job_work()
+            )
+            share *= _AUTOMATA_SHARE
+        elif task.period not in (None, 1):
+            return
+        elif task.model.num_agents == 1 and task.memory != (1,) and not task.objective.risk:
+            share = _GRAPH_SHARE if self._memory[0] > 8 else 1.0
+            work = min(5 * self._job_work(), _JOB_WORK[1])
+            yield self._move("graph", self._improve_graph, share, work)._replace(at_once=2)
+            return
+        if task.horizon > 2:
+            yield self._move("automata", self._try_automata, share, self._automata_work(0))
+
+    def finish(self) -> None:
+        """Offer what has not been offered yet."""
+        self._offer_graph()
 
     @cached_property
     def _world(self) -> World:
         return World.of(self._task.model, self._task.scale.centre, self._task.objective.risk)
 
-    @property
-    def due(self) -> float:
-        """The work of the annealing at which the next job is due."""
-        return self._due + self._job_work() * OPERATIONS_A_UNIT / self._share()
+    def _move(self, name: str, turn: Callable[[], Turn], share: float, work: float) -> Move:
+        return Move(name, partial(self._handed_on, turn), share, work, at_once=3)
 
-    def job(self) -> tuple[Space | World, Job]:
-        """The next job, and what it works on."""
-        work, seed = self._job_work(), int(self._rng.integers(2**63))
-        space, horizon = self._spaces[self._rng.integers(len(self._spaces))], self._task.horizon
-        cost = steady.operations(space, horizon)
-        is_affordable = cost <= (self._spent / 2 + work) * OPERATIONS_A_UNIT
-        if self._rng.random() < self._automata_share and is_affordable and horizon > 2:
-            absorb, needs = (
-                partial(self._absorb_automata, space),
-                space.plan_bytes(int(min(horizon, 1e4))),
-            )
-            return self._booked(space, Job(steady.climb, (horizon, seed), cost, needs, absorb))
-        return self._booked(*self._response(work, seed))
+    def _handed_on(self, turn: Callable[[], Turn]) -> Turn:
+        report = yield from turn()
+        self._work += report.work
+        self._note_lead(is_ours=report.gained)
+        if report.gained and self._monitor.best is not None:
+            self._annealer.adopt_controller(self._monitor.best[1])
+        return report
 
-    def note_result(self, is_own: bool) -> None:
-        """Take note that a job was absorbed, so that the work goes to whoever makes progress."""
-        if self._best_value > self._last_clear_value + self._margin(_CLEAR_GAIN):
-            self._last_clear_value, self._leads = self._best_value, is_own
-
-    def finish(self) -> None:
-        """Offer what has not been offered yet."""
-
-    def _response(self, work: float, seed: int) -> tuple[Space | World, Job]:
-        """A job of best responses. Where there is none to be had, reactive automata stand in."""
-        space, horizon = self._spaces[0], self._task.horizon
-        cost, absorb = steady.operations(space, horizon), partial(self._absorb_automata, space)
-        return space, Job(steady.climb, (horizon, seed), cost, space.plan_bytes(24), absorb)
-
-    def _absorb_automata(self, space: Space, found: tuple[list[Choices], float]) -> None:
-        self.gained = False
-        if found[1] > self._automata_value:
-            self._automata_value = found[1]
-            self._offer(found[0], 0)
-
-    def _booked(self, subject: Space | World, job: Job) -> tuple[Space | World, Job]:
-        self._due += job.operations / self._share()
-        self._spent += job.operations / OPERATIONS_A_UNIT
-        return subject, job
+    def _note_lead(self, *, is_ours: bool) -> None:
+        incumbent = self._incumbent
+        if incumbent.value > self._last_clear_value + incumbent.margin(_CLEAR_GAIN):
+            self._last_clear_value, self._leads = incumbent.value, is_ours
 
     def _job_work(self) -> float:
-        return float(np.clip(self._spent / 12, *_JOB_WORK))
+        return min(max(self._work / 12, _JOB_WORK[0]), _JOB_WORK[1])
 
-    def _share(self) -> float:
-        return _SHARES[self._leads]
+    def _seed(self) -> int:
+        return int(self._rng.integers(2**63))
 
-    @property
-    def _best_value(self) -> float:
-        best = self._monitor.best
-        return -math.inf if best is None else best[0] - self._task.scale.offset
+    def _automata_work(self, size: int) -> float:
+        return steady.operations(self._automata_spaces[size], self._task.horizon) / OPERATIONS
 
-    def _margin(self, share: float) -> float:
-        best, scale = self._monitor.best, self._task.scale
-        return share * scale.size(scale.offset if best is None else best[0])
+    def _try_automata(self) -> Turn:
+        """Local search among automata of a size that the work so far can afford."""
+        horizon, size = self._task.horizon, int(self._rng.integers(len(_AUTOMATON_SIZES)))
+        while size and self._automata_work(size) > self._work / 2 + self._job_work():
+            size -= 1
+        space = self._automata_spaces[size]
+        needs = space.plan_bytes(int(min(horizon, 1e4)))
+        team, value = yield from result_of(Job(steady.climb, space, (horizon, self._seed()), needs))
+        if horizon < math.inf:
+            found = Team(
+                team, float(true_value(space.reduced, value, horizon)) - self._task.scale.offset
+            )
+            gained = self._offer(found)
+            self._follow(found, is_fresh=False)
+        else:  # the value is that of the first few decisions
+            gained = value > self._best_automata and self._incumbent.offer(team, 0)
+            self._best_automata = max(value, self._best_automata)
+        return Report(self._automata_work(size), gained)
 
-    def _offer(self, team: list[Choices], loop_to: int | None) -> None:
-        before = self._best_value + self._margin(_NOTABLE)
-        with self._monitor.offering():
-            self._monitor.offer(self._task.controller(list(map(finished_rules, team)), loop_to), 0)
-        self.gained = self._best_value > before
+    def _climb(self) -> Turn:
+        """Responses in turn: from the best controller, from the climbs' own team, or afresh."""
+        incumbent, borrowed = self._incumbent, self._best_to_borrow()
+        is_fresh = self._rng.random() < (0.2 if self._idle_climbs < _STALE / 2 else 0.5)
+        base = borrowed or (None if is_fresh else self._team)
+        margins = (incumbent.tie, incumbent.value + incumbent.notable)
+        stages = int(self._task.horizon)
+        order = Order(base, stages, self._memory, *margins, self._job_work(), self._seed())
+        found: Found = yield from result_of(Job(ascent.climb, self._world, (order,), _JOB_BYTES))
+        gained = found.best is not None and self._offer(found.best)
+        if found.last is not None and (gained or borrowed is None):
+            self._follow(found.last, is_fresh=base is None)
+        return Report(found.work, gained)
 
+    def _best_to_borrow(self) -> Team | None:
+        """Now and then the monitor's best controller, if another move found it."""
+        best, incumbent = self._monitor.best, self._incumbent
+        if best is None or (self._team and self._team.value >= incumbent.value - incumbent.tie):
+            return None
+        if self._rng.random() > (0.35 if best[1] is self._borrowed else 0.7):
+            return None
+        self._borrowed, rules = best[1], unrolled(best[1], int(self._task.horizon))
+        is_exact = all(own.deterministic for own in rules)
+        return Team(list(map(Choices.of, rules)), incumbent.value if is_exact else -math.inf)
 
-def responder_for(
-    task: Task, monitor: Monitor, reduced: ReducedModel, rng: np.random.Generator
-) -> Responder | None:
-    """The responder that suits the task, if any does."""
-    if task.horizon < math.inf:
-        return _Climbs(task, monitor, reduced, rng)
-    if task.period not in (None, 1):
-        return None
-    is_alone = task.model.num_agents == 1 and task.memory != (1,) and not task.objective.risk
-    return (_Graphs if is_alone else Responder)(task, monitor, reduced, rng)
+    def _offer(self, team: Team) -> bool:
+        incumbent = self._incumbent
+        is_better = team.value > incumbent.value + incumbent.notable
+        return is_better and incumbent.offer(team.choices, None)
 
+    def _follow(self, team: Team, *, is_fresh: bool) -> None:
+        """Let the climbs go on from `team`, unless it is worse and theirs is not yet stale."""
+        gain = math.inf if self._team is None else team.value - self._team.value
+        is_new_start = is_fresh and self._idle_climbs >= _STALE
+        if is_new_start or gain > self._incumbent.notable:
+            self._idle_climbs = 0
+        else:
+            self._idle_climbs += 1
+        if is_new_start or gain >= -self._incumbent.tie:
+            self._team = team
 
-class _Climbs(Responder):
-    """Climbs from new automata, from the best of those, and from the best controller so far."""
-
-    _automata_share = 0.3
-    _own: Team | None = None
-    _idle = 0  # jobs since it gained
-    _borrowed: Controller | None = None
-
-    def _response(self, work: float, seed: int) -> tuple[World, Job]:
-        draw, best = self._rng.random(), self._monitor.best
-        is_new = best is not None and best[1] is not self._borrowed
-        is_ours = self._own is not None and self._own.value >= self._best_value - self._margin(_TIE)
-        base = None if draw > (0.8 if self._idle < _STALE / 2 else 0.5) else self._own
-        if is_borrowed := not is_ours and draw < (0.7 if is_new else 0.35) and best is not None:
-            assert best is not None
-            base, self._borrowed = self._as_team(*best), best[1]
-        margins = (self._margin(_TIE), self._best_value + self._margin(_NOTABLE))
-        order = Order(base, int(self._task.horizon), self._memory, *margins, work, seed)
-        absorb = partial(self._absorb, is_borrowed, order)
-        return self._world, Job(
-            ascent.climb, (order,), work * OPERATIONS_A_UNIT, _JOB_BYTES, absorb
-        )
-
-    def _absorb_automata(self, space: Space, found: tuple[list[Choices], float]) -> None:
-        value = float(true_value(space.reduced, found[1], self._task.horizon))
-        team = Team(found[0], value - self._task.scale.offset)
-        self._take(team, team, is_borrowed=False, is_fresh=False)
-
-    def _absorb(self, is_borrowed: bool, order: Order, found: Found) -> None:
-        self._due += (found.work - order.work) * OPERATIONS_A_UNIT / self._share()
-        self._take(found.last, found.best, is_borrowed=is_borrowed, is_fresh=order.base is None)
-
-    def _take(
-        self, last: Team | None, best: Team | None, *, is_borrowed: bool, is_fresh: bool
-    ) -> None:
-        self.gained = False
-        # Much more memory is not worth a trace of value.
-        if best is not None and best.value > self._best_value + self._margin(_NOTABLE):
-            self._offer(best.choices, None)
-        if last is None or (is_borrowed and not self.gained):
-            return
-        gain = math.inf if self._own is None else last.value - self._own.value
-        is_replaced = is_fresh and self._idle >= _STALE
-        self._idle = 0 if is_replaced or gain > self._margin(_NOTABLE) else self._idle + 1
-        if is_replaced or gain >= -self._margin(_TIE):
-            self._own = last
-
-    def _as_team(self, value: float, controller: Controller) -> Team:
-        stages = [stage_at(controller, decision) for decision in range(int(self._task.horizon))]
-        team = [Choices.of(own) for own in rules_of(controller)]
-        is_exact = all(own.deterministic for own in rules_of(controller))
-        team = [own._replace(codes=own.codes[stages]) for own in team]
-        return Team(team, value - self._task.scale.offset if is_exact else -math.inf)
-
-
-class _Graphs(Responder):
-    """Improves one graph, which may grow as the work does."""
-
-    most_pending = 2
-    _automata_share = 0.0
-    _graph: stationary.Graph | None = None
-    _offered, _offered_at = -math.inf, 0.0
-
-    def finish(self) -> None:
-        graph = self._graph
-        if graph is not None and graph.value > max(
-            self._offered, self._best_value - self._margin(1e-3)
-        ):
-            self._offered, self._offered_at = graph.value, self._spent
-            self._offer([graph.choices(self._world.actions[0])], 0)
-
-    def _response(self, work: float, seed: int) -> tuple[World, Job]:
-        nodes = min(self._memory[0] - 1, int(100 + self._spent**0.5 / 15))
-        arguments, operations = (self._graph, nodes, work, seed), work * OPERATIONS_A_UNIT
-        return self._world, Job(stationary.improve, arguments, operations, _JOB_BYTES, self._absorb)
-
-    def _absorb(self, graph: stationary.Graph) -> None:
-        self.gained = False
+    def _improve_graph(self) -> Turn:
+        """One agent's graph may grow as the work does."""
+        nodes = min(self._memory[0] - 1, int(100 + self._work**0.5 / 15))
+        work = min(5 * self._job_work(), _JOB_WORK[1])
+        arguments = (self._graph, nodes, work, self._seed())
+        graph = yield from result_of(Job(stationary.improve, self._world, arguments, _JOB_BYTES))
         if self._graph is None or graph.value >= self._graph.value:
             self._graph = graph
-        if self._spent > 1.3 * self._offered_at:  # its exact evaluation is costly
-            self.finish()
+        is_due = self._work >= 1.3 * self._offered_at  # its exact evaluation is costly
+        return Report(work, is_due and self._offer_graph())
 
-    def _share(self) -> float:
-        return 40.0 if self._memory[0] > 8 else 1.0  # annealing pays only with little memory
-
-    def _job_work(self) -> float:
-        return min(5 * super()._job_work(), _JOB_WORK[1])
+    def _offer_graph(self) -> bool:
+        graph, incumbent = self._graph, self._incumbent
+        if graph is None or graph is self._offered_graph:
+            return False
+        if graph.value <= incumbent.value - incumbent.margin(1e-3):  # its value is an estimate
+            return False
+        self._offered_graph, self._offered_at = graph, self._work
+        return incumbent.offer([graph.choices(self._world.actions[0])], 0)

@@ -8,79 +8,83 @@ then goes on with tied rules and ever smaller steps, which settle on stochastic 
 import dataclasses
 import itertools
 import math
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from decpomdp_envs import Controller
-from decpomdp_envs.accessors import rules_of, stage_at
+from decpomdp_envs.accessors import rules_of
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import Floats, Ints
+from planners.runtime.alignment import unrolled
+from planners.runtime.budget import OPERATIONS
 from planners.runtime.monitor import Monitor
 from planners.runtime.result import Result
 from planners.runtime.task import Task
-from planners.runtime.workers import Workers
+from planners.search import loop
+from planners.search.moves import Job, Move, Report, Search, Turn, result_of
 from planners.tabular.rscpi.batch import Batch, tables_of
 from planners.tabular.rscpi.precision import SINGLE
 from planners.tabular.rscpi.reduction import reduced_for
 from planners.tabular.search import periodic, planner, windows
-from planners.tabular.search.patience import MOST_WORK, Patience
 from planners.tabular.search.perturbation import perturb
 from planners.tabular.search.plans import Space
 
-_MEMORY_SIZES = (1, 2, 1, 2, 3, 1, 2, 4)  # in turn, where the memory is free
-_PERIODS = (1, 2, 1, 3, 4)
+_MEMORY_SIZES = (1, 2, 3, 4)  # each gets the same work, so the small ones get more runs
+_PERIODS = [1, 2, 3, 4]
 _ANNEALING, _SETTLING = 40, 160  # iterations
 _MOST_COPIES = 4  # members whose free rules are tried for the whole group
-_PENDING = 4
+_FROM_THE_BEST = 0.4  # of the runs; the others begin at random
 
 
-def plan(task: Task, monitor: Monitor, most_work: float = MOST_WORK) -> None:
+def plan(task: Task, monitor: Monitor, most_work: float = planner.MOST_WORK) -> None:
     """Offer ever better controllers in which each group of `task.shared` has one table."""
     _copy_free_plans(task, monitor, most_work / 2)
-    if monitor.out_of_time():
-        return
-    reduced, rng = reduced_for(task), generator(task.seed, Stream.PLANNER)
-    limits = task.memory or (max(_MEMORY_SIZES),) * task.model.num_agents
-    sizes = [tuple(min(size, own) for own in limits) for size in _MEMORY_SIZES] + [limits]
-    spaces = {size: Space(reduced, size, task.leaders) for size in sizes}
-    stages = (
-        [int(task.horizon)]
-        if task.horizon < math.inf
-        else [task.period]
-        if task.period
-        else _PERIODS
-    )
-    least = spaces[sizes[0]]
-    least.require_room(3 * least.batch_bytes(max(stages)), task.horizon)
-    patience = Patience(
-        _operations(least, stages[0]) / 20,
-        task.horizon,
-        monitor.time_limit is not None,
-        most_work / 2,
-    )
-    shapes = zip(itertools.cycle(sizes), itertools.cycle(stages))
-    with Workers(task, monitor) as workers:
-        pending: list[tuple[Space, int]] = []
-        while not patience.is_over:
-            while len(pending) < _PENDING:
-                memory, length = next(shapes)
-                # A costly size waits until as much has been spent on cheaper ones.
-                affordable = _operations(spaces[memory], length) <= max(patience.work, 2e9)
-                space, base = spaces[memory] if affordable else least, None
-                if monitor.best is not None and rng.random() < 0.4:
-                    base = monitor.best[1]
-                arguments = (space, length, task.horizon == math.inf, base, rng.integers(2**63))
-                workers.submit(_anneal, *arguments, needs=3 * space.batch_bytes(length))
-                pending.append((space, length))
-            if (policy := workers.next_result()) is None:
-                return
-            (space, length), before = pending.pop(0), monitor.best[0] if monitor.best else -math.inf
-            tables, loop_to = tables_of(space, policy), 0 if task.horizon == math.inf else None
-            rules = {own: AgentRules.from_table(tables[own]) for own in set(task.leaders)}
-            value = monitor.offer(task.controller(rules, loop_to), patience.jobs)
-            gained = value > before + 1e-6 * task.scale.size(value) or patience.jobs == 0
-            patience.count(_operations(space, length), gained)
+    if not monitor.out_of_time():
+        loop.run(_TiedSearch(task, monitor, most_work / 2), task, monitor)
+
+
+class _TiedSearch(Search):
+    turns_at_once = 4
+
+    def __init__(self, task: Task, monitor: Monitor, most_work: float) -> None:
+        self._task, self._monitor = task, monitor
+        self._rng, reduced = generator(task.seed, Stream.PLANNER), reduced_for(task)
+        most = task.memory or (max(_MEMORY_SIZES),) * task.model.num_agents
+        sizes = [*(tuple(min(size, own) for own in most) for size in _MEMORY_SIZES), most]
+        self._spaces = [Space(reduced, size, task.leaders) for size in dict.fromkeys(sizes)]
+        self._lengths = [int(task.horizon)] if task.horizon < math.inf else _PERIODS
+        if task.period is not None:
+            self._lengths = [task.period]
+        least = self._spaces[0]
+        least.require_room(3 * least.batch_bytes(max(self._lengths)), task.horizon)
+        a_round = _operations(least, self._lengths[0]) / 20
+        self.most_work, self.patience = most_work, planner.patience(a_round, task.horizon)
+
+    def moves(self) -> Iterator[Move]:
+        for space, stages in itertools.product(self._spaces, self._lengths):
+            turn, work = (
+                partial(self._anneal, space, stages),
+                _operations(space, stages) / OPERATIONS,
+            )
+            yield Move("tied annealing", turn, work=work, variant=(space, stages))
+
+    @property
+    def has_plan(self) -> bool:
+        return self._monitor.best is not None
+
+    def _anneal(self, space: Space, stages: int) -> Turn:
+        task, monitor, loops = self._task, self._monitor, self._task.horizon == math.inf
+        base = monitor.best[1] if monitor.best and self._rng.random() < _FROM_THE_BEST else None
+        arguments = (stages, loops, base, self._rng.integers(2**63))
+        policy = yield from result_of(Job(_anneal, space, arguments, 3 * space.batch_bytes(stages)))
+        before, tables = monitor.best[0] if monitor.best else -math.inf, tables_of(space, policy)
+        rules = {own: AgentRules.from_table(tables[own]) for own in set(task.leaders)}
+        value = monitor.offer(task.controller(rules, 0 if loops else None), monitor.tally.jobs)
+        gained = value > before + 1e-6 * task.scale.size(value)
+        return Report(_operations(space, stages) / OPERATIONS, gained)
 
 
 def _copy_free_plans(task: Task, monitor: Monitor, most_work: float) -> None:
@@ -119,9 +123,8 @@ def _anneal(
     temperatures, steps = (own[:_ANNEALING] for own in windows.schedules(_ANNEALING, (), 0.3, rng))
     if base is not None and all(map(int.__le__, base.memory, space.memory)):
         noise = np.geomspace(1e-3, 0.5, SINGLE.lanes, dtype=np.float32)
-        order = [stage_at(base, decision) for decision in range(stages)]
-        for table, own, size in zip(tables, rules_of(base), space.memory, strict=True):
-            given = own.restaged(order).with_memory(size).table().reshape(*table.shape[:-1], 1)
+        for table, own, size in zip(tables, unrolled(base, stages), space.memory, strict=True):
+            given = own.with_memory(size).table().reshape(*table.shape[:-1], 1)
             table[:] = noise * table + (1 - noise) * given
         temperatures, steps = temperatures * noise, steps * noise**0.25
     settling = steps[-1] * np.geomspace(1, 1e-4, _SETTLING)[:, None]

@@ -10,8 +10,8 @@ import math
 import numpy as np
 
 from decpomdp_envs.sparse import Ints
-from planners.tabular.history_policies import Choices
-from planners.tabular.responses.automata import random_automaton
+from planners.tabular.choices import Choices
+from planners.tabular.responses.automata import random_team
 from planners.tabular.search import passes
 from planners.tabular.search.plans import Plan, Space
 
@@ -46,18 +46,15 @@ def climb(stop: Ints, space: Space, horizon: int | float, seed: int) -> tuple[li
     if horizon < math.inf and not stop[0]:
         plan = Plan(space, _repeated(best, int(horizon))).polish(stop)
         choices, value = plan.choices, plan.value
-    sizes = zip(space.split(choices), space.memory, space.reduced.actions, strict=True)
-    return [
-        Choices(own % size * actions + own // size, actions) for own, size, actions in sizes
-    ], value
+    return list(map(Choices, space.split(choices), space.reduced.actions)), value
 
 
-def _repeated(team: list[Ints], stages: int) -> Ints:
-    return np.tile(np.concatenate([own.ravel() for own in team]), (stages, 1))
+def _repeated(team: list[Choices], stages: int) -> Ints:
+    return np.tile(np.concatenate([own.codes.ravel() for own in team]), (stages, 1))
 
 
-def _judged(stop: Ints, space: Space, team: list[Ints], stages: int) -> float:
-    """The value of automata `[observation, memory]`, with a polished last stage."""
+def _judged(stop: Ints, space: Space, team: list[Choices], stages: int) -> float:
+    """The value of automata, with a polished last stage."""
     choices = _repeated(team, stages)
     work, earned, nothing = (
         np.empty((2, space.first.size)),
@@ -78,22 +75,15 @@ def _judged(stop: Ints, space: Space, team: list[Ints], stages: int) -> float:
     return earned[0] + space.reduced.discount ** (stages - 1) * last.value
 
 
-def _random_team(space: Space, rng: np.random.Generator) -> list[Ints]:
-    shapes = list(zip(space.reduced.actions, space.reduced.observations, space.memory, strict=True))
-    made, team, is_alike = dict[object, Ints](), [], rng.random() < 0.8
-    for agent, shape in enumerate(shapes):
-        if (key := shape if is_alike else agent) not in made:
-            action, following = random_automaton(*shape, 1, rng)
-            made[key] = action[0] * shape[2] + following
-        team.append(made[key])
-    return team
+def _random_team(space: Space, rng: np.random.Generator) -> list[Choices]:
+    return random_team(space.reduced.actions, space.reduced.observations, space.memory, 1, rng)
 
 
-def _changed(space: Space, team: list[Ints], rng: np.random.Generator) -> list[Ints]:
-    """Agents that have the same array change together."""
+def _changed(space: Space, team: list[Choices], rng: np.random.Generator) -> list[Choices]:
+    """Agents that have the same automaton change together."""
     agent = rng.integers(len(team))
     old, actions, size = team[agent], space.reduced.actions[agent], space.memory[agent]
-    new = old.copy()
+    new = old.codes[0].copy()
     for _ in range(rng.geometric(0.6)):
         seen, memory = rng.integers(new.shape)
         # A change often applies to several observations alike.
@@ -103,4 +93,5 @@ def _changed(space: Space, team: list[Ints], rng: np.random.Generator) -> list[I
             new[rows, memory] = action * size + rng.integers(size)
         else:
             new[rows, memory] = rng.integers(actions) * size + following
-    return [new if own is old else own for own in team]
+    changed = Choices(new[None], actions)
+    return [changed if own is old else own for own in team]

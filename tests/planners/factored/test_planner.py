@@ -9,7 +9,8 @@ import pytest
 
 import decpomdp_envs as dp
 import planners
-from planners.factored import planner
+from planners.factored import planner, standings
+from planners.runtime.budget import DRAWS
 from tests.support import random_controller
 from tests.teams import one_sender, random_factored, tiger_pairs
 
@@ -19,10 +20,10 @@ SAMPLED = {"flatten": False}
 @pytest.fixture
 def work(monkeypatch):
     """Sets the work after which a search ends."""
-    monkeypatch.setattr(planner, "_JOB_WORK", 1.5e7)
-    monkeypatch.setattr(planner, "_CHECK_WORK", 8e6)
+    monkeypatch.setattr(standings, "_JOB_DRAWS", 1.5e7)
+    monkeypatch.setattr(standings, "_CHECK_DRAWS", 8e6)
     monkeypatch.setattr("planners.objectives.expected_return._MOST_SECONDS", 0.1)
-    return lambda draws: monkeypatch.setattr(planner, "_MOST_WORK", draws)
+    return lambda draws: monkeypatch.setattr(planner, "_MOST_WORK", draws / DRAWS)
 
 
 def pair_values(controller, horizon=None):

@@ -244,7 +244,7 @@ def test_the_commands_are_exact_and_say_what_ties_the_parts(cli, tmp_path):
 
 
 def test_neighbours_on_a_ring_come_to_differ(monkeypatch):
-    monkeypatch.setattr("planners.factored.planner._MOST_WORK", 1e7)
+    monkeypatch.setattr("planners.factored.planner._MOST_WORK", 2.5e4)
     builder = dp.FactoredBuilder()
     for k in range(24):
         builder.agent(f"a{k}", 2, 1)

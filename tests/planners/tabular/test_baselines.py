@@ -8,8 +8,8 @@ import decpomdp_envs as dp
 import planners
 from decpomdp_envs.accessors import rules_of
 from planners.runtime.budget import Budget
-from planners.tabular.history_policies import merged_choices
 from planners.tabular.maa import search
+from planners.tabular.merging import merged_choices
 from planners.tabular.responses import staged
 from planners.tabular.responses.folding import World
 from tests.support import first_situations, random_controller, random_model

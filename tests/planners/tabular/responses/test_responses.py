@@ -10,7 +10,7 @@ import planners
 from decpomdp_envs.accessors import rules_of
 from planners.runtime.budget import Budget
 from planners.tabular.bounds.informed import informed_bound
-from planners.tabular.history_policies import finished_rules, merged_choices
+from planners.tabular.merging import merged_choices
 from planners.tabular.responses import ascent, staged, stationary
 from planners.tabular.responses.folding import World
 from tests.memory_tasks import parity
@@ -48,7 +48,7 @@ def test_a_climb_keeps_to_the_memory_and_knows_its_value():
         NEVER, World.of(model, 0.0), ascent.Order(None, 4, memory, 1e-9, 0, 3e4, 0)
     )
 
-    controller = dp.Controller([finished_rules(own) for own in found.best.choices])
+    controller = dp.Controller([own.rules() for own in found.best.choices])
     assert found.best.fits(memory)
     assert planners.evaluate(model, controller) == pytest.approx(found.best.value)
 
@@ -66,7 +66,7 @@ def test_a_graph_reaches_the_known_value_of_the_tiger():
     result = solve_until(19.37, model, math.inf)
     graph = stationary.improve(NEVER, World.of(model, 0.0), None, 30, 2e5, 0)
 
-    alone = dp.Controller([finished_rules(graph.choices(3))], loop_to=0)
+    alone = dp.Controller([graph.choices(3).rules()], loop_to=0)
     assert planners.evaluate(model, alone) == pytest.approx(19.3714, abs=1e-3)
     assert 19.37 <= result.value <= informed_bound(model, math.inf, 0.0, Budget(None))
 

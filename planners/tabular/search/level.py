@@ -3,29 +3,22 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Self
 
 from decpomdp_envs.sparse import Ints
+from planners.search.moves import Steps
 from planners.tabular.search.job_sampler import JobSampler
 from planners.tabular.search.plans import Space
 
 
-class Job(NamedTuple):
-    """Work for `Workers`: `function(stop, space, *arguments)`, whose result goes to `absorb`."""
+class LevelMove(NamedTuple):
+    """A move at one memory size. Its steps return the operations that they took."""
 
-    function: Callable[..., Any]
-    arguments: tuple[Any, ...]
-    operations: float
-    needs: float  # bytes
-    absorb: Callable[[Any], None]
-
-
-class Offer(NamedTuple):
-    """A kind of job that could be done now."""
-
+    name: str
+    steps: Callable[[], Steps[float]]
     share: float  # of the level's work
-    operations: float  # of one such job, roughly
+    operations: float  # roughly
     explores: bool = False  # it begins afresh, and so may pay at any memory size
 
 
@@ -54,12 +47,8 @@ class Level(abc.ABC):
         """The scale on which to compare `value` with others. It starts at 0."""
 
     @abc.abstractmethod
-    def offers(self, seeded: bool) -> dict[str, Offer]:
-        """The jobs that it could do, by kind. If `seeded`, it is about to borrow a plan."""
-
-    @abc.abstractmethod
-    def job(self, kind: str) -> Job:
-        """A job of a kind that was offered."""
+    def moves(self, has_plan: bool) -> Iterator[LevelMove]:
+        """Those that apply, if the level has a plan or is about to borrow one."""
 
     @abc.abstractmethod
     def admit(self, choices: Ints) -> None:

@@ -1,12 +1,14 @@
 """The memory sizes that the search tries, and how it shares its work among them."""
 
 import math
-from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
 
 from decpomdp_envs.sparse import Ints
+from planners.runtime.budget import OPERATIONS
+from planners.search.moves import Move, Report, Turn
 from planners.tabular.rscpi.reduction import ReducedModel
-from planners.tabular.search.jobs import Job, Level
+from planners.tabular.search.level import Level, LevelMove
 from planners.tabular.search.memory import resized
 from planners.tabular.search.plans import Space
 
@@ -14,6 +16,7 @@ _SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 _ROOM = 4e8  # bytes, for a memory size that the user did not ask for
 _FADE_BELOW, _FADE_ABOVE = 0.4, 0.3  # from one level's share to the next, away from the leader
 _ASKED_SHARE, _LEADING_SHARE = 0.5, 0.2  # the least for the size that was asked for, and the best
+_NOTABLE = 1e-9  # as a share of the magnitude; a smaller gain does not count as one
 _CLOSE = 2e-3  # as a share of the magnitude; more memory must gain more to take the centre
 
 
@@ -36,11 +39,11 @@ def _room_needed(space: Space, stages: int) -> float:
     return 5 * space.plan_bytes(stages) + library + 3 * space.batch_bytes(min(stages, 24))
 
 
-class Scheduler:
-    """Hands out jobs so that each level and kind of job gets its share of the counted work.
+class Levels:
+    """One kind of search at every memory size. The levels lend each other their best plans.
 
-    The shares centre on the least memory that is close to the best value, so memory grows while it
-    pays, and a costly job waits until as much has been spent on cheaper ones.
+    Their shares centre on the least memory that is close to the best value, so memory grows while
+    it pays.
 
     Args:
         tolerance: Values that differ by less than this share of their magnitude are equal.
@@ -49,8 +52,7 @@ class Scheduler:
 
     def __init__(self, levels: Sequence[Level], tolerance: float, top_was_asked: bool) -> None:
         self.levels, self._tolerance, self._top_was_asked = levels, tolerance, top_was_asked
-        self._spent: defaultdict[tuple[int, str], float] = defaultdict(float)
-        self._passed_down = -math.inf
+        self._passed_down = self._noted = -math.inf
         self._borrowed = [-math.inf] * len(levels)  # the best value that each level has borrowed
 
     @property
@@ -70,11 +72,6 @@ class Scheduler:
         good = max(values) - self.tie
         return next(level for level, own in zip(self.levels, values, strict=True) if own >= good)
 
-    @property
-    def spent(self) -> float:
-        """The work handed out so far."""
-        return sum(self._spent.values())
-
     def level_for(self, memory: tuple[int, ...]) -> Level | None:
         """The lowest level with at least this much memory."""
         fitting = (own for own in self.levels if all(map(int.__le__, memory, own.space.memory)))
@@ -85,27 +82,33 @@ class Scheduler:
         if (level := self.level_for(used)) is not None:
             level.admit(resized(choices, space, level.space.memory))
 
-    def next_job(self) -> tuple[Level, Job]:
-        """The job that is furthest behind its share."""
+    def moves(self, share: float) -> Iterator[Move]:
+        """Those of all levels, with this share of the work between them."""
         self._pass_down()
-        leader = self.leader
-        centre, best = self._centre(), leader.value
-        due = {
-            (index, kind): (self._spent[index, kind] + offer.operations)
-            / (self._share(index, centre, offer.explores, level is leader) * offer.share)
+        leader, centre = self.leader, self._centre()
+        offered = [
+            (index, move, move.share * self._share(index, centre, move.explores, level is leader))
             for index, level in enumerate(self.levels)
-            for kind, offer in level.offers(seeded=best > -math.inf).items()
-        }
-        index, kind = min(due, key=due.__getitem__)
-        level = self.levels[index]
-        if best > max(level.value + self.tie, self._borrowed[index]):
-            self._borrowed[index] = best
+            for move in level.moves(has_plan=leader.value > -math.inf)
+        ]
+        scale = share / sum(weight for _, _, weight in offered)
+        for index, move, weight in offered:
+            turn, work = partial(self._turn, index, move), move.operations / OPERATIONS
+            yield Move(move.name, turn, scale * weight, work, variant=self.levels[index])
+
+    def _turn(self, index: int, move: LevelMove) -> Turn:
+        level, leader = self.levels[index], self.leader
+        if leader.value > max(level.value + self.tie, self._borrowed[index]):
+            self._borrowed[index] = leader.value
             level.borrow(leader)
         if index > 0:
             level.learn_from(self.levels[index - 1])
-        job = level.job(kind)
-        self._spent[index, kind] += job.operations
-        return level, job
+        self._noted = max(self._noted, leader.value)  # which may have been adopted
+        operations = yield from move.steps()
+        gained = self.leader.value > self._noted + max(self._tolerance, _NOTABLE) * self.magnitude
+        if gained:
+            self._noted = self.leader.value
+        return Report(operations / OPERATIONS, gained)
 
     def _centre(self) -> int:
         """Cheap levels gain sooner and pass their gains up, so a small lead does not move it."""

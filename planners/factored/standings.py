@@ -1,0 +1,103 @@
+"""The best plan of the sampled search and its runners-up, as paired episodes rank them."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from decpomdp_envs.sparse import Floats, Ints
+from planners.factored import comparison, restarts
+from planners.factored.comparison import Gain, Marginals, Team
+from planners.factored.plans import Plan, RulePool
+from planners.factored.program import Problem
+from planners.factored.structure import Structure
+from planners.search.moves import Job, Steps, result_of
+
+_CHECK_DRAWS = 4e7  # of each team, in the longest comparison
+_JOB_DRAWS = 5e7  # at first; jobs grow up to fourfold as the search goes on
+_CLOSE_CALL, _SURE = 1.5, 4  # standard errors; between these, more episodes are played
+_NOTABLE = 3  # standard errors, for a gain that keeps the search going
+
+
+class Standings:
+    """What all moves of the sampled search share.
+
+    Attributes:
+        draws: The work so far.
+        test_seed: That of the episodes on which every new plan is tested.
+        gains: How often the best plan has gained notably.
+    """
+
+    def __init__(self, problem: Problem, team: Team, rng: np.random.Generator) -> None:
+        self.problem, self.rng, self.pool = problem, rng, RulePool()
+        self.best = Plan(self.pool.stored(team), -math.inf)
+        self.runners_up: list[Plan] = []
+        self.draws, self.gains, self.test_seed = 0.0, 0, self.seed()
+
+    @cached_property
+    def structure(self) -> Structure:
+        """Which agents are neighbours, and which are placed alike."""
+        return Structure(self.problem.network)
+
+    @property
+    def job_draws(self) -> float:
+        """The work of a typical job."""
+        return _JOB_DRAWS * min(1 + self.draws / 4e9, 4)
+
+    def seed(self) -> int:
+        """The seed of one job."""
+        return int(self.rng.integers(2**63))
+
+    def job(self, function: Callable[..., Any], *arguments: Any) -> Job:
+        """A job on the whole team."""
+        return Job(function, self.problem, arguments)
+
+    def test_first_plan(self) -> Steps[None]:
+        """Give the plan that the search began with a value, unless another has replaced it."""
+        if self.best.value == -math.inf:
+            tested = yield from result_of(self.job(restarts.test, self.best.team, self.test_seed))
+            self.best.value = tested.value.mean
+
+    def marginals(self, plan: Plan) -> Steps[Marginals]:
+        """What the plan brings about. Episodes are played only if it has changed."""
+        yield from self.test_first_plan()
+        if plan.marginals is None:
+            episodes = comparison.episodes_for(self.problem, _CHECK_DRAWS / 4, 2048)
+            job = self.job(comparison.marginals, plan.team, episodes, self.seed())
+            plan.marginals = yield from result_of(job)
+            self.draws += 2 * episodes * self.problem.draws
+        assert plan.marginals is not None
+        return plan.marginals
+
+    def differences(
+        self, new: Team, old: Team, share: float, labels: Ints | None = None
+    ) -> Steps[Floats]:
+        """`comparison.differences`, in two halves that can run side by side."""
+        episodes = comparison.episodes_for(self.problem, share * _CHECK_DRAWS / 2, 2**14)
+        halves = yield [
+            self.job(comparison.differences, new, old, episodes, self.seed(), labels)
+            for _ in range(2)
+        ]
+        self.draws += 4 * episodes * self.problem.draws
+        return np.hstack(halves)
+
+    def challenge(self, plan: Plan) -> Steps[Plan | None]:
+        """Make `plan` the best if it is better. Returns the loser, unless the two act alike."""
+        best = self.best
+        if all(one is other for one, other in zip(plan.team, best.team, strict=True)):
+            return None
+        (found,) = yield from self.differences(plan.team, best.team, 1 / 4)
+        if Gain.of(found).exceeds(-_CLOSE_CALL) and not Gain.of(found).exceeds(_SURE):
+            found = np.append(found, (yield from self.differences(plan.team, best.team, 1)))
+        gain = Gain.of(found)
+        plan.value = best.value + gain.mean
+        if gain.exceeds(_CLOSE_CALL):
+            self.best, plan = plan, best
+            self.note_gain(gain)
+        return plan if gain.stderr > 0 else None
+
+    def note_gain(self, gain: Gain) -> None:
+        """Take note that the best plan has gained."""
+        self.gains += gain.exceeds(_NOTABLE)

@@ -1,0 +1,38 @@
+"""How much work each move of a search has had, and how often it gained."""
+
+from collections import Counter, defaultdict
+from typing import Any
+
+from planners.runtime.budget import OPERATIONS
+
+
+class Tally:
+    """One is shared by all the searches that a call of `solve` runs one after another.
+
+    Attributes:
+        jobs: How many have been handed to workers.
+    """
+
+    def __init__(self) -> None:
+        self.jobs = 0
+        self._work, self._gains = defaultdict[str, float](float), Counter[str]()
+
+    @property
+    def work(self) -> float:
+        """That of all moves."""
+        return float(sum(self._work.values()))
+
+    def count(self, move: str, work: float, gained: bool, jobs: int) -> None:
+        """Take note of one turn of a move."""
+        self._work[move] += work
+        self._gains[move] += bool(gained)
+        self.jobs += jobs
+
+    def settings(self) -> dict[str, Any]:
+        """What `Result.settings` says of it. A planner without moves has nothing to say."""
+        moves = {
+            name: {"work": float(work / (self.work or 1)), "gains": self._gains[name]}
+            for name, work in self._work.items()
+        }
+        counted = {"search_jobs": self.jobs, "operations": OPERATIONS * self.work, "moves": moves}
+        return counted if moves else {}

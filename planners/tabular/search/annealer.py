@@ -1,0 +1,63 @@
+"""Annealing over one horizon: its memory sizes, and what of it the monitor has seen."""
+
+import math
+
+from decpomdp_envs import Controller
+from planners.runtime.budget import OPERATIONS, heed_deadline
+from planners.runtime.monitor import Monitor
+from planners.runtime.task import Task
+from planners.tabular.rscpi.reduction import ReducedModel
+from planners.tabular.search import infinite
+from planners.tabular.search.job_sampler import JobSampler
+from planners.tabular.search.level import Level
+from planners.tabular.search.levels import Levels, spaces_for
+from planners.tabular.search.memory import resized
+from planners.tabular.search.plans import Space, choices_of
+
+_TIE = 1e-12  # as a share of the best plan's magnitude
+_PUBLISHING_OPERATIONS = 2e6  # a stage; it keeps exact evaluation to a small share of the time
+
+
+class Annealer(Levels):
+    """Levels of one `kind`, whose plans have this many `stages`."""
+
+    def __init__(
+        self, task: Task, reduced: ReducedModel, kind: type[Level], stages: int, sampler: JobSampler
+    ) -> None:
+        levels = [kind(own, stages, sampler) for own in spaces_for(reduced, stages, task.memory)]
+        tolerance = infinite.TOLERANCE if task.horizon == math.inf else _TIE
+        super().__init__(levels, tolerance, top_was_asked=task.memory is not None)
+        self._task, self.stages = task, stages
+        self._published: tuple[Level | None, float] = (None, -math.inf)
+        self._published_at = -math.inf
+        if task.initial is not None:
+            self.adopt_controller(task.initial)
+
+    @property
+    def has_plan(self) -> bool:
+        """Whether it has anything to publish."""
+        return self.leader.value > -math.inf
+
+    def adopt_controller(self, controller: Controller) -> None:
+        """Take up a controller's likeliest choices, if some level has the memory for them."""
+        if (level := self.level_for(controller.memory)) is not None:
+            space = Space(level.space.reduced, controller.memory)
+            self.adopt(choices_of(controller, self.stages), space, controller.memory)
+
+    def is_due(self, work: float) -> bool:
+        """Whether the search has done enough since it last published."""
+        a_stage = max(_PUBLISHING_OPERATIONS, self.leader.space.cost.operations_a_stage)
+        return self.has_plan and work >= self._published_at + a_stage * self.stages / OPERATIONS
+
+    def publish(self, monitor: Monitor, work: float) -> None:
+        """Offer the best plan if it is new. The more `work` was done, the longer this may take."""
+        leader, (last, last_value) = self.leader, self._published
+        if leader is last and leader.value <= last_value + self.tie:
+            return
+        with monitor.offering():
+            heed_deadline()
+            choices, memory, loop_to = leader.outcome(OPERATIONS * work)
+            space = Space(leader.space.reduced, self._task.memory or memory)
+            choices = resized(choices, leader.space, space.memory)
+            monitor.offer(space.controller(choices, self._task.model, loop_to), monitor.tally.jobs)
+        self._published, self._published_at = (leader, leader.value), work

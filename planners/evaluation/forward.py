@@ -13,7 +13,7 @@ from decpomdp_envs.errors import TooLargeError
 from decpomdp_envs.sparse import Floats, Ints
 from planners.evaluation.chain import Branching, Chain
 from planners.runtime.budget import heed_deadline
-from planners.runtime.compiling import kernel
+from planners.runtime.compiling import kernel, subroutine
 
 # The columns of a node's statistics, all conditional on being at the node. With a risk other than
 # 0, MASS is a logarithm, MEAN is the entropic value, and the others are not kept.
@@ -141,7 +141,7 @@ def _branch(
     return count
 
 
-@kernel
+@subroutine
 def _merge_entropic(
     log_p: float, x: float, log_q: float, y: float, risk: float
 ) -> tuple[float, float]:

@@ -1,14 +1,19 @@
 """How kernels are compiled: cached on disk, announced once, and kept off the planners' clocks."""
 
 import contextlib
+import gc
 import logging
+import os
+import subprocess
+import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numba
 from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import register_jitable
 
 from planners.runtime.kernel_cache import KernelCache
@@ -18,10 +23,16 @@ NOTICE = "Compiling the numerical kernels. This takes some seconds, and later ru
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile `function` with Numba on its first call. It runs without the interpreter lock."""
-    compiled = numba.njit(nogil=True, error_model="numpy")(function)
+    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
     with contextlib.suppress(RuntimeError, OSError):  # no writable folder, or no source to hash
-        compiled._cache = KernelCache(function)
+        compiled._cache = cache = KernelCache(function)
+        compiled.compile = global_compiler_lock(cache.one_process_at_a_time(compiled.compile))
     return compiled
+
+
+def allocating(function: Callable[..., Any]) -> Any:
+    """Let kernels call `function`, which makes arrays. It compiles sooner than a kernel would."""
+    return register_jitable(error_model="numpy", no_cfunc_wrapper=True)(function)
 
 
 def subroutine(function: Callable[..., Any]) -> Any:
@@ -43,6 +54,32 @@ def summing(function: Callable[..., Any]) -> Any:
     )
 
 
+@contextlib.contextmanager
+def helped_by(module: str, arguments: Sequence[str]) -> Iterator[None]:
+    """If the block compiles anything, run `module` beside it once for each argument.
+
+    Numba compiles one kernel at a time, so only other processes can use other cores. They fill
+    the cache, and end with the block.
+    """
+    with contextlib.ExitStack() as stack:
+
+        def start() -> None:
+            quiet, paths = subprocess.DEVNULL, {"PYTHONPATH": os.pathsep.join(sys.path)}
+            for command in ([sys.executable, "-P", "-m", module, own] for own in arguments):
+                with contextlib.suppress(OSError):
+                    helper = subprocess.Popen(
+                        command, stdin=quiet, stdout=quiet, stderr=quiet, env=os.environ | paths
+                    )
+                    stack.callback(helper.wait)
+                    stack.callback(helper.kill)
+
+        _ANNOUNCER.start_helper = start
+        try:
+            yield
+        finally:
+            _ANNOUNCER.start_helper = None
+
+
 def working_seconds() -> float:
     """A monotonic clock that stands still while kernels are compiled or read from the cache."""
     return _STOPWATCH.read()
@@ -54,17 +91,21 @@ class _Stopwatch(event.Listener):
         self._depth = 0
         self._paused_at = 0.0
         self._lost = 0.0
+        self._collects = False
 
     def on_start(self, _: Any) -> None:
         with self._lock:
             if self._depth == 0:
-                self._paused_at = time.perf_counter()
+                self._paused_at, self._collects = time.perf_counter(), gc.isenabled()
+                gc.disable()  # it would take a tenth of the compiler's time
             self._depth += 1
 
     def on_end(self, _: Any) -> None:
         with self._lock:
             if self._depth == 1:
                 self._lost += time.perf_counter() - self._paused_at
+                if self._collects:
+                    gc.enable()
             self._depth = max(self._depth - 1, 0)
 
     def read(self) -> float:
@@ -74,17 +115,23 @@ class _Stopwatch(event.Listener):
 
 class _Announcer(event.Listener):
     announced = False
+    start_helper: Callable[[], None] | None = None
 
     def on_start(self, compilation: Any) -> None:
-        module = compilation.data["dispatcher"].py_func.__module__ or ""
-        if not self.announced and module.startswith("planners."):
+        dispatcher = compilation.data["dispatcher"]
+        if not (dispatcher.py_func.__module__ or "").startswith("planners."):
+            return
+        if not self.announced:
             self.announced = True
             logging.getLogger("planners").warning(NOTICE)
+        if self.start_helper is not None and isinstance(dispatcher._cache, KernelCache):
+            self.start_helper()
+            self.start_helper = None
 
     def on_end(self, _: Any) -> None:
         pass
 
 
-_STOPWATCH = _Stopwatch()
+_STOPWATCH, _ANNOUNCER = _Stopwatch(), _Announcer()
 event.register("numba:compiler_lock", _STOPWATCH)
-event.register("numba:compile", _Announcer())
+event.register("numba:compile", _ANNOUNCER)

@@ -14,8 +14,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 
+_LONGEST_WAIT = 60  # seconds; the other process may have been suspended
 _IMPORT = re.compile(r"^from ([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
@@ -26,6 +28,18 @@ class KernelCache(FunctionCache):
         super().__init__(function)
         stamp = _sources_digest(function.__module__)
         self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, stamp)
+
+    def one_process_at_a_time(self, compile_: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        """Wait while another process compiles the kernel, and then read what it has saved."""
+        path = Path(self.cache_path, f"{self._impl.filename_base}.lock")
+
+        def locked(signature: Any) -> Any:
+            with contextlib.ExitStack() as stack:
+                with contextlib.suppress(OSError, NotImplementedError):
+                    stack.enter_context(FileLock(path, _LONGEST_WAIT))
+                return compile_(signature)
+
+        return locked
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:

@@ -13,11 +13,12 @@ from planners.objectives.criteria import Criteria
 from planners.objectives.expected_return import ExactReturn
 from planners.parts import planner as parts
 from planners.parts.feedback import Surrogate, surrogate_of
+from planners.runtime.compiling import helped_by
 from planners.runtime.monitor import Monitor
 from planners.runtime.task import Task, is_small
 from planners.search.simple_teams import constant_team
 from planners.tabular.search import planner as tabular
-from planners.tabular.search import sharing
+from planners.tabular.search import proving, sharing
 from planners.tradeoffs import rounds
 
 _BLIND_SHARE, _SAMPLED_SHARE, _PARTS_SHARE = 0.15, 0.3, 0.25  # of the time
@@ -85,8 +86,16 @@ def search(task: Task, monitor: Monitor, effort: float) -> None:
         task, work = _with_warm_start(model, task, monitor, effort), work / 2
     if task.shared:
         sharing.plan(task, monitor, work)
-    else:
+        return
+    with helped_by("planners.solving.precompile", _planners_to_precompile(task)):
         tabular.plan(task, monitor, work, only_anneals=False)
+
+
+def _planners_to_precompile(task: Task) -> list[str]:
+    """Those whose kernels the tabular search will need, if there are cores to spare."""
+    if task.jobs == 1 or task.horizon == math.inf:
+        return []
+    return ["jesp", "exact"] if task.horizon <= proving.LONGEST else ["jesp"]
 
 
 def _surrogate(task: Task) -> Surrogate | None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp_envs.sparse import Floats, Ints
-from planners.runtime.compiling import kernel
+from planners.runtime.compiling import kernel, subroutine
 from planners.tabular.maa.occupancy import NO_ACTION
 
 
@@ -130,7 +130,7 @@ def _rank(
     return rules[:found], values[:found], rest, done
 
 
-@kernel
+@subroutine
 def _commit(
     members: Ints,
     payoff: Floats,
@@ -164,7 +164,7 @@ def _commit(
     return done
 
 
-@kernel
+@subroutine
 def _most(table: Floats, row: int, first: int, end: int, stride: int) -> float:
     most = -np.inf
     while first < end:
@@ -172,7 +172,7 @@ def _most(table: Floats, row: int, first: int, end: int, stride: int) -> float:
     return most
 
 
-@kernel
+@subroutine
 def _answered(score: Floats, d: int) -> float:
     total = 0.0
     for y in range(score.shape[1]):

@@ -15,7 +15,7 @@ from decpomdp_envs import DecPOMDP
 from decpomdp_envs.accessors import first_of, outcomes_of
 from decpomdp_envs.model.protocols import action_counts, observation_counts
 from decpomdp_envs.sparse import Floats, Ints, frozen
-from planners.runtime.compiling import kernel
+from planners.runtime.compiling import allocating, kernel
 
 NO_ACTION = -1
 MAX_ENTRIES = 200_000
@@ -182,7 +182,7 @@ def _clustered(
     return keys, mass, types, labels
 
 
-@kernel
+@allocating
 def _label(keys: Ints, mass: Floats, unit: int, labels: Ints) -> int:
     """Give one label to leading digits whose entries are proportional, and count the labels."""
     size = labels.size
@@ -222,7 +222,7 @@ def _label(keys: Ints, mass: Floats, unit: int, labels: Ints) -> int:
     return max(count, 1)
 
 
-@kernel
+@allocating
 def _summed(keys: Ints, mass: Floats) -> tuple[Ints, Floats]:
     """Sort by key, add up the masses of equal keys, and drop zeros."""
     out_keys, out_mass, count = np.empty(keys.size, np.int64), np.empty(keys.size), 0

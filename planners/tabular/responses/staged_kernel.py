@@ -7,7 +7,7 @@ observation. A *node* is a row of an action and then a link for each observation
 import numpy as np
 
 from decpomdp_envs.sparse import Floats, Ints
-from planners.runtime.compiling import kernel
+from planners.runtime.compiling import allocating, kernel
 from planners.tabular.merging import numbered_rows
 from planners.tabular.responses.beliefs import NO_LINK, expand, pick_nodes, values_of_nodes
 
@@ -61,7 +61,7 @@ def solve(
         if d + 1 < D:
             costs = _costs(start, key, firsts, row_start[first_row[d + 1] :], A)
             weight, code = _on_course(
-                pair, seen, chance, child, weight, code, codes[stage_of[d]], A
+                pair, seen, chance, child, weight, code, codes[stage_of[d]], A, firsts.size
             )
             if costs.sum() > room or firsts.size > points:
                 chosen, first_cut = (
@@ -107,7 +107,7 @@ def solve(
     return work, worth[0], first_cut == D, counts, action, links
 
 
-@kernel
+@allocating
 def _costs(start: Ints, key: Ints, items: Ints, rows: Ints, A: int) -> Ints:
     """How many of the next step's entries each item's belief passes through."""
     costs = np.zeros(items.size, np.int64)
@@ -117,7 +117,7 @@ def _costs(start: Ints, key: Ints, items: Ints, rows: Ints, A: int) -> Ints:
     return costs
 
 
-@kernel
+@allocating
 def _on_course(
     pair: Ints,
     seen: Ints,
@@ -127,9 +127,9 @@ def _on_course(
     code: Ints,
     codes: Ints,
     A: int,
+    count: int,
 ) -> tuple[Floats, Ints]:
     """Each next belief's weight, and the rules' choice after its likeliest item."""
-    count = child.max() + 1
     total, likeliest, chosen = np.zeros(count), np.zeros(count), np.zeros(count, np.int64)
     for n in range(pair.size):
         b, c = pair[n] // A, child[n]
@@ -141,25 +141,32 @@ def _on_course(
     return total, chosen
 
 
-@kernel
+@allocating
 def _likeliest(
     weight: Floats, costs: Ints, room: float, points: int, noise: Floats, d: int
 ) -> Ints:
     """The beliefs that `room` pays for, in their order."""
-    scores, is_kept = np.empty(weight.size), np.zeros(weight.size, np.bool_)
+    scores, is_kept = np.empty(weight.size), np.zeros(weight.size, np.int64)
+    keys = scores.view(np.int64)  # in the same order; the exact search compiles this sort too
     for b in range(weight.size):
-        scores[b] = -weight[b] * noise[(b * (d + 1) + 97 * d) % noise.size]
+        scores[b] = weight[b] * noise[(b * (d + 1) + 97 * d) % noise.size]
+        keys[b] = -keys[b]
     count = spent = 0
-    for b in np.argsort(scores):
+    for b in np.argsort(keys, kind="mergesort"):
         spent += costs[b]
         # Each belief that is kept also becomes a node, which the others are tried against.
         if count and (count == points or spent * (1 + count / 200) > room):
             break
-        is_kept[b], count = True, count + 1
-    return np.flatnonzero(is_kept)
+        is_kept[b], count = 1, count + 1
+    chosen = np.empty(count, np.int64)
+    for b in range(weight.size - 1, -1, -1):
+        if is_kept[b]:
+            count -= 1
+            chosen[count] = b
+    return chosen
 
 
-@kernel
+@allocating
 def _picked(start: Ints, key: Ints, chance: Floats, items: Ints) -> tuple[Ints, Ints, Floats]:
     ends = np.zeros(items.size + 1, np.int64)
     for b in range(items.size):
@@ -174,7 +181,7 @@ def _picked(start: Ints, key: Ints, chance: Floats, items: Ints) -> tuple[Ints, 
     return ends, keys, chances
 
 
-@kernel
+@allocating
 def _backed_up(
     gain: Floats,
     pair: Ints,
@@ -203,7 +210,7 @@ def _backed_up(
     return nodes, worth
 
 
-@kernel
+@allocating
 def _columns(nodes: Ints, firsts: Ints, is_open: bool) -> tuple[Ints, Ints]:
     """Some nodes' actions and links. If other beliefs may come here, they meet any observation."""
     action, links = (
@@ -220,7 +227,7 @@ def _columns(nodes: Ints, firsts: Ints, is_open: bool) -> tuple[Ints, Ints]:
     return action, links
 
 
-@kernel
+@allocating
 def _reached(graph: list[tuple[Ints, Ints]]) -> tuple[Ints, Ints, Ints]:
     """The nodes that can be reached, from a graph that lists the last step first.
 

@@ -18,7 +18,7 @@ from planners.tabular.maa.rounds import searches
 _SHARE = 0.1  # of the search's work
 _BOUND_WORK = 0.003  # for each outcome and stage
 _FIRST_RUN, _GROWTH = 1e5, 8  # of the exact search, which begins anew each time
-_LONGEST = 30  # stages; the exact search seldom finishes over more
+LONGEST = 30  # stages; the exact search seldom finishes over more
 
 
 class _Allowance(Budget):
@@ -72,7 +72,7 @@ class Prover:
             stages = task.horizon if task.model.discount else 1
             self._table = Table(task.model, stages, self._budget)
             self._upper = self._table.proven(self._table.first_bound(task.model))
-            self._work = _FIRST_RUN if task.horizon <= _LONGEST else math.inf
+            self._work = _FIRST_RUN if task.horizon <= LONGEST else math.inf
         else:
             self._budget.grant(work)
             self._work *= _GROWTH

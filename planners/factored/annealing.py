@@ -23,7 +23,6 @@ from planners.factored.words import COUNT, MARGIN
 from planners.tabular.choices import Choices
 
 _MANY_LEARNERS = 300
-_LONG = 30  # stages, beyond which a run's rules usually repeat
 _FEWEST_ITERATIONS, _MOST_ITERATIONS = 50, 300
 _COST = 2.5  # the work of an episode with its scoring, over that of playing it
 
@@ -60,11 +59,10 @@ class Run(NamedTuple):
     ) -> "Run":
         """A run that takes about `work`. A warm one often frees only a few consecutive stages."""
         affordable, timing = work / (_COST * problem.draws), problem.timing
-        episodes = max(
-            1 << int(np.log2(np.clip(affordable / _FEWEST_ITERATIONS, 1, episodes))), COUNT
-        )
+        most = np.clip(affordable / _FEWEST_ITERATIONS, 1, episodes)
+        episodes = max(1 << int(np.log2(most)), COUNT)
         iterations = int(np.clip(affordable / episodes, _FEWEST_ITERATIONS, _MOST_ITERATIONS))
-        tables = _stage_tables(settings, timing, rng)
+        tables = _stage_tables(settings, timing)
         window, blur = range(tables.max() + 1), float(rng.choice([0.1, 0.3, 0.6]))
         if is_warm and timing.loop_to is None and rng.random() < 0.6:
             length = int(rng.choice([1, 2, 3, 5]))
@@ -102,11 +100,9 @@ class Run(NamedTuple):
         return rows
 
 
-def _stage_tables(settings: Settings, timing: Timing, rng: np.random.Generator) -> Ints:
+def _stage_tables(settings: Settings, timing: Timing) -> Ints:
     """Each stage has its own table, or the later ones repeat, which gives each more samples."""
     period, prefix = settings.period, settings.prefix
-    if period == 0 and (timing.loop_to is not None or timing.stages > _LONG) and rng.random() < 0.8:
-        period = int(rng.integers(1, 3))
     if period == 0:
         return np.arange(timing.stages)
     if timing.loop_to is not None:

@@ -45,9 +45,14 @@ class PatchJobs:
         self._sizes = {kind: itertools.cycle(sizes) for kind, sizes in _SIZES.items()}
 
     def job(
-        self, kind: Callable[..., Proposal], centre: int, team: Team, marginals: Marginals
+        self,
+        kind: Callable[..., Proposal],
+        centre: int,
+        team: Team,
+        marginals: Marginals,
+        longer: int,
     ) -> PatchJob:
-        """A job for some of the agents nearest to `centre`."""
+        """A job for some of the agents nearest to `centre`, `longer` times the usual."""
         standings, structure = self._standings, self._standings.structure
         nearest = [agent for agent in structure.nearest[centre].tolist() if agent >= 0]
         group = nearest[: next(self._sizes[kind])]
@@ -60,13 +65,16 @@ class PatchJobs:
             team=[team[agent] for agent in region.agents],
             size=len(group),
             most_memory=self._most_memory(group),
-            work=factor * standings.job_draws,
+            work=longer * factor * standings.job_draws,
             seed=standings.seed(),
         )
         if kind is patches.annealed:
             settings = self._tuner.draw()
+            used = (
+                settings.without_shortcuts(longer * settings.episodes) if longer > 1 else settings
+            )
             credit = structure.credit(settings.reach)[[*region.agents, -1]][:, region.terms]
-            return PatchJob(Job(kind, None, (patch, settings, credit)), group, settings)
+            return PatchJob(Job(kind, None, (patch, used, credit)), group, settings)
         if kind is patches.polished:
             return PatchJob(Job(kind, None, (patch,)), group)
         networks = self._networks(group, marginals)

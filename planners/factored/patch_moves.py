@@ -74,10 +74,13 @@ class PatchMoves:
         standings, is_tabular = self._standings, kind is patches.solved
         marginals = yield from standings.marginals(plan)
         count = int(np.clip(len(plan.team) / _AGENTS_A_PATCH, *_PATCHES))
+        longer = 1
         if is_tabular:
             count = 2 if self._task.shared else count // _TABULAR_PATCHES
+        elif len(plan.team) <= _AGENTS_A_PATCH:  # all would overlap, and only one could be kept
+            count, longer = 2, count // 2
         centres = neighbourhoods.centres(count, self._tries, marginals.returns, standings.rng)
-        made = [self._jobs.job(kind, centre, plan.team, marginals) for centre in centres]
+        made = [self._jobs.job(kind, centre, plan.team, marginals, longer) for centre in centres]
         made.sort(key=lambda own: -len(own.group))  # so that none ends long after the rest
         proposals = yield [own.job for own in made]
         for own, proposal in zip(made, proposals, strict=True):

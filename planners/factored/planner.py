@@ -24,7 +24,8 @@ from planners.search import loop
 from planners.search.moves import Move, Report, Search, Steps, Turn
 from planners.search.simple_teams import constant_controller
 
-_MOST_WORK = 30e6  # with no time limit
+_MOST_WORK = 30e6  # with no time limit; it is counted anew from each clear gain
+_STRIDE, _MOST_LONGER = 0.02, 5  # such a gain, in standard deviations of the return; and the limit
 _PATIENCE = 7.5e6  # a team whose episodes take few draws has less
 _PUBLISHING_DRAWS, _PUBLISHING_EPISODES = 1e9, 5000  # between one score and the next
 
@@ -45,7 +46,8 @@ def problem_of(task: Task) -> Problem:
 class _Search(Search):
     def __init__(self, task: Task, monitor: Monitor, most_work: float) -> None:
         self._task, self._monitor, problem = task, monitor, problem_of(task)
-        self.most_work = most_work
+        self.most_work = self._usual_work = most_work
+        self._noted = -math.inf
         self.patience = _PATIENCE * min(1.0, 0.2 + problem.draws / 400)
         first = task.initial or constant_controller(
             replace(task, memory=None), [0] * len(task.leaders)
@@ -54,7 +56,7 @@ class _Search(Search):
         self._standings = standings = Standings(
             problem, unrolled(first, problem.timing.stages), rng
         )
-        tuner = Tuner(rng)
+        tuner = Tuner(problem.timing, rng)
         jobs = PatchJobs(task, standings, tuner)
         self._restarts = RestartMoves(task, standings, tuner, jobs)
         self._patches = PatchMoves(task, standings, jobs)
@@ -73,7 +75,7 @@ class _Search(Search):
             yield move("tabular patch", 0.3, self._patches.patch_shared)
             return
         # The larger the team, the less likely one run is to get all of it right.
-        share = 0.4 * min(1.0, (32 / len(self._task.leaders)) ** 0.3)
+        share = 0.35 * min(1.0, (32 / len(self._task.leaders)) ** 0.3)
         yield move("team restart", share, self._restarts.restart)
         yield move("tabular patch", 0.05, patch(patches.solved))
         yield move("tiling", 0.05, self._restarts.tile)
@@ -101,6 +103,10 @@ class _Search(Search):
         standings = self._standings
         draws, gains = standings.draws, standings.gains
         yield from steps()
+        if standings.best.value > self._noted + _STRIDE * standings.deviation:
+            self._noted = standings.best.value
+            longer = min(1 + standings.draws / DRAWS / self._usual_work, _MOST_LONGER)
+            self.most_work = longer * self._usual_work
         return Report((standings.draws - draws) / DRAWS, standings.gains > gains)
 
     def _hand_over(self, *, final: bool) -> None:

@@ -110,7 +110,7 @@ class RestartMoves:
                 self._best_tied = (Plan(plan.team, plan.value), own_classes)
             if plan.value > standings.best.value + _CLEAR_LEAD * candidate.value.stderr:
                 plan, standings.best = standings.best, plan
-                standings.gains += 1
+                standings.gains, standings.deviation = standings.gains + 1, candidate.deviation
             is_near = plan.value > standings.best.value - _GAP * candidate.deviation
             if is_near and (is_tied not in challengers or plan.value > challengers[is_tied].value):
                 challengers[is_tied] = plan

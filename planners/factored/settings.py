@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from planners.factored.timing import Timing
+
 _REMEMBERED = 4
 _FROM_THE_BEST, _REDRAWN = 0.6, 0.25  # how often a good setting is copied, and each field changed
 
@@ -30,6 +32,11 @@ class Settings(NamedTuple):
         int | None
     )  # the period of `Structure.phases` that ties agents, in a run of the whole team
 
+    def without_shortcuts(self, episodes: int) -> "Settings":
+        """For a run with so many episodes that it need not trade bias for less noise."""
+        step, trace = min(self.step, 0.08), max(self.trace, 0.8)
+        return self._replace(episodes=episodes, step=step, trace=trace, period=0, is_blind=False)
+
 
 _CHOICES: dict[str, tuple[Any, ...]] = {  # a choice that is listed twice is drawn twice as often
     "temperature": (0.0, 1.0, 2.0, 2.0, 2.0, 4.0, 4.0, 4.0),
@@ -46,13 +53,16 @@ _CHOICES: dict[str, tuple[Any, ...]] = {  # a choice that is listed twice is dra
     "prefix": (0, 0, 2, 4),
     "ties": (None,) * 6 + (1, 2, 2, 0, 3, 4),
 }
+_LONG = 30  # decisions, beyond which a table for each stage would get too few samples
+_PERIODS_IF_LONG = (0, 0, 0, 1, 2, 2, 3, 4)
 
 
 class Tuner:
     """Draws settings at random, or near those that did best."""
 
-    def __init__(self, rng: np.random.Generator) -> None:
-        self._rng = rng
+    def __init__(self, timing: Timing, rng: np.random.Generator) -> None:
+        is_long = timing.loop_to is not None or timing.stages > _LONG
+        self._rng, self._choices = rng, _CHOICES | ({"period": _PERIODS_IF_LONG} if is_long else {})
         self._best: list[tuple[float, Settings]] = []
         self._values: list[float] = []
         self._recent: deque[Settings] = deque(maxlen=_REMEMBERED)
@@ -65,7 +75,7 @@ class Tuner:
     def draw(self) -> Settings:
         """The settings of the next run."""
         rng, good = self._rng, [*(own for _, own in self._best), *self._recent]
-        fresh = {name: own[rng.integers(len(own))] for name, own in _CHOICES.items()}
+        fresh = {name: own[rng.integers(len(own))] for name, own in self._choices.items()}
         if not good or rng.random() > _FROM_THE_BEST:
             return Settings(**fresh)
         redrawn = {name: own for name, own in fresh.items() if rng.random() < _REDRAWN}

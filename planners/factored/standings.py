@@ -25,6 +25,7 @@ class Standings:
     """What all moves of the sampled search share.
 
     Attributes:
+        deviation: About the standard deviation of the best plan's return.
         draws: The work so far.
         test_seed: That of the episodes on which every new plan is tested.
         gains: How often the best plan has gained notably.
@@ -34,6 +35,7 @@ class Standings:
         self.problem, self.rng, self.pool = problem, rng, RulePool()
         self.best = Plan(self.pool.stored(team), -math.inf)
         self.runners_up: list[Plan] = []
+        self.deviation = 0.0
         self.draws, self.gains, self.test_seed = 0.0, 0, self.seed()
 
     @cached_property
@@ -58,7 +60,7 @@ class Standings:
         """Give the plan that the search began with a value, unless another has replaced it."""
         if self.best.value == -math.inf:
             tested = yield from result_of(self.job(restarts.test, self.best.team, self.test_seed))
-            self.best.value = tested.value.mean
+            self.best.value, self.deviation = tested.value.mean, tested.deviation
 
     def marginals(self, plan: Plan) -> Steps[Marginals]:
         """What the plan brings about. Episodes are played only if it has changed."""

@@ -70,6 +70,11 @@ class Monitor:
         return self._best
 
     @property
+    def floor(self) -> float:
+        """The rank of the initial controller, below which no result may fall."""
+        return self._floor
+
+    @property
     def history(self) -> Sequence[Record]:
         """The records for `Result.history`; see `record`."""
         return self._history

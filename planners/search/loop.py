@@ -116,7 +116,7 @@ class _Loop:
         if self._monitor.time_limit is not None:
             return idle >= _LONGER_WITH_A_LIMIT * enough
         promised = self._work + sum(own.expected_work for own in self._waiting)
-        return idle >= min(enough, search.most_work / 2) or promised >= search.most_work
+        return idle >= enough or promised >= search.most_work
 
     def _account(self, move: Move) -> _Account:
         return self._accounts[move.name, move.variant]

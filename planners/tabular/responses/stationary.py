@@ -1,10 +1,11 @@
 """Planning for one agent over an infinite horizon, by improving a graph of nodes.
 
 Each node is backed up at the belief that it meets in the graph's own discounted occupancy. A link
-whose belief would earn more from a node of its own gets one, after Grzes and Poupart (2015). Some
-spare nodes stand at beliefs off the graph's course, so that a better course can be found.
+whose belief would earn more from a node of its own gets one, after Grzes and Poupart (2015). Now
+and then, nodes are also added along sampled episodes, so that a better course can be found.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -18,9 +19,10 @@ from planners.tabular.responses import beliefs
 from planners.tabular.responses.beliefs import NO_LINK, Successors
 from planners.tabular.responses.folding import Folder, World
 
-_MOST_SWEEPS, _WANDERERS = 400, 16
-_PATIENCE = 25  # rounds without a gain, after which beliefs further off are tried
-_FEW_MOVES = 500  # of one node; with so few, they are always tried
+_MOST_SWEEPS = 400
+_ROUNDS_AN_EXPLORATION = 3  # the rounds between take up its nodes, and drop those of no use
+_EPISODES, _DECISIONS = 12, 30  # of one exploration
+_RANDOM = 0.1  # the share of its actions that are
 _MOST_MOVES = 4e6  # of the whole graph, so that its exact evaluation takes about a second
 
 
@@ -50,10 +52,12 @@ def improve(
     """The best graph of at most `nodes` nodes that `work` finds from `base`."""
     improver = _Improver(stop, world, Budget(None, work), np.random.default_rng(seed))
     best = graph = base or improver.blind()
-    idle = 0
-    while not (stop[0] or improver.budget.exhausted()):
-        graph = improver.improved(graph, nodes, wanders=idle > _PATIENCE)
-        idle = 0 if graph.value > best.value + 1e-3 * abs(best.value) else idle + 1
+    for round_ in itertools.count():
+        if stop[0] or improver.budget.exhausted():
+            break
+        if round_ % _ROUNDS_AN_EXPLORATION == 0:
+            graph = improver.explored(graph)
+        graph = improver.improved(graph, nodes)
         best = graph if graph.value >= best.value else best
     return best
 
@@ -82,7 +86,7 @@ class _Improver:
             action, links, np.zeros((action.size, keys)), np.full((action.size, keys), 1 / keys)
         )
 
-    def improved(self, graph: Graph, most: int, *, wanders: bool) -> Graph:
+    def improved(self, graph: Graph, most: int) -> Graph:
         """Add nodes where they gain most, and back up all. The value may fall."""
         most = int(min(most, max(_MOST_MOVES / self._moves, self._actions + 1)))
         occupancy = self._occupancy(graph)
@@ -99,11 +103,6 @@ class _Improver:
             (self._start.beliefs, self._start.chance),
         ]
         found = [self._candidates(*own, graph.values) for own in offered]
-        if wanders or self._moves < _FEW_MOVES:
-            further = self._wandered(after)
-            found.append(
-                self._candidates(further, np.full(further.row_start.size - 1, 0.01), graph.values)
-            )
         gain, *new = map(np.concatenate, zip(*found, strict=True))
         ranked = np.argsort(-gain)[: np.count_nonzero(gain > 0)]
         ranked = ranked[: min(4 + len(held) // 8, 1 + most // 8)]
@@ -126,14 +125,35 @@ class _Improver:
         renamed[kept] = np.arange(kept.size)
         return self._settled(action[kept], renamed[links[kept]], values[kept], held[kept])
 
-    def _wandered(self, after: Successors) -> SparseRows:
-        """A few beliefs some random steps further on, since a gain may need several steps."""
-        for _ in range(self._rng.geometric(0.4)):
-            drawn = np.argsort(-after.chance * self._rng.lognormal(0, 2, after.chance.size))
-            held = beliefs.picked(after.beliefs, drawn[:_WANDERERS])
-            after = beliefs.successors(self._stage, held, self._sights)
-            self.budget.spent += 100 + after.beliefs.value.size / 20
-        return held
+    def explored(self, graph: Graph) -> Graph:
+        """Add nodes along a few episodes from their ends back, since a gain may need many steps."""
+        action, links, values, held = graph.action, graph.links, graph.values, graph.beliefs
+        for met in reversed(self._episodes(values)):
+            gain, *new = self._candidates(met, np.ones(met.row_start.size - 1), values)
+            chosen = np.flatnonzero(gain > 0)
+            chosen = chosen[numbered_rows(np.column_stack(new[:2])[chosen])[1]]
+            added = (new[0][chosen], new[1][chosen])
+            values = np.concatenate((values, self._node_values(*added, values)))
+            action, links = np.append(action, added[0]), np.concatenate((links, added[1]))
+            held = np.concatenate((held, new[2][chosen]))
+        return self._settled(action, links, values, held)
+
+    def _episodes(self, values: Floats) -> list[SparseRows]:
+        """The beliefs at each step, under actions that look one step ahead or are random."""
+        rng, start = self._rng, self._start
+        first = rng.choice(start.chance.size, _EPISODES, p=start.chance / start.chance.sum())
+        met = [beliefs.picked(start.beliefs, first)]
+        for _ in range(_DECISIONS):
+            after, action, _ = self._backed_up(met[-1], values)
+            is_random = rng.random(_EPISODES) < _RANDOM
+            action[is_random] = rng.integers(self._actions, size=is_random.sum())
+            episode, taken = np.divmod(after.pair, self._actions)
+            items = np.flatnonzero(taken == action[episode])
+            # The first of some exponential clocks to ring is drawn in proportion to its rate.
+            items = items[np.argsort(rng.exponential(size=items.size) / after.chance[items])]
+            drawn = items[np.unique(episode[items], return_index=True)[1]]
+            met.append(beliefs.picked(after.beliefs, drawn))
+        return met
 
     def _candidates(
         self, held: SparseRows, weight: Floats, values: Floats
@@ -155,7 +175,7 @@ class _Improver:
         return after, action, np.where(links == NO_LINK, links.max(axis=1, keepdims=True), links)
 
     def _node_values(self, action: Ints, links: Ints, later: Floats) -> Floats:
-        self.budget.spent += 20 + action.size * self._moves / 600
+        self.budget.spent += 20 + action.size * self._moves / 150
         return beliefs.node_values(self._stage, action, links, later, self._discount)
 
     def _settled(self, action: Ints, links: Ints, values: Floats, held: Floats) -> Graph:

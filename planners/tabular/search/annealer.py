@@ -54,10 +54,25 @@ class Annealer(Levels):
         leader, (last, last_value) = self.leader, self._published
         if leader is last and leader.value <= last_value + self.tie:
             return
+        self._offer(leader, monitor, work)
+        self._published, self._published_at = (leader, leader.value), work
+
+    def offer_within(
+        self, memory: int, monitor: Monitor, work: float
+    ) -> tuple[float, Controller] | None:
+        """Offer the best plan with at most this much memory, and return it after its rank."""
+        levels = (own for own in self.levels if max(own.space.memory) <= memory)
+        level = max(levels, key=lambda own: own.value)
+        return self._offer(level, monitor, work) if level.value > -math.inf else None
+
+    def _offer(
+        self, level: Level, monitor: Monitor, work: float
+    ) -> tuple[float, Controller] | None:
         with monitor.offering():
             heed_deadline()
-            choices, memory, loop_to = leader.outcome(OPERATIONS * work)
-            space = Space(leader.space.reduced, self._task.memory or memory)
-            choices = resized(choices, leader.space, space.memory)
-            monitor.offer(space.controller(choices, self._task.model, loop_to), monitor.tally.jobs)
-        self._published, self._published_at = (leader, leader.value), work
+            choices, memory, loop_to = level.outcome(OPERATIONS * work)
+            space = Space(level.space.reduced, self._task.memory or memory)
+            choices = resized(choices, level.space, space.memory)
+            controller = space.controller(choices, self._task.model, loop_to)
+            return monitor.offer(controller, monitor.tally.jobs), controller
+        return None

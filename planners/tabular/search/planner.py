@@ -25,7 +25,9 @@ from planners.tabular.search.responding import Responder
 
 MOST_WORK = 13e6  # with no time limit
 _FEWEST_ROUNDS = 12  # that even a huge model gets then
-_PATIENT_ROUNDS = 100  # of average size, that are tried without a gain, for each stage
+_PATIENT_ROUNDS = 50  # of average size, that are tried without a gain, for each stage
+_MOST_IDLE = 0.15  # of the most work; nearly all tasks have made their last gain long before
+_LITTLE_MEMORY, _WORTH_MUCH_MEMORY = 20, 1e-3  # more states must gain this share of the value
 _STAGES_COUNTED = (3, 15)  # the fewest and the most
 
 
@@ -39,10 +41,11 @@ def plan(
     loop.run(_Search(task, monitor, most_work, only_anneals), task, monitor)
 
 
-def patience(round_operations: float, horizon: int | float) -> float:
+def patience(round_operations: float, task: Task, monitor: Monitor, most_work: float) -> float:
     """The least work without a gain after which a search ends, given that of an average round."""
-    stages = min(max(horizon, _STAGES_COUNTED[0]), _STAGES_COUNTED[1])
-    return _PATIENT_ROUNDS * stages * round_operations / OPERATIONS
+    stages = min(max(task.horizon, _STAGES_COUNTED[0]), _STAGES_COUNTED[1])
+    work = _PATIENT_ROUNDS * stages * round_operations / OPERATIONS
+    return min(work, _MOST_IDLE * most_work) if monitor.time_limit is None else work
 
 
 def _kinds_of_annealing(task: Task) -> list[tuple[type[Level], int]]:
@@ -67,8 +70,8 @@ class _Search(Search):
         self._responder = None if only_anneals else Responder(task, monitor, self._reduced, main)
         self._prover = None if only_anneals or task.objective.risk > 0 else Prover(task, monitor)
         a_round = windows.typical_operations(main.levels[:2][-1].space, main.stages)
-        self.patience = patience(a_round, task.horizon)
         self.most_work = most_work * max(1, _FEWEST_ROUNDS * a_round / OPERATIONS / MOST_WORK)
+        self.patience = patience(a_round, task, monitor, self.most_work)
 
     def moves(self) -> Iterator[Move]:
         if self._may_mix:
@@ -116,6 +119,17 @@ class _Search(Search):
             self._responder.finish()
         if self._prover is not None:
             self._prover.has_proof()
+        if self._task.memory is None and not self._monitor.optimal:
+            self._prefer_little_memory()
+
+    def _prefer_little_memory(self) -> None:
+        task, monitor, best = self._task, self._monitor, self._monitor.best
+        if best is None or max(best[1].memory) <= _LITTLE_MEMORY or best[1] is task.initial:
+            return
+        least = best[0] - _WORTH_MUCH_MEMORY * abs(best[0])
+        small = self._main.offer_within(_LITTLE_MEMORY, monitor, self._work)
+        if small is not None and small[0] >= max(least, monitor.floor):
+            monitor.prefer(*small)
 
     @property
     def _work(self) -> float:

@@ -60,8 +60,9 @@ class _TiedSearch(Search):
             self._lengths = [task.period]
         least = self._spaces[0]
         least.require_room(3 * least.batch_bytes(max(self._lengths)), task.horizon)
-        a_round = _operations(least, self._lengths[0]) / 20
-        self.most_work, self.patience = most_work, planner.patience(a_round, task.horizon)
+        a_round = _operations(least, self._lengths[0]) / 10
+        self.most_work = most_work
+        self.patience = planner.patience(a_round, task, monitor, most_work)
 
     def moves(self) -> Iterator[Move]:
         for space, stages in itertools.product(self._spaces, self._lengths):

@@ -18,6 +18,7 @@ from planners.tabular.search.perturbation import Base, perturb, split
 from planners.tabular.search.plans import Plan, Space
 
 LANES = SINGLE.lanes
+_SETTING_UP = 5e6  # operations, in the time that Python takes for a round
 
 
 class Round(NamedTuple):
@@ -113,7 +114,7 @@ def _proposals(
 def operations(space: Space, round_: Round) -> float:
     """The counted work of a round."""
     iterations = round_.iterations + _settling(round_.iterations) + 3  # 3 for the exact passes
-    return round_.stages * iterations * space.cost.operations_a_stage + 2e6
+    return round_.stages * iterations * space.cost.operations_a_stage + _SETTING_UP
 
 
 def typical_operations(space: Space, horizon: int) -> float:

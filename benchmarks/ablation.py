@@ -1,0 +1,140 @@
+"""What `auto` loses without each of its moves, on one fixed set of tasks.
+
+    python -m benchmarks.ablation [--seeds 0 1] [--moves NAME ...] [--tasks WORD ...]
+
+A run ends at its task's target or time limit. Each task is planned with all moves, and then without
+each move that had work in it. The last lines are a table for the docs.
+"""
+
+import argparse
+import math
+import statistics
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import decpomdp_envs as dp
+import planners
+from benchmarks import application_models, irregular
+from planners.search.loop import switched
+from tests import memory_tasks, tasks
+from tests.teams import one_sender, tiger_pairs
+
+LOSS = 1e-3  # of the value; a smaller one does not count, unless it misses the target
+SLOWER, NOTICEABLE_SECONDS = 2, 0.5
+
+
+class Task(NamedTuple):
+    name: str
+    model: Any
+    horizon: int | float
+    target: float
+    seconds: float
+    arguments: Mapping[str, Any] = {}
+
+
+class Outcome(NamedTuple):
+    """Means over the seeds."""
+
+    value: float
+    stderr: float
+    seconds: float
+    reached: float
+    moves: set[str]
+
+
+def load(name: str, discount: float | None = None, **params: Any) -> Any:
+    return dp.load(name, discount, params)
+
+
+def every_task() -> Iterator[Task]:
+    yield Task("Dec-Tiger 50", "dectiger", 50, 84.19, 4, {"memory": 3})
+    yield Task("Dec-Tiger 1,000", "dectiger", 1000, 1727, 4, {"memory": 3})
+    yield Task("Box Pushing 20", "box-pushing", 20, 474.96, 4)
+    yield Task("Mars Rovers 100", "mars-rovers", 100, 259, 4, {"memory": 2})
+    yield Task("Mars Rovers 500", "mars-rovers", 500, 1290, 5, {"memory": 1})
+    yield Task("proof for Recycling 4", "recycling", 4, math.inf, 3)
+    yield Task("Dec-Tiger for ever", load("dectiger", 0.9), math.inf, 13.44, 3)
+    loop = {"memory": 2, "options": {"period": 1}}
+    yield Task("stationary Box Pushing", load("box-pushing", 0.9), math.inf, 224.4, 3, loop)
+    reactive = {"memory": 1, "options": {"period": 1}}
+    yield Task("reactive guessing", memory_tasks.hidden_switch(), math.inf, -1e-3, 2, reactive)
+    yield Task("one-agent maze", memory_tasks.blind_maze(), math.inf, 0.0, 3)
+    yield Task("delayed cue", load("delayed-cue", cues=2, delay=100), 102, 1, 3)
+    yield Task("parity", memory_tasks.parity(12), 13, 1, 4)
+    yield Task("trade", load("trade-comm", items=8), 3, 1, 4)
+    yield Task("switch riddle", load("switch-riddle", agents=4), 10, 0.74, 5)
+    yield Task("one of three sends", one_sender(3), 1, 4 / 9 - 1e-6, 2, {"shared": True})
+    yield Task("limited Dec-Tiger", *tasks.limited_tiger())
+    yield Task("fire fighting", load("fire-fighting-graph", 0.99, agents=32), 10, math.inf, 5)
+    yield Task("Aloha", load("aloha", agents=100), 9, math.inf, 5)
+    yield Task("coupled pairs", tiger_pairs(50, coupling=0.02), 6, 505, 5)
+    yield Task("sensors", *irregular.sensors()[:2], math.inf, 6)
+    yield Task("wireless access", load("wireless-access", 0.7), 10, math.inf, 6)
+    yield Task("Dec-Tiger pairs", tiger_pairs(50), 6, 519.08, 3)
+    yield Task("1-out-of-5", load("k-out-of-5", 0.99, needed=1), 50, -283.6, 3)
+    campaign = load("fatigue", 0.95, components=10, needed=9, campaign=True)
+    yield Task("fatigue campaigns", campaign, 30, math.inf, 5)
+    no_overload = {"constraints": {"overload": 0}}
+    yield Task("chargers", application_models.chargers(), 48, 460, 5, no_overload)
+    budget = {"constraints": {"spending": 800}}
+    yield Task("budget", application_models.budget(20), 20, math.inf, 3, budget)
+
+
+def measure(task: Task, seeds: Sequence[int], without: str | None) -> Outcome:
+    def stop_at_target(best: planners.Result) -> None:
+        if best.value >= task.target - 1e-9:
+            raise StopIteration
+
+    limits = {"time_limit": task.seconds, "callback": stop_at_target, **task.arguments}
+    with switched(lambda move: move != without):
+        results = [planners.solve(task.model, task.horizon, seed=own, **limits) for own in seeds]
+    values = [own.value for own in results]
+    outcome = Outcome(
+        statistics.fmean(values),
+        math.hypot(*(own.stderr for own in results)) / len(results),
+        statistics.fmean(own.seconds for own in results),
+        statistics.fmean(own.optimal or own.value >= task.target - 1e-9 for own in results),
+        {move for own in results for move in own.settings.get("moves", ())},
+    )
+    each = ", ".join(f"{own:.6g}" for own in values)
+    print(f"{task.name}, without {without}: {each} in {outcome.seconds:.1f} s", flush=True)
+    return outcome
+
+
+def loss(full: Outcome, ablated: Outcome) -> str | None:
+    """What the search lost, if that is beyond the error of its estimates."""
+    margin = max(LOSS * abs(full.value), 2 * math.hypot(full.stderr, ablated.stderr))
+    is_lower = ablated.value < full.value - margin and ablated.reached < 1
+    if is_lower or (ablated.reached < full.reached and ablated.value < full.value):
+        return f"{ablated.value:.5g} for {full.value:.5g}"
+    if ablated.seconds > max(SLOWER * full.seconds, full.seconds + NOTICEABLE_SECONDS):
+        return f"{ablated.seconds:.1f} s for {full.seconds:.1f} s"
+    return None
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1])
+    parser.add_argument("--moves", nargs="*", help="switch off only these")
+    parser.add_argument("--tasks", nargs="+", default=[""], help="parts of their names")
+    arguments, rows = parser.parse_args(), defaultdict(list)
+    for task in every_task():
+        if not any(word in task.name for word in arguments.tasks):
+            continue
+        full = measure(task, arguments.seeds, None)
+        for move in sorted(
+            full.moves if arguments.moves is None else full.moves & {*arguments.moves}
+        ):
+            ablated = measure(task, arguments.seeds, move)
+            rows[move].append((task.name, loss(full, ablated), loss(ablated, full)))
+    print("\n| Move | Tasks | Better without it | Worse without it |\n|---|--:|--:|---|")
+    for move, found in rows.items():
+        worse = "; ".join(f"{name}, {lost}" for name, lost, _ in found if lost)
+        print(f"| {move} | {len(found)} | {sum(bool(won) for *_, won in found)} | {worse} |")
+
+
+if __name__ == "__main__":
+    main()

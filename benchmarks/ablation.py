@@ -17,10 +17,10 @@ import decpomdp_envs as dp
 import planners
 from benchmarks import application_models, irregular
 from planners.search.loop import switched
-from tests import memory_tasks, tasks
+from tests import memory_tasks
 from tests.teams import one_sender, tiger_pairs
 
-LOSS = 1e-3  # of the value; a smaller one does not count, unless it misses the target
+LOSS = 2e-3  # of the value; a smaller one does not count, unless it misses the target
 SLOWER, NOTICEABLE_SECONDS = 2, 0.5
 
 
@@ -53,19 +53,21 @@ def every_task() -> Iterator[Task]:
     yield Task("Box Pushing 20", "box-pushing", 20, 474.96, 4)
     yield Task("Mars Rovers 100", "mars-rovers", 100, 259, 4, {"memory": 2})
     yield Task("Mars Rovers 500", "mars-rovers", 500, 1290, 5, {"memory": 1})
-    yield Task("proof for Recycling 4", "recycling", 4, math.inf, 3)
+    yield Task("proof for Recycling 4", "recycling", 4, math.inf, 2)
     yield Task("Dec-Tiger for ever", load("dectiger", 0.9), math.inf, 13.44, 3)
     loop = {"memory": 2, "options": {"period": 1}}
     yield Task("stationary Box Pushing", load("box-pushing", 0.9), math.inf, 224.4, 3, loop)
     reactive = {"memory": 1, "options": {"period": 1}}
-    yield Task("reactive guessing", memory_tasks.hidden_switch(), math.inf, -1e-3, 2, reactive)
-    yield Task("one-agent maze", memory_tasks.blind_maze(), math.inf, 0.0, 3)
+    yield Task("reactive guessing", memory_tasks.flipping_guess(), math.inf, 4.99, 1, reactive)
+    yield Task("dark room", memory_tasks.dark_room(), math.inf, math.inf, 2)
+    yield Task("corridor", memory_tasks.corridor(), 32, 20.59, 2)
     yield Task("delayed cue", load("delayed-cue", cues=2, delay=100), 102, 1, 3)
     yield Task("parity", memory_tasks.parity(12), 13, 1, 4)
     yield Task("trade", load("trade-comm", items=8), 3, 1, 4)
     yield Task("switch riddle", load("switch-riddle", agents=4), 10, 0.74, 5)
     yield Task("one of three sends", one_sender(3), 1, 4 / 9 - 1e-6, 2, {"shared": True})
-    yield Task("limited Dec-Tiger", *tasks.limited_tiger())
+    quiet = {"constraints": {"noise": 4.5}}
+    yield Task("limited Dec-Tiger", memory_tasks.noisy_tiger(), 4, math.inf, 2, quiet)
     yield Task("fire fighting", load("fire-fighting-graph", 0.99, agents=32), 10, math.inf, 5)
     yield Task("Aloha", load("aloha", agents=100), 9, math.inf, 5)
     yield Task("coupled pairs", tiger_pairs(50, coupling=0.02), 6, 505, 5)

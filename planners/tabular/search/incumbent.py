@@ -2,11 +2,22 @@
 
 import math
 
+from decpomdp_envs import Controller
 from planners.runtime.monitor import Monitor
 from planners.runtime.task import Task
 from planners.tabular.choices import Choices
 
 _TIE, _NOTABLE = 1e-11, 1e-7  # shares of the value
+LITTLE_MEMORY, _WORTH_MUCH_MEMORY = 20, 1e-3  # more states must gain this share of the value
+
+Ranked = tuple[float, Controller]
+
+
+def is_worth_its_memory(found: Ranked, other: Ranked | None) -> bool:
+    """Whether a controller is small, or else clearly better than the other."""
+    if other is None or max(found[1].memory) <= LITTLE_MEMORY:
+        return True
+    return found[0] - other[0] > _WORTH_MUCH_MEMORY * abs(found[0])
 
 
 class Incumbent:

@@ -16,6 +16,7 @@ from planners.tabular.rscpi.reduction import reduced_for
 from planners.tabular.search import infinite, periodic, windows
 from planners.tabular.search.annealer import Annealer
 from planners.tabular.search.finite import LONG, FiniteLevel
+from planners.tabular.search.incumbent import LITTLE_MEMORY, is_worth_its_memory
 from planners.tabular.search.job_sampler import JobSampler
 from planners.tabular.search.level import Level
 from planners.tabular.search.periodic import PeriodicLevel
@@ -27,7 +28,6 @@ MOST_WORK = 13e6  # with no time limit
 _FEWEST_ROUNDS = 12  # that even a huge model gets then
 _PATIENT_ROUNDS = 50  # of average size, that are tried without a gain, for each stage
 _MOST_IDLE = 0.15  # of the most work; nearly all tasks have made their last gain long before
-_LITTLE_MEMORY, _WORTH_MUCH_MEMORY = 20, 1e-3  # more states must gain this share of the value
 _STAGES_COUNTED = (3, 15)  # the fewest and the most
 
 
@@ -124,11 +124,10 @@ class _Search(Search):
 
     def _prefer_little_memory(self) -> None:
         task, monitor, best = self._task, self._monitor, self._monitor.best
-        if best is None or max(best[1].memory) <= _LITTLE_MEMORY or best[1] is task.initial:
+        if best is None or max(best[1].memory) <= LITTLE_MEMORY or best[1] is task.initial:
             return
-        least = best[0] - _WORTH_MUCH_MEMORY * abs(best[0])
-        small = self._main.offer_within(_LITTLE_MEMORY, monitor, self._work)
-        if small is not None and small[0] >= max(least, monitor.floor):
+        small = self._main.offer_within(LITTLE_MEMORY, monitor, self._work)
+        if small is not None and small[0] >= monitor.floor and not is_worth_its_memory(best, small):
             monitor.prefer(*small)
 
     @property

@@ -18,7 +18,7 @@ from planners.tabular.responses.folding import World
 from planners.tabular.rscpi.reduction import ReducedModel, true_value
 from planners.tabular.search import steady
 from planners.tabular.search.annealer import Annealer
-from planners.tabular.search.incumbent import Incumbent
+from planners.tabular.search.incumbent import Incumbent, is_worth_its_memory
 from planners.tabular.search.plans import Space
 
 _MOST_MEMORY = 1024
@@ -89,11 +89,13 @@ class Responder:
         return Move(name, partial(self._handed_on, turn), share, work, at_once=3)
 
     def _handed_on(self, turn: Callable[[], Turn]) -> Turn:
+        before = self._monitor.best
         report = yield from turn()
         self._work += report.work
         self._note_lead(is_ours=report.gained)
-        if report.gained and self._monitor.best is not None:
-            self._annealer.adopt_controller(self._monitor.best[1])
+        best = self._monitor.best
+        if report.gained and best is not None and is_worth_its_memory(best, before):
+            self._annealer.adopt_controller(best[1])
         return report
 
     def _note_lead(self, *, is_ours: bool) -> None:

@@ -8,6 +8,7 @@ import pytest
 
 import decpomdp_envs as dp
 import planners
+from tests.memory_tasks import corridor
 from tests.support import enumerate_optimum, random_controller, random_model, solve_until
 
 
@@ -172,16 +173,7 @@ def test_any_time_limit_gives_a_whole_controller(planner, time_limit):
 
 
 def test_a_reward_beyond_every_window_is_found():
-    # Staying pays a little at once; only 30 steps along the corridor pay more.
-    def step(place, actions):
-        if actions == ("go", "go"):
-            yield 1.0, min(place + 1, 30), (0, 0), 20.0 * (place == 29)
-        else:
-            yield 1.0, 0, (0, 0), 0.3
-
-    model = dp.DecPOMDP.from_rules({0: 1.0}, step, actions=[["stay", "go"]] * 2)
-
-    assert solve_until(20.59, model, 32).value == pytest.approx(20.6)
+    assert solve_until(20.59, corridor(), 32).value == pytest.approx(20.6)
 
 
 @pytest.mark.parametrize(("cues", "delay"), [(3, 30), (5, 6)])

@@ -4,6 +4,7 @@ import pytest
 
 import decpomdp_envs as dp
 import planners
+from tests.memory_tasks import flipping_guess
 from tests.support import random_controller, random_model, solve_until
 
 
@@ -38,13 +39,7 @@ def test_a_period_fixes_the_stages(period, memory):
 
 
 def test_a_stationary_rule_is_stochastic_where_that_is_better():
-    # A blind agent is paid for naming its state, which then flips. A fixed guess pays once and a
-    # coin half of the time.
-    def step(state, actions):
-        right = actions == (state,)
-        yield 1.0, state ^ right, (0,), float(right)
-
-    model = dp.DecPOMDP.from_rules({0: 0.5, 1: 0.5}, step, actions=[2], discount=0.9)
+    model = flipping_guess()
 
     result = planners.solve(model, math.inf, memory=1, options={"period": 1})
 

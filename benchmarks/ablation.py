@@ -7,6 +7,7 @@ each move that had work in it. The last lines are a table for the docs.
 """
 
 import argparse
+import dataclasses
 import math
 import statistics
 from collections import defaultdict
@@ -48,15 +49,18 @@ def load(name: str, discount: float | None = None, **params: Any) -> Any:
 
 
 def every_task() -> Iterator[Task]:
-    yield Task("Dec-Tiger 50", "dectiger", 50, 84.19, 4, {"memory": 3})
+    yield Task("Dec-Tiger 50", "dectiger", 50, 84.185, 3, {"memory": 3})
     yield Task("Dec-Tiger 1,000", "dectiger", 1000, 1727, 4, {"memory": 3})
     yield Task("Box Pushing 20", "box-pushing", 20, 474.96, 4)
     yield Task("Mars Rovers 100", "mars-rovers", 100, 259, 4, {"memory": 2})
-    yield Task("Mars Rovers 500", "mars-rovers", 500, 1290, 5, {"memory": 1})
+    yield Task("Mars Rovers 500", "mars-rovers", 500, 1285, 4, {"memory": 1})
     yield Task("proof for Recycling 4", "recycling", 4, math.inf, 2)
     yield Task("Dec-Tiger for ever", load("dectiger", 0.9), math.inf, 13.44, 3)
     loop = {"memory": 2, "options": {"period": 1}}
-    yield Task("stationary Box Pushing", load("box-pushing", 0.9), math.inf, 224.4, 3, loop)
+    yield Task("stationary Mars Rovers", load("mars-rovers", 0.9), math.inf, math.inf, 2, loop)
+    yield Task(
+        "stationary Dec-Tiger", load("dectiger", 0.9), math.inf, 13.44, 2, loop | {"memory": 4}
+    )
     reactive = {"memory": 1, "options": {"period": 1}}
     yield Task("reactive guessing", memory_tasks.flipping_guess(), math.inf, 4.99, 1, reactive)
     yield Task("dark room", memory_tasks.dark_room(), math.inf, math.inf, 2)
@@ -65,7 +69,8 @@ def every_task() -> Iterator[Task]:
     yield Task("parity", memory_tasks.parity(12), 13, 1, 4)
     yield Task("trade", load("trade-comm", items=8), 3, 1, 4)
     yield Task("switch riddle", load("switch-riddle", agents=4), 10, 0.74, 5)
-    yield Task("one of three sends", one_sender(3), 1, 4 / 9 - 1e-6, 2, {"shared": True})
+    tied = {"shared": True, "options": {"flatten": True}}
+    yield Task("one of three sends", one_sender(3), 1, 4 / 9 - 1e-6, 2, tied)
     quiet = {"constraints": {"noise": 4.5}}
     yield Task("limited Dec-Tiger", memory_tasks.noisy_tiger(), 4, math.inf, 2, quiet)
     yield Task("fire fighting", load("fire-fighting-graph", 0.99, agents=32), 10, math.inf, 5)
@@ -89,8 +94,15 @@ def measure(task: Task, seeds: Sequence[int], without: str | None) -> Outcome:
             raise StopIteration
 
     limits = {"time_limit": task.seconds, "callback": stop_at_target, **task.arguments}
+
+    def plan(seed: int) -> planners.Result:
+        try:
+            return planners.solve(task.model, task.horizon, seed=seed, **limits)
+        except planners.Infeasible as error:
+            return dataclasses.replace(error.result, value=-math.inf)
+
     with switched(lambda move: move != without):
-        results = [planners.solve(task.model, task.horizon, seed=own, **limits) for own in seeds]
+        results = list(map(plan, seeds))
     values = [own.value for own in results]
     outcome = Outcome(
         statistics.fmean(values),
@@ -106,6 +118,8 @@ def measure(task: Task, seeds: Sequence[int], without: str | None) -> Outcome:
 
 def loss(full: Outcome, ablated: Outcome) -> str | None:
     """What the search lost, if that is beyond the error of its estimates."""
+    if full.value == -math.inf:
+        return None
     margin = max(LOSS * abs(full.value), 2 * math.hypot(full.stderr, ablated.stderr))
     is_lower = ablated.value < full.value - margin and ablated.reached < 1
     if is_lower or (ablated.reached < full.reached and ablated.value < full.value):

@@ -7,7 +7,7 @@ Times leave out compilation. The exit code is 1 if anything is missed.
 
 Groups:
     tight      the bounds at horizon 100, in 60 seconds each
-    default    with no time limit, each bound comes within a minute and meets the same targets
+    default    with no time limit, each bound comes within a minute and meets its target
     exact      the published optima that "exact" must prove, in 60 seconds each
     valid      no bound is below a published value, in a second for each model and horizon
 """
@@ -21,14 +21,15 @@ import planners
 from planners.published.figures import Reference, published_values
 
 MINUTE = 60.0
-HIGHEST_BOUNDS = {"dectiger": 350.0, "box-pushing": 2453.4, "mars-rovers": 275.0}
+DEC_TIGER = {MINUTE: 187.44, None: 190.90}  # by time limit, as docs/bounds.md states them
+HIGHEST_BOUNDS = {"box-pushing": 2453.4, "mars-rovers": 275.0}
 PROOFS = {"dectiger": 5, "box-pushing": 3, "mars-rovers": 4, "recycling": 20, "broadcast": 25}
 
 Checks = Iterator[tuple[bool, str]]
 
 
 def tight(time_limit: float | None = MINUTE) -> Checks:
-    for name, target in HIGHEST_BOUNDS.items():
+    for name, target in ({"dectiger": DEC_TIGER[time_limit]} | HIGHEST_BOUNDS).items():
         found = planners.bound(name, 100, time_limit=time_limit)
         yield (
             found.upper <= target and found.seconds <= MINUTE + 1,

@@ -24,7 +24,7 @@ from decpomdp_envs.accessors import network_of, rules_of
 from planners.experiments.speed.report import speed_table
 from planners.experiments.speed.timing import Measurement, best_seconds, peak_bytes
 from planners.factored import annealing, comparison
-from planners.factored.program import Problem
+from planners.factored.problem import Problem
 from planners.factored.settings import Tuner
 from planners.factored.structure import Structure
 from planners.factored.timing import Timing

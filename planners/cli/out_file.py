@@ -3,22 +3,20 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-import planners
 from decpomdp_envs import Controller, InputError
 from decpomdp_envs.loading import Model
 from planners.cli import output
 from planners.runtime.objective import Objective
-from planners.runtime.task import is_estimate, is_sampled
+from planners.runtime.task import Task
 
 if TYPE_CHECKING:
     from planners import Result
 
-_EPISODES = 200  # to estimate the earlier controller's value on a large factored model
+_AS_IF_SECONDS = 3  # an estimate of the earlier value is as quick as under this time limit
 
 
 class OutFile:
@@ -36,36 +34,20 @@ class OutFile:
 
     def evaluate_earlier(self, is_late: Callable[[], bool]) -> None:
         """Find the value to beat. Where that takes too long, only a finished run replaces it."""
+        from planners.objectives.choice import evaluator_for
         from planners.runtime.budget import OutOfTime, deadline
 
         if self._earlier is None:
             return
+        task = Task(self._model, self._horizon, None, 0, 1, None, {}, objective=self._objective)
         with contextlib.suppress(InputError, OutOfTime), deadline(is_late):
-            objective, earlier = self._objective, self._earlier
-            if from_samples := is_sampled(self._model):
-                found = planners.simulate(
-                    self._model, earlier, horizon=self._horizon, episodes=_EPISODES
-                )
-                value, stderr, totals = found.mean, found.stderr, found.metrics
-            else:
-                value_of = functools.partial(
-                    planners.evaluate,
-                    objective.models or self._model,
-                    earlier,
-                    horizon=self._horizon,
-                    average=objective.average,
-                )
-                value, stderr = value_of(risk=objective.risk), 0.0
-                totals = {name: value_of(metric=name) for name in objective.constraints}
-            if any(
-                totals[name] > most + 1e-12 * abs(most)
-                for name, most in objective.constraints.items()
-            ):
+            evaluator = evaluator_for(task, _AS_IF_SECONDS, task.has_parts or task.has_tables)
+            rank = evaluator.rank(self._earlier)
+            score = evaluator.score(self._earlier, rank, final=False)
+            if score.broken or rank == -math.inf:
                 self._earlier = None
-            self._value, self._shown = (
-                value,
-                output.value_text(value, stderr, from_samples or is_estimate(self._model)),
-            )
+            self._value = score.value
+            self._shown = output.value_text(score.value, score.stderr, score.estimated)
 
     def offer(self, result: Result) -> None:
         """Save a controller of the run, unless the earlier one is better."""

@@ -67,6 +67,9 @@ def solve(
             "--share", metavar="I,J,...", help="Give these agents one controller; repeatable."
         ),
     ] = None,
+    verbose: Annotated[
+        bool, typer.Option("--verbose", help="Also print each move's share of the work, and gains.")
+    ] = False,
     constraints: arguments.Constraints = None,
     risk: arguments.Risk = 0.0,
     average: arguments.Average = False,
@@ -129,11 +132,20 @@ def solve(
     if as_json:
         output.print_json(fields)
     else:
-        output.print_fields(_for_people(fields) | ({"saved": out} if is_saved else {}))
+        saved, moves = {"saved": out} if is_saved else {}, _moves(result) if verbose else {}
+        output.print_fields(_for_people(fields) | saved | moves)
     if failure is not None:
         raise failure
     if interrupted:
         raise typer.Exit(130)
+
+
+def _moves(result: Result) -> dict[str, str]:
+    moves = sorted(result.settings.get("moves", {}).items(), key=lambda item: -item[1]["work"])
+    return {
+        f"move {name}": f"{move['work']:6.1%} of the work, gains: {move['gains']}"
+        for name, move in moves
+    }
 
 
 def _require_free(out: str, source: str) -> None:

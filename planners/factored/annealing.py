@@ -9,14 +9,8 @@ import numpy as np
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.sparse import Floats, Ints
 from planners.factored import annealing_kernels as kernels
-from planners.factored.program import (
-    CERTAIN,
-    NEXT_MEMORY_BIT,
-    SIGHT,
-    Policy,
-    Problem,
-    Table,
-)
+from planners.factored.problem import Problem
+from planners.factored.program import CERTAIN, NEXT_MEMORY_BIT, SIGHT, Policy, Table
 from planners.factored.settings import Settings
 from planners.factored.timing import Timing, repeating
 from planners.factored.words import COUNT, MARGIN

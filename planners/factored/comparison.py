@@ -8,7 +8,7 @@ import numpy as np
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.sparse import Floats, Ints
 from planners.factored import sampler
-from planners.factored.program import Problem
+from planners.factored.problem import Problem
 
 Team = Sequence[AgentRules]
 

@@ -12,7 +12,7 @@ from decpomdp_envs.sparse import Ints
 from planners.factored import patches, subteams
 from planners.factored.comparison import Marginals, Team
 from planners.factored.patches import Patch, Proposal
-from planners.factored.program import Problem
+from planners.factored.problem import Problem
 from planners.factored.regions import Cutter
 from planners.factored.settings import Settings, Tuner
 from planners.factored.standings import Standings

@@ -10,7 +10,7 @@ from decpomdp_envs.sparse import Ints
 from planners.factored import annealing, comparison, subteams
 from planners.factored.comparison import Gain, Team
 from planners.factored.polishing import polish
-from planners.factored.program import Problem
+from planners.factored.problem import Problem
 from planners.factored.settings import Settings
 
 _LARGE_LOSS = 0.06  # of the standard deviation of one episode's difference

@@ -11,7 +11,7 @@ from decpomdp_envs.seeding import Stream, generator
 from planners.factored import patches
 from planners.factored.patch_jobs import PatchJobs
 from planners.factored.patch_moves import PatchMoves
-from planners.factored.program import Problem
+from planners.factored.problem import Problem
 from planners.factored.restart_moves import RestartMoves
 from planners.factored.settings import Tuner
 from planners.factored.standings import Standings

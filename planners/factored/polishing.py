@@ -11,6 +11,7 @@ import numpy as np
 
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.sparse import Floats, Ints
+from planners.factored.problem import Problem
 from planners.factored.program import (
     ACTIONS,
     MEMORY,
@@ -18,7 +19,6 @@ from planners.factored.program import (
     Array,
     Batch,
     Policy,
-    Problem,
     Program,
 )
 from planners.factored.sampler import NOBODY, mixed, sample

@@ -13,7 +13,7 @@ from decpomdp_envs.model.factored.network import Network, Node
 from decpomdp_envs.model.names import numerals
 from decpomdp_envs.sparse import Floats, Ints
 from planners.factored.comparison import Marginals
-from planners.factored.program import Problem
+from planners.factored.problem import Problem
 from planners.factored.structure import Structure
 
 _CLOCK, _NEXT_CLOCK = -1, -2

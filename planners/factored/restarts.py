@@ -12,7 +12,7 @@ import numpy as np
 from decpomdp_envs.sparse import Ints
 from planners.factored import annealing, comparison, subteams
 from planners.factored.comparison import Gain, Team
-from planners.factored.program import Problem
+from planners.factored.problem import Problem
 from planners.factored.settings import Settings
 from planners.factored.structure import Structure, numbered
 

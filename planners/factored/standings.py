@@ -11,7 +11,7 @@ from decpomdp_envs.sparse import Floats, Ints
 from planners.factored import comparison, restarts
 from planners.factored.comparison import Gain, Marginals, Team
 from planners.factored.plans import Plan, RulePool
-from planners.factored.program import Problem
+from planners.factored.problem import Problem
 from planners.factored.structure import Structure
 from planners.search.moves import Job, Steps, result_of
 

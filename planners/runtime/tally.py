@@ -22,8 +22,8 @@ class Tally:
         """That of all moves."""
         return float(sum(self._work.values()))
 
-    def count(self, move: str, work: float, gained: bool, jobs: int) -> None:
-        """Take note of one turn of a move."""
+    def count(self, move: str, work: float = 0.0, gained: bool = False, jobs: int = 0) -> None:
+        """Take note of a turn of a move, as it begins or ends."""
         self._work[move] += work
         self._gains[move] += bool(gained)
         self.jobs += jobs

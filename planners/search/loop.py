@@ -128,9 +128,10 @@ class _Loop:
     def _begin(self, move: Move) -> None:
         account = self._account(move)
         expected_work = move.work or account.last_work
-        waiting = _UnderWay(move, turn_of(move), expected_work, account.cost(move, expected_work))
+        waiting = _UnderWay(move, _turn_of(move), expected_work, account.cost(move, expected_work))
         account.debt += waiting.advance
         account.under_way += 1
+        self._monitor.tally.count(move.name)
         self._submit(waiting, self._resume(waiting, None))
 
     def _await_result(self) -> None:
@@ -172,7 +173,7 @@ class _Loop:
         self._monitor.tally.count(ended.move.name, report.work, report.gained, ended.jobs)
 
 
-def turn_of(move: Move) -> Turn:
+def _turn_of(move: Move) -> Turn:
     """The next turn of a move, as a generator even if it needs no worker."""
     turn = move.turn()
     return turn if isinstance(turn, Report) else (yield from turn)

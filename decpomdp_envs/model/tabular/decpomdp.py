@@ -18,7 +18,7 @@ from decpomdp_envs.errors import ModelError, checked_discount, is_whole, whole_n
 from decpomdp_envs.foreign.reading import read
 from decpomdp_envs.model.estimation import environment, simulator, uniform
 from decpomdp_envs.model.estimation.unexplored import has_unexplored, pessimistic_metric
-from decpomdp_envs.model.masks import Masks, checked_flags, require_a_choice
+from decpomdp_envs.model.masks import Masks
 from decpomdp_envs.model.names import CountOrNames, Names, is_list
 from decpomdp_envs.model.protocols import Simulator, action_counts, observation_counts
 from decpomdp_envs.model.tabular import arrays, rules
@@ -29,10 +29,9 @@ from decpomdp_envs.model.tabular.simulator import TabularSimulator
 from decpomdp_envs.model.tabular.tables import (
     FirstTable,
     OutcomeTable,
-    absorbing,
-    first_table,
-    outcome_table,
+    mean_rewards,
 )
+from decpomdp_envs.model.tabular.validation import checked_fields
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import Bools, Floats, frozen
 
@@ -71,26 +70,7 @@ class DecPOMDP:
     @classmethod
     def _from_parts(cls, parts: Parts, discount: float, samples: int | None = None) -> DecPOMDP:
         """Validate `parts`. Every way to build a model ends here."""
-        states, actions, observations = parts.names()
-        entries, terminal = parts.entries, None
-        if parts.terminal is not None:
-            flags = checked_flags(parts.terminal, (len(states),), "terminal", "state")
-            if flags.any():
-                terminal = frozen(flags, bool)
-                entries = absorbing(
-                    entries, np.tile(flags, math.prod(map(len, actions))), flags.size
-                )
-        discount, table = (
-            checked_discount(discount),
-            outcome_table(entries, states, actions, observations),
-        )
-        first = first_table(parts.start, len(states), tuple(map(len, observations)))
-        model = cls(states, actions, observations, discount, table, first, samples, terminal)
-        return dataclasses.replace(
-            model,
-            allowed=None if parts.allowed is None else _checked_masks(parts.allowed, model),
-            _metrics=tuple(columns(parts.metrics, table, terminal)),
-        )
+        return cls(**checked_fields(parts, discount, samples))
 
     @classmethod
     def from_arrays(
@@ -229,10 +209,12 @@ class DecPOMDP:
             budget: The most calls of `reset` and `step` in all. They are then spent as `from_env`
                 spends them, and `samples` is not used.
         """
-        samples, discount = whole_number(samples, "samples"), checked_discount(discount)
-        conditions, rng = Conditions(terminal, allowed, metrics), generator(seed, Stream.SIMULATOR)
+        samples = whole_number(samples, "samples")
+        discount = checked_discount(discount)
+        rng = generator(seed, Stream.SIMULATOR)
+        conditions = Conditions(terminal, allowed, metrics).checked()
         given = simulator.UsersSimulator(
-            reset, step, actions, states, first_observations, conditions.checked(), rng
+            reset, step, actions, states, first_observations, conditions, rng
         )
         if budget is None:
             parts = uniform.parts(given, states, observations, samples)
@@ -276,10 +258,10 @@ class DecPOMDP:
                 its space is a `Tuple` with an item for each.
         """
         budget = None if budget is None else whole_number(budget, "budget")
-        discount, rng = checked_discount(discount), generator(seed, Stream.SIMULATOR)
-        parts, samples = environment.parts(
-            read(env, team_reward, split), state, budget, discount, rng
-        )
+        discount = checked_discount(discount)
+        rng = generator(seed, Stream.SIMULATOR)
+        reader = read(env, team_reward, split)
+        parts, samples = environment.parts(reader, state, budget, discount, rng)
         return cls._from_parts(parts, discount, samples)
 
     def with_metrics(self, /, **metrics: Rule) -> DecPOMDP:
@@ -290,13 +272,12 @@ class DecPOMDP:
                 a tuple of the actions' names, which returns a number.
         """
         joint = list(itertools.product(*self.actions))
-        given = named(metrics, "functions").items()
-        column_of, terminal = from_rule, self.terminal
-        if given and self._is_partly_explored:
-            column_of = pessimistic_metric
-            if terminal is not None:  # the costs of the unexplored state go on
-                terminal = frozen([*terminal[:-1], False], bool) if terminal[:-1].any() else None
-        new = {name: column_of(name, rule, self.states, joint) for name, rule in given}
+        rules_by_name, terminal, column_of = named(metrics, "functions"), self.terminal, from_rule
+        if rules_by_name and self._is_partly_explored:
+            column_of, terminal = pessimistic_metric, _without_the_last(terminal)
+        new = {
+            name: column_of(name, rule, self.states, joint) for name, rule in rules_by_name.items()
+        }
         merged = dict(self._metrics) | dict(columns(new, self._outcomes, terminal))
         return dataclasses.replace(self, terminal=terminal, _metrics=tuple(merged.items()))
 
@@ -324,13 +305,7 @@ class DecPOMDP:
     @cached_property
     def expected_reward(self) -> Floats:
         """The mean reward, `[joint action, state]`."""
-        table = self._outcomes
-        firsts = table.row_start[:-1]
-        means = np.add.reduceat(table.probability * table.reward, firsts)
-        lowest = np.minimum.reduceat(table.reward, firsts)
-        highest = np.maximum.reduceat(table.reward, firsts)
-        # Clipping undoes rounding, so a reward that is certain reads back exactly.
-        return frozen(np.clip(means, lowest, highest).reshape(-1, len(self.states)), float)
+        return frozen(mean_rewards(self._outcomes).reshape(-1, len(self.states)), float)
 
     @cached_property
     def digest(self) -> str:
@@ -436,27 +411,11 @@ class DecPOMDP:
         )
 
 
-def _checked_masks(given: Any, model: DecPOMDP) -> Masks | None:
-    """An observation that never comes before a decision may have no allowed action."""
-    if not is_list(given) or len(given) != model.num_agents:
-        raise ModelError(
-            f"allowed must be a list with a mask for each of {model.num_agents} agents"
-        )
-    table, counts, masks = model._outcomes, observation_counts(model), []
-    goes_on = np.ones(len(model.states), bool) if model.terminal is None else ~model.terminal
-    goes_on[-1] &= not model._is_partly_explored  # what is observed there is only a placeholder
-    seen = np.unravel_index(np.unique(table.observation[goes_on[table.next_state]]), counts)
-    for agent, own in enumerate(given):
-        shape = (counts[agent] + 1, len(model.actions[agent]))
-        axes = "observation (with a last row for `start`), action"
-        mask = checked_flags(own, shape, f"allowed[{agent}]", axes)
-        occurs = np.isin(
-            range(len(mask)), np.append(seen[agent], model._first.observations[:, agent])
-        )
-        mask[~occurs & ~mask.any(axis=1)] = True
-        require_a_choice(mask, f"agent {agent}", model.observations[agent])
-        masks.append(frozen(mask, bool))
-    return None if all(mask.all() for mask in masks) else tuple(masks)
+def _without_the_last(terminal: Bools | None) -> Bools | None:
+    """The last state of a partly explored model stands for the unknown, whose costs go on."""
+    if terminal is None or not terminal[:-1].any():
+        return None
+    return frozen([*terminal[:-1], False], bool)
 
 
 def _checked_index(index: Any, count: int, what: str) -> int:

@@ -171,3 +171,12 @@ def _indices(values: ArrayLike, count: int, what: str) -> Ints:
     if array.size and (array.dtype.kind not in "iu" or array.min() < 0 or array.max() >= count):
         raise ModelError(f"every {what} must be a whole number from 0 to {count - 1}")
     return array.astype(np.int64, copy=False)
+
+
+def mean_rewards(table: OutcomeTable) -> Floats:
+    """That of each row."""
+    firsts = table.row_start[:-1]
+    means = np.add.reduceat(table.probability * table.reward, firsts)
+    lowest = np.minimum.reduceat(table.reward, firsts)
+    highest = np.maximum.reduceat(table.reward, firsts)
+    return np.clip(means, lowest, highest)  # so that a reward that is certain reads back exactly

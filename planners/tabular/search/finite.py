@@ -19,7 +19,7 @@ from planners.tabular.search.plans import Plan, Space
 from planners.tabular.search.recombination import Source
 from planners.tabular.search.windows import Annealed, Round, Stretch, anneal_stretch
 
-LONG = 160  # stages, beyond which good cycles come from the search of a shorter task
+_LONG = 160  # stages, beyond which a plan is mostly repeated cycles
 _SHORT = 24  # stages that one restart has a fair chance to get right
 _STRETCH = 48  # the most stages that one job of windows works on
 _WHOLE_BYTES = 1e8  # the most that a restart over a longer horizon may hold
@@ -58,8 +58,8 @@ class FiniteLevel(Level):
     def moves(self, has_plan: bool) -> Iterator[LevelMove]:
         space, horizon, has_plan = self.space, self._stages, has_plan or bool(self._plans)
         typical = windows.typical_operations(space, horizon)
-        local = _LOCAL_ON_LONG if horizon > LONG else 1.0
-        yield LevelMove("restart", self._restart_short, 0.35 * local**2, typical, explores=True)
+        local = _LOCAL_ON_LONG if horizon > _LONG else 1.0
+        yield LevelMove("restart", self._restart_short, 0.35 * local, typical, explores=True)
         if horizon > _SHORT and space.batch_bytes(horizon) < _WHOLE_BYTES:
             cost = windows.operations(space, Round(horizon, 24))
             yield LevelMove("long restart", partial(self._restart, horizon), 0.05, cost, True)

@@ -15,7 +15,7 @@ from planners.tabular.rscpi.batch import tables_of
 from planners.tabular.rscpi.reduction import reduced_for
 from planners.tabular.search import infinite, periodic, windows
 from planners.tabular.search.annealer import Annealer
-from planners.tabular.search.finite import LONG, FiniteLevel
+from planners.tabular.search.finite import FiniteLevel
 from planners.tabular.search.incumbent import LITTLE_MEMORY, is_worth_its_memory
 from planners.tabular.search.job_sampler import JobSampler
 from planners.tabular.search.level import Level
@@ -65,7 +65,6 @@ class _Search(Search):
         annealer = partial(Annealer, task, self._reduced, sampler=self._sampler)
         self._annealers = [annealer(*kind) for kind in _kinds_of_annealing(task)]
         self._main = main = self._annealers[0]
-        self._short = annealer(FiniteLevel, LONG // 2) if LONG < task.horizon < math.inf else None
         self._may_mix = task.period is not None and task.memory is not None
         self._responder = None if only_anneals else Responder(task, monitor, self._reduced, main)
         self._prover = None if only_anneals or task.objective.risk > 0 else Prover(task, monitor)
@@ -76,16 +75,8 @@ class _Search(Search):
     def moves(self) -> Iterator[Move]:
         if self._may_mix:
             yield Move("stochastic cycle", self._mix)
-        share = 1 / (len(self._annealers) + (self._short is not None))
         for annealer in self._annealers:
-            yield from annealer.moves(share)
-        if self._short is not None:
-            for move in self._short.moves(share):
-                yield move._replace(
-                    name="short task",
-                    turn=partial(self._shorten, move),
-                    variant=(move.name, move.variant),
-                )
+            yield from annealer.moves(1 / len(self._annealers))
         if self._responder is not None:
             yield from self._responder.moves()
         if self._prover is not None:
@@ -133,15 +124,6 @@ class _Search(Search):
     @property
     def _work(self) -> float:
         return self._monitor.tally.work - self._began_at
-
-    def _shorten(self, move: Move) -> Turn:
-        """A turn on a shorter task, whose cycles recombination repeats over the long one."""
-        assert self._short is not None
-        report = yield from loop.turn_of(move)
-        if report.gained:
-            choices, memory, _ = self._short.leader.outcome()
-            self._main.adopt(choices, self._short.leader.space, memory)
-        return report
 
     def _mix(self) -> Turn:
         """Chance helps only where both the stages and the memory are fixed."""

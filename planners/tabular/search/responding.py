@@ -28,7 +28,7 @@ _JOB_WORK = (3e4, 3e5)  # the least and the most; they grow with the work done s
 _SHARES = (0.15, 2.0)  # of the annealing's work: usually, and if the last clear gain was theirs
 _CLEAR_GAIN = 0.01  # as a share of the value
 _AUTOMATA_SHARE = 0.3  # of that, beside best responses
-_GRAPH_SHARE = 40.0  # with one agent, annealing pays only where the memory is small
+_GRAPH_SHARE = 4.0  # with one agent, annealing pays with little memory or if the graph is stuck
 _STALE = 12  # climbs without a gain, after which new automata take the place of their team
 
 

@@ -8,7 +8,7 @@ import planners
 from decpomdp_envs.accessors import flat_model, network_of, rules_of
 from planners.factored import comparison, polishing
 from planners.factored.comparison import Gain
-from planners.factored.program import Problem
+from planners.factored.problem import Problem
 from planners.factored.regions import Cutter
 from planners.factored.structure import Structure
 from planners.factored.timing import Timing

@@ -73,19 +73,19 @@ def every_task() -> Iterator[Task]:
     yield Task("one of three sends", one_sender(3), 1, 4 / 9 - 1e-6, 2, tied)
     quiet = {"constraints": {"noise": 4.5}}
     yield Task("limited Dec-Tiger", memory_tasks.noisy_tiger(), 4, math.inf, 2, quiet)
-    yield Task("fire fighting", load("fire-fighting-graph", 0.99, agents=32), 10, math.inf, 5)
-    yield Task("Aloha", load("aloha", agents=100), 9, math.inf, 5)
-    yield Task("coupled pairs", tiger_pairs(50, coupling=0.02), 6, 505, 5)
+    yield Task("Aloha", load("aloha", agents=100), 9, -716, 4)
+    yield Task("traffic lights", load("traffic-lights", instance=7), 40, math.inf, 6)
+    yield Task("unlike pairs", tiger_pairs(12, 0.02, unlike=0.002), 6, math.inf, 3)
+    yield Task("coupled pairs", tiger_pairs(50, coupling=0.02), 6, 505, 3)
     yield Task("sensors", *irregular.sensors()[:2], math.inf, 6)
-    yield Task("wireless access", load("wireless-access", 0.7), 10, math.inf, 6)
-    yield Task("Dec-Tiger pairs", tiger_pairs(50), 6, 519.08, 3)
+    yield Task("proof for 50 pairs", tiger_pairs(50), 6, math.inf, 4)
     yield Task("1-out-of-5", load("k-out-of-5", 0.99, needed=1), 50, -283.6, 3)
     campaign = load("fatigue", 0.95, components=10, needed=9, campaign=True)
     yield Task("fatigue campaigns", campaign, 30, math.inf, 5)
     no_overload = {"constraints": {"overload": 0}}
     yield Task("chargers", application_models.chargers(), 48, 460, 5, no_overload)
-    budget = {"constraints": {"spending": 800}}
-    yield Task("budget", application_models.budget(20), 20, math.inf, 3, budget)
+    budget = {"constraints": {"spending": 100}}
+    yield Task("budget", application_models.budget(3), 20, math.inf, 1, budget)
 
 
 def measure(task: Task, seeds: Sequence[int], without: str | None) -> Outcome:

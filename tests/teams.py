@@ -1,5 +1,6 @@
 """Factored models for tests and benchmarks."""
 
+import functools
 import itertools
 
 import numpy as np
@@ -9,17 +10,18 @@ import decpomdp_envs as dp
 SIDES = ("left", "right")
 
 
-def tiger_pairs(pairs, coupling=0.0, penalty=None):
+def tiger_pairs(pairs, coupling=0.0, penalty=None, unlike=0.0):
     """Dec-Tiger, many times over. With `coupling`, the next pair's doors dull the hearing.
 
-    With a `penalty`, each agent has a fourth action that costs as much.
+    With a `penalty`, each agent has a fourth action that costs as much. With `unlike`, each
+    pair hears that much less well than the one before.
     """
 
     def moves(side, one, other):
         return side if one == other == "listen" else dict.fromkeys(SIDES, 0.5)
 
-    def hears(side, one, other, next_door="listen"):
-        right = 0.85 - coupling * (next_door != "listen") if one == other == "listen" else 0.5
+    def hears(side, one, other, next_door="listen", *, skill):
+        right = skill - coupling * (next_door != "listen") if one == other == "listen" else 0.5
         return {own: right if own == side else 1 - right for own in SIDES}
 
     def pays(side, *actions):
@@ -34,9 +36,10 @@ def tiger_pairs(pairs, coupling=0.0, penalty=None):
         builder.state(tiger, SIDES, dict.fromkeys(SIDES, 0.5))
         builder.transition(tiger, [tiger, *pair], moves)
         builder.reward([tiger, *pair], pays)
+        hearing = functools.partial(hears, skill=0.85 - unlike * k)
         for agent in pair:
             builder.agent(agent, ["listen", *SIDES, *["banned"] * bool(penalty)], SIDES)
-            builder.observation(agent, [f"{tiger}'", *pair, *[next_door] * bool(coupling)], hears)
+            builder.observation(agent, [f"{tiger}'", *pair, *[next_door] * bool(coupling)], hearing)
         if coupling:
             builder.reward([pair[1], next_door], lambda *both: -10 * coupling * (both == SIDES))
     return builder.build()

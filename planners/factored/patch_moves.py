@@ -18,8 +18,6 @@ _PATCHES = (8, 24)  # the fewest and the most in a turn; one check of the whole 
 _AGENTS_A_PATCH = 8
 _TABULAR_PATCHES = 4  # times fewer, since each costs more
 _WORTH_CHECKING = 2  # standard errors of gain in the patch's own region
-_IDLE_TURNS = 2  # after which a runner-up is dropped
-_TURNS_TO_CATCH_UP = 4  # at its last pace, or else it is dropped too
 
 
 class PatchMoves:
@@ -30,11 +28,10 @@ class PatchMoves:
         self._tries = Counter[int]()
         self._most_changes = len(task.leaders)
 
-    def patch(self, kind: Callable[..., Proposal], plan: Plan) -> Steps[None]:
-        """Improve a plan by patches of one kind."""
-        standings = self._standings
+    def patch(self, kind: Callable[..., Proposal]) -> Steps[None]:
+        """Improve the best plan by patches of one kind."""
+        standings, plan = self._standings, self._standings.best
         neighbourhoods = Neighbourhoods(standings.structure, standings.pool.numbers(plan.team))
-        plan.idle, plan.last_gain = plan.idle + 1, 0.0
         found = yield from self._proposals(kind, plan, neighbourhoods)
         found = [own for own in found if own.proposal.gain.exceeds(_WORTH_CHECKING)]
         found.sort(key=lambda own: -own.proposal.gain.mean)
@@ -44,18 +41,6 @@ class PatchMoves:
         for _ in range(2):
             if changes:
                 changes = yield from self._check(plan, changes[: self._most_changes])
-
-    def patch_runner_up(self) -> Steps[None]:
-        """A plan with one convention throughout may begin lower and end higher."""
-        standings = self._standings
-        plan = min(standings.runners_up, key=lambda own: own.idle)
-        standings.runners_up = [own for own in standings.runners_up if own is not plan]
-        yield from self.patch(patches.annealed, plan)
-        loser = (yield from standings.challenge(plan)) if plan.idle == 0 else plan
-        if loser is None or loser.idle >= _IDLE_TURNS:
-            return
-        if loser.value + _TURNS_TO_CATCH_UP * loser.last_gain >= standings.best.value:
-            standings.runners_up.append(loser)
 
     def patch_shared(self) -> Steps[None]:
         """Plan sub-teams with tables, and give each plan to all who share with its agents."""
@@ -106,8 +91,7 @@ class PatchMoves:
         if kept:
             gain = Gain.of(differences[kept].sum(axis=0))
             plan.improve([changes[k] for k in kept], gain.mean)
-            if plan is standings.best:
-                standings.note_gain(gain)
+            standings.note_gain(gain)
         counts, sources = Counter(own.source for own in changes), {changes[k].source for k in kept}
         originals = {own.source: own for own in reversed(changes)}
         return [

@@ -67,9 +67,6 @@ class _Search(Search):
         def move(name: str, share: float, steps: Callable[[], Steps[None]]) -> Move:
             return Move(name, partial(self._turn, steps), share)
 
-        def patch(kind: Callable[..., patches.Proposal]) -> Callable[[], Steps[None]]:
-            return partial(self._patches.patch, kind, self._standings.best)
-
         if self._task.shared:  # such rules can only change as a whole
             yield move("team restart", 0.7, self._restarts.restart)
             yield move("tabular patch", 0.3, self._patches.patch_shared)
@@ -77,12 +74,10 @@ class _Search(Search):
         # The larger the team, the less likely one run is to get all of it right.
         share = 0.35 * min(1.0, (32 / len(self._task.leaders)) ** 0.3)
         yield move("team restart", share, self._restarts.restart)
-        yield move("tabular patch", 0.05, patch(patches.solved))
+        yield move("tabular patch", 0.05, partial(self._patches.patch, patches.solved))
         yield move("tiling", 0.05, self._restarts.tile)
-        yield move("annealed patch", 0.35, patch(patches.annealed))
-        yield move("polished patch", 0.05, patch(patches.polished))
-        if self._standings.runners_up:
-            yield move("runner-up", 0.15, self._patches.patch_runner_up)
+        yield move("annealed patch", 0.35, partial(self._patches.patch, patches.annealed))
+        yield move("polished patch", 0.05, partial(self._patches.patch, patches.polished))
 
     @property
     def has_plan(self) -> bool:

@@ -49,21 +49,16 @@ class Plan:
     Attributes:
         value: Its estimate on the test episodes, with the gains that it has made since.
         marginals: What the rules bring about, or None until that is needed.
-        idle: The rounds of patches since it last gained.
-        last_gain: What it gained in its last round of patches.
     """
 
     team: list[AgentRules]
     value: float
     marginals: Marginals | None = None
-    idle: int = 0
-    last_gain: float = 0.0
 
     def improve(self, changes: Sequence["Change"], gain: float) -> None:
         """Put in changes that gain this much."""
-        self.team, self.marginals, self.idle = changed(self.team, changes), None, 0
+        self.team, self.marginals = changed(self.team, changes), None
         self.value += gain
-        self.last_gain += gain
 
 
 class Found(NamedTuple):

@@ -114,8 +114,5 @@ class RestartMoves:
             is_near = plan.value > standings.best.value - _GAP * candidate.deviation
             if is_near and (is_tied not in challengers or plan.value > challengers[is_tied].value):
                 challengers[is_tied] = plan
-        losers = []
         for plan in challengers.values():
-            losers.append((yield from standings.challenge(plan)))
-        still_gaining = [plan for plan in standings.runners_up if plan.last_gain]
-        standings.runners_up = [*still_gaining[:1], *filter(None, losers)]
+            yield from standings.challenge(plan)

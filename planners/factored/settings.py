@@ -62,7 +62,10 @@ class Tuner:
 
     def __init__(self, timing: Timing, rng: np.random.Generator) -> None:
         is_long = timing.loop_to is not None or timing.stages > _LONG
-        self._rng, self._choices = rng, _CHOICES | ({"period": _PERIODS_IF_LONG} if is_long else {})
+        self._rng = rng
+        self._choices: dict[str, tuple[Any, ...]] = _CHOICES | (
+            {"period": _PERIODS_IF_LONG} if is_long else {}
+        )
         self._best: list[tuple[float, Settings]] = []
         self._values: list[float] = []
         self._recent: deque[Settings] = deque(maxlen=_REMEMBERED)

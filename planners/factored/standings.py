@@ -1,4 +1,4 @@
-"""The best plan of the sampled search and its runners-up, as paired episodes rank them."""
+"""The best plan of the sampled search, and the paired episodes that set others against it."""
 
 import math
 from collections.abc import Callable
@@ -34,7 +34,6 @@ class Standings:
     def __init__(self, problem: Problem, team: Team, rng: np.random.Generator) -> None:
         self.problem, self.rng, self.pool = problem, rng, RulePool()
         self.best = Plan(self.pool.stored(team), -math.inf)
-        self.runners_up: list[Plan] = []
         self.deviation = 0.0
         self.draws, self.gains, self.test_seed = 0.0, 0, self.seed()
 
@@ -85,20 +84,18 @@ class Standings:
         self.draws += 4 * episodes * self.problem.draws
         return np.hstack(halves)
 
-    def challenge(self, plan: Plan) -> Steps[Plan | None]:
-        """Make `plan` the best if it is better. Returns the loser, unless the two act alike."""
+    def challenge(self, plan: Plan) -> Steps[None]:
+        """Make `plan` the best if it is better."""
         best = self.best
         if all(one is other for one, other in zip(plan.team, best.team, strict=True)):
-            return None
+            return
         (found,) = yield from self.differences(plan.team, best.team, 1 / 4)
         if Gain.of(found).exceeds(-_CLOSE_CALL) and not Gain.of(found).exceeds(_SURE):
             found = np.append(found, (yield from self.differences(plan.team, best.team, 1)))
         gain = Gain.of(found)
-        plan.value = best.value + gain.mean
         if gain.exceeds(_CLOSE_CALL):
-            self.best, plan = plan, best
+            self.best, plan.value = plan, best.value + gain.mean
             self.note_gain(gain)
-        return plan if gain.stderr > 0 else None
 
     def note_gain(self, gain: Gain) -> None:
         """Take note that the best plan has gained."""

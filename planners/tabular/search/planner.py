@@ -38,7 +38,7 @@ def plan(
 
     Unless it `only_anneals`, it also takes best responses, and ends once it has a proof.
     """
-    loop.run(_Search(task, monitor, most_work, only_anneals), task, monitor)
+    loop.run(TabularSearch(task, monitor, most_work, only_anneals), task, monitor)
 
 
 def patience(round_operations: float, task: Task, monitor: Monitor, most_work: float) -> float:
@@ -57,7 +57,9 @@ def _kinds_of_annealing(task: Task) -> list[tuple[type[Level], int]]:
     return [(infinite.InfiniteLevel, infinite.lookahead(task.model.discount)), (PeriodicLevel, 1)]
 
 
-class _Search(Search):
+class TabularSearch(Search):
+    """Annealing at every memory size, and beside it best responses and proofs."""
+
     def __init__(self, task: Task, monitor: Monitor, most_work: float, only_anneals: bool) -> None:
         self._task, self._monitor, self._reduced = task, monitor, reduced_for(task)
         self._began_at, self._jobs_before = monitor.tally.work, monitor.tally.jobs

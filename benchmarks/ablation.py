@@ -75,7 +75,7 @@ def every_task() -> Iterator[Task]:
     yield Task("limited Dec-Tiger", memory_tasks.noisy_tiger(), 4, math.inf, 2, quiet)
     yield Task("Aloha", load("aloha", agents=100), 9, -716, 4)
     yield Task("traffic lights", load("traffic-lights", instance=7), 40, math.inf, 6)
-    yield Task("unlike pairs", tiger_pairs(12, 0.02, unlike=0.002), 6, math.inf, 3)
+    yield Task("unlike pairs", tiger_pairs(8, 0.02, unlike=0.02), 6, math.inf, 4)
     yield Task("coupled pairs", tiger_pairs(50, coupling=0.02), 6, 505, 3)
     yield Task("sensors", *irregular.sensors()[:2], math.inf, 6)
     yield Task("proof for 50 pairs", tiger_pairs(50), 6, math.inf, 4)
@@ -84,8 +84,8 @@ def every_task() -> Iterator[Task]:
     yield Task("fatigue campaigns", campaign, 30, math.inf, 5)
     no_overload = {"constraints": {"overload": 0}}
     yield Task("chargers", application_models.chargers(), 48, 460, 5, no_overload)
-    budget = {"constraints": {"spending": 100}}
-    yield Task("budget", application_models.budget(3), 20, math.inf, 1, budget)
+    budget = {"constraints": {"spending": 200}}
+    yield Task("budget", application_models.budget(6), 20, math.inf, 1, budget)
 
 
 def measure(task: Task, seeds: Sequence[int], without: str | None) -> Outcome:
@@ -124,7 +124,11 @@ def loss(full: Outcome, ablated: Outcome) -> str | None:
     is_lower = ablated.value < full.value - margin and ablated.reached < 1
     if is_lower or (ablated.reached < full.reached and ablated.value < full.value):
         return f"{ablated.value:.5g} for {full.value:.5g}"
-    if ablated.seconds > max(SLOWER * full.seconds, full.seconds + NOTICEABLE_SECONDS):
+    if ablated.reached < full.reached:
+        return "no proof"
+    if ablated.reached == full.reached > 0 and ablated.seconds > max(
+        SLOWER * full.seconds, full.seconds + NOTICEABLE_SECONDS
+    ):
         return f"{ablated.seconds:.1f} s for {full.seconds:.1f} s"
     return None
 

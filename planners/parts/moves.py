@@ -33,7 +33,8 @@ class Moves:
         self._shares_a_limit = any(own.criterion >= problem.goals for own in problem.couplings)
         firsts = {own.tables: k for k, own in enumerate(problem.parts) if own.agents}
         has_few_kinds = len(firsts) <= _FEW_KINDS
-        least = 1 if problem.is_separable and has_few_kinds else 2
+        may_prove = problem.is_separable and problem.criteria == 1 and has_few_kinds
+        least = 1 if may_prove else 2  # agents; responses serve one well, but prove less
         self._whole = {k for k in firsts.values() if len(problem.parts[k].agents) >= least}
         is_free = problem.memory is None and problem.timing.loop_to is None
         is_each_solved = problem.has_lone_agents or has_few_kinds

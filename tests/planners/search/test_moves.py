@@ -98,8 +98,8 @@ def test_tied_annealing():
 
 @slow
 def test_prices_and_refinement():
-    """Two stages of listening make noise 4. A mixture of whole plans cannot spend 3 as well."""
-    model, asked = noisy_tiger(), {"constraints": {"noise": 3}}
+    """The agents share no coin, so mixing whole plans serves them badly here."""
+    model, asked = noisy_tiger(), {"constraints": {"noise": 2}}
     with switched(lambda name: name != "refinement"):
         priced = planners.solve(model, 3, **asked)
 

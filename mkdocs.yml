@@ -46,6 +46,7 @@ nav:
       - Goals, limits and risk: objectives.md
       - Large teams: teams.md
       - Independent parts: parts.md
+      - The moves of the search: moves.md
       - Baselines: baselines.md
       - Upper bounds: bounds.md
       - Finite-state controllers: controllers.md

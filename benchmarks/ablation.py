@@ -68,7 +68,7 @@ def every_task() -> Iterator[Task]:
     yield Task("delayed cue", load("delayed-cue", cues=2, delay=100), 102, 1, 3)
     yield Task("parity", memory_tasks.parity(12), 13, 1, 4)
     yield Task("trade", load("trade-comm", items=8), 3, 1, 4)
-    yield Task("switch riddle", load("switch-riddle", agents=4), 10, 0.74, 5)
+    yield Task("switch riddle", load("switch-riddle", agents=4), 10, 0.7747, 12)
     tied = {"shared": True, "options": {"flatten": True}}
     yield Task("one of three sends", one_sender(3), 1, 4 / 9 - 1e-6, 2, tied)
     quiet = {"constraints": {"noise": 4.5}}
@@ -80,6 +80,7 @@ def every_task() -> Iterator[Task]:
     yield Task("sensors", *irregular.sensors()[:2], math.inf, 6)
     yield Task("proof for 50 pairs", tiger_pairs(50), 6, math.inf, 4)
     yield Task("1-out-of-5", load("k-out-of-5", 0.99, needed=1), 50, -283.6, 3)
+    yield Task("fatigue", load("fatigue", 0.95, components=10, needed=9), 30, math.inf, 3)
     campaign = load("fatigue", 0.95, components=10, needed=9, campaign=True)
     yield Task("fatigue campaigns", campaign, 30, math.inf, 5)
     no_overload = {"constraints": {"overload": 0}}

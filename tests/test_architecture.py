@@ -1,6 +1,8 @@
 """What each package may know of the others. `lint-imports` checks the order of the folders."""
 
 import ast
+import re
+import runpy
 
 import pytest
 
@@ -60,3 +62,15 @@ def test_the_planners_read_no_private_attribute_of_the_problem():
     read = private("planners", is_foreign) & theirs
 
     assert {name for name in read if name[0] == "_" != name[1]} <= {"_asdict", "_make", "_replace"}
+
+
+def test_the_example_of_a_new_move_runs(tmp_path):
+    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    (code,) = re.findall(r"^```python.*?\n(.*?)^```", page, re.M | re.S)
+    example = tmp_path / "example.py"
+    example.write_text(code, encoding="utf-8")
+
+    result = runpy.run_path(str(example))["result"]
+
+    assert result.value == pytest.approx(10.381625)
+    assert 0 < result.settings["moves"]["imitation"]["work"] < 0.1

@@ -75,7 +75,7 @@ class _Search(Search):
         share = 0.35 * min(1.0, (32 / len(self._task.leaders)) ** 0.3)
         yield move("team restart", share, self._restarts.restart)
         yield move("tabular patch", 0.05, partial(self._patches.patch, patches.solved))
-        yield move("tiling", 0.05, self._restarts.tile)
+        yield move("tiling", 0.12, self._restarts.tile)
         yield move("annealed patch", 0.35, partial(self._patches.patch, patches.annealed))
         yield move("polished patch", 0.05, partial(self._patches.patch, patches.polished))
 

@@ -1,11 +1,14 @@
 """The cache on disk, tried on a package with a kernel in one file and a subroutine in another."""
 
+import importlib
 import os
 import subprocess
 import sys
 
+import psutil
 import pytest
 
+from planners.runtime.compiling import helped_by
 from tests.support import ROOT
 
 pytestmark = pytest.mark.slow
@@ -64,3 +67,21 @@ def test_a_full_disk_neither_stops_a_run_nor_revives_old_code(package):
 
     assert run(package, FULL_DISK) == (2, False)
     assert run(package) == (2, False)
+
+
+def test_helpers_start_only_if_something_is_compiled_and_end_with_the_block(tmp_path, monkeypatch):
+    (tmp_path / "waits.py").write_text("import time\ntime.sleep(600)")
+    (tmp_path / "fresh.py").write_text(
+        "from planners.runtime.compiling import kernel\n@kernel\ndef double(x):\n    return 2 * x"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    double = importlib.import_module("fresh").double
+    double.py_func.__module__ = "planners.fresh"  # the kernels of others start no helper
+
+    def helpers():
+        return [own for own in psutil.Process().children() if "waits" in own.cmdline()]
+
+    with helped_by("waits", ["one", "two"]):
+        before, result, during = helpers(), double(2), helpers()
+
+    assert (len(before), result, len(during), helpers()) == (0, 4, 2, [])

@@ -8,6 +8,7 @@ import pytest
 
 import decpomdp_envs as dp
 import planners
+from planners.tabular.search.proving import Prover
 from tests.memory_tasks import corridor
 from tests.support import enumerate_optimum, random_controller, random_model, solve_until
 
@@ -199,3 +200,22 @@ def test_a_target_out_of_reach_fails_within_the_budget_of_operations():
 
     assert result.stopped == "finished"
     assert result.settings["operations"] <= 6e9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("base", "is_large"), [(0, True), (1e4, False)])
+def test_over_20_memory_states_must_gain_a_thousandth(base, is_large, monkeypatch):
+    """Remembering one of 24 cues earns 1 more, on top of `base` at each of three stages."""
+    monkeypatch.setattr(Prover, "has_proof", lambda _: False)  # a proven optimum is always kept
+
+    def step(state, actions):
+        stage, cue = state
+        seen = cue if stage == 0 else 24
+        yield 1.0, (min(stage + 1, 2), cue), (seen,), base + (stage == 2 and actions == (cue,))
+
+    model = dp.DecPOMDP.from_rules({(0, cue): 1 / 24 for cue in range(24)}, step, actions=[24])
+
+    result = planners.solve(model, 3)
+
+    assert (max(result.controller.memory) > 20) == is_large
+    assert result.value == planners.evaluate(model, result.controller)

@@ -79,7 +79,9 @@ def fatigue(seeds: Sequence[int]) -> Iterator[Check]:
             found: list[planners.Result] = []
             result = planners.solve(model, 30, seed=seed, time_limit=30, callback=found.append)
             mean, stderr = score(result.controller, 100 + seed, 1)
-            passed = _first_past(found, figure.value, lambda own, score=score: score(own).mean)
+            passed = "not timed"  # for other seeds, since that takes many scores
+            if seed == 0:
+                passed = _first_past(found, figure.value, lambda own, score=score: score(own).mean)
             yield (
                 f"fatigue {figure.params} seed {seed}: exact {result.value:.2f}, score {mean:.2f} "
                 f"± {stderr:.2f} (target {target}) against {figure}, {passed}, "

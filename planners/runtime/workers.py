@@ -84,13 +84,11 @@ class Workers:
             yield future.result() if at_hand else None
 
     def _wait_for(self, future: Any) -> bool:
+        ended = threading.Event()  # Dask's `result` can fail if its timeout comes while it fetches
+        future.add_done_callback(lambda _: ended.set())
         while not self._monitor.out_of_time():
-            try:
-                future.result(timeout=_PATIENCE)
-            except TimeoutError:
-                if not future.done():
-                    continue
-            return True
+            if future.done() or ended.wait(_PATIENCE):
+                return True
         return False
 
     def _make_room(self, needs: float) -> None:

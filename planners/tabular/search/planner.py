@@ -45,7 +45,9 @@ def patience(round_operations: float, task: Task, monitor: Monitor, most_work: f
     """The least work without a gain after which a search ends, given that of an average round."""
     stages = min(max(task.horizon, _STAGES_COUNTED[0]), _STAGES_COUNTED[1])
     work = _PATIENT_ROUNDS * stages * round_operations / OPERATIONS
-    return min(work, _MOST_IDLE * most_work) if monitor.time_limit is None else work
+    if monitor.time_limit is not None:
+        return work
+    return min(work, most_work / 2, _MOST_IDLE * max(most_work, MOST_WORK))
 
 
 def _kinds_of_annealing(task: Task) -> list[tuple[type[Level], int]]:

@@ -27,7 +27,7 @@ _JOB_BYTES = 5e8
 _JOB_WORK = (3e4, 3e5)  # the least and the most; they grow with the work done so far
 _SHARES = (0.15, 2.0)  # of the annealing's work: usually, and if the last clear gain was theirs
 _CLEAR_GAIN = 0.01  # as a share of the value
-_AUTOMATA_SHARE = 0.3  # of that, beside best responses
+_AUTOMATA_SHARE = 0.5  # of that, beside best responses
 _GRAPH_SHARE = 4.0  # with one agent, annealing pays with little memory or if the graph is stuck
 _STALE = 12  # climbs without a gain, after which new automata take the place of their team
 
@@ -51,6 +51,8 @@ class Responder:
         self._best_automata = self._last_clear_value = -math.inf
         self._leads = False
         self._team: Team | None = None  # that the climbs go on from
+        self._unclimbed: list[Team] = []  # the best automata that no climb has begun from
+        self._automata_values: set[float] = set()
         self._idle_climbs = 0
         self._borrowed: Controller | None = None
         self._graph: stationary.Graph | None = None
@@ -125,24 +127,28 @@ class Responder:
                 team, float(true_value(space.reduced, value, horizon)) - self._task.scale.offset
             )
             gained = self._offer(found)
-            self._follow(found, is_fresh=False)
+            if (mark := round(value, 9)) not in self._automata_values:
+                self._automata_values.add(mark)
+                self._unclimbed = sorted([*self._unclimbed, found], key=lambda own: own.value)[-2:]
         else:  # the value is that of the first few decisions
             gained = value > self._best_automata and self._incumbent.offer(team, 0)
             self._best_automata = max(value, self._best_automata)
         return Report(self._automata_work(size), gained)
 
     def _climb(self) -> Turn:
-        """Responses in turn: from the best controller, from the climbs' own team, or afresh."""
+        """Responses in turn: from the best controller, good automata, their own team, or afresh."""
         incumbent, borrowed = self._incumbent, self._best_to_borrow()
         is_fresh = self._rng.random() < (0.2 if self._idle_climbs < _STALE / 2 else 0.5)
         base = borrowed or (None if is_fresh else self._team)
+        if self._unclimbed and borrowed is None:
+            base, is_fresh = self._unclimbed.pop(), True
         margins = (incumbent.tie, incumbent.value + incumbent.notable)
         stages = int(self._task.horizon)
         order = Order(base, stages, self._memory, *margins, self._job_work(), self._seed())
         found: Found = yield from result_of(Job(ascent.climb, self._world, (order,), _JOB_BYTES))
         gained = found.best is not None and self._offer(found.best)
         if found.last is not None and (gained or borrowed is None):
-            self._follow(found.last, is_fresh=base is None)
+            self._follow(found.last, is_fresh=is_fresh and borrowed is None)
         return Report(found.work, gained)
 
     def _best_to_borrow(self) -> Team | None:

@@ -22,7 +22,9 @@ from planners.tradeoffs import mixing
 
 _MEMORY_PRICE = 1e-5  # what one more memory state must gain, as a share of an agent's value
 _SMALL_GAIN = 3e-5  # of a round, as a share of the value; no further round follows it
-_CATCHING_UP = 4  # a climb ends if this many more such rounds would leave it behind its base
+# A climb ends if so many more such rounds would leave it behind its base. Each draws its number,
+# since one from new common dates gains slowly for long.
+_CATCHING_UP = (4, 16, 64)
 _MOST_WORK = 3e6  # after which no further round begins
 _ENTRIES_A_POINT = 5000
 _MOST_DRAWN_MEMORY = 64  # of a shared controller that draws one of several at the start
@@ -96,6 +98,7 @@ class Climber:
     def ascend(self, last: Collection[int] = ()) -> bool:
         """Take rounds until they gain little. False if it ends sooner."""
         problem, goal = self.problem, self.order.prices.worth(self.order.base.levels)
+        rounds = self.rng.choice(_CATCHING_UP)
         while True:
             before = self.worth()
             self.round(last)
@@ -105,7 +108,7 @@ class Climber:
                 problem.is_separable and problem.has_lone_agents
             ):
                 return True
-            if (kept, value + _CATCHING_UP * gain) < goal or self.budget.spent > _MOST_WORK:
+            if (kept, value + rounds * gain) < goal or self.budget.spent > _MOST_WORK:
                 return False
 
     def _answer(self, members: list[int]) -> None:

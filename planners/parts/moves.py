@@ -22,6 +22,8 @@ _SETTLED = 0.05  # prices that change by a smaller share call for more beliefs
 _FROM_THE_BEST = 0.4  # other good plans are disturbed too, since they may lie nearer the optimum
 _FROM_THE_SAFEST = 0.4  # a plan that never touches a shared limit keeps any; no price leads to it
 _FIRST_PART_WORK, _PART_GROWTH = 2e6, 4  # of the tabular search, shared by all kinds of part
+_FRESH_SHARE = 2.0  # of the work; the best common dates are often far from all known ones
+_MINOR_SHARE = 0.3  # for moves whose many small gains would crowd out the search for other dates
 _FEW_KINDS = 8  # of parts, that are each worth a tabular search
 
 
@@ -42,23 +44,26 @@ class Moves:
         self._visits, self._combined = Counter[int](), b""
         # The last responses: their prices, what they reached, and how many beliefs come next.
         self._prices, self._worth, self._look = archive.prices, (-np.inf, -np.inf), 0
-        self._is_responding = False
+        self._is_responding, self._last_work = False, 0.0
 
     def that_apply(self) -> Iterator[Move]:
         """In the order in which they first get work."""
         problem, archive = self._problem, self._archive
         if not self._is_responding and (self._has_new_leader() or self._look < len(_POINTS)):
-            yield Move("part responses", self._respond)
+            is_minor = self._has_local_optima and self._look > 0 and not self._has_new_leader()
+            share, work = (_MINOR_SHARE, self._last_work) if is_minor else (1.0, 0.0)
+            yield Move("part responses", self._respond, share, work)
         if len(archive.support) > 1 and self._mixture_key() != self._combined:
             yield Move("combination", self._combine)
         if not problem.counts and self._whole - archive.proven:
             yield Move("whole parts", self._plan_whole_part)
         if self._has_local_optima:
-            yield Move("schedule", partial(self._disturb, disturbances.schedule, 0.0))
+            yield Move("schedule", partial(self._disturb, disturbances.schedule, 0.0), _FRESH_SHARE)
             yield Move("part restart", partial(self._disturb, disturbances.restart, _FROM_THE_BEST))
         if problem.couplings or problem.counts:
             yield Move("dates", partial(self._disturb, disturbances.dates, _FROM_THE_BEST))
-            yield Move("exchange", partial(self._disturb, disturbances.exchange, 1.0))
+            share = 1.0 if self._shares_a_limit or problem.counts else _MINOR_SHARE
+            yield Move("exchange", partial(self._disturb, disturbances.exchange, 1.0), share)
 
     def _respond(self) -> Turn:
         """Responses in turn from the best plan at the present prices, with ever more beliefs."""
@@ -71,6 +76,7 @@ class Moves:
         self._is_responding, self._prices = True, prices
         found = yield from self._run(climb, base, prices, _POINTS[self._look], None)
         self._is_responding, self._worth = False, prices.worth(found.plan.levels)
+        self._last_work = found.work
         if found.has_converged or not prices.exceeds(self._worth, prices.worth(base.levels)):
             self._look = len(_POINTS) if found.is_exact else self._look + 1
         return self._report(found)

@@ -44,6 +44,8 @@ nav:
       - Your own environment: own-environment.md
       - Planning and evaluating: planning.md
       - Goals, limits and risk: objectives.md
+      - Simple plans: simple-plans.md
+      - Communication: communication.md
       - Large teams: teams.md
       - Independent parts: parts.md
       - The moves of the search: moves.md
@@ -53,6 +55,8 @@ nav:
       - Inspecting and exporting: inspecting.md
       - Environments: environments.md
       - Trained policies: learning.md
+      - Distilling a policy: distilling.md
+      - The learning suite: learning-suite.md
       - Sweeps: sweeps.md
   - Reference:
       - Command line: cli.md

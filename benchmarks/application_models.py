@@ -1,8 +1,6 @@
-"""Three teams whose agents meet only through a count, a price or not at all."""
+"""A supply chain, and three teams whose agents meet through a count, a price or not at all."""
 
 import math
-
-import numpy as np
 
 import decpomdp_envs as dp
 from decpomdp_envs.benchmarks import dectiger
@@ -11,6 +9,8 @@ from decpomdp_envs.benchmarks.k_out_of_n import add_component, three_state
 CHARGERS_HORIZON = 48
 BUDGET_HORIZON = 20
 BUDGET_LIMIT = 8000  # on the spending of 200 components
+SUPPLY_HORIZON = 24
+DEMAND = {"low": {0: 0.45, 1: 0.4, 2: 0.15}, "high": {1: 0.2, 2: 0.4, 3: 0.4}}
 FULL = 5  # the highest level of a battery
 
 
@@ -38,14 +38,14 @@ def chargers(robots: int = 12, chargers: int = 3) -> dp.FactoredDecPOMDP:
     return builder.build()
 
 
-def rota(robots: int = 12, chargers: int = 3) -> dp.Controller:
+def rota(robots: int = 12, places: int = 3) -> dp.Controller:
     """The robots of `chargers` take turns, and one whose turn it is goes if below level 4."""
-    period = math.ceil(robots / chargers)
-    tables = np.zeros((robots, period, FULL + 2, 1, 2, 1))
-    for robot, stage, level in np.ndindex(tables.shape[:3]):
-        goes = stage == robot % period and level < 4
-        tables[robot, stage, level, 0, int(goes), 0] = 1
-    return dp.Controller(list(tables), loop_to=0)
+    period = math.ceil(robots / places)
+
+    def act(robot: int, stage: int, level: int, memory: None) -> str:
+        return "charge" if stage == robot % period and level < 4 else "work"
+
+    return dp.Controller.from_rule(chargers(robots, places), act, period=period)
 
 
 def budget(components: int = 200) -> dp.FactoredDecPOMDP:
@@ -61,6 +61,38 @@ def budget(components: int = 200) -> dp.FactoredDecPOMDP:
         builder.reward([condition], rewards.__getitem__)
         builder.metric("spending", [crew], prices.__getitem__)
     return builder.build()
+
+
+def supply_chain() -> dp.DecPOMDP:
+    """A shop and its supplier order 0 to 3 units. Each sees its stock and what it was asked for."""
+
+    def step(state, orders):
+        regime, shop, supplier = state
+        for demand, chance in DEMAND[regime].items():
+            sold, shipped = min(demand, shop), min(orders[0], supplier)
+            cost = shop - sold + (supplier - shipped) / 2 + 9 * (demand - sold) + orders[1] / 10
+            stocks = (min(shop - sold + shipped, 6), min(supplier - shipped + orders[1], 6))
+            seen = ((stocks[0], demand), (stocks[1], orders[0]))
+            for following in DEMAND:
+                yield (
+                    chance * (0.9 if following == regime else 0.1),
+                    (following, *stocks),
+                    seen,
+                    -cost,
+                )
+
+    start = {(regime, 3, 3): 0.5 for regime in DEMAND}
+    return dp.DecPOMDP.from_rules(start, step, actions=[4, 4])
+
+
+def order_up_to(*levels: int) -> dp.Controller:
+    """Each firm of the supply chain orders what its stock lacks of its level."""
+
+    def act(firm, stage, observation, memory):
+        stock = 3 if observation == "start" else observation[0]
+        return min(max(levels[firm] - stock, 0), 3)
+
+    return dp.Controller.from_rule(supply_chain(), act)
 
 
 def tiger_pairs(pairs: int = 50) -> dp.FactoredDecPOMDP:

@@ -10,6 +10,7 @@ from decpomdp_envs.envs.jax import jax_env
 from decpomdp_envs.envs.parallel import parallel_env
 from decpomdp_envs.errors import InputError, TooLargeError
 from decpomdp_envs.loading import load, save
+from decpomdp_envs.model.communication.transforms import centralised, communicating
 from decpomdp_envs.model.factored.builder import FactoredBuilder
 from decpomdp_envs.model.factored.model import FactoredDecPOMDP
 from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
@@ -27,6 +28,8 @@ __all__ = [
     "aec_env",
     "agent_env",
     "batch_env",
+    "centralised",
+    "communicating",
     "gym_env",
     "jax_env",
     "load",

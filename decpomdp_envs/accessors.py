@@ -1,7 +1,7 @@
 """How `planners` reads the parts of models and controllers that users do not see."""
 
 from collections.abc import Mapping
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.controllers.controller import Controller
@@ -15,7 +15,7 @@ from decpomdp_envs.model.protocols import Simulator, Team
 from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
 from decpomdp_envs.model.tabular.parts import Parts
 from decpomdp_envs.model.tabular.tables import FirstTable, OutcomeTable
-from decpomdp_envs.sparse import Floats
+from decpomdp_envs.sparse import Floats, Ints
 
 _Model = TypeVar("_Model", bound=Model)
 
@@ -33,6 +33,11 @@ def first_of(model: DecPOMDP) -> FirstTable:
 def is_partly_explored(model: DecPOMDP) -> bool:
     """Whether the model is an estimate whose last state stands for what follows untried pairs."""
     return model._is_partly_explored
+
+
+def row_samples(model: DecPOMDP) -> Ints | None:
+    """For an estimate from episodes, the number of samples of each joint action and state."""
+    return model._row_samples
 
 
 def network_of(model: FactoredDecPOMDP) -> Network:
@@ -66,9 +71,9 @@ def with_rewards(model: DecPOMDP, rewards: Floats) -> DecPOMDP:
     return model._with_rewards(rewards)
 
 
-def from_parts(parts: Parts, discount: float) -> DecPOMDP:
-    """A tabular model that a planner has derived from another."""
-    return DecPOMDP._from_parts(parts, discount)
+def from_parts(parts: Parts, discount: float, samples: int | None = None) -> DecPOMDP:
+    """A tabular model that a planner has derived from another, or from samples."""
+    return DecPOMDP._from_parts(parts, discount, samples)
 
 
 def flattens_to(model: FactoredDecPOMDP, most_entries: float) -> bool:
@@ -99,6 +104,11 @@ def rules_of(controller: Controller) -> tuple[AgentRules, ...]:
 def contents_of(controller: Controller) -> Contents:
     """The rules, the loop and the names: all that the controller's file holds."""
     return controller._contents()
+
+
+def described(controller: Controller, **optional: Any) -> Controller:
+    """The controller with other optional fields of its `Contents`."""
+    return Controller._from_contents(controller._contents()._replace(**optional))
 
 
 def stage_at(controller: Controller, decision: int) -> int:

@@ -149,10 +149,24 @@ class AgentRules:
         wanted = np.add.outer(np.arange(0, self.row_start.size - 1, self.memory), np.arange(memory))
         return self._with_rows(wanted.ravel(), self.stages, memory)
 
-    def ignoring(self, observations: int) -> AgentRules:
-        """Rules for that many observations, each of which is treated as these treat the first."""
-        stages, _, memory = np.indices((self.stages, observations + 1, self.memory))
-        return self._with_rows(self.row(stages, 0, memory).ravel(), self.stages, self.memory)
+    def observing(self, treated_as: Ints) -> AgentRules:
+        """Rules for other observations, with `start` last. Each is treated as one of these."""
+        stages, seen, memory = np.ix_(range(self.stages), treated_as, range(self.memory))
+        return self._with_rows(self.row(stages, seen, memory).ravel(), self.stages, self.memory)
+
+    def likeliest(self) -> AgentRules:
+        """Deterministic rules, with the likeliest choice of each row."""
+        if self.deterministic:
+            return self
+        order = np.lexsort((-self.probability, entry_rows(self.row_start)))
+        entries = order[self.row_start[:-1]].reshape(self.stages, -1, self.memory)
+        return self.from_choices(self.action[entries], self.next_memory[entries], self.actions)
+
+    def key(self) -> tuple[object, ...]:
+        """A hashable that is equal for equal rules."""
+        arrays = (self.row_start, self.action, self.next_memory, self.probability)
+        sizes = (self.stages, self.observations, self.memory, self.actions)
+        return (*sizes, *(own.tobytes() for own in arrays))
 
     def _with_rows(self, wanted: Ints, stages: int, memory: int) -> AgentRules:
         rows, entries = gather_rows(self.row_start, wanted)

@@ -49,6 +49,13 @@ static inline void {p}_reset({p}_state *state)
 }}
 """
 
+_NAMING = """
+static inline const char *{p}_agent_name(int agent)
+{{
+    return agent >= 0 && agent < {P}_AGENTS ? {p}_agent_names[agent] : "";
+}}
+"""
+
 _STEP = """
 static inline const char *{a}_action_name(int action)
 {{
@@ -102,7 +109,9 @@ def to_c_header(controller: Controller, prefix: str = "decpomdp") -> str:
         _agent(controller, agent, prefix) if owner == agent else _alias(agent, owner, prefix)
         for agent, owner in enumerate(controller._contents().owners())
     )
-    return f"{opening}{''.join(agents)}\n#endif\n"
+    names = _strings(f"{prefix}_agent_names", controller.agents)
+    naming = _NAMING.format(p=prefix, P=prefix.upper())
+    return f"{opening}{names}{naming}{''.join(agents)}\n#endif\n"
 
 
 def _agent(controller: Controller, agent: int, prefix: str) -> str:

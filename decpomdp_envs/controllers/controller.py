@@ -9,12 +9,19 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from decpomdp_envs.controllers import json_format
+from decpomdp_envs.controllers import json_format, written_rules
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.errors import ControllerError, is_whole
 from decpomdp_envs.files import PathLike, write_text
 from decpomdp_envs.loading import ModelLike, as_model
-from decpomdp_envs.model.names import Names, is_list, is_unnamed, numerals
+from decpomdp_envs.model.names import (
+    Names,
+    agent_names,
+    declared_agents,
+    is_list,
+    is_unnamed,
+    numerals,
+)
 from decpomdp_envs.model.protocols import Team, horizon_for
 from decpomdp_envs.sparse import Floats
 
@@ -27,7 +34,8 @@ class Controller:
             agent `i`, at stage `t` with observation `y` and memory `z`, takes action `a` and moves
             to memory `z_next`. The last `y` is `start`, and memory starts at 0.
         loop_to: The stage that follows the last one, if the controller is to run for ever.
-        model: A model that the controller fits. It supplies the names of actions and observations.
+        model: A model that the controller fits. It supplies the names of the agents, their actions
+            and their observations.
     """
 
     def __init__(
@@ -49,10 +57,50 @@ class Controller:
         self._loop_to = None if loop_to is None else int(loop_to)
         self._actions = tuple(numerals(rules.actions) for rules in self._rules)
         self._observations = tuple(numerals(rules.observations) for rules in self._rules)
+        self._names: Names | None = None
+        self._source_memory: int | None = None
         if model is not None:
             model = as_model(model)
             self._require_fit(model)
             self._actions, self._observations = model.actions, model.observations
+            self._names = declared_agents(model.agents)
+
+    @classmethod
+    def from_rule(
+        cls,
+        model: ModelLike,
+        act: written_rules.Act,
+        remember: written_rules.Remember | None = None,
+        *,
+        period: int | None = None,
+        horizon: int | None = None,
+    ) -> Controller:
+        """Build the controller that follows a rule. Its memory states are found by trying it.
+
+        The rule gets the agent's number, and names as the model declares them. One that spells a
+        whole number or a tuple comes as that value. The first observation is `"start"`, unless the
+        model gives one. Agents that act alike are stored once.
+
+        Args:
+            model: A model, a built-in's name or a file's path.
+            act: `act(agent, stage, observation, memory)` returns an action, or a dict from actions
+                to probabilities.
+            remember: `remember(agent, stage, observation, memory, action)` returns the next
+                memory, which is any hashable value. Memory starts as None, and stays so without it.
+            period: The controller loops, and `stage` counts from 0 to `period - 1`. The default
+                is 1.
+            horizon: In place of a period, the controller has this many stages and then ends.
+        """
+        from decpomdp_envs.controllers.masking import within_masks  # it imports this module
+
+        model = as_model(model)
+        team, loop_to = written_rules.written_rules(model, act, remember, period, horizon)
+        return within_masks(cls(team, loop_to, model), model)
+
+    @property
+    def agents(self) -> Names:
+        """The agents' declared names. If there are none, they are `agent_0` and so on."""
+        return self._names or tuple(agent_names(self.num_agents))
 
     @property
     def num_agents(self) -> int:
@@ -98,12 +146,14 @@ class Controller:
         return tuple(tables[owner] for owner in self._contents().owners())
 
     def _contents(self) -> json_format.Contents:
-        return json_format.Contents(self._rules, self._loop_to, self._actions, self._observations)
+        names = (self._actions, self._observations, self._names)
+        return json_format.Contents(self._rules, self._loop_to, *names, self._source_memory)
 
     @classmethod
     def _from_contents(cls, contents: json_format.Contents) -> Controller:
         controller = cls(contents.rules, contents.loop_to)
         controller._actions, controller._observations = contents.actions, contents.observations
+        controller._names, controller._source_memory = contents.names, contents.source_memory
         return controller
 
     def _stage_at(self, decision: int) -> int:
@@ -143,7 +193,7 @@ class Controller:
             )
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Controller) and self._contents() == other._contents()
+        return isinstance(other, Controller) and self._contents()[:4] == other._contents()[:4]
 
     def __hash__(self) -> int:
         return hash((self.stages, self.memory, self._loop_to, self._actions))

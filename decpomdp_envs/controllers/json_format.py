@@ -11,7 +11,8 @@ from decpomdp_envs.files import PathLike
 from decpomdp_envs.model.names import Names, start_name
 
 FORMAT = "decpomdp-controller"
-VERSION = 2  # adds "same_as"; a file that has none is written as version 1
+VERSION = 3  # 2 adds "same_as", and 3 the optional keys; a file has the lowest that can hold it
+_OPTIONAL = ("names", "source_memory")
 _RULE = 'a rule is ["action", next memory], or a list of ["action", next memory, probability]'
 
 
@@ -22,6 +23,9 @@ class Contents(NamedTuple):
     loop_to: int | None
     actions: tuple[Names, ...]
     observations: tuple[Names, ...]
+    # These are optional keys of the file, and two controllers that differ only here are equal.
+    names: Names | None = None  # of the agents
+    source_memory: int | None = None  # of the policy that it was extracted from, if that had more
 
     def owners(self) -> list[int]:
         """For each agent, the first that shares its very rules and has the same names."""
@@ -39,9 +43,12 @@ def to_text(contents: Contents) -> str:
         else f'    {{"same_as": {owner}}}'
         for agent, owner in enumerate(owners)
     )
-    version = 1 if len(set(owners)) == len(owners) else VERSION
+    optional = "".join(
+        f'  "{key}": {_dumps(value)},\n' for key in _OPTIONAL if (value := getattr(contents, key))
+    )
+    version = 3 if optional else 1 if len(set(owners)) == len(owners) else 2
     return (
-        f'{{\n  "format": "{FORMAT}",\n  "version": {version},\n'
+        f'{{\n  "format": "{FORMAT}",\n  "version": {version},\n{optional}'
         f'  "loop_to": {json.dumps(contents.loop_to)},\n  "agents": [\n{agents}\n  ]\n}}\n'
     )
 
@@ -70,21 +77,28 @@ def from_document(document: Any) -> Contents:
         raise ControllerError(
             f'"version" must be a whole number, with no quotes or point; got {version!r:.40}'
         )
-    if version not in (1, VERSION):
+    if not 1 <= document["version"] <= VERSION:
         raise ControllerError(
-            f"the file has format version {version!r}, and this release reads versions 1 and "
+            f"the file has format version {version!r}, and this release reads versions 1 to "
             f"{VERSION}; upgrade decpomdp-envs if the file is newer"
         )
-    _require_keys(document, ["format", "version", "loop_to", "agents"], "the file")
+    optional = [key for key in _OPTIONAL if key in document and version == 3]
+    _require_keys(document, ["format", "version", "loop_to", "agents", *optional], "the file")
     agents: list[tuple[AgentRules, Names, Names]] = []
     for index, agent in enumerate(_filled_list(document["agents"], '"agents"')):
         try:
-            is_copy = version > 1 and isinstance(agent, dict) and "same_as" in agent
+            is_copy = version != 1 and isinstance(agent, dict) and "same_as" in agent
             agents.append(agents[_owner(agent, index)] if is_copy else _read_agent(agent))
         except ControllerError as error:
             raise ControllerError(f"agent {index}: {error}") from None
     rules, actions, observations = zip(*agents, strict=True)
-    return Contents(rules, document["loop_to"], actions, observations)
+    names = _names(document, "names") if "names" in document else None
+    if names is not None and len(names) != len(agents):
+        raise ControllerError(f'"names" has {len(names)} for {len(agents)} agents; give one each')
+    if not (is_whole(memory := document.get("source_memory", 1)) and memory > 0):
+        raise ControllerError(f'"source_memory" must be a count from 1 up; got {memory!r:.40}')
+    described = (names, document.get("source_memory"))
+    return Contents(rules, document["loop_to"], actions, observations, *described)
 
 
 def _agent_text(rules: AgentRules, actions: Names, observations: Names) -> str:

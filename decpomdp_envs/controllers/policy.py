@@ -1,15 +1,16 @@
 """Running a controller: each agent acts on its own observation and memory alone."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from decpomdp_envs.controllers.controller import Controller, as_controller
 from decpomdp_envs.controllers.foreign_policy import ForeignReader, reads_raw_observations
-from decpomdp_envs.errors import InputError, is_whole
+from decpomdp_envs.errors import InputError, is_whole, listed, suggestion
 from decpomdp_envs.files import PathLike
-from decpomdp_envs.model.names import agent_names
+from decpomdp_envs.model.names import NameIndex, Names, agent_names, start_name
 from decpomdp_envs.sampling import RowSampler
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import Ints
@@ -28,20 +29,28 @@ class ControllerPolicy:
             policy then takes its raw observations, and gives actions under its agents' names. At
             an observation that the controller does not know, an agent keeps its memory and takes a
             random allowed action.
+        names: Take observations and give actions by name, under the agents' declared names. The
+            first observation is `"start"`, unless the model gives one.
     """
 
     def __init__(
-        self, controller: Controller | PathLike, seed: int | None = 0, *, env: Any = None
+        self,
+        controller: Controller | PathLike,
+        seed: int | None = 0,
+        *,
+        env: Any = None,
+        names: bool = False,
     ) -> None:
+        if names and env is not None:
+            raise InputError("an environment gives no names; use either `env` or names=True")
         self.controller = as_controller(controller)
         is_foreign = env is not None and reads_raw_observations(self.controller, env)
         self._reader = ForeignReader(self.controller, env, seed) if is_foreign else None
-        names = agent_names(self.controller.num_agents)
-        if self._reader is not None and len(getattr(env, "possible_agents", ())) == len(names):
-            names = env.possible_agents
-        self._agents = {
-            name: AgentPolicy(self.controller, index, seed) for index, name in enumerate(names)
-        }
+        keys = self.controller.agents if names else agent_names(self.controller.num_agents)
+        if self._reader is not None and len(getattr(env, "possible_agents", ())) == len(keys):
+            keys = env.possible_agents
+        kind = _NamingPolicy if names else AgentPolicy
+        self._agents = {key: kind(self.controller, index, seed) for index, key in enumerate(keys)}
 
     @property
     def memory(self) -> dict[str, int]:
@@ -70,7 +79,7 @@ class ControllerPolicy:
             return self._reader.actions(list(agents.values()), observations, infos)
         if isinstance(observations, dict | Mapping) and observations.keys() <= agents.keys():
             seen = {name: agents[name].read(own) for name, own in observations.items()}
-            return {name: agents[name].act(own) for name, own in seen.items()}
+            return {name: agents[name].answer(own) for name, own in seen.items()}
         if isinstance(observations, tuple | list) and len(observations) == len(agents):
             return tuple(self(dict(zip(agents, observations, strict=True))).values())
         raise InputError(
@@ -121,6 +130,32 @@ class AgentPolicy:
         self.decisions += 1
         self.memory = rules.next_memory.item(entry)
         return rules.action.item(entry)
+
+    def answer(self, observation: int) -> Any:
+        """`act`, with the action in the form that `read` takes an observation in."""
+        return self.act(observation)
+
+
+class _NamingPolicy(AgentPolicy):
+    """Reads and answers in names."""
+
+    @cached_property
+    def _observations(self) -> tuple[Names, NameIndex]:
+        names = self._controller._observations[self._agent]
+        return (names := (*names, start_name(names))), NameIndex(names)
+
+    def read(self, observation: Any) -> int:
+        names, index = self._observations
+        if (place := index.find(observation)) is None:
+            hint = suggestion(str(observation), names) or f"; it has {listed(names)}"
+            raise InputError(
+                f"{self._controller.agents[self._agent]!r} has no observation "
+                f"{observation!r:.80}{hint}"
+            )
+        return place
+
+    def answer(self, observation: int) -> str:
+        return self._controller._actions[self._agent][self.act(observation)]
 
 
 class BatchPolicy:

@@ -47,6 +47,15 @@ def require_own_task(env: Any, reader: str) -> None:
                 )
 
 
+def keeps_task(env: Any) -> bool:
+    """Whether all wrappers only watch."""
+    try:
+        require_own_task(env, "")
+    except InputError:
+        return False
+    return True
+
+
 def _wrappers(env: Any) -> Iterator[Any]:
     core = env.unwrapped
     while env is not None and env is not core:

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -50,6 +50,11 @@ class Actions:
 
     def __len__(self) -> int:
         return len(self.values)
+
+    @functools.cached_property
+    def index(self) -> dict[Hashable, int]:
+        """The place of each action, by the tuple of its components."""
+        return {tuple(np.ravel(own).tolist()): place for place, own in enumerate(self.values)}
 
     def allowed(self, mask: Any) -> Mask | None:
         """A flag for each action, or None if all are allowed or none is, as after the end."""

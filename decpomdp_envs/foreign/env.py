@@ -3,12 +3,13 @@
 import abc
 import contextlib
 import random
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from decpomdp_envs.errors import InputError
+from decpomdp_envs.errors import InputError, ModelError
 from decpomdp_envs.foreign.actions import Actions, Mask
 from decpomdp_envs.foreign.keys import ObservationNames, key_of, text_of
 from decpomdp_envs.model.names import Names
@@ -72,6 +73,21 @@ class ForeignEnv(abc.ABC):
         """The agents that are in the episode now."""
         return self.agents
 
+    @property
+    def state_holder(self) -> Any:
+        """What the function for the state's key is given."""
+        return self.env
+
+    def own_state(self, holder: Any) -> Any:
+        """The state's key, if the user gives no function for it."""
+        try:
+            return (holder if hasattr(holder, "state") else holder.unwrapped).state()
+        except (AttributeError, NotImplementedError, TypeError) as error:
+            raise ModelError(
+                "this environment has no method state(); give from_env a function that returns a "
+                "key for its hidden state, such as state=lambda env: env.unwrapped.s"
+            ) from error
+
     @contextlib.contextmanager
     def seeded(self, seed: int) -> Iterator[None]:
         """Fix the episodes of one block, also if they draw from the global generators."""
@@ -102,6 +118,19 @@ class ForeignEnv(abc.ABC):
     def packed(self, chosen: Sequence[int], sights: Sequence[Sight]) -> Any:
         """The actions with these indices, as the environment takes them."""
 
+    def unpacked(self, actions: Any, agent: int) -> int:
+        """The index of one agent's action, among actions as the environment takes them."""
+        try:
+            return self.actions[agent].index[key_of(np.ravel(self._part(actions, agent)))]
+        except (LookupError, TypeError):
+            raise InputError(
+                f"the policy gave {actions!r:.200}, which has no action of agent "
+                f"{self.agents[agent]!r}; give each agent one from its action space"
+            ) from None
+
+    def _part(self, actions: Any, agent: int) -> Any:
+        return actions[self.agents[agent]]
+
     @abc.abstractmethod
     def sights(self, observations: Any, infos: Any = None) -> tuple[Sight, ...]:
         """What each agent is given."""
@@ -124,6 +153,12 @@ class ForeignEnv(abc.ABC):
 
     def _sight(self, agent: int, observation: Any, mask: Any) -> Sight:
         return Sight(self.name_of(observation), self.actions[agent].allowed(mask))
+
+
+def sight_names(sights: Sequence[Sight]) -> list[str]:
+    """A mask is part of a name only where the observation alone does not tell it."""
+    uses = Counter(own.text for own in sights)
+    return [own.in_full() if uses[own.text] > 1 else own.text for own in sights]
 
 
 def mask_in(holder: Any, default: Any = None) -> Any:

@@ -46,6 +46,9 @@ class GymReader(ForeignEnv):
         """What the agent is given."""
         return (self._sight(0, observations, self._mask(observations, infos)),)
 
+    def _part(self, actions: Any, agent: int) -> Any:
+        return actions[agent] if is_team(self.env) else actions
+
     def _mask(self, observation: Any, info: Any) -> Any:
         if (mask := mask_in(observation, mask_in(info))) is None and self._has_mask_method:
             mask = self.env.get_wrapper_attr("action_masks")  # sb3-contrib's way to offer one

@@ -8,6 +8,7 @@ import pettingzoo
 from decpomdp_envs.errors import InputError
 from decpomdp_envs.foreign.env import ForeignEnv
 from decpomdp_envs.foreign.gym import GymReader, GymTeamReader, is_team
+from decpomdp_envs.foreign.jaxmarl import JaxMarlReader, is_jaxmarl
 from decpomdp_envs.foreign.zoo import ZooReader
 
 
@@ -21,8 +22,10 @@ def read(env: Any, team_reward: str = "mean", split: bool | None = None) -> Fore
         return (
             GymTeamReader(env, team_reward, split) if is_team(env) else GymReader(env, team_reward)
         )
+    if is_jaxmarl(env):
+        return JaxMarlReader(env, team_reward)
     raise InputError(
-        "expected a PettingZoo parallel environment or a single Gymnasium environment; "
+        "expected a PettingZoo parallel environment, a single Gymnasium one or JaxMARL's; "
         f"got a {type(env).__name__}{_conversion(env)}"
     )
 

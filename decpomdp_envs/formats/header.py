@@ -69,6 +69,12 @@ class Header:
         observations = self._by_agent("observations", agents, limits.MAX_OBSERVATIONS)
         return Spaces(*checked_names(states, actions, observations))
 
+    def agents(self) -> list[str]:
+        """The agents' names, if the file gives any."""
+        body = "1" if self.is_cassandra else self._statements["agents"][2]
+        declared = _count_or_names(body, "agents", limits.MAX_AGENTS)
+        return [] if isinstance(declared, int) else list(map(str, declared))
+
     def discount(self) -> float:
         """The discount."""
         with reading(self._required("discount")) as body:

@@ -49,6 +49,11 @@ def _contents(model: DecPOMDP) -> tuple[dict[str, Any], dict[str, Any]]:
     first = {f"first_{name}": array for name, array in model._first._asdict().items()}
     if optional:
         header |= {"metrics": model.metrics, "arrays": list(optional)}
+    # A reader may skip these two, so they need no new version.
+    if model._agents is not None:
+        header["agents"] = model._agents
+    if model._row_samples is not None:
+        optional["row_samples"] = model._row_samples
     return header, {**model._outcomes._asdict(), **first, **optional}
 
 
@@ -64,6 +69,7 @@ def read(data: bytes) -> DecPOMDP | FactoredDecPOMDP:
             outcomes = OutcomeTable(*(_array(archive, name) for name in OutcomeTable._fields))
             first = FirstTable(*(_array(archive, f"first_{name}") for name in FirstTable._fields))
             listed = header["arrays"] if header["version"] > 1 else []
+            listed += ["row_samples"] * ("row_samples.npy" in archive.namelist())
             optional = {name: _array(archive, name) for name in listed}
         return _model(header, outcomes, first, optional)
     except InputError:
@@ -128,6 +134,9 @@ def _model(
     start = _start(first, len(states), tuple(map(len, observations)))
     samples = None if header["samples"] is None else whole_number(header["samples"], "samples")
     parts = Parts(*names, Entries(entry_rows(starts), *outcomes[1:]), start)
+    parts = parts._replace(
+        agents=header.get("agents", ()), row_samples=optional.pop("row_samples", None)
+    )
     if optional:
         parts = _with_optional(parts, header["metrics"], optional)
     model = DecPOMDP._from_parts(parts, header["discount"], samples)

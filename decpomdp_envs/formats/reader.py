@@ -34,9 +34,8 @@ def read(data: bytes) -> DecPOMDP:
     tables = _read_entries(entries, header, spaces, states)
     start, discount, sign = header.start(states), header.discount(), header.reward_sign()
     spaces, samples = annotation.apply(opening, spaces)
-    return DecPOMDP._from_parts(
-        Parts(*spaces, _outcomes(tables, spaces, sign), start), discount, samples
-    )
+    parts = Parts(*spaces, _outcomes(tables, spaces, sign), start, agents=header.agents())
+    return DecPOMDP._from_parts(parts, discount, samples)
 
 
 def _read_header(stream: Iterator[Statement], header: Header) -> Iterator[Statement]:

@@ -1,5 +1,9 @@
 """The names of states, actions and observations."""
 
+import ast
+import contextlib
+import functools
+import re
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
@@ -10,6 +14,8 @@ from decpomdp_envs.errors import ModelError, is_whole
 
 Names = tuple[str, ...]
 CountOrNames = int | Sequence[Hashable]
+
+_WHOLE_NUMBER = re.compile(r"0|-?[1-9][0-9]{0,99}")
 
 
 def numerals(count: int) -> Names:
@@ -33,6 +39,39 @@ def start_name(observations: Names) -> str:
     while name in observations:
         name += "_"
     return name
+
+
+@functools.lru_cache(maxsize=2**16)
+def value_of(name: str) -> Any:
+    """The whole number or the tuple that a name spells, or else the name itself."""
+    if _WHOLE_NUMBER.fullmatch(name):
+        return int(name)
+    if name.startswith("(") and name.endswith(")"):
+        with contextlib.suppress(ValueError, TypeError, SyntaxError, MemoryError, RecursionError):
+            hash(value := ast.literal_eval(name))
+            return value if isinstance(value, tuple) else (value,)
+    return name
+
+
+class NameIndex:
+    """Finds names, each by its text or by the value that it spells."""
+
+    def __init__(self, names: Names) -> None:
+        self._places = {value_of(name): place for place, name in enumerate(names)}
+        self._places |= {name: place for place, name in enumerate(names)}
+
+    def find(self, given: object) -> int | None:
+        """The place of the name, or None if there is none such."""
+        with contextlib.suppress(TypeError):
+            return self._places.get(str(given), self._places.get(given))
+        return None
+
+
+def declared_agents(names: Iterable[object]) -> Names | None:
+    """Agents' names as text, or None if they say no more than their numbers, or one repeats."""
+    texts = tuple(map(str, names))
+    is_plain = is_unnamed(texts) or list(texts) == agent_names(len(texts))
+    return None if is_plain or len(set(texts)) < len(texts) else texts
 
 
 def is_list(value: object) -> bool:

@@ -15,6 +15,7 @@ from typing import Any
 import typer.main
 
 import decpomdp_envs as dp
+import planners
 from decpomdp_envs import limits
 from decpomdp_envs.model.tabular.tables import MAX_REWARD
 from planners.cli.app import app
@@ -39,6 +40,7 @@ def current(text: str) -> str:
             "limits": size_limits,
             "benchmark": benchmark,
             "gallery": gallery,
+            "suite": suite,
         }
         return f"{found[1]}\n{makers[kind](*arguments).strip()}\n\n{found[3]}"
 
@@ -52,6 +54,18 @@ def table(header: str, rows: list[list[Any]]) -> str:
     lines = [[own.rstrip(":") for own in titles], *rows]
     first, *rest = ("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
     return f"{first}|{rule}|\n{''.join(rest)}"
+
+
+def suite() -> str:
+    def row(task: Any) -> list[Any]:
+        values = (f"{own:.2f}" for own in (task.random, task.memoryless, task.best, task.bound))
+        params = ", ".join(f"{name}={value}" for name, value in task.params.items())
+        model = f"`{task.builtin}` {params}".strip()
+        error = f"{task.stderr:.2f}" * bool(task.stderr)
+        return [task.group, f"`{task.name}`", model, task.horizon, *values, error]
+
+    header = "Group|Task|Model|Horizon:|Random:|Memoryless:|Best:|Bound:|±:"
+    return table(header, list(map(row, planners.learning_suite())))
 
 
 def commands() -> str:

@@ -7,14 +7,24 @@ from typing import Annotated
 import typer
 
 from decpomdp_envs import InputError, __version__
-from planners.cli import bench, bound, controllers, diagnose, evaluate, models, simulate, solve
+from planners.cli import (
+    bench,
+    bound,
+    controllers,
+    diagnose,
+    evaluate,
+    models,
+    simplify,
+    simulate,
+    solve,
+)
 from planners.cli.output import note
 from planners.cli.streams import guarded_streams
 
 app = typer.Typer(
     name="decpomdp", add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False
 )
-for module in (models, solve, evaluate, simulate, bound, diagnose, controllers, bench):
+for module in (models, solve, evaluate, simulate, bound, diagnose, simplify, controllers, bench):
     app.add_typer(module.commands)
 
 

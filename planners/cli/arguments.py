@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from decpomdp_envs import InputError, load, loading
+from decpomdp_envs import InputError, centralised, communicating, load, loading
 
 Model = Annotated[
     str, typer.Argument(metavar="MODEL", help="A built-in's name, or a model file's path.")
@@ -59,6 +59,24 @@ TimeLimit = Annotated[
     float | None,
     typer.Option("--time-limit", metavar="SECONDS", help="Stop after this long."),
 ]
+Centralised = Annotated[
+    bool,
+    typer.Option("--centralised", help="Let one agent take all actions, and see all observations."),
+]
+Delay = Annotated[
+    int | None,
+    typer.Option(
+        "--delay", metavar="STEPS", help="Let agents send their observations, with this delay."
+    ),
+]
+Loss = Annotated[
+    float | None,
+    typer.Option("--loss", metavar="P", help="The probability that a message is lost."),
+]
+Links = Annotated[
+    list[str] | None,
+    typer.Option("--link", metavar="FROM,TO", help="Send only between these agents; repeatable."),
+]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 
 
@@ -72,6 +90,24 @@ def load_models(
 ) -> list[loading.Model]:
     """The same for MODEL..., with the flags applied to each."""
     return [load_model(source, discount, params) for source in sources]
+
+
+def informed(
+    models: list[loading.Model],
+    is_centralised: bool,
+    delay: int | None,
+    loss: float | None,
+    links: list[str] | None,
+) -> list[loading.Model]:
+    """The models with the communication that the flags describe, if any."""
+    pairs = [parse_value(f"[{own}]") for own in links or []] or None
+    given: dict[str, Any] = {"delay": delay, "loss": loss, "links": pairs}
+    given = {name: value for name, value in given.items() if value is not None}
+    if is_centralised and given:
+        raise InputError("--centralised needs no messages; drop --delay, --loss and --link")
+    if is_centralised:
+        return list(map(centralised, models))
+    return [communicating(own, **given) for own in models] if given else models
 
 
 def parse_horizon(text: str) -> int | float:

@@ -26,6 +26,10 @@ def bound(
             metavar="R", help="For a partly explored estimate, the most that a step pays."
         ),
     ] = None,
+    centralised: arguments.Centralised = False,
+    delay: arguments.Delay = None,
+    loss: arguments.Loss = None,
+    links: arguments.Links = None,
     discount: arguments.Discount = None,
     params: arguments.Params = None,
     as_json: arguments.Json = False,
@@ -33,7 +37,8 @@ def bound(
     """Prove an upper bound on the value of every controller."""
     from planners.solving.bound import BoundInterrupted
 
-    model, *_ = models = arguments.load_models(source, discount, params)
+    models = arguments.load_models(source, discount, params)
+    model, *_ = models = arguments.informed(models, centralised, delay, loss, links)
     decisions = arguments.parse_horizon(horizon)
     output.note_own_discount(model, discount)
     limits = arguments.parse_pairs(constraints, "--constraints")

@@ -8,8 +8,10 @@ import typer
 from decpomdp_envs import Controller, InputError
 from decpomdp_envs.controllers.c_header import to_c_header
 from decpomdp_envs.files import atomic_writer, write_text
+from decpomdp_envs.model.names import declared_agents
 from planners.cli import arguments, output
 from planners.inspecting import table
+from planners.inspecting.calendar import to_calendar
 from planners.inspecting.dot import to_dot
 from planners.inspecting.graph import Graph, graphs
 from planners.inspecting.listing import SAMPLED_EPISODES, alike, listings
@@ -33,15 +35,26 @@ def show(
     out: Annotated[
         str | None, typer.Option(metavar="FILE", help="Also write a graph: .dot, .svg or .png.")
     ] = None,
+    calendar: Annotated[
+        str | None,
+        typer.Option(
+            metavar="FILE", help="Also draw how likely each action is at each stage: .svg or .png."
+        ),
+    ] = None,
     discount: arguments.Discount = None,
     params: arguments.Params = None,
     as_json: arguments.Json = False,
 ) -> None:
-    """Print a controller as a table, and draw it as a graph."""
+    """Print a controller as a table, and draw it as a graph or a calendar."""
     if source is None and (discount is not None or params):
         raise InputError("--discount and --param describe a model; add --model MODEL")
     if out is not None:
         output.require_file(out, output.GRAPH_SUFFIXES, "a graph", controller_file, "controller")
+    if calendar is not None:
+        if source is None:
+            raise InputError("a calendar needs the model's probabilities; add --model MODEL")
+        suffixes = output.PICTURE_SUFFIXES
+        output.require_file(calendar, suffixes, "a calendar", controller_file, "controller")
     controller = Controller.load(controller_file)
     model = None if source is None else arguments.load_model(source, discount, params)
     listed = listings(controller, model)
@@ -51,8 +64,11 @@ def show(
             f"standard errors of at most {0.5 / SAMPLED_EPISODES**0.5:.1%}. "
             "A rare case may be missing."
         )
+    names = declared_agents(controller.agents) or (model or controller).agents
     if out is not None:
-        _write_graphs(graphs(listed), out)
+        _write_graphs(graphs(listed, names), out)
+    if calendar is not None:
+        output.write_picture(calendar, lambda kind: to_calendar(listed, names, kind, are_estimates))
     if as_json:
         fields = {
             "rules": list(map(table.records, listed)),
@@ -64,10 +80,11 @@ def show(
                 **fields,
                 "groups": [agents for agents, _ in alike(listed)],
                 "estimated": are_estimates,
+                "agents": names,
             }
         )
     else:
-        print(table.to_text(listed))
+        print(table.to_text(listed, names, has_gaps=are_estimates))
 
 
 @commands.command()

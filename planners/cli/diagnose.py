@@ -2,23 +2,25 @@
 
 import contextlib
 import math
-from pathlib import Path
+from functools import partial
 from typing import Annotated, Any
 
 import typer
 
 import planners
-from decpomdp_envs import Controller, InputError, TooLargeError
-from decpomdp_envs.files import atomic_writer
+from decpomdp_envs import Controller, DecPOMDP, InputError, TooLargeError
+from decpomdp_envs.accessors import parts_of
 from decpomdp_envs.loading import as_tabular
 from planners.cli import arguments, output
 from planners.experiments.tables import Cell, Figure, Table
 from planners.runtime.objective import checked_objective, is_open_ended
+from planners.runtime.task import is_estimate, is_large, is_sampled, is_small
 from planners.runtime.value_scale import ValueScale
 
 commands = typer.Typer()
 
 _BOUND_SECONDS = 5.0
+_LARGE_SECONDS = 10.0  # of each search on a large team, unless there is a time limit
 _SHADES = " ░▒▓█"
 
 
@@ -35,19 +37,29 @@ def diagnose(
     out: Annotated[
         str | None, typer.Option(metavar="FILE", help="Draw the cross-play matrix: .svg or .png.")
     ] = None,
+    recurrent: Annotated[
+        bool,
+        typer.Option("--recurrent", help="The policies have more memory than their controllers."),
+    ] = False,
     seed: arguments.Seed = 0,
     average: arguments.Average = False,
     discount: arguments.Discount = None,
     params: arguments.Params = None,
     as_json: arguments.Json = False,
 ) -> None:
-    """Say why a controller falls short: a bad equilibrium, or too little memory or training."""
+    """Say why a controller falls short: a bad equilibrium, its memory, or its training."""
+    from planners.diagnosis.picture import matrix_picture
     from planners.diagnosis.report import diagnosed, verdict
     from planners.solving.optimism import reaches_untried
 
     if out is not None:
-        output.require_file(out, (".svg", ".png"), "a picture", source, "model")
-    model = as_tabular(arguments.load_model(source, discount, params))
+        output.require_file(out, output.PICTURE_SUFFIXES, "a picture", source, "model")
+    model = arguments.load_model(source, discount, params)
+    if is_large(model) or (parts_of(model) is not None and not is_small(model) and not average):
+        time_limit = _LARGE_SECONDS if time_limit is None else time_limit
+    else:
+        model = as_tabular(model)
+    is_estimated = is_sampled(model) or is_estimate(model)
     controllers, asked = (
         list(map(Controller.load, controller_files)),
         arguments.parse_optional_horizon(horizon),
@@ -57,33 +69,32 @@ def diagnose(
     if others:
         raise InputError("the controllers are for different horizons; give one with --horizon")
     output.note_own_discount(model, discount)
-    matrix = None
+    run: dict[str, Any] = {"horizon": decisions, "seed": seed, "average": average}
+    matrix = errors = None
     if controllers[1:] or out is not None:
-        matrix = planners.cross_play(
-            model, controllers, horizon=decisions, average=average
-        ).tolist()
-    if matrix is not None and out is not None:
-        _draw(matrix, controller_files, out, model.samples is not None)
-    run: dict[str, Any] = {
-        "horizon": decisions,
-        "time_limit": time_limit,
-        "seed": seed,
-        "average": average,
-    }
+        both = planners.cross_play(model, controllers, return_stderr=True, **run)
+        matrix, errors = (own.tolist() for own in both)
+    if out is not None:
+        draw = partial(matrix_picture, matrix or [], controller_files, estimated=is_estimated)
+        output.write_picture(out, draw)
+    run["time_limit"] = time_limit
     planned = planners.solve(model, **run)
     upper, is_optimum = None, False
     if not (average or is_open_ended(model, decisions)):
         with contextlib.suppress(TooLargeError):
             upper = planners.bound(model, decisions, time_limit=time_limit or _BOUND_SECONDS).upper
-            is_optimum = ValueScale.of(model, decisions).meets(planned.value, upper)
+            is_optimum = isinstance(model, DecPOMDP) and ValueScale.of(model, decisions).meets(
+                planned.value, upper
+            )
     reports = [
-        {"file": name, **diagnosed(model, own, planned, **run)}
+        {"file": name, **diagnosed(model, own, planned, recurrent, **run)}
         for name, own in zip(controller_files, controllers, strict=True)
     ]
     is_optimum |= planned.optimal and not reaches_untried(model, decisions)
     for report in reports:
         report["verdict"] = verdict(report, is_optimum)
     fields = {"planner_value": planned.value, "upper": upper, "estimated": planned.estimated}
+    fields |= {"planner_stderr": planned.stderr, "cross_play_stderr": errors}
     if as_json:
         task = {"horizon": decisions, "discount": model.discount, **objective.keywords}
         output.print_json({"controllers": reports, "cross_play": matrix, **fields, **task})
@@ -92,19 +103,23 @@ def diagnose(
 
 
 def _print(reports: list[dict[str, Any]], fields: dict[str, Any], matrix: Any) -> None:
-    def shown(value: float | None) -> str:
-        return "none" if value is None else output.value_text(value, 0.0, fields["estimated"])
+    def shown(value: float | None, stderr: float = 0.0) -> str:
+        return "none" if value is None else output.value_text(value, stderr, fields["estimated"])
 
     for report in reports:
-        lines = {"controller": report["file"], "value": shown(report["value"])}
-        for agent, own in enumerate(report["responses"]):
+        lines = {"controller": report["file"], "value": shown(report["value"], report["stderr"])}
+        responses = dict(enumerate(report["responses"]))
+        if (agents := len(responses)) > output.FEW_AGENTS:
+            responses = {own: responses[own] for own in report["most_to_gain"][: output.FEW_AGENTS]}
+            lines["agents that gain alone"] = f"{len(report['most_to_gain'])} of {agents}"
+        for agent, own in responses.items():
             proof = "proven" if own["proven"] else "not proven: it may be more"
-            lines[f"agent {agent} alone gains"] = f"{shown(own['gain'])} ({proof})"
-        lines |= {
-            f"best with memory {size}": shown(own) for size, own in report["with_memory"].items()
-        }
-        lines["planner"] = shown(fields["planner_value"])
-        lines["bound"] = shown(fields["upper"])
+            lines[f"agent {agent} alone gains"] = f"{shown(own['gain'], own['stderr'])} ({proof})"
+        for size, own in report["with_memory"].items():
+            lines[f"best with memory {size}"] = shown(own, report["with_memory_stderr"][size])
+        lines["planner"] = shown(fields["planner_value"], fields["planner_stderr"])
+        is_proven = fields["planner_stderr"] and fields["upper"] is not None
+        lines["bound"] = output.number(fields["upper"]) if is_proven else shown(fields["upper"])
         output.print_fields(lines | {"diagnosis": report["verdict"]})
         print()
     if matrix is not None:
@@ -117,18 +132,13 @@ def _print(reports: list[dict[str, Any]], fields: dict[str, Any], matrix: Any) -
             shade = _SHADES[round((len(_SHADES) - 1) * (value - low) / (high - low or 1))]
             return Figure(f"{value:.4g} {shade * 2}")
 
-        names, label = [own["file"] for own in reports], " (estimates)" * fields["estimated"]
+        error = max(
+            (own for row in fields["cross_play_stderr"] for own in row if own > 0), default=0
+        )
+        label = f" (estimates{f', standard errors up to {error:.2g}' * bool(error)})"
+        names, label = [own["file"] for own in reports], label * fields["estimated"]
         rows: list[list[Cell]] = [
             [name, *map(cell, row)] for name, row in zip(names, matrix, strict=True)
         ]
         print(f"Cross-play{label}: agent 0 of each row, with the others of each column")
         print(Table(["", *names], rows).plain(), end="")
-
-
-def _draw(matrix: list[list[float]], names: list[str], out: str, estimated: bool) -> None:
-    from planners.diagnosis.picture import matrix_picture
-
-    picture = matrix_picture(matrix, names, Path(out).suffix.lower()[1:], estimated)
-    with atomic_writer(out) as file:
-        file.write(picture)
-    output.note(f"Wrote {out}")

@@ -3,16 +3,18 @@
 import json
 import math
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from decpomdp_envs import DecPOMDP, InputError
-from decpomdp_envs.files import require_writable, would_replace
+from decpomdp_envs import Controller, DecPOMDP, InputError
+from decpomdp_envs.files import atomic_writer, require_writable, would_replace
+from decpomdp_envs.loading import is_path
 from decpomdp_envs.model.protocols import Team
 from decpomdp_envs.text import printable
 
 GRAPH_SUFFIXES = (".dot", ".gv", ".svg", ".png")
+PICTURE_SUFFIXES = (".svg", ".png")
 FEW_AGENTS = 8  # up to this many are listed one by one
 
 
@@ -85,6 +87,27 @@ def require_file(out: str, suffixes: Sequence[str], what: str, source: str, kind
     if would_replace(out, source):
         raise InputError(f"{out} is the {kind} itself; choose another path")
     require_writable(out)
+
+
+def require_free(out: str, source: str) -> None:
+    """Refuse a path for a controller that cannot be written, or is the model's."""
+    require_writable(out)
+    if is_path(source) and would_replace(out, source):
+        raise InputError(f"--out {out} would overwrite the model; choose another path")
+
+
+def write_picture(out: str, draw: Callable[[str], bytes]) -> None:
+    """Write what `draw` returns for the kind of file, "svg" or "png"."""
+    picture = draw(Path(out).suffix.lower()[1:])
+    with atomic_writer(out) as file:
+        file.write(picture)
+    note(f"Wrote {out}")
+
+
+def note_loop(controller: Controller, horizon: int | float) -> None:
+    """Say so when a controller's own horizon is not the one that it was planned for."""
+    if controller.loop_to is not None and horizon < math.inf:
+        note(f"Note: this controller loops, so give --horizon {horizon} to evaluate it.")
 
 
 def objective_lines(fields: Mapping[str, Any]) -> dict[str, object]:

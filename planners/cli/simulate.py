@@ -1,6 +1,7 @@
 """`decpomdp simulate`."""
 
 import dataclasses
+import functools
 import math
 from typing import Annotated, Any
 
@@ -18,6 +19,8 @@ from planners.runtime.task import is_sampled
 
 commands = typer.Typer()
 
+_SHARES, _TAIL = (0.01, 0.05, 0.5, 0.95, 0.99), 0.05
+
 
 @commands.command()
 def simulate(
@@ -32,25 +35,38 @@ def simulate(
     batched: Annotated[
         bool, typer.Option("--batched", help="Use the batched environment, for many episodes.")
     ] = False,
+    plot: Annotated[
+        str | None,
+        typer.Option(
+            metavar="FILE", help="Draw the quantiles, and the means by stage: .svg or .png."
+        ),
+    ] = None,
     discount: arguments.Discount = None,
     params: arguments.Params = None,
     as_json: arguments.Json = False,
 ) -> None:
     """Run a controller, and compare its mean return with its exact value where that is known."""
     from planners.evaluation.episodes import decisions_played
+    from planners.evaluation.validation import validated
+    from planners.inspecting.distribution import to_distribution
 
+    if plot is not None:
+        output.require_file(plot, output.PICTURE_SUFFIXES, "a plot", controller_file, "controller")
     model = arguments.load_model(source, discount, params)
     controller = Controller.load(controller_file)
     decisions = horizon_on(controller, model, arguments.parse_optional_horizon(horizon))
     run: dict[str, Any] = {"horizon": decisions, "episodes": episodes, "seed": seed}
     measured: dict[str, Any] = {"metrics": {}, "metric_stderr": {}}
     if is_sampled(model) or model.metrics:
-        estimate = dataclasses.asdict(planners.simulate(model, controller, **run))
-        measured = {key: estimate.pop(key) for key in measured}
-        del estimate["unseen_observations"]
-        check = {"exact": None, **estimate, "consistent": None}
+        means = dataclasses.asdict(estimate := planners.simulate(model, controller, **run))
+        measured = {key: means.pop(key) for key in measured}
+        del means["unseen_observations"]
+        check = {"exact": None, **means, "consistent": None}
     if not is_sampled(model):
-        check = dataclasses.asdict(planners.validate(model, controller, batched=batched, **run))
+        validation, estimate = validated(model, controller, batched=batched, **run)
+        check = dataclasses.asdict(validation)
+    if plot is not None:
+        output.write_picture(plot, functools.partial(to_distribution, estimate))
     steps = (
         _trace(model, controller, decisions_played(model.discount, decisions), seed)
         if trace
@@ -63,9 +79,8 @@ def simulate(
         measured["metric_stderr"] = {
             name: "inf" if own == math.inf else own for name, own in errors
         }
-        output.print_json(
-            {**fields, **measured, "seed": seed, **({"trace": steps} if trace else {})}
-        )
+        fields |= measured | _distribution(estimate) | {"seed": seed}
+        output.print_json(fields | ({"trace": steps} if trace else {}))
         return
     if trace:
         _print_trace(steps)
@@ -79,7 +94,21 @@ def simulate(
         too_far = "NO: the mean is too far from the exact value"
         fields["consistent"] = "yes" if check["consistent"] else too_far
     metrics = output.objective_lines({**measured, "estimated": True})
-    output.print_fields({**fields, "discount": f"{model.discount:g}", **metrics})
+    spread = {
+        "quantiles": ", ".join(f"{own:.0%}: {estimate.quantile(own):.6g}" for own in _SHARES),
+        f"mean of the lowest {_TAIL:.0%}": f"{estimate.tail_mean(_TAIL):.6g}",
+    }
+    spread = {label: f"{text} (from these episodes)" for label, text in spread.items()}
+    output.print_fields({**fields, "discount": f"{model.discount:g}", **metrics, **spread})
+
+
+def _distribution(estimate: "planners.Estimate") -> dict[str, Any]:
+    return {
+        "quantiles": {str(own): estimate.quantile(own) for own in _SHARES},
+        "tail_means": {str(_TAIL): estimate.tail_mean(_TAIL)},
+        "by_stage": estimate.by_stage.tolist(),
+        "metrics_by_stage": {name: own.tolist() for name, own in estimate.metrics_by_stage.items()},
+    }
 
 
 def _trace(

@@ -12,8 +12,7 @@ import typer
 import planners
 from decpomdp_envs import DecPOMDP, InputError, __version__
 from decpomdp_envs.accessors import parts_of
-from decpomdp_envs.files import require_writable, would_replace
-from decpomdp_envs.loading import Model, as_tabular, is_path
+from decpomdp_envs.loading import Model, as_tabular
 from planners.cli import arguments, output
 from planners.cli.out_file import OutFile
 from planners.cli.progress import planning_progress
@@ -73,6 +72,10 @@ def solve(
     constraints: arguments.Constraints = None,
     risk: arguments.Risk = 0.0,
     average: arguments.Average = False,
+    centralised: arguments.Centralised = False,
+    delay: arguments.Delay = None,
+    loss: arguments.Loss = None,
+    links: arguments.Links = None,
     discount: arguments.Discount = None,
     params: arguments.Params = None,
     as_json: arguments.Json = False,
@@ -83,8 +86,9 @@ def solve(
         raise InputError("--shared puts all agents in one group, so it does not go with --share")
     sharing = [arguments.parse_value(f"[{group}]") for group in groups or []] or shared
     for own in source if out is not None else ():
-        _require_free(str(out), own)
-    model, *_ = models = arguments.load_models(source, discount, params)
+        output.require_free(str(out), own)
+    models = arguments.load_models(source, discount, params)
+    model, *_ = models = arguments.informed(models, centralised, delay, loss, links)
     limits = arguments.parse_pairs(constraints, "--constraints")
     objective = checked_objective(models, limits, risk, average)
     if gap:
@@ -119,6 +123,8 @@ def solve(
     except InputError as error:
         failure = error
 
+    if is_saved:
+        output.note_loop(result.controller, decisions)
     fields = _fields(model, decisions, seed, result, objective)
     interrupted = result.stopped == "interrupted"
     if gap and not interrupted:
@@ -146,12 +152,6 @@ def _moves(result: Result) -> dict[str, str]:
         f"move {name}": f"{move['work']:6.1%} of the work, gains: {move['gains']}"
         for name, move in moves
     }
-
-
-def _require_free(out: str, source: str) -> None:
-    require_writable(out)
-    if is_path(source) and would_replace(out, source):
-        raise InputError(f"--out {out} would overwrite the model; choose another path")
 
 
 def _fields(

@@ -20,12 +20,13 @@ from decpomdp_envs.model.tabular.tables import Entries, FirstEntries
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import entry_rows
 from planners.diagnosis.part_response import respond_by_parts
+from planners.factored.responding import Responder
 from planners.runtime.alignment import aligned
 from planners.runtime.budget import Budget, plain_interrupts
 from planners.runtime.monitor import Monitor
 from planners.runtime.objective import Objective, as_models, checked_objective
 from planners.runtime.result import Result
-from planners.runtime.task import Task, checked_jobs
+from planners.runtime.task import Task, checked_jobs, is_sampled
 from planners.solving.registry import Planner
 from planners.solving.solve import planned, solve
 from planners.tabular.merging import merged_choices
@@ -50,7 +51,9 @@ def best_response(
     """Return the best controller that differs from this one only in the rules of `agent`.
 
     The agent may use any amount of memory. The result's `optimal` says whether it is proven that
-    no response is better. Its value is never below that of `controller`.
+    no response is better. Its value is never below that of `controller`. On a large team that has
+    no exact values, paired episodes choose the response. Its value is then an estimate from fresh
+    ones, and so are the `gain` and `gain_stderr` in its `settings`.
 
     Args:
         model: A model, a built-in's name or a file's path.
@@ -76,6 +79,8 @@ def best_response(
     respond = _respond_for_ever if decisions == math.inf else _respond
     if task.has_parts and not task.has_tables:
         respond = respond_by_parts
+    elif is_sampled(model):
+        respond = _respond_from_samples
     else:
         task = dataclasses.replace(task, given_model=as_tabular(model))
     planner = Planner(
@@ -120,6 +125,15 @@ def _respond(controller: Controller, agent: int, task: Task, monitor: Monitor) -
     monitor.note(proven=monitor.optimal)
     for entries in () if monitor.optimal else _ENTRIES[1:]:
         answer(entries)
+
+
+def _respond_from_samples(controller: Controller, agent: int, task: Task, monitor: Monitor) -> None:
+    responder = Responder(task)
+    monitor.note(proven=False)
+    found = responder.respond(agent, monitor)
+    gain, stderr = responder.gain()
+    monitor.note(gain=gain, gain_stderr=stderr)
+    monitor.replace(found, 0, final=True)
 
 
 def _respond_for_ever(controller: Controller, agent: int, task: Task, monitor: Monitor) -> None:

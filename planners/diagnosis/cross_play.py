@@ -3,18 +3,23 @@
 import contextlib
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from decpomdp_envs import Controller, InputError
 from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.files import PathLike
-from decpomdp_envs.loading import ModelLike
-from decpomdp_envs.sparse import Floats
+from decpomdp_envs.loading import Model, ModelLike
+from decpomdp_envs.model.tabular.metrics import require_known
 from planners.evaluation.exact import evaluate
 from planners.evaluation.long_run import NeverEnds
+from planners.evaluation.monte_carlo import simulate
 from planners.runtime.alignment import aligned
 from planners.runtime.objective import as_models, checked_objective
+from planners.runtime.task import is_sampled
+
+EPISODES = 10_000
 
 
 def cross_play(
@@ -25,11 +30,16 @@ def cross_play(
     risk: float = 0.0,
     metric: str | None = None,
     average: bool = False,
-) -> Floats:
-    """Return the exact values `[i, j]` of agent 0 of controller `i` with the others of `j`.
+    episodes: int = EPISODES,
+    seed: int = 0,
+    return_stderr: bool = False,
+) -> Any:
+    """Return the values `[i, j]` of agent 0 of controller `i` with the others of `j`.
 
     Low values off the diagonal mean that the controllers rest on different conventions. A team
-    that may never finish an episode with neither a horizon nor a discount has the value NaN.
+    that may never finish an episode with neither a horizon nor a discount has the value NaN. The
+    values are exact where they can be. Otherwise they are estimates, and all teams meet the same
+    luck.
 
     Args:
         model: A model, a built-in's name or a file's path. For a list, the worst case counts.
@@ -38,6 +48,9 @@ def cross_play(
         risk: As for `evaluate`.
         metric: As for `evaluate`.
         average: As for `evaluate`.
+        episodes: Those of each estimate.
+        seed: Seeds those episodes.
+        return_stderr: Return a second array, of standard errors. They are 0 for exact values.
     """
     if not isinstance(controllers, list | tuple) or not controllers:
         raise InputError(f"controllers must be a list of at least one; got {controllers!r:.80}")
@@ -47,11 +60,27 @@ def cross_play(
     if len(set(horizons)) > 1:
         raise InputError(f"the controllers are for the horizons {horizons}; give the one to use")
 
-    def value(guest: Controller, host: Controller) -> float:
+    if metric is not None:
+        for own in models:
+            require_known(metric, own.metrics)
+
+    def value(guest: Controller, host: Controller) -> tuple[float, float]:
         (ours, theirs), loop_to = aligned([guest, host], horizons[0])
         team = Controller([ours[0], *theirs[1:]], loop_to)
         with contextlib.suppress(NeverEnds):
-            return evaluate(models, team, horizon=horizons[0], metric=metric, **objective.keywords)
-        return math.nan
+            return (min if metric is None else max)(value_on(own, team) for own in models)
+        return math.nan, math.nan
 
-    return np.array([[value(guest, host) for host in every] for guest in every])
+    def value_on(model: Model, team: Controller) -> tuple[float, float]:
+        if objective.names or not is_sampled(model):
+            return evaluate(
+                model, team, horizon=horizons[0], metric=metric, **objective.keywords
+            ), 0
+        found = simulate(model, team, horizon=horizons[0], episodes=episodes, seed=seed)
+        if metric is None:
+            return found.mean, found.stderr
+        return found.metrics[metric], found.metric_stderr[metric]
+
+    cells = np.array([[value(guest, host) for host in every] for guest in every])
+    values, errors = cells[..., 0].copy(), cells[..., 1].copy()
+    return (values, errors) if return_stderr else values

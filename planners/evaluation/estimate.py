@@ -2,16 +2,35 @@
 
 import dataclasses
 import math
+from array import array
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
-from decpomdp_envs.sparse import Floats
+from decpomdp_envs.errors import InputError, finite_number
+from decpomdp_envs.sparse import Floats, frozen
+
+_KEPT_RETURNS = 1_000_000
+_MOST_PADDED = 1_000_000  # stages that no episode reached
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Distribution:
+    """What an `Estimate` knows beyond its means."""
+
+    returns: Floats  # in the order of the episodes; or a uniform sample, if there were too many
+    by_stage: Floats  # [reward and metrics, stages]
+
+    @cached_property
+    def ascending(self) -> Floats:
+        """The returns, from the lowest up."""
+        return np.sort(self.returns)
 
 
 @dataclasses.dataclass(frozen=True)
 class Estimate:
-    """The mean discounted return of some episodes.
+    """The discounted return of some episodes: its mean, and its whole distribution.
 
     Attributes:
         mean: The mean return.
@@ -32,18 +51,66 @@ class Estimate:
         default_factory=dict, hash=False, repr=False
     )
     unseen_observations: int = dataclasses.field(default=0, repr=False)
+    # As no field, it stays out of `==` and `asdict`, while `replace` keeps it.
+    _distribution: dataclasses.InitVar[Distribution | None] = None
+
+    def __post_init__(self, _distribution: Distribution | None) -> None:
+        object.__setattr__(self, "_distribution", _distribution)
+
+    def quantile(self, share: float) -> float:
+        """The lowest return such that this share of the episodes earned it or less.
+
+        Beyond a million episodes, it comes from a uniform sample of that many.
+        """
+        returns = distribution_of(self).ascending
+        return float(returns[max(math.ceil(round(_checked(share) * returns.size, 6)), 1) - 1])
+
+    def tail_mean(self, share: float) -> float:
+        """The mean return of this share of the episodes that earned least, known as the CVaR."""
+        returns = distribution_of(self).ascending
+        weights = (max(_checked(share) * returns.size, 1) - np.arange(returns.size)).clip(0, 1)
+        return float(returns @ weights / weights.sum())
+
+    @property
+    def by_stage(self) -> Floats:
+        """The mean reward at each stage, undiscounted. An episode that has ended counts with 0."""
+        return distribution_of(self).by_stage[0]
+
+    @property
+    def metrics_by_stage(self) -> dict[str, Floats]:
+        """The same for each of the model's metrics, by name."""
+        return dict(zip(self.metrics, distribution_of(self).by_stage[1:], strict=True))
+
+
+def distribution_of(estimate: Estimate) -> Distribution:
+    """That of an estimate which came from episodes."""
+    if (found := vars(estimate).get("_distribution")) is None:
+        raise InputError("this estimate holds no episodes; get one from `planners.simulate`")
+    return found
+
+
+def _checked(share: object) -> float:
+    if not 0 <= (checked := finite_number(share, "the share")) <= 1:
+        raise InputError(f"the share must be from 0 to 1, such as 0.05 for 5%; got {share!r}")
+    return checked
 
 
 class Tally:
-    """Running statistics of the return and of each metric's total, in constant memory.
+    """Running statistics of the return and of each metric's total, in bounded memory.
+
+    Args:
+        stages: The number of decisions in an episode that does not end early.
 
     Attributes:
         turnover: The largest sum of the sizes of one episode's rewards.
     """
 
-    def __init__(self, metrics: Sequence[str] = ()) -> None:
+    def __init__(self, metrics: Sequence[str] = (), stages: int | float = 0) -> None:
         self.count, self.turnover, self._metrics = 0, 0.0, metrics
         self._means, self._squares = np.zeros((2, 1 + len(metrics)))
+        self._returns, self._rng = array("d"), np.random.default_rng(0)
+        self._stages = int(stages) if stages <= _MOST_PADDED else 0
+        self._by_stage = np.zeros((max(self._stages, 16), 1 + len(metrics)))
 
     def add(self, totals: Floats, turnovers: Floats) -> None:
         """Count more episodes. `totals` has a row of returns, and then one for each metric."""
@@ -55,6 +122,14 @@ class Tally:
         self._means += gaps * share
         self.count += size
         self.turnover = max(self.turnover, float(turnovers.max()))
+        self._keep(totals[0])
+
+    def add_stages(self, sums: Sequence[Sequence[float]] | Sequence[Floats]) -> None:
+        """Count `[stage, reward and metrics]`, what some episodes earned together at each stage."""
+        self._stages = max(self._stages, len(sums))
+        if self._stages > len(self._by_stage):
+            self._by_stage = np.pad(self._by_stage, ((0, self._stages), (0, 0)))
+        self._by_stage[: len(sums)] += np.reshape(sums, (len(sums), self._means.size))
 
     def estimate(self) -> Estimate:
         """The means so far, with their standard errors."""
@@ -65,4 +140,15 @@ class Tally:
         totals, their_errors = (
             dict(zip(self._metrics, own, strict=True)) for own in (means, errors)
         )
-        return Estimate(mean, stderr, count, totals, their_errors)
+        by_stage = frozen(self._by_stage[: self._stages].T / count, float)
+        distribution = Distribution(frozen(self._returns, float), by_stage)
+        return Estimate(mean, stderr, count, totals, their_errors, 0, distribution)
+
+    def _keep(self, returns: Floats) -> None:
+        """Reservoir sampling (Vitter, 1985). The returns have been counted already."""
+        room = _KEPT_RETURNS - len(self._returns)
+        self._returns.frombytes(returns[:room].astype(float).tobytes())
+        if (rest := returns[room:]).size:
+            places = self._rng.integers(1 + np.arange(self.count - rest.size, self.count))
+            is_kept = places < _KEPT_RETURNS
+            np.frombuffer(self._returns)[places[is_kept]] = rest[is_kept]

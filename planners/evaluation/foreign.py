@@ -32,25 +32,29 @@ def simulate_foreign(
         if horizon is None and controller.loop_to is None:
             horizon = controller.stages
     length = checked_horizon(math.inf if horizon is None else horizon, factor, ends=True)
-    is_ours, tally, present = isinstance(policy, ControllerPolicy), Tally(), 0
+    is_ours, present = isinstance(policy, ControllerPolicy), 0
+    tally = Tally(stages=decisions_played(factor, length))
     if is_ours:
         stage_at(policy.controller, int(min(length, 2**62)) - 1)
     elif not callable(policy):
         raise InputError(
             f"the policy must be a function or a Controller; got a {type(policy).__name__}"
         )
+    takes_infos = is_ours or getattr(policy, "takes_infos", False) is True
     with foreign.seeded(seed):
         for _ in range(episodes):
-            answer, total = foreign.reset(), 0.0
+            answer, total, paid = foreign.reset(), 0.0, []
             if hasattr(policy, "reset"):
                 policy.reset()
             for decision in numbered(decisions_played(factor, length)):
                 present += len(foreign.present)
-                answer = foreign.step(policy(*answer[: 1 + is_ours]))
+                answer = foreign.step(policy(*answer[: 1 + takes_infos]))
                 total += factor**decision * answer.reward
+                paid.append([answer.reward])
                 if answer.terminated or answer.truncated:
                     break
             tally.add(np.array([[total]]), np.zeros(1))
+            tally.add_stages(paid)
     unseen = policy.unseen_observations if is_ours else 0
     if is_ours and unseen >= present:
         raise ControllerError(

@@ -23,6 +23,7 @@ from decpomdp_envs.envs.gym import AgentEnv
 from decpomdp_envs.envs.wrappers import episode_length
 from decpomdp_envs.errors import TooLargeError, whole_number
 from decpomdp_envs.files import PathLike
+from decpomdp_envs.foreign.jaxmarl import is_jaxmarl
 from decpomdp_envs.loading import Model, as_model, as_tabular
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import Bools, Floats, Ints
@@ -56,9 +57,9 @@ def simulate(
 
     Args:
         env: A `parallel_env`, `gym_env`, `agent_env` or `batch_env`, which may be wrapped; a
-            model, on which a controller runs in batches; or any PettingZoo parallel or Gymnasium
-            environment, with a controller for `DecPOMDP.from_env` of it. An infinite episode is
-            cut where a millionth of its weight is left.
+            model, on which a controller runs in batches; or any PettingZoo parallel, Gymnasium
+            or JaxMARL environment, with a controller for `DecPOMDP.from_env` of it. An infinite
+            episode is cut where a millionth of its weight is left.
         policy: A function from the environment's observations to its actions. If it has a `reset`
             method, that is called before each episode. A controller, or its path, serves as well.
             In a `batch_env` the function acts for all copies at once.
@@ -73,7 +74,7 @@ def simulate(
     episodes = whole_number(episodes, "episodes")
     if isinstance(policy, str | os.PathLike):
         policy = as_controller(policy)
-    if _is_foreign(env, policy):
+    if is_foreign(env, policy):
         factor = 1.0 if discount is None else discount
         return simulate_foreign(env, policy, episodes, seed, horizon, factor, team_reward or "mean")
     if discount is not None or team_reward is not None:
@@ -99,7 +100,7 @@ def simulate(
         controller = policy if isinstance(policy, Controller) else policy.controller
         _require_playable(model, controller, episode_length(env))
         if is_batch:
-            policy = _VectorPolicy(within_masks(controller, model), seed)
+            policy = VectorPolicy(within_masks(controller, model), seed)
         elif isinstance(policy, Controller):
             policy = ControllerPolicy(policy, seed)
     if not callable(policy):
@@ -112,7 +113,10 @@ def simulate(
     return with_unseen_events(tally.estimate(), model, controller, episode_length(env))
 
 
-def _is_foreign(env: Any, policy: Any) -> bool:
+def is_foreign(env: Any, policy: Any) -> bool:
+    """Whether the policy reads the observations of an environment of the user's own."""
+    if is_jaxmarl(env):
+        return True
     if not isinstance(env, pettingzoo.ParallelEnv | gymnasium.Env):
         return False
     controller = policy.controller if isinstance(policy, ControllerPolicy) else policy
@@ -153,18 +157,21 @@ def run_episodes(
     """Run `policy` in `env`, one episode after another."""
     model = env.unwrapped.model
     keys = list(map(metric_key, model.metrics))
-    seeds, tally = itertools.chain([seed], itertools.repeat(None)), Tally(model.metrics)
+    seeds, tally = itertools.chain([seed], itertools.repeat(None)), Tally(model.metrics, decisions)
     for size in _batch_sizes(episodes):
         sums = np.zeros((2 + len(model.metrics), size))
         for episode in range(size):
             total = turnover = 0.0
+            paid = []
             steps = zip(numbered(decisions), _rewards(env, policy, next(seeds)), strict=False)
             for decision, (reward, info) in steps:
                 weight = model.discount**decision
                 total, turnover = total + weight * reward, turnover + abs(weight * reward)
+                paid.append([reward, *(info[key] for key in keys)] if keys else [reward])
                 if keys:
-                    sums[2:, episode] += weight * np.array([info[key] for key in keys])
+                    sums[2:, episode] += weight * np.array(paid[-1][1:])
             sums[:2, episode] = turnover, total
+            tally.add_stages(paid)
         tally.add(sums[1:], sums[0])
     return tally
 
@@ -173,10 +180,10 @@ def run_batches(
     model: Model, controller: Controller, decisions: int | float, episodes: int, seed: int
 ) -> Tally:
     """Run `controller` on the simulator of `batch_env`, many episodes at a time."""
-    tally = Tally(model.metrics)
+    tally = Tally(model.metrics, decisions)
     for size, steps in batches(model, controller, decisions, episodes, seed):
         paid = (np.vstack((step.rewards, step.metrics))[:, :size] for step in steps)
-        tally.add(*_discounted(paid, model.discount))
+        _count(tally, paid, model.discount)
     return tally
 
 
@@ -219,7 +226,7 @@ def batches(
         yield size, played()
 
 
-class _VectorPolicy:
+class VectorPolicy:
     """A controller as a policy for `batch_env`, in either encoding."""
 
     def __init__(self, controller: Controller, seed: int) -> None:
@@ -258,23 +265,26 @@ def _run_vector(
             if over.any() and not resets_itself:
                 observations, _ = env.reset(options={"reset_mask": over})
 
-    tally = Tally(model.metrics)
+    tally = Tally(model.metrics, decisions)
     for size in _batch_sizes(episodes, env.num_envs):
         first, _ = env.reset(seed=None if tally.count else seed)
         if hasattr(policy, "reset"):
             policy.reset()
-        tally.add(*_discounted(paid(first, size), model.discount))
+        _count(tally, paid(first, size), model.discount)
     return tally
 
 
-def _discounted(paid: Iterable[Floats], discount: float) -> tuple[Floats, Floats]:
-    """The arguments of `Tally.add`, from each decision's rewards and metrics."""
+def _count(tally: Tally, paid: Iterable[Floats], discount: float) -> None:
+    """Add a batch of episodes, given each decision's rewards and metrics."""
+    by_stage = []
     totals: Any = 0.0
     turnovers: Any = 0.0
     for decision, own in enumerate(paid):
         gains = own * discount**decision
         totals, turnovers = totals + gains, turnovers + np.abs(gains[0])
-    return totals, turnovers
+        by_stage.append(own.sum(axis=1))
+    tally.add(totals, turnovers)
+    tally.add_stages(by_stage)
 
 
 def _batch_sizes(episodes: int, most: int = _BATCH) -> Iterator[int]:

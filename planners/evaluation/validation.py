@@ -14,6 +14,7 @@ from decpomdp_envs.errors import whole_number
 from decpomdp_envs.files import PathLike
 from decpomdp_envs.loading import ModelLike, as_model, as_tabular
 from planners.evaluation.episodes import decisions_played
+from planners.evaluation.estimate import Estimate
 from planners.evaluation.exact import evaluate, moments
 from planners.evaluation.forbidden import require_allowed
 from planners.evaluation.infinite import LoopingChain, TooManyMoves
@@ -75,6 +76,19 @@ def validate(
         simulated_model: A model for the environment to run in place of `model`, which still gives
             the exact value. It shows whether a change to the model matters to the controller.
     """
+    return validated(model, controller, horizon, episodes, seed, batched, simulated_model)[0]
+
+
+def validated(
+    model: ModelLike,
+    controller: Controller | PathLike,
+    horizon: int | float | None,
+    episodes: int,
+    seed: int,
+    batched: bool,
+    simulated_model: ModelLike | None = None,
+) -> tuple[Validation, Estimate]:
+    """What `validate` returns, and all that its episodes show."""
     model, controller = as_model(model), as_controller(controller)
     world = as_model(model if simulated_model is None else simulated_model)
     horizon = horizon_on(controller, model, horizon)
@@ -93,7 +107,8 @@ def validate(
     else:
         env = parallel_env(world, decisions, encoding="index", stage=None)
         tally = run_episodes(env, ControllerPolicy(controller, seed), decisions, episodes, seed)
-    mean, stderr = tally.estimate().mean, tally.estimate().stderr
+    estimate = tally.estimate()
+    mean, stderr = estimate.mean, estimate.stderr
     if played.variance is not None:
         stderr = math.sqrt(played.variance / episodes)
     rounding = 4 * (decisions + 8) * sys.float_info.epsilon * max(tally.turnover, abs(exact))
@@ -103,7 +118,7 @@ def validate(
         abs(mean - played.mean) <= allowed
         and abs(exact - played.mean) <= played.unplayed + rounding
     )
-    return Validation(exact, mean, stderr, episodes, consistent, is_estimate(model))
+    return Validation(exact, mean, stderr, episodes, consistent, is_estimate(model)), estimate
 
 
 class _Played(NamedTuple):

@@ -40,7 +40,10 @@ class PatchJob(NamedTuple):
 class PatchJobs:
     """Makes the jobs of one search."""
 
-    def __init__(self, task: Task, standings: Standings, tuner: Tuner) -> None:
+    def __init__(
+        self, task: Task, standings: Standings, tuner: Tuner, most_agents: int | None = None
+    ) -> None:
+        self._most_agents = most_agents  # that one job plans
         self._task, self._standings, self._tuner = task, standings, tuner
         self._sizes = {kind: itertools.cycle(sizes) for kind, sizes in _SIZES.items()}
 
@@ -55,7 +58,7 @@ class PatchJobs:
         """A job for some of the agents nearest to `centre`, `longer` times the usual."""
         standings, structure = self._standings, self._standings.structure
         nearest = [agent for agent in structure.nearest[centre].tolist() if agent >= 0]
-        group = nearest[: next(self._sizes[kind])]
+        group = nearest[: next(self._sizes[kind])][: self._most_agents]
         around = np.unique(structure.neighbours[group].indices).size
         played = nearest[: max(len(group) + _MARGIN, around + 2)]
         region = self._cutter.region(played, marginals, 0.05, True)

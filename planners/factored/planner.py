@@ -110,4 +110,7 @@ class _Search(Search):
             self._published, self._published_at = team, standings.draws
             rules, loop_to = (team, 0) if task.period else standings.problem.timing.shortened(team)
             controller = task.controller(rules, loop_to)
-            self._monitor.replace(controller, self._monitor.tally.jobs, final=final)
+            if task.is_deterministic and not all(own.deterministic for own in team):
+                self._monitor.offer(controller, self._monitor.tally.jobs)  # rounding may have lost
+            else:
+                self._monitor.replace(controller, self._monitor.tally.jobs, final=final)

@@ -23,8 +23,7 @@ from planners.runtime.alignment import unrolled
 from planners.runtime.budget import DRAWS
 from planners.runtime.monitor import Monitor
 from planners.runtime.task import Task
-from planners.tabular.search import planner as tabular
-from planners.tabular.search import sharing
+from planners.tabular.search import choice
 
 WORK = 7  # times that of a job that samples
 LEAST_SHARE = 0.3  # of a state variable, that a sub-team must own to have it in its state
@@ -45,7 +44,7 @@ def plan(
 ) -> Team | None:
     """Rules for the sub-team, or None if it is too large to plan with about `work`."""
     most_entries = work / _DRAWS_AN_ENTRY / max(min(timing.stages, 24) / 10, 0.5)
-    horizon, options = timing.stages if timing.loop_to is None else math.inf, {}
+    horizon, options = timing.horizon, {}
     # A loop of any other length would have to be cut to fit the team's.
     if timing.loop_to is not None and (timing.loop_to == 0 or rng.random() < 0.3):
         length = timing.stages - timing.loop_to
@@ -88,10 +87,10 @@ def blind_plan(network: Network, task: Task, monitor: Monitor, work: float) -> C
     task = dataclasses.replace(task, memory=(1,) * network.num_agents, initial=None)
     if (found := _plan(task, monitor, work)) is None:
         return None
-    sights = (network.sizes[v] for v in network.observations)
-    return Controller(list(map(AgentRules.ignoring, rules_of(found), sights)), found.loop_to)
+    sights = (np.zeros(network.sizes[v] + 1, int) for v in network.observations)
+    return Controller(list(map(AgentRules.observing, rules_of(found), sights)), found.loop_to)
 
 
 def _plan(task: Task, monitor: Monitor, work: float) -> Controller | None:
-    (sharing if task.shared else tabular).plan(task, monitor, work)
+    choice.plan(task, monitor, work, only_anneals=True)
     return None if monitor.best is None else monitor.best[1]

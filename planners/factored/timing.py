@@ -27,20 +27,27 @@ class Timing(NamedTuple):
     loop_to: int | None
     decisions: int
     discount: float
+    is_cut: bool = False  # whether the horizon is infinite, and the decisions are only its first
 
     @classmethod
     def of(cls, task: Task) -> "Timing":
         """The timing for a task. It has room for the initial controller."""
         discount, initial = task.given_model.discount, task.initial
         if task.horizon < math.inf:
-            return cls(int(task.horizon), None, int(task.horizon), discount)
+            horizon, loop_to = int(task.horizon), None if task.period is None else 0
+            return cls(task.period or horizon, loop_to, horizon, discount)
         prefix, period = (0, task.period) if task.period else (_PREFIX, _PERIOD)
         if initial is not None and initial.loop_to is not None and not task.period:
             prefix, own = max(prefix, initial.loop_to), initial.stages - initial.loop_to
             period = period if period % own == 0 else own
         most = int(np.clip(20_000 / task.given_model.num_agents, *_DECISIONS))
         decisions = min(cut_horizon(discount, _REMAINDER), most)
-        return cls(prefix + period, prefix, max(decisions, prefix + period), discount)
+        return cls(prefix + period, prefix, max(decisions, prefix + period), discount, True)
+
+    @property
+    def horizon(self) -> int | float:
+        """That of the task."""
+        return math.inf if self.is_cut else self.decisions
 
     @property
     def stage_of(self) -> Ints:

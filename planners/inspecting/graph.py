@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 from decpomdp_envs.text import printable
@@ -46,7 +46,7 @@ class Graph(NamedTuple):
     rows: list[Row]
 
 
-def graphs(listings: list[Listing]) -> list[Graph]:
+def graphs(listings: list[Listing], names: Sequence[str] = ()) -> list[Graph]:
     """One graph for each distinct behaviour in the team."""
     groups: dict[Hashable, tuple[list[Row], list[int]]] = {}
     for agents, listing in alike(listings):
@@ -54,7 +54,7 @@ def graphs(listings: list[Listing]) -> list[Graph]:
         rows = _staged_rows(nodes) if listing.loop_to is None else _looping_rows(nodes)
         look = repr([(row.label, [(box.lines(), box.arrows) for box in row.boxes]) for row in rows])
         groups.setdefault(look, (rows, []))[1].extend(agents)
-    return [Graph(agents_title(sorted(agents), 3), rows) for rows, agents in groups.values()]
+    return [Graph(agents_title(sorted(own), 3, names), rows) for rows, own in groups.values()]
 
 
 class _Nodes:

@@ -13,6 +13,7 @@ from decpomdp_envs.accessors import contents_of, parts_of, require_fit, rules_of
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.loading import Model, as_tabular
 from decpomdp_envs.model.names import Names, is_unnamed, start_name
+from decpomdp_envs.text import printable
 from planners.runtime.task import is_large
 
 LOOP_DECISIONS = 1000  # a looping controller's frequencies are taken over at least this many
@@ -50,7 +51,9 @@ class Listing(NamedTuple):
         return stage + 1 if stage + 1 < len(self.stages) else self.loop_to
 
 
-def listings(controller: Controller, model: Model | None) -> list[Listing]:
+def listings(
+    controller: Controller, model: Model | None, loop_decisions: int = LOOP_DECISIONS
+) -> list[Listing]:
     """Each agent's listing. With a model, only what is reached, and equal memories as one.
 
     Agents that share their rules have the very same listing, with their mean frequencies.
@@ -65,7 +68,9 @@ def listings(controller: Controller, model: Model | None) -> list[Listing]:
     require_fit(controller, model)
     find = _visits_by_parts if parts_of(model) else _sampled_visits if is_large(model) else _visits
     own = {}
-    for agent, visits in find(controller, model, owners).items():
+    stages = controller.stages
+    counted = stages if controller.loop_to is None else max(loop_decisions, 10 * stages)
+    for agent, visits in find(controller, model, owners, counted).items():
         listing = _listing(controller, agent, visits, model)
         own[agent] = _renumbered(listing, _equal_memories(listing))
     return [own[agent] for agent in owners]
@@ -86,14 +91,23 @@ def alike(listed: list[Listing]) -> list[tuple[list[int], Listing]]:
     return [(agents, _mean([listed[agent] for agent in agents])) for agents in groups.values()]
 
 
-def agents_title(agents: Sequence[int], most: int | None = None) -> str:
+def agents_title(agents: Sequence[int], most: int | None = None, names: Sequence[str] = ()) -> str:
     """Agents by name, with a long regular run as "agent_0, agent_2, ..., agent_98"."""
+
+    def name(agent: int) -> str:
+        return printable(names[agent]) if names else f"agent_{agent}"
+
+    def continues(length: int) -> bool:
+        """A run of names stands for those between only if their numbers tell them."""
+        stems = {name(rest[k]).rstrip("0123456789") for k in (0, length)}
+        return len(stems) == 1 and rest[length] - rest[length - 1] == rest[1] - rest[0]
+
     parts, rest = [], list(agents)
     while rest:
         length = 1
-        while length < len(rest) and rest[length] - rest[length - 1] == rest[1] - rest[0]:
+        while length < len(rest) and continues(length):
             length += 1
-        first, second, last = (f"agent_{rest[min(k, length - 1)]}" for k in (0, 1, length - 1))
+        first, second, last = (name(rest[min(k, length - 1)]) for k in (0, 1, length - 1))
         run = (
             f"{first} to {last}"
             if length > 2 and rest[1] - rest[0] == 1
@@ -152,7 +166,9 @@ def _possible(controller: Controller, agent: int) -> Visits:
     return [first | later if controller.loop_to == 0 else first] + [later] * (rules.stages - 1)
 
 
-def _visits(controller: Controller, given: Model, owners: list[int]) -> dict[int, Visits]:
+def _visits(
+    controller: Controller, given: Model, owners: list[int], counted: int
+) -> dict[int, Visits]:
     """For each owner of rules, the cases that the agents with those rules reach.
 
     A frequency is the probability at that stage, or the share of all decisions if the controller
@@ -166,7 +182,6 @@ def _visits(controller: Controller, given: Model, owners: list[int]) -> dict[int
     totals: dict[int, Visits] = {
         own: [defaultdict(float) for _ in range(stages)] for own in sharers
     }
-    counted = stages if loop_to is None else max(LOOP_DECISIONS, 10 * stages)
     weight = 1.0 if loop_to is None else 1 / counted
     looped: set[int] = set()
     for decision, nodes in enumerate(walk(model, controller, 2**62)):
@@ -189,13 +204,14 @@ def _visits(controller: Controller, given: Model, owners: list[int]) -> dict[int
     return totals
 
 
-def _visits_by_parts(controller: Controller, model: Model, owners: list[int]) -> dict[int, Visits]:
+def _visits_by_parts(
+    controller: Controller, model: Model, owners: list[int], counted: int
+) -> dict[int, Visits]:
     """The same for a model with independent parts."""
     from planners.evaluation.parts import visits
 
     parts, sharers, stages = parts_of(model), Counter(owners), controller.stages
     assert parts is not None
-    counted = stages if controller.loop_to is None else max(LOOP_DECISIONS, 10 * stages)
     frequencies = reached = visits(parts, controller, counted)
     if controller.loop_to is not None:
         frequencies = [own / counted for own in frequencies]
@@ -210,12 +226,14 @@ def _visits_by_parts(controller: Controller, model: Model, owners: list[int]) ->
     return totals
 
 
-def _sampled_visits(controller: Controller, model: Model, owners: list[int]) -> dict[int, Visits]:
+def _sampled_visits(
+    controller: Controller, model: Model, owners: list[int], counted: int
+) -> dict[int, Visits]:
     """The same from episodes, which may miss a rare case."""
     from planners.evaluation.monte_carlo import batches
 
     stages, rules, sharers = controller.stages, rules_of(controller), Counter(owners)
-    decisions = stages if controller.loop_to is None else 10 * stages
+    decisions = min(counted, 10 * stages)
     sizes = {owner: rules[owner].row(1, 0, 0) for owner in sharers}
     firsts = dict(zip(sizes, np.cumsum([0, *sizes.values()]).tolist(), strict=False))
     offsets, memory_sizes = np.c_[[firsts[own] for own in owners]], np.c_[list(controller.memory)]

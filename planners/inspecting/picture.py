@@ -88,24 +88,32 @@ class _Panel:
 
 
 @contextlib.contextmanager
-def drawing(width: float, height: float, kind: str) -> Iterator[tuple[Any, io.BytesIO]]:
-    """Yield bare axes, and the "svg" or "png" file that holds them once the block has ended."""
+def page(width: float, height: float, kind: str) -> Iterator[tuple[Any, io.BytesIO]]:
+    """Yield a figure, and the "svg" or "png" file that holds them once the block has ended."""
     try:
         import matplotlib
         from matplotlib.figure import Figure
     except ImportError:
         raise InputError(
-            "pictures need Matplotlib; run pip install 'decpomdp-envs[plots]', or write a .dot file"
+            "pictures need Matplotlib; run pip install 'decpomdp-envs[plots]'. A graph can also "
+            "be written as a .dot file"
         ) from None
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure(figsize=(width / 72, height / 72))
-        axes = figure.add_axes((0, 0, 1, 1), xlim=(0, width), ylim=(height, 0))
-        axes.set_axis_off()
         file, resolution = io.BytesIO(), min(144, 72 * 6000 / (width * height) ** 0.5, 4e6 / width)
-        yield axes, file
+        yield figure, file
         undated = {"Date": None} if kind == "svg" else None
         figure.savefig(file, format=kind, dpi=resolution, facecolor="white", metadata=undated)
+
+
+@contextlib.contextmanager
+def drawing(width: float, height: float, kind: str) -> Iterator[tuple[Any, io.BytesIO]]:
+    """Like `page`, with bare axes that fill it."""
+    with page(width, height, kind) as (figure, file):
+        axes = figure.add_axes((0, 0, 1, 1), xlim=(0, width), ylim=(height, 0))
+        axes.set_axis_off()
+        yield axes, file
 
 
 def to_picture(graphs: list[Graph], kind: str) -> tuple[bytes, bool]:

@@ -1,14 +1,18 @@
 """A controller as a table, by stage and observation."""
 
 import itertools
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 from rich.cells import cell_len
 
+from decpomdp_envs import Controller
+from decpomdp_envs.loading import Model
 from decpomdp_envs.text import printable
 from planners.inspecting.folding import Fold, folds
-from planners.inspecting.listing import Line, Listing, agents_title, alike
+from planners.inspecting.joining import Joiner
+from planners.inspecting.listing import Line, Listing, agents_title, alike, listings
 
 
 def percent(share: float) -> str:
@@ -35,9 +39,20 @@ def records(listing: Listing) -> list[dict[str, Any]]:
     ]
 
 
-def to_text(listings: list[Listing]) -> str:
-    """One table for each group of agents that act alike."""
-    parts = [f"{agents_title(agents)}\n{_table(listing)}" for agents, listing in alike(listings)]
+def length(controller: Controller, model: Model) -> int:
+    """The number of `records`, in which agents that act alike count once."""
+    return sum(len(records(own)) for _, own in alike(listings(controller, model, 0)))
+
+
+def to_text(listings: list[Listing], names: Sequence[str] = (), *, has_gaps: bool = False) -> str:
+    """One table for each group of agents that act alike.
+
+    A range may span observations that do not occur, unless the listing `has_gaps` where some do.
+    """
+    parts = [
+        f"{agents_title(agents, names=names)}\n{_table(listing, has_gaps)}"
+        for agents, listing in alike(listings)
+    ]
     if (loop_to := listings[0].loop_to) is not None:
         parts.append(f"After stage {len(listings[0].stages) - 1} comes stage {loop_to} again.")
     return "\n\n".join(parts)
@@ -66,7 +81,22 @@ def _folded(listing: Listing) -> Iterator[tuple[Fold, int, list[Line]]]:
             )
 
 
-def _table(listing: Listing) -> str:
+def _joined(lines: list[Line], joiner: Joiner, sights: int | None) -> Iterator[tuple[str, Line]]:
+    """One line for the observations that lead to the same choices. With `sights`, all may occur."""
+    for _, same_memory in itertools.groupby(lines, lambda own: own.memory):
+        cases = {k: list(own) for k, own in itertools.groupby(same_memory, lambda own: own[1])}
+        groups = defaultdict[Hashable, list[int]](list)
+        for seen, choices in cases.items():
+            groups[tuple(own.rule()[2:] for own in choices)].append(seen)
+        possible = set(cases if sights is None else range(sights))
+        for members in groups.values():
+            for text, covered in joiner.joined(members, list(possible.difference(members))):
+                for same in zip(*(cases[seen] for seen in covered), strict=True):
+                    yield text, same[0]._replace(frequency=sum(own.frequency for own in same))
+
+
+def _table(listing: Listing, has_gaps: bool) -> str:
+    joiner, sights = Joiner(listing.observations), len(listing.observations) if has_gaps else None
     rows = [("stage", "memory", "observation", "action", "next memory", "probability", "frequency")]
     for fold, offset, lines in _folded(listing):
         labels = itertools.chain([fold.label(offset)], itertools.repeat(""))
@@ -74,13 +104,13 @@ def _table(listing: Listing) -> str:
             (
                 label,
                 str(line.memory),
-                printable(listing.observations[line.observation]),
+                seen,
                 printable(listing.actions[line.action]),
                 str(line.next_memory),
                 f"{line.probability:.6g}",
                 percent(line.frequency),
             )
-            for label, line in zip(labels, lines, strict=False)
+            for label, (seen, line) in zip(labels, _joined(lines, joiner, sights), strict=False)
         ]
     remembers = any(row[1] != "0" or row[4] != "0" for row in rows[1:])
     draws = any(row[5] != "1" for row in rows[1:])

@@ -1,6 +1,6 @@
 """The `act` function through which a trained policy is read, and running one as a policy."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,10 +8,12 @@ import numpy as np
 from decpomdp_envs import InputError
 from decpomdp_envs.controllers.agent_rules import SUM_TOLERANCE
 from decpomdp_envs.envs.episode import progress_of
+from decpomdp_envs.envs.episodes import Episodes
+from decpomdp_envs.envs.gym import AgentEnv
 from decpomdp_envs.envs.setup import Setup
 from decpomdp_envs.seeding import Stream, generator
-from decpomdp_envs.sparse import Bools, Floats
-from planners.learning.hidden import as_array, snapshot
+from decpomdp_envs.sparse import Bools, Floats, Ints
+from planners.learning.hidden import as_array, snapshot, value_key
 
 Act = Callable[[str, Any, Any], tuple[Any, Any]]
 
@@ -43,43 +45,100 @@ def ask(act: Act, agent: str, observation: Any, hidden: Any, actions: int) -> tu
 
 
 class ActPolicy:
-    """An `act` function as a policy for `simulate`, where it is too large to extract.
+    """An `act` function as a policy for `simulate` and `distil`.
+
+    In a `batch_env`, the adapters' networks make one forward pass for each decision. Your own `act`
+    does so if it has an attribute `for_batch(observations, hidden, is_first)`, which returns
+    `(probabilities, hidden)`. Observations and probabilities have an array for each agent, with a
+    row for each copy; `hidden` is None at first, and `is_first` flags the copies that begin an
+    episode. Without that attribute, `act` is called once for each distinct situation.
 
     Args:
-        env: The `parallel_env` that the policy will run in.
+        env: The environment that the policy will run in, in any view but `aec_env`.
         act: `act(agent, observation, hidden) -> (probabilities, hidden)`, as for `extract`.
         seed: Each agent draws its actions from its own stream of it.
     """
 
     def __init__(self, env: Any, act: Act, seed: int | None = 0) -> None:
-        setup = progress_of(env).setup
-        self._act = act
+        self._progress, self._act = progress_of(env), act
+        setup, core = self._progress.setup, env.unwrapped
+        self._learner = setup.agents[core.agent] if isinstance(core, AgentEnv) else None
         self._actions = dict(zip(setup.agents, setup.action_counts, strict=True))
         self._rngs = {
             name: generator(seed, Stream.POLICY, agent) for agent, name in enumerate(setup.agents)
         }
-        self._hidden: dict[str, Any] = {}
+        self._for_batch = getattr(act, "for_batch", self._for_each_situation)
+        self.reset()
 
     def reset(self) -> None:
-        """Begin an episode: forget the hidden states."""
-        self._hidden = {}
+        """Begin an episode, or one in every copy: forget the hidden states."""
+        self._hidden: dict[str, Any] = {}
+        self._batch_hidden: Any = None
+        self._is_first = True
 
-    def __call__(self, observations: Mapping[str, Any]) -> dict[str, int]:
-        """Draw an action for each agent."""
-        actions = {}
-        for name, observation in observations.items():
-            count, hidden = self._actions[name], self._hidden.get(name)
-            probabilities, self._hidden[name] = ask(self._act, name, observation, hidden, count)
-            actions[name] = int(self._rngs[name].choice(count, p=probabilities))
-        return actions
+    def __call__(self, observations: Any) -> Any:
+        """Draw an action for each agent, in the form that the environment takes."""
+        if isinstance(observations, Mapping):
+            return {name: self._action(name, own) for name, own in observations.items()}
+        if self._learner is not None:
+            return self._action(self._learner, observations)
+        if np.ndim(observations[0]) > (self._progress.setup.encoding == "one-hot"):
+            return self._batch_actions(observations)
+        return tuple(map(self._action, self._actions, observations))
+
+    def _action(self, name: str, observation: Any) -> int:
+        count, hidden = self._actions[name], self._hidden.get(name)
+        probabilities, self._hidden[name] = ask(self._act, name, observation, hidden, count)
+        return int(self._rngs[name].choice(count, p=probabilities))
+
+    def _batch_actions(self, observations: Sequence[Any]) -> tuple[Ints, ...]:
+        copies, stage = len(observations[0]), self._progress.stage
+        is_first = np.full(copies, self._is_first)
+        if isinstance(self._progress, Episodes) and self._progress.begun:
+            is_first |= stage == 0 if self._progress.rewards.size == copies else False
+        answers, self._batch_hidden = self._for_batch(observations, self._batch_hidden, is_first)
+        self._is_first, actions = False, []
+        for (name, count), answer in zip(self._actions.items(), answers, strict=True):
+            chances = as_array(answer).astype(float)
+            is_valid = chances.shape == (copies, count) and chances.min() >= 0
+            if not (is_valid and np.abs(chances.sum(axis=1) - 1).max() <= SUM_TOLERANCE):
+                raise InputError(
+                    f"for_batch must give {name} an array of shape {(copies, count)}, in which "
+                    f"each row is a distribution over its actions; it gave {answer!r:.200}"
+                )
+            totals = chances.cumsum(axis=1)
+            drawn = self._rngs[name].random((copies, 1)) * totals[:, -1:]
+            actions.append((totals <= drawn).sum(axis=1))
+        return tuple(actions)
+
+    def _for_each_situation(
+        self, observations: Sequence[Any], hidden: Any, is_first: Bools
+    ) -> tuple[list[Floats], Any]:
+        """An agent's hidden states are a list of the distinct ones, and each copy's place in it."""
+        answers, following = [], []
+        before = hidden or [([None], np.zeros(is_first.size, int))] * len(observations)
+        for name, seen, (states, held) in zip(self._actions, observations, before, strict=True):
+            rows = np.column_stack((np.where(is_first, 0, held), seen)).astype(float, order="C")
+            cases = rows.view(f"V{rows.strides[0]}").ravel()
+            _, copies, case = np.unique(cases, return_index=True, return_inverse=True)
+            asked = [
+                ask(self._act, name, seen[k].copy(), states[int(rows[k, 0])], self._actions[name])
+                for k in copies.tolist()
+            ]
+            numbers: dict[Hashable, int] = {None: 0}
+            places = [numbers.setdefault(value_key(own), len(numbers)) for _, own in asked]
+            distinct = {0: None} | {k: own for k, (_, own) in zip(places, asked, strict=True)}
+            answers.append(np.array([own for own, _ in asked])[case])
+            following.append((list(distinct.values()), np.array(places)[case]))
+        return answers, following
 
 
 def mask_reader(setup: Setup) -> Callable[[str, Any], Bools]:
-    """A function from an agent's name and its encoded observation to its action mask."""
+    """A function from an agent's name and a batch of its encoded observations to its masks."""
 
-    def mask(name: str, observation: Any) -> Bools:
-        agent, seen = setup.agents.index(name), np.asarray(observation)
-        index = seen.argmax() if seen.ndim else seen  # the first block comes first
-        return setup.masks.offered(agent, int(index))
+    def masks(name: str, observations: Any) -> Bools:
+        agent, seen = setup.agents.index(name), np.asarray(observations)
+        indices = seen.argmax(axis=1) if seen.ndim > 1 else seen  # the first block comes first
+        return setup.masks.offered(agent, indices)
 
-    return mask
+    return masks

@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from decpomdp_envs import InputError, batch_env
 from decpomdp_envs.envs.episode import progress_of
 from decpomdp_envs.envs.gym import AgentEnv
@@ -134,45 +136,65 @@ def act_function(experiment: Any, *, greedy: bool = False) -> Act:
             "a GNN lets agents read each other's observations, which no controller can; "
             "train an MLP, GRU or LSTM"
         )
+    network = _Network(experiment, greedy)
     places = {
         name: (group, row)
         for group, names in experiment.group_map.items()
         for row, name in enumerate(names)
     }
 
-    setup = experiment.task.setup
-    mask_of, has_masks = mask_reader(setup), setup.has_masks
-
     def act(agent: str, observation: Any, hidden: Any) -> tuple[Any, Any]:
-        group, row = places[agent]
-        allowed = torch.from_numpy(mask_of(agent, observation))
-        answer = _forward(
-            experiment,
-            group,
-            {"observation": torch.as_tensor(observation), "action_mask": allowed},
-            hidden,
-        )
-        has_logits = "logits" in answer[group]
-        scores = answer[group, "logits" if has_logits else "action_value"][0, row].double()
-        if has_masks:
-            scores = scores.masked_fill(~allowed.to(scores.device), -math.inf)
-        following = answer.get(("next", group), {})
-        hidden = {key: following[key][0, row] for key in following.keys()} or None  # noqa: SIM118
-        if has_logits and not greedy:
-            return scores.softmax(0), hidden
-        return torch.nn.functional.one_hot(scores.argmax(), len(scores)), hidden
+        """The group's network runs with every agent in this one's situation."""
+        (group, row), size = places[agent], len(experiment.group_map[places[agent][0]])
+        states = {key: own.expand(1, size, *own.shape) for key, own in (hidden or {}).items()}
+        seen = [np.asarray(observation)[None]] * size
+        chances, following = network.forward(group, [agent] * size, seen, states)
+        return chances[0, row], {key: own[0, row] for key, own in following.items()} or None
 
+    def for_batch(observations: Any, hidden: Any, is_first: Any) -> tuple[list[Any], Any]:
+        seen, chances, following = dict(zip(network.agents, observations, strict=True)), {}, {}
+        for group, names in experiment.group_map.items():
+            states = hidden[group] if hidden else {}
+            for state in states.values():
+                state[torch.from_numpy(is_first)] = 0
+            given = (group, names, [seen[name] for name in names], states)
+            found, following[group] = network.forward(*given)
+            chances |= dict(zip(names, found.unbind(1), strict=True))
+        return [chances[name] for name in network.agents], following
+
+    act.for_batch = for_batch  # type: ignore[attr-defined]
     return act
 
 
-def _forward(experiment: Any, group: str, given: dict[str, Any], hidden: Any) -> TensorDict:
-    """Run the group's network with every agent in one agent's situation."""
-    size, device = len(experiment.group_map[group]), experiment.config.train_device
-    if hidden is None:
-        hidden = experiment.model_config._get_model_state_spec_inner(group=group).zero()
-    own = {**given, **hidden}
-    rows = {key: value.expand(1, size, *value.shape) for key, value in own.items()}
-    inputs = {group: TensorDict(rows, [1, size]), "is_init": torch.zeros(1, 1, dtype=torch.bool)}
-    # Forking keeps the action that the network samples from changing the rest of a training run.
-    with torch.no_grad(), torch.random.fork_rng(devices=[]):
-        return experiment.algorithm.get_policy_for_loss(group)(TensorDict(inputs, [1]).to(device))
+class _Network:
+    """An experiment's policy, as probabilities."""
+
+    def __init__(self, experiment: Any, greedy: bool) -> None:
+        self._experiment, self._greedy, setup = experiment, greedy, experiment.task.setup
+        self.agents, self._masks_of = setup.agents, mask_reader(setup)
+
+    def forward(
+        self, group: str, agents: list[str], observations: list[Any], states: dict[str, Any]
+    ) -> tuple[Any, dict[str, Any]]:
+        """`[copy, agent, action]`, and the next hidden states. Without any, they are the first."""
+        experiment, shape = self._experiment, (len(observations[0]), len(agents))
+        if not states:
+            first = experiment.model_config._get_model_state_spec_inner(group=group).zero()
+            states = {key: own.expand(*shape, *own.shape) for key, own in first.items()}
+        allowed = torch.from_numpy(np.stack(list(map(self._masks_of, agents, observations)), 1))
+        given = {"observation": torch.from_numpy(np.stack(observations, 1)), "action_mask": allowed}
+        is_init = torch.zeros(shape[0], 1, dtype=torch.bool)
+        inputs = TensorDict(
+            {group: TensorDict(given | states, shape), "is_init": is_init}, shape[:1]
+        )
+        # Forking keeps the action that the network samples from changing a training run.
+        with torch.no_grad(), torch.random.fork_rng(devices=[]):
+            policy = experiment.algorithm.get_policy_for_loss(group)
+            answer = policy(inputs.to(experiment.config.train_device))
+        has_logits = "logits" in answer[group]
+        scores = answer[group, "logits" if has_logits else "action_value"].double()
+        scores = scores.masked_fill(~allowed.to(scores.device), -math.inf)
+        following = dict(answer.get(("next", group), {}).items())
+        if has_logits and not self._greedy:
+            return scores.softmax(-1), following
+        return torch.nn.functional.one_hot(scores.argmax(-1), scores.shape[-1]), following

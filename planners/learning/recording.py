@@ -56,9 +56,12 @@ class Rollouts(_Arrays):
         terminated: Whether the episodes reached their horizon. If not, `max_cycles` cut them.
         lengths: `[E]`: the decisions of each episode, which are fewer than `T` if it met a terminal
             state. Its later entries are padding, with no reward.
+        metrics: `[E, T]` for each of the model's metrics, by name: the undiscounted amounts.
     """
 
-    lengths: Ints  # no field of the tuple, which programs may unpack
+    # These are no fields of the tuple, which programs may unpack.
+    lengths: Ints
+    metrics: dict[str, Floats]
 
 
 def rollouts(
@@ -118,7 +121,7 @@ def _allocated(
     variables = () if isinstance(setup.model, DecPOMDP) else (len(sizes),)
     rewards: _Form = ((decisions,), np.float64)
     states = indices(max(sizes, default=1), decisions + 1, *variables)
-    forms = [*itertools.chain(*by_agent), rewards, states]
+    forms = [*itertools.chain(*by_agent), *[rewards] * (1 + len(setup.model.metrics)), states]
     a_step = sum(16 * own.width + 100 for own in setup.encoders) + 40 * len(sizes)
     limits.require_memory(
         count * (a_step + sum(math.prod(own) * np.dtype(kind).itemsize for own, kind in forms)),
@@ -132,6 +135,7 @@ def _allocated(
     arrays = [dict(zip(setup.agents, map(empty, own), strict=True)) for own in by_agent]
     recorded = Rollouts._make((*arrays, empty(rewards), empty(states), decisions == setup.horizon))
     recorded.lengths = np.zeros(count, np.int64)
+    recorded.metrics = {name: empty(rewards) for name in setup.model.metrics}
     return recorded
 
 
@@ -161,6 +165,7 @@ def _record(recorded: Rollouts, setup: Setup, controller: Controller, seed: int)
         recorded.lengths += ~running.over
         running.step(chosen, rng)
         recorded.rewards[:, decision] = running.rewards
+        write(recorded.metrics, decision, running.metrics)
         write_arrival(decision + 1)
 
 

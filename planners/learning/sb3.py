@@ -1,28 +1,36 @@
 """The adapter for Stable-Baselines3: one network for all agents, read back for `extract`."""
 
 import warnings
+from collections.abc import Sequence
 from inspect import signature
 from typing import Any
 
 import numpy as np
 
-from decpomdp_envs import InputError
+from decpomdp_envs import InputError, batch_env
 from decpomdp_envs.envs.episode import progress_of
 from decpomdp_envs.envs.gym import AgentEnv
 from decpomdp_envs.envs.parallel import ParallelEnv
 from decpomdp_envs.envs.setup import Setup
 from decpomdp_envs.errors import whole_number
+from planners.evaluation.exact import evaluate
+from planners.evaluation.monte_carlo import simulate
 from planners.learning.acting import Act, ActPolicy, mask_reader
+from planners.learning.extraction import extract
 from planners.learning.extras import needing_extra
+from planners.runtime.task import is_sampled
 
 with needing_extra("sb3"):
     import supersuit
     import torch
     from gymnasium import spaces
     from stable_baselines3.common.base_class import BaseAlgorithm
+    from stable_baselines3.common.callbacks import BaseCallback
     from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
-__all__ = ["ActPolicy", "act_function", "vec_env"]
+__all__ = ["ActPolicy", "RegretCallback", "act_function", "vec_env"]
+
+_EPISODES = 2000
 
 
 def vec_env(env: Any, *, copies: int = 8, agent_ids: bool = True) -> VecEnv:
@@ -69,26 +77,90 @@ def act_function(learner: BaseAlgorithm, env: Any, *, greedy: bool = False) -> A
         )
     normalizer = learner.get_vec_normalize_env()
     ids = _ids(setup, _was_given_ids(learner, env.unwrapped, setup))
-    mask_of, is_maskable = (
+    masks_of, is_maskable = (
         mask_reader(setup),
         "action_masks" in signature(policy.predict).parameters,
     )
 
-    def act(agent: str, observation: Any, hidden: Any) -> tuple[Any, None]:
-        masked = {"action_masks": mask_of(agent, observation)} if is_maskable else {}
+    def chances(agents: Sequence[str], observations: Sequence[Any]) -> Any:
+        """`[agent, copy, action]`, from one forward pass."""
+        masks = np.concatenate(list(map(masks_of, agents, observations))) if is_maskable else None
+        masked, seen = {"action_masks": masks} if is_maskable else {}, np.concatenate(observations)
+        numbers = np.repeat([setup.agents.index(own) for own in agents], len(observations[0]))
         if ids.size:
-            observation = np.concatenate([observation, ids[setup.agents.index(agent)]])
+            seen = np.hstack([seen, ids[numbers]])
         if normalizer is not None:
-            observation = normalizer.normalize_obs(observation)
+            seen = normalizer.normalize_obs(seen)
         policy.set_training_mode(False)
         if greedy or not hasattr(policy, "get_distribution"):
-            action, _ = policy.predict(observation, deterministic=True, **masked)
-            return np.arange(setup.action_counts[setup.agents.index(agent)]) == action, None
-        with torch.no_grad():
-            choice = policy.get_distribution(policy.obs_to_tensor(observation)[0], **masked)
-        return choice.distribution.probs[0], None
+            actions, _ = policy.predict(seen, deterministic=True, **masked)
+            found = np.eye(setup.action_counts[numbers[0]])[actions]
+        else:
+            with torch.no_grad():
+                choice = policy.get_distribution(policy.obs_to_tensor(seen)[0], **masked)
+            found = choice.distribution.probs
+        return found.reshape(len(agents), len(observations[0]), -1)
 
+    def act(agent: str, observation: Any, hidden: Any) -> tuple[Any, None]:
+        return chances([agent], [np.asarray(observation)[None]])[0, 0], None
+
+    act.for_batch = lambda seen, *_: (chances(setup.agents, seen), None)  # type: ignore[attr-defined]
     return act
+
+
+class RegretCallback(BaseCallback):
+    """Logs how far the network is from a task's best value, while it trains.
+
+    The keys are `regret/value`, `regret/regret`, `regret/score` and `regret/stderr`. The value is
+    exact where the model allows, and otherwise an estimate from 2,000 episodes.
+
+    Args:
+        task: A task of `planners.learning_suite`.
+        env: The `parallel_env` that was given to `vec_env`.
+        every: The timesteps between measurements, as SB3 counts them. The first and the last
+            network are measured too.
+        greedy: Take the likeliest action, and do not sample.
+
+    Attributes:
+        records: For each measurement, its timesteps and what was logged.
+    """
+
+    def __init__(self, task: Any, env: Any, every: int = 10_000, *, greedy: bool = False) -> None:
+        super().__init__()
+        setup = progress_of(env).setup
+        if (setup.model, setup.horizon) != (task.model, task.horizon):
+            raise InputError("env must be parallel_env(task.model, task.horizon), with any options")
+        self._task, self._env, self._greedy = task, env, greedy
+        self._every = whole_number(every, "every")
+        self.records: list[dict[str, float]] = []
+
+    def _on_training_start(self) -> None:
+        self._measure()
+
+    def _on_rollout_start(self) -> None:
+        if self.num_timesteps >= self.records[-1]["timesteps"] + self._every:
+            self._measure()
+
+    def _on_step(self) -> bool:
+        return True
+
+    def _on_training_end(self) -> None:
+        self._measure()
+        self.logger.dump(self.num_timesteps)
+
+    def _measure(self) -> None:
+        task, act = self._task, act_function(self.model, self._env, greedy=self._greedy)
+        if is_sampled(task.model):
+            options = progress_of(self._env).setup.options(None)
+            batch = batch_env(task.model, task.horizon, num_envs=_EPISODES, **options)
+            found = simulate(batch, ActPolicy(batch, act), episodes=_EPISODES)
+            value, stderr = found.mean, found.stderr
+        else:
+            value, stderr = evaluate(task.model, extract(self._env, act)), 0.0
+        logged = {"value": value, "regret": task.best - value, "score": task.score(value)}
+        for name, number in (logged := logged | {"stderr": stderr}).items():
+            self.logger.record(f"regret/{name}", number)
+        self.records.append({"timesteps": self.num_timesteps, **logged})
 
 
 class _Team(VecEnvWrapper):

@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp_envs import Controller, DecPOMDP, FactoredDecPOMDP
-from decpomdp_envs.accessors import horizon_on, network_of
+from decpomdp_envs.accessors import described, horizon_on, network_of
 from decpomdp_envs.controllers.masking import within_masks
-from decpomdp_envs.loading import as_tabular
+from decpomdp_envs.loading import Model, as_tabular
+from decpomdp_envs.model.names import declared_agents
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import Floats
 from planners.evaluation.episodes import decisions_played
@@ -42,6 +43,13 @@ class Totals(NamedTuple):
     margins: Floats  # by which a metric must be under its limit, so that a fresh score is too
 
 
+def fitted(controller: Controller, model: Model) -> Controller:
+    """The controller for a result: within the model's masks, and with its agents' names."""
+    if (names := declared_agents(model.agents)) is not None and names != controller.agents:
+        controller = described(controller, names=names)
+    return within_masks(controller, model)
+
+
 class ExactReturn:
     """The `Evaluator` of a task that has tables."""
 
@@ -68,7 +76,7 @@ class ExactReturn:
 
     def completed(self, controller: Controller, score: Score) -> tuple[Controller, Score]:
         model = as_tabular(self._task.given_model)
-        controller = within_masks(controller, model)
+        controller = fitted(controller, self._task.given_model)
         metrics = {name: self._value(model, controller, name) for name in model.metrics}
         metrics = {name: own if own > -math.inf else math.nan for name, own in metrics.items()}
         return controller, score._replace(
@@ -127,7 +135,7 @@ class SampledReturn:
         return 0.0
 
     def completed(self, controller: Controller, score: Score) -> tuple[Controller, Score]:
-        return within_masks(controller, self._model), score
+        return fitted(controller, self._model), score
 
     def score(self, controller: Controller, rank: float, *, final: bool) -> Score:
         self._scores += 1

@@ -8,7 +8,7 @@ from decpomdp_envs import Controller
 from decpomdp_envs.accessors import parts_of
 from decpomdp_envs.controllers.masking import within_masks
 from planners.evaluation import parts
-from planners.objectives.expected_return import ExactReturn, Totals
+from planners.objectives.expected_return import ExactReturn, Totals, fitted
 from planners.runtime.evaluator import Score
 
 _ROUNDING = 1e-13  # as a share of the value
@@ -29,7 +29,7 @@ class PartsReturn(ExactReturn):
         model = self._task.given_model
         found = self._every_total(controller) if model.metrics else {}
         metrics = {name: found[name] for name in model.metrics}
-        return within_masks(controller, model), score._replace(
+        return fitted(controller, model), score._replace(
             metrics=metrics, metric_stderr=dict.fromkeys(metrics, 0.0)
         )
 

@@ -173,6 +173,8 @@ class Climber:
             memory, _MOST_DRAWN_MEMORY
         )
         yield rules
+        if self.problem.is_deterministic:
+            return
         for halvings in range(len(self.problem.sharers[agent]).bit_length() + 2):
             share = self.rng.uniform(0.4, 0.8) / 2**halvings
             yield mixing.blended([old, rules], [1 - share, share])

@@ -70,12 +70,14 @@ def _reassigned(team: Team, options: dict[int, list[AgentRules]], floors: Floats
     shares = _program(effects, team.levels(), floors)
     team.budget.spent += 3000 + 20 * sum(map(len, effects))
     changes, drawing = {}, []
-    for (agent, rules), own in zip(options.items(), shares, strict=True):
+    for (agent, rules), own, effect in zip(options.items(), shares, effects, strict=True):
         used = np.flatnonzero(own > 1e-13)
         chosen, own = [rules[k] for k in used], own[used] / own[used].sum()
         drawing += [agent] * (used.size > 1)
         if used.size == 1:
             changes[agent] = chosen[0]
+        elif team.problem.is_deterministic:  # the one that is furthest within the limits
+            changes[agent] = chosen[effect[used, team.problem.goals :].sum(axis=1).argmax()]
         elif sum(k.memory for k in chosen) <= most_memory(team, agent) and not team.problem.period:
             changes[agent] = mixing.drawn_once(chosen, own)
         else:  # this only comes near the mixture, so the next program has it as an option

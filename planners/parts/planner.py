@@ -23,8 +23,14 @@ _MOST_WORK = 15e6  # with no time limit
 _PATIENCE = 0.1  # as a share of that
 
 
-def plan(task: Task, monitor: Monitor, share: float, surrogate: Surrogate | None = None) -> None:
-    """Offer ever better controllers, for a `share` of the time or of the usual work."""
+def plan(
+    task: Task,
+    monitor: Monitor,
+    share: float,
+    effort: float = 1.0,
+    surrogate: Surrogate | None = None,
+) -> None:
+    """Offer ever better controllers, for a `share` of the time, or of `effort` usual searches."""
     clock = monitor.nested(monitor.time_limit and share * monitor.time_limit, None)
     problem = problem_of(task, surrogate)
     starts = [first_plan(problem, _idle_rules(task, problem))]
@@ -36,7 +42,7 @@ def plan(task: Task, monitor: Monitor, share: float, surrogate: Surrogate | None
     if not monitor.has_result and surrogate is None:
         archive.offer(archive.best)
     moves = Moves(problem, archive, generator(task.seed, Stream.PLANNER, 3))
-    loop.run(_Search(moves, archive, monitor, share * _MOST_WORK), task, clock)
+    loop.run(_Search(moves, archive, monitor, share * effort * _MOST_WORK), task, clock)
     if surrogate is not None:
         archive.offer(archive.ranked(archive.safest)[0])
 

@@ -149,6 +149,7 @@ class Problem:
             f"planning {self.timing.decisions:,} decisions part by part",
             "use a shorter horizon, or an infinite one with a discount",
         )
+        self.is_deterministic = task.is_deterministic
         self.weights, self.memory = _weights(self.timing), task.memory
         self.num_agents, self.goals = task.given_model.num_agents, len(models)
         self.criteria = self.goals + len(task.objective.constraints)
@@ -231,17 +232,17 @@ def _timing(task: Task) -> Timing:
         return Timing.of(task)
     length = int(np.clip(cut_horizon(discount, _REMAINDER), *_STAGES))
     if task.period:
-        return Timing(task.period, 0, 2 * max(length, 2 * task.period), discount)
+        return Timing(task.period, 0, 2 * max(length, 2 * task.period), discount, True)
     prefix, period = length - _PERIOD, _PERIOD
     if initial is not None and initial.loop_to is not None:
         prefix, own = max(prefix, initial.loop_to), initial.stages - initial.loop_to
         period = period if period % own == 0 else own
-    return Timing(prefix + period, prefix, prefix + period + max(length, period), discount)
+    return Timing(prefix + period, prefix, prefix + period + max(length, period), discount, True)
 
 
 def _weights(timing: Timing) -> Floats:
     weights = timing.discount ** np.arange(timing.decisions, dtype=float)
-    if timing.loop_to is not None:
-        lap = timing.stages - timing.loop_to
+    if timing.is_cut:
+        lap = timing.stages - (timing.loop_to or 0)
         weights[-lap:] /= 1 - timing.discount**lap
     return weights

@@ -79,7 +79,8 @@ def respond(
     if timing.loop_to is None and choices.memory <= most:
         return choices.rules(), found.is_exact
     # Stages that all repeat are taken from where the start and the end count least.
-    first = int(rng.integers(timing.decisions // 2)) if problem.period else 0
+    latest = min(timing.decisions // 2, timing.decisions - timing.stages)
+    first = int(rng.integers(max(latest, 1))) if problem.period else 0
     sources = [first + own for own in (*range(timing.stages), timing.loop_to or 0)]
     starts = [fixed_size.cut_down(pomdp, choices, sources, most, rng)]
     if distort is None and old.memory <= most:

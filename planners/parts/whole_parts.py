@@ -1,7 +1,6 @@
 """Planning one part with the whole tabular search, which finds what responses in turn cannot."""
 
 import contextlib
-import math
 
 from decpomdp_envs import load
 from decpomdp_envs.accessors import outcomes_of, with_rewards
@@ -14,8 +13,7 @@ from planners.runtime.alignment import unrolled
 from planners.runtime.monitor import Monitor
 from planners.runtime.task import Task
 from planners.tabular.responses.folding import Unfinished
-from planners.tabular.search import planner as tabular
-from planners.tabular.search import sharing
+from planners.tabular.search import choice
 from planners.tabular.search.proving import Prover
 
 
@@ -31,20 +29,17 @@ def plan_part(stop: Ints, problem: Problem, order: Order, number: int, work: flo
     places = ([k for k, agent in enumerate(part.agents) if agent in own] for own in sorted(groups))
     task = Task(
         given_model=priced,
-        horizon=timing.stages if timing.loop_to is None else math.inf,
+        horizon=timing.horizon,
         memory=problem.memory and tuple(problem.memory[agent] for agent in part.agents),
         seed=order.seed,
         jobs=1,
         initial=None,
-        options={"period": problem.period},
+        options={"period": problem.period, "deterministic": problem.is_deterministic},
         shared=tuple(tuple(own) for own in places if len(own) > 1),
     )
     monitor = Monitor(ExactReturn(task), stop=stop)
-    if task.shared:
-        sharing.plan(task, monitor, work)
-    else:
-        tabular.plan(task, monitor, work, only_anneals=False)
-    if problem.is_separable and problem.criteria == 1:
+    choice.plan(task, monitor, work)
+    if problem.is_separable and problem.criteria == 1 and not task.loops_to_a_horizon:
         Prover(task, monitor).prove(work)
     proven = set()
     with contextlib.suppress(Unfinished):

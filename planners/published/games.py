@@ -1,5 +1,6 @@
 """The known optima of the small games, which hold for whole ranges of horizons and parameters."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -27,6 +28,7 @@ def game_figures(model: DecPOMDP, horizon: int | float) -> Iterator[Reference]:
             round(float(value), 6), kind, f"the game of {source}", "analysis", 6, *place
         )
 
+    yield from _cue_figures(model, horizon)
     if model.discount != 1:
         return
     if (actions, states) == ((3, 3), 1):
@@ -47,3 +49,24 @@ def game_figures(model: DecPOMDP, horizon: int | float) -> Iterator[Reference]:
         yield figure(
             "switch-riddle", known[0], "Foerster and others 2016", known[1], agents=len(actions)
         )
+
+
+def _cue_figures(model: DecPOMDP, horizon: int | float) -> Iterator[Reference]:
+    """With enough memory, every round that ends within the horizon pays 1."""
+    actions, states, cues = action_counts(model), len(model.states), len(model.actions[-1])
+    waits, rest = divmod(states - 1, cues ** len(actions))
+    signals, rounds = (cues - 1).bit_length(), []
+    if cues > 1 and set(actions) == {cues} and waits > 1 and not rest:
+        params = {"agents": len(actions), "cues": cues, "delay": waits - 1}
+        rounds.append(("delayed-cue", params, waits + 1))
+    if cues > 1 and actions == (2, cues) and states == 1 + (signals + 2) * cues:
+        rounds.append(("cue-relay", {"cues": cues}, signals + 3))
+    for name, params, length in rounds:
+        count, factor = (
+            horizon if horizon == math.inf else horizon // length,
+            model.discount**length,
+        )
+        total = count if factor == 1 else (1 - factor**count) / (1 - factor)
+        value = round(float(model.discount ** (length - 1) * total), 9)
+        place = (name, horizon, model.discount, None, params)
+        yield Reference(value, "optimal", "the rules of the task", "analysis", 6, *place)

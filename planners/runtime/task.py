@@ -1,6 +1,7 @@
 """What a planner is asked to do: the checked arguments of `solve`."""
 
 import dataclasses
+import math
 import os
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -10,7 +11,7 @@ import numpy as np
 
 from decpomdp_envs import Controller, DecPOMDP, InputError
 from decpomdp_envs.accessors import flattens_to, parts_of, rules_of
-from decpomdp_envs.controllers.agent_rules import AgentRules
+from decpomdp_envs.controllers.agent_rules import AgentRules, mapped
 from decpomdp_envs.errors import is_whole, suggestion, whole_number
 from decpomdp_envs.loading import Model, as_tabular
 from decpomdp_envs.model.names import is_list
@@ -73,6 +74,16 @@ class Task:
         period = self.options.get("period")
         return None if period is None else whole_number(period, "the period")
 
+    @property
+    def loops_to_a_horizon(self) -> bool:
+        """Whether the controller is to loop, although the horizon is finite."""
+        return self.period is not None and self.horizon < math.inf
+
+    @property
+    def is_deterministic(self) -> bool:
+        """Whether the option "deterministic" rules out chance."""
+        return bool(self.options.get("deterministic"))
+
     @cached_property
     def leaders(self) -> tuple[int, ...]:
         """For each agent, the first of its group, which is itself if it shares with none."""
@@ -82,8 +93,10 @@ class Task:
     def controller(
         self, rules: Mapping[int, AgentRules] | Sequence[AgentRules], loop_to: int | None
     ) -> Controller:
-        """The controller in which each agent has its leader's rules, with the memory asked for."""
+        """The controller in which each agent has its leader's rules, in the form asked for."""
         team = [rules[leader] for leader in self.leaders]
+        if self.is_deterministic:
+            team = mapped(AgentRules.likeliest, team)
         if self.memory is not None:
             pairs = list(zip(team, self.memory, strict=True))
             distinct = {(id(own), size): own for own, size in pairs}

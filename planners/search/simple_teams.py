@@ -31,15 +31,15 @@ def constant_team(task: Task) -> tuple[float, Controller]:
     moves = scipy.sparse.csr_array(
         (table.probability, table.next_state, table.row_start), (table.row_start.size - 1, states)
     )[joint * states : (joint + 1) * states]
-    for _ in range(controller.stages):
+    for _ in range(int(task.horizon)):
         values = model.expected_reward[joint] + model.discount * (moves @ values)
     return float(model.start @ values), controller
 
 
 def constant_controller(task: Task, actions: Sequence[int]) -> Controller:
     """The controller in which each agent repeats one action."""
-    model, is_finite = task.given_model, task.horizon < math.inf
-    stages, made = int(task.horizon) if is_finite else task.period or 1, {}
+    model, ends = task.given_model, task.horizon < math.inf and task.period is None
+    stages, made = int(task.horizon) if ends else task.period or 1, {}
     keys = list(zip(actions, action_counts(model), observation_counts(model), strict=True))
     rows = stages * sum(sights + 1 for _, _, sights in set(keys))
     limits.require_memory(
@@ -48,7 +48,7 @@ def constant_controller(task: Task, actions: Sequence[int]) -> Controller:
     for action, count, sights in set(keys):
         choices = np.full((stages, sights + 1, 1), action)
         made[action, count, sights] = AgentRules.from_choices(choices, 0 * choices, count)
-    return task.controller([made[key] for key in keys], None if is_finite else 0)
+    return task.controller([made[key] for key in keys], None if ends else 0)
 
 
 def uniform_controller(model: Model, horizon: int | float) -> Controller:

@@ -17,8 +17,8 @@ from planners.runtime.compiling import helped_by
 from planners.runtime.monitor import Monitor
 from planners.runtime.task import Task, is_small
 from planners.search.simple_teams import constant_team
+from planners.tabular.search import choice, proving
 from planners.tabular.search import planner as tabular
-from planners.tabular.search import proving, sharing
 from planners.tradeoffs import rounds
 
 _BLIND_SHARE, _SAMPLED_SHARE, _PARTS_SHARE = 0.15, 0.3, 0.25  # of the time
@@ -28,17 +28,23 @@ _LIMITED_SHARE = 0.7  # of the surrogate, since samples are slow to price a shar
 
 def check(task: Task) -> None:
     """Refuse options that do not suit the planner or the task."""
-    task.require_options_among("auto", ("period", "flatten"))
-    if not isinstance(flatten := task.options.get("flatten"), bool | np.bool_ | None):
-        raise InputError(f"the option 'flatten' must be true or false; got {flatten!r}")
+    task.require_options_among("auto", ("period", "deterministic", "flatten"))
+    for name in ("deterministic", "flatten"):
+        if not isinstance(flag := task.options.get(name), bool | np.bool_ | None):
+            raise InputError(f"the option {name!r} must be true or false; got {flag!r}")
     if task.period is not None:
         _require_loop(task.period, task)
+    given = () if task.initial is None else rules_of(task.initial)
+    if task.is_deterministic and not all(own.deterministic for own in given):
+        raise InputError(
+            "the initial controller is stochastic; drop it, or the option 'deterministic'"
+        )
 
 
 def _require_loop(period: int, task: Task) -> None:
-    if task.horizon != math.inf:
+    if period > task.horizon:
         raise InputError(
-            "the option 'period' is for infinite horizons; use horizon inf, or drop it"
+            f"the period {period} is longer than the horizon {task.horizon}; shorten it, or drop it"
         )
     initial = task.initial
     if initial is not None and (initial.stages, initial.loop_to) != (period, 0):
@@ -48,31 +54,33 @@ def _require_loop(period: int, task: Task) -> None:
         )
 
 
-def plan(task: Task, monitor: Monitor) -> None:
-    """Offer ever better controllers."""
+def plan(task: Task, monitor: Monitor, effort: float = 1.0) -> None:
+    """Offer ever better controllers. With no time limit, `effort` scales the work."""
     if not task.has_tables:
         monitor.note(flatten=False)
     if task.period is not None:
         monitor.note(period=task.period)
+    if task.is_deterministic:
+        monitor.note(deterministic=True)
     if task.has_parts and not task.has_tables:
         if not task.objective.names and _has_only_local_ties(task):
-            parts.plan(task, monitor, _LOCAL_SHARES[0])
-            task = _after_sampling(_going_on(task, monitor), monitor, _LOCAL_SHARES[1], 1.0)
-        parts.plan(task, monitor, 1.0)
+            parts.plan(task, monitor, _LOCAL_SHARES[0], effort)
+            task = _after_sampling(_going_on(task, monitor), monitor, _LOCAL_SHARES[1], effort)
+        parts.plan(task, monitor, 1.0, effort)
         return
     if task.has_parts:
-        parts.plan(task, monitor, _PARTS_SHARE)
+        parts.plan(task, monitor, _PARTS_SHARE, effort)
     elif not task.has_tables and (surrogate := _surrogate(task)) is not None:
         share = _LIMITED_SHARE if task.objective.constraints else _PARTS_SHARE
-        parts.plan(task, monitor, share, surrogate)
+        parts.plan(task, monitor, share, effort, surrogate)
     if monitor.optimal or (monitor.best is not None and monitor.out_of_time()):
         return
     if monitor.best is not None and monitor.best[1] is not task.initial:
         task = _going_on(task, monitor)
     if isinstance(monitor.evaluator, Criteria):
-        rounds.plan(task, monitor, monitor.evaluator, search)
+        rounds.plan(task, monitor, monitor.evaluator, search, effort)
     else:
-        search(task, monitor, 1.0)
+        search(task, monitor, effort)
 
 
 def search(task: Task, monitor: Monitor, effort: float) -> None:
@@ -84,16 +92,13 @@ def search(task: Task, monitor: Monitor, effort: float) -> None:
     monitor.fall_back_on(lambda: constant_team(task))
     if isinstance(model, FactoredDecPOMDP) and not is_small(model):
         task, work = _with_warm_start(model, task, monitor, effort), work / 2
-    if task.shared:
-        sharing.plan(task, monitor, work)
-        return
     with helped_by("planners.solving.precompile", _planners_to_precompile(task)):
-        tabular.plan(task, monitor, work, only_anneals=False)
+        choice.plan(task, monitor, work)
 
 
 def _planners_to_precompile(task: Task) -> list[str]:
     """Those whose kernels the tabular search will need, if there are cores to spare."""
-    if task.jobs == 1 or task.horizon == math.inf:
+    if task.jobs == 1 or task.horizon == math.inf or task.shared or task.period:
         return []
     return ["jesp", "exact"] if task.horizon <= proving.LONGEST else ["jesp"]
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NoReturn
 
 from decpomdp_envs import Controller, InputError
+from decpomdp_envs.controllers.carrying import carried_over
 from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.controllers.masking import within_masks
 from decpomdp_envs.errors import checked_time_limit, whole_number
@@ -21,6 +22,7 @@ from planners.runtime.monitor import Monitor, StoppedByCallback
 from planners.runtime.objective import as_models, checked_objective
 from planners.runtime.result import Interrupted, NotKept, Result
 from planners.runtime.task import Task, checked_groups, checked_jobs, checked_memory
+from planners.solving.few_samples import note_few_samples
 from planners.solving.registry import Planner, resolve_planner
 
 
@@ -61,10 +63,11 @@ def solve(
             `executor` are, unless the time limit ends the run.
         time_limit: Seconds, not counting compilation.
         jobs: The number of threads. None uses the cores that this process may use.
-        initial: A controller to go on from. The result is never worse.
-        options: Settings of the chosen planner. "auto" has `period` and `flatten`, "jesp" has
-            `restarts`, and "rscpi" has `temperatures`, `step_sizes`, `iterations`, `restarts`,
-            `unreached` and `tilted`.
+        initial: A controller to go on from. The result is never worse. For a `centralised` or
+            `communicating` model, it may be one for the original.
+        options: Settings of the chosen planner. "auto" has `period`, `deterministic` and
+            `flatten`, "jesp" has `restarts`, and "rscpi" has `temperatures`, `step_sizes`,
+            `iterations`, `restarts`, `unreached` and `tilted`.
         callback: Receives each improved result. It may raise `StopIteration` to end the planning
             and have that result returned.
         executor: A `concurrent.futures` executor or a Dask client, to run the batches of "auto"
@@ -99,13 +102,15 @@ def solve(
         memory=sizes,
         seed=whole_number(seed, "the seed", minimum=0),
         jobs=checked_jobs(jobs),
-        initial=None if initial is None else as_controller(initial),
+        initial=None if initial is None else carried_over(as_controller(initial), model),
         options=_checked_options(options),
         executor=executor,
         shared=checked_groups(shared, model, sizes),
         objective=objective,
     )
-    return planned(task, chosen, time_limit, callback)
+    result = planned(task, chosen, time_limit, callback)
+    note_few_samples(task, result.controller)
+    return result
 
 
 def planned(

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp_envs.controllers.agent_rules import AgentRules
-from decpomdp_envs.sparse import Ints, entry_rows
+from decpomdp_envs.sparse import Ints
 
 
 class Choices(NamedTuple):
@@ -21,10 +21,8 @@ class Choices(NamedTuple):
     @classmethod
     def of(cls, rules: AgentRules) -> "Choices":
         """The likeliest choice of each row."""
-        entries = rules.row_start[:-1]
-        if not rules.deterministic:
-            entries = np.lexsort((-rules.probability, entry_rows(rules.row_start)))[entries]
-        codes = rules.action[entries] * rules.memory + rules.next_memory[entries]
+        rules = rules.likeliest()
+        codes = rules.action * rules.memory + rules.next_memory
         return cls(codes.reshape(rules.stages, -1, rules.memory), rules.actions)
 
     @property

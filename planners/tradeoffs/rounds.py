@@ -37,12 +37,14 @@ _REFINING_WORK = 6e6  # at full effort
 _PATIENCE = 0.1  # of the work of a whole search: with a time limit, about four idle epochs
 
 
-def plan(task: Task, monitor: Monitor, criteria: Criteria, search: PlainSearch) -> None:
-    """Offer ever better controllers."""
+def plan(
+    task: Task, monitor: Monitor, criteria: Criteria, search: PlainSearch, effort: float
+) -> None:
+    """Offer ever better controllers. With a low `effort`, the later epochs are left out."""
     if _LONG < task.horizon < math.inf:
         _require_room(task)
     with contextlib.suppress(OutOfTime):
-        loop.run(_Epochs(task, monitor, criteria, search), task, monitor)
+        loop.run(_Epochs(task, monitor, criteria, search, effort), task, monitor)
 
 
 def _require_room(task: Task) -> None:
@@ -57,14 +59,16 @@ class _Epochs(Search):
     most_work = math.inf  # with no time limit, it ends after the last epoch
 
     def __init__(
-        self, task: Task, monitor: Monitor, criteria: Criteria, search: PlainSearch
+        self, task: Task, monitor: Monitor, criteria: Criteria, search: PlainSearch, effort: float
     ) -> None:
         self._task, self._monitor, self._pool = task, monitor, Pool(monitor, criteria)
         self.patience = math.inf if monitor.time_limit is None else _PATIENCE * MOST_WORK
         rng = generator(task.seed, Stream.PLANNER, 2)
         self._combiner = Combiner(task, self._pool, rng)
         self._searches = PricedSearches(task, monitor, self._pool, search, rng)
-        self._epochs = _EPOCHS if task.has_tables else _SAMPLED_EPOCHS
+        first, *later = _EPOCHS if task.has_tables else _SAMPLED_EPOCHS
+        self._epochs = [first, *(own for own in later if own[0] <= effort)]
+        self._may_combine = not (task.is_deterministic or task.loops_to_a_horizon)
         self._done = self._refined = 0  # epochs
         self._effort, self._mixed_value = 0.0, math.nan
         self._is_proven = False  # that no controller helps at the present prices
@@ -77,7 +81,7 @@ class _Epochs(Search):
         if self._refined < self._done and self._may_refine():
             yield Move("refinement", self._refine, share=math.inf)  # it follows each epoch
         # A mixture gains less from the longest search than from the work that goes into mixing.
-        last = len(self._epochs) - self._is_mixed()
+        last = max(len(self._epochs) - self._is_mixed(), 1)
         if self._monitor.time_limit is not None or self._done < last:
             yield Move("prices", self._search_until_prices_stay)
 
@@ -89,7 +93,8 @@ class _Epochs(Search):
 
     def _may_refine(self) -> bool:
         has_tradeoff = self._searches.is_undiscounted or self._is_mixed() or self._pool.is_short
-        return bool(self._pool.controllers) and self._task.has_tables and has_tradeoff
+        is_possible = self._may_combine and self._task.has_tables
+        return is_possible and bool(self._pool.controllers) and has_tradeoff
 
     def _is_mixed(self) -> bool:
         return bool(np.count_nonzero(self._prices()) > 1)
@@ -142,7 +147,9 @@ class _Epochs(Search):
 
     def _mix(self) -> None:
         pool = self._pool
-        if pool.controllers and (value := pool.program().best().value) != self._mixed_value:
+        if not (self._may_combine and pool.controllers):
+            return
+        if (value := pool.program().best().value) != self._mixed_value:
             self._mixed_value = value if value > -math.inf else math.nan
             with deadline(self._monitor.out_of_time):
                 self._combiner.mix()

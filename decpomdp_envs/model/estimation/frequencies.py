@@ -10,7 +10,7 @@ from decpomdp_envs.model.estimation.counts import Counts, Outcomes
 from decpomdp_envs.model.estimation.unexplored import UNEXPLORED
 from decpomdp_envs.model.tabular.numbering import JointNumbering
 from decpomdp_envs.model.tabular.tables import Entries, FirstEntries, absorbing
-from decpomdp_envs.sparse import Bools, Floats
+from decpomdp_envs.sparse import Bools, Floats, Ints
 
 
 class Frequencies(NamedTuple):
@@ -20,7 +20,12 @@ class Frequencies(NamedTuple):
     entries: Entries
     start: FirstEntries | Floats
     terminal: Bools
-    sampled: Bools  # [rows]
+    samples: Ints  # [rows]
+
+    @property
+    def sampled(self) -> Bools:
+        """Which rows have samples."""
+        return self.samples > 0
 
 
 def frequencies(
@@ -71,7 +76,8 @@ def frequencies(
         if has_first
         else np.bincount(firsts, chances, len(states)).astype(float)
     )
-    return Frequencies(states, entries, start, terminal, np.isin(every, rows[: found.pair.size]))
+    samples = np.bincount(rows[: found.pair.size], found.times, every.size).astype(np.int64)
+    return Frequencies(states, entries, start, terminal, samples)
 
 
 def note_unexplored(counts: Counts, samples: int) -> None:

@@ -124,9 +124,8 @@ def parts(
         for name, own in (conditions.metrics or {}).items()
     }
     names = (tables.states, simulator.actions, [own.names() for own in source.seen.own])
-    return Parts(*names, tables.entries, tables.start, tables.terminal, allowed, columns), len(
-        counts.trail
-    )
+    numbers = (tables.entries, tables.start, tables.terminal, allowed, columns)
+    return Parts(*names, *numbers, row_samples=tables.samples), len(counts.trail)
 
 
 class _Episodes:

@@ -120,7 +120,8 @@ class FactoredDecPOMDP:
             parts = parts._replace(terminal=endings.is_terminal(self._whole, variables))
         alone = {name: self._weighted(0.0, {name: 1.0}).flatten() for name in self.metrics}
         metrics = {name: from_rewards(own._outcomes) for name, own in alone.items()}
-        return DecPOMDP._from_parts(parts._replace(metrics=metrics), self.discount)
+        parts = parts._replace(metrics=metrics, agents=self.agents)
+        return DecPOMDP._from_parts(parts, self.discount)
 
     def _weighted(self, reward: float, metrics: Mapping[str, float]) -> FactoredDecPOMDP:
         """The model whose reward is a weighted sum of this one's reward and metrics."""

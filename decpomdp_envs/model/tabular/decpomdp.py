@@ -19,7 +19,7 @@ from decpomdp_envs.foreign.reading import read
 from decpomdp_envs.model.estimation import environment, simulator, uniform
 from decpomdp_envs.model.estimation.unexplored import has_unexplored, pessimistic_metric
 from decpomdp_envs.model.masks import Masks
-from decpomdp_envs.model.names import CountOrNames, Names, is_list
+from decpomdp_envs.model.names import CountOrNames, Names, agent_names, is_list
 from decpomdp_envs.model.protocols import Simulator, action_counts, observation_counts
 from decpomdp_envs.model.tabular import arrays, rules
 from decpomdp_envs.model.tabular.frontier import Conditions
@@ -33,7 +33,7 @@ from decpomdp_envs.model.tabular.tables import (
 )
 from decpomdp_envs.model.tabular.validation import checked_fields
 from decpomdp_envs.seeding import Stream, generator
-from decpomdp_envs.sparse import Bools, Floats, frozen
+from decpomdp_envs.sparse import Bools, Floats, Ints, frozen
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -66,6 +66,9 @@ class DecPOMDP:
     terminal: Bools | None = None
     allowed: Masks | None = None
     _metrics: tuple[tuple[str, Floats], ...] = ()  # each has a number for each outcome
+    # These two describe the model, and are no part of its digest.
+    _agents: Names | None = None
+    _row_samples: Ints | None = None  # of an estimate, for each row of the outcomes
 
     @classmethod
     def _from_parts(cls, parts: Parts, discount: float, samples: int | None = None) -> DecPOMDP:
@@ -236,7 +239,7 @@ class DecPOMDP:
         budget: int | None = None,
         split: bool | None = None,
     ) -> DecPOMDP:
-        """Estimate a model of a PettingZoo parallel or Gymnasium environment, by running episodes.
+        """Estimate a model of a PettingZoo parallel, Gymnasium or JaxMARL environment.
 
         It needs discrete actions, and finitely many states and observations. The observations of
         `reset`, early ends and action masks are kept. Reset the environment afterwards.
@@ -244,7 +247,8 @@ class DecPOMDP:
         Args:
             env: The environment. In Gymnasium, a `Tuple` of actions means a team.
             state: `state(env)` returns a key for the hidden state: any hashable value, or arrays.
-                It must hold all that decides the future. None reads `env.state()`.
+                It must hold all that decides the future. None reads `env.state()`. For JaxMARL,
+                it gets the environment's state in place of `env`, and None reads all of that.
             team_reward: "mean" or "sum", of the rewards that the agents get in a step. The mean is
                 over the whole team, in which an agent that has left gets 0.
             discount: From 0 to 1.
@@ -260,9 +264,10 @@ class DecPOMDP:
         budget = None if budget is None else whole_number(budget, "budget")
         discount = checked_discount(discount)
         rng = generator(seed, Stream.SIMULATOR)
-        reader = read(env, team_reward, split)
-        parts, samples = environment.parts(reader, state, budget, discount, rng)
-        return cls._from_parts(parts, discount, samples)
+        sampler = environment.Sampler(read(env, team_reward, split), state, discount, rng)
+        sampler.explore(budget)
+        sampler.note()
+        return cls._from_parts(sampler.parts(), discount, sampler.spent)
 
     def with_metrics(self, /, **metrics: Rule) -> DecPOMDP:
         """Return the model with more metrics. One that has an old one's name replaces it.
@@ -295,6 +300,11 @@ class DecPOMDP:
     def num_agents(self) -> int:
         """The number of agents."""
         return len(self.actions)
+
+    @cached_property
+    def agents(self) -> Names:
+        """The agents' declared names. If there are none, they are `agent_0` and so on."""
+        return self._agents or tuple(agent_names(self.num_agents))
 
     @cached_property
     def start(self) -> Floats:
@@ -355,7 +365,7 @@ class DecPOMDP:
 
     def _with_rewards(self, paid: Floats) -> DecPOMDP:
         table = self._outcomes._replace(reward=frozen(paid, float))
-        return dataclasses.replace(self, _outcomes=table, _metrics=())
+        return dataclasses.replace(self, _outcomes=table, _metrics=(), _row_samples=None)
 
     def _with_discount(self, discount: float) -> DecPOMDP:
         return dataclasses.replace(self, discount=checked_discount(discount))

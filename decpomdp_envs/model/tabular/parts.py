@@ -23,6 +23,8 @@ class Parts(NamedTuple):
     terminal: ArrayLike | None = None  # [states]; any entries of their rows are dropped
     allowed: Any = None  # a mask for each agent
     metrics: Mapping[str, Column] = {}
+    agents: Sequence[object] = ()  # their names, if they have any
+    row_samples: ArrayLike | None = None  # of an estimate, for each joint action and state
 
     def names(self) -> tuple[Names, tuple[Names, ...], tuple[Names, ...]]:
         """The checked names of the states, and of each agent's actions and observations."""

@@ -8,7 +8,7 @@ import numpy as np
 from decpomdp_envs.errors import ModelError, checked_discount
 from decpomdp_envs.model.estimation.unexplored import has_unexplored
 from decpomdp_envs.model.masks import Masks, checked_flags, require_a_choice
-from decpomdp_envs.model.names import Names, is_list
+from decpomdp_envs.model.names import Names, declared_agents, is_list
 from decpomdp_envs.model.tabular.metrics import columns
 from decpomdp_envs.model.tabular.parts import Parts
 from decpomdp_envs.model.tabular.tables import (
@@ -49,7 +49,15 @@ def checked_fields(parts: Parts, discount: float, samples: int | None) -> dict[s
         "_outcomes": outcomes,
         "_first": first,
         "_metrics": tuple(columns(parts.metrics, outcomes, terminal)),
+        "_agents": declared_agents(parts.agents) if len(parts.agents) == len(actions) else None,
+        "_row_samples": _checked_samples(parts.row_samples, outcomes),
     }
+
+
+def _checked_samples(given: Any, outcomes: OutcomeTable) -> Ints | None:
+    if given is not None and (np.shape(given) != (outcomes.row_start.size - 1,) or given.min() < 0):
+        raise ModelError("there must be a count of samples for each joint action and state")
+    return None if given is None else frozen(given, np.int64)
 
 
 def _checked_terminal(given: Any, states: int) -> Bools | None:

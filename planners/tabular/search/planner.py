@@ -70,6 +70,7 @@ class TabularSearch(Search):
         self._annealers = [annealer(*kind) for kind in _kinds_of_annealing(task)]
         self._main = main = self._annealers[0]
         self._may_mix = task.period is not None and task.memory is not None
+        self._may_mix &= not task.is_deterministic
         self._responder = None if only_anneals else Responder(task, monitor, self._reduced, main)
         self._prover = None if only_anneals or task.objective.risk > 0 else Prover(task, monitor)
         a_round = windows.typical_operations(main.levels[:2][-1].space, main.stages)

@@ -9,7 +9,7 @@ import pytest
 import decpomdp_envs as dp
 import planners
 from decpomdp_envs.accessors import rules_of
-from planners.diagnosis.compression import merged
+from planners.diagnosis.projection import Projector, Shape
 from tests.strangers import Guess
 from tests.support import random_controller, random_model
 from tests.tasks import courier, deterministic_controllers, random_task
@@ -113,7 +113,7 @@ def test_merging_finds_memory_states_that_are_copies(loop_to):
     small = random_controller(model, 4, zeros=0.5, loop_to=loop_to)
     large = dp.Controller([np.tile(own, (1, 1, 3, 1, 3)) / 3 for own in small.tables], loop_to)
 
-    found = merged(model, large, (2, 2), 4 if loop_to is None else math.inf, 0)
+    found = Projector(model, large, 4 if loop_to is None else math.inf, 0).onto(Shape((2, 2)))
 
     assert found.memory == (2, 2)
     assert planners.evaluate(model, found) == pytest.approx(planners.evaluate(model, small))

@@ -1,4 +1,4 @@
-"""From an agent's expanded histories to rules, with those that behave alike made one."""
+"""From an agent's expanded memories to rules, with those that behave alike made one."""
 
 from collections.abc import Sequence
 
@@ -13,45 +13,38 @@ Node = list[list[Choice]]  # for each observation, `start` last
 Layer = list[Node]
 
 
-def staged_rules(layers: list[Layer], actions: int) -> AgentRules:
-    """Rules with a stage for each layer. A layer's choices lead to nodes of the next one."""
-    merged: list[Layer] = []
-    classes = [0]
-    for layer in reversed(layers):
-        classes, distinct = _merge(layer, classes)
-        merged.append(distinct)
-    return _rules(merged[::-1], actions)
-
-
-def looping_rules(layer: Layer, actions: int) -> AgentRules:
-    """One stage of rules, from a layer whose choices lead back into it."""
-    classes, count = [0] * len(layer), 1
+def minimal_rules(layers: list[Layer], actions: int, *, loops: bool) -> AgentRules:
+    """Rules with a stage for each layer. Its choices lead to nodes of the next, or of the first."""
+    firsts, merged = [0] * len(layers[0]), list(layers)
     while True:
-        classes, distinct = _merge(layer, classes)
-        if len(distinct) == count:
-            return _rules([distinct], actions)
-        count = len(distinct)
+        classes = firsts
+        for stage in reversed(range(len(layers))):
+            classes, merged[stage] = _merge(layers[stage], classes)
+        if not loops or classes == firsts:
+            return _rules(merged, actions)
+        firsts = classes
 
 
 def _merge(layer: Layer, following: Sequence[int]) -> tuple[list[int], Layer]:
     """Each node's class, and a node for each class, given the classes of the nodes that follow.
 
-    Classes are numbered as they first occur, so node 0 stays in class 0.
+    Classes are numbered as they first occur, so node 0 stays in class 0. Only that node meets
+    `start`, which therefore sets no two apart.
     """
     numbers: dict[tuple[tuple[Choice, ...], ...], int] = {}
-    classes = []
+    classes, distinct = [], list[Node]()
     for node in layer:
-        conduct = tuple(tuple((a, p, following[n]) for a, p, n in choices) for choices in node)
-        classes.append(numbers.setdefault(conduct, len(numbers)))
-    return classes, [[list(choices) for choices in conduct] for conduct in numbers]
+        conduct = [[(a, p, following[n]) for a, p, n in choices] for choices in node]
+        classes.append(numbers.setdefault(tuple(map(tuple, conduct[:-1])), len(numbers)))
+        if len(numbers) > len(distinct):
+            distinct.append(conduct)
+    return classes, distinct
 
 
 def _rules(layers: list[Layer], actions: int) -> AgentRules:
     memory, sights = max(map(len, layers)), len(layers[0][0])
     count = len(layers) * sights * memory
-    limits.require_memory(
-        100 * count, "the extracted controller", "estimate the value with `planners.simulate`"
-    )
+    limits.require_memory(100 * count, "the controller", "use less memory or a shorter horizon")
     entries = np.array(
         [
             ((stage * sights + seen) * memory + number, *choice)

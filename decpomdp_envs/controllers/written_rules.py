@@ -1,0 +1,137 @@
+"""A team's rules from functions that a person has written."""
+
+import math
+import numbers
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any
+
+import numpy as np
+
+from decpomdp_envs import limits
+from decpomdp_envs.controllers.agent_rules import SUM_TOLERANCE, AgentRules
+from decpomdp_envs.controllers.expansion import (
+    MAX_MEMORY,
+    Answer,
+    Expansion,
+    Memory,
+    Shape,
+    TooManyMemories,
+)
+from decpomdp_envs.errors import ControllerError, TooLargeError, listed, suggestion, whole_number
+from decpomdp_envs.loading import Model
+from decpomdp_envs.model.names import NameIndex, value_of
+
+Act = Callable[[int, int, Any, Any], Any]
+Remember = Callable[[int, int, Any, Any, Any], Hashable]
+
+_ARGUMENTS = {
+    "act": "agent, stage, observation, memory",
+    "remember": "agent, stage, observation, memory, action",
+}
+
+
+def written_rules(
+    model: Model, act: Act, remember: Remember | None, period: object, horizon: object
+) -> tuple[list[AgentRules], int | None]:
+    """Each agent's rules, and the stage that they loop to. Equal rules are one object."""
+    for name, function in (("act", act), ("remember", remember or act)):
+        if not callable(function):
+            raise ControllerError(
+                f"{name} must be a function of ({_ARGUMENTS[name]}); got {function!r:.80}"
+            )
+    if not (loops := horizon in (None, math.inf)) and period is not None:
+        raise ControllerError(
+            "give a period for a controller that loops, or a horizon for one that ends, not both; "
+            "a looping one can be evaluated for any horizon"
+        )
+    length = (1 if period is None else period) if loops else horizon
+    stages = whole_number(length, "the period" if loops else "the horizon")
+    rows = stages * max(len(own) + 1 for own in model.observations)
+    limits.require_memory(500 * rows, f"a controller with {stages:,} stages", "use fewer")
+    distinct: dict[tuple[object, ...], AgentRules] = {}
+    team = []
+    for agent, has_first in enumerate(model._has_first_observations):
+        sizes = (len(model.observations[agent]), has_first, len(model.actions[agent]))
+        rules = _Agent(model, agent, act, remember).rules(Shape(stages, loops, *sizes))
+        team.append(distinct.setdefault(rules.key(), rules))
+    return team, 0 if loops else None
+
+
+class _Agent:
+    """Calls the functions for one agent, and checks what they return."""
+
+    def __init__(self, model: Model, agent: int, act: Act, remember: Remember | None) -> None:
+        self._agent, self._act, self._remember = agent, act, remember
+        self._actions, self._index = model.actions[agent], NameIndex(model.actions[agent])
+        self._observations = [*map(value_of, model.observations[agent]), "start"]
+        self._mask = None if model.allowed is None else model.allowed[agent]
+        is_named = (name := model.agents[agent]) != f"agent_{agent}"
+        self._title = f"agent {agent}" + f" ({name!r})" * is_named
+
+    def rules(self, shape: Shape) -> AgentRules:
+        try:
+            return Expansion(self._ask, Memory(None, None), shape, MAX_MEMORY).rules()
+        except TooManyMemories as error:
+            raise TooLargeError(
+                f"{self._title} has more than {MAX_MEMORY:,} different memories at stage "
+                f"{error.stage}; let `remember` keep less, and cap any count"
+            ) from None
+
+    def _ask(self, stage: int, seen: int, memory: Hashable) -> Answer:
+        given = (self._agent, stage, self._observations[seen], memory)
+        try:
+            chances = self._chances(_called("act", self._act, *given), seen)
+            return [(action, own, self._next(given, action)) for action, own in chances.items()]
+        except ControllerError as error:
+            place = f"stage {stage}, observation {given[2]!r:.80}, memory {memory!r:.80}"
+            raise ControllerError(f"{self._title}, {place}: {error}") from error.__cause__
+
+    def _chances(self, answer: Any, seen: int) -> dict[int, float]:
+        chances: dict[int, float] = {}
+        for name, chance in answer.items() if isinstance(answer, Mapping) else [(answer, 1)]:
+            if (action := self._index.find(name)) is None:
+                hint = suggestion(str(name), self._actions) or (
+                    f"; return one of {listed([repr(value_of(own)) for own in self._actions])}, "
+                    "or a dict from those to probabilities"
+                )
+                raise ControllerError(f"act gave the unknown action {name!r:.80}{hint}")
+            if not isinstance(chance, numbers.Real | np.bool_) or not 0 <= float(chance) < 2:
+                raise ControllerError(
+                    f"act gave {name!r} the probability {chance!r:.80}; it must be from 0 to 1"
+                )
+            if chance:
+                self._require_allowed(action, seen)
+                chances[action] = chances.get(action, 0.0) + float(chance)
+        if abs((total := sum(chances.values())) - 1) > SUM_TOLERANCE:
+            raise ControllerError(f"act gave probabilities that sum to {total:.6g}; make that 1")
+        return dict(sorted(chances.items()))
+
+    def _require_allowed(self, action: int, seen: int) -> None:
+        if self._mask is not None and not self._mask[seen, action]:
+            allowed = [repr(self._actions[own]) for own in np.flatnonzero(self._mask[seen])]
+            raise ControllerError(
+                f"act gave the forbidden action {self._actions[action]!r}; give one of "
+                f"{listed(allowed)} there"
+            )
+
+    def _next(self, given: tuple[Any, ...], action: int) -> Memory:
+        if self._remember is None:
+            return Memory(None, None)
+        memory = _called("remember", self._remember, *given, value_of(self._actions[action]))
+        try:
+            hash(memory)
+        except TypeError:
+            raise ControllerError(
+                f"remember gave {memory!r:.80}, which is not hashable; use numbers, text and tuples"
+            ) from None
+        return Memory(memory, memory)
+
+
+def _called(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        return function(*arguments)
+    except Exception as error:
+        raise ControllerError(
+            f"{name} raised {type(error).__name__}: {error}; it is called with "
+            f"({_ARGUMENTS[name]}) for every observation, so let it answer this case too"
+        ) from error

@@ -1,0 +1,83 @@
+"""Reading an environment of JaxMARL, whose functions take a key and a state."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from decpomdp_envs.foreign.env import MASK
+from decpomdp_envs.foreign.zoo import ZooReader
+
+
+def is_jaxmarl(env: Any) -> bool:
+    """Whether the environment has JaxMARL's interface."""
+    return hasattr(env, "step_env") and hasattr(env, "agents")
+
+
+class JaxMarlReader(ZooReader):
+    """A function for the state's key gets JaxMARL's state. By default the key is all of it."""
+
+    def __init__(self, env: Any, team_reward: str) -> None:
+        super().__init__(_Stateful(env), team_reward)
+
+    @property
+    def state_holder(self) -> Any:
+        """JaxMARL's state."""
+        return self.env.current
+
+    def own_state(self, holder: Any) -> Any:
+        """The arrays in the state."""
+        import jax
+
+        return jax.tree.leaves(holder)
+
+
+class _Stateful:
+    """Keeps the key and the state, to give the interface of a PettingZoo parallel environment."""
+
+    def __init__(self, env: Any) -> None:
+        import jax
+
+        self._env, self._key = env, None
+        self.agents = self.possible_agents = list(env.agents)
+        self._begin, self._advance = jax.jit(self._pure_reset), jax.jit(self._pure_step)
+        self.current: Any = None
+
+    def action_space(self, agent: str) -> Any:
+        space = self._env.action_space(agent)
+        if type(space).__name__ == "MultiDiscrete":
+            return spaces.MultiDiscrete(np.asarray(space.num_categories))
+        return spaces.Discrete(int(space.n)) if type(space).__name__ == "Discrete" else space
+
+    def reset(self, seed: int) -> tuple[Any, Any]:
+        self._key, self.current, *answer = self._begin(seed)
+        return answer[0], answer[1]
+
+    def step(self, actions: dict[str, Any]) -> tuple[Any, ...]:
+        self._key, self.current, *answer = self._advance(self._key, self.current, actions)
+        observations, rewards, is_over, infos = answer
+        ended, cut = (dict.fromkeys(self.agents, own) for own in (bool(is_over), False))
+        return observations, rewards, ended, cut, infos
+
+    def _pure_reset(self, seed: Any) -> tuple[Any, ...]:
+        import jax
+
+        key, used = jax.random.split(jax.random.PRNGKey(seed))
+        observations, state = self._env.reset(used)
+        return key, state, observations, self._infos(state)
+
+    def _pure_step(self, key: Any, state: Any, actions: Any) -> tuple[Any, ...]:
+        import jax
+
+        # A wrapper has only `step`, which begins a new episode at the end.
+        step = self._env.step_env if hasattr(type(self._env), "step_env") else self._env.step
+        key, used = jax.random.split(key)
+        observations, state, rewards, dones, _ = step(used, state, actions)
+        return key, state, observations, rewards, dones["__all__"], self._infos(state)
+
+    def _infos(self, state: Any) -> dict[str, Any]:
+        try:
+            masks = self._env.get_avail_actions(state)
+        except (AttributeError, NotImplementedError):
+            return {}
+        return {name: {MASK: masks[name]} for name in self.agents}

@@ -1,0 +1,1 @@
+"""Models in which agents learn of each other's observations."""

@@ -1,0 +1,99 @@
+"""The observations of an agent that hears from others: tuples, with a field for each source."""
+
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from decpomdp_envs.errors import TooLargeError
+from decpomdp_envs.model.names import Names, start_name, value_of
+from decpomdp_envs.sparse import Bools, Ints
+
+FEWER_LINKS = "give `communicating` only a few `links`, or a shorter delay"
+
+
+class Field(NamedTuple):
+    """What is known of one original agent's observation.
+
+    A message's first value is None, for when it is lost or has not been sent. An agent's own
+    observation has `start` last, if it can meet that while another field tells something.
+    """
+
+    agent: int
+    names: Names  # of that agent's observations
+    is_message: bool = False
+    has_start: bool = False
+
+    @property
+    def size(self) -> int:
+        """The number of values."""
+        return len(self.names) + self.is_message + self.has_start
+
+    def values(self) -> list[Any]:
+        """The values, as a rule gets them."""
+        start = [start_name(self.names)] * self.has_start
+        return [*[None] * self.is_message, *map(value_of, self.names), *start]
+
+    def index(self, seen: Ints) -> Ints:
+        """The value for each of the original agent's observations, among which is `start`."""
+        return (seen + 1) % (len(self.names) + 1) if self.is_message else seen
+
+
+class Receiver(NamedTuple):
+    """An agent of the new model."""
+
+    fields: tuple[Field, ...]
+    has_first_observation: bool
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """Those of the fields."""
+        return tuple(own.size for own in self.fields)
+
+    @property
+    def count(self) -> int:
+        """The number of observations."""
+        return math.prod(self.sizes)
+
+    @property
+    def acts_for(self) -> list[int]:
+        """The original agents whose actions it takes."""
+        return [own.agent for own in self.fields if not own.is_message]
+
+    def observations(self) -> Names:
+        """Their names. The last field varies fastest."""
+        if len(self.fields) == 1:
+            return self.fields[0].names
+        return _tuples(own.values() for own in self.fields)
+
+    def actions(self, original: Sequence[Names]) -> Names:
+        """Their names, given those of each original agent."""
+        if len(self.acts_for) == 1:
+            return original[self.acts_for[0]]
+        return _tuples(map(value_of, original[agent]) for agent in self.acts_for)
+
+    def mask(self, original: Sequence[Bools]) -> Bools:
+        """`[observation, action]`, given each original agent's mask."""
+        mask = np.ones((self.count + 1, 1), bool)
+        for field, seen in zip(self.fields, digits(self.sizes), strict=True):
+            if not field.is_message:
+                own = original[field.agent][np.append(seen, -1)]
+                mask = (mask[:, :, None] & own[:, None, :]).reshape(len(mask), -1)
+        return mask
+
+
+def digits(sizes: Sequence[int]) -> Ints:
+    """`[position, combination]`, each combination of values, with the last varying fastest."""
+    return np.indices(sizes).reshape(len(sizes), math.prod(sizes))
+
+
+def require_at_most(sizes: Iterable[int], limit: int, what: str) -> None:
+    """Refuse a product of `sizes` that is above `limit`, as soon as it gets there."""
+    if any(own > limit for own in itertools.accumulate(sizes, int.__mul__)):
+        raise TooLargeError(f"the new model would have more than {limit:,} {what}; {FEWER_LINKS}")
+
+
+def _tuples(values: Iterable[Iterable[Any]]) -> Names:
+    return tuple(map(str, itertools.product(*values)))

@@ -1,0 +1,242 @@
+"""The controller with the shortest listing that loses no more than a stated amount."""
+
+import contextlib
+import dataclasses
+import itertools
+import logging
+import math
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Mapping
+from functools import partial
+
+import numpy as np
+
+from decpomdp_envs import Controller, InputError, TooLargeError
+from decpomdp_envs.accessors import rules_of
+from decpomdp_envs.controllers.agent_rules import AgentRules
+from decpomdp_envs.controllers.controller import as_controller
+from decpomdp_envs.controllers.masking import within_masks
+from decpomdp_envs.errors import finite_number, whole_number
+from decpomdp_envs.files import PathLike
+from decpomdp_envs.loading import Model, ModelLike, as_model
+from decpomdp_envs.seeding import Stream, generator
+from decpomdp_envs.sparse import entry_rows
+from planners.diagnosis.projection import Projector, Shape
+from planners.evaluation.forbidden import require_allowed
+from planners.inspecting.table import length
+from planners.objectives.criteria import INFEASIBLE, Criteria
+from planners.runtime.alignment import unrolled
+from planners.runtime.budget import OutOfTime, deadline
+from planners.runtime.monitor import Monitor
+from planners.runtime.objective import checked_objective
+from planners.runtime.result import Result
+from planners.runtime.task import Task, checked_jobs
+from planners.search import loop
+from planners.search.moves import Move, Report, Search
+from planners.solving import auto
+from planners.solving.registry import Planner
+from planners.solving.solve import planned
+from planners.tabular.search.planner import MOST_WORK
+
+_MEMORY_SIZES = (1, 2, 3, 4, 8)
+_PERIODS = (1, 2, 3, 4, 6, 12)
+_ENDINGS = (1, 2, 3, 4, 6, 8, 12)  # stages with rules of their own, after a loop
+_FIRST_EFFORT, _GROWTH = 1 / 64, 3  # of the searches of one shape, as shares of a whole search
+_MOST_EFFORT = 3  # of them all, with no time limit
+
+
+def simplify(
+    model: ModelLike,
+    controller: Controller | PathLike,
+    *,
+    lose: float,
+    horizon: int | float | None = None,
+    constraints: Mapping[str, float] | None = None,
+    time_limit: float | None = None,
+    seed: int = 0,
+) -> Result:
+    """Return the controller with the shortest listing found, whose value is at most `lose` lower.
+
+    It plans with less memory, shorter periods and agents that act alike, each time from the
+    nearest form of `controller`. So the result need not resemble that. If the result loops, give
+    `horizon` to evaluate it. Its `settings` have `lines` and `lines_before`, the lengths of the two
+    listings, in which agents that act alike count once.
+
+    Args:
+        model: A model, a built-in's name or a file's path.
+        controller: A controller that fits the model, or its path. It is returned itself if nothing
+            shorter is found.
+        lose: How much of its value may be lost. Where values are estimates, that is judged on
+            paired episodes, and the result's value comes from fresh ones.
+        horizon: The number of decisions. None means the controller's length, or `math.inf` if it
+            loops.
+        constraints: As for `solve`. A controller does not record them, so give them again.
+        time_limit: Seconds, not counting compilation.
+        seed: As for `solve`.
+    """
+    model, given = as_model(model), as_controller(controller)
+    objective = checked_objective([model], constraints, 0.0, False)
+    decisions = objective.horizon_of(given, model, horizon)
+    if (lose := finite_number(lose, "lose")) < 0:
+        raise InputError(f"lose is an amount of value, and must be 0 or more; got {lose:g}")
+    require_allowed(model, given, decisions)
+    if model.metrics and constraints is None:
+        logging.getLogger("planners").warning(
+            "Note: simplify keeps limits on the model's metrics only if given `constraints`. "
+            "Give {} if there are none."
+        )
+    seed = whole_number(seed, "the seed", minimum=0)
+    task = Task(model, decisions, None, seed, checked_jobs(None), given, {}, objective=objective)
+    return planned(task, Planner("simplify", lambda _: None, partial(_plan, lose)), time_limit)
+
+
+def _plan(lose: float, task: Task, monitor: Monitor) -> None:
+    if monitor.best is not None:
+        search = _Simplifier(task, monitor, lose)
+        with contextlib.suppress(OutOfTime):
+            loop.run(search, task, monitor)
+
+
+@dataclasses.dataclass
+class _Trial:
+    """How far the searches of one shape have come."""
+
+    lines: float  # that its listing is expected to have
+    effort: float = _FIRST_EFFORT
+    rank: float = -math.inf
+    best: Controller | None = None
+
+
+class _Simplifier(Search):
+    """Each shape is a move. The nearer it has come to the value wanted, the more work it gets."""
+
+    most_work, patience = _MOST_EFFORT * MOST_WORK, MOST_WORK
+
+    def __init__(self, task: Task, monitor: Monitor, lose: float) -> None:
+        assert monitor.best is not None
+        (rank, given), model = monitor.best, task.given_model
+        self._task, self._monitor, self._rng = task, monitor, generator(task.seed, Stream.PLANNER)
+        if rank <= INFEASIBLE and isinstance(monitor.evaluator, Criteria):
+            rank = float(monitor.evaluator.levels(given)[0])
+        self._floor = rank - lose - monitor.evaluator.rounding(rank)
+        self._is_deterministic = all(own.deterministic for own in rules_of(given))
+        lines = length(given, model)
+        monitor.note(lose=lose, lines_before=lines, lines=lines)
+        self._lines = lines if monitor.best[0] > INFEASIBLE else math.inf
+        self._projector = Projector(model, given, task.horizon, task.seed)
+        trials = {shape: _Trial(_expected_lines(shape, task)) for shape in _shapes(task, given)}
+        self._trials = dict(sorted(trials.items(), key=lambda item: item[1].lines))
+
+    def moves(self) -> Iterator[Move]:
+        gaps = sorted(self._floor - own.rank for own in self._trials.values())
+        gaps = [own for own in gaps if own > 0]
+        for shape, trial in self._trials.items():
+            if trial.lines <= self._lines or (self._gives_endings(shape) and trial.effort < 0.2):
+                ahead = sum(own < self._floor - trial.rank for own in gaps)
+                share = 1.0 if trial.best is None else 2 / (1 + ahead)
+                work = trial.effort * MOST_WORK
+                yield Move("simpler shape", partial(self._search, shape), share, work, shape)
+
+    def _gives_endings(self, shape: Shape) -> bool:
+        is_plain = shape.period is None and max(shape.memory) == 1 and not shape.groups
+        return is_plain and self._task.horizon < math.inf
+
+    def _search(self, shape: Shape) -> Report:
+        trial, monitor, before = self._trials[shape], self._monitor, self._monitor.best
+        options = {"period": shape.period, "deterministic": self._is_deterministic}
+        seed, effort = int(self._rng.integers(2**63)), trial.effort
+        task = dataclasses.replace(
+            self._task, memory=shape.memory, shared=shape.groups, options=options, seed=seed
+        )
+        start = trial.best or self._projector.onto(shape)
+        task = dataclasses.replace(task, initial=task.controller(rules_of(start), start.loop_to))
+        assert task.initial is not None
+        inner = monitor.nested(None, None, monitor.evaluator)
+        try:
+            inner.offer(task.initial)
+            auto.plan(task, inner, effort)
+        except TooLargeError:
+            del self._trials[shape]
+        trial.effort = min(_GROWTH * effort, 1.0)
+        if inner.best is not None:
+            trial.best = within_masks(inner.best[1], task.given_model)
+            self._judge(trial)
+        return Report(0.0, monitor.best is not before, effort * MOST_WORK)
+
+    def _judge(self, trial: _Trial) -> None:
+        """The trial's best plan, and each loop that is not good enough with an ending."""
+        assert trial.best is not None
+        monitor = self._monitor
+        with monitor.offering():
+            trial.rank = monitor.evaluator.rank(trial.best)
+            if trial.rank >= self._floor:
+                trial.lines = self._keep_if_shorter(trial.best, trial.rank)
+        ends = (own for shape, own in self._trials.items() if self._gives_endings(shape))
+        if (ending := next(ends, None)) is None or ending.best is None:
+            return
+        with deadline(monitor.out_of_time):
+            for own in self._trials.values() if trial is ending else [trial]:
+                if own.best is not None and own.best.loop_to == 0 and own.rank < self._floor:
+                    self._try_endings(own.best, ending.best, own.lines)
+
+    def _try_endings(self, looping: Controller, ending: Controller, lines: float) -> None:
+        """Near the horizon, upkeep and stock no longer pay, which a loop cannot know."""
+        task, horizon = self._task, int(self._task.horizon)
+        a_stage = _expected_lines(Shape((1,) * looping.num_agents, (), 1), task)
+        pairs = list(zip(unrolled(looping, horizon), unrolled(ending, horizon), strict=True))
+        for stages in _ENDINGS:
+            if stages >= horizon or lines + stages * a_stage > self._lines:
+                return
+            team = [_spliced(*pair, horizon - stages) for pair in pairs]
+            spliced = Controller(team, None, task.given_model)
+            if (rank := self._monitor.evaluator.rank(spliced)) >= self._floor:
+                self._keep_if_shorter(spliced, rank)
+                return
+
+    def _keep_if_shorter(self, controller: Controller, rank: float) -> int:
+        """Returns the length of its listing."""
+        monitor, lines = self._monitor, length(controller, self._task.given_model)
+        assert monitor.best is not None
+        if (-lines, rank) > (-self._lines, monitor.best[0]):
+            self._lines = lines
+            monitor.prefer(rank, controller)
+            monitor.note(lines=lines)
+        return lines
+
+
+def _shapes(task: Task, given: Controller) -> Iterator[Shape]:
+    agents, groups = given.num_agents, _alike(task.given_model)
+    sizes = [own for own in _MEMORY_SIZES if own <= max(given.memory)]
+    periods = [None, *(own for own in _PERIODS if 2 * own <= task.horizon or own == 1)]
+    for size, shared, period in itertools.product(sizes, dict.fromkeys([groups, ()]), periods):
+        yield Shape((size,) * agents, shared, period)
+
+
+def _alike(model: Model) -> tuple[tuple[int, ...], ...]:
+    """The groups of agents whose actions, observations and masks are the same."""
+    groups = defaultdict[Hashable, list[int]](list)
+    for agent, names in enumerate(zip(model.actions, model.observations, strict=True)):
+        groups[names, model.allowed and model.allowed[agent].tobytes()].append(agent)
+    return tuple(tuple(own) for own in groups.values() if len(own) > 1)
+
+
+def _expected_lines(shape: Shape, task: Task) -> float:
+    """A low guess: few rules are reached, and agents often come to act alike by themselves."""
+    model, groups = task.given_model, _alike(task.given_model)
+    followers = {agent for own in groups for agent in own[1 + (not shape.groups) :]}
+    sizes = (len(own) for agent, own in enumerate(model.observations) if agent not in followers)
+    stages = shape.period or min(task.horizon, _PERIODS[-1])
+    return stages * shape.memory[0] * sum(sizes) / 3
+
+
+def _spliced(body: AgentRules, ending: AgentRules, first: int) -> AgentRules:
+    """The rules of `body`, and from stage `first` on those of `ending`, which has no memory."""
+    ending, row = ending.with_memory(body.memory), body.row(first, 0, 0)
+    cut, rest = body.row_start[row], ending.row_start[row]
+    columns = [
+        np.append(getattr(body, name)[:cut], getattr(ending, name)[rest:])
+        for name in ("action", "next_memory", "probability")
+    ]
+    rows = np.append(entry_rows(body.row_start)[:cut], entry_rows(ending.row_start)[rest:])
+    shape = (body.stages, body.observations, body.memory, body.actions)
+    return AgentRules.from_entries(shape, rows, *columns)

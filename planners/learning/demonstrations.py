@@ -1,0 +1,273 @@
+"""Watching a policy through `simulate`: what each agent observes, and what it then does."""
+
+import abc
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from decpomdp_envs import Controller, ControllerPolicy, InputError, TooLargeError, batch_env, limits
+from decpomdp_envs.accessors import described, horizon_on, rules_of
+from decpomdp_envs.controllers.agent_rules import AgentRules
+from decpomdp_envs.controllers.masking import within_masks
+from decpomdp_envs.controllers.policy import BatchPolicy
+from decpomdp_envs.envs.episode import progress_of
+from decpomdp_envs.envs.episodes import Episodes
+from decpomdp_envs.envs.gym import AgentEnv
+from decpomdp_envs.envs.wrappers import episode_length, keeps_task
+from decpomdp_envs.foreign.env import ABSENT, Sight, sight_names
+from decpomdp_envs.foreign.reading import read
+from decpomdp_envs.loading import Model, as_model
+from decpomdp_envs.model.masks import stand_ins
+from decpomdp_envs.model.names import declared_agents
+from decpomdp_envs.sparse import Ints
+from planners.evaluation.episodes import decisions_played
+from planners.evaluation.estimate import Estimate
+from planners.evaluation.foreign import simulate_foreign
+from planners.evaluation.monte_carlo import VectorPolicy, simulate
+from planners.learning.acting import ActPolicy
+from planners.learning.extraction import among_teammates
+
+_MOST_COPIES, _BATCH_VALUES = 8192, 2**24  # the second counts the numbers that all observe at once
+_MOST_OBSERVATIONS = 20_000  # of one agent
+_NEARLY_ALL = (2000, 0.9)  # after so many decisions, this share must not have had new observations
+
+
+class Demonstrations(NamedTuple):
+    """Arrays whose last axes are `[episode, decision]`. They hold -1 where nothing happened."""
+
+    seen: Ints
+    taken: Ints
+
+    def part(self, index: Any) -> "Demonstrations":
+        """Both arrays, indexed."""
+        return Demonstrations(self.seen[index], self.taken[index])
+
+
+def joined(parts: Sequence[Demonstrations]) -> Demonstrations:
+    """The episodes of all, padded to the longest."""
+    *agents, _, _ = parts[0].seen.shape
+    ends = np.cumsum([own.seen.shape[-2] for own in parts])
+    shape = (2, *agents, ends[-1], max(own.seen.shape[-1] for own in parts))
+    limits.require_memory(40 * math.prod(shape), "recording these episodes", "use fewer")
+    arrays = np.full(shape, -1, np.int32)
+    for own, end in zip(parts, ends, strict=True):
+        episodes, decisions = own.seen.shape[-2:]
+        arrays[..., end - episodes : end, :decisions] = own
+    return Demonstrations(*arrays)
+
+
+class Teacher(abc.ABC):
+    """A policy in its environment. It records itself while `simulate` takes it for the policy.
+
+    Attributes:
+        horizon: The most decisions of an episode.
+        actions: The number of each agent's actions.
+    """
+
+    horizon: int | float
+    actions: list[int]
+
+    def __init__(self, policy: Any) -> None:
+        if not callable(policy):
+            raise InputError(
+                "the policy must be a function from observations to actions, or a Controller; "
+                f"got a {type(policy).__name__}"
+            )
+        self._policy = policy
+        self._student: Any = None
+        self._episodes: list[list[Any]] = []
+
+    def demonstrate(
+        self, episodes: int, seed: int, student: Controller | None = None
+    ) -> tuple[Demonstrations, Estimate]:
+        """Record the teacher's choices. With a `student`, it is the student's that take effect."""
+        self._episodes = []
+        estimate = self._simulate(episodes, seed, student)
+        steps = (np.array(own, np.int32).transpose(1, 2, 3, 0) for own in self._episodes if own)
+        return joined([Demonstrations(*own) for own in steps]).part(np.s_[:, :episodes]), estimate
+
+    def reset(self) -> None:
+        """Begin an episode, or one in every copy."""
+        self._episodes.append([])
+        for policy in (self._policy, self._student):
+            if hasattr(policy, "reset"):
+                policy.reset()
+
+    @property
+    @abc.abstractmethod
+    def observations(self) -> list[int]:
+        """The number of each agent's observations so far, without `start`."""
+
+    @abc.abstractmethod
+    def student(self, team: list[AgentRules], loop_to: int | None) -> Controller:
+        """The controller in which the agents that were watched have these rules."""
+
+    def whole_team(self, student: Controller) -> Controller:
+        """The student, with any agents that were not watched."""
+        return student
+
+    @abc.abstractmethod
+    def value(self, student: Controller, episodes: int, seed: int) -> Estimate:
+        """What the student earns."""
+
+    @abc.abstractmethod
+    def _simulate(self, episodes: int, seed: int, student: Controller | None) -> Estimate: ...
+
+
+class OwnTeacher(Teacher):
+    """In one of our environments, or a model. It runs in batches wherever it can."""
+
+    def __init__(self, env: Any, policy: Any, horizon: Any, episodes: int, seed: int) -> None:
+        controller = policy.controller if isinstance(policy, ControllerPolicy) else policy
+        if not hasattr(env, "unwrapped"):
+            model = as_model(env)
+            env = _batch(model, horizon_on(controller, model, horizon), episodes, encoding="index")
+        setup, self.horizon = progress_of(env).setup, episode_length(env)
+        self._learner = env.unwrapped if isinstance(env.unwrapped, AgentEnv) else None
+        can_batch = self._learner is None and isinstance(controller, Controller | ActPolicy)
+        if can_batch and keeps_task(env):
+            options = setup.options(None if self.horizon == math.inf else int(self.horizon))
+            env = _batch(setup.model, setup.horizon, episodes, **options)
+        self._env, self._progress, self._model = env, progress_of(env), setup.model
+        self._is_batch = isinstance(self._progress, Episodes)
+        if isinstance(controller, Controller):
+            kind = VectorPolicy if self._is_batch else ControllerPolicy
+            policy = kind(within_masks(controller, self._model), seed)
+        super().__init__(policy)
+        self._watched = [self._learner.agent] if self._learner else list(range(len(setup.agents)))
+        self.actions = [setup.own_action_counts[agent] for agent in self._watched]
+        self._driver: BatchPolicy | None = None
+        if (decisions := decisions_played(self._model.discount, self.horizon)) < math.inf:
+            needed = 80 * episodes * decisions * len(self._watched)
+            limits.require_memory(needed, f"recording {episodes:,} episodes", "use fewer")
+
+    @property
+    def observations(self) -> list[int]:
+        return [len(self._model.observations[agent]) for agent in self._watched]
+
+    def student(self, team: list[AgentRules], loop_to: int | None) -> Controller:
+        if self._learner is not None:
+            return Controller(team, loop_to)
+        return within_masks(Controller(team, loop_to, self._model), self._model)
+
+    def whole_team(self, student: Controller) -> Controller:
+        if self._learner is None:
+            return student
+        return within_masks(among_teammates(rules_of(student)[0], self._learner), self._model)
+
+    def value(self, student: Controller, episodes: int, seed: int) -> Estimate:
+        if keeps_task(self._env):
+            run = {"horizon": self.horizon, "episodes": episodes, "seed": seed}
+            return simulate(self._model, self.whole_team(student), **run)
+        return self.demonstrate(episodes, seed, student)[1]
+
+    def reset(self) -> None:
+        super().reset()
+        self._memory: Any = 0
+        self._is_over: Any = False
+
+    def __call__(self, observations: Any) -> Any:
+        """One decision, of the teacher or of the student."""
+        answer, progress, agents = self._policy(observations), self._progress, len(self._watched)
+        seen = np.array(progress.seen)[self._watched].reshape(agents, -1)  # type: ignore[attr-defined]
+        self._is_over = self._is_over | progress.terminated | progress.truncated
+        steps = self._episodes[-1]
+        steps.append(np.where(self._is_over, -1, [seen, self._taken(answer, seen)]))
+        if self._driver is None:
+            return answer
+        actions, self._memory = self._driver.act(len(steps) - 1, seen, self._memory)
+        if self._is_batch:
+            return tuple(actions)
+        chosen = actions[:, 0].tolist()
+        if isinstance(answer, Mapping):
+            return dict(zip(progress.setup.agents, chosen, strict=True))
+        return chosen[0] if self._learner else tuple(chosen)
+
+    def _taken(self, answer: Any, seen: Ints) -> Ints:
+        """What the actions act as: padding as the first, and a forbidden one as its stand-in."""
+        try:
+            if isinstance(answer, Mapping):
+                answer = [answer[name] for name in self._progress.setup.agents]
+            taken = np.array(answer, int).reshape(seen.shape)
+        except (KeyError, TypeError, ValueError):
+            raise InputError(
+                f"the policy must give each agent the number of an action; got {answer!r:.200}"
+            ) from None
+        taken[(taken >= np.c_[self.actions]) | (taken < 0)] = 0
+        for row, agent in enumerate(self._watched if self._model.allowed else ()):
+            taken[row] = stand_ins(self._model.allowed[agent])[seen[row], taken[row]]  # type: ignore[index]
+        return taken
+
+    def _simulate(self, episodes: int, seed: int, student: Controller | None) -> Estimate:
+        self._driver = None if student is None else BatchPolicy(student, seed)
+        return simulate(self._env, self, episodes=episodes, seed=seed)
+
+
+class ForeignTeacher(Teacher):
+    """In an environment of the user's own, whose observations are numbered as they are met."""
+
+    takes_infos = True
+
+    def __init__(self, env: Any, policy: Any, seed: int, **run: Any) -> None:
+        controller = policy.controller if isinstance(policy, ControllerPolicy) else policy
+        if isinstance(controller, Controller):
+            policy = ControllerPolicy(controller, seed, env=env)
+            if run["horizon"] is None and controller.loop_to is None:
+                run["horizon"] = controller.stages
+        super().__init__(policy)
+        self._env, self._foreign, self._run = env, read(env), run
+        self.horizon = math.inf if run["horizon"] is None else run["horizon"]
+        self.actions, self._decisions = list(map(len, self._foreign.actions)), 0
+        self._numbers: list[dict[Sight, int]] = [{} for _ in self.actions]
+
+    @property
+    def observations(self) -> list[int]:
+        return list(map(len, self._numbers))
+
+    def student(self, team: list[AgentRules], loop_to: int | None) -> Controller:
+        return described(
+            Controller(team, loop_to),
+            actions=self._foreign.action_names,
+            observations=tuple(tuple(sight_names(list(own))) for own in self._numbers),
+            names=declared_agents(self._foreign.agents),
+        )
+
+    def value(self, student: Controller, episodes: int, seed: int) -> Estimate:
+        return simulate_foreign(self._env, student, episodes, seed, **self._run)
+
+    def __call__(self, observations: Any, infos: Any) -> Any:
+        """One decision, of the teacher or of the student."""
+        given = (observations, infos)[: 1 + isinstance(self._policy, ControllerPolicy)]
+        sights, answer = self._foreign.sights(observations, infos), self._policy(*given)
+        pairs = zip(self._numbers, sights, strict=True)
+        seen = [known.setdefault(own, len(known)) for known, own in pairs]
+        taken = [
+            -1 if sight.text is ABSENT else self._foreign.unpacked(answer, agent)
+            for agent, sight in enumerate(sights)
+        ]
+        self._episodes[-1].append([[[own] for own in row] for row in (seen, taken)])
+        self._require_few_observations()
+        return answer if self._student is None else self._student(observations, infos)
+
+    def _require_few_observations(self) -> None:
+        self._decisions, most = self._decisions + 1, max(self.observations)
+        decisions, share = _NEARLY_ALL
+        if most > _MOST_OBSERVATIONS or (self._decisions == decisions and most > share * decisions):
+            raise TooLargeError(
+                f"an agent had {most:,} different observations in {self._decisions:,} decisions, "
+                "and a controller has rules for each; wrap the environment to give fewer, by "
+                "rounding or leaving out fields"
+            )
+
+    def _simulate(self, episodes: int, seed: int, student: Controller | None) -> Estimate:
+        self._student = student and ControllerPolicy(student, seed, env=self._env)
+        return simulate_foreign(self._env, self, episodes, seed, **self._run)
+
+
+def _batch(model: Model, horizon: int | float, episodes: int, **options: Any) -> Any:
+    width = sum(len(own) + (0 if horizon == math.inf else horizon) for own in model.observations)
+    most = int(np.clip(_BATCH_VALUES / width, 16, _MOST_COPIES))
+    copies = math.ceil(episodes / math.ceil(episodes / most))
+    return batch_env(model, horizon, num_envs=copies, **options)

@@ -1,0 +1,59 @@
+import pytest
+
+import decpomdp_envs as dp
+import planners
+from benchmarks.application_models import supply_chain
+from decpomdp_envs.controllers.masking import within_masks
+from tests.support import random_controller
+from tests.tasks import random_task
+
+
+def test_a_large_loss_leaves_one_rule_and_none_keeps_the_value(cli, tmp_path):
+    planners.solve("dectiger", 4, planner="exact").controller.save(given := tmp_path / "c.json")
+    run = ("simplify", "dectiger", given, "--time-limit", 1, "--json", "--out", tmp_path / "s.json")
+
+    kept, short = (cli(*run, "--lose", own).json for own in (0, 13))
+    shown = cli("show", tmp_path / "s.json", "--model", "dectiger", "--json").json
+
+    assert kept["value"] == pytest.approx(4.80275515625)
+    assert kept["lines"] <= kept["lines_before"]
+    assert (short["value"], short["lines"]) == (pytest.approx(-8), 3)  # always listen
+    assert len(shown["rules"][0]) == 3
+    assert "0 or more" in cli(*run, "--lose", -1).err
+
+
+def test_limits_and_masks_are_kept():
+    model = random_task(3, masks=True)
+    given = within_masks(random_controller(model, 6, memory=3), model)
+    value, cost = (planners.evaluate(model, given, metric=own) for own in (None, "cost"))
+
+    result = planners.simplify(model, given, lose=1, constraints={"cost": cost}, time_limit=1.5)
+
+    plan = result.controller
+    assert planners.evaluate(model, plan, horizon=6) == pytest.approx(result.value)
+    assert planners.evaluate(model, plan, horizon=6, metric="cost") <= cost + 1e-9
+    assert result.value >= value - 1
+    assert result.settings["lines"] < result.settings["lines_before"] / 5
+
+
+@pytest.mark.slow
+def test_a_sampled_team_comes_to_act_alike():
+    model = dp.load("fire-fighting-graph", params={"agents": 12})
+    given = planners.solve(model, 6, time_limit=2)
+
+    result = planners.simplify(model, given.controller, lose=6, time_limit=4)
+
+    assert result.estimated
+    assert result.value > given.value - 6 - 4 * (result.stderr + given.stderr)
+    assert result.settings["lines"] <= 6
+
+
+@pytest.mark.slow
+def test_the_supply_chain_shrinks_to_a_stationary_rule():
+    model = supply_chain()
+    given = planners.solve(model, 24, time_limit=2)
+
+    result = planners.simplify(model, given.controller, lose=given.value + 89, time_limit=8)
+
+    assert result.value >= -89
+    assert result.settings["lines"] <= 60 < result.settings["lines_before"]

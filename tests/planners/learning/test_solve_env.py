@@ -1,0 +1,74 @@
+import gymnasium
+import pytest
+
+import decpomdp_envs as dp
+import planners
+
+
+class Counted(gymnasium.Wrapper):
+    calls = 0
+
+    def reset(self, **given):
+        self.calls += 1
+        return super().reset(**given)
+
+    def step(self, action):
+        self.calls += 1
+        return super().step(action)
+
+
+class Lottery(gymnasium.Env):
+    """Action 0 pays 0.6 for sure. Each of the 40 others pays 1 half of the time."""
+
+    action_space, observation_space = gymnasium.spaces.Discrete(41), gymnasium.spaces.Discrete(1)
+
+    def reset(self, seed=None, options=None):
+        super().reset(seed=seed)
+        return 0, {}
+
+    def step(self, action):
+        return 0, float(self.np_random.random() < 0.5) if action else 0.6, True, False, {}
+
+    def state(self):
+        return 0
+
+
+def test_lucky_samples_fool_a_plain_solve_which_says_so(caplog, tmp_path):
+    dp.save(dp.DecPOMDP.from_env(Lottery(), budget=1500), tmp_path / "lottery.npz")
+
+    assert planners.solve(tmp_path / "lottery.npz", 1).value > 0.6
+    assert "rests on few samples" in caplog.text
+    caplog.clear()
+    planners.solve(dp.DecPOMDP.from_env(dp.parallel_env("dectiger", 1), budget=16_000), 1)
+    assert "few samples" not in caplog.text
+
+
+def test_rounds_see_through_the_luck_within_the_budget(caplog):
+    env = Counted(Lottery())
+    result = planners.solve_env(env, 1, budget=1500, episodes=50)
+
+    assert (result.value, result.estimated, result.optimal) == (pytest.approx(0.6), True, False)
+    assert env.calls - 2 * 50 == result.settings["samples"] <= 1500
+    assert "few samples" not in caplog.text
+
+
+def test_the_value_is_what_the_plan_earns_in_the_environment():
+    env = dp.parallel_env("recycling", 3, encoding="index")
+    result = planners.solve_env(env, 3, budget=3000, memory=1, episodes=1500, time_limit=1)
+    again = planners.simulate(env, result.controller, episodes=1500, seed=5)
+
+    assert abs(result.value - again.mean) < 6 * result.stderr
+    assert result.value > planners.solve("recycling", 3).value - 0.7
+    assert result.controller.memory == (1, 1)
+    with pytest.raises(dp.InputError, match="with_metrics"):
+        planners.solve_env(env, 3, constraints={"cost": 1})
+
+
+def test_jaxmarl_is_taken_as_it_is():
+    env = pytest.importorskip("jaxmarl").make("switch_riddle", num_agents=2)
+    model = dp.DecPOMDP.from_env(env, budget=6000)
+    plan = planners.solve(model, 2)
+    earned = planners.simulate(env, plan.controller, episodes=400)
+
+    assert model.agents == tuple(env.agents)
+    assert earned.mean == pytest.approx(0.5, abs=4 * earned.stderr)  # the second visitor is new

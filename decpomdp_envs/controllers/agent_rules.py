@@ -126,6 +126,8 @@ class AgentRules:
 
     def row(self, stage: Any, observation: Any, memory: Any) -> Any:
         """The row of a stage, observation and memory, each an index or an array of them."""
+        if type(observation) is np.ndarray:  # a simulator's may be too narrow for a row's number
+            observation = observation.astype(np.int64, copy=False)
         return (stage * (self.observations + 1) + observation) * self.memory + memory
 
     def restaged(self, stages: Sequence[int]) -> AgentRules:

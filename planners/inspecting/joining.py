@@ -1,16 +1,16 @@
 """Describing a set of observations in few words, as ranges of their fields."""
 
 import itertools
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from decpomdp_envs.model.names import Names, value_of
-from decpomdp_envs.sparse import Bools
+from decpomdp_envs.sparse import Bools, Ints
 from decpomdp_envs.text import printable
 
 _MOST_JOINED = 2000  # observations of an agent, beyond which tuples are listed one by one
+_MOST_WIDENED = 64  # boxes of one table
 _RECENT = 16  # boxes that a further observation is tried against
 
 
@@ -33,31 +33,50 @@ class Joiner:
         self._codes = np.array(codes)  # [field, observation]
         self._numbers = [sum(type(own) is int for own in field) for field in self._values]
 
-    def joined(self, members: list[int], others: Sequence[int]) -> list[tuple[str, list[int]]]:
-        """Texts that cover the members and none of the `others`, each with its members."""
-        start = len(self._names) - 1
-        real, blocked = [own for own in members if own != start], set(others) - {start}
-        opening = [(printable(self._names[start]), [start])] * (start in members)
-        if len(real) <= 1 or (self._has_fields and start > _MOST_JOINED):
-            return [*opening, *((self._plain(own), [own]) for own in real)]
-        if not blocked:
-            return [("anything", members)]
-        if not self._has_fields:
-            return [*opening, (self._field_text(0, np.sort(self._codes[0, real]).tolist()), real)]
-        boxes = self._boxes(real, self._codes[:, sorted(blocked)])
-        return [*opening, *((self._box_text(box, own), own) for box, own in boxes)]
+    def joined(self, groups: list[list[int]], possible: set[int]) -> list[tuple[str, list[int]]]:
+        """Texts for the groups, each with its members. None covers another `possible` one."""
+        start, texts, boxes = len(self._names) - 1, [], []
+        for number, members in enumerate(groups):
+            real, others = [own for own in members if own != start], possible - {start, *members}
+            if len(real) > 1 and not others:
+                texts.append(("anything", members))
+                continue
+            texts += [(printable(self._names[start]), [start])] * (start in members)
+            if self._has_fields and others and start <= _MOST_JOINED:
+                blocked = self._codes[:, sorted(others)]
+                boxes += [(number, blocked, *own) for own in self._boxes(real, blocked)]
+            elif self._has_fields or len(real) <= 1:
+                texts += [(self._plain(own), [own]) for own in real]
+            else:
+                texts.append((self._field_text(0, np.sort(self._codes[0, real]).tolist()), real))
+        self._free_fields(boxes if len(boxes) <= _MOST_WIDENED else [])
+        texts += [(self._box_text(box, members), members) for *_, box, members in boxes]
+        return sorted(texts, key=lambda own: self._order(own[1][0]))
 
-    def _boxes(self, members: list[int], blocked: Any) -> list[tuple[list[Bools], list[int]]]:
+    def _free_fields(self, boxes: list[tuple[int, Ints, list[Bools], list[int]]]) -> None:
+        """Let a field have any value, where the box then overlaps none of another group."""
+        for field in reversed(range(len(self._values))):
+            for group, blocked, box, _ in boxes:
+                wider = [*box[:field], np.ones_like(box[field]), *box[field + 1 :]]
+                others = (own for number, _, own, _ in boxes if number != group)
+                if not _meets(wider, blocked) and not any(_overlap(wider, own) for own in others):
+                    box[:] = wider
+
+    def _order(self, observation: int) -> list[int]:
+        """What to sort by: `start` first, and then numbers ascending."""
+        return self._codes[:, observation].tolist() if observation < len(self._names) - 1 else []
+
+    def _boxes(self, members: list[int], blocked: Ints) -> list[tuple[list[Bools], list[int]]]:
         """Each has a flag for each value of each field. A member widens the first that it can."""
         boxes: list[tuple[list[Bools], list[int]]] = []
-        for member in sorted(members, key=lambda own: self._codes[:, own].tolist()):
+        for member in sorted(members, key=self._order):
             alone = [
                 np.arange(len(values)) == code
                 for values, code in zip(self._values, self._codes[:, member], strict=True)
             ]
             for box, covered in boxes[-_RECENT:]:
                 wider = list(map(_hull, box, alone, self._numbers))
-                if not np.all(list(map(np.take, wider, blocked)), axis=0).any():
+                if not _meets(wider, blocked):
                     box[:] = wider
                     covered.append(member)
                     break
@@ -66,7 +85,7 @@ class Joiner:
         return boxes
 
     def _box_text(self, box: list[Bools], members: list[int]) -> str:
-        if len(members) == 1:
+        if all(own.sum() == 1 for own in box):
             return self._plain(members[0])
         fields = (
             "any" if own.all() and own.size > 1 else self._field_text(k, own.nonzero()[0].tolist())
@@ -89,6 +108,14 @@ class Joiner:
     def _plain(self, observation: int) -> str:
         name = self._names[observation]
         return printable(name if self._has_fields else _quoted_if_unclear(name))
+
+
+def _meets(box: list[Bools], observations: Ints) -> bool:
+    return bool(np.all(list(map(np.take, box, observations)), axis=0).any())
+
+
+def _overlap(one: list[Bools], other: list[Bools]) -> bool:
+    return all(ours @ theirs for ours, theirs in zip(one, other, strict=True))
 
 
 def _hull(one: Bools, other: Bools, numbers: int) -> Bools:

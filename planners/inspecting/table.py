@@ -89,10 +89,9 @@ def _joined(lines: list[Line], joiner: Joiner, sights: int | None) -> Iterator[t
         for seen, choices in cases.items():
             groups[tuple(own.rule()[2:] for own in choices)].append(seen)
         possible = set(cases if sights is None else range(sights))
-        for members in groups.values():
-            for text, covered in joiner.joined(members, list(possible.difference(members))):
-                for same in zip(*(cases[seen] for seen in covered), strict=True):
-                    yield text, same[0]._replace(frequency=sum(own.frequency for own in same))
+        for text, covered in joiner.joined(list(groups.values()), possible):
+            for same in zip(*(cases[seen] for seen in covered), strict=True):
+                yield text, same[0]._replace(frequency=sum(own.frequency for own in same))
 
 
 def _table(listing: Listing, has_gaps: bool) -> str:

@@ -34,7 +34,8 @@ from planners.solving.registry import Planner
 from planners.solving.solve import solve
 
 _EXPLORING = 0.4  # of the budget
-_CAUTION = (0.0, 1.0, 0.5, 0.25, 1.0, 0.5, 0.25, 0.5)  # of each round, in standard errors
+# For each round, the standard errors that a step is charged, and whether it pools samples.
+_ROUNDS = ((0.0, True), (0.5, True), (1.0, False), (0.25, True), (0.5, True), (0.25, True))
 _EFFORT = 0.25  # of a round's search, as a share of a whole one
 _EPISODES, _MEASURING_CALLS = (1000, 10_000), 100_000  # of the final measurement
 
@@ -102,14 +103,16 @@ def solve_env(
     rounds = _Rounds(sampler, horizon, discount, risk)
     calls = min((budget or DEFAULT_BUDGET) - sampler.spent, sampler.spent / _EXPLORING)
     rounds.plans += [] if initial is None else [as_controller(initial)]
-    for caution in _CAUTION:
-        limits = {"seed": int(rng.integers(2**63)), "time_limit": limit and limit / len(_CAUTION)}
-        result = rounds.plan(caution, partial(solve, **limits, **asked))  # type: ignore[arg-type]
+    for caution, pools in _ROUNDS:
+        limits = {"seed": int(rng.integers(2**63)), "time_limit": limit and limit / len(_ROUNDS)}
+        result = rounds.plan(
+            rounds.cautious_model(caution, pools), partial(solve, **limits, **asked)
+        )  # type: ignore[arg-type]
         if result.stopped == "interrupted":
             break
-        rounds.run(int(calls / len(_CAUTION)), int(rng.integers(2**63)))
+        rounds.run(int(calls / len(_ROUNDS)), int(rng.integers(2**63)))
     sampler.note()
-    controller = rounds.best(rounds.cautious_model(1.0))
+    controller = rounds.best(rounds.cautious_model(1.0, True))
     on_model = rounds.value(rounds.model(), controller)
     episodes = episodes or int(np.clip(_MEASURING_CALLS / rounds.length, *_EPISODES))
     fresh = int(generator(seed, Stream.EVALUATION).integers(2**31))
@@ -138,24 +141,23 @@ class _Rounds:
         self.plans: list[Controller] = []
         self.length, self._deviation = 1.0, 0.0  # of an episode, and of its return
 
-    def model(self) -> DecPOMDP:
+    def model(self, pools: bool = True) -> DecPOMDP:
         """The estimate from all samples so far."""
-        return from_parts(self._sampler.parts(), self._discount, self._sampler.spent)
+        return from_parts(self._sampler.parts(pools=pools), self._discount, self._sampler.spent)
 
-    def cautious_model(self, caution: float) -> DecPOMDP:
+    def cautious_model(self, caution: float, pools: bool) -> DecPOMDP:
         """Each step loses `caution` times the error that its samples may leave in the return."""
-        model = self.model()
+        model = self.model(pools)
         table, samples = outcomes_of(model), row_samples(model)
         assert samples is not None
         seems_sure = np.diff(table.row_start) == 1
         errors = self._deviation * (samples > 0) / samples.clip(1) ** np.where(seems_sure, 1, 0.5)
         return with_rewards(model, table.reward - caution * errors[entry_rows(table.row_start)])
 
-    def plan(self, caution: float, plan: Callable[..., Result]) -> Result:
+    def plan(self, model: DecPOMDP, plan: Callable[..., Result]) -> Result:
         """Go on from the best plan so far."""
-        cautious = self.cautious_model(caution)
-        start = self.best(cautious) if self.plans else None
-        result = plan(cautious, self._horizon, initial=start)
+        start = self.best(model) if self.plans else None
+        result = plan(model, self._horizon, initial=start)
         self.plans.append(result.controller)
         return result
 

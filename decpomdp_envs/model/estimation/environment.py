@@ -18,6 +18,7 @@ from decpomdp_envs.model.estimation import markov, time_limit
 from decpomdp_envs.model.estimation.counts import Arrival, Counts
 from decpomdp_envs.model.estimation.exploration import DEFAULT_BUDGET, explored
 from decpomdp_envs.model.estimation.frequencies import frequencies, note_unexplored
+from decpomdp_envs.model.estimation.pooling import pooled
 from decpomdp_envs.model.tabular.numbering import JointNumbering, Numbering
 from decpomdp_envs.model.tabular.parts import Parts
 from decpomdp_envs.sparse import Bools
@@ -110,10 +111,12 @@ class Sampler:
         markov.warn_unless_markov(counts, sampled, is_forced)
         note_unexplored(counts, self.spent)
 
-    def parts(self) -> Parts:
-        """The estimate from the samples so far."""
+    def parts(self, *, pools: bool = False) -> Parts:
+        """The estimate so far. If it `pools`, actions that seem alike share their samples."""
         source, counts, foreign = self._source, self._counts, self._foreign
         found = time_limit.without_time_limit(counts, counts.outcomes())
+        if pools and found.pair.size:
+            found = pooled(found, counts.allowed[: counts.states], self._sizes)
         sights = [sorted(own.ordered, key=_in_order) for own in source.seen.own]
         seen = JointNumbering(sights, len(self._sizes))
         for joint in source.seen:

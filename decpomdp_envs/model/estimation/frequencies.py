@@ -57,7 +57,7 @@ def frequencies(
             found.reward,
         ],
     )
-    if (untried := np.flatnonzero(counts.untried)).size:
+    if (untried := np.setdiff1d(np.flatnonzero(counts.untried), found.pair)).size:
         lowest, sink = found.reward.min(initial=0), len(states)
         states, terminal = [*states, _unused(UNEXPLORED, taken)], np.append(terminal, lowest == 0)
         untried = np.append(untried, sink * counts.actions + np.arange(counts.actions))

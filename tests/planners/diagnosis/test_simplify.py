@@ -4,6 +4,7 @@ import decpomdp_envs as dp
 import planners
 from benchmarks.application_models import supply_chain
 from decpomdp_envs.controllers.masking import within_masks
+from planners.diagnosis.projection import Projector, Shape
 from tests.support import random_controller
 from tests.tasks import random_task
 
@@ -57,3 +58,14 @@ def test_the_supply_chain_shrinks_to_a_stationary_rule():
 
     assert result.value >= -89
     assert result.settings["lines"] <= 60 < result.settings["lines_before"]
+
+
+def test_rows_beyond_a_byte_are_counted_and_recorded():
+    model = supply_chain()
+    controller = random_controller(model, 12, zeros=1)
+
+    chosen = planners.rollouts(dp.parallel_env(model, 12), controller, episodes=5)
+    kept = Projector(model, controller, 12, 0).onto(Shape((2, 2), (), 12))
+
+    assert (chosen.probabilities["agent_0"].argmax(axis=2) == chosen.actions["agent_0"]).all()
+    assert kept.stages == 12

@@ -31,7 +31,8 @@ def covers(text, value):
 @given(st.lists(st.sampled_from(["member", "other", "unreached"]), min_size=32, max_size=32))
 def test_the_text_covers_each_member_and_no_other(roles):
     members, others = ([k for k, own in enumerate(roles) if own == r] for r in ("member", "other"))
-    found = Joiner((*map(str, VALUES), "start")).joined(members, others)
+    found = Joiner((*map(str, VALUES), "start")).joined([members, others], {*members, *others})
+    found = [(text, covered) for text, covered in found if covered[0] in members]
 
     assert sorted(own for _, covered in found for own in covered) == members
     for text, covered in found:
@@ -41,7 +42,7 @@ def test_the_text_covers_each_member_and_no_other(roles):
 
 def test_plain_names_are_joined_and_stay_clear():
     joiner = Joiner(("0", "1", "2", "3", "low or high", "start"))
-    assert joiner.joined([0, 1, 2, 4], [3]) == [("0 to 2 or 'low or high'", [0, 1, 2, 4])]
+    assert joiner.joined([[0, 1, 2, 4]], {3}) == [("0 to 2 or 'low or high'", [0, 1, 2, 4])]
     assert agents_title(range(5), names="abcde") == "a, b, c, d and e"
 
 
@@ -52,7 +53,7 @@ def test_an_ordering_rule_reads_as_ranges_of_the_stock(cli, tmp_path):
 
     text, rules = cli(*run).out, cli(*run, "--json").json["rules"]
 
-    assert re.search(r"\(0 to 2, any\) +3 ", text)
+    assert re.search(r"\(1 to 2, any\) +3 ", text)
     assert len(text.splitlines()) < 20 < sum(map(len, rules))
 
 

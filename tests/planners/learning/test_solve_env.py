@@ -1,8 +1,11 @@
 import gymnasium
+import numpy as np
 import pytest
 
 import decpomdp_envs as dp
 import planners
+from decpomdp_envs.model.estimation.counts import Outcomes
+from decpomdp_envs.model.estimation.pooling import pooled
 
 
 class Counted(gymnasium.Wrapper):
@@ -72,3 +75,15 @@ def test_jaxmarl_is_taken_as_it_is():
 
     assert model.agents == tuple(env.agents)
     assert earned.mean == pytest.approx(0.5, abs=4 * earned.stderr)  # the second visitor is new
+
+
+def test_only_actions_without_an_effect_share_their_samples():
+    """The first agent's action decides the next state, and the second's does nothing."""
+    pair, following = np.array([0, 0, 1, 1, 2, 2]), np.array([0, 1, 0, 1, 0, 1])
+    times, nothing = np.array([18, 2, 17, 3, 1, 19]), np.zeros(6, int)
+    found = Outcomes(pair, following, nothing, nothing, times, 1.0 * following)
+
+    result = pooled(found, np.ones((1, 4), bool), [2, 2])
+
+    assert result.times.reshape(4, 2).tolist() == [[35, 5], [35, 5], [1, 19], [1, 19]]
+    assert result.reward.tolist() == result.next_state.tolist() == [0, 1] * 4

@@ -105,9 +105,7 @@ def solve_env(
     rounds.plans += [] if initial is None else [as_controller(initial)]
     for caution, pools in _ROUNDS:
         limits = {"seed": int(rng.integers(2**63)), "time_limit": limit and limit / len(_ROUNDS)}
-        result = rounds.plan(
-            rounds.cautious_model(caution, pools), partial(solve, **limits, **asked)
-        )  # type: ignore[arg-type]
+        result = rounds.plan(rounds.cautious_model(caution, pools), asked | limits)
         if result.stopped == "interrupted":
             break
         rounds.run(int(calls / len(_ROUNDS)), int(rng.integers(2**63)))
@@ -154,10 +152,10 @@ class _Rounds:
         errors = self._deviation * (samples > 0) / samples.clip(1) ** np.where(seems_sure, 1, 0.5)
         return with_rewards(model, table.reward - caution * errors[entry_rows(table.row_start)])
 
-    def plan(self, model: DecPOMDP, plan: Callable[..., Result]) -> Result:
+    def plan(self, model: DecPOMDP, asked: dict[str, Any]) -> Result:
         """Go on from the best plan so far."""
         start = self.best(model) if self.plans else None
-        result = plan(model, self._horizon, initial=start)
+        result = solve(model, self._horizon, initial=start, **asked)
         self.plans.append(result.controller)
         return result
 

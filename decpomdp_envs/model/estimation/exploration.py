@@ -21,6 +21,11 @@ _LEAST_ROUND = 500  # samples
 _NOT_WORTH_THE_WAY = 1e-4
 # After this many samples, this share of them must not have been new states or observations.
 _NOVELTY = {5_000: 0.9, 100_000: 0.45}
+_MOST_STARTS = 100_000  # with more, that last limit is foreseen
+_BEYOND_TABLES = (
+    "Write its rules with FactoredBuilder, or use a smaller instance; `planners.distil` and "
+    "`planners.simulate` take a trained policy in it as it is"
+)
 
 
 class Source(Protocol):
@@ -74,6 +79,8 @@ def explored(
             while len(counts.trail) < end and walker.advance():
                 if len(counts.trail) % 512 == 0:
                     bar.update(row, completed=len(counts.trail))
+                    if most >= max(_NOVELTY):
+                        _require_few_starts(counts)
             lacking, made = walker.lacking(), len(counts.trail) - spent
             # What is left may be so hard to reach that a round brings next to none of it.
             is_stuck = walker.useful < made / 100 or made == 0
@@ -83,6 +90,20 @@ def explored(
                 elif is_stuck or not (resets > 0 or counts.untried.any()):
                     break
     return counts
+
+
+def _require_few_starts(counts: Counts) -> None:
+    """Among few first states, some must soon come twice, as birthdays do."""
+    spent, resets = len(counts.trail), counts.first.total()
+    if spent < min(_NOVELTY) or counts.states <= min(_NOVELTY.values()) * spent:
+        return
+    repeats = resets - len({state for state, _ in counts.first})
+    if resets**2 / (2 * _MOST_STARTS) > 10 + 3 * repeats:
+        raise TooLargeError(
+            f"this task has too many states for tables: {resets:,} episodes began in "
+            f"{resets - repeats:,} different states, so it can begin in over {_MOST_STARTS:,}, and "
+            f"every action must be tried in each. {_BEYOND_TABLES}"
+        )
 
 
 class _Walker:
@@ -165,5 +186,6 @@ class _Walker:
             if count > _NOVELTY[spent] * spent:
                 raise TooLargeError(
                     f"{spent:,} samples met {count:,} different {what}, so these seem to have no "
-                    "end; round what is continuous, and leave out counters and histories"
+                    "end. Leave counters and histories out of them, and round any real numbers. If "
+                    f"there are none, the task is too large for tables. {_BEYOND_TABLES}"
                 )

@@ -191,3 +191,32 @@ def test_frozen_lake_is_planned_near_its_optimum():
     assert planners.simulate(env, controller, episodes=10_000).mean == pytest.approx(
         values[0], abs=0.02
     )
+
+
+class Scattered(gymnasium.Env):
+    """It begins in one of many places, and stays there for two steps."""
+
+    action_space, observation_space = gymnasium.spaces.Discrete(2), gymnasium.spaces.Discrete(1)
+
+    def __init__(self, places):
+        self.places, self.calls = places, 0
+
+    def reset(self, seed=None, options=None):
+        super().reset(seed=seed)
+        self.place, self.steps = int(self.np_random.integers(self.places)), 0
+        self.calls += 1
+        return 0, {}
+
+    def step(self, action):
+        self.steps, self.calls = self.steps + 1, self.calls + 1
+        return 0, 0.0, self.steps == 3, False, {}
+
+    def state(self):
+        return self.place, min(self.steps, 1)
+
+
+def test_too_many_first_states_are_refused_soon_and_for_that_reason():
+    with pytest.raises(dp.TooLargeError, match="too many states for tables"):
+        from_env(env := Scattered(10**7))
+    assert env.calls < 9000
+    assert len(from_env(Scattered(10**7), budget=8000).states) > 3000

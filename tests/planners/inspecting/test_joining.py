@@ -54,7 +54,7 @@ def test_an_ordering_rule_reads_as_ranges_of_the_stock(cli, tmp_path):
     text, rules = cli(*run).out, cli(*run, "--json").json["rules"]
 
     assert re.search(r"\(1 to 2, any\) +3 ", text)
-    assert len(text.splitlines()) < 20 < sum(map(len, rules))
+    assert text.count("%") == 10 < sum(map(len, rules))
 
 
 def test_the_calendar_has_each_action_as_often_as_episodes_do():

@@ -68,6 +68,8 @@ def made(name: str, group: str, seconds: float) -> LearningTask:
     random = planners.solve(model, horizon, planner="random").controller
     memoryless = planned(model, horizon, f"{name}-memoryless", seconds / 2, memory=1)
     best = planned(model, horizon, name, seconds, initial=memoryless)
+    if max(best.memory) == 1:
+        (memoryless := best).save(FOLDER / f"{name}-memoryless.json")
     values, errors = zip(*(measured(model, own) for own in (random, memoryless, best)), strict=True)
     bound = planners.bound(model, horizon, time_limit=seconds / 2).upper
     return LearningTask(name, group, horizon, *values, bound, max(errors), builtin, params)

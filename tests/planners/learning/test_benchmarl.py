@@ -66,6 +66,10 @@ def test_the_extracted_value_is_the_networks_own(
         mean, stderr = networks_own_return(experiment, env, greedy)
         exact = planners.evaluate(env.model, extracted(greedy))
         assert mean == pytest.approx(exact, abs=4 * stderr + 1e-5)
+        batch = dp.batch_env(model, 3, num_envs=5000, **options)
+        policy = glue.ActPolicy(batch, glue.act_function(experiment, greedy=greedy))
+        found = planners.simulate(batch, policy, episodes=10_000)
+        assert found.mean == pytest.approx(exact, abs=4 * found.stderr + 1e-5)
     assert exact > before + 8 * stderr
     assert (max(extracted().memory) > 1) == gru
     if model == "delayed-cue":

@@ -45,6 +45,28 @@ def test_the_extracted_value_is_the_networks_own(baselines, sb3, model, agent_id
 
     assert estimate.mean == pytest.approx(exact(), abs=4 * estimate.stderr)
     assert exact() > before + 8 * estimate.stderr
+    batch, passes = dp.batch_env(model, 4, num_envs=4000, pad=True, last_action=True), []
+    learner.policy.action_net.register_forward_hook(lambda *_: passes.append(1))
+    policy = sb3.ActPolicy(batch, sb3.act_function(learner, env, greedy=greedy))
+    estimate = planners.simulate(batch, policy, episodes=4000)
+    assert len(passes) == 4
+    assert estimate.mean == pytest.approx(exact(), abs=4 * estimate.stderr)
+
+
+@pytest.mark.parametrize("name", ["recycling", "sysadmin-12"])
+def test_the_callback_logs_the_regret(baselines, sb3, name, tmp_path):
+    task = next(own for own in planners.learning_suite() if own.name == name)
+    env = dp.parallel_env(task.model, task.horizon)
+    learner = baselines.PPO("MlpPolicy", sb3.vec_env(env, copies=4), n_steps=40, batch_size=80)
+    learner.set_logger(baselines.common.logger.configure(str(tmp_path), ["csv"]))
+    learner.learn(2000, callback=(callback := sb3.RegretCallback(task, env, every=900)))
+
+    first, *between, last = callback.records
+    logged = np.genfromtxt(tmp_path / "progress.csv", delimiter=",", names=True)
+    assert first["score"] == pytest.approx(0, abs=0.05)
+    assert len(between) == 2
+    assert logged["regretregret"][-1] == pytest.approx(task.best - last["value"])
+    assert (last["stderr"] > 0) == (task.stderr > 0)
 
 
 def test_dqn_learns_among_teammates(baselines, sb3):

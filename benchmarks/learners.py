@@ -104,12 +104,12 @@ def network_checks(name: str, seed: int) -> list[Check]:
             text = f"extract gives memory {planners.extract(env, act).memory}"
         except dp.TooLargeError:
             text = "extract refuses"
-        checks.append((f"{text} in {(seconds := time.perf_counter() - began):.0f} s", seconds < 15))
+        checks.append((f"{text} in {(seconds := time.perf_counter() - began):.0f} s", seconds < 10))
     return checks
 
 
 def networks(seeds: Sequence[int]) -> Iterator[Check]:
-    runs = itertools.product(("fire-fighting-16", "box-pushing", "dectiger"), seeds[:1])
+    runs = itertools.product(("fire-fighting-16", "box-pushing", "delayed-cue"), seeds[:1])
     for checks in loky.get_reusable_executor(2).map(network_checks, *zip(*runs, strict=True)):
         yield from checks
 

@@ -13,8 +13,7 @@ from decpomdp_envs.controllers.minimising import Choice, Layer, minimal_rules
 MAX_MEMORY = 20_000
 
 _PROBED_FROM = 64  # memories at one stage
-_WALKS = 7  # times the root of the limit; within the limit, about 25 would repeat an earlier one
-_FEW_REPEATS = 3  # that has a chance below one in a million
+_MEETINGS = 14  # expected among the walks if the limit is kept; none has a chance of 1e-6
 
 
 class Memory(NamedTuple):
@@ -96,21 +95,25 @@ class Expansion:
         return number
 
     def _foresee_refusal(self, first: int) -> None:
-        """Walk ahead at random. If walks hardly ever meet, there are far too many memories."""
-        shape, rng = self._shape, np.random.default_rng(0)
+        """Walk ahead at random. If different walks never meet, there are too many memories."""
+        shape, rng, most = self._shape, np.random.default_rng(0), self._max_memory
         starts = [content for stage, _, content in self._waiting if stage == first]
-        depth = math.ceil(math.log(50 * self._max_memory / len(starts), max(shape.observations, 2)))
+        depth = math.ceil(math.log(3 * most / len(starts), max(shape.observations, 2)))
         depth = depth if shape.loops else min(depth, shape.stages - 1 - first)
-        if len(starts) * (shape.observations * shape.actions) ** depth <= self._max_memory:
+        if (paths := len(starts) * shape.observations**depth) < 1.5 * most:
             return
-        met: set[Hashable] = set()
-        for walk in range(1, math.ceil(_WALKS * math.sqrt(self._max_memory)) + 1):
-            memory = Memory(None, starts[rng.integers(len(starts))])
+        reached: dict[tuple[int, ...], Memory] = {
+            (k,): Memory(None, own) for k, own in enumerate(starts)
+        }
+        answers, ends = dict[tuple[int, ...], Answer](), dict[Hashable, tuple[int, ...]]()
+        for _ in range(math.ceil(math.sqrt(2 * _MEETINGS / (1 / most - 1 / paths)))):
+            path: tuple[int, ...] = (int(rng.integers(len(starts))),)
             for stage in range(first, first + depth):
                 seen = int(rng.integers(shape.observations))
-                answer = self._ask(stage % shape.stages, seen, memory.content)
-                memory = answer[rng.integers(len(answer))][2]
-            met.add(memory.key)
-            if walk - len(met) > _FEW_REPEATS:
+                if (asked := (*path, seen)) not in answers:
+                    answers[asked] = self._ask(stage % shape.stages, seen, reached[path].content)
+                path = (*asked, int(rng.integers(len(answers[asked]))))
+                reached[path] = answers[asked][path[-1]][2]
+            if ends.setdefault(reached[path].key, path) != path:
                 return
         raise TooManyMemories((first + depth) % shape.stages)

@@ -207,7 +207,8 @@ class _Simplifier(Search):
 def _shapes(task: Task, given: Controller) -> Iterator[Shape]:
     agents, groups = given.num_agents, _alike(task.given_model)
     sizes = [own for own in _MEMORY_SIZES if own <= max(given.memory)]
-    periods = [None, *(own for own in _PERIODS if 2 * own <= task.horizon or own == 1)]
+    longest = min(max(task.horizon / 2, 1), given.stages)
+    periods = [None, *(own for own in _PERIODS if own <= longest)]
     for size, shared, period in itertools.product(sizes, dict.fromkeys([groups, ()]), periods):
         yield Shape((size,) * agents, shared, period)
 

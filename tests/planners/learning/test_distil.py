@@ -147,7 +147,7 @@ def test_extract_foresees_its_refusal_and_still_takes_a_long_window():
 
     with pytest.raises(dp.TooLargeError, match="distil"):
         planners.extract(env, act)
-    assert len(calls) < 8000  # expanding takes over 20,000
+    assert len(calls) < 4000  # expanding takes over 20,000
     short = dp.parallel_env("box-pushing", 8, encoding="index")
     assert planners.extract(short, lambda *given: act(*given, 3), max_memory=125).memory == (1, 1)
 

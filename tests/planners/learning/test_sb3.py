@@ -59,7 +59,8 @@ def test_the_callback_logs_the_regret(baselines, sb3, name, tmp_path):
     env = dp.parallel_env(task.model, task.horizon)
     learner = baselines.PPO("MlpPolicy", sb3.vec_env(env, copies=4), n_steps=40, batch_size=80)
     learner.set_logger(baselines.common.logger.configure(str(tmp_path), ["csv"]))
-    learner.learn(2000, callback=(callback := sb3.RegretCallback(task, env, every=900)))
+    callback = sb3.RegretCallback(task, env, every=450 * task.model.num_agents)
+    learner.learn(1000 * task.model.num_agents, callback=callback)
 
     first, *between, last = callback.records
     logged = np.genfromtxt(tmp_path / "progress.csv", delimiter=",", names=True)

@@ -61,6 +61,9 @@ def every_task() -> Iterator[Task]:
     yield Task(
         "stationary Dec-Tiger", load("dectiger", 0.9), math.inf, 13.44, 2, loop | {"memory": 4}
     )
+    chain = application_models.supply_chain()
+    yield Task("looping supply chain", chain, 24, -88.2, 4, loop | {"memory": 1})
+    yield Task("looping Box Pushing", "box-pushing", 20, math.inf, 2, loop)
     reactive = {"memory": 1, "options": {"period": 1}}
     yield Task("reactive guessing", memory_tasks.flipping_guess(), math.inf, 4.99, 1, reactive)
     yield Task("dark room", memory_tasks.dark_room(), math.inf, math.inf, 2)
@@ -80,6 +83,8 @@ def every_task() -> Iterator[Task]:
     yield Task("sensors", *irregular.sensors()[:2], math.inf, 6)
     yield Task("proof for 50 pairs", tiger_pairs(50), 6, math.inf, 4)
     yield Task("1-out-of-5", load("k-out-of-5", 0.99, needed=1), 50, -283.6, 3)
+    yield Task("1-out-of-4", load("k-out-of-4", 0.8, needed=1), 50, -52.9, 4)
+    yield Task("2-out-of-5", load("k-out-of-5", 0.99, needed=2), 50, -787, 4)
     yield Task("fatigue", load("fatigue", 0.95, components=10, needed=9), 30, math.inf, 3)
     campaign = load("fatigue", 0.95, components=10, needed=9, campaign=True)
     yield Task("fatigue campaigns", campaign, 30, math.inf, 5)

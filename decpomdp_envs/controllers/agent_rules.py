@@ -153,7 +153,7 @@ class AgentRules:
 
     def observing(self, treated_as: Ints) -> AgentRules:
         """Rules for other observations, with `start` last. Each is treated as one of these."""
-        stages, seen, memory = np.ix_(range(self.stages), treated_as, range(self.memory))
+        stages, seen, memory = np.ix_(np.arange(self.stages), treated_as, np.arange(self.memory))
         return self._with_rows(self.row(stages, seen, memory).ravel(), self.stages, self.memory)
 
     def likeliest(self) -> AgentRules:

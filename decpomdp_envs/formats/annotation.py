@@ -11,7 +11,7 @@ from typing import Any
 from decpomdp_envs.errors import is_whole
 from decpomdp_envs.formats.header import Spaces
 from decpomdp_envs.formats.statements import LineError
-from decpomdp_envs.model.names import Names, is_unnamed
+from decpomdp_envs.model.names import Names, declared_agents, is_unnamed, numerals
 
 VERSION = 1
 _PREFIX = "# decpomdp-envs: "
@@ -23,10 +23,10 @@ def comment(fields: dict[str, Any]) -> str:
     return _PREFIX + json.dumps({"version": VERSION, **fields})
 
 
-def apply(opening: str, spaces: Spaces) -> tuple[Spaces, int | None]:
-    """The true names and the number of samples, if the file's `opening` text has the comment."""
+def apply(opening: str, spaces: Spaces) -> tuple[Spaces, int | None, Names]:
+    """The true names, the samples and the agents' names, if the `opening` text has the comment."""
     if _PREFIX not in opening or not (found := _LINE.search(opening)):
-        return spaces, None
+        return spaces, None, ()
     try:
         fields = json.loads(found[1])
         samples = fields.get("samples")
@@ -39,13 +39,14 @@ def apply(opening: str, spaces: Spaces) -> tuple[Spaces, int | None]:
             _restored_by_agent(spaces.actions, fields.get("actions")),
             _restored_by_agent(spaces.observations, fields.get("observations")),
         )
+        agents = _restored(numerals(len(spaces.actions)), fields.get("agents"))
     except (ValueError, TypeError, KeyError, RecursionError) as error:
         line = opening.count("\n", 0, found.start()) + 1
         raise LineError(
             f"line {line}: the comment with the model's names cannot be used ({error}); "
             "correct it or delete it"
         ) from error
-    return named, samples
+    return named, samples, declared_agents(agents) or ()
 
 
 def _restored_by_agent(declared: tuple[Names, ...], kept: Any) -> tuple[Names, ...]:

@@ -33,8 +33,9 @@ def read(data: bytes) -> DecPOMDP:
     states = Items(spaces.states, "state")
     tables = _read_entries(entries, header, spaces, states)
     start, discount, sign = header.start(states), header.discount(), header.reward_sign()
-    spaces, samples = annotation.apply(opening, spaces)
-    parts = Parts(*spaces, _outcomes(tables, spaces, sign), start, agents=header.agents())
+    spaces, samples, agents = annotation.apply(opening, spaces)
+    outcomes = _outcomes(tables, spaces, sign)
+    parts = Parts(*spaces, outcomes, start, agents=header.agents() or agents)
     return DecPOMDP._from_parts(parts, discount, samples)
 
 

@@ -88,11 +88,12 @@ def _left_out(names: Names) -> Names | None:
 
 def _header(model: DecPOMDP) -> Iterator[str]:
     kept: dict[str, Any] = {"samples": model.samples, "states": _left_out(model.states)}
+    kept["agents"] = model._agents
     for kind, names in (("actions", model.actions), ("observations", model.observations)):
         kept[kind] = [_left_out(own) for own in names] if any(map(_left_out, names)) else None
     if any(kept.values()):
         yield annotation.comment({key: value for key, value in kept.items() if value})
-    yield f"agents: {_declared(model._agents or numerals(model.num_agents))}"
+    yield f"agents: {model.num_agents}"
     yield f"discount: {model.discount!r}"
     yield "values: reward"
     yield f"states: {_declared(model.states)}"

@@ -96,7 +96,7 @@ def simulate(
     metrics = output.objective_lines({**measured, "estimated": True})
     spread = {
         "quantiles": ", ".join(f"{own:.0%}: {estimate.quantile(own):.6g}" for own in _SHARES),
-        f"mean of the lowest {_TAIL:.0%}": f"{estimate.tail_mean(_TAIL):.6g}",
+        f"lowest {_TAIL:.0%}": f"mean {estimate.tail_mean(_TAIL):.6g}",
     }
     spread = {label: f"{text} (from these episodes)" for label, text in spread.items()}
     output.print_fields({**fields, "discount": f"{model.discount:g}", **metrics, **spread})

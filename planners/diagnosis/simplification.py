@@ -217,7 +217,8 @@ def _alike(model: Model) -> tuple[tuple[int, ...], ...]:
     """The groups of agents whose actions, observations and masks are the same."""
     groups = defaultdict[Hashable, list[int]](list)
     for agent, names in enumerate(zip(model.actions, model.observations, strict=True)):
-        groups[names, model.allowed and model.allowed[agent].tobytes()].append(agent)
+        mask = None if model.allowed is None else model.allowed[agent].tobytes()
+        groups[names, mask].append(agent)
     return tuple(tuple(own) for own in groups.values() if len(own) > 1)
 
 

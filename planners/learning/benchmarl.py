@@ -152,7 +152,8 @@ def act_function(experiment: Any, *, greedy: bool = False) -> Act:
         return chances[0, row], {key: own[0, row] for key, own in following.items()} or None
 
     def for_batch(observations: Any, hidden: Any, is_first: Any) -> tuple[list[Any], Any]:
-        seen, chances, following = dict(zip(network.agents, observations, strict=True)), {}, {}
+        seen = dict(zip(network.agents, observations, strict=True))
+        chances, following = dict[str, Any](), dict[str, Any]()
         for group, names in experiment.group_map.items():
             states = hidden[group] if hidden else {}
             for state in states.values():

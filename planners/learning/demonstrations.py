@@ -159,8 +159,8 @@ class OwnTeacher(Teacher):
 
     def value(self, student: Controller, episodes: int, seed: int) -> Estimate:
         if keeps_task(self._env):
-            run = {"horizon": self.horizon, "episodes": episodes, "seed": seed}
-            return simulate(self._model, self.whole_team(student), **run)
+            team = self.whole_team(student)
+            return simulate(self._model, team, horizon=self.horizon, episodes=episodes, seed=seed)
         return self.demonstrate(episodes, seed, student)[1]
 
     def reset(self) -> None:

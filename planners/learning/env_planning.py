@@ -95,8 +95,8 @@ def solve_env(
     episodes = None if episodes is None else whole_number(episodes, "episodes")
     if planner == "auto":
         planner = Planner("auto", auto.check, partial(auto.plan, effort=_EFFORT))  # type: ignore[assignment]
-    asked = {"memory": memory, "planner": planner, "jobs": jobs, "options": options, "risk": risk}
-    asked |= {"callback": callback, "executor": executor, "shared": shared}
+    asked: dict[str, Any] = {"memory": memory, "planner": planner, "jobs": jobs, "risk": risk}
+    asked |= {"options": options, "callback": callback, "executor": executor, "shared": shared}
     rng = generator(seed, Stream.SIMULATOR)
     sampler = Sampler(read(env, team_reward, split), state, discount, rng)
     sampler.explore(budget, _EXPLORING)

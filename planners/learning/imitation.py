@@ -60,7 +60,7 @@ class Imitator:
     def rules(self, horizon: int | float, observations: Sequence[int]) -> list[AgentRules]:
         """Each agent's. Over an infinite horizon, their last stage is to repeat."""
         tables = max(own.machine.form.tables for own in self._groups)
-        team = {}
+        team: dict[int, AgentRules] = {}
         for group in self._groups:
             rules = group.machine.rules(tables if horizon == math.inf else int(horizon))
             for count in {observations[agent] for agent in group.agents}:
@@ -117,7 +117,7 @@ def _fits(form: Form, largest: Form) -> bool:
 
 def _serves_as_well(other: Machine, own: Machine, held_out: Demonstrations) -> bool:
     losses = own.losses(held_out)
-    return losses.any() and not _is_above_zero(other.losses(held_out) - losses, _SAME)
+    return bool(losses.any()) and not _is_above_zero(other.losses(held_out) - losses, _SAME)
 
 
 def _is_above_zero(differences: Floats, errors: float) -> bool:

@@ -90,7 +90,7 @@ def act_function(learner: BaseAlgorithm, env: Any, *, greedy: bool = False) -> A
         if ids.size:
             seen = np.hstack([seen, ids[numbers]])
         if normalizer is not None:
-            seen = normalizer.normalize_obs(seen)
+            seen = np.asarray(normalizer.normalize_obs(seen))
         policy.set_training_mode(False)
         if greedy or not hasattr(policy, "get_distribution"):
             actions, _ = policy.predict(seen, deterministic=True, **masked)

@@ -94,7 +94,10 @@ def learning_suite(group: str | None = None) -> LearningSuite:
     with (FOLDER / "tasks.tsv").open(encoding="utf-8", newline="") as file:
         rows = list(csv.DictReader(file, delimiter="\t", quoting=csv.QUOTE_NONE))
     texts = ("name", "group", "builtin")
-    tasks = ({k: own if k in texts else json.loads(own) for k, own in row.items()} for row in rows)
+    tasks: list[dict[str, Any]] = [
+        {name: own if name in texts else json.loads(own) for name, own in row.items()}
+        for row in rows
+    ]
     return LearningSuite(LearningTask(**own) for own in tasks if group in (None, own["group"]))
 
 

@@ -120,7 +120,7 @@ class _Draft:
             for field in receiver.fields
         ]
         combinations = digits([len(self._nodes[own].values) for own in sources])
-        table = self._identity(receiver.count)
+        table = self._identity(receiver.size)
         if any(own.has_start for own in receiver.fields):
             table = table[np.ravel_multi_index(tuple(combinations), receiver.sizes)]
         self._add(_OBSERVATION, Node(name, names, tuple(sources), table))
@@ -158,7 +158,7 @@ class _Draft:
     def _first_observation(self, receiver: Receiver, loss: float) -> tuple[tuple[int, ...], Floats]:
         """Its parents and its table, which is a product over the fields."""
         if not receiver.has_first_observation:
-            return (), _sure(np.array([receiver.count]), receiver.count + 1)
+            return (), _sure(np.array([receiver.size]), receiver.size + 1)
         nodes = [self._nodes[self._old.first_observations[own.agent]] for own in receiver.fields]
         read = [
             () if field.is_message and loss == 1 else node.parents
@@ -166,7 +166,7 @@ class _Draft:
         ]
         parents = tuple(dict.fromkeys(itertools.chain(*read)))
         sizes = {v: len(self._nodes[v].values) for v in parents}
-        cells = [*sizes.values(), receiver.count + 1]
+        cells = [*sizes.values(), receiver.size + 1]
         require_at_most(cells, limits.MAX_TABLE_CELLS, "cells in one table")
         values = digits(list(sizes.values()))
         table = np.ones((values.shape[1], 1))

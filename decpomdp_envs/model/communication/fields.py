@@ -36,7 +36,7 @@ class Field(NamedTuple):
         start = [start_name(self.names)] * self.has_start
         return [*[None] * self.is_message, *map(value_of, self.names), *start]
 
-    def index(self, seen: Ints) -> Ints:
+    def place_of(self, seen: Ints) -> Ints:
         """The value for each of the original agent's observations, among which is `start`."""
         return (seen + 1) % (len(self.names) + 1) if self.is_message else seen
 
@@ -53,7 +53,7 @@ class Receiver(NamedTuple):
         return tuple(own.size for own in self.fields)
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         """The number of observations."""
         return math.prod(self.sizes)
 
@@ -76,7 +76,7 @@ class Receiver(NamedTuple):
 
     def mask(self, original: Sequence[Bools]) -> Bools:
         """`[observation, action]`, given each original agent's mask."""
-        mask = np.ones((self.count + 1, 1), bool)
+        mask = np.ones((self.size + 1, 1), bool)
         for field, seen in zip(self.fields, digits(self.sizes), strict=True):
             if not field.is_message:
                 own = original[field.agent][np.append(seen, -1)]

@@ -21,7 +21,7 @@ def transformed(
     model: DecPOMDP, receivers: Sequence[Receiver], delay: int, loss: float
 ) -> DecPOMDP:
     """The model whose agents are the `receivers`."""
-    counts = [own.count for own in receivers]
+    counts = [own.size for own in receivers]
     require_at_most(counts, limits.MAX_JOINT_OBSERVATIONS, "joint observations")
     table, first = model._outcomes, model._first
     channel = _Channel(model, receivers, delay, loss)
@@ -37,7 +37,8 @@ def transformed(
 
     def outcomes(paid: Floats) -> Entries:
         return Entries(
-            *(np.tile(own, chances.size) for own in (row, following)),
+            np.tile(row, chances.size),
+            np.tile(following, chances.size),
             np.ravel_multi_index(tuple(heard), counts).ravel(),
             np.outer(chances, table.probability[entry]).ravel(),
             np.tile(paid[entry], chances.size),
@@ -45,7 +46,7 @@ def transformed(
 
     opening, _ = channel.heard(first.observations.T, 0 * first.state)
     for own, receiver in zip(opening, receivers, strict=True):
-        own[:] = own if receiver.has_first_observation else receiver.count
+        own[:] = own if receiver.has_first_observation else receiver.size
     start = FirstEntries(
         np.tile(keys.searchsorted(channel.first_keys()), chances.size),
         opening.reshape(len(receivers), -1).T,
@@ -143,7 +144,7 @@ class _Channel:
             for field in receiver.fields:
                 own *= field.size
                 if field.is_message:
-                    own += np.outer(1 - next(links), field.index(arriving[field.agent]))
+                    own += np.outer(1 - next(links), field.place_of(arriving[field.agent]))
                 else:
                     own += seen[field.agent]
         return heard, chances

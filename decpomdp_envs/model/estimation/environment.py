@@ -129,7 +129,7 @@ class Sampler:
         ]
         names = (tables.states, foreign.action_names, list(map(sight_names, sights)))
         numbers = (tables.entries, tables.start, tables.terminal, masks)
-        return Parts(*names, *numbers, agents=foreign.agents, row_samples=tables.samples)
+        return Parts._make((*names, *numbers, {}, foreign.agents, tables.samples))
 
 
 class _Episodes:

@@ -61,7 +61,7 @@ class _Search(Search):
         self._annealing_work = _FIRST_ANNEALING * most_work
         self._rng = generator(task.seed, Stream.PLANNER, 4)
         world = World.of(task.model, task.scale.centre, task.objective.risk)
-        self._setting = _Setting(world, np.arange(task.horizon) % task.period, task.leaders)
+        self._setting = _Setting(world, np.arange(int(task.horizon)) % task.period, task.leaders)
         self._unclimbed = [] if task.initial is None else [task.initial]
         self._best_climb, self._can_climb = -math.inf, True
 

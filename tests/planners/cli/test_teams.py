@@ -42,7 +42,7 @@ def test_a_shared_table_is_written_once_and_read_back_as_one(shared_file):
         document = json.load(file)
     tables = dp.Controller.load(shared_file).tables
 
-    assert (document["version"], document["agents"][38]) == (2, {"same_as": 0})
+    assert (document["version"], document["agents"][38]) == (3, {"same_as": 0})
     assert (len(tables), tables[38] is tables[0], tables[1] is tables[0]) == (40, True, False)
 
 
@@ -72,7 +72,7 @@ def test_show_groups_agents_that_act_alike(cli, shared_file):
     assert (run.json["groups"], run.json["estimated"]) == ([list(range(40))], True)
     assert (first["observation"], first["frequency"]) == ("start", pytest.approx(0.5))
     assert "estimates" in run.err
-    assert cli("show", shared_file).out.startswith("agent_0 to agent_39\n")
+    assert cli("show", shared_file).out.startswith("island0 to island39\n")
 
 
 def test_titles_shorten_regular_runs():

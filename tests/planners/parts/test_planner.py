@@ -317,7 +317,7 @@ def test_robots_that_share_a_charger_beat_the_rota_without_an_overload(monkeypat
     task = task_of(model, horizon, {"overload": 0.0})
     monitor = Monitor(evaluator_for(task, None, True), None, None, None)
 
-    planner.plan(task, monitor, 1.0, surrogate_of(whole_network(model)))
+    planner.plan(task, monitor, 1.0, surrogate=surrogate_of(whole_network(model)))
 
     result = monitor.result("finished")
     assert result.metrics == {"overload": 0}

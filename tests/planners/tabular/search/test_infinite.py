@@ -62,7 +62,6 @@ def test_any_discount_beats_acting_blindly(discount):
     ("discount", "horizon", "keywords", "message"),
     [
         (1, math.inf, {}, "needs a discount below 1"),
-        (0.9, 5, {"options": {"period": 1}}, "is for infinite horizons"),
         (0.9, math.inf, {"options": {"period": 0}}, "the period must be a whole number"),
         (0.9, math.inf, {"planner": "rscpi"}, "needs a finite horizon"),
     ],

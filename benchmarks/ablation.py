@@ -14,12 +14,14 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 import decpomdp_envs as dp
 import planners
 from benchmarks import application_models, irregular
 from planners.search.loop import switched
 from tests import memory_tasks
-from tests.teams import one_sender, tiger_pairs
+from tests.teams import one_sender, tiger_pairs, volunteers
 
 LOSS = 2e-3  # of the value; a smaller one does not count, unless it misses the target
 SLOWER, NOTICEABLE_SECONDS = 2, 0.5
@@ -66,6 +68,9 @@ def every_task() -> Iterator[Task]:
     yield Task("looping Box Pushing", "box-pushing", 20, math.inf, 2, loop)
     reactive = {"memory": 1, "options": {"period": 1}}
     yield Task("reactive guessing", memory_tasks.flipping_guess(), math.inf, 4.99, 1, reactive)
+    yield Task("delayed messages", dp.communicating("dectiger"), 20, 72.844, 3)
+    dispatcher = dp.centralised(load("k-out-of-4", 0.8, needed=1))
+    yield Task("dispatcher", dispatcher, 50, math.inf, 5)
     yield Task("dark room", memory_tasks.dark_room(), math.inf, math.inf, 2)
     yield Task("corridor", memory_tasks.corridor(), 32, 20.59, 2)
     yield Task("delayed cue", load("delayed-cue", cues=2, delay=100), 102, 1, 3)
@@ -85,6 +90,8 @@ def every_task() -> Iterator[Task]:
     yield Task("1-out-of-5", load("k-out-of-5", 0.99, needed=1), 50, -283.6, 3)
     yield Task("1-out-of-4", load("k-out-of-4", 0.8, needed=1), 50, -52.9, 4)
     yield Task("2-out-of-5", load("k-out-of-5", 0.99, needed=2), 50, -787, 4)
+    costs = np.random.default_rng(1).uniform(1, 9, 24).tolist()
+    yield Task("volunteers", volunteers(24, costs), 1, 10 - min(costs), 1)
     yield Task("fatigue", load("fatigue", 0.95, components=10, needed=9), 30, math.inf, 3)
     campaign = load("fatigue", 0.95, components=10, needed=9, campaign=True)
     yield Task("fatigue campaigns", campaign, 30, math.inf, 5)

@@ -103,3 +103,16 @@ def random_factored(seed, agents=2, variables=3, discount=1.0):
         else:
             getattr(builder, method)(name, parents, rule)
     return builder.build()
+
+
+def volunteers(count, costs=None, benefit=10.0):
+    """One volunteer is enough."""
+    builder, names = dp.FactoredBuilder(), [f"a{k}" for k in range(count)]
+    for name, cost in zip(names, costs or [1.0] * count, strict=True):
+        builder.agent(name, ["rest", "help"], 1)
+        builder.observation(name, [], lambda: 0)
+        builder.reward([name], {"rest": 0, "help": -cost}.get)
+    builder.count("helping", names, "help", at_most=1)
+    builder.reward(["helping"], lambda anyone: benefit * anyone)
+    builder.metric("unhelped", ["helping"], lambda anyone: 1 - anyone)
+    return builder.build()

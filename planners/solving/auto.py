@@ -90,7 +90,7 @@ def search(task: Task, monitor: Monitor, effort: float) -> None:
         return
     model, work = task.given_model, effort * tabular.MOST_WORK
     monitor.fall_back_on(lambda: constant_team(task))
-    if isinstance(model, FactoredDecPOMDP) and not is_small(model):
+    if isinstance(model, FactoredDecPOMDP) and model.num_agents > 1 and not is_small(model):
         task, work = _with_warm_start(model, task, monitor, effort), work / 2
     with helped_by("planners.solving.precompile", _planners_to_precompile(task)):
         choice.plan(task, monitor, work)

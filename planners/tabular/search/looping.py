@@ -31,7 +31,7 @@ TabularPlanner = Callable[[Task, Monitor, float], None]  # the last is the most 
 
 _MEMORY_SIZES = (1, 1, 2, 2, 3, 4)  # of new teams, where the memory is free
 _FIRST_ANNEALING = 1 / 8  # of the most work; each later one has twice as much
-_CLIMB_WORK = 1e5
+_CLIMB_WORK = 2e5
 _MOST_FOLDED = 20_000_000  # entries of all stages
 _FROM_THE_BEST = 0.6
 
@@ -66,9 +66,9 @@ class _Search(Search):
         self._best_climb, self._can_climb = -math.inf, True
 
     def moves(self) -> Iterator[Move]:
+        yield Move("discounted cycle", self._plan_discounted)
         if self._can_climb:
-            yield Move("cycle climb", self._climb, work=_CLIMB_WORK)
-        yield Move("discounted cycle", self._plan_discounted, 0.5, self._annealing_work / 4)
+            yield Move("cycle climb", self._climb, 0.5, _CLIMB_WORK)
 
     @property
     def has_plan(self) -> bool:
@@ -169,5 +169,5 @@ class _Climber:
         folder = Folder(self._world, rules, agent, _MOST_FOLDED / len(decisions))
         pomdp = Pomdp.of(list(folder.stages(decisions)))
         entries = pomdp.probability.size + pomdp.reward.size * self._world.sights[agent] / 10
-        self.work += 500 + 30 * len(decisions) + entries * (1 + team[agent].memory) / 40
+        self.work += 1000 + 100 * len(decisions) + entries * (1 + team[agent].memory) / 15
         return pomdp

@@ -98,7 +98,7 @@ class TabularSearch(Search):
 
     @property
     def is_solved(self) -> bool:
-        return self._prover is not None and self._prover.has_proof()
+        return self._monitor.optimal or (self._prover is not None and self._prover.has_proof())
 
     def publish(self) -> None:
         for annealer in self._annealers:

@@ -62,7 +62,7 @@ class Prover:
     def has_proof(self) -> bool:
         """Whether the best controller is optimal. The monitor is told so."""
         best = self._monitor.best
-        if best is not None and self._upper < math.inf:
+        if best is not None and self._upper < math.inf and not self._monitor.optimal:
             self._monitor.declare_optimal(self._task.scale.meets(best[0], self._upper))
         return self._monitor.optimal
 

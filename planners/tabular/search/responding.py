@@ -11,6 +11,7 @@ from planners.runtime.budget import OPERATIONS
 from planners.runtime.monitor import Monitor
 from planners.runtime.task import Task
 from planners.search.moves import Job, Move, Report, Turn, result_of
+from planners.tabular import delayed_sharing
 from planners.tabular.choices import Choices
 from planners.tabular.responses import ascent, stationary
 from planners.tabular.responses.ascent import Found, Order, Team
@@ -29,6 +30,8 @@ _SHARES = (0.15, 2.0)  # of the annealing's work: usually, and if the last clear
 _CLEAR_GAIN = 0.01  # as a share of the value
 _AUTOMATA_SHARE = 0.5  # of that, beside best responses
 _GRAPH_SHARE = 4.0  # with one agent, annealing pays with little memory or if the graph is stuck
+# A graph also serves a finite horizon, if what follows weighs this little and its stages fit.
+_NEARLY_INFINITE, _MOST_UNROLLED = 1e-3, 20_000  # the second counts stages times observations
 _STALE = 12  # climbs without a gain, after which new automata take the place of their team
 
 
@@ -58,24 +61,29 @@ class Responder:
         self._graph: stationary.Graph | None = None
         self._offered_graph: stationary.Graph | None = None
         self._offered_at = 0.0
+        is_plain = task.horizon < math.inf and not task.objective.risk
+        self._may_share = is_plain and task.model.num_agents > 1 and task.horizon > 2
 
     def moves(self) -> Iterator[Move]:
         """Those that suit the task."""
         task = self._task
         self._note_lead(is_ours=False)
         share = _SHARES[self._leads]
+        if self._may_share:
+            yield Move("delayed sharing", partial(self._handed_on, self._share), math.inf)
+        if task.period not in (None, 1):
+            return
+        if self._suits_a_graph():
+            weight = _GRAPH_SHARE if self._memory[0] > 8 else 1.0
+            work = min(5 * self._job_work(), _JOB_WORK[1])
+            yield self._move("graph", self._improve_graph, weight, work)._replace(at_once=2)
+            if task.horizon == math.inf:
+                return
         if task.horizon < math.inf:
             yield self._move(
                 "responses", self._climb, share * (1 - _AUTOMATA_SHARE), self._job_work()
             )
             share *= _AUTOMATA_SHARE
-        elif task.period not in (None, 1):
-            return
-        elif task.model.num_agents == 1 and task.memory != (1,) and not task.objective.risk:
-            share = _GRAPH_SHARE if self._memory[0] > 8 else 1.0
-            work = min(5 * self._job_work(), _JOB_WORK[1])
-            yield self._move("graph", self._improve_graph, share, work)._replace(at_once=2)
-            return
         if task.horizon > 2:
             yield self._move("automata", self._try_automata, share, self._automata_work(0))
 
@@ -86,6 +94,14 @@ class Responder:
     @cached_property
     def _world(self) -> World:
         return World.of(self._task.model, self._task.scale.centre, self._task.objective.risk)
+
+    def _suits_a_graph(self) -> bool:
+        task, model = self._task, self._task.model
+        if model.num_agents > 1 or task.memory == (1,) or task.objective.risk:
+            return False
+        is_short = task.horizon * len(model.observations[0]) <= _MOST_UNROLLED
+        is_nearly_infinite = is_short and model.discount**task.horizon < _NEARLY_INFINITE
+        return task.horizon == math.inf or is_nearly_infinite
 
     def _move(self, name: str, turn: Callable[[], Turn], share: float, work: float) -> Move:
         return Move(name, partial(self._handed_on, turn), share, work, at_once=3)
@@ -178,6 +194,21 @@ class Responder:
         if is_new_start or gain >= -self._incumbent.tie:
             self._team = team
 
+    def _share(self) -> Turn:
+        """It is tried once, and gives up at once on most models."""
+        task, self._may_share = self._task, False
+        job = Job(delayed_sharing.optimum, None, (task.model, int(task.horizon)))
+        team, work = yield from result_of(job)
+        if team is None or not Team(team, 0.0).fits(self._memory):
+            return Report(work, gained=False)
+        before, controller = (
+            self._monitor.best,
+            task.controller([own.rules() for own in team], None),
+        )
+        value = self._monitor.offer(controller, self._monitor.tally.jobs)
+        self._monitor.declare_optimal(value > -math.inf and task.scale.meets(value, value))
+        return Report(work, self._monitor.best is not before)
+
     def _improve_graph(self) -> Turn:
         """One agent's graph may grow as the work does."""
         nodes = min(self._memory[0] - 1, int(100 + self._work**0.5 / 15))
@@ -196,4 +227,7 @@ class Responder:
         if graph.value <= incumbent.value - incumbent.margin(1e-3):  # its value is an estimate
             return False
         self._offered_graph, self._offered_at = graph, self._work
-        return incumbent.offer([graph.choices(self._world.actions[0])], 0)
+        found, horizon = graph.choices(self._world.actions[0]), self._task.horizon
+        if horizon == math.inf:
+            return incumbent.offer([found], 0)
+        return incumbent.offer([found._replace(codes=found.codes.repeat(int(horizon), 0))], None)

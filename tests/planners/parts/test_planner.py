@@ -23,6 +23,7 @@ from planners.runtime.objective import Objective
 from planners.runtime.task import Task
 from tests.independent import random_parts
 from tests.support import random_controller
+from tests.teams import volunteers
 
 GO = np.zeros(1, np.int64)
 
@@ -117,19 +118,6 @@ def test_a_plan_has_the_shape_asked_for_and_beats_random_ones(horizon, asked):
         table = random_controller(model, 1, 1, seed, zeros=1).tables[0]
         rival = dp.Controller([table] * 3, loop_to=0)
         assert result.value >= planners.evaluate(model, rival, horizon=horizon) - 1e-9
-
-
-def volunteers(count, costs=None, benefit=10.0):
-    """One volunteer is enough."""
-    builder, names = dp.FactoredBuilder(), [f"a{k}" for k in range(count)]
-    for name, cost in zip(names, costs or [1.0] * count, strict=True):
-        builder.agent(name, ["rest", "help"], 1)
-        builder.observation(name, [], lambda: 0)
-        builder.reward([name], {"rest": 0, "help": -cost}.get)
-    builder.count("helping", names, "help", at_most=1)
-    builder.reward(["helping"], lambda anyone: benefit * anyone)
-    builder.metric("unhelped", ["helping"], lambda anyone: 1 - anyone)
-    return builder.build()
 
 
 def test_one_of_many_alike_agents_volunteers():

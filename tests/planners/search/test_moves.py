@@ -10,8 +10,10 @@ import decpomdp_envs as dp
 import planners
 from benchmarks import application_models
 from planners.search.loop import switched
+from planners.tabular import delayed_sharing
 from tests.memory_tasks import corridor, dark_room, flipping_guess, noisy_tiger
 from tests.support import ROOT, solve_until
+from tests.tasks import random_task
 from tests.teams import one_sender, tiger_pairs
 
 TIGER = 5.1908125  # the optimum at horizon 3
@@ -180,3 +182,28 @@ def test_the_docs_show_every_move_in_the_ablation():
     table = (ROOT / "docs" / "moves.md").read_text(encoding="utf-8")
 
     assert names == set(re.findall(r"^\| `([a-z ]+)` \| \d", table, re.M))
+
+
+@pytest.mark.parametrize(("seed", "agents"), [(0, 2), (1, 2), (2, 3)])
+def test_delayed_sharing_finds_what_the_exact_search_proves(seed, agents):
+    plain = random_task(seed, (2,) * agents, 0.9, ends=seed == 1, masks=seed == 1)
+    model = dp.communicating(plain)
+    with switched(lambda name: name == "delayed sharing"):
+        result = planners.solve(model, 3)
+
+    assert result.optimal
+    assert result.value == pytest.approx(planners.solve(model, 3, planner="exact").value)
+    for unsuited in (plain, dp.communicating(plain, loss=0.1), dp.communicating(plain, 2)):
+        assert delayed_sharing.optimum(np.zeros(1, int), unsuited, 4)[0] is None
+
+
+def test_delayed_sharing_reaches_the_known_optimum_of_dec_tiger():
+    result = planners.solve(dp.communicating("dectiger"), 20)
+    assert (round(result.value, 4), result.optimal) == (72.8442, True)
+
+
+def test_a_graph_serves_a_horizon_that_is_nearly_infinite():
+    model = dp.centralised(load("dectiger", 0.8))
+    best = planners.solve(model, math.inf, time_limit=0.5).value
+
+    assert alone(["graph"], best - 0.01, model, 50).controller.stages == 50

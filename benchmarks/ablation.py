@@ -64,7 +64,7 @@ def every_task() -> Iterator[Task]:
         "stationary Dec-Tiger", load("dectiger", 0.9), math.inf, 13.44, 2, loop | {"memory": 4}
     )
     chain = application_models.supply_chain()
-    yield Task("looping supply chain", chain, 24, -88.2, 4, loop | {"memory": 1})
+    yield Task("looping supply chain", chain, 24, math.inf, 5, loop | {"memory": 1})
     yield Task("looping Box Pushing", "box-pushing", 20, math.inf, 2, loop)
     reactive = {"memory": 1, "options": {"period": 1}}
     yield Task("reactive guessing", memory_tasks.flipping_guess(), math.inf, 4.99, 1, reactive)
@@ -146,6 +146,24 @@ def loss(full: Outcome, ablated: Outcome) -> str | None:
     return None
 
 
+def simplified(seeds: Sequence[int]) -> dict[str, list[tuple[str, str | None, str | None]]]:
+    """The moves of `simplify` are judged by the length of the listing, within 2% of the value."""
+    model = load("fatigue", 0.95, components=50, needed=48, campaign=True)
+    free = planners.solve(model, 30, time_limit=3)
+
+    def lines(without: str | None) -> float:
+        run = {"lose": -free.value / 50, "time_limit": 4, "constraints": {}}
+        with switched(lambda move: move != without):
+            found = [planners.simplify(model, free.controller, seed=own, **run) for own in seeds]
+        return statistics.fmean(own.settings["lines"] for own in found)
+
+    full, rows = lines(None), {}
+    for move in ("simpler shape", "borrowed rules"):
+        text = f"{(ablated := lines(move)):.0f} lines for {full:.0f}"
+        rows[move] = [("fatigue campaigns", text * (ablated > full), text * (ablated < full))]
+    return rows
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -163,6 +181,8 @@ def main() -> None:
         ):
             ablated = measure(task, arguments.seeds, move)
             rows[move].append((task.name, loss(full, ablated), loss(ablated, full)))
+    if arguments.tasks == [""] or "simplify" in arguments.tasks:
+        rows |= simplified(arguments.seeds)
     print("\n| Move | Tasks | Better without it | Worse without it |\n|---|--:|--:|---|")
     for move, found in rows.items():
         worse = "; ".join(f"{name}, {lost}" for name, lost, _ in found if lost)

@@ -33,66 +33,72 @@ class Projector:
     ) -> None:
         self._model, self._controller, team = model, controller, rules_of(controller)
         decisions = int(min(horizon, _LAPS * controller.stages))
-        self._visits = [np.full(own.row_start.size - 1, 1e-9) for own in team]
+        self._visits = {id(own): np.full(own.row_start.size - 1, 1e-9) for own in team}
+        self._classes: dict[tuple[int, int], Ints] = {}
         for _, steps in batches(model, controller, decisions, _EPISODES, seed):
             for decision, (seen, held, *_, ended) in enumerate(steps):
-                for rules, counted, *case in zip(team, self._visits, seen, held, strict=True):
-                    np.add.at(counted, rules.row(stage_at(controller, decision), *case), ~ended)
+                for rules, *case in zip(team, seen, held, strict=True):
+                    rows = rules.row(stage_at(controller, decision), *case)
+                    np.add.at(self._visits[id(rules)], rows[~ended], 1.0)
 
     def onto(self, shape: Shape) -> Controller:
         """Each group has the rules of its first agent. A row mixes those that it stands for."""
-        controller, followed = self._controller, {k: own[0] for own in shape.groups for k in own}
-        team, smaller = rules_of(controller), list[AgentRules]()
-        for agent, (rules, size) in enumerate(zip(team, shape.memory, strict=True)):
-            if followed.get(agent, agent) < agent:
-                rules = smaller[followed[agent]]
-            elif rules.memory > size or shape.period is not None:
-                visits, size = self._visits[agent], min(size, rules.memory)
-                rules = _merged(rules, visits, size, controller.loop_to, shape.period)
-            smaller.append(rules)
-        loop_to = controller.loop_to if shape.period is None else 0
+        team, leaders = rules_of(self._controller), {k: own[0] for own in shape.groups for k in own}
+        made, smaller = dict[tuple[int, int], AgentRules](), []
+        for agent, size in enumerate(shape.memory):
+            rules = team[leaders.get(agent, agent)]
+            if (key := (id(rules), min(size, rules.memory))) not in made:
+                fits = rules.memory <= size and shape.period is None
+                made[key] = rules if fits else self._merged(rules, key[1], shape.period)
+            smaller.append(made[key])
+        loop_to = self._controller.loop_to if shape.period is None else 0
         return within_masks(Controller(smaller, loop_to, self._model), self._model)
 
+    def _merged(self, rules: AgentRules, size: int, period: int | None) -> AgentRules:
+        """The memory states of a class become one, and so do stages that lie a period apart."""
+        visits, loop_to = self._visits[id(rules)], self._controller.loop_to
+        if (key := (id(rules), size)) not in self._classes:
+            self._classes[key] = _memory_classes(rules, visits, size, loop_to)
+        classes, (stage, seen, held, later) = self._classes[key], _places(rules, loop_to)
+        sizes = (period or rules.stages, rules.observations + 1, size)
+        places = np.ravel_multi_index((stage % sizes[0], seen, classes[stage, held]), sizes)
+        weights = rules.probability * visits[entry_rows(rules.row_start)]
+        totals = np.bincount(places, weights, math.prod(sizes))
+        unused = np.flatnonzero(totals == 0)
+        return AgentRules.from_entries(
+            (sizes[0], rules.observations, size, rules.actions),
+            np.append(places, unused),
+            np.append(rules.action, 0 * unused),
+            np.append(classes[later, rules.next_memory], 0 * unused),
+            np.append(weights / totals[places], np.ones(unused.size)),
+        )
 
-def _merged(
-    rules: AgentRules, visits: Floats, size: int, loop_to: int | None, period: int | None
-) -> AgentRules:
-    """From the last stage back, group the states by their actions and their next states' groups.
 
-    With a `period`, the stages that lie so far apart then become one.
-    """
-    rows, shape = entry_rows(rules.row_start), (rules.stages, rules.observations + 1, rules.memory)
-    stage, seen, held = np.unravel_index(rows, shape)
-    later = np.where(
-        stage + 1 < rules.stages, stage + 1, rules.stages if loop_to is None else loop_to
-    )
-    groups, ends = (
-        np.zeros((rules.stages + 1, rules.memory), np.int64),
-        np.searchsorted(stage, np.arange(rules.stages + 1)),
-    )
-    mass = visits.reshape(shape)
-    for _ in range(1 if loop_to is None else _LAPS):
+def _places(rules: AgentRules, loop_to: int | None) -> tuple[Ints, Ints, Ints, Ints]:
+    """For each entry, its stage, observation and memory, and the stage that follows."""
+    shape = (rules.stages, rules.observations + 1, rules.memory)
+    stage, seen, held = np.unravel_index(entry_rows(rules.row_start), shape)
+    after_last = rules.stages if loop_to is None else loop_to
+    return stage, seen, held, np.where(stage + 1 < rules.stages, stage + 1, after_last)
+
+
+def _memory_classes(rules: AgentRules, visits: Floats, size: int, loop_to: int | None) -> Ints:
+    """From the last stage back, group the states by their actions and the classes that follow."""
+    stage, seen, held, later = _places(rules, loop_to)
+    classes = np.zeros((rules.stages + 1, rules.memory), np.int64)
+    ends = np.searchsorted(stage, np.arange(rules.stages + 1))
+    mass = visits.reshape(rules.stages, -1, rules.memory)
+    for _ in range(0 if size == 1 else 1 if loop_to is None else _LAPS):
         for t in reversed(range(rules.stages)):
             own = slice(ends[t], ends[t + 1])
-            choice = rules.action[own] * size + groups[later[own], rules.next_memory[own]]
+            choice = rules.action[own] * size + classes[later[own], rules.next_memory[own]]
             weights = rules.probability[own] * np.sqrt(mass[t].sum(axis=1))[seen[own]]
             columns = seen[own] * rules.actions * size + choice
             behaviour = scipy.sparse.csr_array(
                 (weights, (held[own], columns)), (rules.memory, columns.max() + 1)
             )
-            groups[t] = _grouped(behaviour, mass[t].sum(axis=0), size, 0 if t == 0 else None)
-    sizes = (period or rules.stages, shape[1], size)
-    places = np.ravel_multi_index((stage % sizes[0], seen, groups[stage, held]), sizes)
-    weights = rules.probability * visits[rows]
-    totals = np.bincount(places, weights, math.prod(sizes))
-    unused = np.flatnonzero(totals == 0)
-    return AgentRules.from_entries(
-        (sizes[0], rules.observations, size, rules.actions),
-        np.append(places, unused),
-        np.append(rules.action, 0 * unused),
-        np.append(groups[later, rules.next_memory], 0 * unused),
-        np.append(weights / totals[places], np.ones(unused.size)),
-    )
+            classes[t] = _grouped(behaviour, mass[t].sum(axis=0), size, 0 if t == 0 else None)
+    return classes
 
 
 def _grouped(behaviour: scipy.sparse.csr_array, mass: Floats, size: int, first: int | None) -> Ints:

@@ -25,7 +25,7 @@ from planners.diagnosis.projection import Projector, Shape
 from planners.evaluation.forbidden import require_allowed
 from planners.inspecting.table import length
 from planners.objectives.criteria import INFEASIBLE, Criteria
-from planners.runtime.alignment import unrolled
+from planners.runtime.alignment import aligned, unrolled
 from planners.runtime.budget import OutOfTime, deadline
 from planners.runtime.monitor import Monitor
 from planners.runtime.objective import checked_objective
@@ -39,9 +39,10 @@ from planners.solving.solve import planned
 from planners.tabular.search.planner import MOST_WORK
 
 _MEMORY_SIZES = (1, 2, 3, 4, 8)
-_PERIODS = (1, 2, 3, 4, 6, 12)
+_PERIODS = (1, 2, 3, 4, 5, 6, 12)
 _ENDINGS = (1, 2, 3, 4, 6, 8, 12)  # stages with rules of their own, after a loop
 _FIRST_EFFORT, _GROWTH = 1 / 64, 3  # of the searches of one shape, as shares of a whole search
+_LOANS, _LOAN_WORK = 16, 1e4  # that one turn tries, and what each counts as
 _MOST_EFFORT = 3  # of them all, with no time limit
 
 
@@ -123,33 +124,86 @@ class _Simplifier(Search):
         lines = length(given, model)
         monitor.note(lose=lose, lines_before=lines, lines=lines)
         self._lines = lines if monitor.best[0] > INFEASIBLE else math.inf
+        self._kinds = {agent: agent for agent in range(given.num_agents)}
+        self._kinds |= {agent: group[0] for group in _alike(model) for agent in group}
         self._projector = Projector(model, given, task.horizon, task.seed)
         trials = {shape: _Trial(_expected_lines(shape, task)) for shape in _shapes(task, given)}
         self._trials = dict(sorted(trials.items(), key=lambda item: item[1].lines))
+        self._tried_loans = set[tuple[Hashable, ...]]()
 
     def moves(self) -> Iterator[Move]:
+        if any(own.best is None for own in self._trials.values()):
+            yield Move("simpler shape", self._project)
+            return
+        if self._lines < math.inf and next(self._loans(), None) is not None:
+            yield Move("borrowed rules", self._borrow, 2.0)
         gaps = sorted(self._floor - own.rank for own in self._trials.values())
         gaps = [own for own in gaps if own > 0]
         for shape, trial in self._trials.items():
             if trial.lines <= self._lines or (self._gives_endings(shape) and trial.effort < 0.2):
                 ahead = sum(own < self._floor - trial.rank for own in gaps)
-                share = 1.0 if trial.best is None else 2 / (1 + ahead)
-                work = trial.effort * MOST_WORK
+                share, work = 2 / (1 + ahead), trial.effort * MOST_WORK
                 yield Move("simpler shape", partial(self._search, shape), share, work, shape)
 
     def _gives_endings(self, shape: Shape) -> bool:
         is_plain = shape.period is None and max(shape.memory) == 1 and not shape.groups
         return is_plain and self._task.horizon < math.inf
 
+    def _project(self) -> Report:
+        """Begin the next shape with its nearest form of the given controller."""
+        shape, trial = next(own for own in self._trials.items() if own[1].best is None)
+        start, before = self._projector.onto(shape), self._monitor.best
+        start = self._task_for(shape).controller(rules_of(start), start.loop_to)
+        trial.best = within_masks(start, self._task.given_model)
+        self._judge(trial)
+        return Report(_LOAN_WORK, self._monitor.best is not before)
+
+    def _task_for(self, shape: Shape) -> Task:
+        options = {"period": shape.period, "deterministic": self._is_deterministic}
+        return dataclasses.replace(
+            self._task, memory=shape.memory, shared=shape.groups, options=options
+        )
+
+    def _loans(self) -> Iterator[tuple[list[int], Controller, int]]:
+        """Agents that share their rules, and a controller and agent whose rules they may take."""
+        assert self._monitor.best is not None
+        best, classes = self._monitor.best[1], defaultdict[Hashable, list[int]](list)
+        for agent, rules in enumerate(rules_of(best)):
+            classes[self._kinds[agent], id(rules)].append(agent)
+        trials = sorted(self._trials.values(), key=lambda own: -own.rank)[:_LOANS]
+        lenders = [own.best for own in sorted(trials, key=lambda own: own.lines) if own.best]
+        for agents in sorted(classes.values(), key=len):
+            others = (own[0] for own in sorted(classes.values(), key=len, reverse=True))
+            alike = [
+                k for k in others if k != agents[0] and self._kinds[k] == self._kinds[agents[0]]
+            ]
+            for lender, agent in [
+                *((best, k) for k in alike[:4]),
+                *((o, agents[0]) for o in lenders),
+            ]:
+                if (agents[0], rules_of(lender)[agent].key()) not in self._tried_loans:
+                    yield agents, lender, agent
+
+    def _borrow(self) -> Report:
+        """Give some agents of the shortest plan the rules of others, or those of a simpler plan."""
+        monitor, task, before = self._monitor, self._task, self._monitor.best
+        for agents, lender, agent in itertools.islice(self._loans(), _LOANS):
+            assert monitor.best is not None
+            self._tried_loans.add((agents[0], rules_of(lender)[agent].key()))
+            (team, lent), loop_to = aligned([monitor.best[1], lender], task.horizon)
+            team = [lent[agent] if k in agents else own for k, own in enumerate(team)]
+            changed = within_masks(Controller(team, loop_to, task.given_model), task.given_model)
+            with monitor.offering():
+                if (rank := monitor.evaluator.rank(changed)) >= self._floor:
+                    self._keep_if_shorter(changed, rank)
+            if monitor.best is not before or monitor.out_of_time():
+                break
+        return Report(_LOANS * _LOAN_WORK, monitor.best is not before)
+
     def _search(self, shape: Shape) -> Report:
         trial, monitor, before = self._trials[shape], self._monitor, self._monitor.best
-        options = {"period": shape.period, "deterministic": self._is_deterministic}
         seed, effort = int(self._rng.integers(2**63)), trial.effort
-        task = dataclasses.replace(
-            self._task, memory=shape.memory, shared=shape.groups, options=options, seed=seed
-        )
-        start = trial.best or self._projector.onto(shape)
-        task = dataclasses.replace(task, initial=task.controller(rules_of(start), start.loop_to))
+        task = dataclasses.replace(self._task_for(shape), seed=seed, initial=trial.best)
         assert task.initial is not None
         inner = monitor.nested(None, None, monitor.evaluator)
         try:
@@ -158,7 +212,7 @@ class _Simplifier(Search):
         except TooLargeError:
             del self._trials[shape]
         trial.effort = min(_GROWTH * effort, 1.0)
-        if inner.best is not None:
+        if inner.best is not None and inner.best[1] is not task.initial:
             trial.best = within_masks(inner.best[1], task.given_model)
             self._judge(trial)
         return Report(0.0, monitor.best is not before, effort * MOST_WORK)
@@ -169,7 +223,7 @@ class _Simplifier(Search):
         monitor = self._monitor
         with monitor.offering():
             trial.rank = monitor.evaluator.rank(trial.best)
-            if trial.rank >= self._floor:
+            if trial.rank >= self._floor and trial.lines <= self._lines:
                 trial.lines = self._keep_if_shorter(trial.best, trial.rank)
         ends = (own for shape, own in self._trials.items() if self._gives_endings(shape))
         if (ending := next(ends, None)) is None or ending.best is None:

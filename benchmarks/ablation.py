@@ -152,7 +152,7 @@ def simplified(seeds: Sequence[int]) -> dict[str, list[tuple[str, str | None, st
     free = planners.solve(model, 30, time_limit=3)
 
     def lines(without: str | None) -> float:
-        run = {"lose": -free.value / 50, "time_limit": 4, "constraints": {}}
+        run = {"lose": -free.value / 50, "time_limit": 8, "constraints": {}}
         with switched(lambda move: move != without):
             found = [planners.simplify(model, free.controller, seed=own, **run) for own in seeds]
         return statistics.fmean(own.settings["lines"] for own in found)

@@ -43,6 +43,7 @@ _PERIODS = (1, 2, 3, 4, 5, 6, 12)
 _ENDINGS = (1, 2, 3, 4, 6, 8, 12)  # stages with rules of their own, after a loop
 _FIRST_EFFORT, _GROWTH = 1 / 64, 3  # of the searches of one shape, as shares of a whole search
 _LOANS, _LOAN_WORK = 16, 1e4  # that one turn tries, and what each counts as
+_PROJECTING_SHARE = 10.0  # of the work, since it shows cheaply which shapes are near
 _MOST_EFFORT = 3  # of them all, with no time limit
 
 
@@ -124,6 +125,7 @@ class _Simplifier(Search):
         lines = length(given, model)
         monitor.note(lose=lose, lines_before=lines, lines=lines)
         self._lines = lines if monitor.best[0] > INFEASIBLE else math.inf
+        self._given = given
         self._kinds = {agent: agent for agent in range(given.num_agents)}
         self._kinds |= {agent: group[0] for group in _alike(model) for agent in group}
         self._projector = Projector(model, given, task.horizon, task.seed)
@@ -132,14 +134,14 @@ class _Simplifier(Search):
         self._tried_loans = set[tuple[Hashable, ...]]()
 
     def moves(self) -> Iterator[Move]:
-        if any(own.best is None for own in self._trials.values()):
-            yield Move("simpler shape", self._project)
-            return
+        begun = {shape: own for shape, own in self._trials.items() if own.best is not None}
+        if len(begun) < len(self._trials):
+            yield Move("simpler shape", self._project, _PROJECTING_SHARE)
         if self._lines < math.inf and next(self._loans(), None) is not None:
             yield Move("borrowed rules", self._borrow, 2.0)
-        gaps = sorted(self._floor - own.rank for own in self._trials.values())
+        gaps = sorted(self._floor - own.rank for own in begun.values())
         gaps = [own for own in gaps if own > 0]
-        for shape, trial in self._trials.items():
+        for shape, trial in begun.items():
             if trial.lines <= self._lines or (self._gives_endings(shape) and trial.effort < 0.2):
                 ahead = sum(own < self._floor - trial.rank for own in gaps)
                 share, work = 2 / (1 + ahead), trial.effort * MOST_WORK
@@ -156,7 +158,8 @@ class _Simplifier(Search):
         start = self._task_for(shape).controller(rules_of(start), start.loop_to)
         trial.best = within_masks(start, self._task.given_model)
         self._judge(trial)
-        return Report(_LOAN_WORK, self._monitor.best is not before)
+        stages = sum({id(own): own.stages for own in rules_of(self._given)}.values())
+        return Report(_LOAN_WORK + 100 * stages * max(shape.memory), self._monitor.best is not before)
 
     def _task_for(self, shape: Shape) -> Task:
         options = {"period": shape.period, "deterministic": self._is_deterministic}

@@ -66,6 +66,8 @@ def every_task() -> Iterator[Task]:
     chain = application_models.supply_chain()
     yield Task("looping supply chain", chain, 24, math.inf, 5, loop | {"memory": 1})
     yield Task("looping Box Pushing", "box-pushing", 20, math.inf, 2, loop)
+    yield Task("short looping Box Pushing", "box-pushing", 5, math.inf, 2, loop)
+    yield Task("short looping Mars Rovers", "mars-rovers", 6, math.inf, 2, loop | {"memory": 1})
     reactive = {"memory": 1, "options": {"period": 1}}
     yield Task("reactive guessing", memory_tasks.flipping_guess(), math.inf, 4.99, 1, reactive)
     yield Task("delayed messages", dp.communicating("dectiger"), 20, 72.844, 3)

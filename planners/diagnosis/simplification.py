@@ -43,7 +43,7 @@ _PERIODS = (1, 2, 3, 4, 5, 6, 12)
 _ENDINGS = (1, 2, 3, 4, 6, 8, 12)  # stages with rules of their own, after a loop
 _FIRST_EFFORT, _GROWTH = 1 / 64, 3  # of the searches of one shape, as shares of a whole search
 _LOANS, _LOAN_WORK = 16, 1e4  # that one turn tries, and what each counts as
-_PROJECTING_SHARE = 10.0  # of the work, since it shows cheaply which shapes are near
+_PROJECTING_SHARE = 5.0  # of the work, since it shows cheaply which shapes are near
 _MOST_EFFORT = 3  # of them all, with no time limit
 
 
@@ -110,7 +110,7 @@ class _Trial:
 
 
 class _Simplifier(Search):
-    """Each shape is a move. The nearer it has come to the value wanted, the more work it gets."""
+    """Each shape is a move. A small one gets more work, unless smaller ones do better."""
 
     most_work, patience = _MOST_EFFORT * MOST_WORK, MOST_WORK
 
@@ -131,6 +131,7 @@ class _Simplifier(Search):
         self._projector = Projector(model, given, task.horizon, task.seed)
         trials = {shape: _Trial(_expected_lines(shape, task)) for shape in _shapes(task, given)}
         self._trials = dict(sorted(trials.items(), key=lambda item: item[1].lines))
+        self._least = min(own.lines for own in trials.values())
         self._tried_loans = set[tuple[Hashable, ...]]()
 
     def moves(self) -> Iterator[Move]:
@@ -138,13 +139,15 @@ class _Simplifier(Search):
         if len(begun) < len(self._trials):
             yield Move("simpler shape", self._project, _PROJECTING_SHARE)
         if self._lines < math.inf and next(self._loans(), None) is not None:
-            yield Move("borrowed rules", self._borrow, 2.0)
-        gaps = sorted(self._floor - own.rank for own in begun.values())
-        gaps = [own for own in gaps if own > 0]
+            yield Move("borrowed rules", self._borrow)
         for shape, trial in begun.items():
             if trial.lines <= self._lines or (self._gives_endings(shape) and trial.effort < 0.2):
-                ahead = sum(own < self._floor - trial.rank for own in gaps)
-                share, work = 2 / (1 + ahead), trial.effort * MOST_WORK
+                smaller = (own for own in begun.values() if own.lines <= trial.lines)
+                ahead = sum(own.rank > trial.rank for own in smaller)
+                share, work = (
+                    math.sqrt(self._least / trial.lines) / (1 + ahead),
+                    trial.effort * MOST_WORK,
+                )
                 yield Move("simpler shape", partial(self._search, shape), share, work, shape)
 
     def _gives_endings(self, shape: Shape) -> bool:
@@ -159,7 +162,9 @@ class _Simplifier(Search):
         trial.best = within_masks(start, self._task.given_model)
         self._judge(trial)
         stages = sum({id(own): own.stages for own in rules_of(self._given)}.values())
-        return Report(_LOAN_WORK + 100 * stages * max(shape.memory), self._monitor.best is not before)
+        return Report(
+            _LOAN_WORK + 100 * stages * max(shape.memory), self._monitor.best is not before
+        )
 
     def _task_for(self, shape: Shape) -> Task:
         options = {"period": shape.period, "deterministic": self._is_deterministic}

@@ -108,7 +108,15 @@ class Fitter:
             np.full(form.memory, rng.choice([0.3, 1, 3])), (links.size, len(kept))
         )
         chances = rng.dirichlet(np.full(form.actions, 3), (rows.size, form.memory))
-        if rng.random() < 0.5:
+        if (kind := rng.random()) < 0.2:  # each observation shifts the memory by its own amount
+            table = links // (_link_count(form) // form.tables)
+            shift = np.arange(links.size) - table.searchsorted(table)
+            following = (np.arange(form.memory) * rng.choice([1, 1, 2]) + shift[:, None]) % len(
+                kept
+            )
+            share = 1 - rng.choice([0.2, 1]) / (form.tables + 4)
+            return chances, share * kept[following] + (1 - share) * noise
+        if kind < 0.55:
             is_keeping = rng.random((links.size, 1, 1)) < rng.choice([0, 0.7, 1])
             share = is_keeping * (1 - rng.choice([0.5, 0.2, 0.05]))
             return chances, share * kept + (1 - share) * noise

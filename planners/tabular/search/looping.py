@@ -30,7 +30,7 @@ from planners.tabular.responses.pomdp import Pomdp
 TabularPlanner = Callable[[Task, Monitor, float], None]  # the last is the most work
 
 _MEMORY_SIZES = (1, 1, 2, 2, 3, 4)  # of new teams, where the memory is free
-_FIRST_ANNEALING = 1 / 8  # of the most work; each later one has twice as much
+_FIRST_ANNEALING = 1 / 64  # of the most work; each later one has twice as much
 _CLIMB_WORK = 2e5
 _MOST_FOLDED = 20_000_000  # entries of all stages
 _FROM_THE_BEST = 0.6
@@ -50,7 +50,8 @@ class _Setting(NamedTuple):
 
 
 class _Search(Search):
-    turns_at_once = 4
+    turns_at_once = 2
+    takes_unfinished_jobs = True  # a climb may have ended while the annealing ran
 
     def __init__(
         self, task: Task, monitor: Monitor, most_work: float, anneal: TabularPlanner
@@ -66,9 +67,9 @@ class _Search(Search):
         self._best_climb, self._can_climb = -math.inf, True
 
     def moves(self) -> Iterator[Move]:
-        yield Move("discounted cycle", self._plan_discounted)
         if self._can_climb:
-            yield Move("cycle climb", self._climb, 0.5, _CLIMB_WORK)
+            yield Move("cycle climb", self._climb)
+        yield Move("discounted cycle", self._plan_discounted, work=_CLIMB_WORK / 2)
 
     @property
     def has_plan(self) -> bool:
@@ -84,10 +85,11 @@ class _Search(Search):
         inner = monitor.nested(
             None, lambda own: self._offer(own.controller), evaluator_for(task, None, True)
         )
+        began_at = monitor.tally.work
         self._anneal(task, inner, work)
         self._unclimbed += [] if inner.best is None else [inner.best[1]]
         self._annealing_work = min(2 * work, self.most_work)
-        return Report(0.0, monitor.best is not before, work)
+        return Report(0.0, monitor.best is not before, max(work, monitor.tally.work - began_at))
 
     def _climb(self) -> Turn:
         task, rng, before = self._task, self._rng, self._monitor.best

@@ -68,13 +68,17 @@ def test_the_value_is_what_the_plan_earns_in_the_environment():
 
 
 def test_jaxmarl_is_taken_as_it_is():
-    env = pytest.importorskip("jaxmarl").make("switch_riddle", num_agents=2)
-    model = dp.DecPOMDP.from_env(env, budget=6000)
-    plan = planners.solve(model, 2)
-    earned = planners.simulate(env, plan.controller, episodes=400)
+    env = pytest.importorskip("jaxmarl").make("switch_riddle")
 
-    assert model.agents == tuple(env.agents)
-    assert earned.mean == pytest.approx(0.5, abs=4 * earned.stderr)  # the second visitor is new
+    def key(state):
+        return state.bulb_state, state.agent_in_room, state.has_been
+
+    result = planners.solve_env(env, 3, key, budget=12_000, episodes=600, time_limit=2)
+    model = dp.DecPOMDP.from_env(env, budget=300)
+
+    assert model.agents == result.controller.agents == tuple(env.agents)
+    # Only three different visitors win, and the bulb can tell the third of them so.
+    assert result.value == pytest.approx(planners.solve("switch-riddle", 3).value, abs=0.08)
 
 
 def test_only_actions_without_an_effect_share_their_samples():

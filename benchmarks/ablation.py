@@ -21,6 +21,7 @@ import planners
 from benchmarks import application_models, irregular
 from planners.search.loop import switched
 from tests import memory_tasks
+from tests.support import random_model
 from tests.teams import one_sender, tiger_pairs, volunteers
 
 LOSS = 2e-3  # of the value; a smaller one does not count, unless it misses the target
@@ -68,6 +69,8 @@ def every_task() -> Iterator[Task]:
     yield Task("looping Box Pushing", "box-pushing", 20, math.inf, 2, loop)
     yield Task("short looping Box Pushing", "box-pushing", 5, math.inf, 2, loop)
     yield Task("short looping Mars Rovers", "mars-rovers", 6, math.inf, 2, loop | {"memory": 1})
+    drawn = random_model(19, 5, (3, 3), (3, 3), reward_axes=2, zeros=0.7)
+    yield Task("short random loop", drawn, 3, math.inf, 1, loop | {"memory": 1})
     reactive = {"memory": 1, "options": {"period": 1}}
     yield Task("reactive guessing", memory_tasks.flipping_guess(), math.inf, 4.99, 1, reactive)
     yield Task("delayed messages", dp.communicating("dectiger"), 20, 72.844, 3)
@@ -149,20 +152,22 @@ def loss(full: Outcome, ablated: Outcome) -> str | None:
 
 
 def simplified(seeds: Sequence[int]) -> dict[str, list[tuple[str, str | None, str | None]]]:
-    """The moves of `simplify` are judged by the length of the listing, within 2% of the value."""
-    model = load("fatigue", 0.95, components=50, needed=48, campaign=True)
-    free = planners.solve(model, 30, time_limit=3)
-
-    def lines(without: str | None) -> float:
-        run = {"lose": -free.value / 50, "time_limit": 8, "constraints": {}}
-        with switched(lambda move: move != without):
-            found = [planners.simplify(model, free.controller, seed=own, **run) for own in seeds]
-        return statistics.fmean(own.settings["lines"] for own in found)
-
-    full, rows = lines(None), {}
-    for move in ("simpler shape", "borrowed rules"):
-        text = f"{(ablated := lines(move)):.0f} lines for {full:.0f}"
-        rows[move] = [("fatigue campaigns", text * (ablated > full), text * (ablated < full))]
+    """The moves of `simplify` are judged by the length of the listing, within 4% of the value."""
+    fatigue = load("fatigue", 0.95, components=50, needed=48, campaign=True)
+    tasks = {"supply chain": (application_models.supply_chain(), 24), "fatigue": (fatigue, 30)}
+    rows = defaultdict(list)
+    for name, (model, horizon) in tasks.items():
+        free, lines = planners.solve(model, horizon, time_limit=2), {}
+        run = {"lose": -free.value / 25, "time_limit": 4, "constraints": {}}
+        for without in (None, "simpler shape", "borrowed rules"):
+            with switched(lambda move, without=without: move != without):
+                found = [planners.simplify(model, free.controller, seed=s, **run) for s in seeds]
+            lines[without] = ablated = statistics.fmean(own.settings["lines"] for own in found)
+            text = f"{ablated:.0f} lines for {lines[None]:.0f}"
+            rows[without].append(
+                (name, text * (ablated > lines[None]), text * (ablated < lines[None]))
+            )
+    del rows[None]
     return rows
 
 

@@ -20,7 +20,7 @@ from planners.search.moves import Job, Move, Report, Steps, Turn, result_of
 _POINTS = (24, 96, 384, 1536)  # beliefs at one stage of a response, in ever closer looks
 _SETTLED = 0.05  # prices that change by a smaller share call for more beliefs
 _FROM_THE_BEST = 0.4  # other good plans are disturbed too, since they may lie nearer the optimum
-_FROM_THE_SAFEST = 0.4  # a plan that never touches a shared limit keeps any; no price leads to it
+_FROM_THE_SAFEST = 0.7  # a plan that never touches a shared limit keeps any; no price leads to it
 _FIRST_PART_WORK, _PART_GROWTH = 2e6, 4  # of the tabular search, shared by all kinds of part
 _FRESH_SHARE = 2.0  # of the work; the best common dates are often far from all known ones
 _MINOR_SHARE = 0.3  # for moves whose many small gains would crowd out the search for other dates

@@ -73,6 +73,7 @@ def sensors():
 
 @pytest.mark.parametrize("name", TRANSFORMS)
 @pytest.mark.parametrize("build", [sensors, lambda: pumps(2, ends=True)])
+@pytest.mark.slow
 def test_a_factored_model_stays_factored_and_means_the_same(build, name, tmp_path):
     factored, tabular = (TRANSFORMS[name](own) for own in (build(), build().flatten()))
     dp.save(factored, tmp_path / "new.npz")
@@ -102,6 +103,7 @@ def test_a_plan_carries_over_with_its_value_and_metrics(build, name):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_more_information_is_never_worth_less(seed):
     model = random_model(seed, actions=(2, 2), zeros=0.6, reward_axes=2)
     settings = [(1, 1), (1, 0.5), (1, 0), (0, 0)]
@@ -114,6 +116,7 @@ def test_more_information_is_never_worth_less(seed):
     assert steps[[0, -1]] == pytest.approx([0, 0], abs=1e-9)
 
 
+@pytest.mark.slow
 def test_the_commands_reach_the_optima_of_dec_tiger(cli):
     run = ("dectiger", "--horizon", 3, "--json")
     assert cli("solve", *run, "--centralised").json["value"] == pytest.approx(13.0155, abs=1e-4)
@@ -128,6 +131,7 @@ def test_only_messages_that_can_occur_are_stored():
     assert len(dp.communicating("dectiger", 5, loss=1).states) == 2
 
 
+@pytest.mark.slow
 def test_a_ring_of_a_large_team_is_built_and_all_links_are_refused():
     team = dp.load("fire-fighting-graph", params={"agents": 100})
     ring = dp.communicating(team, links=[(k, (k + 1) % 100) for k in range(100)])

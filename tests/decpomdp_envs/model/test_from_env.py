@@ -215,6 +215,7 @@ class Scattered(gymnasium.Env):
         return self.place, min(self.steps, 1)
 
 
+@pytest.mark.slow
 def test_too_many_first_states_are_refused_soon_and_for_that_reason():
     with pytest.raises(dp.TooLargeError, match="too many states for tables"):
         from_env(env := Scattered(10**7))

@@ -14,6 +14,7 @@ def pairs_with_a_fool(coupling):
     return model, rule
 
 
+@pytest.mark.slow
 def test_a_sampled_response_mends_the_fool_and_no_one_else():
     model, team = pairs_with_a_fool(0.01)
     result = planners.best_response(model, team, 5, time_limit=1)
@@ -53,6 +54,7 @@ def test_diagnose_names_the_agent_that_could_gain_most(cli, tmp_path, coupling):
     assert "agent 5 alone gains" in cli(*run, tmp_path / "c.json").out
 
 
+@pytest.mark.slow
 def test_memory_that_is_not_used_is_told_from_memory_that_is_missing(cli, tmp_path):
     env, listen = dp.parallel_env("dectiger", 3, encoding="index"), np.eye(3)[0]
     planners.extract(env, lambda *_: (listen, None)).save(tmp_path / "mlp.json")

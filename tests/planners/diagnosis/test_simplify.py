@@ -9,6 +9,7 @@ from tests.support import random_controller
 from tests.tasks import random_task
 
 
+@pytest.mark.slow
 def test_a_large_loss_leaves_one_rule_and_none_keeps_the_value(cli, tmp_path):
     planners.solve("dectiger", 4, planner="exact").controller.save(given := tmp_path / "c.json")
     run = ("simplify", "dectiger", given, "--time-limit", 1, "--json", "--out", tmp_path / "s.json")
@@ -23,6 +24,7 @@ def test_a_large_loss_leaves_one_rule_and_none_keeps_the_value(cli, tmp_path):
     assert "0 or more" in cli(*run, "--lose", -1).err
 
 
+@pytest.mark.slow
 def test_limits_and_masks_are_kept():
     model = random_task(3, masks=True)
     given = within_masks(random_controller(model, 6, memory=3), model)

@@ -29,6 +29,7 @@ def test_quantiles_and_the_tail_agree_with_enumeration():
 
 
 @pytest.mark.parametrize("view", [None, dp.parallel_env, dp.gym_env, dp.batch_env])
+@pytest.mark.slow
 def test_the_means_by_stage_are_the_steps_between_exact_values(view):
     model = random_task(1, discount=0.5, ends=True)
     controller, plain = random_controller(model, 3), dp.load(model, discount=1)

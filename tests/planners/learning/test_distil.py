@@ -49,6 +49,7 @@ def test_the_agreement_is_that_of_the_returned_controller():
 
 
 @pytest.mark.parametrize("view", [dp.parallel_env, dp.gym_env])
+@pytest.mark.slow
 def test_a_plain_function_is_watched_one_episode_at_a_time(view):
     class Plain:
         def __init__(self):
@@ -65,6 +66,7 @@ def test_a_plain_function_is_watched_one_episode_at_a_time(view):
     assert rules_of(small.controller)[0] is rules_of(small.controller)[1]
 
 
+@pytest.mark.slow
 def test_an_infinite_horizon_gives_a_loop_and_a_learner_joins_its_teammates():
     model = dp.load("dectiger", discount=0.6)
     env = dp.agent_env(model, math.inf, agent=1, teammates=COUNTING, encoding="index")
@@ -82,6 +84,7 @@ def test_an_infinite_horizon_gives_a_loop_and_a_learner_joins_its_teammates():
     )
 
 
+@pytest.mark.slow
 def test_a_stochastic_teacher_with_masks_and_early_ends_keeps_its_probabilities():
     model = random_task(2, actions=(3, 3), ends=True, masks=True)
     teacher = within_masks(random_controller(model, 3, memory=1), model)
@@ -93,6 +96,7 @@ def test_a_stochastic_teacher_with_masks_and_early_ends_keeps_its_probabilities(
     assert small.controller.tables[0][0, -1] == pytest.approx(teacher.tables[0][0, -1], abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_large_team_is_pooled_into_its_two_roles():
     model = dp.load("fire-fighting-graph", params={"agents": 30})
 
@@ -128,6 +132,7 @@ class Recalling:
         return 5 + self.card
 
 
+@pytest.mark.slow
 def test_an_environment_of_ones_own_needs_no_model_and_no_state(tmp_path):
     small = planners.distil(Recall(), Recalling(), memory=3, episodes=100)
     small.controller.save(tmp_path / "c.json")

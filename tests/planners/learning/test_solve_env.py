@@ -36,6 +36,7 @@ class Lottery(gymnasium.Env):
         return 0
 
 
+@pytest.mark.slow
 def test_lucky_samples_fool_a_plain_solve_which_says_so(caplog, tmp_path):
     dp.save(dp.DecPOMDP.from_env(Lottery(), budget=1500), tmp_path / "lottery.npz")
 
@@ -46,6 +47,7 @@ def test_lucky_samples_fool_a_plain_solve_which_says_so(caplog, tmp_path):
     assert "few samples" not in caplog.text
 
 
+@pytest.mark.slow
 def test_rounds_see_through_the_luck_within_the_budget(caplog):
     env = Counted(Lottery())
     result = planners.solve_env(env, 1, budget=1500, episodes=50)
@@ -55,6 +57,7 @@ def test_rounds_see_through_the_luck_within_the_budget(caplog):
     assert "few samples" not in caplog.text
 
 
+@pytest.mark.slow
 def test_the_value_is_what_the_plan_earns_in_the_environment():
     env = dp.parallel_env("recycling", 3, encoding="index")
     result = planners.solve_env(env, 3, budget=3000, memory=1, episodes=1500, time_limit=1)

@@ -12,6 +12,7 @@ SUITE = planners.learning_suite()
 
 
 @pytest.mark.parametrize("task", SUITE, ids=lambda task: task.name)
+@pytest.mark.slow
 def test_the_controllers_earn_the_stated_values(task):
     memoryless = dp.Controller.load(FOLDER / f"{task.name}-memoryless.json")
     controllers = (uniform_controller(task.model, task.horizon), memoryless, task.controller)
@@ -67,6 +68,7 @@ def test_rliable_takes_the_scores():
     [("delayed-cue", {"cues": 3, "delay": 1}, 7), ("delayed-cue", {}, 3), ("cue-relay", {}, 4)],
 )
 @pytest.mark.parametrize("discount", [1, 0.9])
+@pytest.mark.slow
 def test_the_reference_of_a_cue_task_is_its_optimum(name, params, horizon, discount):
     model = dp.load(name, discount, params)
     best = planners.solve(model, horizon, planner="exact")

@@ -185,6 +185,7 @@ def test_the_docs_show_every_move_in_the_ablation():
 
 
 @pytest.mark.parametrize(("seed", "agents"), [(0, 2), (1, 2), (2, 3)])
+@pytest.mark.slow
 def test_delayed_sharing_finds_what_the_exact_search_proves(seed, agents):
     plain = random_task(seed, (2,) * agents, 0.9, ends=seed == 1, masks=seed == 1)
     model = dp.communicating(plain)
@@ -202,6 +203,7 @@ def test_delayed_sharing_reaches_the_known_optimum_of_dec_tiger():
     assert (round(result.value, 4), result.optimal) == (72.8442, True)
 
 
+@pytest.mark.slow
 def test_a_graph_serves_a_horizon_that_is_nearly_infinite():
     model = dp.centralised(load("dectiger", 0.8))
     best = planners.solve(model, math.inf, time_limit=0.5).value

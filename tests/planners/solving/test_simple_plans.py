@@ -28,6 +28,7 @@ def test_climbs_alone_find_the_best_stationary_rules_for_a_horizon(seed, risk, d
     assert (result.controller.stages, result.controller.loop_to) == (1, 0)
 
 
+@pytest.mark.slow
 def test_a_discounted_cycle_alone_finds_the_rhythm_of_dec_tiger():
     def stop(result):
         if result.value > 15.57:
@@ -53,6 +54,7 @@ def test_a_discounted_cycle_alone_finds_the_rhythm_of_dec_tiger():
     ],
     ids=["parts", "shared parts", "samples", "limits and masks", "list"],
 )
+@pytest.mark.slow
 def test_every_search_keeps_the_period_and_reports_the_horizon_planned(model, given):
     options = {"period": 2, "deterministic": True}
     result = planners.solve(model(), 5, options=options, time_limit=0.5, **given)
@@ -66,6 +68,7 @@ def test_every_search_keeps_the_period_and_reports_the_horizon_planned(model, gi
         assert planners.evaluate(model(), plan, horizon=5) == pytest.approx(result.value)
 
 
+@pytest.mark.slow
 def test_deterministic_rules_out_the_chance_that_sharing_needs():
     run = {"shared": True, "time_limit": 0.5}
     free = planners.solve(one_sender(3), 1, **run)

@@ -36,3 +36,8 @@ def cli(capsys):
         return Run(ending.value.code or 0, *capsys.readouterr())
 
     return run
+
+
+def pytest_collection_modifyitems(items):
+    """Start the longest test first, so that no worker waits for it at the end."""
+    items.sort(key=lambda item: not item.name.startswith("test_the_site_builds"))

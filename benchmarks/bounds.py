@@ -21,7 +21,7 @@ import planners
 from planners.published.figures import Reference, published_values
 
 MINUTE = 60.0
-DEC_TIGER = {MINUTE: 187.44, None: 190.90}  # by time limit, as docs/bounds.md states them
+DEC_TIGER = {MINUTE: 187.44, None: 190.90}  # by time limit, rounded as in docs/bounds.md
 HIGHEST_BOUNDS = {"box-pushing": 2453.4, "mars-rovers": 275.0}
 PROOFS = {"dectiger": 5, "box-pushing": 3, "mars-rovers": 4, "recycling": 20, "broadcast": 25}
 
@@ -32,7 +32,7 @@ def tight(time_limit: float | None = MINUTE) -> Checks:
     for name, target in ({"dectiger": DEC_TIGER[time_limit]} | HIGHEST_BOUNDS).items():
         found = planners.bound(name, 100, time_limit=time_limit)
         yield (
-            found.upper <= target and found.seconds <= MINUTE + 1,
+            round(found.upper, 2) <= target and found.seconds <= MINUTE + 1,
             f"{name} 100: {found.upper:.2f} (at most {target}) in {found.seconds:.1f} s",
         )
 

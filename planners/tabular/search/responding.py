@@ -119,7 +119,7 @@ class Responder:
     def _note_lead(self, *, is_ours: bool) -> None:
         incumbent = self._incumbent
         if incumbent.value > self._last_clear_value + incumbent.margin(_CLEAR_GAIN):
-            self._last_clear_value, self._leads = incumbent.value, is_ours
+            self._last_clear_value, self._leads = incumbent.value, bool(is_ours)
 
     def _job_work(self) -> float:
         return min(max(self._work / 12, _JOB_WORK[0]), _JOB_WORK[1])

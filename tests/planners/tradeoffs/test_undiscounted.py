@@ -167,3 +167,8 @@ def test_a_chain_too_large_for_its_average_is_reported_as_that(monkeypatch):
 
     with pytest.raises(dp.InputError, match="too large to evaluate without a discount"):
         planners.solve("dectiger", math.inf, average=True, planner="random")
+
+
+@slow
+def test_the_average_reward_of_dec_tiger_survives_a_gain_by_the_responses():
+    assert solve_until(1.7302, "dectiger", math.inf, average=True, seed=0).value >= 1.7302

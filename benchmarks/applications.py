@@ -15,10 +15,9 @@ import decpomdp_envs as dp
 import planners
 from benchmarks import application_models as models
 from benchmarks import fatigue_score
+from benchmarks.checks import Check, report
 from benchmarks.fatigue_score import Score
 from planners.published.applications import published_application_values
-
-Check = tuple[str, bool]
 
 # In the order of the published figures. The first two are values over 50 steps.
 TARGETS = {
@@ -159,14 +158,11 @@ def main() -> int:
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--instances", type=int, nargs="+", help="run only these of traffic")
     parser.add_argument("--memory", type=int, help="of the agents on those instances")
-    arguments, missed = parser.parse_args(), 0
+    arguments = parser.parse_args()
     runs = [GROUPS[name](arguments.seeds) for name in arguments.group or GROUPS]
     if arguments.instances:
         runs = [traffic(arguments.seeds, arguments.memory, arguments.instances)]
-    for line, holds in (check for run in runs for check in run):
-        print("ok  " if holds else "MISS", line, flush=True)
-        missed += not holds
-    return int(missed > 0)
+    return report(check for run in runs for check in run)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,6 @@
 `lbforaging` and `rware`. The exit code is 1 if a target is missed.
 """
 
-import argparse
 import itertools
 import logging
 import math
@@ -23,7 +22,7 @@ import loky
 
 import decpomdp_envs as dp
 import planners
-from benchmarks.seeds import Check
+from benchmarks.checks import Check, run_groups
 from tests.teachers import hidden_behind_its_history
 
 RECIPE = Path(__file__).parents[1] / "docs" / "recipes" / "benchmarl_mappo.py"
@@ -218,20 +217,5 @@ def refusals(seeds: Sequence[int]) -> Iterator[Check]:
         yield f"{name}, {(seconds := time.perf_counter() - began):.1f} s: {text}", seconds < 10
 
 
-def main() -> int:
-    every = (recovery, networks, popgym, mappo, rounds, coverage, refusals)
-    groups = {own.__name__: own for own in every}
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("--group", choices=groups, nargs="+", default=list(groups))
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
-    arguments, missed = parser.parse_args(), 0
-    for line, holds in (own for name in arguments.group for own in groups[name](arguments.seeds)):
-        print("ok  " if holds else "MISS", line, flush=True)
-        missed += not holds
-    return int(missed > 0)
-
-
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(run_groups(__doc__, recovery, networks, popgym, mappo, rounds, coverage, refusals))

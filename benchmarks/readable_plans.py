@@ -6,14 +6,14 @@ Each run has 30 seconds. One with a known optimum is stopped there. The exit cod
 is missed.
 """
 
-import argparse
 import sys
 from collections.abc import Iterator, Sequence
 
 import decpomdp_envs as dp
 import planners
 from benchmarks import application_models as models
-from benchmarks.seeds import Check, stop_at
+from benchmarks.checks import Check, run_groups
+from benchmarks.seeds import stop_at
 
 SECONDS = 30
 TIGER = {  # optima by horizon: centralised, and with a delay of 1
@@ -88,20 +88,5 @@ def centralised_maintenance(seeds: Sequence[int]) -> Iterator[Check]:
         yield f"centralised 1-out-of-4, seed {seed}: {score:.2f}", score >= -50.6
 
 
-def main() -> int:
-    every = (supply, maintenance, communication, centralised_maintenance)
-    groups = {own.__name__: own for own in every}
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("--group", choices=groups, nargs="+", default=list(groups))
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
-    arguments, missed = parser.parse_args(), 0
-    for line, holds in (own for name in arguments.group for own in groups[name](arguments.seeds)):
-        print("ok  " if holds else "MISS", line, flush=True)
-        missed += not holds
-    return int(missed > 0)
-
-
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(run_groups(__doc__, supply, maintenance, communication, centralised_maintenance))

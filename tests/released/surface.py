@@ -30,6 +30,7 @@ SAMPLES = {
     "run": "tests/planners/experiments/samples/run-v1.json",
     "suite": "tests/planners/experiments/samples/suite-v1.toml",
     "controller 2": "tests/decpomdp_envs/controllers/samples/shared-v2.json",
+    "controller 3": "tests/decpomdp_envs/controllers/samples/named-v3.json",
     "npz 2": "tests/decpomdp_envs/formats/samples/courier-v2.npz",
     "factored": "tests/decpomdp_envs/formats/samples/aloha-v1.npz",
     "factored 2": "tests/decpomdp_envs/formats/samples/pumps-factored-v2.npz",
@@ -77,6 +78,7 @@ def fields():
         planners.rollouts(env, result.controller, episodes=2),
         planners.reference("dectiger", 2),
         planners.solve_mdp("dectiger", 2),
+        planners.distil(env, result.controller, 1, episodes=2),
     ]
     names = (getattr(own, "_fields", None) or dataclasses.asdict(own) for own in returned)
     return {
@@ -107,6 +109,7 @@ def json_keys():
             "bound dectiger --horizon 2",
             "show tiger.json --model dectiger",
             "export tiger.json tiger.h",
+            "simplify dectiger tiger.json --lose 1",
             "diagnose dectiger tiger.json tiger.json",
             "bench suite.toml --jobs 1",
         ]

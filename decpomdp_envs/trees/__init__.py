@@ -1,0 +1,1 @@
+"""Decision trees over feature vectors: what they test, their rules, and how they run."""

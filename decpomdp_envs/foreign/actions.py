@@ -28,7 +28,8 @@ class Actions:
     """
 
     def __init__(self, space: Any, agent: Any) -> None:
-        self._space, self._agent = space, agent
+        self._space = space
+        self._agent = agent
         self.values: list[Any]
         if isinstance(space, spaces.Discrete):
             self.sizes = [int(space.n)]
@@ -37,15 +38,18 @@ class Actions:
         if isinstance(space, spaces.MultiBinary):
             space = spaces.MultiDiscrete(np.full(space.shape, 2), np.int8)
         if not isinstance(space, spaces.MultiDiscrete):
+            is_continuous = isinstance(space, spaces.Box) and space.dtype.kind == "f"
+            reason = ", which is continuous, and a controller chooses from a list" * is_continuous
             raise InputError(
-                f"the action space of agent {agent!r} is {space}; actions must be Discrete, "
-                "MultiDiscrete or MultiBinary, so wrap the environment to offer a few fixed ones"
+                f"the action space of agent {agent!r} is {space}{reason}; actions must be "
+                "Discrete, MultiDiscrete or MultiBinary, so wrap the environment to offer a few "
+                "fixed ones"
             )
         self.sizes = space.nvec.ravel().tolist()
         limits.require_at_most(math.prod(self.sizes), limits.MAX_JOINT_ACTIONS, "actions")
         self.values = [
-            np.array(own, space.dtype).reshape(space.shape) + space.start
-            for own in itertools.product(*map(range, self.sizes))
+            np.array(components, space.dtype).reshape(space.shape) + space.start
+            for components in itertools.product(*map(range, self.sizes))
         ]
 
     def __len__(self) -> int:
@@ -54,14 +58,28 @@ class Actions:
     @functools.cached_property
     def index(self) -> dict[Hashable, int]:
         """The place of each action, by the tuple of its components."""
-        return {tuple(np.ravel(own).tolist()): place for place, own in enumerate(self.values)}
+        return {tuple(np.ravel(value).tolist()): place for place, value in enumerate(self.values)}
+
+    @functools.cached_property
+    def only_first(self) -> Mask:
+        """The mask of an agent that has no choice."""
+        return (True, *[False] * (len(self) - 1))
+
+    def value(self, index: int) -> Any:
+        """An action for the environment. An array is a copy, since it may be changed in place."""
+        value = self.values[index]
+        return value if type(value) is int else value.copy()
 
     def allowed(self, mask: Any) -> Mask | None:
-        """A flag for each action, or None if all are allowed or none is, as after the end."""
+        """A flag for each action, or None if all are allowed."""
         if mask is None:
             return None
-        flags = tuple(self._flags(list(_rows(mask))).tolist())
-        return flags if any(flags) and not all(flags) else None
+        is_plain = type(mask) is np.ndarray and mask.dtype.kind in "biu" and len(self.sizes) == 1
+        if is_plain and mask.shape == (self.sizes[0],) and min(entries := mask.tolist()) >= 0:
+            flags = tuple(map(bool, entries))
+        else:
+            flags = tuple(self._flags(list(_rows(mask))).tolist())
+        return None if all(flags) else flags
 
     def _flags(self, rows: list[NDArray[Any]]) -> Bools:
         entries, lengths = np.concatenate(rows), list(map(len, rows))
@@ -72,12 +90,12 @@ class Actions:
         if isinstance(self._space, spaces.MultiBinary) and entries.size == len(self.sizes):
             if entries.dtype == bool or not np.isin(entries, (0, 1, 2)).all():
                 raise self._misfit(f"holds {entries.tolist()!r:.60}")
-            return joint_mask([(own != 1, own != 0) for own in entries])
+            return joint_mask([(bit != 1, bit != 0) for bit in entries])
         if entries.size == sum(self.sizes) and (len(rows) == 1 or lengths == self.sizes):
             components = np.split(entries > 0, np.cumsum(self.sizes[:-1]))
             if entries.any():  # Gymnasium gives a component with no allowed value its first
-                for own in components:
-                    own[0] |= not own.any()
+                for component in components:
+                    component[0] |= not component.any()
             return joint_mask(components)
         if lengths == [len(self)]:
             return entries > 0
@@ -104,7 +122,7 @@ def joint_mask(masks: Sequence[Sequence[bool] | Bools]) -> Bools:
 def _rows(mask: Any) -> Iterator[NDArray[Any]]:
     """The flat arrays in a mask, which may be nested."""
     if is_list(mask := as_numpy(mask)) and len(mask) and is_list(as_numpy(mask[0])):
-        for own in mask:
-            yield from _rows(own)
+        for item in mask:
+            yield from _rows(item)
     else:
         yield np.ravel(mask)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from gymnasium import spaces
 
 from decpomdp_envs.errors import InputError, ModelError
 from decpomdp_envs.foreign.actions import Actions, Mask
@@ -17,6 +18,8 @@ from decpomdp_envs.model.names import Names
 ABSENT = "absent"  # what an agent observes while it is not in the episode; it then has one action
 MASK_MARK = " allowing "  # in a name, before a mask that the observation alone does not tell
 MASK = "action_mask"
+ALL = "__all__"  # among flags or rewards by agent, the key of the whole team's
+NO_PART = object()  # the part of the observation that an absent agent has
 
 
 class Sight(NamedTuple):
@@ -42,31 +45,81 @@ class Answer(NamedTuple):
     truncated: bool = False
 
 
+class Step(NamedTuple):
+    """An `Answer` by agent. Its arrays are the environment's, which may overwrite them."""
+
+    observations: list[Any]  # without their masks; None for an agent that is absent
+    masks: list[Mask | None]  # None if every action is allowed
+    acting: list[bool]
+    reward: float
+    terminated: bool
+    truncated: bool
+
+
+class Masked(NamedTuple):
+    """An agent's part of an observation, with its part of the masks that came in it."""
+
+    part: Any
+    mask: Any
+
+
 class ForeignEnv(abc.ABC):
     """What the readers of PettingZoo's and Gymnasium's interfaces share.
+
+    `reset` and `step` speak the environment's own form. `begin` and `advance` take the indices of
+    actions and give each agent's part of the observation. `sights` gives those parts as text.
 
     Attributes:
         agents: The PettingZoo names, or else positions.
         actions: Those of each agent.
+        split: As for `DecPOMDP.from_env`.
         name_of: Gives an observation's text.
-        assumption: What had to be guessed about the observations so far, if anything.
+        copies: For a vector environment, its `Copies`. The reader itself plays the first.
     """
 
+    assumption = None
+
     def __init__(
-        self, env: Any, agents: Sequence[Any], action_spaces: Sequence[Any], team_reward: str
+        self,
+        env: Any,
+        agents: Sequence[Any],
+        action_spaces: Sequence[Any],
+        team_reward: str,
+        split: bool | None,
     ) -> None:
         if team_reward not in ("mean", "sum"):
             raise InputError(f"team_reward must be 'mean' or 'sum'; got {team_reward!r}")
-        self.env, self.agents, self._sums = env, list(agents), team_reward == "sum"
+        self.env = env
+        self.agents = list(agents)
         self.actions = list(map(Actions, action_spaces, agents))
+        self.split = split
         self.name_of: Callable[[Any], str] = ObservationNames()
-        self.assumption: str | None = None
+        self.copies: Any = None
+        self._sums = team_reward == "sum"
         self._seeds = random.Random(0)
+        self._is_over = False
+        self._done: Sequence[int] = ()  # the agents that still observe, though their flag is set
 
     @property
     def action_names(self) -> tuple[Names, ...]:
         """For each agent, the texts of its actions."""
-        return tuple(tuple(text_of(key_of(value)) for value in own.values) for own in self.actions)
+        return tuple(
+            tuple(text_of(key_of(value)) for value in actions.values) for actions in self.actions
+        )
+
+    @property
+    def observation_spaces(self) -> list[spaces.Space[Any]]:
+        """The space of each agent's part of the observation, without its mask."""
+        try:
+            declared = self._observation_spaces()
+        except (AttributeError, LookupError, NotImplementedError, TypeError):
+            declared = [None]
+        if not all(isinstance(space, spaces.Space) for space in declared):
+            raise InputError(
+                "the environment does not declare what each agent observes; give it an "
+                "`observation_space` that its observations fit"
+            )
+        return list(map(space_without_mask, declared))
 
     @property
     def present(self) -> Sequence[Any]:
@@ -101,21 +154,56 @@ class ForeignEnv(abc.ABC):
             random.setstate(python)
             np.random.set_state(numpy)  # noqa: NPY002
 
-    def reset(self) -> Answer:
+    def reset(self, seed: int | None = None) -> Answer:
         """Begin an episode. Each has a seed, since many environments take None for a random one."""
-        answer = self.env.reset(seed=self._seeds.getrandbits(31))
+        answer = self.env.reset(seed=self._seeds.getrandbits(31) if seed is None else seed)
         if not isinstance(answer, tuple) or len(answer) != 2:
             raise InputError(
                 f"the environment's reset must return (observations, info); got {answer!r:.80}"
             )
+        self._is_over = False
+        self._done = ()
         return Answer(*answer)
 
-    @abc.abstractmethod
     def step(self, actions: Any) -> Answer:
         """Take actions in the environment's own form."""
+        answer = self._step(actions)
+        self._is_over = answer.terminated or answer.truncated
+        return answer
+
+    def begin(self, seed: int | None = None) -> Step:
+        """`reset`, by agent."""
+        return self.raw(self.reset(seed))
+
+    def advance(self, chosen: Sequence[int]) -> Step:
+        """`step`, by agent, with the index of each agent's action."""
+        return self.raw(self.step(self.packed(chosen)))
+
+    def raw(self, answer: Answer) -> Step:
+        """The latest answer, by agent."""
+        observations, infos, reward, terminated, truncated = answer
+        parts, masks = self.observed(observations, infos, terminated or truncated)
+        acting = [part is not None for part in parts]
+        for agent in self._done:
+            acting[agent] = False
+        return Step(parts, masks, acting, reward, terminated, truncated)
+
+    def observed(
+        self, observations: Any, infos: Any = None, is_over: bool = False
+    ) -> tuple[list[Any], list[Mask | None]]:
+        """Each agent's part of the observation, and its mask, as in a `Step`."""
+        parts, masks = self._divided(observations, infos)
+        bare = [part if type(part) is np.ndarray else without_mask(part) for part in parts]
+        return bare, self._allowed(parts, masks, is_over)
+
+    def sights(self, observations: Any, infos: Any = None) -> tuple[Sight, ...]:
+        """What each agent is given, as text."""
+        parts, masks = self._divided(observations, infos)
+        texts = [ABSENT if part is NO_PART else self.name_of(part) for part in parts]
+        return tuple(map(Sight, texts, self._allowed(parts, masks, self._is_over)))
 
     @abc.abstractmethod
-    def packed(self, chosen: Sequence[int], sights: Sequence[Sight]) -> Any:
+    def packed(self, chosen: Sequence[int], sights: Any = None) -> Any:
         """The actions with these indices, as the environment takes them."""
 
     def unpacked(self, actions: Any, agent: int) -> int:
@@ -132,8 +220,40 @@ class ForeignEnv(abc.ABC):
         return actions[self.agents[agent]]
 
     @abc.abstractmethod
-    def sights(self, observations: Any, infos: Any = None) -> tuple[Sight, ...]:
-        """What each agent is given."""
+    def _step(self, actions: Any) -> Answer: ...
+
+    @abc.abstractmethod
+    def _divided(self, observations: Any, infos: Any) -> tuple[Sequence[Any], Sequence[Any]]:
+        """Each agent's part of the observation and its mask, both as the environment gave them."""
+
+    @abc.abstractmethod
+    def _observation_spaces(self) -> Sequence[Any]: ...
+
+    def _allowed(
+        self, parts: Sequence[Any], masks: Sequence[Any], is_over: bool
+    ) -> list[Mask | None]:
+        """An agent with no allowed action waits for its turn. Gymnasium then samples its first."""
+        allowed = list(map(Actions.allowed, self.actions, masks))
+        waiting = []
+        absent = 0
+        for agent, mask in enumerate(allowed):
+            if parts[agent] is NO_PART:
+                allowed[agent] = self.actions[agent].only_first
+                absent += 1
+            elif mask is not None and True not in mask:
+                waiting.append(agent)
+        if not waiting:
+            return allowed
+        is_stuck = len(waiting) + absent == len(allowed)
+        if is_stuck and not is_over:
+            raise InputError(
+                f"the action mask of agent {self.agents[waiting[0]]!r} allows no action at the "
+                f"observation {parts[waiting[0]]!r:.80}, though the episode goes on and no other "
+                "agent can act; allow an action there, such as waiting, or end the episode"
+            )
+        for agent in waiting:
+            allowed[agent] = None if is_stuck else self.actions[agent].only_first
+        return allowed
 
     def _stepped(self, actions: Any) -> tuple[Any, ...]:
         answer = self.env.step(actions)
@@ -148,19 +268,36 @@ class ForeignEnv(abc.ABC):
         """An agent that has left counts with 0, or the mean would pay poor earners to leave."""
         return sum(map(float, rewards)) / (1 if self._sums else max(len(rewards), len(self.agents)))
 
-    def _values(self, chosen: Sequence[int]) -> list[Any]:
-        return [own.values[index] for own, index in zip(self.actions, chosen, strict=True)]
-
-    def _sight(self, agent: int, observation: Any, mask: Any) -> Sight:
-        return Sight(self.name_of(observation), self.actions[agent].allowed(mask))
-
 
 def sight_names(sights: Sequence[Sight]) -> list[str]:
     """A mask is part of a name only where the observation alone does not tell it."""
-    uses = Counter(own.text for own in sights)
-    return [own.in_full() if uses[own.text] > 1 else own.text for own in sights]
+    uses = Counter(sight.text for sight in sights)
+    return [sight.in_full() if uses[sight.text] > 1 else sight.text for sight in sights]
 
 
 def mask_in(holder: Any, default: Any = None) -> Any:
     """The action mask in an observation or an info."""
-    return holder.get(MASK, default) if isinstance(holder, Mapping) else default
+    if holder is None or type(holder) is np.ndarray:  # a test for `Mapping` is slow
+        return default
+    return holder.get(MASK, default) if isinstance(holder, (dict, Mapping)) else default
+
+
+def without_mask(part: Any) -> Any:
+    """An agent's part of an observation without the masks in it, or None if it has no part."""
+    if type(part) is Masked:
+        return without_mask(part.part)
+    if isinstance(part, (tuple, list)):
+        return tuple(map(without_mask, part))
+    if isinstance(part, (dict, Mapping)):
+        return {key: without_mask(item) for key, item in part.items() if key != MASK}
+    return None if part is NO_PART else part
+
+
+def space_without_mask(space: spaces.Space[Any]) -> spaces.Space[Any]:
+    """The space of what `without_mask` gives."""
+    if isinstance(space, spaces.Tuple):
+        return spaces.Tuple(map(space_without_mask, space))
+    if isinstance(space, spaces.Dict):
+        kept = [(key, space_without_mask(item)) for key, item in space.items() if key != MASK]
+        return spaces.Dict(kept)
+    return space

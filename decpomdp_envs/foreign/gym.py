@@ -1,5 +1,6 @@
 """Reading a Gymnasium environment, of one agent or of a team."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,12 +8,23 @@ import numpy as np
 from gymnasium import spaces
 
 from decpomdp_envs.errors import InputError
-from decpomdp_envs.foreign.env import MASK, Answer, ForeignEnv, Sight, mask_in
+from decpomdp_envs.foreign.actions import Actions
+from decpomdp_envs.foreign.env import (
+    ALL,
+    MASK,
+    Answer,
+    ForeignEnv,
+    Masked,
+    mask_in,
+    space_without_mask,
+    without_mask,
+)
 from decpomdp_envs.foreign.keys import as_numpy
 from decpomdp_envs.foreign.splitting import WHOLE, Split, by_position, split_of
 from decpomdp_envs.model.names import is_list
 
 _SEVERAL = spaces.Tuple | tuple | list
+TEAM_ATTRIBUTES = ("possible_agents", "agents", "n_agents", "num_agents", "n_players", "players")
 
 
 def is_team(env: Any) -> bool:
@@ -23,31 +35,85 @@ def is_team(env: Any) -> bool:
 class GymReader(ForeignEnv):
     """One agent."""
 
-    def __init__(self, env: Any, team_reward: str) -> None:
-        given = list(env.action_space) if is_team(env) else [getattr(env, "action_space", None)]
-        super().__init__(env, range(len(given)), given, team_reward)
+    def __init__(self, env: Any, team_reward: str, split: bool | None) -> None:
+        self._is_team = is_team(env)
+        given = list(env.action_space) if self._is_team else [getattr(env, "action_space", None)]
+        super().__init__(env, range(len(given)), given, team_reward, split)
         self._has_mask_method = env.has_wrapper_attr("action_masks")
+        self._has_objectives = env.has_wrapper_attr("reward_space")  # as in MO-Gymnasium
+        self._is_paid_by_agent = False
+        components = len(self.actions[0].sizes)
+        is_joint = not self._is_team and components > 1
+        if is_joint and (split or (split is None and components in self._team_sizes())):
+            raise InputError(
+                f"the action space {env.action_space} joins the actions of a team; wrap the "
+                "environment to take a Tuple with each agent's action, or give split=False to "
+                "plan for one agent that sees everything"
+            )
 
-    def step(self, actions: Any) -> Answer:
-        """Take actions. The reward and each flag may be one value, or one for each agent."""
-        observations, rewards, terminated, truncated, infos = self._stepped(actions)
-        if type(terminated) is not bool or type(truncated) is not bool:
-            ended, cut = (np.array(_by_agent(own), bool) for own in (terminated, truncated))
-            terminated, truncated = bool(ended.all()), bool((ended | cut).all() and cut.any())
-        if is_list(rewards := _by_agent(rewards)):
-            rewards = self._team_reward(rewards)
-        return Answer(observations, infos, float(rewards), terminated, truncated)
-
-    def packed(self, chosen: Sequence[int], sights: Sequence[Sight]) -> Any:
+    def packed(self, chosen: Sequence[int], sights: Any = None) -> Any:
         """The bare action."""
-        return self._values(chosen)[0]
+        return self.actions[0].value(chosen[0])
 
-    def sights(self, observations: Any, infos: Any = None) -> tuple[Sight, ...]:
-        """What the agent is given."""
-        return (self._sight(0, observations, self._mask(observations, infos)),)
+    def _step(self, actions: Any) -> Answer:
+        """The reward and each flag may be one value, or one for each agent."""
+        observations, reward, terminated, truncated, infos = self._stepped(actions)
+        if type(terminated) is not bool or type(truncated) is not bool:
+            terminated, truncated = self._team_flags(terminated, truncated)
+        if not isinstance(reward, float):
+            reward = self._one_reward(reward)
+        return Answer(observations, infos, float(reward), terminated, truncated)
+
+    def _team_flags(self, terminated: Any, truncated: Any) -> tuple[bool, bool]:
+        if any(isinstance(flags, Mapping) and ALL in flags for flags in (terminated, truncated)):
+            return _for_all(terminated), _for_all(truncated)
+        ended = np.array(_by_agent(terminated), bool)
+        cut = np.array(_by_agent(truncated), bool)
+        # A dict without entries says that nobody has ended.
+        done = (ended if ended.size else False) | (cut if cut.size else np.False_)
+        if not isinstance(terminated, Mapping) and done.shape == (len(self.agents),):
+            self._done = np.flatnonzero(done).tolist()
+        return bool(ended.size and ended.all()), bool(done.all() and cut.any())
+
+    def _one_reward(self, given: Any) -> Any:
+        if type(given) is list:
+            rewards = given
+        elif isinstance(given, Mapping) and list(given) == [ALL]:
+            return given[ALL]
+        elif not is_list(rewards := _by_agent(given)):
+            return rewards
+        count = len(self.agents)
+        is_complete = len(rewards) == count and not self._has_objectives
+        is_sparse = isinstance(given, Mapping) and len(rewards) < count
+        if is_complete or is_sparse or len(rewards) in self._team_sizes():
+            self._is_paid_by_agent = True
+            return self._team_reward(rewards)
+        if len(rewards) == 1:
+            return rewards[0]
+        raise InputError(
+            f"the environment's reward is {given!r:.80}, which is neither one number nor one for "
+            f"each agent (it has {count}); if these are objectives, wrap the environment to weigh "
+            "them, as with gymnasium.wrappers.TransformReward"
+        )
+
+    def _team_sizes(self) -> list[int]:
+        """What the environment's attributes say of the number of its agents."""
+        found = [
+            self.env.get_wrapper_attr(name)
+            for name in TEAM_ATTRIBUTES
+            if self.env.has_wrapper_attr(name)
+        ]
+        counts = [int(value) for value in found if isinstance(value, int | np.integer)]
+        return counts + [len(value) for value in found if is_list(value) or type(value) is dict]
+
+    def _divided(self, observations: Any, infos: Any) -> tuple[Sequence[Any], Sequence[Any]]:
+        return (observations,), (self._mask(observations, infos),)
+
+    def _observation_spaces(self) -> Sequence[Any]:
+        return [self.env.observation_space]
 
     def _part(self, actions: Any, agent: int) -> Any:
-        return actions[agent] if is_team(self.env) else actions
+        return actions[agent] if self._is_team else actions
 
     def _mask(self, observation: Any, info: Any) -> Any:
         if (mask := mask_in(observation, mask_in(info))) is None and self._has_mask_method:
@@ -62,63 +128,98 @@ class GymReader(ForeignEnv):
 
 
 class GymTeamReader(GymReader):
-    """A team, whose one observation is split as `DecPOMDP.from_env` describes."""
+    """A team, or one agent with a `Tuple` of actions. `DecPOMDP.from_env` describes `split`."""
 
     def __init__(self, env: Any, team_reward: str, split: bool | None) -> None:
-        super().__init__(env, team_reward)
-        seen, count = getattr(env, "observation_space", None), len(self.agents)
-        self._wanted, self._split = split, None
-        own_spaces = spaces.Tuple if split is False else _SEVERAL
-        if isinstance(seen, own_spaces) and len(seen) == count:
-            self._split = by_position(count)
-        elif split is False or count == 1:
-            self._split = WHOLE
+        super().__init__(env, team_reward, split)
+        count = len(self.agents)
+        self._widths = [sum(actions.sizes) for actions in self.actions]
+        self._is_whole = split is False and count > 1
+        self._needs_evidence = False
+        self._layout: Split | None = None  # found in the first observation
 
-    def packed(self, chosen: Sequence[int], sights: Sequence[Sight]) -> Any:
+    def packed(self, chosen: Sequence[int], sights: Any = None) -> Any:
         """A tuple of actions."""
-        return tuple(self._values(chosen))
+        return tuple(map(Actions.value, self.actions, chosen))
 
-    def sights(self, observations: Any, infos: Any = None) -> tuple[Sight, ...]:
-        """Each agent's own part of the observation, and its own mask."""
-        has_masks = mask_in(observations) is not None and self._wanted is not False
+    def _step(self, actions: Any) -> Answer:
+        answer = super()._step(actions)
+        if self._needs_evidence:  # the last that could come is a reward for each agent
+            if not self._is_paid_by_agent:
+                raise self._undecided("nothing says that it is a team")
+            self._needs_evidence = False
+        return answer
+
+    def _divided(self, observations: Any, infos: Any) -> tuple[Sequence[Any], Sequence[Any]]:
+        has_masks = type(observations) is not tuple and mask_in(observations) is not None
         rest = observations
         if has_masks:  # they may be joined, and no agent is to see another's
-            rest = {key: own for key, own in observations.items() if key != MASK}
-        split = self._split = self._split or self._first_split(rest)
-        masks, sights = self._own_masks(self._mask(observations, infos), infos, split), []
-        for agent, mask in enumerate(masks):
-            part = split.part(rest, agent)
-            own_mask = mask if split is WHOLE else mask_in(part, mask)
-            sights.append(self._sight(agent, (part, mask) if has_masks else part, own_mask))
-        return tuple(sights)
+            rest = {key: item for key, item in observations.items() if key != MASK}
+        if (layout := self._layout) is None:
+            layout = self._layout = self._layout_of(rest)
+            count = len(self.agents)
+            is_open = self.split is None and count > 1
+            self._needs_evidence = is_open and count not in self._team_sizes()
+        parts = [layout.part(rest, agent) for agent in self.agents]
+        given = self._own_masks(self._mask(observations, infos), infos, layout)
+        masks = list(map(mask_in, parts, given))
+        if self._is_whole or (has_masks and self.split is False):
+            return [observations] * len(parts), masks
+        return list(map(Masked, parts, given)) if has_masks else parts, masks
 
-    def _first_split(self, observation: Any) -> Split:
-        split = split_of(observation, self._names())
-        if self._wanted and split is WHOLE:
+    def _observation_spaces(self) -> Sequence[Any]:
+        space = self.env.observation_space
+        if isinstance(space, tuple | list):
+            space = spaces.Tuple(space)
+        if self._is_whole:
+            return [space] * len(self.agents)
+        # A copy is sampled, so that the space's own generator stays as it is.
+        layout = self._layout or self._layout_of(without_mask(copy.deepcopy(space).sample()))
+        return [layout.space(space_without_mask(space), agent) for agent in self.agents]
+
+    def _layout_of(self, observation: Any) -> Split:
+        """Where each agent's part is. If all see the whole, that still tells where its mask is."""
+        count = len(self.agents)
+        space = getattr(self.env, "observation_space", None)
+        if isinstance(space, _SEVERAL) and len(space) == count:
+            layout = by_position(count)
+        else:
+            layout = WHOLE if count == 1 else split_of(observation, self._names())
+        if self._is_whole:
+            has_masks = any(mask_in(layout.part(observation, k)) is not None for k in self.agents)
+            return layout if has_masks or layout.keys else WHOLE
+        if count > 1 and layout is WHOLE:
             raise InputError(
-                f"the observation {observation!r:.80} cannot be split among {len(self.agents)} "
-                "agents; wrap the environment to give a Tuple with a part for each, or use "
-                "split=False to let every agent see it all"
+                f"the observation {observation!r:.80} cannot be split among {count} agents; wrap "
+                "the environment to give a Tuple with a part for each, or give split=False to let "
+                "every agent see it all"
             )
-        if self._wanted is None and not split.is_certain:
-            self.assumption = split.meaning
-        return split
+        if count > 1 and self.split is None and not layout.is_certain:
+            raise self._undecided("its observation does not say who sees what", layout)
+        return layout
+
+    def _undecided(self, cause: str, layout: Split | None = None) -> InputError:
+        return InputError(
+            f"the environment takes {len(self.agents)} actions at once, but {cause}. Give "
+            f"split=True if {(layout or self._layout or WHOLE).meaning}, or split=False if all "
+            "actions may depend on the whole observation, as those of one robot do"
+        )
 
     def _names(self) -> Sequence[Any]:
         """What a dict by agent may have as its keys."""
         for attribute in ("possible_agents", "agents"):
             if self.env.has_wrapper_attr(attribute):
                 names = self.env.get_wrapper_attr(attribute)
-                is_named = is_list(names) and all(isinstance(own, str | int) for own in names)
+                is_named = is_list(names) and all(isinstance(name, str | int) for name in names)
                 if is_named and len(names) == len(self.agents):
                     return names
         return self.agents
 
     def _own_masks(self, masks: Any, infos: Any, split: Split) -> Sequence[Any]:
         """They may come by agent, joined into one array, or as one mask for all."""
-        count, widths = len(self.agents), [sum(own.sizes) for own in self.actions]
+        count = len(self.agents)
         if masks is None:
-            if isinstance(infos, Mapping):
+            if isinstance(infos, (dict, Mapping)):
                 infos = [infos.get(key) for key in split.keys]
             return list(map(mask_in, infos)) if infos and len(infos) == count else [None] * count
         if isinstance(masks, Mapping):
@@ -130,15 +231,20 @@ class GymTeamReader(GymReader):
             return [masks[key] for key in keys]
         if not is_list(masks := as_numpy(masks)):
             return [masks] * count
-        if len(masks) == count and all(own is None or is_list(as_numpy(own)) for own in masks):
+        if len(masks) == count and all(mask is None or is_list(as_numpy(mask)) for mask in masks):
             return masks
-        if len(masks) == sum(widths):
-            return np.split(np.asarray(masks), np.cumsum(widths[:-1], dtype=int))
+        if len(masks) == sum(self._widths):
+            return np.split(np.asarray(masks), np.cumsum(self._widths[:-1], dtype=int))
         return [masks] * count
 
 
 def _by_agent(given: Any) -> Any:
     """A dict by agent as a list, without the total that some libraries add."""
     if isinstance(given, Mapping):
-        return [own for name, own in given.items() if name != "__all__"]
+        return [value for name, value in given.items() if name != ALL]
     return as_numpy(given)
+
+
+def _for_all(flags: Any) -> bool:
+    """RLlib's flag for the whole team. Its other entries are only for the agents that acted."""
+    return bool(flags.get(ALL) if isinstance(flags, Mapping) else np.all(flags))

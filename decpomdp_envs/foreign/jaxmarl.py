@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from decpomdp_envs.foreign.env import MASK
+from decpomdp_envs.foreign.env import ALL, MASK
 from decpomdp_envs.foreign.zoo import ZooReader
 
 
@@ -17,8 +17,8 @@ def is_jaxmarl(env: Any) -> bool:
 class JaxMarlReader(ZooReader):
     """A function for the state's key gets JaxMARL's state. By default the key is all of it."""
 
-    def __init__(self, env: Any, team_reward: str) -> None:
-        super().__init__(_Stateful(env), team_reward)
+    def __init__(self, env: Any, team_reward: str, split: bool | None) -> None:
+        super().__init__(_Stateful(env), team_reward, split)
 
     @property
     def state_holder(self) -> Any:
@@ -49,15 +49,21 @@ class _Stateful:
             return spaces.MultiDiscrete(np.asarray(space.num_categories))
         return spaces.Discrete(int(space.n)) if type(space).__name__ == "Discrete" else space
 
+    def observation_space(self, agent: str) -> Any:
+        """From what `reset` gives, since the shapes that JaxMARL declares are often others."""
+        import jax
+
+        return _space_of(jax.eval_shape(self._pure_reset, 0)[2][agent])
+
     def reset(self, seed: int) -> tuple[Any, Any]:
         self._key, self.current, *answer = self._begin(seed)
-        return answer[0], answer[1]
+        observations, infos = _on_host(answer)
+        return observations, infos
 
     def step(self, actions: dict[str, Any]) -> tuple[Any, ...]:
         self._key, self.current, *answer = self._advance(self._key, self.current, actions)
-        observations, rewards, is_over, infos = answer
-        ended, cut = (dict.fromkeys(self.agents, own) for own in (bool(is_over), False))
-        return observations, rewards, ended, cut, infos
+        observations, rewards, is_over, infos = _on_host(answer)
+        return observations, rewards, {ALL: bool(is_over)}, {}, infos
 
     def _pure_reset(self, seed: Any) -> tuple[Any, ...]:
         import jax
@@ -81,3 +87,17 @@ class _Stateful:
         except (AttributeError, NotImplementedError):
             return {}
         return {name: {MASK: masks[name]} for name in self.agents}
+
+
+def _on_host(arrays: Any) -> Any:
+    import jax
+
+    return jax.tree.map(np.asarray, arrays)
+
+
+def _space_of(shapes: Any) -> spaces.Space[Any]:
+    if isinstance(shapes, dict):
+        return spaces.Dict({key: _space_of(item) for key, item in shapes.items()})
+    if isinstance(shapes, tuple | list):
+        return spaces.Tuple(map(_space_of, shapes))
+    return spaces.Box(-np.inf, np.inf, shapes.shape)

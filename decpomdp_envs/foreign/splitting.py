@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from gymnasium import spaces
 
 from decpomdp_envs.errors import InputError
 from decpomdp_envs.foreign.keys import as_numpy
@@ -15,37 +16,47 @@ class Split(NamedTuple):
     """A way to divide the observations that have the form of a given one."""
 
     part: Callable[[Any, int], Any]  # of an observation, for an agent's number
-    meaning: str  # for a note
-    is_certain: bool = False
+    space: Callable[[Any, int], Any]  # the same for the observation's space
+    meaning: str  # for a message
+    is_certain: bool = False  # whether a team's observation of this form can mean nothing else
     keys: Sequence[Any] = ()  # if it is a dict by agent, each agent's key
 
 
-WHOLE = Split(lambda observation, agent: observation, "every agent sees the whole observation")
+def _whole(given: Any, agent: int) -> Any:
+    return given
 
 
-def by_position(count: int) -> Split:
+WHOLE = Split(_whole, _whole, "every agent sees the whole observation")
+
+
+def by_position(count: int, *, is_certain: bool = True) -> Split:
     """Agent `k` has item `k` of a tuple or a list, or row `k` of an array."""
 
     def part(observation: Any, agent: int) -> Any:
-        if not _has_rows(observation, count):
+        is_plain = type(observation) is tuple and len(observation) == count
+        if not is_plain and not _has_rows(observation, count):
             raise InputError(
                 f"the observation {observation!r:.80} has no part for each of the {count} agents; "
                 "give all observations one form, or use split=False to let every agent see it all"
             )
         return observation[agent]
 
-    return Split(part, "agent k sees only row k of the observation")
+    return Split(part, _row_space, "agent k sees only row k of the observation", is_certain)
 
 
 def split_of(observation: Any, names: Sequence[Any]) -> Split:
     """The likeliest split. `names` are the environment's for its agents, or else their numbers."""
     count = len(names)
     if not isinstance(observation, Mapping):
-        return by_position(count) if _has_rows(observation, count) else WHOLE
+        if not _has_rows(observation, count):
+            return WHOLE
+        # A flat vector may have as many entries as there are agents by chance.
+        is_flat = getattr(observation, "ndim", None) == 1 and observation.dtype != object
+        return by_position(count, is_certain=not is_flat)
     if owners := _named_owners(observation, names):
         return _by_key(observation, owners, count, is_named=True)
-    fields = {key: split_of(own, names) for key, own in observation.items()}
-    divided = [key for key, own in fields.items() if own is not WHOLE]
+    fields = {key: split_of(item, names) for key, item in observation.items()}
+    divided = [key for key, split in fields.items() if split is not WHOLE]
     if len(observation) == count and not (divided == list(fields) and _differ(observation)):
         owners = {key: agent for agent, key in enumerate(observation)}
         return _by_key(observation, owners, count, is_named=False)
@@ -53,10 +64,15 @@ def split_of(observation: Any, names: Sequence[Any]) -> Split:
         return WHOLE
 
     def part(given: Any, agent: int) -> Any:
-        return {key: fields.get(key, WHOLE).part(own, agent) for key, own in given.items()}
+        return {key: fields.get(key, WHOLE).part(item, agent) for key, item in given.items()}
+
+    def space(given: Any, agent: int) -> Any:
+        items = given.items()
+        return spaces.Dict([(key, fields.get(key, WHOLE).space(it, agent)) for key, it in items])
 
     rest = ", and all of the other items" * (len(divided) < len(fields))
-    return Split(part, f"each agent sees only its own part of {_listed(divided)}{rest}")
+    meaning = f"each agent sees only its own part of {_listed(divided)}{rest}"
+    return Split(part, space, meaning, all(split.is_certain for split in fields.values()))
 
 
 def _named_owners(observation: Mapping[Any, Any], names: Sequence[Any]) -> dict[Any, int]:
@@ -81,11 +97,23 @@ def _by_key(
     def part(given: Any, agent: int) -> Any:
         if has_one_each:
             return given.get(keys[agent][0])
-        return {key: own for key, own in given.items() if owners.get(key, agent) == agent}
+        return {key: item for key, item in given.items() if owners.get(key, agent) == agent}
 
-    told = [f"agent {agent} sees {_listed(own)}" for agent, own in enumerate(keys)]
+    def space(given: Any, agent: int) -> Any:
+        found = part(given, agent)
+        return found if has_one_each else spaces.Dict(list(found.items()))
+
+    told = [f"agent {agent} sees {_listed(seen)}" for agent, seen in enumerate(keys)]
     meaning = ", ".join(told) + f", and all see {_listed(shared)}" * bool(shared)
-    return Split(part, meaning, is_named and not shared, [own[0] for own in keys])
+    return Split(part, space, meaning, is_named and not shared, [seen[0] for seen in keys])
+
+
+def _row_space(space: Any, row: int) -> Any:
+    if isinstance(space, spaces.Box):
+        return spaces.Box(space.low[row], space.high[row], space.shape[1:], space.dtype.type)
+    if isinstance(space, spaces.MultiBinary):
+        return spaces.MultiBinary(space.shape[1:]) if space.shape[1:] else spaces.Discrete(2)
+    return space[row]
 
 
 def _has_rows(value: Any, count: int) -> bool:
@@ -95,9 +123,8 @@ def _has_rows(value: Any, count: int) -> bool:
 def _differ(observation: Mapping[Any, Any]) -> bool:
     """Whether the items are arrays of different shapes, as those of two agents seldom are."""
     arrays = list(map(as_numpy, observation.values()))
-    return (
-        all(isinstance(own, np.ndarray) for own in arrays) and len(set(map(np.shape, arrays))) > 1
-    )
+    are_arrays = all(isinstance(array, np.ndarray) for array in arrays)
+    return are_arrays and len(set(map(np.shape, arrays))) > 1
 
 
 def _listed(keys: Sequence[Any]) -> str:

@@ -11,7 +11,9 @@ from numpy.typing import ArrayLike
 
 from decpomdp_envs import limits
 from decpomdp_envs.errors import ControllerError
+from decpomdp_envs.model.masks import stand_ins
 from decpomdp_envs.sparse import (
+    Bools,
     Floats,
     Ints,
     entry_rows,
@@ -80,15 +82,17 @@ class AgentRules:
                 f"{place(wrong[0])} has probabilities that sum to {sums[wrong[0]]:.6g}; every row "
                 "must sum to 1 over action and next memory, even one that is never reached"
             )
+        starts = row_starts(keys[0], count)
+        is_certain = (np.diff(starts) == 1)[keys[0]]  # merged entries may sum to 1 but for rounding
         return cls(
             stages,
             observations,
             memory,
             actions,
-            frozen(row_starts(keys[0], count), np.int64),
+            frozen(starts, np.int64),
             frozen(keys[1], np.int64),
             frozen(keys[2], np.int64),
-            frozen(rescale_rows(keys[0], weights, sums), np.float64),
+            frozen(np.where(is_certain, 1.0, rescale_rows(keys[0], weights, sums)), np.float64),
         )
 
     @classmethod
@@ -155,6 +159,20 @@ class AgentRules:
         """Rules for other observations, with `start` last. Each is treated as one of these."""
         stages, seen, memory = np.ix_(np.arange(self.stages), treated_as, np.arange(self.memory))
         return self._with_rows(self.row(stages, seen, memory).ravel(), self.stages, self.memory)
+
+    def entry_observations(self) -> Ints:
+        """The observation of each entry's row."""
+        return entry_rows(self.row_start) // self.memory % (self.observations + 1)
+
+    def with_actions(self, action: Ints) -> AgentRules:
+        """These rules with another action in each entry."""
+        shape = (self.stages, self.observations, self.memory, self.actions)
+        rows = entry_rows(self.row_start)
+        return self.from_entries(shape, rows, action, self.next_memory, self.probability)
+
+    def within(self, mask: Bools) -> AgentRules:
+        """These rules with each forbidden action replaced by the first allowed one."""
+        return self.with_actions(stand_ins(mask)[self.entry_observations(), self.action])
 
     def likeliest(self) -> AgentRules:
         """Deterministic rules, with the likeliest choice of each row."""

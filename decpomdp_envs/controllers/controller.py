@@ -9,17 +9,18 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from decpomdp_envs.controllers import json_format, written_rules
+from decpomdp_envs.controllers import json_format, matching, written_rules
 from decpomdp_envs.controllers.agent_rules import AgentRules
+from decpomdp_envs.controllers.requirements import Requirements
 from decpomdp_envs.errors import ControllerError, is_whole
 from decpomdp_envs.files import PathLike, write_text
 from decpomdp_envs.loading import ModelLike, as_model
 from decpomdp_envs.model.names import (
     Names,
+    Positions,
     agent_names,
     declared_agents,
     is_list,
-    is_unnamed,
     numerals,
 )
 from decpomdp_envs.model.protocols import Team, horizon_for
@@ -35,7 +36,8 @@ class Controller:
             to memory `z_next`. The last `y` is `start`, and memory starts at 0.
         loop_to: The stage that follows the last one, if the controller is to run for ever.
         model: A model that the controller fits. It supplies the names of the agents, their actions
-            and their observations.
+            and their observations, by which it is matched to other models. Without it, the tables
+            follow the order of whichever model they meet.
     """
 
     def __init__(
@@ -55,10 +57,15 @@ class Controller:
                 f"loop_to must be a stage from 0 to {lengths[0] - 1}, or none; got {loop_to!r}"
             )
         self._loop_to = None if loop_to is None else int(loop_to)
-        self._actions = tuple(numerals(rules.actions) for rules in self._rules)
-        self._observations = tuple(numerals(rules.observations) for rules in self._rules)
+        self._actions: tuple[Names, ...] = tuple(
+            Positions(numerals(rules.actions)) for rules in self._rules
+        )
+        self._observations: tuple[Names, ...] = tuple(
+            Positions(numerals(rules.observations)) for rules in self._rules
+        )
         self._names: Names | None = None
         self._source_memory: int | None = None
+        self._objective = Requirements()
         if model is not None:
             model = as_model(model)
             self._require_fit(model)
@@ -78,8 +85,8 @@ class Controller:
         """Build the controller that follows a rule. Its memory states are found by trying it.
 
         The rule gets the agent's number, and names as the model declares them. One that spells a
-        whole number or a tuple comes as that value. The first observation is `"start"`, unless the
-        model gives one. Agents that act alike are stored once.
+        number, a bool, None or a tuple comes as that value. The first observation is `"start"`,
+        unless the model gives one. Agents that act alike are stored once.
 
         Args:
             model: A model, a built-in's name or a file's path.
@@ -91,11 +98,9 @@ class Controller:
                 is 1.
             horizon: In place of a period, the controller has this many stages and then ends.
         """
-        from decpomdp_envs.controllers.masking import within_masks  # it imports this module
-
         model = as_model(model)
         team, loop_to = written_rules.written_rules(model, act, remember, period, horizon)
-        return within_masks(cls(team, loop_to, model), model)
+        return cls(team, loop_to, model)
 
     @property
     def agents(self) -> Names:
@@ -147,13 +152,16 @@ class Controller:
 
     def _contents(self) -> json_format.Contents:
         names = (self._actions, self._observations, self._names)
-        return json_format.Contents(self._rules, self._loop_to, *names, self._source_memory)
+        return json_format.Contents(
+            self._rules, self._loop_to, *names, self._source_memory, self._objective
+        )
 
     @classmethod
     def _from_contents(cls, contents: json_format.Contents) -> Controller:
         controller = cls(contents.rules, contents.loop_to)
         controller._actions, controller._observations = contents.actions, contents.observations
         controller._names, controller._source_memory = contents.names, contents.source_memory
+        controller._objective = contents.objective
         return controller
 
     def _stage_at(self, decision: int) -> int:
@@ -181,16 +189,7 @@ class Controller:
         return checked
 
     def _require_fit(self, model: Team) -> None:
-        if self.num_agents != len(model.actions):
-            raise ControllerError(
-                f"the controller has {self.num_agents} agents and the model has "
-                f"{len(model.actions)}; {_REFIT}"
-            )
-        for agent in range(self.num_agents):
-            _require_same(self._actions[agent], model.actions[agent], "actions", agent)
-            _require_same(
-                self._observations[agent], model.observations[agent], "observations", agent
-            )
+        matching.require_fit(self._contents(), model)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Controller) and self._contents()[:4] == other._contents()[:4]
@@ -209,19 +208,25 @@ class Controller:
         return f"Controller({sizes}{loop}, {kind})"
 
 
-def as_controller(controller: Controller | PathLike) -> Controller:
-    """Return a controller as it is, or read it from a path."""
-    if isinstance(controller, Controller):
-        return controller
+def as_controller(controller: Controller | PathLike, model: Team | None = None) -> Controller:
+    """Return a controller, or read it from a path.
+
+    With a model, its agents, actions and observations are matched to the model's by name, and come
+    in the model's order. A controller that does not fit is refused.
+    """
     if isinstance(controller, str) or hasattr(controller, "__fspath__"):
-        return Controller.load(controller)
-    hint = " (pass its `.controller`)" if hasattr(controller, "controller") else ""
-    raise ControllerError(
-        f"expected a Controller or the path of one; got a {type(controller).__name__}{hint}"
-    )
-
-
-_REFIT = "use the model that the controller was made for, or plan again on this one"
+        controller = Controller.load(controller)  # type: ignore[arg-type]
+    if not isinstance(controller, Controller):
+        hint = " (pass its `.controller`)" if hasattr(controller, "controller") else ""
+        raise ControllerError(
+            f"expected a Controller or the path of one; got a {type(controller).__name__}{hint}"
+        )
+    if model is None:
+        return controller
+    given = controller._contents()
+    contents = matching.matched(given, model)
+    matching.require_fit(contents, model)
+    return controller if contents == given else Controller._from_contents(contents)
 
 
 def _agent_rules(table: ArrayLike | AgentRules, agent: int) -> AgentRules:
@@ -229,18 +234,3 @@ def _agent_rules(table: ArrayLike | AgentRules, agent: int) -> AgentRules:
         return table if isinstance(table, AgentRules) else AgentRules.from_table(table)
     except ControllerError as error:
         raise ControllerError(f"agent {agent}: {error}") from None
-
-
-def _require_same(ours: Names, theirs: Names, what: str, agent: int) -> None:
-    if len(ours) != len(theirs):
-        note = " (a table has one more, for `start`)" if what == "observations" else ""
-        raise ControllerError(
-            f"agent {agent} has {len(ours)} {what} in the controller and {len(theirs)} in the "
-            f"model{note}; {_REFIT}"
-        )
-    if ours != theirs and not is_unnamed(ours) and not is_unnamed(theirs):
-        index = next(i for i in range(len(ours)) if ours[i] != theirs[i])
-        raise ControllerError(
-            f"agent {agent}'s {what} differ: number {index} is {ours[index]!r} in the controller "
-            f"and {theirs[index]!r} in the model; {_REFIT}"
-        )

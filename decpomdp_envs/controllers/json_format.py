@@ -6,13 +6,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from decpomdp_envs.controllers.agent_rules import AgentRules
+from decpomdp_envs.controllers.requirements import Requirements
 from decpomdp_envs.errors import ControllerError, is_whole, suggestion
 from decpomdp_envs.files import PathLike
 from decpomdp_envs.model.names import Names, start_name
 
 FORMAT = "decpomdp-controller"
-VERSION = 3  # 2 adds "same_as", and 3 the optional keys; a file has the lowest that can hold it
-_OPTIONAL = ("names", "source_memory")
+VERSION = 4  # the newest; a file has the lowest version that can hold it
+_SAME_AS_SINCE = 2
+_OPTIONAL_SINCE = {"names": 3, "source_memory": 3, "objective": 4}  # the version that added the key
 _RULE = 'a rule is ["action", next memory], or a list of ["action", next memory, probability]'
 
 
@@ -26,6 +28,7 @@ class Contents(NamedTuple):
     # These are optional keys of the file, and two controllers that differ only here are equal.
     names: Names | None = None  # of the agents
     source_memory: int | None = None  # of the policy that it was extracted from, if that had more
+    objective: Requirements = Requirements()  # that it was planned for
 
     def owners(self) -> list[int]:
         """For each agent, the first that shares its very rules and has the same names."""
@@ -43,12 +46,14 @@ def to_text(contents: Contents) -> str:
         else f'    {{"same_as": {owner}}}'
         for agent, owner in enumerate(owners)
     )
-    optional = "".join(
-        f'  "{key}": {_dumps(value)},\n' for key in _OPTIONAL if (value := getattr(contents, key))
-    )
-    version = 3 if optional else 1 if len(set(owners)) == len(owners) else 2
+    values = contents._asdict() | {"objective": contents.objective.to_json()}
+    keys = [key for key in _OPTIONAL_SINCE if values[key]]
+    optional = "".join(f'  "{key}": {_dumps(values[key])},\n' for key in keys)
+    needed = [1, *(_OPTIONAL_SINCE[key] for key in keys)]
+    if len(set(owners)) < len(owners):
+        needed.append(_SAME_AS_SINCE)
     return (
-        f'{{\n  "format": "{FORMAT}",\n  "version": {version},\n{optional}'
+        f'{{\n  "format": "{FORMAT}",\n  "version": {max(needed)},\n{optional}'
         f'  "loop_to": {json.dumps(contents.loop_to)},\n  "agents": [\n{agents}\n  ]\n}}\n'
     )
 
@@ -82,12 +87,20 @@ def from_document(document: Any) -> Contents:
             f"the file has format version {version!r}, and this release reads versions 1 to "
             f"{VERSION}; upgrade decpomdp-envs if the file is newer"
         )
-    optional = [key for key in _OPTIONAL if key in document and version == 3]
+    optional = [
+        key
+        for key, since in _OPTIONAL_SINCE.items()
+        if key in document and document["version"] >= since
+    ]
     _require_keys(document, ["format", "version", "loop_to", "agents", *optional], "the file")
     agents: list[tuple[AgentRules, Names, Names]] = []
     for index, agent in enumerate(_filled_list(document["agents"], '"agents"')):
         try:
-            is_copy = version != 1 and isinstance(agent, dict) and "same_as" in agent
+            is_copy = (
+                document["version"] >= _SAME_AS_SINCE
+                and isinstance(agent, dict)
+                and "same_as" in agent
+            )
             agents.append(agents[_owner(agent, index)] if is_copy else _read_agent(agent))
         except ControllerError as error:
             raise ControllerError(f"agent {index}: {error}") from None
@@ -97,7 +110,8 @@ def from_document(document: Any) -> Contents:
         raise ControllerError(f'"names" has {len(names)} for {len(agents)} agents; give one each')
     if not (is_whole(memory := document.get("source_memory", 1)) and memory > 0):
         raise ControllerError(f'"source_memory" must be a count from 1 up; got {memory!r:.40}')
-    described = (names, document.get("source_memory"))
+    objective = Requirements.from_json(document.get("objective", {}))
+    described = (names, document.get("source_memory"), objective)
     return Contents(rules, document["loop_to"], actions, observations, *described)
 
 
@@ -107,8 +121,8 @@ def _agent_text(rules: AgentRules, actions: Names, observations: Names) -> str:
     entries = list(zip(chosen, rules.next_memory.tolist(), rules.probability.tolist(), strict=True))
 
     def rule(row: int) -> Any:
-        own = entries[starts[row] : starts[row + 1]]
-        return own[0][:2] if len(own) == 1 and own[0][2] == 1 else own
+        choices = entries[starts[row] : starts[row + 1]]
+        return choices[0][:2] if len(choices) == 1 else choices
 
     sights = list(enumerate((*observations, start_name(observations))))
     lines = [

@@ -7,15 +7,14 @@ import numpy as np
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.controllers.controller import Controller
 from decpomdp_envs.errors import ControllerError
-from decpomdp_envs.model.masks import stand_ins
 from decpomdp_envs.model.names import start_name
 from decpomdp_envs.model.protocols import Team
-from decpomdp_envs.sparse import Bools, Ints, entry_rows
+from decpomdp_envs.sparse import Bools
 
 
 def forbidden_entries(rules: AgentRules, mask: Bools) -> Bools:
     """Which entries of the rules have a forbidden action, whether or not they are ever reached."""
-    return ~mask[_observations(rules), rules.action]
+    return ~mask[rules.entry_observations(), rules.action]
 
 
 def has_forbidden(controller: Controller, team: Team) -> bool:
@@ -32,13 +31,7 @@ def within_masks(controller: Controller, team: Team) -> Controller:
     result = []
     for rules, mask in zip(controller._rules, team.allowed or (), strict=True):
         if (key := (id(rules), mask.tobytes())) not in changed:
-            changed[key] = AgentRules.from_entries(
-                (rules.stages, rules.observations, rules.memory, rules.actions),
-                entry_rows(rules.row_start),
-                stand_ins(mask)[_observations(rules), rules.action],
-                rules.next_memory,
-                rules.probability,
-            )
+            changed[key] = rules.within(mask)
         result.append(changed[key])
     return Controller._from_contents(controller._contents()._replace(rules=tuple(result)))
 
@@ -47,13 +40,9 @@ def refusal(team: Team, agent: int, place: Sequence[int], action: int) -> Contro
     """The error for a forbidden action at a `place`, which is a stage, observation and memory."""
     (stage, seen, memory), names = place, team.observations[agent]
     assert team.allowed is not None
-    allowed = [team.actions[agent][own] for own in np.flatnonzero(team.allowed[agent][seen])]
+    allowed = [team.actions[agent][index] for index in np.flatnonzero(team.allowed[agent][seen])]
     return ControllerError(
         f"agent {agent} would take the forbidden action {team.actions[agent][action]!r} at stage "
         f"{stage}, with the observation {(*names, start_name(names))[seen]!r} and memory {memory}; "
         f"give it one of {', '.join(map(repr, allowed))} there, or plan again on this model"
     )
-
-
-def _observations(rules: AgentRules) -> Ints:
-    return entry_rows(rules.row_start) // rules.memory % (rules.observations + 1)

@@ -19,7 +19,7 @@ from decpomdp_envs.controllers.expansion import (
 )
 from decpomdp_envs.errors import ControllerError, TooLargeError, listed, suggestion, whole_number
 from decpomdp_envs.loading import Model
-from decpomdp_envs.model.names import NameIndex, value_of
+from decpomdp_envs.model.names import NameIndex, spelled_values
 
 Act = Callable[[int, int, Any, Any], Any]
 Remember = Callable[[int, int, Any, Any, Any], Hashable]
@@ -46,13 +46,15 @@ def written_rules(
         )
     length = (1 if period is None else period) if loops else horizon
     stages = whole_number(length, "the period" if loops else "the horizon")
-    rows = stages * max(len(own) + 1 for own in model.observations)
+    rows = stages * (max(map(len, model.observations)) + 1)
     limits.require_memory(500 * rows, f"a controller with {stages:,} stages", "use fewer")
     distinct: dict[tuple[object, ...], AgentRules] = {}
     team = []
     for agent, has_first in enumerate(model._has_first_observations):
         sizes = (len(model.observations[agent]), has_first, len(model.actions[agent]))
         rules = _Agent(model, agent, act, remember).rules(Shape(stages, loops, *sizes))
+        if model.allowed is not None:  # the rows that fill unused memory states take action 0
+            rules = rules.within(model.allowed[agent])
         team.append(distinct.setdefault(rules.key(), rules))
     return team, 0 if loops else None
 
@@ -63,7 +65,8 @@ class _Agent:
     def __init__(self, model: Model, agent: int, act: Act, remember: Remember | None) -> None:
         self._agent, self._act, self._remember = agent, act, remember
         self._actions, self._index = model.actions[agent], NameIndex(model.actions[agent])
-        self._observations = [*map(value_of, model.observations[agent]), "start"]
+        self._observations = [*spelled_values(model.observations[agent]), "start"]
+        self._action_values = spelled_values(self._actions)
         self._mask = None if model.allowed is None else model.allowed[agent]
         is_named = (name := model.agents[agent]) != f"agent_{agent}"
         self._title = f"agent {agent}" + f" ({name!r})" * is_named
@@ -81,7 +84,9 @@ class _Agent:
         given = (self._agent, stage, self._observations[seen], memory)
         try:
             chances = self._chances(_called("act", self._act, *given), seen)
-            return [(action, own, self._next(given, action)) for action, own in chances.items()]
+            return [
+                (action, chance, self._next(given, action)) for action, chance in chances.items()
+            ]
         except ControllerError as error:
             place = f"stage {stage}, observation {given[2]!r:.80}, memory {memory!r:.80}"
             raise ControllerError(f"{self._title}, {place}: {error}") from error.__cause__
@@ -91,7 +96,7 @@ class _Agent:
         for name, chance in answer.items() if isinstance(answer, Mapping) else [(answer, 1)]:
             if (action := self._index.find(name)) is None:
                 hint = suggestion(str(name), self._actions) or (
-                    f"; return one of {listed([repr(value_of(own)) for own in self._actions])}, "
+                    f"; return one of {listed(list(map(repr, self._action_values)))}, "
                     "or a dict from those to probabilities"
                 )
                 raise ControllerError(f"act gave the unknown action {name!r:.80}{hint}")
@@ -108,7 +113,7 @@ class _Agent:
 
     def _require_allowed(self, action: int, seen: int) -> None:
         if self._mask is not None and not self._mask[seen, action]:
-            allowed = [repr(self._actions[own]) for own in np.flatnonzero(self._mask[seen])]
+            allowed = [repr(self._actions[index]) for index in np.flatnonzero(self._mask[seen])]
             raise ControllerError(
                 f"act gave the forbidden action {self._actions[action]!r}; give one of "
                 f"{listed(allowed)} there"
@@ -117,7 +122,7 @@ class _Agent:
     def _next(self, given: tuple[Any, ...], action: int) -> Memory:
         if self._remember is None:
             return Memory(None, None)
-        memory = _called("remember", self._remember, *given, value_of(self._actions[action]))
+        memory = _called("remember", self._remember, *given, self._action_values[action])
         try:
             hash(memory)
         except TypeError:

@@ -83,7 +83,7 @@ def test_names_must_agree_only_where_both_have_them():
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 4', "format version 4.*upgrade"),
+        ('"version": 1', '"version": 5', "format version 5.*upgrade"),
         ('"version": 1', '"version": 1.0', "no quotes or point; got 1.0"),
         ('"decpomdp-controller"', '"other"', "not a controller file"),
         ('"loop_to": 1,', '"loop_to": 1', "line 5, column 3: not valid JSON"),

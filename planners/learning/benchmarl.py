@@ -16,13 +16,14 @@ from planners.learning.extras import needing_extra
 with needing_extra("benchmarl"):
     import torch
     from benchmarl.environments import TaskClass
-    from benchmarl.models import GnnConfig
     from tensordict import TensorDict
     from torchrl.data import Composite
 
     from planners.learning.torchrl_env import TorchEnv
 
 __all__ = ["ActPolicy", "DecPOMDPTask", "act_function"]
+
+_TRIAL_STEPS = 3
 
 
 class DecPOMDPTask(TaskClass):
@@ -126,17 +127,14 @@ def act_function(experiment: Any, *, greedy: bool = False) -> Act:
     """Return the `act` function of an `Experiment`'s policy, for `planners.extract`.
 
     Args:
-        experiment: An experiment on a `DecPOMDPTask`, with a feed-forward or recurrent model.
+        experiment: An experiment on a `DecPOMDPTask`, with a feed-forward or recurrent model in
+            which each agent reads only its own observations.
         greedy: Take the likeliest action, and do not sample. Methods that learn action values,
             such as QMIX, are always greedy.
     """
-    layers = getattr(experiment.model_config, "model_configs", [experiment.model_config])
-    if any(isinstance(layer, GnnConfig) for layer in layers):
-        raise InputError(
-            "a GNN lets agents read each other's observations, which no controller can; "
-            "train an MLP, GRU or LSTM"
-        )
     network = _Network(experiment, greedy)
+    for group in experiment.group_map:
+        network.require_decentralised(group)
     places = {
         name: (group, row)
         for group, names in experiment.group_map.items()
@@ -145,11 +143,12 @@ def act_function(experiment: Any, *, greedy: bool = False) -> Act:
 
     def act(agent: str, observation: Any, hidden: Any) -> tuple[Any, Any]:
         """The group's network runs with every agent in this one's situation."""
-        (group, row), size = places[agent], len(experiment.group_map[places[agent][0]])
-        states = {key: own.expand(1, size, *own.shape) for key, own in (hidden or {}).items()}
+        group, row = places[agent]
+        size = len(experiment.group_map[group])
+        states = {key: state.expand(1, size, *state.shape) for key, state in (hidden or {}).items()}
         seen = [np.asarray(observation)[None]] * size
         chances, following = network.forward(group, [agent] * size, seen, states)
-        return chances[0, row], {key: own[0, row] for key, own in following.items()} or None
+        return chances[0, row], {key: state[0, row] for key, state in following.items()} or None
 
     def for_batch(observations: Any, hidden: Any, is_first: Any) -> tuple[list[Any], Any]:
         seen = dict(zip(network.agents, observations, strict=True))
@@ -171,31 +170,69 @@ class _Network:
     """An experiment's policy, as probabilities."""
 
     def __init__(self, experiment: Any, greedy: bool) -> None:
-        self._experiment, self._greedy, setup = experiment, greedy, experiment.task.setup
-        self.agents, self._masks_of = setup.agents, mask_reader(setup)
+        self._experiment = experiment
+        self._greedy = greedy
+        self._setup = experiment.task.setup
+        self._masks_of = mask_reader(self._setup)
+        self.agents = self._setup.agents
 
     def forward(
         self, group: str, agents: list[str], observations: list[Any], states: dict[str, Any]
     ) -> tuple[Any, dict[str, Any]]:
-        """`[copy, agent, action]`, and the next hidden states. Without any, they are the first."""
-        experiment, shape = self._experiment, (len(observations[0]), len(agents))
+        """Return the probabilities `[copy, agent, action]`, and the next hidden states."""
+        allowed = torch.from_numpy(np.stack(list(map(self._masks_of, agents, observations)), 1))
+        if not self._setup.has_masks:  # training then had none, and chose padded actions too
+            allowed = torch.ones_like(allowed)
+        seen = torch.from_numpy(np.stack(observations, 1))
+        answer, following = self._run(group, seen, allowed, states)
+        scores = _scores(answer).masked_fill(~allowed.to(answer.device), -math.inf)
+        if "logits" in answer and not self._greedy:
+            return scores.softmax(-1), following
+        return torch.nn.functional.one_hot(scores.argmax(-1), scores.shape[-1]), following
+
+    def require_decentralised(self, group: str) -> None:
+        """Refuse a network in which an agent's scores depend on its teammates' observations.
+
+        The network is tried, since a model of any class may do so, however it is nested. In copy
+        k + 1, agent k alone observes what it does in copy 0, so its scores must be the same. A
+        few steps give a message the time to pass through hidden states.
+        """
+        names = self._experiment.group_map[group]
+        first = self.agents.index(names[0])
+        shape = (len(names) + 1, len(names))
+        agents = torch.arange(len(names))
+        allowed = torch.ones(*shape, self._setup.action_counts[first], dtype=torch.bool)
+        rng = torch.Generator().manual_seed(0)
+        states: dict[str, Any] = {}
+        for _ in range(_TRIAL_STEPS):
+            seen = torch.rand(*shape, self._setup.encoders[first].width, generator=rng)
+            seen[agents + 1, agents] = seen[0].clone()
+            answer, states = self._run(group, seen, allowed, states)
+            scores = _scores(answer).cpu()
+            if not torch.allclose(scores[agents + 1, agents], scores[0], rtol=1e-4, atol=1e-5):
+                raise InputError(
+                    f"the network of the group {group!r} lets agents read each other's "
+                    "observations, as a GNN does, and no controller can; train an MLP, GRU or LSTM"
+                )
+
+    def _run(
+        self, group: str, seen: Any, allowed: Any, states: dict[str, Any]
+    ) -> tuple[Any, dict[str, Any]]:
+        """Return the group's outputs and next hidden states. Empty `states` begin an episode."""
+        experiment = self._experiment
+        shape = seen.shape[:2]
         if not states:
             first = experiment.model_config._get_model_state_spec_inner(group=group).zero()
-            states = {key: own.expand(*shape, *own.shape) for key, own in first.items()}
-        allowed = torch.from_numpy(np.stack(list(map(self._masks_of, agents, observations)), 1))
-        given = {"observation": torch.from_numpy(np.stack(observations, 1)), "action_mask": allowed}
+            states = {key: state.expand(*shape, *state.shape) for key, state in first.items()}
+        given = TensorDict({"observation": seen, "action_mask": allowed} | states, shape)
         is_init = torch.zeros(shape[0], 1, dtype=torch.bool)
-        inputs = TensorDict(
-            {group: TensorDict(given | states, shape), "is_init": is_init}, shape[:1]
-        )
+        inputs = TensorDict({group: given, "is_init": is_init}, shape[:1])
         # Forking keeps the action that the network samples from changing a training run.
         with torch.no_grad(), torch.random.fork_rng(devices=[]):
             policy = experiment.algorithm.get_policy_for_loss(group)
             answer = policy(inputs.to(experiment.config.train_device))
-        has_logits = "logits" in answer[group]
-        scores = answer[group, "logits" if has_logits else "action_value"].double()
-        scores = scores.masked_fill(~allowed.to(scores.device), -math.inf)
-        following = dict(answer.get(("next", group), {}).items())
-        if has_logits and not self._greedy:
-            return scores.softmax(-1), following
-        return torch.nn.functional.one_hot(scores.argmax(-1), scores.shape[-1]), following
+        return answer[group], dict(answer.get(("next", group), {}).items())
+
+
+def _scores(answer: Any) -> Any:
+    return answer["logits" if "logits" in answer else "action_value"].double()

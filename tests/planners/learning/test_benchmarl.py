@@ -8,6 +8,7 @@ import decpomdp_envs as dp
 import planners
 from planners.learning.hidden import snapshot, value_key
 from tests.support import ROOT, random_model
+from tests.tasks import random_task
 
 pytestmark = pytest.mark.slow
 
@@ -130,3 +131,67 @@ def test_tensors_that_need_gradients_are_copied_and_compared_by_value(glue):
     hidden = (torch.ones(2, requires_grad=True) * 2, np.zeros(1))
 
     assert value_key(snapshot(hidden)) == value_key(hidden) != value_key((hidden[0] + 1, hidden[1]))
+
+
+@pytest.mark.parametrize("masks", [False, True])
+def test_padded_actions_are_masked_only_if_they_were_in_training(
+    glue, make_experiment, tmp_path, masks
+):
+    import torch
+    from torchrl.envs import ExplorationType, set_exploration_type
+
+    model = random_task(1, actions=(2, 3), masks=masks, metrics=())
+    env = dp.parallel_env(model, 1, pad=True)
+    experiment = make_experiment(env, tmp_path, steps=200, seed=0)
+    for weights in experiment.policy.parameters():
+        is_output_bias = weights.shape == (2, 3)  # [agent, action]
+        weights.data[:] = torch.tensor([0.0, 1.0, 5.0]) if is_output_bias else 0
+
+    controller = planners.extract(env, glue.act_function(experiment))
+
+    with torch.no_grad(), set_exploration_type(ExplorationType.RANDOM):
+        played = experiment.task.get_env_fun(4000, False, 0, "cpu")().rollout(1, experiment.policy)
+    acts_as_first = (played["agent", "action"][:, 0, 0] != 1).double().mean().item()
+    chance = controller.tables[0][0, -1, 0, 0, 0]
+    assert chance == pytest.approx(acts_as_first, abs=0.03)
+    weight = 1 if masks else 1 + math.exp(5)  # a padded action acts as the first
+    assert chance == pytest.approx(weight / (weight + math.e))
+
+
+def with_actor(make_experiment, folder, actor):
+    """An experiment on Recycling with this model as its policy."""
+    from benchmarl.experiment import Experiment
+
+    usual = make_experiment(dp.parallel_env("recycling", 2), folder, steps=400, seed=0)
+    return Experiment(
+        usual.task, usual.algorithm_config, actor, 0, usual.config, usual.critic_model_config
+    )
+
+
+def test_agents_that_read_each_other_are_refused_however_the_model_is_nested(
+    glue, make_experiment, tmp_path
+):
+    from benchmarl import models
+
+    inner = models.MlpConfig.get_from_yaml()
+    experiment = with_actor(make_experiment, tmp_path, models.EnsembleModelConfig({"agent": inner}))
+    for layer in experiment.policy.modules():
+        if isinstance(layer, models.Mlp):
+            layer.mlp.forward = lambda seen, alone=layer.mlp.forward: alone(seen.flip(-2))
+
+    with pytest.raises(dp.InputError, match="read each other's observations"):
+        glue.act_function(experiment)
+
+
+def test_a_recurrent_network_inside_an_ensemble_is_read(glue, make_experiment, tmp_path):
+    from benchmarl import models
+
+    layers = [models.MlpConfig.get_from_yaml(), models.GruConfig.get_from_yaml()]
+    actor = models.EnsembleModelConfig({"agent": models.SequenceModelConfig(layers, [8])})
+    experiment = with_actor(make_experiment, tmp_path, actor)
+    env = dp.parallel_env("recycling", 2)
+
+    mean, stderr = networks_own_return(experiment, env, greedy=False, episodes=4000)
+
+    exact = planners.evaluate(env.model, planners.extract(env, glue.act_function(experiment)))
+    assert mean == pytest.approx(exact, abs=4 * stderr)

@@ -80,3 +80,46 @@ def test_the_reference_of_a_cue_task_is_its_optimum(name, params, horizon, disco
 def test_the_reference_of_an_endless_cue_task_is_a_geometric_sum():
     found = planners.reference(dp.load("cue-relay", 0.5), math.inf)
     assert (found.kind, found.value) == ("optimal", pytest.approx(1 / 8 / (1 - 1 / 16)))
+
+
+def test_learning_curves_keep_their_checkpoints():
+    first, second = SUITE[0], SUITE[3]
+    shares = np.random.default_rng(0).random((3, 2, 5))  # [run, task, checkpoint]
+    curves = {
+        task.name: task.random + shares[:, place] * (task.best - task.random)
+        for place, task in enumerate((first, second))
+    }
+
+    assert SUITE.scores({"PPO": curves})["PPO"] == pytest.approx(shares)
+    with pytest.raises(dp.InputError, match="as many checkpoints"):
+        SUITE.scores({"PPO": curves | {first.name: curves[first.name].T}})
+    for misshapen in ([[0, 0], [0]], np.zeros((2, 2, 2))):
+        with pytest.raises(dp.InputError, match="learning curve of one length"):
+            SUITE.scores({"PPO": {first.name: misshapen}})
+
+
+def test_a_value_above_the_bound_is_refused_unless_luck_explains_it():
+    summed_over_agents = 2 * 31.479
+    with pytest.raises(dp.InputError, match=r"'recycling'.*bound is 31\.86.*reward once"):
+        SUITE.scores({"PPO": {"recycling": [31.0, math.nan, summed_over_agents]}})
+    with pytest.raises(dp.InputError, match="bound"):
+        SUITE["delayed-cue"].score(1.05)  # the best team earns 1 in every episode
+
+    recycling = SUITE["recycling"]
+    assert recycling.score(32.5) > 1
+    with pytest.raises(dp.InputError, match="bound"):
+        recycling.score(32.5, episodes=100_000)
+    assert SUITE["k-out-of-4"].score(-500) > 1
+
+
+def test_the_suite_finds_tasks_by_name_and_its_parts_are_suites():
+    tiger = SUITE["dectiger"]
+
+    assert (tiger.builtin, tiger.horizon) == ("dectiger", 6)
+    assert "dectiger" in SUITE
+    assert tiger in SUITE
+    assert "dectiger" not in SUITE[:2]
+    for part in (SUITE[5:9], SUITE[:2] + planners.learning_suite("memory")):
+        assert part.scores({"best": {"dectiger": [tiger.best]}})["best"].tolist() == [[1]]
+    with pytest.raises(dp.InputError, match="did you mean 'dectiger'"):
+        SUITE["dec-tiger"]

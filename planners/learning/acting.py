@@ -1,7 +1,7 @@
 """The `act` function through which a trained policy is read, and running one as a policy."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,14 @@ from decpomdp_envs.sparse import Bools, Floats, Ints
 from planners.learning.hidden import as_array, snapshot, value_key
 
 Act = Callable[[str, Any, Any], tuple[Any, Any]]
+
+
+class Decision(NamedTuple):
+    """One agent's answer, in an environment of the user's own."""
+
+    probabilities: Floats  # [action]
+    scores: Floats  # [action]: log-probabilities or Q-values
+    hidden: Any
 
 
 def ask(act: Act, agent: str, observation: Any, hidden: Any, actions: int) -> tuple[Floats, Any]:

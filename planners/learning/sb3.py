@@ -1,11 +1,10 @@
-"""The adapter for Stable-Baselines3: one network for all agents, read back for `extract`."""
+"""The adapter for Stable-Baselines3: one network for all agents, read back as an `act`."""
 
-import warnings
-from collections.abc import Sequence
-from inspect import signature
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from gymnasium import spaces
 
 from decpomdp_envs import InputError, batch_env
 from decpomdp_envs.envs.episode import progress_of
@@ -13,20 +12,21 @@ from decpomdp_envs.envs.gym import AgentEnv
 from decpomdp_envs.envs.parallel import ParallelEnv
 from decpomdp_envs.envs.setup import Setup
 from decpomdp_envs.errors import whole_number
+from decpomdp_envs.sparse import Bools, Floats
 from planners.evaluation.exact import evaluate
-from planners.evaluation.monte_carlo import simulate
-from planners.learning.acting import Act, ActPolicy, mask_reader
+from planners.evaluation.monte_carlo import is_foreign, simulate
+from planners.learning.acting import Act, ActPolicy, Decision, mask_reader
 from planners.learning.extraction import extract
 from planners.learning.extras import needing_extra
 from planners.runtime.task import is_sampled
 
 with needing_extra("sb3"):
-    import supersuit
-    import torch
-    from gymnasium import spaces
     from stable_baselines3.common.base_class import BaseAlgorithm
     from stable_baselines3.common.callbacks import BaseCallback
-    from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
+    from stable_baselines3.common.vec_env import VecEnv
+
+    from planners.learning.sb3_env import TeamVecEnv
+    from planners.learning.sb3_network import Hidden, Network
 
 __all__ = ["ActPolicy", "RegretCallback", "act_function", "vec_env"]
 
@@ -34,7 +34,7 @@ _EPISODES = 2000
 
 
 def vec_env(env: Any, *, copies: int = 8, agent_ids: bool = True) -> VecEnv:
-    """Return copies of a `parallel_env` as one `VecEnv`, through SuperSuit.
+    """Return copies of a `parallel_env` as one `VecEnv`.
 
     Each agent of each copy is one of its environments, and is paid the team's reward. So SB3's
     episode return is the team's, and its timesteps count each decision once for each agent.
@@ -46,66 +46,27 @@ def vec_env(env: Any, *, copies: int = 8, agent_ids: bool = True) -> VecEnv:
         agent_ids: Add the agent's number, one-hot, to its observation, so that agents which share
             the network can take different roles.
     """
-    progress = progress_of(env)
-    setup = progress.setup
+    setup = progress_of(env).setup
     if not isinstance(env, ParallelEnv) or setup.encoding != "one-hot":
         raise InputError('vec_env needs an unwrapped parallel_env with encoding="one-hot"')
     if not setup.has_equal_spaces:
         raise InputError("the agents share a network but differ in size; make env with pad=True")
-    team = supersuit.pettingzoo_env_to_vec_env_v1(env)
-    joined = supersuit.concat_vec_envs_v1(
-        team, whole_number(copies, "copies"), base_class="stable_baselines3"
-    )
-    return _Team(joined, _ids(setup, agent_ids))
+    return TeamVecEnv(env, whole_number(copies, "copies"), agent_ids)
 
 
 def act_function(learner: BaseAlgorithm, env: Any, *, greedy: bool = False) -> Act:
-    """Return the `act` function of a trained PPO, MaskablePPO, A2C or DQN, for `planners.extract`.
+    """Return the `act` function of a trained PPO, MaskablePPO, RecurrentPPO, A2C or DQN.
 
     Args:
-        learner: A learner that was trained in `vec_env(env)`, or in `env` if it is an `agent_env`.
-            A `VecNormalize` around it is taken into account.
-        env: That environment.
+        learner: A learner that was trained in `vec_env(env)`, in `env` if it is an `agent_env`, or
+            on each agent's observations in an environment of your own. The `VecNormalize` and the
+            `VecFrameStack` around its environment are applied, so load a saved learner with them.
+        env: That environment, with its Gymnasium or PettingZoo wrappers.
         greedy: Take the likeliest action, and do not sample. DQN is always greedy.
     """
-    setup = progress_of(env).setup
-    policy: Any = learner.policy
-    if hasattr(policy, "lstm_actor"):
-        raise InputError(
-            "act_function reads feed-forward networks; for a recurrent one, write an act that "
-            "passes the network's state on as `hidden`"
-        )
-    normalizer = learner.get_vec_normalize_env()
-    ids = _ids(setup, _was_given_ids(learner, env.unwrapped, setup))
-    masks_of, is_maskable = (
-        mask_reader(setup),
-        "action_masks" in signature(policy.predict).parameters,
-    )
-
-    def chances(agents: Sequence[str], observations: Sequence[Any]) -> Any:
-        """`[agent, copy, action]`, from one forward pass."""
-        masks = np.concatenate(list(map(masks_of, agents, observations))) if is_maskable else None
-        masked, seen = {"action_masks": masks} if is_maskable else {}, np.concatenate(observations)
-        numbers = np.repeat([setup.agents.index(own) for own in agents], len(observations[0]))
-        if ids.size:
-            seen = np.hstack([seen, ids[numbers]])
-        if normalizer is not None:
-            seen = np.asarray(normalizer.normalize_obs(seen))
-        policy.set_training_mode(False)
-        if greedy or not hasattr(policy, "get_distribution"):
-            actions, _ = policy.predict(seen, deterministic=True, **masked)
-            found = np.eye(setup.action_counts[numbers[0]])[actions]
-        else:
-            with torch.no_grad():
-                choice = policy.get_distribution(policy.obs_to_tensor(seen)[0], **masked)
-            found = choice.distribution.probs
-        return found.reshape(len(agents), len(observations[0]), -1)
-
-    def act(agent: str, observation: Any, hidden: Any) -> tuple[Any, None]:
-        return chances([agent], [np.asarray(observation)[None]])[0, 0], None
-
-    act.for_batch = lambda seen, *_: (chances(setup.agents, seen), None)  # type: ignore[attr-defined]
-    return act
+    if is_foreign(env, learner):
+        return _ForeignAct(Network(learner), greedy)
+    return _ModelAct(learner, env, greedy)
 
 
 class RegretCallback(BaseCallback):
@@ -130,7 +91,9 @@ class RegretCallback(BaseCallback):
         setup = progress_of(env).setup
         if (setup.model, setup.horizon) != (task.model, task.horizon):
             raise InputError("env must be parallel_env(task.model, task.horizon), with any options")
-        self._task, self._env, self._greedy = task, env, greedy
+        self._task = task
+        self._env = env
+        self._greedy = greedy
         self._every = whole_number(every, "every")
         self.records: list[dict[str, float]] = []
 
@@ -149,7 +112,8 @@ class RegretCallback(BaseCallback):
         self.logger.dump(self.num_timesteps)
 
     def _measure(self) -> None:
-        task, act = self._task, act_function(self.model, self._env, greedy=self._greedy)
+        task = self._task
+        act = act_function(self.model, self._env, greedy=self._greedy)
         if is_sampled(task.model):
             options = progress_of(self._env).setup.options(None)
             batch = batch_env(task.model, task.horizon, num_envs=_EPISODES, **options)
@@ -163,100 +127,136 @@ class RegretCallback(BaseCallback):
         self.records.append({"timesteps": self.num_timesteps, **logged})
 
 
-class _Team(VecEnvWrapper):
-    """Adds what SuperSuit's adapter lacks: seeding, truncation, agents' numbers and attributes."""
+class _ModelAct:
+    """The learner's `act` in one of our environments."""
 
-    def __init__(self, joined: Any, ids: np.ndarray[Any, Any]) -> None:
-        self._copies = joined.venv
-        width = joined.observation_space.shape[0] + ids.shape[1]
-        super().__init__(joined, observation_space=spaces.Box(0.0, 1.0, (width,), np.float32))
-        self._ids = np.tile(ids, (self.num_envs // len(ids), 1))
-        self.seed()  # copies of an environment that was reset would share its stream
+    def __init__(self, learner: BaseAlgorithm, env: Any, greedy: bool) -> None:
+        self._network = Network(learner)
+        self._greedy = greedy
+        self._setup = setup = progress_of(env).setup
+        self._has_ids = _was_given_ids(learner, self._network, env.unwrapped, setup)
+        self._masks_of = mask_reader(setup)
 
-    def seed(self, seed: int | None = None) -> list[int | None]:
-        # SuperSuit gives copy i `seed + i`; hashing keeps runs with near seeds from overlapping.
-        self._next_seed: int | None = int(np.random.SeedSequence(seed).generate_state(1)[0])
-        return [seed] * self.num_envs
+    def __call__(self, agent: str, observation: Any, hidden: Any) -> tuple[Floats, Any]:
+        hidden = hidden or self._network.first_hidden(1)
+        chances, hidden = self._chances([agent], [np.asarray(observation)[None]], hidden)
+        return chances[0, 0], hidden or None
 
-    def reset(self) -> Any:
-        observations, self.reset_infos = self._copies.reset(seed=self._next_seed)
-        self._next_seed = None
-        return np.hstack([observations, self._ids])
+    def for_batch(self, observations: Any, hidden: Any, is_first: Bools) -> tuple[Floats, Hidden]:
+        agents = self._setup.agents
+        restarts = np.tile(is_first, len(agents))
+        hidden = hidden or self._network.first_hidden(restarts.size)
+        for rows in hidden.values():
+            rows[restarts] = 0
+        return self._chances(agents, observations, hidden)
 
-    def step_wait(self) -> Any:
-        observations, rewards, terminated, truncated, infos = self._copies.step_wait()
-        ended = terminated | truncated
-        for index in np.flatnonzero(ended):
-            info = infos[index]
-            info["terminal_observation"] = np.hstack(
-                [info["terminal_observation"], self._ids[index]]
+    def _chances(
+        self, agents: Sequence[str], observations: Sequence[Any], hidden: Hidden
+    ) -> tuple[Floats, Hidden]:
+        """Return the probabilities `[agent, copy, action]`, from one forward pass."""
+        copies = len(observations[0])
+        masks = np.concatenate(list(map(self._masks_of, agents, observations)))
+        inputs = np.concatenate(observations)
+        if self._has_ids:
+            team = self._setup.agents
+            ids = np.eye(len(team), dtype=np.float32)[list(map(team.index, agents))]
+            inputs = np.hstack([inputs, ids.repeat(copies, axis=0)])
+        scores, hidden = self._network.scores(inputs, masks, hidden)
+        chances = _probabilities(self._network, scores, self._greedy)
+        return chances.reshape(len(agents), copies, -1), hidden
+
+
+class _ForeignAct:
+    """The learner's `act` in an environment of the user's own. Each agent has a hidden state."""
+
+    def __init__(self, network: Network, greedy: bool) -> None:
+        self._network = network
+        self._greedy = greedy
+        self._first_hidden = network.first_hidden(1)
+        self.needs_masks = network.takes_masks
+
+    def __call__(self, agent: str, observation: Any, hidden: Any) -> tuple[Floats, Any]:
+        if self.needs_masks:
+            raise InputError(
+                "this learner needs the environment's action masks; run it as ActPolicy(env, act)"
             )
-            info["TimeLimit.truncated"] = bool(truncated[index])
-        return np.hstack([observations, self._ids]), rewards, ended.astype(bool), infos
+        (decision,) = self.for_team([observation], [None], [hidden])
+        return decision.probabilities, decision.hidden
 
-    def has_attr(self, attr_name: str) -> bool:
-        return hasattr(self._envs(0)[0], attr_name)
-
-    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
-        return [getattr(env, attr_name) for env in self._envs(indices)]
-
-    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
-        for env in self._envs(indices):
-            setattr(env, attr_name, value)
-
-    def env_method(
-        self, method_name: str, *arguments: Any, indices: Any = None, **keywords: Any
-    ) -> list[Any]:
-        """Call the method once for each copy, and give its answer for each of its agents."""
-        envs = self._envs(indices)
-        answers = {
-            env: getattr(env, method_name)(*arguments, **keywords) for env in dict.fromkeys(envs)
-        }
-        if method_name != "action_masks":
-            return [answers[env] for env in envs]
-        places = zip(envs, self._get_indices(indices), strict=True)
-        return [answers[env][f"agent_{index % len(env.possible_agents)}"] for env, index in places]
-
-    def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
-        return [False] * len(self._envs(indices))
-
-    def set_options(self, options: Any = None) -> None:
-        """The environments have no options at `reset`."""
-
-    def get_images(self) -> list[Any]:
-        if self.render_mode != "rgb_array":
-            warnings.warn('images need render_mode="rgb_array"', stacklevel=2)
-            return [None] * self.num_envs
-        return self.env_method("render")
-
-    def render(self, mode: str | None = None) -> Any:
-        return VecEnv.render(self, mode)
-
-    def _envs(self, indices: Any) -> list[Any]:
-        """The `parallel_env` behind each of these agents."""
-        teams = [copy.par_env for copy in self._copies.vec_envs]
-        envs = [team for team in teams for _ in team.possible_agents]
-        return [envs[index] for index in self._get_indices(indices)]
-
-    def getattr_recursive(self, name: str) -> Any:
-        raise AttributeError(name)
-
-    def getattr_depth_check(self, name: str, already_found: bool) -> None:
-        return None
+    def for_team(
+        self, observations: Sequence[Any], masks: Sequence[Any], hidden: Sequence[Any]
+    ) -> list[Decision]:
+        """Return a decision for each of some agents, from one forward pass."""
+        network = self._network
+        actions = len(network.actions)
+        if any(len(mask) != actions for mask in masks if mask):
+            raise _not_trained_here(f"has {actions} actions, and an agent here has another number")
+        allowed = np.array([mask or [True] * actions for mask in masks])
+        states = [state or self._first_hidden for state in hidden]
+        joined = {key: np.concatenate([state[key] for state in states]) for key in states[0]}
+        inputs = _as_rows(observations, network.observation_space)
+        scores, joined = network.scores(inputs, allowed, joined)
+        chances = _probabilities(network, scores, self._greedy)
+        states = [
+            {key: rows[[row]] for key, rows in joined.items()} or None for row in range(len(scores))
+        ]
+        return list(map(Decision, chances, scores, states))
 
 
-def _ids(setup: Setup, wanted: bool) -> np.ndarray[Any, Any]:
-    count = len(setup.agents)
-    return np.eye(count, count if wanted else 0, dtype=np.float32)
+def _probabilities(network: Network, scores: Floats, greedy: bool) -> Floats:
+    if network.is_stochastic and not greedy:
+        return np.exp(scores)
+    return np.eye(scores.shape[1])[scores.argmax(axis=1)]
 
 
-def _was_given_ids(learner: BaseAlgorithm, env: Any, setup: Setup) -> bool:
+def _as_rows(observations: Sequence[Any], space: Any) -> Any:
+    """Return the observations as a `VecEnv` gives them: one array, or a dict of arrays."""
+    is_dict = isinstance(space, spaces.Dict)
+    for observation in observations:
+        if isinstance(observation, Mapping):
+            fits = is_dict and observation.keys() >= space.keys()
+        else:
+            fits = not is_dict and np.shape(observation) == space.shape
+        if not fits:
+            raise _not_trained_here(f"observes {space}, and an agent here has {observation!r:.80}")
+    if is_dict:
+        return {key: _as_rows([seen[key] for seen in observations], space[key]) for key in space}
+    return np.array(observations, space.dtype)
+
+
+def _was_given_ids(learner: BaseAlgorithm, network: Network, env: Any, setup: Setup) -> bool:
+    """Return whether the learner's observations end with the agent's number."""
     agent = env.agent if isinstance(env, AgentEnv) else 0
-    own, given = setup.observation_spaces()[agent], learner.observation_space
-    with_ids = (setup.encoders[agent].width + len(setup.agents),)
-    if given != own and (isinstance(env, AgentEnv) or given.shape != with_ids):
-        raise InputError(
-            f"the learner observes {given} and this environment gives {own}; pass the "
-            "environment that it was trained in"
-        )
-    return given != own
+    encoder = setup.encoders[agent]
+    if isinstance(network.env, TeamVecEnv):
+        if _blocks(network.env.setup.encoders[0]) == _blocks(encoder):
+            return network.env.has_ids
+    elif network.observation_space == encoder.space():
+        return False
+    elif network.observation_space.shape == (encoder.width + len(setup.agents),):
+        # Stacked frames, or other options, may give the same width. The learner's file holds a
+        # recent observation of each agent in each copy, whose ends tell the two apart.
+        agents = len(setup.agents)
+        recent = learner._last_original_obs
+        recent = learner._last_obs if recent is None else recent
+        if isinstance(recent, np.ndarray):
+            ids = np.resize(np.eye(agents), (len(recent), agents))
+            if np.array_equal(recent[:, -agents:], ids):
+                return True
+        elif agents % encoder.width:
+            return True
+    raise _not_trained_here(
+        f"observes {network.observation_space}, which is not made of this environment's "
+        f"{encoder.space()}"
+    )
+
+
+def _blocks(encoder: Any) -> list[Any]:
+    return [getattr(encoder, name, None) for name in ("count", "stage", "action_offset", "width")]
+
+
+def _not_trained_here(fault: str) -> InputError:
+    return InputError(
+        f"the learner {fault}; pass the environment that it was trained in, with the same options "
+        "and wrappers, and load a saved learner with `env=` if it had a VecFrameStack"
+    )

@@ -6,6 +6,7 @@ import pytest
 import decpomdp_envs as dp
 import planners
 from tests.support import random_controller, random_model
+from tests.tasks import random_task
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::UserWarning")]
 
@@ -143,3 +144,143 @@ def test_supersuits_wrappers_are_stepped_through_or_refused():
     for wrapped in (supersuit.sticky_actions_v0(env, 0.5), supersuit.clip_reward_v0(env)):
         with pytest.raises(dp.InputError, match="wrapper"):
             planners.rollouts(wrapped, controller)
+
+
+def sharpened(learner):
+    """Give the learner large random weights, so that every input matters to its actions."""
+    import torch
+
+    torch.manual_seed(0)
+    for weights in learner.policy.parameters():
+        weights.data.normal_(std=1.0 if weights.ndim > 1 else 0.1)
+    return learner
+
+
+def decisions_in_training(learner, raw_copies, copies, episodes, horizon):
+    """Yield for each episode the raw observations, and the actions that SB3 itself takes."""
+    raw = []
+    for method in ("reset", "step_wait"):
+
+        def watched(original=getattr(raw_copies, method)):  # noqa: B008
+            answer = original()
+            raw.append((answer[0] if isinstance(answer, tuple) else answer).copy())
+            return answer
+
+        setattr(raw_copies, method, watched)
+    seen = copies.reset()
+    for _ in range(episodes):
+        state = None
+        steps = []
+        for _ in range(horizon):
+            actions, state = learner.predict(seen, state, deterministic=True)
+            steps.append((raw[-1], actions.tolist()))
+            seen = copies.step(actions)[0]
+        yield steps
+
+
+@pytest.mark.parametrize("memory", ["frames", "frames with ids", "lstm"])
+def test_stacked_frames_and_an_lstm_are_the_agents_memory(baselines, sb3, memory):
+    """With three agents, two frames are as wide as one with the agents' numbers."""
+    env = dp.parallel_env("dectiger-n", 4, params={"agents": 3}, stage=None)
+    raw_copies = sb3.vec_env(env, copies=1, agent_ids=memory != "frames")
+    if memory == "lstm":
+        copies = raw_copies
+        sizes = {"lstm_hidden_size": 8, "n_lstm_layers": 2}
+        recurrent = pytest.importorskip("sb3_contrib").RecurrentPPO
+        learner = sharpened(recurrent("MlpLstmPolicy", copies, policy_kwargs=sizes, seed=0))
+    else:
+        copies = baselines.common.vec_env.VecFrameStack(raw_copies, 2)
+        learner = sharpened(baselines.PPO("MlpPolicy", copies, seed=0))
+    act = sb3.act_function(learner, env, greedy=True)
+    controller = planners.extract(env, act)
+    batch = dp.batch_env(env.model, 4, num_envs=1, stage=None)
+
+    for steps in decisions_in_training(learner, raw_copies, copies, episodes=10, horizon=4):
+        extracted = dp.ControllerPolicy(controller)
+        batched = planners.ActPolicy(batch, act)
+        for raw, actions in steps:
+            assert list(extracted(tuple(raw[:, :3]))) == actions
+            assert np.ravel(batched(tuple(raw[:, None, :3]))).tolist() == actions
+    assert max(controller.memory) > 1
+
+
+@pytest.mark.parametrize("steps", [0, 24])
+def test_a_loaded_learners_frames_are_not_taken_for_ids(baselines, sb3, tmp_path, steps):
+    env = dp.parallel_env("dectiger-n", 3, params={"agents": 3}, stage=None)
+    copies = baselines.common.vec_env.VecFrameStack(sb3.vec_env(env, agent_ids=False), 2)
+    learner = baselines.A2C("MlpPolicy", copies, seed=0)
+    (learner.learn(steps) if steps else learner).save(tmp_path / "a2c")
+
+    with pytest.raises(dp.InputError, match="VecFrameStack"):
+        sb3.act_function(baselines.A2C.load(tmp_path / "a2c"), env)
+
+
+def test_the_ids_are_not_taken_for_other_blocks_of_their_width(baselines, sb3):
+    learner = baselines.A2C("MlpPolicy", sb3.vec_env(dp.parallel_env("dectiger", 2)))
+
+    with pytest.raises(dp.InputError, match="trained in"):
+        sb3.act_function(learner, dp.parallel_env("dectiger", 4))
+
+
+@pytest.mark.parametrize("algorithm", ["A2C", "DQN"])
+@pytest.mark.parametrize("normalised", ["observations", "rewards", None])
+def test_a_loaded_learner_acts_as_before_or_is_refused(
+    baselines, sb3, tmp_path, algorithm, normalised
+):
+    env = dp.parallel_env("recycling", 3, stage="fraction")
+    kind = getattr(baselines, algorithm)
+    normalize = baselines.common.vec_env.VecNormalize
+    copies = sb3.vec_env(env, copies=2)
+    if normalised:
+        copies = normalize(copies, norm_obs=normalised == "observations")
+    options = {"buffer_size": 100} if algorithm == "DQN" else {}
+    learner = sharpened(kind("MlpPolicy", copies, seed=0, **options).learn(40))
+    learner.save(path := tmp_path / "learner")
+
+    def value(learner):
+        return planners.evaluate(env.model, planners.extract(env, sb3.act_function(learner, env)))
+
+    if normalised != "observations":
+        assert value(kind.load(path)) == value(learner)
+        return
+    lossy = [None, normalize(sb3.vec_env(env))] + [sb3.vec_env(env)] * (algorithm == "A2C")
+    for given in lossy:
+        with pytest.raises(dp.InputError, match=r"VecNormalize\.load"):
+            value(kind.load(path, env=given))
+    copies.save(tmp_path / "statistics")
+    restored = normalize.load(tmp_path / "statistics", sb3.vec_env(env))
+    assert value(kind.load(path, env=restored)) == value(learner)
+
+
+def test_a_wrapper_that_cannot_be_followed_is_refused(baselines, sb3):
+    class Doubling(baselines.common.vec_env.VecEnvWrapper):
+        def reset(self):
+            return 2 * self.venv.reset()
+
+        def step_wait(self):
+            seen, *rest = self.venv.step_wait()
+            return 2 * seen, *rest
+
+    env = dp.parallel_env("dectiger", 2)
+    learner = baselines.A2C("MlpPolicy", Doubling(sb3.vec_env(env)))
+
+    with pytest.raises(dp.InputError, match="Doubling"):
+        sb3.act_function(learner, env)
+
+
+def test_the_last_step_reports_its_metrics_and_the_next_mask(sb3):
+    model = random_task(2, masks=True)
+    copies = sb3.vec_env(dp.parallel_env(model, 1), copies=1)
+    copies.reset()
+    masks = copies.env_method("action_masks")
+    actions = np.argmax(masks, axis=1)
+
+    steps = [copies.step(actions) for _ in range(400)]
+
+    costs = [infos[0]["metric_cost"] for *_, infos in steps]
+    controller = dp.Controller.from_rule(model, lambda agent, *_: int(actions[agent]), horizon=1)
+    assert min(costs) > 0
+    assert np.mean(costs) == pytest.approx(
+        planners.evaluate(model, controller, horizon=1, metric="cost"), abs=0.05
+    )
+    assert np.array_equal([info["action_mask"] for info in steps[-1][3]], masks)

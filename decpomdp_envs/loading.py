@@ -12,6 +12,7 @@ from decpomdp_envs.errors import InputError, ModelError, TooLargeError, suggesti
 from decpomdp_envs.files import PathLike, atomic_writer
 from decpomdp_envs.formats import npz, reader, writer
 from decpomdp_envs.formats.source import ZIP_MAGIC, content
+from decpomdp_envs.model.estimation.markov import warn_the_caller
 from decpomdp_envs.model.factored.model import FactoredDecPOMDP
 from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
 
@@ -43,7 +44,7 @@ def load(
         model = source
     else:
         model = _read(Path(source))
-    return model if discount is None else model._with_discount(discount)
+    return _warned_of(model if discount is None else model._with_discount(discount))
 
 
 def save(model: ModelLike, path: PathLike) -> None:
@@ -75,13 +76,29 @@ def save(model: ModelLike, path: PathLike) -> None:
 
 def as_model(model: ModelLike) -> Model:
     """Return a model as it is, or load it by name or path."""
-    return model if isinstance(model, Model) else load(model)
+    return _warned_of(model) if isinstance(model, Model) else load(model)
 
 
 def as_tabular(model: ModelLike) -> DecPOMDP:
     """Like `as_model`, for what needs tables: a factored model is flattened, or refused."""
     model = as_model(model)
     return model if isinstance(model, DecPOMDP) else model.flatten()
+
+
+def is_markov(model: Model) -> bool:
+    """False for an estimate whose samples showed that its state's key is not Markov."""
+    return not isinstance(model, DecPOMDP) or model.markov
+
+
+def _warned_of(model: Model) -> Model:
+    """Every public function gets its model through here, also those that return a bare number."""
+    if isinstance(model, DecPOMDP) and not model.markov:
+        warn_the_caller(
+            f"the estimate with {len(model.states):,} states has a key that is not Markov, so "
+            "values and bounds on it may be wrong; measure a controller in the environment, with "
+            "planners.simulate"
+        )
+    return model
 
 
 def is_path(source: PathLike) -> bool:

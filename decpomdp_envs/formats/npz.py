@@ -23,7 +23,9 @@ from decpomdp_envs.model.tabular.tables import Entries, FirstEntries, FirstTable
 from decpomdp_envs.sparse import entry_rows, frozen
 
 FORMAT = "decpomdp-envs model"
-VERSION = 2  # of both formats; a model without terminal states, masks or metrics is written as 1
+# A model is written in the lowest version that holds it. Version 2 added terminal states, masks
+# and metrics, and version 3 the step limit and the mark of a key that is not Markov.
+VERSIONS = (1, 2, 3)
 
 # What zipfile, NumPy's header parser and json raise on bytes that they cannot make sense of.
 _DAMAGE = (
@@ -43,12 +45,15 @@ def write(model: DecPOMDP | FactoredDecPOMDP, file: BinaryIO) -> None:
 
 def _contents(model: DecPOMDP) -> tuple[dict[str, Any], dict[str, Any]]:
     optional = model._optional_arrays()
-    header: dict[str, Any] = {"format": FORMAT, "version": VERSION if optional else 1}
+    version = 3 if model.step_limit or not model.markov else 2 if optional else 1
+    header: dict[str, Any] = {"format": FORMAT, "version": version}
     for name in ("states", "actions", "observations", "discount", "samples"):
         header[name] = getattr(model, name)
     first = {f"first_{name}": array for name, array in model._first._asdict().items()}
-    if optional:
+    if version >= 2:
         header |= {"metrics": model.metrics, "arrays": list(optional)}
+    if version >= 3:
+        header |= {"step_limit": model.step_limit, "markov": model.markov}
     # A reader may skip these two, so they need no new version.
     if model._agents is not None:
         header["agents"] = model._agents
@@ -90,10 +95,11 @@ def _header(archive: zipfile.ZipFile) -> dict[str, Any]:
             "this archive is not a model written by save(); unpack it if it holds a model file, "
             "or give your own arrays to DecPOMDP.from_arrays"
         )
-    if header["version"] not in (1, VERSION):
+    known = VERSIONS if header["format"] == FORMAT else VERSIONS[:2]
+    if header["version"] not in known:
         raise ModelError(
-            f"the file has format version {header['version']!r}, and this release reads version "
-            f"1 or {VERSION}; upgrade decpomdp-envs"
+            f"the file has format version {header['version']!r}, and this release reads versions "
+            f"1 to {known[-1]}; upgrade decpomdp-envs"
         )
     return header
 
@@ -137,6 +143,8 @@ def _model(
     parts = parts._replace(
         agents=header.get("agents", ()), row_samples=optional.pop("row_samples", None)
     )
+    if header["version"] >= 3:
+        parts = parts._replace(step_limit=header["step_limit"], markov=header["markov"])
     if optional:
         parts = _with_optional(parts, header["metrics"], optional)
     model = DecPOMDP._from_parts(parts, header["discount"], samples)

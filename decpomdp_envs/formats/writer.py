@@ -28,9 +28,11 @@ def write(model: DecPOMDP, file: BinaryIO) -> None:
             "terminal states": model.has_terminal_states,
             "action masks": model.allowed,
             "metrics": model.metrics,
+            "a step limit": model.step_limit,
+            "states that are not Markov": not model.markov,
         }
         if any(has.values()):
-            raise ModelError(f"it has {' and '.join(name for name, own in has.items() if own)}")
+            raise ModelError(f"it has {' and '.join(name for name in has if has[name])}")
         moves, sights = matrices.separate(model._outcomes, model.states, model.actions)
     except ModelError as error:
         raise ModelError(

@@ -105,8 +105,24 @@ class SimulatorOf:
 
 
 def horizon_for(team: Team, horizon: object) -> int | float:
-    """Check a horizon. An infinite one needs a discount or terminal states."""
-    return checked_horizon(horizon, team.discount, team.has_terminal_states)
+    """Check a horizon, and cut it to the model's step limit.
+
+    An infinite one needs a discount, terminal states or such a limit.
+    """
+    cut = within_step_limit(team, horizon)
+    return checked_horizon(cut, team.discount, team.has_terminal_states)
+
+
+def step_limit_of(team: Team) -> int | None:
+    """The most steps of an episode. Only the estimate of an environment may have such a limit."""
+    return getattr(team, "step_limit", None)
+
+
+def within_step_limit(team: Team, horizon: object) -> object:
+    """The horizon, or the model's step limit if that is shorter."""
+    if (limit := step_limit_of(team)) is None:
+        return horizon
+    return min(checked_horizon(horizon, team.discount, ends=True), limit)
 
 
 def action_counts(team: Team) -> tuple[int, ...]:

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 import planners
+from decpomdp_envs.model.protocols import horizon_for
 from planners.cli import arguments, output
 
 commands = typer.Typer()
@@ -55,6 +56,7 @@ def bound(
         )
     except BoundInterrupted as interruption:
         found = interruption.result
+    decisions = horizon_for(model, decisions)
     fields = {**dataclasses.asdict(found), "horizon": decisions, "discount": model.discount}
     if as_json:
         output.print_json(fields)
@@ -65,6 +67,7 @@ def bound(
             "seconds": f"{found.seconds:.2f}",
             "discount": f"{model.discount:g}",
         }
-        output.print_fields(fields | readable)
+        caveats = output.caveat_lines({"markov": fields.pop("markov")})
+        output.print_fields(fields | readable | caveats)
     if found.stopped == "interrupted":
         raise typer.Exit(130)

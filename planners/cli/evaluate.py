@@ -7,6 +7,7 @@ import typer
 
 import planners
 from decpomdp_envs import Controller
+from decpomdp_envs.loading import is_markov
 from planners.cli import arguments, output
 from planners.runtime.objective import checked_objective
 from planners.runtime.task import is_estimate
@@ -48,6 +49,7 @@ def evaluate(
     estimated = any(map(is_estimate, models))
     more = {
         "estimated": estimated,
+        "markov": all(map(is_markov, models)),
         "average": average,
         "metrics": {name: value_on(model, metric=name) for name in model.metrics},
         **({"values": values} if len(models) > 1 else {}),

@@ -16,7 +16,7 @@ from decpomdp_envs.files import atomic_writer
 from decpomdp_envs.loading import save
 from decpomdp_envs.model.factored.independent.decomposition import decomposed
 from decpomdp_envs.model.names import Names, is_unnamed
-from decpomdp_envs.model.protocols import action_counts, observation_counts
+from decpomdp_envs.model.protocols import action_counts, observation_counts, step_limit_of
 from decpomdp_envs.text import printable
 from planners.cli import output
 from planners.cli.arguments import Discount, Json, Model, Params, load_model
@@ -99,6 +99,9 @@ def info(
         fields["estimate"] = (
             f"from {facts['samples']:,} samples of each step, or in all if it had a budget"
         )
+    if facts["step_limit"]:
+        fields["step limit"] = f"{facts['step_limit']:,}, which takes the place of a longer horizon"
+    fields |= output.caveat_lines(facts)
     if "flattens" in facts:
         fields["rewards"] = f"within {fields['rewards']}, in {facts['reward_terms']:,} terms"
         fields["planned"] = _PLANNED[facts["planned"]]
@@ -218,6 +221,8 @@ def _facts(model: loading.Model) -> dict[str, Any]:
         "terminal_states": model.has_terminal_states,
         "action_masks": model.allowed is not None,
         "metrics": model.metrics,
+        "step_limit": step_limit_of(model),
+        "markov": loading.is_markov(model),
         **own,
         "model_digest": model.digest,
     }

@@ -65,7 +65,7 @@ def value_text(value: float, stderr: float, estimated: bool) -> str:
     """A value, labelled where it is an estimate. A sampled one comes with its standard error."""
     if not estimated:
         return number(value)
-    if stderr == 0:
+    if stderr == 0 or math.isnan(stderr):
         return f"{number(value)} (an estimate)"
     decimals = min(max(1 - math.floor(math.log10(min(stderr, 10))), 0), 12)
     return f"{value:.{decimals}f} (an estimate, standard error {stderr:.{decimals}f})"
@@ -111,7 +111,7 @@ def note_loop(controller: Controller, horizon: int | float) -> None:
 
 
 def objective_lines(fields: Mapping[str, Any]) -> dict[str, object]:
-    """For people: each model's value, each metric with its limit, and what the value is of."""
+    """For people: each model's value, each metric with its limit, and what to know of them."""
     lines: dict[str, object] = {}
     estimated, limits = fields.get("estimated", False), fields.get("constraints") or {}
     for place, value in enumerate(fields.get("values", ())):
@@ -122,4 +122,14 @@ def objective_lines(fields: Mapping[str, Any]) -> dict[str, object]:
         lines[f"metric {printable(name)}"] = shown + limit
     if fields.get("average"):
         lines["average"] = "yes: the figures are per decision, with no discount"
+    return lines | caveat_lines(fields)
+
+
+def caveat_lines(fields: Mapping[str, Any]) -> dict[str, object]:
+    """For people: the marks of a value that more samples alone would not make right."""
+    lines: dict[str, object] = {}
+    if fields.get("extrapolated"):
+        lines["extrapolated"] = "yes: the time limit cut the episodes short"
+    if not fields.get("markov", True):
+        lines["markov"] = "no: the state's key leaves something out, so values may be wrong"
     return lines

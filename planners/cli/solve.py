@@ -91,10 +91,11 @@ def solve(
     model, *_ = models = arguments.informed(models, centralised, delay, loss, links)
     limits = arguments.parse_pairs(constraints, "--constraints")
     objective = checked_objective(models, limits, risk, average)
+    decisions = objective.checked_horizon(model, decisions)
     if gap:
         from planners.solving.bound import require_bounded
 
-        require_bounded(objective, model, objective.checked_horizon(model, decisions))
+        require_bounded(objective, model, decisions)
     if decisions != math.inf:
         output.note_own_discount(model, discount)
     file = None if out is None else OutFile(out, model, decisions, objective)
@@ -163,6 +164,8 @@ def _fields(
         "value": result.value,
         "stderr": result.stderr,
         "estimated": result.estimated,
+        "extrapolated": result.extrapolated,
+        "markov": result.markov,
         "optimal": result.optimal,
         "metrics": result.metrics,
         "metric_stderr": result.metric_stderr,
@@ -221,7 +224,7 @@ def _for_people(fields: dict[str, Any]) -> dict[str, object]:
         figure = f"{best['value']:.{best['decimals']}f}{spread}"
         lines["published"] = f"{figure} ({credit}) {best['caveat']}".rstrip()
     if fields.get("gap") is not None:
-        is_on_estimate = fields["estimated"] and not fields["stderr"]
+        is_on_estimate = math.isnan(fields["stderr"])
         lines["bound"] = (
             f"{output.value_text(fields['upper'], 0.0, is_on_estimate)} ({fields['bound_method']})"
         )

@@ -10,7 +10,7 @@ import numpy as np
 from decpomdp_envs import Controller, DecPOMDP, FactoredDecPOMDP
 from decpomdp_envs.accessors import described, horizon_on, network_of
 from decpomdp_envs.controllers.masking import within_masks
-from decpomdp_envs.loading import Model, as_tabular
+from decpomdp_envs.loading import Model, as_tabular, is_markov
 from decpomdp_envs.model.names import declared_agents
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import Floats
@@ -50,6 +50,13 @@ def fitted(controller: Controller, model: Model) -> Controller:
     return within_masks(controller, model)
 
 
+def exact_score(value: float, models: Sequence[Model]) -> Score:
+    """The score of a value that is exact on the models. On an estimate its error is unknown."""
+    estimated = any(map(is_estimate, models))
+    stderr = math.nan if estimated else 0.0
+    return Score(value, stderr, estimated, markov=all(map(is_markov, models)))
+
+
 class ExactReturn:
     """The `Evaluator` of a task that has tables."""
 
@@ -72,7 +79,7 @@ class ExactReturn:
         return self._task.scale.rounding(rank)
 
     def score(self, controller: Controller, rank: float, *, final: bool) -> Score:
-        return Score(rank, 0.0, estimated=is_estimate(self._task.given_model))
+        return exact_score(rank, [self._task.given_model])
 
     def completed(self, controller: Controller, score: Score) -> tuple[Controller, Score]:
         model = as_tabular(self._task.given_model)
@@ -80,7 +87,7 @@ class ExactReturn:
         metrics = {name: self._value(model, controller, name) for name in model.metrics}
         metrics = {name: own if own > -math.inf else math.nan for name, own in metrics.items()}
         return controller, score._replace(
-            metrics=metrics, metric_stderr=dict.fromkeys(metrics, 0.0)
+            metrics=metrics, metric_stderr=dict.fromkeys(metrics, score.stderr)
         )
 
     def _value(self, model: DecPOMDP, controller: Controller, metric: str | None) -> float:
@@ -155,7 +162,8 @@ class SampledReturn:
                 "`planners.simulate` plays them in full."
             )
         found = with_unseen_events(found, model, controller, horizon)
-        return Score(found.mean, found.stderr, True, metrics, found.metric_stderr, ranges=ranges)
+        score = Score(found.mean, found.stderr, True, metrics, found.metric_stderr, ranges=ranges)
+        return score._replace(extrapolated=self._is_extrapolated)
 
     def _estimate(self, controller: Controller, episodes: int, branch: int) -> Estimate:
         horizon_on(controller, self._model, self._task.horizon)

@@ -11,6 +11,7 @@ from decpomdp_envs.model.tabular.parts import Parts
 from decpomdp_envs.model.tabular.tables import Entries, FirstEntries
 from decpomdp_envs.sparse import Floats, entry_rows
 from planners.objectives.criteria import Criteria
+from planners.objectives.expected_return import exact_score
 from planners.runtime.evaluator import Evaluator, Score
 from planners.runtime.task import Task
 from planners.runtime.unmasking import unmasked
@@ -29,8 +30,7 @@ class WorstCase(Criteria):
         return _drawn_at_first(models, weights[used] / weights.sum())
 
     def score(self, controller: Controller, rank: float, *, final: bool) -> Score:
-        estimated = any(own.score(controller, rank, final=final).estimated for own in self._each)
-        return Score(rank, 0.0, estimated)
+        return exact_score(rank, self._task.objective.models)
 
     def completed(self, controller: Controller, score: Score) -> tuple[Controller, Score]:
         values = self.levels(controller)

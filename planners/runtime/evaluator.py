@@ -18,6 +18,8 @@ class Score(NamedTuple):
     broken: tuple[str, ...] = ()  # the constraints that are not kept
     ranges: Mapping[str, tuple[float, float]] = {}  # what episodes leave open of a rare metric
     unconfirmed: bool = False  # whether each of `broken` may yet be kept, for all the episodes show
+    extrapolated: bool = False
+    markov: bool = True
 
 
 class Evaluator(Protocol):

@@ -314,6 +314,8 @@ class Monitor:
             dict(score.metrics),
             dict(score.metric_stderr),
             score.values,
+            score.extrapolated,
+            score.markov,
         )
 
 

@@ -1,6 +1,7 @@
 """What planning returns."""
 
 import dataclasses
+import math
 from typing import Any, Literal, NamedTuple
 
 from decpomdp_envs import Controller, InputError
@@ -39,7 +40,8 @@ class Result:
         settings: What the planner used and found out, as plain JSON data.
         seconds: The time that planning took, without compilation.
         stderr: The standard error of a sampled value, and 0.0 for an exact one. A sampled value is
-            the mean of fresh episodes, which had no part in choosing the controller.
+            the mean of fresh episodes, which had no part in choosing the controller. On an
+            estimated model it is NaN, since only episodes in the environment can tell the error.
         estimated: Whether the value was sampled, or the model is itself an estimate.
         optimal: Whether no controller is better. It is true only where that was proven.
         metrics: The expected discounted total of each of the model's metrics, by name. With
@@ -47,6 +49,10 @@ class Result:
             the one where the value is lowest. One that cannot be computed accurately is NaN.
         metric_stderr: The standard error of each of those, as `stderr`.
         values: With a list of models, the value on each. `value` is the lowest.
+        extrapolated: Whether the time limit cut the sampled episodes of an infinite horizon short,
+            so that the value assumes that they go on earning as in their second half.
+        markov: False if the model was estimated with a state's key that is not Markov. A value on
+            such a model may be wrong, however many samples it has.
     """
 
     value: float
@@ -61,9 +67,14 @@ class Result:
     metrics: dict[str, float] = dataclasses.field(default_factory=dict)
     metric_stderr: dict[str, float] = dataclasses.field(default_factory=dict)
     values: tuple[float, ...] = ()
+    extrapolated: bool = False
+    markov: bool = True
 
     def __repr__(self) -> str:
-        label = f", stderr={self.stderr:.3g}, estimated=True" if self.estimated else ""
+        error = "unknown" if math.isnan(self.stderr) else f"{self.stderr:.3g}"
+        label = f", stderr={error}, estimated=True" if self.estimated else ""
+        label += ", extrapolated=True" if self.extrapolated else ""
+        label += "" if self.markov else ", markov=False"
         return (
             f"Result(value={self.value:.9g}{label}, controller={self.controller!r}, "
             f"stopped={self.stopped!r}, seconds={self.seconds:.2f})"

@@ -8,7 +8,7 @@ from functools import partial
 from decpomdp_envs import DecPOMDP, FactoredDecPOMDP, InputError
 from decpomdp_envs.accessors import network_of, parts_of
 from decpomdp_envs.errors import checked_time_limit
-from decpomdp_envs.loading import Model, ModelLike, as_tabular
+from decpomdp_envs.loading import Model, ModelLike, as_tabular, is_markov
 from planners.factored.bound import bounds
 from planners.parts.bound import Summands
 from planners.parts.bound import bounds as part_bounds
@@ -42,6 +42,8 @@ class Bound:
         stopped: Why the work ended: "finished", "time_limit" or "interrupted".
         seconds: The time taken, without compilation.
         estimated: Whether the model is an estimate, so that the bound holds only for that.
+        markov: False if that estimate's key is not Markov, so that a controller may earn more than
+            the bound in the environment, however many samples the estimate has.
     """
 
     upper: float
@@ -50,9 +52,11 @@ class Bound:
     stopped: Stopped
     seconds: float
     estimated: bool = False
+    markov: bool = True
 
     def __repr__(self) -> str:
         label = f"optimal={self.optimal}" + ", estimated=True" * self.estimated
+        label += "" if self.markov else ", markov=False"
         return f"Bound(upper={self.upper:.6f}, method={self.method!r}, {label})"
 
 
@@ -104,9 +108,9 @@ def bound(
         optimal = any(own.optimal for own in found) and not objective.names
         spent = sum(own.seconds for own in found)
         optimal = optimal and not reaches_untried(models[0], horizon)
-        return Bound(
-            best.upper, best.method, optimal, stopped, spent, any(map(is_estimate, models))
-        )
+        estimated = any(map(is_estimate, models))
+        markov = all(map(is_markov, models))
+        return Bound(best.upper, best.method, optimal, stopped, spent, estimated, markov)
 
     for own in [optimistic(own, horizon, max_reward) for own in models]:
         budget = Budget(seconds and seconds / len(models), _DEFAULT_WORK)

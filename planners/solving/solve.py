@@ -12,6 +12,7 @@ from decpomdp_envs.controllers.masking import within_masks
 from decpomdp_envs.errors import checked_time_limit, whole_number
 from decpomdp_envs.files import PathLike
 from decpomdp_envs.loading import ModelLike
+from decpomdp_envs.model.protocols import step_limit_of
 from planners.evaluation.exact import evaluate
 from planners.evaluation.forbidden import require_allowed
 from planners.evaluation.long_run import NeverEnds
@@ -53,7 +54,8 @@ def solve(
         model: A model, a built-in's name or a file's path. For a list of models with the same
             agents, the controller is planned for the best worst case.
         horizon: The number of decisions, or `math.inf` if the discount is below 1, the model has
-            terminal states or `average` is true.
+            terminal states or `average` is true. A model's `step_limit` takes the place of a longer
+            horizon, and the result's `settings` then have it too.
         memory: The most memory states an agent may have: one size, or one for each agent. With
             None the planner chooses.
         planner: "auto", "rscpi", "exact", "jesp" or "random"; or your own function
@@ -129,6 +131,8 @@ def planned(
     evaluator = evaluator_for(task, limit, needs_tables or task.has_parts or task.has_tables)
     monitor = Monitor(evaluator, task.initial, limit and limit - evaluator.seconds, callback)
     monitor.note(planner=name, **task.objective.keywords)
+    if task.horizon == step_limit_of(task.given_model):
+        monitor.note(step_limit=task.horizon)
     try:
         if task.initial is not None:
             monitor.offer(task.initial)

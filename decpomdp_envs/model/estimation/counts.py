@@ -1,6 +1,5 @@
 """What has been sampled of a task whose states and joint observations are known by number."""
 
-import math
 from array import array
 from collections import Counter
 from typing import NamedTuple
@@ -35,6 +34,10 @@ class Outcomes(NamedTuple):
     times: Ints
     reward: Floats
 
+    def at(self, places: Ints | Bools) -> "Outcomes":
+        """Some of the outcomes."""
+        return Outcomes._make(column[places] for column in self)
+
     def chances(self) -> Floats:
         """The share of each outcome among those of its pair."""
         return self.times / np.bincount(self.pair, self.times)[self.pair]
@@ -50,12 +53,14 @@ class Counts:
         trail: The number of each step's outcome, and for a reset -1 less its joint observation.
         longest: The most steps of any episode.
         longest_unended: The most steps after which an episode had not terminated.
-        first_truncated: The fewest steps after which an episode was truncated.
+        longest_open: The most steps after which an episode was neither terminated nor truncated.
+        truncated: How many episodes were truncated after each number of steps.
     """
 
     def __init__(self, actions: int) -> None:
         self.actions, self.states, self.longest = actions, 0, 0
-        self.longest_unended, self.first_truncated = 0, math.inf
+        self.longest_unended = self.longest_open = 0
+        self.truncated: Counter[int] = Counter()
         self.first: Counter[tuple[int, int]] = Counter()
         self.samples, self.allowed = np.zeros((0, actions), np.int64), np.zeros((0, actions), bool)
         self.trail, self._depth = array("q"), 0
@@ -78,7 +83,9 @@ class Counts:
         if not arrival.terminated:
             self.longest_unended = max(self.longest_unended, self._depth)
         if arrival.truncated:
-            self.first_truncated = min(self.first_truncated, self._depth)
+            self.truncated[self._depth] += 1
+        elif not arrival.terminated:
+            self.longest_open = max(self.longest_open, self._depth)
         self.samples[state, action] += 1
         if (
             reward not in self._rewards
@@ -113,6 +120,13 @@ class Counts:
         count = np.array(self._count)
         rewards = np.array(self._reward) + np.array(self._excess) / count
         return Outcomes._make((*np.array(self._columns).reshape(-1, 4).T, count, rewards))
+
+    def steps(self) -> tuple[Ints, Ints]:
+        """For each sampled step, the number of its outcome and its place in the episode, from 1."""
+        trail = np.array(self.trail)
+        places = np.arange(trail.size)
+        began = np.maximum.accumulate(np.where(trail < 0, places, 0))
+        return trail[trail >= 0], (places - began)[trail >= 0]
 
     @property
     def untried(self) -> Bools:

@@ -1,5 +1,6 @@
 """A model's parts from an environment of the user's own."""
 
+import contextlib
 import functools
 import logging
 import math
@@ -10,12 +11,12 @@ from typing import Any, Protocol
 import numpy as np
 
 from decpomdp_envs import limits
-from decpomdp_envs.errors import ModelError
+from decpomdp_envs.errors import ModelError, TooLargeError
 from decpomdp_envs.foreign.actions import joint_mask
 from decpomdp_envs.foreign.env import Answer, ForeignEnv, Sight, sight_names
 from decpomdp_envs.foreign.keys import key_of, text_of
-from decpomdp_envs.model.estimation import markov, time_limit
-from decpomdp_envs.model.estimation.counts import Arrival, Counts
+from decpomdp_envs.model.estimation import last_step, markov, time_limit
+from decpomdp_envs.model.estimation.counts import Arrival, Counts, Outcomes
 from decpomdp_envs.model.estimation.exploration import DEFAULT_BUDGET, explored
 from decpomdp_envs.model.estimation.frequencies import frequencies, note_unexplored
 from decpomdp_envs.model.estimation.pooling import pooled
@@ -26,6 +27,7 @@ from decpomdp_envs.sparse import Bools
 StateKey = Callable[[Any], Any]
 
 _REPLAYED, _MOST_REPLAYED = 0.01, 100  # the share of the budget that is played twice, and its limit
+_LASTING, _MOST_LASTING = 0.02, 2000  # the same for the episodes that look for a time limit
 _note = logging.getLogger("decpomdp_envs").warning
 
 
@@ -39,8 +41,26 @@ class Policy(Protocol):
         """Each agent's action."""
 
 
+class TablesDoNotFit(TooLargeError):
+    """An environment has too many states or observations for a tabular model.
+
+    Attributes:
+        samples: The calls of `reset` and `step` that were spent before that was clear.
+    """
+
+    def __init__(self, message: str, samples: int) -> None:
+        super().__init__(message)
+        self.samples = samples
+
+    def __reduce__(self) -> tuple[type, tuple[str, int]]:
+        return type(self), (str(self), self.samples)
+
+
 class Sampler:
-    """Gathers samples of the environment that `DecPOMDP.from_env` takes."""
+    """Gathers samples of the environment that `DecPOMDP.from_env` takes.
+
+    Its methods raise `TablesDoNotFit` once the samples show that.
+    """
 
     def __init__(
         self,
@@ -53,32 +73,43 @@ class Sampler:
         limits.require_model_size(1, self._sizes, [1])
         if state is not None and not callable(state):
             raise ModelError(f"state must be a function of the environment; got {state!r:.80}")
-        self._foreign, self._state = foreign, state or foreign.own_state
-        self._discount, self._rng, self._replayed = discount, rng, 0
-        self._source = _Episodes(foreign, self._state)
+        self._foreign = foreign
+        self._discount = discount
+        self._rng = rng
+        self._source = _Episodes(foreign, state or foreign.own_state)
+        self._replays = _Episodes(foreign, state or foreign.own_state)
         self._counts = Counts(math.prod(self._sizes))
 
     @property
     def spent(self) -> int:
         """The calls of `reset` and `step` so far."""
-        return len(self._counts.trail) + 2 * self._replayed
+        return self._source.calls + self._replays.calls
+
+    @property
+    def step_limit(self) -> int | None:
+        """The most steps that the environment allows an episode, as far as is known."""
+        return time_limit.step_limit(self._counts, time_limit.declared_limit(self._foreign.env))
 
     def explore(self, budget: int | None, share: float = 1.0) -> None:
         """Begin by spending a share of the budget on all that can be reached."""
-        seed, whole = int(self._rng.integers(2**31)), budget or DEFAULT_BUDGET
-        self._replayed = min(int(_REPLAYED * whole), _MOST_REPLAYED)
-        _note_unless_seeded(self._foreign, self._state, seed, self._replayed)
-        withheld = 2 * self._replayed + int((1 - share) * whole)
-        with self._foreign.seeded(seed):
-            self._counts = explored(
-                self._source, self._counts.actions, budget, self._discount, self._rng, withheld
-            )
+        seed = int(self._rng.integers(2**31))
+        whole = budget or DEFAULT_BUDGET
+        replayed = min(int(_REPLAYED * whole), _MOST_REPLAYED)
+        lasting = min(int(_LASTING * whole), _MOST_LASTING)
+        withheld = 2 * replayed + lasting + int((1 - share) * whole)
+        with self._refusing_large_tables():
+            _note_unless_seeded(self._foreign, self._replays, seed, replayed)
+            with self._foreign.seeded(seed):
+                self._counts = explored(
+                    self._source, self._counts.actions, budget, self._discount, self._rng, withheld
+                )
+                self._play_long_episodes(lasting)
 
     def run(self, policy: Policy, calls: int, decisions: int | float) -> list[float]:
         """Spend that many calls on a policy's episodes. Gives the returns of those that ended."""
         source, counts, returns = self._source, self._counts, []
         end = len(counts.trail) + calls
-        with self._foreign.seeded(int(self._rng.integers(2**31))):
+        with self._refusing_large_tables(), self._foreign.seeded(int(self._rng.integers(2**31))):
             while len(counts.trail) < end:
                 counts.begin(here := source.reset())
                 policy.reset()
@@ -92,9 +123,16 @@ class Sampler:
                         break
         return returns
 
-    def note(self) -> None:
-        """Say what was assumed, and what the samples lack."""
-        counts, sampled = self._counts, self._counts.outcomes()
+    def parts(self, *, pools: bool = False) -> Parts:
+        """The estimate so far. If it `pools`, actions that seem alike share their samples."""
+        with self._refusing_large_tables():
+            return self._parts(*self._tallied(pools))
+
+    def final_parts(self, *, pools: bool = False) -> Parts:
+        """The estimate, with a test of its key. Notes say what was assumed and what it lacks."""
+        with self._refusing_large_tables():
+            counts, found, states = self._tallied(pools)
+            parts = self._parts(counts, found, states)
         if self._foreign.assumption:
             _note(
                 "Note: it is assumed that %s. Give split=True to confirm a split, or split=False "
@@ -102,34 +140,76 @@ class Sampler:
                 "give a Tuple with each agent's observation.",
                 self._foreign.assumption,
             )
-        if (is_forced := time_limit.forced_ends(counts, sampled)).any():
-            _note(
-                "Note: the environment terminates after %d steps, and the state's key does not "
-                "count them. The model has no such limit, so plan for a horizon of at most that.",
-                counts.longest,
-            )
-        markov.warn_unless_markov(counts, sampled, is_forced)
         note_unexplored(counts, self.spent)
+        if past := markov.what_else_matters(self._counts, parts.step_limit):
+            markov.warn_the_caller(
+                f"the state's key is not Markov: what follows a state and an action also depends "
+                f"on {past}. Values on this model may be wrong; give a `state` function whose "
+                "key holds all that decides the future"
+            )
+        return parts._replace(markov=past is None)
 
-    def parts(self, *, pools: bool = False) -> Parts:
-        """The estimate so far. If it `pools`, actions that seem alike share their samples."""
-        source, counts, foreign = self._source, self._counts, self._foreign
-        found = time_limit.without_time_limit(counts, counts.outcomes())
-        if pools and found.pair.size:
-            found = pooled(found, counts.allowed[: counts.states], self._sizes)
-        sights = [sorted(own.ordered, key=_in_order) for own in source.seen.own]
-        seen = JointNumbering(sights, len(self._sizes))
-        for joint in source.seen:
+    def _play_long_episodes(self, calls: int) -> None:
+        """Avoid the task's ends, to meet a limit that the short episodes of exploring may miss."""
+        counts = self._counts
+        steps_left = time_limit.steps_left(counts)
+        here = None
+        for _ in range(calls):
+            if here is None or here.terminated or here.truncated:
+                counts.begin(here := self._source.reset())
+                continue
+            worth = 1 + 1e-6 * self._rng.random(counts.actions)  # it decides ties
+            if here.state < len(steps_left):
+                worth += steps_left[here.state]
+            action = int((worth if here.allowed is None else worth * here.allowed).argmax())
+            counts.add(here.state, action, here := self._source.step(action))
+
+    def _tallied(self, pools: bool) -> tuple[Counts, Outcomes, list[str]]:
+        """The counts, the outcomes and the states' names. These have a clock if they need one."""
+        counts = self._counts
+        states = _distinct(list(map(text_of, self._source.states.ordered)))
+
+        def shared(found: Outcomes) -> Outcomes:
+            allowed = counts.allowed[: counts.states]
+            return pooled(found, allowed, self._sizes) if pools and found.pair.size else found
+
+        if (limit := self.step_limit) is not None:
+            before, last = last_step.before_and_at(counts, limit)
+            if last_step.pays_differently(before, last):
+                return last_step.with_clock(counts, shared(before), shared(last), states, limit)
+        return counts, shared(time_limit.without_time_limit(counts, counts.outcomes())), states
+
+    def _parts(self, counts: Counts, found: Outcomes, states: list[str]) -> Parts:
+        sights_by_agent = [sorted(met.ordered, key=_in_order) for met in self._source.seen.own]
+        seen = JointNumbering(sights_by_agent, len(self._sizes))
+        for joint in self._source.seen:
             seen.number(joint)
-        states = _distinct(list(map(text_of, source.states.ordered)))
         tables = frequencies(counts, found, states, seen, True)
+        limits.require_model_size(len(tables.states), self._sizes, list(map(len, sights_by_agent)))
+        limits.require_entries(tables.entries[0].size)
         masks = [
-            [own.mask or [True] * size for own in [*listed, Sight("", None)]]
-            for listed, size in zip(sights, self._sizes, strict=True)
+            [sight.mask or [True] * size for sight in [*sights, Sight("", None)]]
+            for sights, size in zip(sights_by_agent, self._sizes, strict=True)
         ]
-        names = (tables.states, foreign.action_names, list(map(sight_names, sights)))
-        numbers = (tables.entries, tables.start, tables.terminal, masks)
-        return Parts._make((*names, *numbers, {}, foreign.agents, tables.samples))
+        return Parts(
+            tables.states,
+            self._foreign.action_names,
+            list(map(sight_names, sights_by_agent)),
+            tables.entries,
+            tables.start,
+            tables.terminal,
+            masks,
+            agents=self._foreign.agents,
+            row_samples=tables.samples,
+            step_limit=self.step_limit,
+        )
+
+    @contextlib.contextmanager
+    def _refusing_large_tables(self) -> Iterator[None]:
+        try:
+            yield
+        except TooLargeError as error:
+            raise TablesDoNotFit(str(error), self.spent) from None
 
 
 class _Episodes:
@@ -138,6 +218,7 @@ class _Episodes:
     def __init__(self, foreign: ForeignEnv, state: StateKey) -> None:
         self._foreign, self._state = foreign, state
         self._sizes = list(map(len, foreign.actions))
+        self.calls = 0
         self.states = Numbering(None, "states", limits.MAX_STATES)
         self.seen = JointNumbering(None, len(self._sizes))
         self._allowed = functools.cache(self._joint_mask)
@@ -154,6 +235,7 @@ class _Episodes:
         )
 
     def _arrival(self, answer: Answer) -> Arrival:
+        self.calls += 1
         self.sights = self._foreign.sights(answer.observations, answer.infos)
         key = key_of(self._state(self._foreign.state_holder))
         try:
@@ -173,9 +255,9 @@ class _Episodes:
         )
 
 
-def _note_unless_seeded(foreign: ForeignEnv, state: StateKey, seed: int, calls: int) -> None:
+def _note_unless_seeded(foreign: ForeignEnv, source: _Episodes, seed: int, calls: int) -> None:
     """Make the same random calls twice, and compare the answers."""
-    source, actions = _Episodes(foreign, state), math.prod(map(len, foreign.actions))
+    actions = math.prod(map(len, foreign.actions))
 
     def played() -> Iterator[tuple[int, int, float]]:
         rng, last = np.random.default_rng(seed), None

@@ -1,48 +1,54 @@
 """Signs in the samples that the state's key leaves out something which matters."""
 
+import inspect
 import warnings
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from decpomdp_envs.model.estimation.counts import Counts, Outcomes
-from decpomdp_envs.sparse import Bools, Ints
+from decpomdp_envs.model.estimation.counts import Counts
+from decpomdp_envs.sparse import Ints
 
 _PLAIN = 6  # standard deviations
+_LIBRARY = ("decpomdp_envs", "planners", "contextlib", "functools")
 
 
-def warn_unless_markov(counts: Counts, found: Outcomes, is_forced: Bools) -> None:
-    """If the key is Markov, two samples of a pair agree no more often for having the same past.
+def what_else_matters(counts: Counts, limit: int | None) -> str | None:
+    """A part of the past on which the outcomes plainly depend, or None if the key seems Markov.
 
-    Of the outcomes that a time limit has ended, only the reward is judged.
+    If it is, two samples of a pair agree no more often for having the same past. The step at the
+    `limit` may end and pay in a way that no other does, so its samples are compared apart.
     """
+    found = counts.outcomes()
     trail = np.array(counts.trail)
     steps = np.flatnonzero(trail >= 0)
-    began = np.maximum.accumulate(np.where(trail < 0, np.arange(trail.size), 0))[steps]
-    pair, outcomes = found.pair[trail[steps]], trail[steps]
+    outcomes, depths = counts.steps()
+    is_last = depths == (limit or 0)
+    pair = 2 * found.pair[outcomes] + is_last
     told = (found.pair, found.next_state, found.seen, found.ended_after > 0, found.reward)
-    tests = [(_numbered(told)[outcomes], ~is_forced[outcomes])]
-    if is_forced.any():
-        tests.append((_numbered((found.pair, found.reward))[outcomes], np.ones(steps.size, bool)))
+    outcome = 2 * _numbered(told)[outcomes] + is_last
     seen = np.where(trail < 0, -1 - trail, np.append(found.seen, 0)[trail.clip(min=-1)])
     pasts = {
         "the last observations": seen[steps - 1],
         "the step before": trail[steps - 1],
-        "the first observations": seen[began],
-        "the number of steps so far": steps - began,
+        "the first observations": seen[steps - depths],
+        "the number of steps so far": depths,
     }
     for what, past in pasts.items():
-        if any(
-            _excess_agreement(pair[kept], own[kept], past[kept]) > _PLAIN for own, kept in tests
-        ):
-            warnings.warn(
-                f"the state's key is not Markov: what follows a state and an action also depends "
-                f"on {what}. Values on this model may be wrong; give a `state` function whose "
-                "key holds all that decides the future",
-                stacklevel=4,
-            )
-            return
+        if _excess_agreement(pair, outcome, past) > _PLAIN:
+            return what
+    return None
+
+
+def warn_the_caller(text: str) -> None:
+    """Warn at the line that called this library, so that Python shows it for each such line."""
+    frame = inspect.currentframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARY:
+        frame = frame.f_back
+        level += 1
+    warnings.warn(text, stacklevel=level)
 
 
 def _numbered(columns: tuple[NDArray[Any], ...]) -> Ints:

@@ -125,7 +125,7 @@ def parts(
     }
     names = (tables.states, simulator.actions, [own.names() for own in source.seen.own])
     numbers = (tables.entries, tables.start, tables.terminal, allowed, columns)
-    return Parts._make((*names, *numbers, (), tables.samples)), len(counts.trail)
+    return Parts(*names, *numbers, row_samples=tables.samples), len(counts.trail)
 
 
 class _Episodes:

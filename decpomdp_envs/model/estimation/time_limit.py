@@ -1,13 +1,44 @@
-"""Telling the ends that a limit on the number of steps forces from those of the task itself."""
+"""Finding a limit on the number of steps, and telling the ends that it forces from the task's."""
 
 import math
+from typing import Any
 
 import numpy as np
+from gymnasium.wrappers import TimeLimit
 
 from decpomdp_envs.model.estimation.counts import Counts, Outcomes
-from decpomdp_envs.sparse import Bools
+from decpomdp_envs.sparse import Bools, Floats
 
-_CHANCE = 1e-6  # below this, it is no accident that all the longest episodes terminated
+_CHANCE = 1e-6  # below this, it is no accident that all the longest episodes ended
+_LOOK_AHEAD = 30  # steps, for an episode that is to last
+
+
+def declared_limit(env: Any) -> int | None:
+    """The shortest limit of the `TimeLimit` wrappers around an environment."""
+    declared = []
+    while env is not None:
+        if isinstance(env, TimeLimit):
+            declared.append(int(env._max_episode_steps))
+        env = getattr(env, "__dict__", {}).get("env")
+    return min(declared, default=None)
+
+
+def step_limit(counts: Counts, declared: int | None) -> int | None:
+    """The step after which no episode goes on. What the samples show overrules a declared one."""
+    if _is_truncated_at_longest(counts) or forced_ends(counts, counts.outcomes()).any():
+        return counts.longest
+    return declared if declared is not None and declared > counts.longest_open else None
+
+
+def steps_left(counts: Counts) -> Floats:
+    """`[state, joint action]`: how long an episode can be kept going, up to the look-ahead."""
+    found = counts.outcomes()
+    goes_on = found.chances() * (found.ended_after == 0)
+    left = np.zeros(counts.samples.shape)
+    for _ in range(_LOOK_AHEAD):
+        ahead = 1 + left.max(axis=1)[found.next_state]
+        left.flat = np.bincount(found.pair, goes_on * ahead, left.size)
+    return left
 
 
 def forced_ends(counts: Counts, found: Outcomes) -> Bools:
@@ -20,7 +51,7 @@ def forced_ends(counts: Counts, found: Outcomes) -> Bools:
 
 
 def without_time_limit(counts: Counts, found: Outcomes) -> Outcomes:
-    """The outcomes of the task that has no such limit.
+    """The outcomes of the task that has no such limit, if its last step pays as the others do.
 
     A forced end hides whether the task would have ended there too, so it is left out. A pair that
     has no other samples keeps it as a truncation.
@@ -28,12 +59,25 @@ def without_time_limit(counts: Counts, found: Outcomes) -> Outcomes:
     if not (is_forced := forced_ends(counts, found)).any():
         return found
     kept = ~(is_forced & np.isin(found.pair, found.pair[found.ended_after != counts.longest]))
-    truncated = found._replace(ended_after=np.where(is_forced, 0, found.ended_after))
-    return Outcomes._make(column[kept] for column in truncated)
+    return found._replace(ended_after=np.where(is_forced, 0, found.ended_after)).at(kept)
+
+
+def _is_truncated_at_longest(counts: Counts) -> bool:
+    """Whether the longest episodes were truncated for their length, and not by chance."""
+    at_longest = counts.truncated[counts.longest]
+    if not at_longest or counts.longest_open == counts.longest:
+        return False
+    if at_longest == counts.truncated.total():
+        return True
+    # Earlier steps are truncated too. Would as many in a row be likely, at the rate of the step
+    # before? One more truncation and one more survival keep that rate away from 0 and 1.
+    reached = np.count_nonzero(counts.steps()[1] == counts.longest - 1)
+    rate = (counts.truncated[counts.longest - 1] + 1) / (reached + 2)
+    return bool(at_longest * math.log(rate) < math.log(_CHANCE))
 
 
 def _has_time_limit(counts: Counts, found: Outcomes, is_last: Bools) -> bool:
-    if counts.first_truncated == counts.longest:  # the environment says so, by setting both flags
+    if _is_truncated_at_longest(counts):  # the environment says so, by setting both flags
         return True
     steps, goes_on = found.pair * counts.states + found.next_state, found.ended_after == 0
     is_unexplained = ~goes_on & np.isin(steps, steps[goes_on])

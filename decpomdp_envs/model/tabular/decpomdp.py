@@ -54,6 +54,10 @@ class DecPOMDP:
         terminal: For each state, whether arriving there ends the episode; or None if none does.
         allowed: For each agent, its action mask `[observation, action]`, with a last row for
             `start`; or None if no action is ever forbidden.
+        step_limit: The most steps that an episode has in the environment behind an estimate, or
+            None. Wherever the model is given a longer horizon, the limit takes its place.
+        markov: False if the samples behind an estimate showed that the state's key leaves out
+            something that decides the future. Values and bounds on the model may then be wrong.
     """
 
     states: Names
@@ -66,7 +70,9 @@ class DecPOMDP:
     terminal: Bools | None = None
     allowed: Masks | None = None
     _metrics: tuple[tuple[str, Floats], ...] = ()  # each has a number for each outcome
-    # These two describe the model, and are no part of its digest.
+    step_limit: int | None = dataclasses.field(default=None, kw_only=True)
+    # These three describe the model, and are no part of its digest.
+    markov: bool = dataclasses.field(default=True, kw_only=True)
     _agents: Names | None = None
     _row_samples: Ints | None = None  # of an estimate, for each row of the outcomes
 
@@ -242,7 +248,8 @@ class DecPOMDP:
         """Estimate a model of a PettingZoo parallel, Gymnasium or JaxMARL environment.
 
         It needs discrete actions, and finitely many states and observations. The observations of
-        `reset`, early ends and action masks are kept. Reset the environment afterwards.
+        `reset`, early ends, action masks and a limit on the steps are kept. Reset the environment
+        afterwards.
 
         Args:
             env: The environment. In Gymnasium, a `Tuple` of actions means a team.
@@ -266,8 +273,7 @@ class DecPOMDP:
         rng = generator(seed, Stream.SIMULATOR)
         sampler = environment.Sampler(read(env, team_reward, split), state, discount, rng)
         sampler.explore(budget)
-        sampler.note()
-        return cls._from_parts(sampler.parts(), discount, sampler.spent)
+        return cls._from_parts(sampler.final_parts(), discount, sampler.spent)
 
     def with_metrics(self, /, **metrics: Rule) -> DecPOMDP:
         """Return the model with more metrics. One that has an old one's name replaces it.
@@ -319,9 +325,11 @@ class DecPOMDP:
 
     @cached_property
     def digest(self) -> str:
-        """A SHA-256 of the model's names, discount and exact numbers."""
+        """A SHA-256 of the model's names, discount, step limit and exact numbers."""
         header = json.dumps([self.states, self.actions, self.observations, self.discount])
         digest = hashlib.sha256(header.encode())
+        if self.step_limit is not None:
+            digest.update(json.dumps({"step_limit": self.step_limit}).encode())
         if optional := self._optional_arrays():
             digest.update(json.dumps([list(optional), self.metrics]).encode())
         for array in (*self._outcomes, *self._first, *optional.values()):
@@ -414,10 +422,12 @@ class DecPOMDP:
 
     def __repr__(self) -> str:
         estimate = f", estimated from {self.samples} samples" if self.samples else ""
+        limit = f", step_limit={self.step_limit}" if self.step_limit else ""
+        doubt = "" if self.markov else ", markov=False"
         return (
             f"DecPOMDP(agents={self.num_agents}, states={len(self.states)}, "
             f"actions={action_counts(self)}, observations={observation_counts(self)}, "
-            f"discount={self.discount:g}{estimate})"
+            f"discount={self.discount:g}{limit}{estimate}{doubt})"
         )
 
 

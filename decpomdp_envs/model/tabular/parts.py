@@ -25,6 +25,8 @@ class Parts(NamedTuple):
     metrics: Mapping[str, Column] = {}
     agents: Sequence[object] = ()  # their names, if they have any
     row_samples: ArrayLike | None = None  # of an estimate, for each joint action and state
+    step_limit: int | None = None
+    markov: bool = True
 
     def names(self) -> tuple[Names, tuple[Names, ...], tuple[Names, ...]]:
         """The checked names of the states, and of each agent's actions and observations."""

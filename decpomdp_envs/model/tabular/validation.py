@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from decpomdp_envs.errors import ModelError, checked_discount
+from decpomdp_envs.errors import ModelError, checked_discount, whole_number
 from decpomdp_envs.model.estimation.unexplored import has_unexplored
 from decpomdp_envs.model.masks import Masks, checked_flags, require_a_choice
 from decpomdp_envs.model.names import Names, declared_agents, is_list
@@ -38,6 +38,9 @@ def checked_fields(parts: Parts, discount: float, samples: int | None) -> dict[s
             goes_on[-1] = False  # what is observed there is only a placeholder
         seen = _seen_before_decisions(outcomes, first, goes_on, observations)
         allowed = _checked_masks(parts.allowed, actions, observations, seen)
+    limit = None if parts.step_limit is None else whole_number(parts.step_limit, "the step limit")
+    if not isinstance(parts.markov, bool):
+        raise ModelError(f"markov must be true or false; got {parts.markov!r:.80}")
     return {
         "states": states,
         "actions": actions,
@@ -51,6 +54,8 @@ def checked_fields(parts: Parts, discount: float, samples: int | None) -> dict[s
         "_metrics": tuple(columns(parts.metrics, outcomes, terminal)),
         "_agents": declared_agents(parts.agents) if len(parts.agents) == len(actions) else None,
         "_row_samples": _checked_samples(parts.row_samples, outcomes),
+        "step_limit": limit,
+        "markov": parts.markov,
     }
 
 

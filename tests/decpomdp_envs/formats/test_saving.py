@@ -183,7 +183,7 @@ def header_with(**changes):
 @pytest.mark.parametrize(
     ("name", "change", "cause"),
     [
-        ("header", header_with(version=3), "version 3.*upgrade"),
+        ("header", header_with(version=4), "version 4.*upgrade"),
         ("header", header_with(format="other"), "not a model written by save"),
         ("header", header_with(states=10**10), "limit"),
         ("header", header_with(discount="1"), "discount"),

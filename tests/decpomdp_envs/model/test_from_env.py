@@ -51,7 +51,7 @@ def test_sure_steps_get_few_samples_and_termination_ends(team_reward, value):
     model = from_env(Corridor(), lambda env: env.place, team_reward)
     result = planners.solve(model, 10)
 
-    assert model.samples < 10_000
+    assert model.samples < 10_000 + 2000  # the last are those of the search for a time limit
     assert [name for name, ends in zip(model.states, model.terminal, strict=True) if ends] == ["4"]
     assert (
         result.value
@@ -62,12 +62,11 @@ def test_sure_steps_get_few_samples_and_termination_ends(team_reward, value):
     )
 
 
-def test_a_limit_on_steps_makes_no_terminal_state(caplog):
+def test_a_limit_on_steps_makes_no_terminal_state():
     for env in (gymnasium.wrappers.TimeLimit(Corridor(), 5), Corridor(limit=5)):
         model = from_env(env, lambda env: env.unwrapped.place, budget=2000)
 
-        assert (len(model.states), model.terminal.sum()) == (5, 1)
-    assert caplog.text.count("terminates after 5 steps") == 1
+        assert (len(model.states), model.terminal.sum(), model.step_limit) == (5, 1, 5)
 
 
 def test_what_stayed_unexplored_is_noted_and_never_planned_for(caplog):

@@ -10,7 +10,15 @@ from typing import Any
 import numpy as np
 
 from decpomdp_envs import Controller, DecPOMDP, InputError
-from decpomdp_envs.accessors import contents_of, from_parts, outcomes_of, row_samples, with_rewards
+from decpomdp_envs.accessors import (
+    contents_of,
+    from_parts,
+    outcomes_of,
+    require_fit,
+    row_samples,
+    rules_of,
+    with_rewards,
+)
 from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.controllers.masking import within_masks
 from decpomdp_envs.controllers.policy import AgentPolicy
@@ -20,6 +28,7 @@ from decpomdp_envs.foreign.env import Sight
 from decpomdp_envs.foreign.reading import read
 from decpomdp_envs.model.estimation.environment import Sampler, StateKey
 from decpomdp_envs.model.estimation.exploration import DEFAULT_BUDGET
+from decpomdp_envs.model.tabular.parts import Parts
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import entry_rows
 from planners.evaluation.episodes import decisions_played
@@ -28,7 +37,7 @@ from planners.evaluation.exact import evaluate
 from planners.evaluation.foreign import simulate_foreign
 from planners.evaluation.long_run import NeverEnds
 from planners.runtime.compiling import working_seconds
-from planners.runtime.result import Result
+from planners.runtime.result import Interrupted, Result
 from planners.solving import auto
 from planners.solving.registry import Planner
 from planners.solving.solve import solve
@@ -37,7 +46,10 @@ _EXPLORING = 0.4  # of the budget
 # For each round, the standard errors that a step is charged, and whether it pools samples.
 _ROUNDS = ((0.0, True), (0.5, True), (1.0, False), (0.25, True), (0.5, True), (0.25, True))
 _EFFORT = 0.25  # of a round's search, as a share of a whole one
-_EPISODES, _MEASURING_CALLS = (1000, 10_000), 100_000  # of the final measurement
+_EPISODES = (1000, 10_000)  # the fewest and the most of the final measurement
+_MEASURING_CALLS = 100_000
+_FEWEST_EPISODES = 5  # of the measurement after Ctrl-C
+_LAST_SECONDS = 0.5
 
 
 def solve_env(
@@ -76,141 +88,206 @@ def solve_env(
 
     Args:
         env: As for `DecPOMDP.from_env`.
-        horizon: The number of decisions, or `math.inf`.
+        horizon: The number of decisions, or `math.inf`. The environment's limit on the steps takes
+            the place of a longer one, and is then the `step_limit` in `settings`.
         state: As for `DecPOMDP.from_env`.
         budget: The most calls of `reset` and `step`, without those of the final measurement. None
             means up to a million.
         time_limit: Seconds for the planning of all rounds. Sampling takes its own time.
         seed: Seeds the environment and the planner.
         episodes: Those of the final measurement. None means 1,000 to 10,000, by their length.
+
+    Raises:
+        Interrupted: On Ctrl-C, with the best plan so far. Its value comes from as many fresh
+            episodes as fit in about a second, and it has no value `on_model`.
     """
     if constraints or average:
         raise InputError(
             "solve_env measures the return of episodes, so it takes neither constraints nor "
             "average; call solve on DecPOMDP.from_env(env), to which with_metrics adds metrics"
         )
-    began, discount = working_seconds(), checked_discount(discount)
-    horizon, limit = checked_horizon(horizon, discount, ends=True), checked_time_limit(time_limit)
+    began = working_seconds()
+    discount = checked_discount(discount)
+    horizon = checked_horizon(horizon, discount, ends=True)
+    seconds = checked_time_limit(time_limit)
     budget = None if budget is None else whole_number(budget, "budget")
     episodes = None if episodes is None else whole_number(episodes, "episodes")
     if planner == "auto":
         planner = Planner("auto", auto.check, partial(auto.plan, effort=_EFFORT))  # type: ignore[assignment]
     asked: dict[str, Any] = {"memory": memory, "planner": planner, "jobs": jobs, "risk": risk}
     asked |= {"options": options, "callback": callback, "executor": executor, "shared": shared}
+    asked["time_limit"] = seconds and seconds / len(_ROUNDS)
     rng = generator(seed, Stream.SIMULATOR)
     sampler = Sampler(read(env, team_reward, split), state, discount, rng)
-    sampler.explore(budget, _EXPLORING)
-    rounds = _Rounds(sampler, horizon, discount, risk)
-    calls = min((budget or DEFAULT_BUDGET) - sampler.spent, sampler.spent / _EXPLORING)
-    rounds.plans += [] if initial is None else [as_controller(initial)]
-    for caution, pools in _ROUNDS:
-        limits = {"seed": int(rng.integers(2**63)), "time_limit": limit and limit / len(_ROUNDS)}
-        result = rounds.plan(rounds.cautious_model(caution, pools), asked | limits)
-        if result.stopped == "interrupted":
-            break
-        rounds.run(int(calls / len(_ROUNDS)), int(rng.integers(2**63)))
-    sampler.note()
-    controller = rounds.best(rounds.cautious_model(1.0, True))
-    on_model = rounds.value(rounds.model(), controller)
-    episodes = episodes or int(np.clip(_MEASURING_CALLS / rounds.length, *_EPISODES))
-    fresh = int(generator(seed, Stream.EVALUATION).integers(2**31))
-    earned = simulate_foreign(env, controller, episodes, fresh, horizon, discount, team_reward)
-    value, stderr = _entropic(earned, risk) if risk else (earned.mean, earned.stderr)
-    found = {"samples": sampler.spent, "episodes": episodes, "on_model": on_model}
-    return dataclasses.replace(
-        result,
-        value=value,
-        stderr=stderr,
-        controller=controller,
-        history=(),
-        optimal=False,
-        settings=result.settings | found,
-        seconds=working_seconds() - began,
-    )
+    rounds = _Rounds(sampler, horizon, discount, asked, initial)
+
+    def measured(result: Result, count: int) -> Result:
+        """The result, with what its controller earns in that many fresh episodes."""
+        fresh = int(generator(seed, Stream.EVALUATION).integers(2**31))
+        earned = simulate_foreign(
+            env, result.controller, count, fresh, rounds.horizon, discount, team_reward
+        )
+        value, stderr = _entropic(earned, risk) if risk else (earned.mean, earned.stderr)
+        return dataclasses.replace(
+            result,
+            value=value,
+            stderr=stderr,
+            history=(),
+            optimal=False,
+            settings=result.settings | {"samples": sampler.spent, "episodes": count},
+            seconds=working_seconds() - began,
+        )
+
+    try:
+        result = rounds.spend(budget, rng)
+        usual = int(np.clip(_MEASURING_CALLS / rounds.episode_length, *_EPISODES))
+        return measured(result, episodes or usual)
+    except KeyboardInterrupt:
+        if rounds.latest is None:
+            raise
+    # Ctrl-C may have left a sample half counted, so no model is built again.
+    result = dataclasses.replace(rounds.latest, stopped="interrupted")
+    raise Interrupted(_measured_in_haste(partial(measured, result), episodes or _EPISODES[1]))
+
+
+def _measured_in_haste(measured: Callable[[int], Result], most_episodes: int) -> Result:
+    """Time a few episodes, and play as many as fit in a moment."""
+    began = working_seconds()
+    result = measured(min(_FEWEST_EPISODES, most_episodes))
+    seconds_each = max(working_seconds() - began, 1e-6) / _FEWEST_EPISODES
+    episodes = min(int(_LAST_SECONDS / seconds_each), most_episodes)
+    return measured(episodes) if episodes > _FEWEST_EPISODES else result
 
 
 class _Rounds:
-    """The plans so far. Each has been run, so the model is accurate where they go."""
+    """The plans so far. Each has been run, so the model is accurate where they go.
+
+    Attributes:
+        horizon: The one that was asked for, or the environment's step limit once that is known.
+        latest: The last round's result. Its plan is the best of all on that round's model.
+        episode_length: The mean number of samples in an episode of the last plan that was run.
+    """
 
     def __init__(
-        self, sampler: Sampler, horizon: int | float, discount: float, risk: float
+        self,
+        sampler: Sampler,
+        horizon: int | float,
+        discount: float,
+        asked: dict[str, Any],
+        initial: Controller | PathLike | None,
     ) -> None:
-        self._sampler, self._horizon, self._discount, self._risk = sampler, horizon, discount, risk
-        self.plans: list[Controller] = []
-        self.length, self._deviation = 1.0, 0.0  # of an episode, and of its return
+        self.horizon = horizon
+        self.latest: Result | None = None
+        self.episode_length = 1.0
+        self._sampler = sampler
+        self._discount = discount
+        self._asked = asked  # the arguments of each round's `solve`
+        self._plans = [] if initial is None else [as_controller(initial)]
+        self._deviation = 0.0  # of an episode's return
 
-    def model(self, pools: bool = True) -> DecPOMDP:
-        """The estimate from all samples so far."""
-        return from_parts(self._sampler.parts(pools=pools), self._discount, self._sampler.spent)
+    def spend(self, budget: int | None, rng: np.random.Generator) -> Result:
+        """Explore, then plan and sample in turn. The result has the best plan, not yet measured."""
+        sampler = self._sampler
+        sampler.explore(budget, _EXPLORING)
+        calls = min((budget or DEFAULT_BUDGET) - sampler.spent, sampler.spent / _EXPLORING)
+        for caution, pools in _ROUNDS:
+            model = self._cautious(self._model(sampler.parts(pools=pools)), caution)
+            result = self._plan(model, int(rng.integers(2**63)))
+            if result.stopped == "interrupted":  # by the callback
+                break
+            self._run(result.controller, int(calls / len(_ROUNDS)), int(rng.integers(2**63)))
+        parts = sampler.final_parts(pools=True)
+        model = self._model(parts._replace(markov=True))  # `final_parts` has given the warning
+        controller = self._best(self._cautious(model, 1.0))
+        settings = result.settings | {"on_model": self._value(model, controller)}
+        return dataclasses.replace(
+            result, controller=controller, settings=settings, markov=parts.markov
+        )
 
-    def cautious_model(self, caution: float, pools: bool) -> DecPOMDP:
+    def _model(self, parts: Parts) -> DecPOMDP:
+        self.horizon = min(self.horizon, parts.step_limit or math.inf)
+        return from_parts(parts, self._discount, self._sampler.spent)
+
+    def _cautious(self, model: DecPOMDP, caution: float) -> DecPOMDP:
         """Each step loses `caution` times the error that its samples may leave in the return."""
-        model = self.model(pools)
-        table, samples = outcomes_of(model), row_samples(model)
+        table = outcomes_of(model)
+        samples = row_samples(model)
         assert samples is not None
         seems_sure = np.diff(table.row_start) == 1
         errors = self._deviation * (samples > 0) / samples.clip(1) ** np.where(seems_sure, 1, 0.5)
         return with_rewards(model, table.reward - caution * errors[entry_rows(table.row_start)])
 
-    def plan(self, model: DecPOMDP, asked: dict[str, Any]) -> Result:
+    def _plan(self, model: DecPOMDP, seed: int) -> Result:
         """Go on from the best plan so far."""
-        start = self.best(model) if self.plans else None
-        result = solve(model, self._horizon, initial=start, **asked)
-        self.plans.append(result.controller)
-        return result
+        start = self._best(model) if self._plans else None
+        try:
+            self.latest = solve(model, self.horizon, initial=start, seed=seed, **self._asked)
+        except Interrupted as interruption:
+            self.latest = interruption.result
+            raise
+        self._plans.append(self.latest.controller)
+        return self.latest
 
-    def run(self, calls: int, seed: int) -> None:
-        """Sample episodes of the last plan."""
-        decisions = decisions_played(self._discount, self._horizon)
-        returns = self._sampler.run(_Policy(self.plans[-1], seed), calls, decisions)
+    def _run(self, plan: Controller, calls: int, seed: int) -> None:
+        """Sample episodes of a plan."""
+        decisions = decisions_played(self._discount, self.horizon)
+        returns = self._sampler.run(_Policy(plan, seed), calls, decisions)
         if returns:
-            self.length = calls / len(returns)
+            self.episode_length = calls / len(returns)
             self._deviation = max(self._deviation, float(np.std(returns)))
 
-    def best(self, model: DecPOMDP) -> Controller:
+    def _best(self, model: DecPOMDP) -> Controller:
         """The plan that is best on the model, and among equals the latest."""
-        plans = (_carried_over(own, model) for own in reversed(self.plans))
-        return max(plans, key=partial(self.value, model))
+        plans = (self._carried_over(plan, model) for plan in reversed(self._plans))
+        return max(plans, key=partial(self._value, model))
 
-    def value(self, model: DecPOMDP, plan: Controller) -> float:
+    def _carried_over(self, plan: Controller, model: DecPOMDP) -> Controller:
+        """For a later estimate. At an observation that is new, it acts at random as it did."""
+        carried = as_controller(plan, model)
+        require_fit(carried, model)
+        may_draw = not dict(self._asked["options"] or {}).get("deterministic")
+        if not may_draw and all(rules.deterministic for rules in rules_of(plan)):
+            team = [rules.likeliest() for rules in rules_of(carried)]
+            carried = Controller(team, carried.loop_to, model)
+        return within_masks(carried, model)
+
+    def _value(self, model: DecPOMDP, plan: Controller) -> float:
         """Minus infinity if the plan may never finish."""
         with contextlib.suppress(NeverEnds):
-            return evaluate(model, plan, horizon=self._horizon, risk=self._risk)
+            return evaluate(model, plan, horizon=self.horizon, risk=self._asked["risk"])
         return -math.inf
 
 
 class _Policy:
-    """A controller as a function from what the agents are given to the indices of their actions."""
+    """A controller as a function from what the agents are given to the indices of their actions.
+
+    As in `ControllerPolicy`, an agent that does not know its observation keeps its memory and
+    takes a random allowed action.
+    """
 
     def __init__(self, controller: Controller, seed: int) -> None:
         contents = contents_of(controller)
-        self._agents = [AgentPolicy(controller, k, seed) for k in range(controller.num_agents)]
-        self._known = [{name: k for k, name in enumerate(own)} for own in contents.observations]
+        team = range(controller.num_agents)
+        self._agents = [AgentPolicy(controller, agent, seed) for agent in team]
+        self._rngs = [generator(seed, Stream.POLICY, agent, 1) for agent in team]
+        self._action_counts = list(map(len, contents.actions))
+        self._known = [{name: k for k, name in enumerate(names)} for names in contents.observations]
 
     def reset(self) -> None:
         for agent in self._agents:
             agent.reset()
 
     def __call__(self, sights: Sequence[Sight]) -> list[int]:
-        actions = []
-        for agent, known, sight in zip(self._agents, self._known, sights, strict=True):
-            action = agent.act(known.get(sight.in_full(), known.get(sight.text, 0)))
-            is_allowed = sight.mask is None or sight.mask[action]
-            actions.append(action if is_allowed else int(np.argmax(sight.mask or 0)))
-        return actions
+        return [self._action(agent, sight) for agent, sight in enumerate(sights)]
 
-
-def _carried_over(controller: Controller, model: DecPOMDP) -> Controller:
-    """For a later estimate. An observation that is new is treated as the first is."""
-    contents, team = contents_of(controller), []
-    if tuple(map(len, contents.actions)) != tuple(map(len, model.actions)):
-        raise InputError("the initial controller has other agents or actions than the environment")
-    for rules, old, new in zip(
-        contents.rules, contents.observations, model.observations, strict=True
-    ):
-        places = {name: place for place, name in enumerate(old)}
-        team.append(rules.observing(np.array([*(places.get(own, 0) for own in new), len(old)])))
-    return within_masks(Controller(team, controller.loop_to, model), model)
+    def _action(self, agent: int, sight: Sight) -> int:
+        known = self._known[agent]
+        mask = sight.mask or [True] * self._action_counts[agent]
+        if (observation := known.get(sight.in_full(), known.get(sight.text))) is None:
+            self._agents[agent].decisions += 1
+        elif mask[action := self._agents[agent].act(observation)]:
+            return action
+        return int(self._rngs[agent].choice(np.flatnonzero(mask)))
 
 
 def _entropic(earned: Estimate, risk: float) -> tuple[float, float]:

@@ -1,6 +1,6 @@
 """How `planners` reads the parts of models and controllers that users do not see."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar, cast
 
 from decpomdp_envs.controllers.agent_rules import AgentRules
@@ -16,6 +16,7 @@ from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
 from decpomdp_envs.model.tabular.parts import Parts
 from decpomdp_envs.model.tabular.tables import FirstTable, OutcomeTable
 from decpomdp_envs.sparse import Floats, Ints
+from decpomdp_envs.trees.rules import TreeRules
 
 _Model = TypeVar("_Model", bound=Model)
 
@@ -104,6 +105,11 @@ def rules_of(controller: Controller) -> tuple[AgentRules, ...]:
 def contents_of(controller: Controller) -> Contents:
     """The rules, the loop and the names: all that the controller's file holds."""
     return controller._contents()
+
+
+def from_trees(trees: Sequence[TreeRules], names: Sequence[object] | None = None) -> Controller:
+    """The controller with a tree for each of the agents that have these names."""
+    return Controller._from_trees(trees, names)
 
 
 def described(controller: Controller, **optional: Any) -> Controller:

@@ -1,11 +1,10 @@
-"""A controller as one C header with no dependencies: constant tables and step functions."""
+"""A controller as one C header with no dependencies: constants and step functions."""
 
 import re
-import textwrap
-from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from decpomdp_envs.controllers import c_text, c_trees
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.controllers.controller import Controller
 from decpomdp_envs.errors import InputError
@@ -96,7 +95,22 @@ def to_c_header(controller: Controller, prefix: str = "decpomdp") -> str:
         raise InputError(
             f"the prefix {prefix!r} cannot begin a C name; use a letter, then letters, digits or _"
         )
-    opening = _OPENING.format(
+    if controller.trees is None:
+        opening = _opening(controller, prefix)
+        agents = "".join(
+            _agent(controller, agent, prefix) if owner == agent else _alias(agent, owner, prefix)
+            for agent, owner in enumerate(controller._contents().owners())
+        )
+    else:
+        opening = c_trees.opening(controller.trees, prefix)
+        agents = "".join(c_trees.agents_code(controller.trees, controller.agents, prefix))
+    names = c_text.strings(f"{prefix}_agent_names", controller.agents)
+    naming = _NAMING.format(p=prefix, P=prefix.upper())
+    return f"{opening}{names}{naming}{agents}\n#endif\n"
+
+
+def _opening(controller: Controller, prefix: str) -> str:
+    return _OPENING.format(
         p=prefix,
         P=prefix.upper(),
         version=VERSION,
@@ -105,19 +119,12 @@ def to_c_header(controller: Controller, prefix: str = "decpomdp") -> str:
         loop_to="(-1)" if controller.loop_to is None else controller.loop_to,
         deterministic=int(all(rules.deterministic for rules in controller._rules)),
     )
-    agents = (
-        _agent(controller, agent, prefix) if owner == agent else _alias(agent, owner, prefix)
-        for agent, owner in enumerate(controller._contents().owners())
-    )
-    names = _strings(f"{prefix}_agent_names", controller.agents)
-    naming = _NAMING.format(p=prefix, P=prefix.upper())
-    return f"{opening}{names}{naming}{''.join(agents)}\n#endif\n"
 
 
 def _agent(controller: Controller, agent: int, prefix: str) -> str:
     rules, observations = controller._rules[agent], controller._observations[agent]
-    own = f"{prefix}_agent{agent}"
-    names = {"p": prefix, "P": prefix.upper(), "a": own, "A": own.upper()}
+    stem = f"{prefix}_agent{agent}"
+    names = {"p": prefix, "P": prefix.upper(), "a": stem, "A": stem.upper()}
     sizes = {
         "ACTIONS": rules.actions,
         "OBSERVATIONS": rules.observations,
@@ -126,15 +133,15 @@ def _agent(controller: Controller, agent: int, prefix: str) -> str:
     }
     parts = [
         f"\n/* Agent {agent} */\n\n",
-        *(f"#define {own.upper()}_{what} {size}\n" for what, size in sizes.items()),
-        _strings(f"{own}_action_names", controller._actions[agent]),
-        _strings(f"{own}_observation_names", (*observations, start_name(observations))),
-        _integers(f"{own}_action", rules.action.tolist()),
-        _integers(f"{own}_next_memory", rules.next_memory.tolist()),
+        *(f"#define {stem.upper()}_{what} {size}\n" for what, size in sizes.items()),
+        c_text.strings(f"{stem}_action_names", controller._actions[agent]),
+        c_text.strings(f"{stem}_observation_names", (*observations, start_name(observations))),
+        c_text.integers(f"{stem}_action", rules.action.tolist()),
+        c_text.integers(f"{stem}_next_memory", rules.next_memory.tolist()),
     ]
     if not rules.deterministic:
-        parts.append(_integers(f"{own}_row_start", rules.row_start.tolist()))
-        parts.append(_array("double", f"{own}_cumulative", map(repr, _cumulative(rules))))
+        parts.append(c_text.integers(f"{stem}_row_start", rules.row_start.tolist()))
+        parts.append(c_text.array("double", f"{stem}_cumulative", map(repr, _cumulative(rules))))
     choice = (_ONLY_ENTRY if rules.deterministic else _DRAWN_ENTRY).format(**names)
     loop = "" if controller.loop_to is None else _LOOP.format(**names)
     return "".join(parts) + _STEP.format(choice=choice, loop=loop, **names)
@@ -142,41 +149,12 @@ def _agent(controller: Controller, agent: int, prefix: str) -> str:
 
 def _alias(agent: int, owner: int, prefix: str) -> str:
     """The names of an agent that shares the tables of an earlier one."""
-    ours, theirs = f"{prefix}_agent{agent}_", f"{prefix}_agent{owner}_"
     sizes = ("ACTIONS", "OBSERVATIONS", "START", "MEMORY")
     names = ("action_names", "observation_names", "action_name", "observation_name", "step")
-    lines = [f"#define {ours.upper()}{size} {theirs.upper()}{size}\n" for size in sizes]
-    lines += [f"#define {ours}{name} {theirs}{name}\n" for name in names]
-    return f"\n/* Agent {agent} shares the tables of agent {owner}. */\n\n{''.join(lines)}"
+    aliases = c_text.aliases(prefix, agent, owner, sizes, names)
+    return f"\n/* Agent {agent} shares the tables of agent {owner}. */\n\n{aliases}"
 
 
 def _cumulative(rules: AgentRules) -> list[float]:
     rows = np.split(rules.probability, rules.row_start[1:-1])
     return [total for row in rows for total in row.cumsum().tolist()]
-
-
-def _integers(name: str, values: list[int]) -> str:
-    largest = max(values)
-    size = "char" if largest < 2**8 else "short" if largest < 2**16 else "long"
-    return _array(f"unsigned {size}", name, map(str, values))
-
-
-def _array(kind: str, name: str, values: Iterable[str]) -> str:
-    lines = textwrap.wrap(", ".join(values), 96, break_on_hyphens=False)
-    return _definition(kind, name, lines)
-
-
-def _strings(name: str, texts: Sequence[str]) -> str:
-    return _definition("char *const", name, [f"{_literal(text)}," for text in texts])
-
-
-def _definition(kind: str, name: str, lines: list[str]) -> str:
-    body = "".join(f"    {line}\n" for line in lines)
-    return f"\nstatic const {kind} {name}[] = {{\n{body}}};\n"
-
-
-def _literal(text: str) -> str:
-    """A C string of the UTF-8 bytes. Whatever could end it or form a trigraph is in octal."""
-    data = text.encode("utf-8", errors="backslashreplace")
-    plain = (chr(b) if 32 <= b < 127 and b not in b'"\\?*' else f"\\{b:03o}" for b in data)
-    return f'"{"".join(plain)}"'

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from decpomdp_envs.controllers import json_format, matching, written_rules
 from decpomdp_envs.controllers.agent_rules import AgentRules
-from decpomdp_envs.controllers.requirements import Requirements
+from decpomdp_envs.controllers.json_format import Contents
 from decpomdp_envs.errors import ControllerError, is_whole
 from decpomdp_envs.files import PathLike, write_text
 from decpomdp_envs.loading import ModelLike, as_model
@@ -25,10 +25,15 @@ from decpomdp_envs.model.names import (
 )
 from decpomdp_envs.model.protocols import Team, horizon_for
 from decpomdp_envs.sparse import Floats
+from decpomdp_envs.trees.rules import TreeRules
+from decpomdp_envs.trees.text import team_text
 
 
 class Controller:
     """A finite-memory policy for each agent of a team. It is immutable.
+
+    It holds either tables or decision trees. Trees come from `solve_env`, `distil` or a file, and
+    `print` shows their rules.
 
     Args:
         tables: One array for each agent. `tables[i][t, y, z, a, z_next]` is the probability that
@@ -48,29 +53,21 @@ class Controller:
     ) -> None:
         if not is_list(tables) or len(tables) == 0:
             raise ControllerError("tables must be a list with one array for each agent")
-        self._rules = tuple(_agent_rules(table, agent) for agent, table in enumerate(tables))
-        lengths = [rules.stages for rules in self._rules]
-        if len(set(lengths)) > 1:
-            raise ControllerError(f"the agents' tables have {lengths} stages; make them equal")
-        if loop_to is not None and not (is_whole(loop_to) and 0 <= loop_to < lengths[0]):
-            raise ControllerError(
-                f"loop_to must be a stage from 0 to {lengths[0] - 1}, or none; got {loop_to!r}"
-            )
-        self._loop_to = None if loop_to is None else int(loop_to)
-        self._actions: tuple[Names, ...] = tuple(
-            Positions(numerals(rules.actions)) for rules in self._rules
+        team = tuple(_agent_rules(table, agent) for agent, table in enumerate(tables))
+        self._held = Contents(
+            team,
+            _checked_loop(team, loop_to),
+            actions=tuple(Positions(numerals(rules.actions)) for rules in team),
+            observations=tuple(Positions(numerals(rules.observations)) for rules in team),
         )
-        self._observations: tuple[Names, ...] = tuple(
-            Positions(numerals(rules.observations)) for rules in self._rules
-        )
-        self._names: Names | None = None
-        self._source_memory: int | None = None
-        self._objective = Requirements()
         if model is not None:
             model = as_model(model)
             self._require_fit(model)
-            self._actions, self._observations = model.actions, model.observations
-            self._names = declared_agents(model.agents)
+            self._held = self._held._replace(
+                actions=model.actions,
+                observations=model.observations,
+                names=declared_agents(model.agents),
+            )
 
     @classmethod
     def from_rule(
@@ -105,27 +102,37 @@ class Controller:
     @property
     def agents(self) -> Names:
         """The agents' declared names. If there are none, they are `agent_0` and so on."""
-        return self._names or tuple(agent_names(self.num_agents))
+        return self._held.names or tuple(agent_names(self.num_agents))
 
     @property
     def num_agents(self) -> int:
         """The number of agents."""
-        return len(self._rules)
+        return len(self._actions)
 
     @property
     def stages(self) -> int:
-        """The number of stages that have rules of their own."""
+        """The number of stages that have rules of their own, in a controller of tables."""
         return self._rules[0].stages
 
     @property
     def memory(self) -> tuple[int, ...]:
         """The number of memory states of each agent."""
-        return tuple(rules.memory for rules in self._rules)
+        return tuple(rules.memory for rules in self._team)
 
     @property
     def loop_to(self) -> int | None:
-        """The stage that follows the last one, or None if the controller ends there."""
-        return self._loop_to
+        """The stage that follows the last one, or None if the controller ends or has trees."""
+        return self._held.loop_to
+
+    @property
+    def trees(self) -> tuple[TreeRules, ...] | None:
+        """Each agent's decision tree, or None for tables. Agents that are alike share one."""
+        return self._held.trees
+
+    @property
+    def leaves(self) -> tuple[int, ...] | None:
+        """The number of leaves in each agent's tree, or None for tables."""
+        return None if self.trees is None else tuple(tree.leaves for tree in self.trees)
 
     @property
     def tables(self) -> tuple[Floats, ...]:
@@ -147,41 +154,77 @@ class Controller:
 
     @cached_property
     def _dense_tables(self) -> tuple[Floats, ...]:
-        tables = {agent: self._rules[agent].table() for agent in set(self._contents().owners())}
-        return tuple(tables[owner] for owner in self._contents().owners())
+        owners = self._held.owners()
+        tables = {agent: self._rules[agent].table() for agent in set(owners)}
+        return tuple(tables[owner] for owner in owners)
 
-    def _contents(self) -> json_format.Contents:
-        names = (self._actions, self._observations, self._names)
-        return json_format.Contents(
-            self._rules, self._loop_to, *names, self._source_memory, self._objective
-        )
+    @property
+    def _team(self) -> tuple[AgentRules, ...] | tuple[TreeRules, ...]:
+        return self._held.trees or self._held.rules
+
+    @property
+    def _actions(self) -> tuple[Names, ...]:
+        return self._held.actions
+
+    @cached_property
+    def _rules(self) -> tuple[AgentRules, ...]:
+        return self._table_contents().rules
+
+    @property
+    def _observations(self) -> tuple[Names, ...]:
+        return self._table_contents().observations
+
+    def _contents(self) -> Contents:
+        return self._held
+
+    def _table_contents(self) -> Contents:
+        """Whatever needs tables comes through here, so this is the one place that refuses trees."""
+        if self._held.trees is not None:
+            raise ControllerError(
+                "this needs a controller of tables, and this controller has decision trees, which "
+                "test features and not a model's observations; run it in its environment, with "
+                "`simulate` or `ControllerPolicy`, or print it with `decpomdp show FILE`"
+            )
+        return self._held
 
     @classmethod
-    def _from_contents(cls, contents: json_format.Contents) -> Controller:
-        controller = cls(contents.rules, contents.loop_to)
-        controller._actions, controller._observations = contents.actions, contents.observations
-        controller._names, controller._source_memory = contents.names, contents.source_memory
-        controller._objective = contents.objective
+    def _from_contents(cls, contents: Contents) -> Controller:
+        if contents.trees is None:
+            contents = contents._replace(
+                rules=tuple(contents.rules), loop_to=_checked_loop(contents.rules, contents.loop_to)
+            )
+        controller = cls.__new__(cls)
+        controller._held = contents
         return controller
+
+    @classmethod
+    def _from_trees(
+        cls, trees: Sequence[TreeRules], names: Sequence[object] | None = None
+    ) -> Controller:
+        if len(trees) == 0 or (names is not None and len(names) != len(trees)):
+            raise ControllerError(f"got {len(trees)} trees; give one for each agent")
+        declared = None if names is None else declared_agents(names)
+        return cls._from_contents(Contents.of_trees(trees)._replace(names=declared))
 
     def _stage_at(self, decision: int) -> int:
         """The stage whose rules make decision number `decision`."""
-        if decision < self.stages:
+        stages, loop_to = self.stages, self.loop_to
+        if decision < stages:
             return decision
-        if self._loop_to is None:
+        if loop_to is None:
             raise ControllerError(
                 f"the controller has {self.stages} stages and does not loop, so it cannot make "
                 f"decision {decision + 1}; reset it between episodes, or use a shorter horizon"
             )
-        return self._loop_to + (decision - self._loop_to) % (self.stages - self._loop_to)
+        return loop_to + (decision - loop_to) % (stages - loop_to)
 
     def _horizon_on(self, model: Team, horizon: object) -> int | float:
         """Check that the controller fits `model` and lasts for `horizon`; None means its own."""
         self._require_fit(model)
         if horizon is None:
-            horizon = self.stages if self._loop_to is None else math.inf
+            horizon = self.stages if self.loop_to is None else math.inf
         checked = horizon_for(model, horizon)
-        if self._loop_to is None and checked > self.stages:
+        if self.loop_to is None and checked > self.stages:
             raise ControllerError(
                 f"the controller has {self.stages} stages and does not loop, so it cannot run for "
                 f"horizon {checked}; use a horizon up to {self.stages}, or plan a longer one"
@@ -189,23 +232,33 @@ class Controller:
         return checked
 
     def _require_fit(self, model: Team) -> None:
-        matching.require_fit(self._contents(), model)
+        matching.require_fit(self._table_contents(), model)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Controller) and self._contents()[:4] == other._contents()[:4]
+        return (
+            isinstance(other, Controller)
+            and self._held[:4] == other._held[:4]
+            and self.trees == other.trees
+        )
 
     def __hash__(self) -> int:
-        return hash((self.stages, self.memory, self._loop_to, self._actions))
+        return hash((self.leaves or self.stages, self.memory, self.loop_to, self._actions))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_dense_tables"}
+        return {"_held": self._held}
 
     def __repr__(self) -> str:
-        loop = "" if self._loop_to is None else f", loop_to={self._loop_to}"
-        kind = "deterministic" if all(r.deterministic for r in self._rules) else "stochastic"
-        memory = self.memory if self.num_agents <= 8 else f"up to {max(self.memory)}"
-        sizes = f"agents={self.num_agents}, stages={self.stages}, memory={memory}"
+        def by_agent(counts: tuple[int, ...]) -> str:
+            return str(counts) if len(counts) <= 8 else f"up to {max(counts)}"
+
+        size = f"leaves={by_agent(self.leaves)}" if self.leaves else f"stages={self.stages}"
+        loop = "" if self.loop_to is None else f", loop_to={self.loop_to}"
+        kind = "deterministic" if all(rules.deterministic for rules in self._team) else "stochastic"
+        sizes = f"agents={self.num_agents}, {size}, memory={by_agent(self.memory)}"
         return f"Controller({sizes}{loop}, {kind})"
+
+    def __str__(self) -> str:
+        return repr(self) if self.trees is None else team_text(self.trees, self.agents)
 
 
 def as_controller(controller: Controller | PathLike, model: Team | None = None) -> Controller:
@@ -223,10 +276,21 @@ def as_controller(controller: Controller | PathLike, model: Team | None = None) 
         )
     if model is None:
         return controller
-    given = controller._contents()
+    given = controller._table_contents()
     contents = matching.matched(given, model)
     matching.require_fit(contents, model)
     return controller if contents == given else Controller._from_contents(contents)
+
+
+def _checked_loop(team: Sequence[AgentRules], loop_to: Any) -> int | None:
+    lengths = [rules.stages for rules in team]
+    if len(set(lengths)) > 1:
+        raise ControllerError(f"the agents' tables have {lengths} stages; make them equal")
+    if loop_to is not None and not (is_whole(loop_to) and 0 <= loop_to < lengths[0]):
+        raise ControllerError(
+            f"loop_to must be a stage from 0 to {lengths[0] - 1}, or none; got {loop_to!r}"
+        )
+    return None if loop_to is None else int(loop_to)
 
 
 def _agent_rules(table: ArrayLike | AgentRules, agent: int) -> AgentRules:

@@ -1,25 +1,30 @@
-"""The controller file: versioned JSON with one line for each agent and stage."""
+"""The controller file: versioned JSON with one line for each agent and stage, or tree node."""
 
 import json
 from collections import Counter
+from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from decpomdp_envs.controllers.agent_rules import AgentRules
+from decpomdp_envs.controllers.json_checks import distinct_names, dumps, filled_list, require_keys
 from decpomdp_envs.controllers.requirements import Requirements
+from decpomdp_envs.controllers.tree_format import read_tree, tree_text
 from decpomdp_envs.errors import ControllerError, is_whole, suggestion
 from decpomdp_envs.files import PathLike
 from decpomdp_envs.model.names import Names, start_name
+from decpomdp_envs.trees.rules import TreeRules
 
 FORMAT = "decpomdp-controller"
 VERSION = 4  # the newest; a file has the lowest version that can hold it
 _SAME_AS_SINCE = 2
+_TREES_SINCE = 4
 _OPTIONAL_SINCE = {"names": 3, "source_memory": 3, "objective": 4}  # the version that added the key
 _RULE = 'a rule is ["action", next memory], or a list of ["action", next memory, probability]'
 
 
 class Contents(NamedTuple):
-    """All that a controller file holds."""
+    """All that a controller file holds. With `trees`, it has no `rules` or `observations`."""
 
     rules: tuple[AgentRules, ...]
     loop_to: int | None
@@ -29,11 +34,19 @@ class Contents(NamedTuple):
     names: Names | None = None  # of the agents
     source_memory: int | None = None  # of the policy that it was extracted from, if that had more
     objective: Requirements = Requirements()  # that it was planned for
+    trees: tuple[TreeRules, ...] | None = None
+
+    @classmethod
+    def of_trees(cls, trees: Sequence[TreeRules]) -> "Contents":
+        """The contents for a team of trees, in which equal trees are one object."""
+        firsts: dict[TreeRules, TreeRules] = {}
+        shared = tuple(firsts.setdefault(tree, tree) for tree in trees)
+        return cls((), None, tuple(tree.actions for tree in shared), (), trees=shared)
 
     def owners(self) -> list[int]:
         """For each agent, the first that shares its very rules and has the same names."""
-        firsts: dict[tuple[int, Names, Names], int] = {}
-        keys = zip(map(id, self.rules), self.actions, self.observations, strict=True)
+        firsts: dict[Hashable, int] = {}
+        keys = self.trees or zip(map(id, self.rules), self.actions, self.observations, strict=True)
         return [firsts.setdefault(key, agent) for agent, key in enumerate(keys)]
 
 
@@ -41,20 +54,19 @@ def to_text(contents: Contents) -> str:
     """The text of the file."""
     owners = contents.owners()
     agents = ",\n".join(
-        _agent_text(contents.rules[agent], contents.actions[agent], contents.observations[agent])
-        if owner == agent
-        else f'    {{"same_as": {owner}}}'
+        _agent_text(contents, agent) if owner == agent else f'    {{"same_as": {owner}}}'
         for agent, owner in enumerate(owners)
     )
     values = contents._asdict() | {"objective": contents.objective.to_json()}
     keys = [key for key in _OPTIONAL_SINCE if values[key]]
-    optional = "".join(f'  "{key}": {_dumps(values[key])},\n' for key in keys)
-    needed = [1, *(_OPTIONAL_SINCE[key] for key in keys)]
+    optional = "".join(f'  "{key}": {dumps(values[key])},\n' for key in keys)
+    needed = [_TREES_SINCE if contents.trees else 1, *(_OPTIONAL_SINCE[key] for key in keys)]
     if len(set(owners)) < len(owners):
         needed.append(_SAME_AS_SINCE)
+    loop = "" if contents.trees else f'  "loop_to": {dumps(contents.loop_to)},\n'
     return (
         f'{{\n  "format": "{FORMAT}",\n  "version": {max(needed)},\n{optional}'
-        f'  "loop_to": {json.dumps(contents.loop_to)},\n  "agents": [\n{agents}\n  ]\n}}\n'
+        f'{loop}  "agents": [\n{agents}\n  ]\n}}\n'
     )
 
 
@@ -92,30 +104,54 @@ def from_document(document: Any) -> Contents:
         for key, since in _OPTIONAL_SINCE.items()
         if key in document and document["version"] >= since
     ]
-    _require_keys(document, ["format", "version", "loop_to", "agents", *optional], "the file")
-    agents: list[tuple[AgentRules, Names, Names]] = []
-    for index, agent in enumerate(_filled_list(document["agents"], '"agents"')):
+    has_trees = _has_trees(document)
+    if has_trees and document["version"] < _TREES_SINCE:
+        raise ControllerError(f'a file with trees has "version": {_TREES_SINCE}; got {version}')
+    loop = [] if has_trees else ["loop_to"]
+    require_keys(document, ["format", "version", *loop, "agents", *optional], "the file")
+    read_agent = read_tree if has_trees else _read_agent
+    agents: list[Any] = []
+    for index, agent in enumerate(filled_list(document["agents"], '"agents"')):
         try:
             is_copy = (
                 document["version"] >= _SAME_AS_SINCE
                 and isinstance(agent, dict)
                 and "same_as" in agent
             )
-            agents.append(agents[_owner(agent, index)] if is_copy else _read_agent(agent))
+            agents.append(agents[_owner(agent, index)] if is_copy else read_agent(agent))
         except ControllerError as error:
             raise ControllerError(f"agent {index}: {error}") from None
-    rules, actions, observations = zip(*agents, strict=True)
-    names = _names(document, "names") if "names" in document else None
+    if has_trees:
+        contents = Contents.of_trees(agents)
+    else:
+        rules, actions, observations = zip(*agents, strict=True)
+        contents = Contents(rules, document["loop_to"], actions, observations)
+    names = distinct_names(document, "names") if "names" in document else None
     if names is not None and len(names) != len(agents):
         raise ControllerError(f'"names" has {len(names)} for {len(agents)} agents; give one each')
     if not (is_whole(memory := document.get("source_memory", 1)) and memory > 0):
         raise ControllerError(f'"source_memory" must be a count from 1 up; got {memory!r:.40}')
     objective = Requirements.from_json(document.get("objective", {}))
-    described = (names, document.get("source_memory"), objective)
-    return Contents(rules, document["loop_to"], actions, observations, *described)
+    return contents._replace(
+        names=names, source_memory=document.get("source_memory"), objective=objective
+    )
 
 
-def _agent_text(rules: AgentRules, actions: Names, observations: Names) -> str:
+def _has_trees(document: dict[str, Any]) -> bool:
+    """The first agent decides, and the others must be of its kind."""
+    match document.get("agents"):
+        case [{"tree": _} | {"entries": _}, *_]:
+            return True
+    return False
+
+
+def _agent_text(contents: Contents, agent: int) -> str:
+    if contents.trees:
+        return tree_text(contents.trees[agent])
+    return _table_text(contents.rules[agent], contents.actions[agent], contents.observations[agent])
+
+
+def _table_text(rules: AgentRules, actions: Names, observations: Names) -> str:
     starts = rules.row_start.tolist()
     chosen = [actions[action] for action in rules.action.tolist()]
     entries = list(zip(chosen, rules.next_memory.tolist(), rules.probability.tolist(), strict=True))
@@ -126,21 +162,15 @@ def _agent_text(rules: AgentRules, actions: Names, observations: Names) -> str:
 
     sights = list(enumerate((*observations, start_name(observations))))
     lines = [
-        _dumps(
-            {name: [rule(rules.row(t, y, z)) for z in range(rules.memory)] for y, name in sights}
-        )
+        dumps({name: [rule(rules.row(t, y, z)) for z in range(rules.memory)] for y, name in sights})
         for t in range(rules.stages)
     ]
     stages = ",\n        ".join(lines)
     return (
-        f'    {{\n      "actions": {_dumps(actions)},\n'
-        f'      "observations": {_dumps(observations)},\n      "memory": {rules.memory},\n'
+        f'    {{\n      "actions": {dumps(actions)},\n'
+        f'      "observations": {dumps(observations)},\n      "memory": {rules.memory},\n'
         f'      "stages": [\n        {stages}\n      ]\n    }}'
     )
-
-
-def _dumps(value: Any) -> str:
-    return json.dumps(value, ensure_ascii=False)
 
 
 def _parse(data: bytes) -> Any:
@@ -172,7 +202,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _owner(agent: dict[str, Any], index: int) -> int:
-    _require_keys(agent, ["same_as"], 'an agent with "same_as"')
+    require_keys(agent, ["same_as"], 'an agent with "same_as"')
     if type(owner := agent["same_as"]) is not int or not 0 <= owner < index:
         raise ControllerError(
             f'"same_as" must be the number of an earlier agent; got {owner!r:.40}'
@@ -181,16 +211,16 @@ def _owner(agent: dict[str, Any], index: int) -> int:
 
 
 def _read_agent(agent: Any) -> tuple[AgentRules, Names, Names]:
-    _require_keys(agent, ["actions", "observations", "memory", "stages"], "the agent")
-    actions, observations = _names(agent, "actions"), _names(agent, "observations")
-    memory, stages = agent["memory"], _filled_list(agent["stages"], '"stages"')
+    require_keys(agent, ["actions", "observations", "memory", "stages"], "the agent")
+    actions, observations = distinct_names(agent, "actions"), distinct_names(agent, "observations")
+    memory, stages = agent["memory"], filled_list(agent["stages"], '"stages"')
     if not is_whole(memory) or memory < 1:
         raise ControllerError(f'"memory" must be a whole number, 1 or more; got {memory!r:.40}')
     sights = [*observations, start_name(observations)]
     action_numbers = {name: index for index, name in enumerate(actions)}
     entries, row = [], 0
     for t, stage in enumerate(stages):
-        _require_keys(stage, sights, f"stage {t}")
+        require_keys(stage, sights, f"stage {t}")
         for sight in sights:
             place = f"stage {t}, observation {sight!r}"
             if not isinstance(stage[sight], list) or len(stage[sight]) != memory:
@@ -223,29 +253,3 @@ def _read_rule(rule: Any, actions: dict[str, int], memory: int) -> list[tuple[in
             raise ControllerError(f"a probability must be from 0 to 1; got {probability!r:.40}")
         entries.append((actions[action], next_memory, probability))
     return entries
-
-
-def _require_keys(mapping: Any, keys: list[str], what: str) -> None:
-    if not isinstance(mapping, dict):
-        raise ControllerError(f"{what} must be an object with the keys {keys}")
-    if mapping.keys() == set(keys):
-        return
-    for key in mapping:
-        if key not in keys:
-            hint = suggestion(key, keys) or "; remove it"
-            raise ControllerError(f"{what} has the unknown key {key!r}{hint}")
-    missing = next(key for key in keys if key not in mapping)
-    raise ControllerError(f"{what} lacks the key {missing!r}; add it")
-
-
-def _filled_list(value: Any, what: str) -> list[Any]:
-    if not isinstance(value, list) or not value:
-        raise ControllerError(f"{what} must be a list that is not empty; got {value!r:.40}")
-    return value
-
-
-def _names(agent: dict[str, Any], key: str) -> Names:
-    names = _filled_list(agent[key], f'"{key}"')
-    if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
-        raise ControllerError(f'"{key}" must be distinct names in quotes; got {names!r:.80}')
-    return tuple(names)

@@ -39,6 +39,16 @@ class Inputs(NamedTuple):
         """The length of the vector."""
         return 2 * self.entries + 4
 
+    @property
+    def words(self) -> dict[int, str]:
+        """What files and printed rules call the last four numbers, by their places."""
+        return {
+            self.last_action: "last action",
+            self.stage: "stage",
+            self.memory: "memory",
+            self.agent: "agent",
+        }
+
 
 NO_ACTION = -1
 

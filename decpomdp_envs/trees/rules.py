@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 from decpomdp_envs.errors import ControllerError
-from decpomdp_envs.trees.features import Feature, Inputs, Kind
+from decpomdp_envs.trees.features import NO_ACTION, Feature, Inputs, Kind
 
 MAX_DEPTH = 128  # tests on the way to a leaf; comparing and pickling trees are recursive
 KEEP_MEMORY = ((None, 1.0),)
@@ -125,6 +125,9 @@ class TreeRules:
                 raise ControllerError(f"a test reads input {place} of only {self.inputs.width}")
             if place < 2 * count and self.entries[place % count] is None:
                 raise ControllerError(f"a test reads entry {place % count}, which is hidden")
+        is_about_action = feature.kind == Kind.EQUALS and feature.a == self.inputs.last_action
+        if is_about_action and not NO_ACTION <= feature.b < len(self.actions):
+            raise ControllerError(f"a test asks for action {feature.b} of only {len(self.actions)}")
 
     def _check_leaf(self, leaf: Leaf) -> None:
         for action, _ in leaf.actions:
@@ -135,6 +138,14 @@ class TreeRules:
                 raise ControllerError(
                     f"the next memory must be from 0 to {self.memory - 1}; got {state}"
                 )
+
+
+def sharers(trees: Sequence[TreeRules]) -> list[tuple[TreeRules, list[int]]]:
+    """Each distinct tree of a team, with the numbers of the agents that follow it."""
+    agents_by_tree: dict[TreeRules, list[int]] = {}
+    for agent, tree in enumerate(trees):
+        agents_by_tree.setdefault(tree, []).append(agent)
+    return list(agents_by_tree.items())
 
 
 def nodes_under(root: Branch | Leaf) -> Iterator[Branch | Leaf]:

@@ -1,5 +1,6 @@
 """`decpomdp show` and `decpomdp export`."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
 
@@ -9,6 +10,8 @@ from decpomdp_envs import Controller, InputError
 from decpomdp_envs.controllers.c_header import to_c_header
 from decpomdp_envs.files import atomic_writer, write_text
 from decpomdp_envs.model.names import declared_agents
+from decpomdp_envs.trees.rules import TreeRules, sharers
+from decpomdp_envs.trees.text import Wording
 from planners.cli import arguments, output
 from planners.inspecting import table
 from planners.inspecting.calendar import to_calendar
@@ -16,6 +19,7 @@ from planners.inspecting.dot import to_dot
 from planners.inspecting.graph import Graph, graphs
 from planners.inspecting.listing import SAMPLED_EPISODES, alike, listings
 from planners.inspecting.picture import to_picture
+from planners.inspecting.trees import tree_graphs, tree_picture
 from planners.runtime.task import is_sampled
 
 commands = typer.Typer()
@@ -45,7 +49,7 @@ def show(
     params: arguments.Params = None,
     as_json: arguments.Json = False,
 ) -> None:
-    """Print a controller as a table, and draw it as a graph or a calendar."""
+    """Print a controller as a table or as rules, and draw it as a graph or a calendar."""
     if source is None and (discount is not None or params):
         raise InputError("--discount and --param describe a model; add --model MODEL")
     if out is not None:
@@ -56,6 +60,9 @@ def show(
         suffixes = output.PICTURE_SUFFIXES
         output.require_file(calendar, suffixes, "a calendar", controller_file, "controller")
     controller = Controller.load(controller_file)
+    if controller.trees is not None and source is None:
+        _show_trees(controller, controller.trees, out, as_json)
+        return
     model = None if source is None else arguments.load_model(source, discount, params)
     listed = listings(controller, model)
     if are_estimates := model is not None and is_sampled(model):
@@ -103,6 +110,23 @@ def export(
         output.print_json({"out": out, "prefix": prefix})
     else:
         output.note(f"Wrote {out}")
+
+
+def _show_trees(
+    controller: Controller, trees: Sequence[TreeRules], out: str | None, as_json: bool
+) -> None:
+    agents = controller.agents
+    if out is not None and Path(out).suffix.lower() in output.PICTURE_SUFFIXES:
+        output.write_picture(out, lambda kind: tree_picture(trees, agents, kind))
+    elif out is not None:
+        _write_graphs(tree_graphs(trees, agents), out)
+    if as_json:
+        rules = [list(Wording(tree, agents).lines(tree.root)) for tree in trees]
+        groups = [members for _, members in sharers(trees)]
+        fields = {"agents": agents, "groups": groups, "leaves": controller.leaves, "rules": rules}
+        output.print_json({**fields, "out": out})
+    else:
+        print(controller)
 
 
 def _write_graphs(drawn: list[Graph], out: str) -> None:

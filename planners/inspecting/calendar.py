@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from decpomdp_envs.sparse import Floats
-from decpomdp_envs.text import printable
-from planners.inspecting.listing import Listing, agents_title, alike
+from decpomdp_envs.text import agents_title, printable
+from planners.inspecting.listing import Listing, alike
 from planners.inspecting.picture import page
 
 _MOST_PANELS = 12

@@ -5,10 +5,9 @@ from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
-from decpomdp_envs.text import printable
+from decpomdp_envs.text import agents_title, percent, printable
 from planners.inspecting.folding import Fold, folds
-from planners.inspecting.listing import Line, Listing, agents_title, alike
-from planners.inspecting.table import percent
+from planners.inspecting.listing import Line, Listing, alike
 
 Node = tuple[int, int, int]  # stage, action and next memory
 Arrows = dict[Node, str]  # to each target, with its label

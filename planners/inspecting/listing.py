@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from statistics import fmean
 from typing import NamedTuple
 
@@ -13,7 +13,6 @@ from decpomdp_envs.accessors import contents_of, parts_of, require_fit, rules_of
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.loading import Model, as_tabular
 from decpomdp_envs.model.names import Names, is_unnamed, start_name
-from decpomdp_envs.text import printable
 from planners.runtime.task import is_large
 
 LOOP_DECISIONS = 1000  # a looping controller's frequencies are taken over at least this many
@@ -89,35 +88,6 @@ def alike(listed: list[Listing]) -> list[tuple[list[int], Listing]]:
             )
         groups[looks[id(own)]].append(agent)
     return [(agents, _mean([listed[agent] for agent in agents])) for agents in groups.values()]
-
-
-def agents_title(agents: Sequence[int], most: int | None = None, names: Sequence[str] = ()) -> str:
-    """Agents by name, with a long regular run as "agent_0, agent_2, ..., agent_98"."""
-
-    def name(agent: int) -> str:
-        return printable(names[agent]) if names else f"agent_{agent}"
-
-    def continues(length: int) -> bool:
-        """A run of names stands for those between only if their numbers tell them."""
-        stems = {name(rest[k]).rstrip("0123456789") for k in (0, length)}
-        return len(stems) == 1 and rest[length] - rest[length - 1] == rest[1] - rest[0]
-
-    parts, rest = [], list(agents)
-    while rest:
-        length = 1
-        while length < len(rest) and continues(length):
-            length += 1
-        first, second, last = (name(rest[min(k, length - 1)]) for k in (0, 1, length - 1))
-        run = (
-            f"{first} to {last}"
-            if length > 2 and rest[1] - rest[0] == 1
-            else f"{first}, {second}, ..., {last}"
-        )
-        parts.append(run if length > 3 else first)
-        rest = rest[length if length > 3 else 1 :]
-        if rest and len(parts) == most:
-            return f"{', '.join(parts)} and {len(rest)} more"
-    return " and ".join(filter(None, (", ".join(parts[:-1]), parts[-1])))
 
 
 def _mean(listed: list[Listing]) -> Listing:

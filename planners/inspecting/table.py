@@ -9,17 +9,10 @@ from rich.cells import cell_len
 
 from decpomdp_envs import Controller
 from decpomdp_envs.loading import Model
-from decpomdp_envs.text import printable
+from decpomdp_envs.text import agents_title, percent, printable
 from planners.inspecting.folding import Fold, folds
 from planners.inspecting.joining import Joiner
-from planners.inspecting.listing import Line, Listing, agents_title, alike, listings
-
-
-def percent(share: float) -> str:
-    """A share that is neither rounded to 0% nor to 100%."""
-    if share < 0.001:
-        return "<0.1%"
-    return ">99.9%" if 0.9995 <= share < 1 - 1e-9 else f"{round(100 * share, 6):.3g}%"
+from planners.inspecting.listing import Line, Listing, alike, listings
 
 
 def records(listing: Listing) -> list[dict[str, Any]]:

@@ -8,7 +8,7 @@ import subprocess
 import pytest
 
 import decpomdp_envs as dp
-from planners.inspecting.listing import agents_title
+from decpomdp_envs.text import agents_title
 from tests.support import ROOT
 
 ISLANDS = ("aloha", "--param", "agents=40")

@@ -10,9 +10,10 @@ from hypothesis import strategies as st
 import decpomdp_envs as dp
 import planners
 from benchmarks.application_models import order_up_to, supply_chain
+from decpomdp_envs.text import agents_title
 from planners.inspecting.calendar import chances, to_calendar
 from planners.inspecting.joining import Joiner
-from planners.inspecting.listing import agents_title, listings
+from planners.inspecting.listing import listings
 from tests.support import random_controller
 
 VALUES = list(itertools.product(range(4), [None, 2, 5, 7], ["fog", "sun"]))

@@ -51,6 +51,7 @@ class Counts:
         samples: `[state, joint action]`, with room for more states than have been met.
         allowed: The same shape: whether a mask has ever allowed the action in that state.
         trail: The number of each step's outcome, and for a reset -1 less its joint observation.
+        paid: The reward of each step.
         longest: The most steps of any episode.
         longest_unended: The most steps after which an episode had not terminated.
         longest_open: The most steps after which an episode was neither terminated nor truncated.
@@ -63,8 +64,10 @@ class Counts:
         self.truncated: Counter[int] = Counter()
         self.first: Counter[tuple[int, int]] = Counter()
         self.samples, self.allowed = np.zeros((0, actions), np.int64), np.zeros((0, actions), bool)
-        self.trail, self._depth = array("q"), 0
-        self._numbers: dict[tuple[int, int, int, int, float | None], int] = {}
+        self.trail = array("q")
+        self.paid = array("d")
+        self._depth = 0
+        self._numbers: dict[tuple[int, int, int, int, float | None, bool], int] = {}
         self._columns, self._count = array("q"), array("q")
         self._reward, self._excess, self._rewards = array("d"), array("d"), set[float]()
 
@@ -100,6 +103,7 @@ class Counts:
             arrival.seen,
             ended_after,
             reward if reward in self._rewards else None,
+            arrival.truncated,  # so that a last step's reward is not averaged with earlier ones
         )
         if (number := self._numbers.setdefault(key, len(self._count))) == len(self._count):
             if number == limits.MAX_SAMPLED_OUTCOMES:
@@ -114,6 +118,7 @@ class Counts:
         self._count[number] += 1
         self._excess[number] += reward - self._reward[number]
         self.trail.append(number)
+        self.paid.append(reward)
 
     def outcomes(self) -> Outcomes:
         """A copy of the outcomes."""
@@ -127,6 +132,11 @@ class Counts:
         places = np.arange(trail.size)
         began = np.maximum.accumulate(np.where(trail < 0, places, 0))
         return trail[trail >= 0], (places - began)[trail >= 0]
+
+    @property
+    def averages_rewards(self) -> bool:
+        """Whether there were too many different rewards to keep them apart."""
+        return len(self._rewards) == _MOST_REWARDS
 
     @property
     def untried(self) -> Bools:

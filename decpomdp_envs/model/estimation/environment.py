@@ -15,9 +15,9 @@ from decpomdp_envs.errors import ModelError, TooLargeError
 from decpomdp_envs.foreign.actions import joint_mask
 from decpomdp_envs.foreign.env import Answer, ForeignEnv, Sight, sight_names
 from decpomdp_envs.foreign.keys import key_of, text_of
-from decpomdp_envs.model.estimation import last_step, markov, time_limit
+from decpomdp_envs.model.estimation import last_step, long_episodes, markov, time_limit
 from decpomdp_envs.model.estimation.counts import Arrival, Counts, Outcomes
-from decpomdp_envs.model.estimation.exploration import DEFAULT_BUDGET, explored
+from decpomdp_envs.model.estimation.exploration import DEFAULT_BUDGET, explore
 from decpomdp_envs.model.estimation.frequencies import frequencies, note_unexplored
 from decpomdp_envs.model.estimation.pooling import pooled
 from decpomdp_envs.model.tabular.numbering import JointNumbering, Numbering
@@ -27,7 +27,7 @@ from decpomdp_envs.sparse import Bools
 StateKey = Callable[[Any], Any]
 
 _REPLAYED, _MOST_REPLAYED = 0.01, 100  # the share of the budget that is played twice, and its limit
-_LASTING, _MOST_LASTING = 0.02, 2000  # the same for the episodes that look for a time limit
+_LASTING = 0.25  # the largest share of exploring that goes to episodes as long as the time limit
 _note = logging.getLogger("decpomdp_envs").warning
 
 
@@ -74,6 +74,7 @@ class Sampler:
         if state is not None and not callable(state):
             raise ModelError(f"state must be a function of the environment; got {state!r:.80}")
         self._foreign = foreign
+        self._declared = time_limit.declared_limit(foreign.env)
         self._discount = discount
         self._rng = rng
         self._source = _Episodes(foreign, state or foreign.own_state)
@@ -88,22 +89,27 @@ class Sampler:
     @property
     def step_limit(self) -> int | None:
         """The most steps that the environment allows an episode, as far as is known."""
-        return time_limit.step_limit(self._counts, time_limit.declared_limit(self._foreign.env))
+        return time_limit.step_limit(self._counts, self._declared)
 
     def explore(self, budget: int | None, share: float = 1.0) -> None:
         """Begin by spending a share of the budget on all that can be reached."""
         seed = int(self._rng.integers(2**31))
         whole = budget or DEFAULT_BUDGET
         replayed = min(int(_REPLAYED * whole), _MOST_REPLAYED)
-        lasting = min(int(_LASTING * whole), _MOST_LASTING)
-        withheld = 2 * replayed + lasting + int((1 - share) * whole)
+        withheld = 2 * replayed + int((1 - share) * whole)
+        reserve = int(_LASTING * (whole - withheld))
+        counts = self._counts
+        add_samples = functools.partial(
+            explore, self._source, counts, budget, self._discount, self._rng
+        )
         with self._refusing_large_tables():
             _note_unless_seeded(self._foreign, self._replays, seed, replayed)
             with self._foreign.seeded(seed):
-                self._counts = explored(
-                    self._source, self._counts.actions, budget, self._discount, self._rng, withheld
-                )
-                self._play_long_episodes(lasting)
+                add_samples(withheld + reserve)
+                wants_more = len(counts.trail) >= whole - withheld - reserve
+                long_episodes.sample(self._source, counts, self._declared, reserve, self._rng)
+                if wants_more and len(counts.trail) < whole - withheld:
+                    add_samples(withheld)
 
     def run(self, policy: Policy, calls: int, decisions: int | float) -> list[float]:
         """Spend that many calls on a policy's episodes. Gives the returns of those that ended."""
@@ -148,21 +154,6 @@ class Sampler:
                 "key holds all that decides the future"
             )
         return parts._replace(markov=past is None)
-
-    def _play_long_episodes(self, calls: int) -> None:
-        """Avoid the task's ends, to meet a limit that the short episodes of exploring may miss."""
-        counts = self._counts
-        steps_left = time_limit.steps_left(counts)
-        here = None
-        for _ in range(calls):
-            if here is None or here.terminated or here.truncated:
-                counts.begin(here := self._source.reset())
-                continue
-            worth = 1 + 1e-6 * self._rng.random(counts.actions)  # it decides ties
-            if here.state < len(steps_left):
-                worth += steps_left[here.state]
-            action = int((worth if here.allowed is None else worth * here.allowed).argmax())
-            counts.add(here.state, action, here := self._source.step(action))
 
     def _tallied(self, pools: bool) -> tuple[Counts, Outcomes, list[str]]:
         """The counts, the outcomes and the states' names. These have a clock if they need one."""

@@ -38,28 +38,26 @@ class Source(Protocol):
         """Take a joint action."""
 
 
-def explored(
+def explore(
     source: Source,
-    actions: int,
+    counts: Counts,
     budget: int | None,
     discount: float,
     rng: np.random.Generator,
-    used: int = 0,
-) -> Counts:
-    """Sample until `budget` resets and steps are spent, or more would change little.
+    withheld: int = 0,
+) -> None:
+    """Add to the counts until they have `budget` resets and steps, or more would change little.
 
-    With None, "little" is judged less strictly, and the most is `DEFAULT_BUDGET`. `used`
-    is the part of the budget that is spent already.
+    With None, "little" is judged less strictly, and the most is `DEFAULT_BUDGET`. `withheld`
+    is the part of the budget that is for other uses.
     """
     from rich.console import Console
     from rich.progress import Progress
 
-    most, level = (budget or DEFAULT_BUDGET) - used, float(_FIRST_LEVEL)
-    walker, last_level = (
-        _Walker(source, Counts(actions), rng),
-        _ENOUGH if budget is None else max(_ENOUGH, most),
-    )
-    counts = walker.counts
+    most = (budget or DEFAULT_BUDGET) - withheld
+    level = float(_FIRST_LEVEL)
+    last_level = _ENOUGH if budget is None else max(_ENOUGH, most)
+    walker = _Walker(source, counts, rng)
     with Progress(
         console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()
     ) as bar:
@@ -89,7 +87,6 @@ def explored(
                     level *= 2
                 elif is_stuck or not (resets > 0 or counts.untried.any()):
                     break
-    return counts
 
 
 def _require_few_starts(counts: Counts) -> None:
@@ -115,6 +112,7 @@ class _Walker:
         self._wanted: Floats = np.ones((0, counts.actions))
         self._urgency, self._later = self._wanted.copy(), self._wanted.copy()
         self._fresh_start, self._start_rate, self._sights, self.useful = 1.0, 1.0, 0, 0
+        self._novelty_checks = sorted(_NOVELTY.items())
         self.reset()
 
     def aim(self, allocation: Allocation, level: float) -> float:
@@ -169,8 +167,9 @@ class _Walker:
                 np.pad(own, ((0, more), (0, 0)), constant_values=blank)
                 for own, blank in ((self._wanted, 1), (self._urgency, 1), (self._later, 0))
             )
-        if (spent := len(counts.trail)) in _NOVELTY:
-            self._require_an_end(spent)
+        spent = len(counts.trail)
+        while self._novelty_checks and spent >= self._novelty_checks[0][0]:
+            self._require_an_end(spent, most_new=self._novelty_checks.pop(0)[1])
         worth = np.maximum(self._urgency[arrival.state], self._later[arrival.state]) + 1e-12
         if arrival.allowed is not None:
             worth *= arrival.allowed
@@ -178,12 +177,12 @@ class _Walker:
         self._best_worth = 0.0 if arrival.terminated else worth.item(self._action)
         return self._best_worth
 
-    def _require_an_end(self, spent: int) -> None:
+    def _require_an_end(self, spent: int, most_new: float) -> None:
         for what, count in (
             ("states", len(np.flatnonzero(self.counts.allowed.any(axis=1)))),
             ("observations", self._sights),
         ):
-            if count > _NOVELTY[spent] * spent:
+            if count > most_new * spent:
                 raise TooLargeError(
                     f"{spent:,} samples met {count:,} different {what}, so these seem to have no "
                     "end. Leave counters and histories out of them, and round any real numbers. If "

@@ -29,15 +29,17 @@ def before_and_at(counts: Counts, limit: int) -> tuple[Outcomes, Outcomes]:
 def pays_differently(before: Outcomes, last: Outcomes) -> bool:
     """Whether the same pairs of state and joint action pay more, or less, at the last step.
 
-    For each pair, Fisher's exact test asks whether the rewards above its mean fall on the last
-    step by chance. One pair may show that they do not, or all together, by Fisher's method.
+    For each pair, a reward is high if it is above the midpoint of the last step's mean and the
+    others' mean. Fisher's exact test asks whether the high ones fall on the last step by chance.
+    One pair may show that they do not, or all together, by Fisher's method.
     """
     from scipy.stats import chi2, hypergeom
 
     both = Outcomes._make(map(np.concatenate, zip(before, last, strict=True)))
     is_last = np.arange(both.pair.size) >= before.pair.size
     pair = np.unique(both.pair, return_inverse=True)[1]
-    is_high = both.reward > np.bincount(pair, both.chances() * both.reward)[pair]
+    chances_apart = np.append(before.chances(), last.chances())
+    is_high = both.reward > np.bincount(pair, chances_apart * both.reward)[pair] / 2
     samples, high, lasts, high_lasts = (
         np.bincount(pair, both.times * which).astype(np.int64)
         for which in (True, is_high, is_last, is_high & is_last)

@@ -26,8 +26,14 @@ def what_else_matters(counts: Counts, limit: int | None) -> str | None:
     outcomes, depths = counts.steps()
     is_last = depths == (limit or 0)
     pair = 2 * found.pair[outcomes] + is_last
-    told = (found.pair, found.next_state, found.seen, found.ended_after > 0, found.reward)
-    outcome = 2 * _numbered(told)[outcomes] + is_last
+    told = (found.pair, found.next_state, found.seen, found.ended_after > 0)
+    if counts.averages_rewards:  # such rewards hardly repeat, so only their side of the mean counts
+        paid = np.array(counts.paid)
+        means = np.bincount(pair, paid)[pair] / np.bincount(pair)[pair]
+        outcome = 2 * _numbered(told)[outcomes] + (paid > means)
+    else:
+        outcome = _numbered((*told, found.reward))[outcomes]
+    outcome = 2 * outcome + is_last
     seen = np.where(trail < 0, -1 - trail, np.append(found.seen, 0)[trail.clip(min=-1)])
     pasts = {
         "the last observations": seen[steps - 1],

@@ -10,8 +10,8 @@ import numpy as np
 from decpomdp_envs import limits
 from decpomdp_envs.errors import ModelError, TooLargeError, finite_number
 from decpomdp_envs.foreign.actions import joint_mask
-from decpomdp_envs.model.estimation.counts import Arrival
-from decpomdp_envs.model.estimation.exploration import explored
+from decpomdp_envs.model.estimation.counts import Arrival, Counts
+from decpomdp_envs.model.estimation.exploration import explore
 from decpomdp_envs.model.estimation.frequencies import frequencies, note_unexplored
 from decpomdp_envs.model.estimation.unexplored import pessimistic_metric
 from decpomdp_envs.model.names import CountOrNames, counts_by_agent, is_list
@@ -102,7 +102,8 @@ def parts(
     """Spend the budget as `from_env` does. Also returns the samples spent."""
     source, states = _Episodes(simulator, observations), simulator.states
     joint, conditions = simulator.frontier.joint_actions, simulator.conditions
-    counts = explored(source, len(joint), budget, discount, simulator.rng)
+    counts = Counts(len(joint))
+    explore(source, counts, budget, discount, simulator.rng)
     note_unexplored(counts, len(counts.trail))
     if not counts.samples.any():
         raise ModelError(

@@ -7,10 +7,9 @@ import numpy as np
 from gymnasium.wrappers import TimeLimit
 
 from decpomdp_envs.model.estimation.counts import Counts, Outcomes
-from decpomdp_envs.sparse import Bools, Floats
+from decpomdp_envs.sparse import Bools
 
 _CHANCE = 1e-6  # below this, it is no accident that all the longest episodes ended
-_LOOK_AHEAD = 30  # steps, for an episode that is to last
 
 
 def declared_limit(env: Any) -> int | None:
@@ -28,17 +27,6 @@ def step_limit(counts: Counts, declared: int | None) -> int | None:
     if _is_truncated_at_longest(counts) or forced_ends(counts, counts.outcomes()).any():
         return counts.longest
     return declared if declared is not None and declared > counts.longest_open else None
-
-
-def steps_left(counts: Counts) -> Floats:
-    """`[state, joint action]`: how long an episode can be kept going, up to the look-ahead."""
-    found = counts.outcomes()
-    goes_on = found.chances() * (found.ended_after == 0)
-    left = np.zeros(counts.samples.shape)
-    for _ in range(_LOOK_AHEAD):
-        ahead = 1 + left.max(axis=1)[found.next_state]
-        left.flat = np.bincount(found.pair, goes_on * ahead, left.size)
-    return left
 
 
 def forced_ends(counts: Counts, found: Outcomes) -> Bools:

@@ -51,7 +51,7 @@ def test_sure_steps_get_few_samples_and_termination_ends(team_reward, value):
     model = from_env(Corridor(), lambda env: env.place, team_reward)
     result = planners.solve(model, 10)
 
-    assert model.samples < 10_000 + 2000  # the last are those of the search for a time limit
+    assert model.samples - 11 * model.step_limit < 10_000  # those episodes look at the limit
     assert [name for name, ends in zip(model.states, model.terminal, strict=True) if ends] == ["4"]
     assert (
         result.value

@@ -102,12 +102,27 @@ def test_truncation_by_chance_is_no_limit():
 
 
 @pytest.mark.parametrize("flags", ENDINGS)
-def test_what_the_last_step_pays_is_kept(flags):
-    model = from_env(Bonus(3, flags), budget=1000)
+@pytest.mark.parametrize("limit", [3, 10])
+def test_what_the_last_step_pays_is_kept(limit, flags):
+    model = from_env(Bonus(limit, flags), budget=2000)
 
     assert model.markov
-    assert planners.solve(model, 3, planner="exact").value == 102
+    assert planners.solve(model, limit, planner="exact").value == limit - 1 + 100
     assert planners.solve(model, 2, planner="exact").value == 2
+
+
+@pytest.mark.parametrize("flags", ENDINGS[:2])
+@pytest.mark.parametrize("noise", [0, 1])
+def test_a_payment_is_found_at_the_end_of_long_and_noisy_episodes(flags, noise):
+    class Noisy(Bonus):
+        def move(self, invest):
+            return super().move(invest) + noise * self.np_random.normal()
+
+    model = from_env(Noisy(90, flags), budget=6000)
+    investing = dp.Controller.from_rule(model, lambda *_: "1")
+
+    assert model.markov
+    assert planners.evaluate(model, investing) == pytest.approx(100, abs=10 * noise)
 
 
 @pytest.mark.parametrize("flags", ENDINGS)
@@ -162,6 +177,15 @@ def test_no_value_or_bound_hides_that_the_key_is_not_markov(tmp_path):
     assert not bound.markov
     assert "markov=False" in repr(result)
     assert "markov=False" in repr(bound)
+
+
+def test_a_hidden_part_of_the_state_shows_through_noisy_rewards():
+    class Noisy(Toggle):
+        def move(self, action):
+            return super().move(action) + 0.3 * self.np_random.normal()
+
+    with pytest.warns(UserWarning, match="not Markov"):
+        assert not from_env(Noisy(20), budget=3000).markov
 
 
 def test_the_error_of_a_value_on_an_estimate_is_unknown():

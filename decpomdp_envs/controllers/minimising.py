@@ -1,6 +1,8 @@
 """From an agent's expanded memories to rules, with those that behave alike made one."""
 
-from collections.abc import Sequence
+import itertools
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
@@ -15,14 +17,60 @@ Layer = list[Node]
 
 def minimal_rules(layers: list[Layer], actions: int, *, loops: bool) -> AgentRules:
     """Rules with a stage for each layer. Its choices lead to nodes of the next, or of the first."""
-    firsts, merged = [0] * len(layers[0]), list(layers)
-    while True:
-        classes = firsts
-        for stage in reversed(range(len(layers))):
-            classes, merged[stage] = _merge(layers[stage], classes)
-        if not loops or classes == firsts:
-            return _rules(merged, actions)
-        firsts = classes
+    classes = _first_classes(layers) if loops else [0]
+    merged = list(layers)
+    for stage in reversed(range(len(layers))):
+        classes, merged[stage] = _merge(layers[stage], classes)
+    return _rules(merged, actions)
+
+
+def _first_classes(layers: list[Layer]) -> list[int]:
+    """The class of each node in the first layer of a loop, numbered as the classes first occur."""
+    offsets = [0, *itertools.accumulate(map(len, layers))]
+    alike = defaultdict[Hashable, set[int]](set)  # nodes of one stage that take the same actions
+    successors: list[list[int]] = []
+    for stage, layer in enumerate(layers):
+        offset = offsets[(stage + 1) % len(layers)]
+        for node in layer:
+            actions = tuple(tuple(choice[:2] for choice in choices) for choices in node[:-1])
+            alike[stage, actions].add(len(successors))
+            successors.append([offset + choice[2] for choices in node[:-1] for choice in choices])
+    classes = _refined(list(alike.values()), successors)[: len(layers[0])]
+    numbers: dict[int, int] = {}
+    return [numbers.setdefault(label, len(numbers)) for label in classes]
+
+
+def _refined(members: list[set[int]], successors: list[list[int]]) -> list[int]:
+    """Each node's class, once the classes are split until their members lead to equal classes.
+
+    This is Hopcroft's idea. The largest piece of a class keeps its label, so a node changes its
+    label at most log n times, and only the nodes that lead to it are then looked at again. A pass
+    over all nodes for each split would take quadratic time on a counter.
+    """
+    labels = [0] * len(successors)
+    predecessors: list[list[int]] = [[] for _ in successors]
+    for label, nodes in enumerate(members):
+        for node in nodes:
+            labels[node] = label
+            for successor in set(successors[node]):
+                predecessors[successor].append(node)
+    unsettled = set(range(len(successors)))
+    while unsettled:
+        pieces: dict[int, dict[tuple[int, ...], set[int]]] = defaultdict(lambda: defaultdict(set))
+        for node in unsettled:
+            following = tuple(labels[successor] for successor in successors[node])
+            pieces[labels[node]][following].add(node)
+        unsettled = set()
+        for label, by_following in pieces.items():
+            # The settled members form one more piece, since none of them leads to a new label.
+            members[label].difference_update(*by_following.values())
+            *smaller, members[label] = sorted([members[label], *by_following.values()], key=len)
+            for piece in filter(None, smaller):
+                for node in piece:
+                    labels[node] = len(members)
+                    unsettled.update(predecessors[node])
+                members.append(piece)
+    return labels
 
 
 def _merge(layer: Layer, following: Sequence[int]) -> tuple[list[int], Layer]:

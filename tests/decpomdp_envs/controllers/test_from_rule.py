@@ -182,3 +182,44 @@ def test_bad_optional_keys_are_refused(tmp_path, change, message):
     (tmp_path / "c.json").write_text(json.dumps(json.loads(SAMPLE.read_text()) | change))
     with pytest.raises(dp.InputError, match=message):
         dp.Controller.load(tmp_path / "c.json")
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        [False, True],
+        [np.False_, np.True_],
+        [0.5, -1e-7, float("inf")],
+        [np.float32(0.5), np.float64(2.25)],
+        [None, "fog"],
+        [(np.int64(0), np.int64(1)), (np.float64(0.5), np.True_), (None, "fog")],
+        ["1.10", "1e3", "nan"],
+    ],
+    ids=str,
+)
+def test_a_rule_gets_the_values_that_the_model_was_given(values, tmp_path):
+    def step(state, actions):
+        return [(1 / len(values), 0, (value,), 0.0) for value in values]
+
+    dp.save(dp.DecPOMDP.from_rules({0: 1}, step, actions=[values]), tmp_path / "model.npz")
+    observed, taken = set(), set()
+
+    def act(agent, stage, observation, memory):
+        observed.add(observation)
+        return values[0] if observation == "start" else observation
+
+    dp.Controller.from_rule(tmp_path / "model.npz", act, lambda *given: taken.add(given[-1]))
+
+    assert (observed, taken) == ({"start", *values}, set(values))
+
+
+def test_a_rule_can_test_an_alarm_for_truth():
+    def step(is_broken, actions):
+        return [(0.5, alarm, (alarm,), float(actions[0] == is_broken)) for alarm in (False, True)]
+
+    model = dp.DecPOMDP.from_rules(
+        {False: 0.5, True: 0.5}, step, actions=[2], first_observations=lambda alarm: {(alarm,): 1}
+    )
+    rule = dp.Controller.from_rule(model, lambda agent, stage, alarm, memory: 1 if alarm else 0)
+
+    assert planners.evaluate(model, rule, horizon=10) == 10

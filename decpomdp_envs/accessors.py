@@ -6,6 +6,7 @@ from typing import Any, TypeVar, cast
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.controllers.controller import Controller
 from decpomdp_envs.controllers.json_format import Contents
+from decpomdp_envs.controllers.policy import ControllerPolicy
 from decpomdp_envs.loading import Model
 from decpomdp_envs.model.factored import endings, flattening
 from decpomdp_envs.model.factored.independent.decomposition import Decomposition, decomposed
@@ -115,6 +116,11 @@ def from_trees(trees: Sequence[TreeRules], names: Sequence[object] | None = None
 def described(controller: Controller, **optional: Any) -> Controller:
     """The controller with other optional fields of its `Contents`."""
     return Controller._from_contents(controller._contents()._replace(**optional))
+
+
+def agents_of(policy: ControllerPolicy) -> list[Any]:
+    """What runs each agent's rules, with its state in the episode."""
+    return list(policy._agents.values())
 
 
 def stage_at(controller: Controller, decision: int) -> int:

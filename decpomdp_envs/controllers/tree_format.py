@@ -35,7 +35,8 @@ def read_tree(agent: Any) -> TreeRules:
     actions = distinct_names(agent, "actions")
     entries = filled_list(agent["entries"], '"entries"')
     shown = [name for name in entries if name is not None]
-    if not all(isinstance(name, str) for name in shown) or len(set(shown)) < len(shown):
+    are_names = all(isinstance(name, str) and name.strip() for name in shown)
+    if not are_names or len(set(shown)) < len(shown):
         raise ControllerError(
             f'"entries" must be distinct names in quotes, or null; got {entries!r:.80}'
         )

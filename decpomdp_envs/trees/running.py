@@ -22,6 +22,7 @@ class TreeAgent:
         stage: The number of steps since the episode began.
         memory: The memory state, as it will be at the next decision.
         last_action: The number of the action of its last decision, or `NO_ACTION`.
+        leaf: The leaf that its last decision reached, if it has made one.
     """
 
     def __init__(self, rules: TreeRules, agent: int = 0) -> None:
@@ -34,6 +35,7 @@ class TreeAgent:
         self.stage = 0
         self.memory = 0
         self.last_action = NO_ACTION
+        self.leaf: Leaf | None = None
         self._previous: list[float] = []
 
     def wait(self) -> None:
@@ -50,7 +52,8 @@ class TreeAgent:
         previous = self._previous or present
         changes = [now - before for now, before in zip(present, previous, strict=True)]
         inputs = [*present, *changes, self.last_action, self.stage, self.memory, self._agent]
-        action, next_memory = _drawn(self.rules.leaf_at(inputs), allowed, uniform)
+        self.leaf = self.rules.leaf_at(inputs)
+        action, next_memory = _drawn(self.leaf, allowed, uniform)
         self._previous = present
         self.last_action = action
         self.stage += 1

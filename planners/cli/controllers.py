@@ -8,6 +8,7 @@ import typer
 
 from decpomdp_envs import Controller, InputError
 from decpomdp_envs.controllers.c_header import to_c_header
+from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.files import atomic_writer, write_text
 from decpomdp_envs.model.names import declared_agents
 from decpomdp_envs.trees.rules import TreeRules, sharers
@@ -64,6 +65,7 @@ def show(
         _show_trees(controller, controller.trees, out, as_json)
         return
     model = None if source is None else arguments.load_model(source, discount, params)
+    controller = as_controller(controller, model)
     listed = listings(controller, model)
     if are_estimates := model is not None and is_sampled(model):
         output.note(

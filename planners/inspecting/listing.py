@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp_envs import Controller
-from decpomdp_envs.accessors import contents_of, parts_of, require_fit, rules_of, stage_at
+from decpomdp_envs.accessors import contents_of, parts_of, rules_of, stage_at
 from decpomdp_envs.controllers.agent_rules import AgentRules
+from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.loading import Model, as_tabular
 from decpomdp_envs.model.names import Names, is_unnamed, start_name
 from planners.runtime.task import is_large
@@ -57,6 +58,7 @@ def listings(
 
     Agents that share their rules have the very same listing, with their mean frequencies.
     """
+    controller = as_controller(controller, model)
     owners = contents_of(controller).owners()
     if model is None:
         own = {
@@ -64,7 +66,6 @@ def listings(
             for agent in set(owners)
         }
         return [own[agent] for agent in owners]
-    require_fit(controller, model)
     find = _visits_by_parts if parts_of(model) else _sampled_visits if is_large(model) else _visits
     own = {}
     stages = controller.stages

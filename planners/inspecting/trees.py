@@ -16,7 +16,7 @@ from planners.inspecting.graph import Box, Graph, Row
 from planners.inspecting.picture import FAINT, FILLS, INK, drawing
 
 MAX_LEAVES = 512  # in one picture
-_LETTER, _LINE, _PADDING, _MARGIN = 5.45, 11.0, 4.0, 20.0
+_LETTER, _LINE, _PADDING, _MARGIN = 5.5, 11.0, 4.0, 20.0
 _ARROW_RIGHT, _ARROW_DOWN, _STEM_INSET = 30.0, 13.0, 12.0
 _TITLE_HEIGHT = 30.0
 _WRAP = 60  # letters

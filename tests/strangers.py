@@ -101,6 +101,7 @@ class Coin(gymnasium.Env):
     """Agent 0 sees a coin, which agent 1 must name. `form(coin, 0)` makes the observation."""
 
     action_space = spaces.Tuple([spaces.Discrete(2)] * 2)
+    n_agents = 2
 
     def __init__(self, form, observation_space=None):
         self.form, self.observation_space, self.coin = form, observation_space, 0

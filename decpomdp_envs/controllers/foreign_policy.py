@@ -1,5 +1,6 @@
-"""Running a controller in the environment that its model was estimated from."""
+"""Running a controller on an environment's raw observations."""
 
+import abc
 import contextlib
 import dataclasses
 import logging
@@ -10,14 +11,18 @@ from typing import Any, Protocol
 import numpy as np
 
 from decpomdp_envs.controllers.controller import Controller
-from decpomdp_envs.envs.episode import View
+from decpomdp_envs.envs.wrappers import model_behind
 from decpomdp_envs.errors import ControllerError, InputError
+from decpomdp_envs.foreign.actions import Mask
 from decpomdp_envs.foreign.env import ABSENT, MASK_MARK, ForeignEnv, Sight
 from decpomdp_envs.foreign.keys import key_of, text_of
 from decpomdp_envs.foreign.reading import read
 from decpomdp_envs.seeding import Stream, generator
+from decpomdp_envs.trees.entries import Entries
+from decpomdp_envs.trees.running import TreeAgent
 
 _PRINTED = re.compile(r"\w\(")  # as in "tensor([1., 0.])"
+_note = logging.getLogger("decpomdp_envs").warning
 
 
 class _Agent(Protocol):
@@ -26,83 +31,216 @@ class _Agent(Protocol):
     def act(self, observation: int) -> int: ...
 
 
-class ForeignReader:
-    """Finds an environment's raw observations among a controller's names.
+class ForeignRunner(abc.ABC):
+    """What tables and trees share.
 
-    Those names also tell whether the model's observations were split among the agents.
+    Without a `split`, the controller itself tells whether its agents see parts or the whole: only
+    one of the two readings gives what it knows.
 
     Attributes:
-        unseen: How often an observation was not among them.
+        unseen: How often an observation was not among the controller's.
+        forbidden: How often the controller's action was not allowed.
     """
 
-    def __init__(self, controller: Controller, env: Any, seed: int | None) -> None:
-        self.foreign = foreign = read(env)
-        ours, theirs = [len(own) for own in controller._actions], list(map(len, foreign.actions))
+    def __init__(self, controller: Controller, foreign: ForeignEnv) -> None:
+        self.foreign = foreign
+        ours = list(map(len, controller._actions))
+        theirs = list(map(len, foreign.actions))
         if ours != theirs:
             raise ControllerError(
                 f"the controller's agents have {ours} actions and the environment's have {theirs}; "
-                "plan on DecPOMDP.from_env of this environment"
+                "plan with solve_env, or on DecPOMDP.from_env, of this environment"
             )
-        self._numbers = [
-            {name: k for k, name in enumerate(own)} for own in controller._observations
-        ]
-        self._needs_infos = any(MASK_MARK in name for own in self._numbers for name in own)
-        self._readings = [foreign, unsplit := read(env, split=False)]
-        if any(_PRINTED.search(name) for own in self._numbers for name in own):
-            unsplit.name_of = lambda observation: text_of(key_of(_as_printed(observation)))
-        self._rngs = [generator(seed, Stream.POLICY, agent, 1) for agent in range(len(ours))]
+        splits = (True, False) if foreign.split is None else (foreign.split,)
+        self._readings = list(map(foreign.with_split, splits))
+        self._may_lack_masks = True
         self.unseen = 0
+        self.forbidden = 0
+
+    @abc.abstractmethod
+    def actions(self, agents: Sequence[Any], observations: Any, infos: Any) -> Any:
+        """One decision of the team, in the environment's own form."""
+
+    def _require_masks(self, infos: Any) -> None:
+        """Refuse to choose among all actions if the mask is in infos that were left out."""
+        if infos is not None or not self._may_lack_masks:
+            return
+        try:
+            is_needed = self.foreign.copies is not None or self.foreign.gives_masks_in_infos()
+        except Exception as error:  # anything may fail in a copy of someone else's environment
+            raise _without_infos("may give action masks in its infos") from error
+        if is_needed:
+            gives = "gives" if self.foreign.copies is None else "may give"
+            raise _without_infos(f"{gives} action masks in its infos")
+        self._may_lack_masks = False
+
+
+class TableRunner(ForeignRunner):
+    """Finds an environment's raw observations among a controller's names."""
+
+    def __init__(self, controller: Controller, foreign: ForeignEnv, seed: int | None) -> None:
+        super().__init__(controller, foreign)
+        self._numbers = [
+            {name: k for k, name in enumerate(names)} for names in controller._observations
+        ]
+        all_names = [name for numbers in self._numbers for name in numbers]
+        self._needs_infos = any(MASK_MARK in name for name in all_names)
+        if any(map(_PRINTED.search, all_names)):
+            printed = self.foreign.with_split(False)
+            printed.name_of = lambda observation: text_of(key_of(_as_printed(observation)))
+            self._readings.append(printed)
+        team = range(controller.num_agents)
+        self._rngs = [generator(seed, Stream.POLICY, agent, 1) for agent in team]
 
     def actions(self, agents: Sequence[_Agent], observations: Any, infos: Any) -> Any:
         """One decision of the team, in the environment's own form."""
         if self._needs_infos and infos is None:
-            raise InputError(
-                "this environment's observations do not tell its action masks; call the policy "
-                "with the infos too, as policy(observations, infos)"
-            )
+            raise _without_infos("has observations that do not tell its action masks")
+        sights = self._sights(observations, infos)
+        chosen = [
+            self._action(number, agent, sights[number], infos)
+            for number, agent in enumerate(agents)
+        ]
+        return self.foreign.packed(chosen)
+
+    def _sights(self, observations: Any, infos: Any) -> tuple[Sight, ...]:
+        """Keep the first reading under which the controller knows an observation."""
         if len(self._readings) > 1:
-            self._choose_reading(observations, infos)
-        sights = self.foreign.sights(observations, infos)
-        return self.foreign.packed(
-            list(map(self._action, range(len(agents)), agents, sights)), sights
-        )
+            for reading in list(self._readings):
+                try:
+                    sights = reading.sights(observations, infos)
+                except InputError:
+                    if len(self._readings) == 1:
+                        raise
+                    self._readings.remove(reading)
+                    continue
+                if self._knows_any(sights):
+                    self._readings = [reading]
+                    break
+        self.foreign = self._readings[0]
+        return self.foreign.sights(observations, infos)
 
-    def _choose_reading(self, observations: Any, infos: Any) -> None:
-        """Keep the first one under which the controller knows an observation."""
-        for reading in self._readings:
-            if self._knows_any(reading, observations, infos):
-                self.foreign, self._readings = reading, [reading]
-                return
-
-    def _knows_any(self, reading: ForeignEnv, observations: Any, infos: Any) -> bool:
+    def _knows_any(self, sights: Sequence[Sight]) -> bool:
         return any(
             sight.text is not ABSENT and self._index(number, sight) is not None
-            for number, sight in enumerate(reading.sights(observations, infos))
+            for number, sight in enumerate(sights)
         )
 
     def _index(self, number: int, sight: Sight) -> int | None:
         known = self._numbers[number]
         return known.get(sight.in_full(), known.get(sight.text))
 
-    def _action(self, number: int, agent: _Agent, sight: Sight) -> int:
-        if (index := self._index(number, sight)) is not None:
+    def _action(self, number: int, agent: _Agent, sight: Sight, infos: Any) -> int:
+        if (index := self._index(number, sight)) is None:
+            agent.decisions += 1
+        else:
             action = agent.act(index)
             if sight.mask is None or sight.mask[action]:
                 return action
-        else:
-            agent.decisions += 1
         if sight.text is ABSENT:
             return 0
-        if not self.unseen:
-            logging.getLogger("decpomdp_envs").warning(
-                "Note: agent %r has an observation that the controller does not know, %.80s. It "
-                "then takes a random allowed action; `unseen_observations` counts such cases.",
-                self.foreign.agents[number],
-                sight.in_full(),
-            )
-        self.unseen += 1
+        name = self.foreign.agents[number]
+        if index is None:
+            if sight.mask is None:
+                self._require_masks(infos)
+            if not self.unseen:
+                _note(
+                    "Note: agent %r has an observation that the controller does not know, %.80s. "
+                    "It then takes a random allowed action; `unseen_observations` counts such "
+                    "cases.",
+                    name,
+                    sight.in_full(),
+                )
+            self.unseen += 1
+        else:
+            if not self.forbidden:
+                _note(
+                    "Note: the controller gives agent %r a forbidden action at %.80s. It then "
+                    "takes a random allowed action; `forbidden_actions` counts such cases.",
+                    name,
+                    sight.in_full(),
+                )
+            self.forbidden += 1
         mask = sight.mask or [True] * len(self.foreign.actions[number])
         return int(self._rngs[number].choice(np.flatnonzero(mask)))
+
+
+class TreePolicy(TreeAgent):
+    """One agent's tree, with its own random stream."""
+
+    def __init__(self, controller: Controller, agent: int, seed: int | None) -> None:
+        assert controller.trees is not None
+        super().__init__(controller.trees[agent], agent)
+        self.entries = Entries.for_tree(self.rules.entries, None, controller.agents[agent])
+        self._rng = generator(seed, Stream.POLICY, agent)
+
+    def read(self, observation: Any) -> Any:
+        """The observation as a vector."""
+        return self.entries(observation)
+
+    def answer(self, vector: Any, mask: Mask | None = None) -> int:
+        """Choose an action, and move to the next memory."""
+        return self.act(vector, mask, self._rng)
+
+
+class TreeRunner(ForeignRunner):
+    """Gives each agent's tree its part of the observation, and its mask."""
+
+    _has_reading = False
+
+    def actions(self, agents: Sequence[TreePolicy], observations: Any, infos: Any) -> Any:
+        """One decision of the team, in the environment's own form."""
+        if not self._has_reading:
+            self._choose_reading(agents, observations, infos)
+        self._require_masks(infos)
+        parts, masks = self.foreign.observed(observations, infos)
+        # All are read first, so that a refusal leaves no agent a step ahead.
+        pairs = zip(agents, parts, strict=True)
+        vectors = [None if part is None else agent.read(part) for agent, part in pairs]
+        chosen = []
+        for agent, vector, mask in zip(agents, vectors, masks, strict=True):
+            if vector is None:
+                agent.wait()
+            chosen.append(0 if vector is None else agent.answer(vector, mask))
+        return self.foreign.packed(chosen)
+
+    def _choose_reading(self, agents: Sequence[TreePolicy], observations: Any, infos: Any) -> None:
+        """Keep the first reading whose spaces have the trees' entries."""
+        errors = []
+        for reading in self._readings:
+            try:
+                reading.observed(observations, infos)
+                team = zip(agents, reading.observation_spaces, reading.agents, strict=True)
+                for agent, space, name in team:
+                    agent.entries = Entries.for_tree(agent.rules.entries, space, name)
+            except InputError as error:
+                errors.append(error)
+                continue
+            self.foreign = reading
+            self._has_reading = True
+            return
+        raise next((error for error in errors if isinstance(error, ControllerError)), errors[-1])
+
+
+def reader_for(env: Any, split: bool | None, *, is_copy: bool) -> ForeignEnv:
+    """The reader for a policy. `is_copy` says that the user steps another copy of `env`."""
+    if isinstance(env, ForeignEnv):
+        return env if split is None else env.with_split(split)
+    foreign = read(env, split=split)
+    foreign.is_stepped_elsewhere = is_copy
+    if foreign.copies.has_mask_method if foreign.copies else is_copy and foreign.has_mask_method:
+        raise InputError(
+            "this environment gives its masks through action_masks(), so the policy must ask the "
+            "very copy that you step; give that single environment as `env`"
+        )
+    return foreign
+
+
+def _without_infos(cause: str) -> InputError:
+    return InputError(
+        f"this environment {cause}; call the policy with the infos too, as "
+        "policy(observations, infos)"
+    )
 
 
 class _Printed(str):
@@ -112,7 +250,7 @@ class _Printed(str):
 def _as_printed(value: Any) -> Any:
     """Controllers of version 0.1 name a PyTorch tensor or a dataclass by how it prints."""
     if isinstance(value, Mapping):
-        return {key: _as_printed(own) for key, own in value.items()}
+        return {key: _as_printed(item) for key, item in value.items()}
     if isinstance(value, tuple | list):
         return tuple(map(_as_printed, value))
     is_printed = hasattr(value, "detach") or dataclasses.is_dataclass(value)
@@ -120,13 +258,14 @@ def _as_printed(value: Any) -> Any:
 
 
 def reads_raw_observations(controller: Controller, env: Any) -> bool:
-    """Whether `env` is foreign, or is one of ours and the controller is for an estimate of it."""
-    core = getattr(env, "unwrapped", None)
-    if not isinstance(core, View):
+    """False only for tables that were made for the very model behind one of our environments."""
+    if isinstance(env, ForeignEnv):
+        env = env.given
+    if controller.trees is not None or (model := model_behind(env)) is None:
         return True
     with contextlib.suppress(ControllerError):
-        controller._require_fit(core.model)
+        controller._require_fit(model)
         return False
     # The names are then those of vectors, or of indices with the one that stands for `start`.
-    pairs = zip(controller._observations, core.model.observations, strict=False)
+    pairs = zip(controller._observations, model.observations, strict=False)
     return all(ours[0].startswith("(") or ours[-1] == str(len(theirs)) for ours, theirs in pairs)

@@ -7,9 +7,17 @@ from typing import Any
 import numpy as np
 
 from decpomdp_envs.controllers.controller import Controller, as_controller
-from decpomdp_envs.controllers.foreign_policy import ForeignReader, reads_raw_observations
+from decpomdp_envs.controllers.foreign_policy import (
+    ForeignRunner,
+    TableRunner,
+    TreePolicy,
+    TreeRunner,
+    reader_for,
+    reads_raw_observations,
+)
 from decpomdp_envs.errors import InputError, is_whole, listed, suggestion
 from decpomdp_envs.files import PathLike
+from decpomdp_envs.foreign.reading import made
 from decpomdp_envs.model.names import NameIndex, Names, agent_names, start_name
 from decpomdp_envs.sampling import RowSampler
 from decpomdp_envs.seeding import Stream, generator
@@ -20,17 +28,19 @@ class ControllerPolicy:
     """A controller as a function from an environment's observations to its actions.
 
     It reads either encoding. Call it once for each decision, and `reset` it between episodes.
+    Without `env`, a controller of trees takes a flat vector for each agent, and knows no masks.
 
     Args:
         controller: A controller, or its path.
         seed: Each agent draws its own stream from it, distinct from an environment's with the same
             seed. None seeds from the system.
-        env: The environment that the controller's model was estimated from by `from_env`. The
-            policy then takes its raw observations, and gives actions under its agents' names. At
-            an observation that the controller does not know, an agent keeps its memory and takes a
-            random allowed action.
+        env: The environment that the controller was planned or distilled for, or a function that
+            makes one. The policy then takes its raw observations, and gives actions under its
+            agents' names. For a vector environment it acts in one copy. At an observation that a
+            table does not know, an agent keeps its memory and takes a random allowed action.
         names: Take observations and give actions by name, under the agents' declared names. The
             first observation is `"start"`, unless the model gives one.
+        split: As for `DecPOMDP.from_env`. None means as the controller was planned.
     """
 
     def __init__(
@@ -40,17 +50,37 @@ class ControllerPolicy:
         *,
         env: Any = None,
         names: bool = False,
+        split: bool | None = None,
     ) -> None:
         if names and env is not None:
             raise InputError("an environment gives no names; use either `env` or names=True")
         self.controller = as_controller(controller)
-        is_foreign = env is not None and reads_raw_observations(self.controller, env)
-        self._reader = ForeignReader(self.controller, env, seed) if is_foreign else None
-        keys = self.controller.agents if names else agent_names(self.controller.num_agents)
-        if self._reader is not None and len(getattr(env, "possible_agents", ())) == len(keys):
-            keys = env.possible_agents
-        kind = _NamingPolicy if names else AgentPolicy
-        self._agents = {key: kind(self.controller, index, seed) for index, key in enumerate(keys)}
+        controller = self.controller
+        has_trees = controller.trees is not None
+        if names and has_trees:
+            raise InputError(
+                "a tree tests numbers and not names; give `env` in place of names=True"
+            )
+        self._runner: ForeignRunner | None = None
+        instance = made(env)
+        if env is not None and reads_raw_observations(controller, instance):
+            foreign = reader_for(instance, split, is_copy=instance is not env)
+            self._runner = (
+                TreeRunner(controller, foreign)
+                if has_trees
+                else TableRunner(controller, foreign, seed)
+            )
+        if split is not None and self._runner is None and (env is None or not split):
+            raise InputError(
+                "`split` says how to read the raw observations of `env`, and this controller is "
+                "for a model whose agents each have their own; leave it out"
+            )
+        keys: Any = controller.agents if names else agent_names(controller.num_agents)
+        if self._runner is not None:
+            declared = getattr(self._runner.foreign.env, "possible_agents", ())
+            keys = declared if len(declared) == len(keys) else keys
+        kind: Any = TreePolicy if has_trees else _NamingPolicy if names else AgentPolicy
+        self._agents = {key: kind(controller, index, seed) for index, key in enumerate(keys)}
 
     @property
     def memory(self) -> dict[str, int]:
@@ -60,7 +90,12 @@ class ControllerPolicy:
     @property
     def unseen_observations(self) -> int:
         """How often an agent of `env` has had an observation that the controller does not know."""
-        return 0 if self._reader is None else self._reader.unseen
+        return 0 if self._runner is None else self._runner.unseen
+
+    @property
+    def forbidden_actions(self) -> int:
+        """How often `env` has forbidden a table's action, and a random allowed one was taken."""
+        return 0 if self._runner is None else self._runner.forbidden
 
     def reset(self) -> None:
         """Begin an episode: the first stage, and memory 0. The random streams go on."""
@@ -71,15 +106,17 @@ class ControllerPolicy:
         """Return an action for each observation.
 
         A dict by agent gives a dict, and only the agents in it advance, which serves `aec_env`.
-        A tuple, as from `gym_env`, gives a tuple. `infos` is needed only for an `env` whose
-        action masks do not follow from its observations.
+        A tuple, as from `gym_env`, gives a tuple. Give the `infos` too with an `env`, since
+        they may hold its action masks.
         """
         agents = self._agents
-        if self._reader is not None:
-            return self._reader.actions(list(agents.values()), observations, infos)
+        if self._runner is not None:
+            return self._runner.actions(list(agents.values()), observations, infos)
         if isinstance(observations, dict | Mapping) and observations.keys() <= agents.keys():
-            seen = {name: agents[name].read(own) for name, own in observations.items()}
-            return {name: agents[name].answer(own) for name, own in seen.items()}
+            seen = {name: agents[name].read(given) for name, given in observations.items()}
+            return {name: agents[name].answer(read) for name, read in seen.items()}
+        if self.controller.trees is not None and len(agents) == 1 and np.ndim(observations) < 2:
+            return self(dict.fromkeys(agents, observations)).popitem()[1]
         if isinstance(observations, tuple | list) and len(observations) == len(agents):
             return tuple(self(dict(zip(agents, observations, strict=True))).values())
         raise InputError(

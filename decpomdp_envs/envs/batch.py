@@ -158,10 +158,9 @@ class BatchEnv(GymView, VectorEnv[Any, Any, Any]):
         if self.num_envs != self.n_agents:
             raise InputError(f"the actions have shape {actions.shape}; {remedy} are the copies")
         if self.n_agents > 1:
-            warnings.warn(
-                f"this square array of actions is read as [agent, copy]; {remedy} are the copies, "
-                "and tuple(actions) if they are the agents",
-                stacklevel=3,
+            raise InputError(
+                f"a square array of actions does not say which axis is the agents'; {remedy} are "
+                "the copies, and tuple(actions) if they are the agents"
             )
 
     def _items(self, *, is_paid: bool = True) -> dict[str, Any]:

@@ -5,8 +5,11 @@ from typing import Any
 
 import gymnasium
 
-from decpomdp_envs.envs.episode import progress_of
+from decpomdp_envs.envs.episode import View, progress_of
+from decpomdp_envs.envs.parallel import parallel_env
+from decpomdp_envs.envs.setup import Setup
 from decpomdp_envs.errors import InputError
+from decpomdp_envs.loading import Model
 
 _ACTING = {"step", "reset", "observe", "last"}
 _WATCHING = {  # by package: the classes whose own `_ACTING` methods pass everything on
@@ -21,6 +24,22 @@ _WATCHING = {  # by package: the classes whose own `_ACTING` methods pass everyt
     },
     "stable_baselines3": {"Monitor"},
 }
+
+
+def model_behind(env: Any) -> Model | None:
+    """The model of one of our environments, which may be wrapped. None for any other."""
+    if isinstance(core := getattr(env, "unwrapped", None), View):
+        return core.model
+    setup = getattr(env, "_setup", None)  # `jax_env`'s, which JaxMARL's wrappers pass on
+    return setup.model if isinstance(setup, Setup) else None
+
+
+def as_own_view(env: Any) -> Any:
+    """The `parallel_env` with the task of a bare `jax_env`. Anything else is returned as it is."""
+    setup = getattr(env, "__dict__", {}).get("_setup")
+    if isinstance(env, View) or not isinstance(setup, Setup):
+        return env
+    return parallel_env(setup.model, setup.horizon, **setup.options(setup.max_cycles))
 
 
 def episode_length(env: Any) -> int | float:

@@ -2,10 +2,11 @@
 
 import abc
 import contextlib
+import copy
 import random
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from gymnasium import spaces
@@ -70,10 +71,14 @@ class ForeignEnv(abc.ABC):
     actions and give each agent's part of the observation. `sights` gives those parts as text.
 
     Attributes:
+        env: The environment, or an adapter that gives it `reset` and `step` of the usual form.
+        given: The environment itself.
         agents: The PettingZoo names, or else positions.
         actions: Those of each agent.
         split: As for `DecPOMDP.from_env`.
         name_of: Gives an observation's text.
+        has_mask_method: Whether masks come from asking the environment itself.
+        is_stepped_elsewhere: Whether the observations come from another copy of the environment.
         copies: For a vector environment, its `Copies`. The reader itself plays the first.
     """
 
@@ -89,11 +94,13 @@ class ForeignEnv(abc.ABC):
     ) -> None:
         if team_reward not in ("mean", "sum"):
             raise InputError(f"team_reward must be 'mean' or 'sum'; got {team_reward!r}")
-        self.env = env
+        self.env = self.given = env
         self.agents = list(agents)
         self.actions = list(map(Actions, action_spaces, agents))
         self.split = split
         self.name_of: Callable[[Any], str] = ObservationNames()
+        self.has_mask_method = False
+        self.is_stepped_elsewhere = False
         self.copies: Any = None
         self._sums = team_reward == "sum"
         self._seeds = random.Random(0)
@@ -129,6 +136,11 @@ class ForeignEnv(abc.ABC):
     @property
     def state_holder(self) -> Any:
         """What the function for the state's key is given."""
+        if self.copies is not None and self.copies.has_lost_state:
+            raise ModelError(
+                'with the autoreset mode "SameStep", the state in which an episode is truncated '
+                "cannot be read; give a single environment, or use another autoreset mode"
+            )
         return self.env
 
     def own_state(self, holder: Any) -> Any:
@@ -140,6 +152,25 @@ class ForeignEnv(abc.ABC):
                 "this environment has no method state(); give from_env a function that returns a "
                 "key for its hidden state, such as state=lambda env: env.unwrapped.s"
             ) from error
+
+    def with_split(self, split: bool | None) -> Self:
+        """Another reader of the same environment."""
+        other = copy.copy(self)
+        other.split = split
+        other.name_of = ObservationNames()
+        other._is_over = False
+        return other
+
+    def gives_masks_in_infos(self) -> bool:
+        """Find that out by resetting a copy, which leaves the running episode as it is."""
+        probe = copy.copy(self)
+        if not self.is_stepped_elsewhere:
+            probe.env = copy.deepcopy(self.env)
+        with probe.seeded(0):
+            observations, infos, *_ = probe.reset()
+        _, with_infos = probe._divided(observations, infos)
+        _, without = probe._divided(observations, None)
+        return any(a is not None and b is None for a, b in zip(with_infos, without, strict=True))
 
     @contextlib.contextmanager
     def seeded(self, seed: int) -> Iterator[None]:

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from gymnasium import spaces
@@ -39,17 +39,12 @@ class GymReader(ForeignEnv):
         self._is_team = is_team(env)
         given = list(env.action_space) if self._is_team else [getattr(env, "action_space", None)]
         super().__init__(env, range(len(given)), given, team_reward, split)
-        self._has_mask_method = env.has_wrapper_attr("action_masks")
+        self.has_mask_method = env.has_wrapper_attr("action_masks")
         self._has_objectives = env.has_wrapper_attr("reward_space")  # as in MO-Gymnasium
         self._is_paid_by_agent = False
         components = len(self.actions[0].sizes)
-        is_joint = not self._is_team and components > 1
-        if is_joint and (split or (split is None and components in self._team_sizes())):
-            raise InputError(
-                f"the action space {env.action_space} joins the actions of a team; wrap the "
-                "environment to take a Tuple with each agent's action, or give split=False to "
-                "plan for one agent that sees everything"
-            )
+        self._has_components = components > 1
+        self._has_one_for_each_agent = self._has_components and components in self._team_sizes()
 
     def packed(self, chosen: Sequence[int], sights: Any = None) -> Any:
         """The bare action."""
@@ -107,6 +102,13 @@ class GymReader(ForeignEnv):
         return counts + [len(value) for value in found if is_list(value) or type(value) is dict]
 
     def _divided(self, observations: Any, infos: Any) -> tuple[Sequence[Any], Sequence[Any]]:
+        wants_split = self._has_one_for_each_agent if self.split is None else self.split
+        if wants_split and self._has_components:
+            raise InputError(
+                f"the action space {self.env.action_space} joins the actions of a team; wrap the "
+                "environment to take a Tuple with each agent's action, or give split=False to "
+                "plan for one agent that sees everything"
+            )
         return (observations,), (self._mask(observations, infos),)
 
     def _observation_spaces(self) -> Sequence[Any]:
@@ -116,7 +118,7 @@ class GymReader(ForeignEnv):
         return actions[agent] if self._is_team else actions
 
     def _mask(self, observation: Any, info: Any) -> Any:
-        if (mask := mask_in(observation, mask_in(info))) is None and self._has_mask_method:
+        if (mask := mask_in(observation, mask_in(info))) is None and self.has_mask_method:
             mask = self.env.get_wrapper_attr("action_masks")  # sb3-contrib's way to offer one
         try:
             return mask() if callable(mask) else mask
@@ -132,11 +134,20 @@ class GymTeamReader(GymReader):
 
     def __init__(self, env: Any, team_reward: str, split: bool | None) -> None:
         super().__init__(env, team_reward, split)
-        count = len(self.agents)
         self._widths = [sum(actions.sizes) for actions in self.actions]
-        self._is_whole = split is False and count > 1
         self._needs_evidence = False
         self._layout: Split | None = None  # found in the first observation
+
+    def with_split(self, split: bool | None) -> Self:
+        """Another reader of the same environment."""
+        other = super().with_split(split)
+        other._needs_evidence = False
+        other._layout = None
+        return other
+
+    @property
+    def _is_whole(self) -> bool:
+        return self.split is False and len(self.agents) > 1
 
     def packed(self, chosen: Sequence[int], sights: Any = None) -> Any:
         """A tuple of actions."""
@@ -163,7 +174,7 @@ class GymTeamReader(GymReader):
         parts = [layout.part(rest, agent) for agent in self.agents]
         given = self._own_masks(self._mask(observations, infos), infos, layout)
         masks = list(map(mask_in, parts, given))
-        if self._is_whole or (has_masks and self.split is False):
+        if self.split is False and (has_masks or self._is_whole):
             return [observations] * len(parts), masks
         return list(map(Masked, parts, given)) if has_masks else parts, masks
 

@@ -1,5 +1,6 @@
 """Reading an environment of JaxMARL, whose functions take a key and a state."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ class JaxMarlReader(ZooReader):
 
     def __init__(self, env: Any, team_reward: str, split: bool | None) -> None:
         super().__init__(_Stateful(env), team_reward, split)
+        self.given = env
 
     @property
     def state_holder(self) -> Any:
@@ -82,11 +84,20 @@ class _Stateful:
         return key, state, observations, rewards, dones["__all__"], self._infos(state)
 
     def _infos(self, state: Any) -> dict[str, Any]:
-        try:
-            masks = self._env.get_avail_actions(state)
-        except (AttributeError, NotImplementedError):
+        if (masks := _masks(self._env, state)) is None:
             return {}
         return {name: {MASK: masks[name]} for name in self.agents}
+
+
+def _masks(env: Any, state: Any) -> Any:
+    """A wrapper passes these methods on, but they cannot read the state that it wraps."""
+    for method in ("get_avail_actions", "get_legal_moves"):  # the second is Hanabi's
+        if hasattr(type(env), method) or method in vars(env):
+            with contextlib.suppress(NotImplementedError):
+                return getattr(env, method)(state)
+    if (inner := vars(env).get("_env", vars(env).get("env"))) is None or not is_jaxmarl(inner):
+        return None
+    return _masks(inner, getattr(state, "env_state", state))
 
 
 def _on_host(arrays: Any) -> Any:

@@ -27,6 +27,7 @@ def read(env: Any, team_reward: str = "mean", split: bool | None = None) -> Fore
     if isinstance(env, VectorEnv):
         first = FirstCopy(env)
         reader = read(first, team_reward, split)
+        reader.given = env
         reader.copies = first.copies = Copies(env, reader)
         return reader
     if isinstance(env, gymnasium.Env):

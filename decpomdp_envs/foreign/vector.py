@@ -12,6 +12,8 @@ from gymnasium.vector.utils import concatenate, create_empty_array, iterate
 from decpomdp_envs.errors import InputError
 from decpomdp_envs.foreign.env import MASK, Answer, ForeignEnv, Step
 from decpomdp_envs.foreign.gym import TEAM_ATTRIBUTES
+from decpomdp_envs.foreign.keys import as_numpy
+from decpomdp_envs.model.names import is_list
 
 
 class Copies:
@@ -21,6 +23,8 @@ class Copies:
     allowed actions, and what follows is not reported.
 
     Attributes:
+        has_mask_method: Whether the copies have `action_masks()`.
+        has_lost_state: Whether the first copy was just truncated, and has already begun again.
         observations: The latest of all copies, in the environment's own form.
     """
 
@@ -28,8 +32,9 @@ class Copies:
         self.env = env
         self._reader = reader
         self._mode = AutoresetMode(env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP))
-        self._has_mask_method = _has_attribute(env, "action_masks")
+        self.has_mask_method = _has_attribute(env, "action_masks")
         self._latest: list[Answer] = []
+        self.has_lost_state = False
         self.observations: Any = None
 
     def __len__(self) -> int:
@@ -49,6 +54,7 @@ class Copies:
     def reset(self, seed: int | None) -> list[Answer]:
         """What each copy's `reset` gives."""
         self._keep(*self.env.reset(seed=seed))
+        self.has_lost_state = False
         return list(self._latest)
 
     def batched(self, actions: Sequence[Any]) -> Any:
@@ -60,8 +66,12 @@ class Copies:
         space = self.env.single_action_space
         return concatenate(space, filled, create_empty_array(space, len(self)))
 
-    def step(self, actions: Any) -> list[Answer]:
-        """What each copy's `step` gives, with the last observation of an episode that ends."""
+    def step(self, actions: Any, *, ends_with_first: bool = False) -> list[Answer]:
+        """What each copy's `step` gives, with the last observation of an episode that ends.
+
+        `ends_with_first` promises a `reset` once the first copy's episode is over, so that copy
+        can keep its last state until then.
+        """
         observations, rewards, terminated, truncated, infos = self.env.step(actions)
         if np.size(rewards) != len(self):
             raise InputError(
@@ -77,9 +87,15 @@ class Copies:
                 info = info.get("final_info", {})
             flags = bool(terminated[copy]), bool(truncated[copy])
             answers.append(Answer(observation, info, np.asarray(rewards[copy]).item(), *flags))
+        is_cut = truncated[0] and not terminated[0]
+        self.has_lost_state = is_cut and self._mode is AutoresetMode.SAME_STEP
         if self._mode is AutoresetMode.NEXT_STEP:
             self._latest = list(answers)
-        elif self._mode is AutoresetMode.DISABLED and over.any():
+        elif (
+            self._mode is AutoresetMode.DISABLED
+            and over.any()
+            and not (ends_with_first and over[0])
+        ):
             self._keep(*self.env.reset(options={"reset_mask": over}))
             # That reset gives infos only for the copies that it resets.
             for copy in np.flatnonzero(~over):
@@ -89,7 +105,7 @@ class Copies:
     def _keep(self, observations: Any, infos: Any) -> None:
         self.observations = observations
         by_copy = [_info_of(infos, copy) for copy in range(len(self))]
-        if self._has_mask_method:
+        if self.has_mask_method:
             masks = self.env.unwrapped.call("action_masks")  # type: ignore[attr-defined]
             by_copy = [{MASK: mask} | info for mask, info in zip(masks, by_copy, strict=True)]
         self._latest = list(map(Answer, iterate(self.env.observation_space, observations), by_copy))
@@ -134,7 +150,8 @@ class FirstCopy(gymnasium.Env[Any, Any]):
     def step(self, action: Any) -> tuple[Any, float, bool, bool, Any]:
         """Take an action."""
         actions = self.copies.batched([action, *[None] * (len(self.copies) - 1)])
-        observation, info, reward, terminated, truncated = self.copies.step(actions)[0]
+        answer = self.copies.step(actions, ends_with_first=True)[0]
+        observation, info, reward, terminated, truncated = answer
         return observation, reward, terminated, truncated, info
 
 
@@ -150,8 +167,15 @@ def _info_of(infos: Any, copy: int) -> dict[Any, Any]:
     if not isinstance(infos, Mapping):
         return dict(infos[copy])
     return {
-        key: _info_of(values, copy) if isinstance(values, Mapping) else values[copy]
+        key: _item_of(values, copy)
         for key, values in infos.items()
-        if (isinstance(values, Mapping) or np.ndim(values))
-        and (f"_{key}" not in infos or infos[f"_{key}"][copy])
+        if f"_{key}" not in infos or infos[f"_{key}"][copy]
     }
+
+
+def _item_of(values: Any, copy: int) -> Any:
+    if isinstance(values, Mapping):
+        return _info_of(values, copy)
+    if isinstance(values, tuple):  # an array for each agent
+        return tuple(_item_of(array, copy) for array in values)
+    return values[copy] if is_list(as_numpy(values)) else values

@@ -32,15 +32,18 @@ class ZooReader(ForeignEnv):
     @property
     def present(self) -> Sequence[Any]:
         """The agents that are in the episode now."""
+        if self.is_stepped_elsewhere:
+            return self.agents
         if (agents := getattr(self.env, "agents", None)) is None:
             raise InputError(
                 "the environment has no `agents`; its reset must set that to the list of agents "
                 "that are in the episode"
             )
         if not self._team.issuperset(agents):
+            stranger = next(name for name in agents if name not in self._team)
             raise InputError(
-                f"the agent {next(name for name in agents if name not in self._team)!r} is not among "
-                "the environment's `possible_agents`; list all agents that may ever take part"
+                f"the agent {stranger!r} is not among the environment's `possible_agents`; list "
+                "all agents that may ever take part"
             )
         return agents
 

@@ -58,9 +58,9 @@ def simulate(
     run: dict[str, Any] = {"horizon": decisions, "episodes": episodes, "seed": seed}
     measured: dict[str, Any] = {"metrics": {}, "metric_stderr": {}}
     if is_sampled(model) or model.metrics:
-        means = dataclasses.asdict(estimate := planners.simulate(model, controller, **run))
-        measured = {key: means.pop(key) for key in measured}
-        del means["unseen_observations"]
+        estimate = planners.simulate(model, controller, **run)
+        measured = {key: getattr(estimate, key) for key in measured}
+        means = {key: getattr(estimate, key) for key in ("mean", "stderr", "episodes")}
         check = {"exact": None, **means, "consistent": None}
     if not is_sampled(model):
         validation, estimate = validated(model, controller, batched=batched, **run)

@@ -41,6 +41,11 @@ class Estimate:
         metric_stderr: The standard error of each of those.
         unseen_observations: In an environment of your own, how often an agent had an observation
             that the controller does not know.
+        horizon: The most decisions that an episode could have, whether by the task, a time limit
+            or the controller's length. The mean covers no later ones.
+        discount: That of the return.
+        cut_short: The number of episodes that were stopped or truncated before they terminated.
+        forbidden_actions: How often an agent chose a forbidden action, which was replaced.
     """
 
     mean: float
@@ -51,11 +56,21 @@ class Estimate:
         default_factory=dict, hash=False, repr=False
     )
     unseen_observations: int = dataclasses.field(default=0, repr=False)
+    horizon: int | float | None = None
+    discount: float = 1.0
+    cut_short: int = 0
+    forbidden_actions: int = 0
     # As no field, it stays out of `==` and `asdict`, while `replace` keeps it.
     _distribution: dataclasses.InitVar[Distribution | None] = None
 
     def __post_init__(self, _distribution: Distribution | None) -> None:
         object.__setattr__(self, "_distribution", _distribution)
+
+    def __repr__(self) -> str:
+        shown = ["mean", "stderr", "episodes", "horizon"]
+        shown += ["discount"] * (self.discount != 1) + ["cut_short"]
+        shown += [name for name in ("unseen_observations", "forbidden_actions") if vars(self)[name]]
+        return f"Estimate({', '.join(f'{name}={vars(self)[name]!r}' for name in shown)})"
 
     def quantile(self, share: float) -> float:
         """The lowest return such that this share of the episodes earned it or less.
@@ -103,10 +118,14 @@ class Tally:
 
     Attributes:
         turnover: The largest sum of the sizes of one episode's rewards.
+        cut_short: The number of episodes that did not terminate, which the caller counts.
     """
 
     def __init__(self, metrics: Sequence[str] = (), stages: int | float = 0) -> None:
-        self.count, self.turnover, self._metrics = 0, 0.0, metrics
+        self.count = 0
+        self.turnover = 0.0
+        self.cut_short = 0
+        self._metrics = metrics
         self._means, self._squares = np.zeros((2, 1 + len(metrics)))
         self._returns, self._rng = array("d"), np.random.default_rng(0)
         self._stages = int(stages) if stages <= _MOST_PADDED else 0
@@ -135,14 +154,23 @@ class Tally:
         """The means so far, with their standard errors."""
         count, (mean, *means) = self.count, self._means.tolist()
         stderr, *errors = (
-            math.sqrt(own / (count - 1) / count) if count > 1 else math.inf for own in self._squares
+            math.sqrt(squares / (count - 1) / count) if count > 1 else math.inf
+            for squares in self._squares
         )
         totals, their_errors = (
-            dict(zip(self._metrics, own, strict=True)) for own in (means, errors)
+            dict(zip(self._metrics, values, strict=True)) for values in (means, errors)
         )
         by_stage = frozen(self._by_stage[: self._stages].T / count, float)
         distribution = Distribution(frozen(self._returns, float), by_stage)
-        return Estimate(mean, stderr, count, totals, their_errors, 0, distribution)
+        return Estimate(
+            mean,
+            stderr,
+            count,
+            totals,
+            their_errors,
+            cut_short=self.cut_short,
+            _distribution=distribution,
+        )
 
     def _keep(self, returns: Floats) -> None:
         """Reservoir sampling (Vitter, 1985). The returns have been counted already."""

@@ -1,7 +1,9 @@
 """Estimating a policy's return in an environment that is not a view of its model."""
 
 import dataclasses
+import itertools
 import math
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,9 +11,30 @@ import numpy as np
 from decpomdp_envs import Controller, ControllerPolicy, InputError
 from decpomdp_envs.accessors import stage_at
 from decpomdp_envs.errors import ControllerError, checked_discount, checked_horizon, whole_number
+from decpomdp_envs.foreign.env import Answer, ForeignEnv
 from decpomdp_envs.foreign.reading import read
+from decpomdp_envs.foreign.vector import Copies
+from decpomdp_envs.model.estimation.time_limit import declared_limit
+from decpomdp_envs.seeding import Stream, generator
 from planners.evaluation.episodes import decisions_played, numbered
 from planners.evaluation.estimate import Estimate, Tally
+
+
+@dataclasses.dataclass
+class _Episode:
+    rewards: list[float] = dataclasses.field(default_factory=list)
+    choices: int = 0  # of all agents
+    terminated: bool = False
+    truncated: bool = False
+
+    def add(self, answer: Answer, agents: int) -> None:
+        self.rewards.append(answer.reward)
+        self.choices += agents
+        self.terminated, self.truncated = answer.terminated, answer.truncated
+
+    @property
+    def is_over(self) -> bool:
+        return self.terminated or self.truncated
 
 
 def simulate_foreign(
@@ -22,43 +45,129 @@ def simulate_foreign(
     horizon: object,
     discount: object,
     team_reward: str,
+    split: bool | None = None,
+    *,
+    is_batched: bool = False,
 ) -> Estimate:
-    """The arguments are those of `simulate`. An episode ends at `horizon` at the latest."""
-    foreign, factor = read(env, team_reward), checked_discount(discount)
+    """The arguments are those of `simulate`. An episode ends at `horizon` at the latest.
+
+    `env` may be a reader, which has its own `team_reward` and `split`. In a vector environment a
+    function acts for all copies if it `is_batched`, and otherwise for the first.
+    """
+    foreign = read(env, team_reward, split)
+    factor = checked_discount(discount)
     seed = whole_number(seed, "the seed", minimum=0)
-    if isinstance(policy, Controller | ControllerPolicy):
-        controller = policy if isinstance(policy, Controller) else policy.controller
-        policy = ControllerPolicy(controller, seed, env=env)
-        if horizon is None and controller.loop_to is None:
-            horizon = controller.stages
-    length = checked_horizon(math.inf if horizon is None else horizon, factor, ends=True)
-    is_ours, present = isinstance(policy, ControllerPolicy), 0
-    tally = Tally(stages=decisions_played(factor, length))
-    if is_ours:
-        stage_at(policy.controller, int(min(length, 2**62)) - 1)
-    elif not callable(policy):
+    controller = policy.controller if isinstance(policy, ControllerPolicy) else policy
+    is_ours = isinstance(controller, Controller)
+    has_stages = is_ours and controller.trees is None
+    if horizon is None:
+        horizon = controller.stages if has_stages and controller.loop_to is None else math.inf
+    length = checked_horizon(horizon, factor, ends=True)
+    limit = declared_limit(foreign.env) or math.inf
+    decisions = decisions_played(factor, length)
+    policies = _policies(controller, foreign, episodes, seed) if is_ours else []
+    if has_stages:
+        stage_at(controller, int(min(length, limit, 2**62)) - 1)
+    if not is_ours and not callable(policy):
         raise InputError(
             f"the policy must be a function or a Controller; got a {type(policy).__name__}"
         )
-    takes_infos = is_ours or getattr(policy, "takes_infos", False) is True
+    if foreign.copies is not None and (is_ours or is_batched):
+        played = _side_by_side(foreign, policies, policy, decisions, seed)
+    else:
+        played = _one_by_one(foreign, policies[0] if is_ours else policy, decisions)
     with foreign.seeded(seed):
-        for _ in range(episodes):
-            answer, total, paid = foreign.reset(), 0.0, []
-            if hasattr(policy, "reset"):
-                policy.reset()
-            for decision in numbered(decisions_played(factor, length)):
-                present += len(foreign.present)
-                answer = foreign.step(policy(*answer[: 1 + takes_infos]))
-                total += factor**decision * answer.reward
-                paid.append([answer.reward])
-                if answer.terminated or answer.truncated:
-                    break
-            tally.add(np.array([[total]]), np.zeros(1))
-            tally.add_stages(paid)
-    unseen = policy.unseen_observations if is_ours else 0
-    if is_ours and unseen >= present:
+        estimate, choices = _summary(itertools.islice(played, episodes), factor, length, limit)
+    unseen = sum(policy.unseen_observations for policy in policies)
+    if is_ours and unseen >= choices:
         raise ControllerError(
             "the controller knows none of this environment's observations; plan on "
-            "DecPOMDP.from_env of it, with the same wrappers"
+            "DecPOMDP.from_env of it, with the same wrappers and the same `split`"
         )
-    return dataclasses.replace(tally.estimate(), unseen_observations=unseen)
+    forbidden = sum(policy.forbidden_actions for policy in policies)
+    return dataclasses.replace(estimate, unseen_observations=unseen, forbidden_actions=forbidden)
+
+
+def _policies(
+    controller: Controller, foreign: ForeignEnv, episodes: int, seed: int
+) -> list[ControllerPolicy]:
+    """One for each copy of the environment, with random streams that differ."""
+    copies = 1 if foreign.copies is None else min(len(foreign.copies), episodes)
+    seeds = [seed, *generator(seed, Stream.POLICY).integers(2**63, size=copies - 1).tolist()]
+    return [ControllerPolicy(controller, copy_seed, env=foreign) for copy_seed in seeds]
+
+
+def _one_by_one(foreign: ForeignEnv, policy: Any, decisions: int | float) -> Iterator[_Episode]:
+    takes_infos = isinstance(policy, ControllerPolicy) or getattr(policy, "takes_infos", 0) is True
+    while True:
+        answer = foreign.reset()
+        if hasattr(policy, "reset"):
+            policy.reset()
+        episode = _Episode()
+        for _ in numbered(decisions):
+            agents = len(foreign.present)
+            given = (answer.observations, answer.infos or {})
+            answer = foreign.step(policy(*given) if takes_infos else policy(answer.observations))
+            episode.add(answer, agents)
+            if episode.is_over:
+                break
+        yield episode
+
+
+def _side_by_side(
+    foreign: ForeignEnv,
+    policies: Sequence[ControllerPolicy],
+    function: Any,
+    decisions: int | float,
+    seed: int,
+) -> Iterator[_Episode]:
+    """Each copy has one of the `policies`. If there are none, the `function` acts for all."""
+    copies: Copies = foreign.copies
+    rng = generator(seed, Stream.ENVIRONMENT)
+    while True:
+        answers = copies.reset(int(rng.integers(2**30)))
+        for policy in policies or [function]:
+            if hasattr(policy, "reset"):
+                policy.reset()
+        episodes = [_Episode() for _ in range(len(policies) or len(copies))]
+        for _ in numbered(decisions):
+            running = [copy for copy, episode in enumerate(episodes) if not episode.is_over]
+            if policies:
+                actions: list[Any] = [None] * len(copies)
+                for copy in running:
+                    actions[copy] = policies[copy](answers[copy].observations, answers[copy].infos)
+                answers = copies.step(copies.batched(actions))
+            else:
+                answers = copies.step(function(copies.observations))
+            for copy in running:
+                episodes[copy].add(answers[copy], len(foreign.agents))
+            if all(episode.is_over for episode in episodes):
+                break
+        yield from episodes
+
+
+def _summary(
+    episodes: Iterator[_Episode], discount: float, horizon: int | float, limit: int | float
+) -> tuple[Estimate, int]:
+    """The estimate, and the number of choices that the agents made."""
+    tally = Tally(stages=decisions_played(discount, horizon))
+    choices = 0
+    reach = 0  # the most decisions in an episode
+    is_limited = False  # whether the environment truncated an episode of that length
+    for episode in episodes:
+        total = 0.0
+        for decision, reward in enumerate(episode.rewards):
+            total += discount**decision * reward
+        tally.add(np.array([[total]]), np.zeros(1))
+        tally.add_stages([[reward] for reward in episode.rewards])
+        choices += episode.choices
+        # An infinite episode that is stopped with next to no weight left has been covered.
+        tally.cut_short += not episode.terminated and (episode.truncated or horizon < math.inf)
+        if len(episode.rewards) > reach:
+            reach = len(episode.rewards)
+            is_limited = False
+        is_limited |= episode.truncated and len(episode.rewards) == reach
+    if is_limited:
+        limit = reach
+    covered = min(horizon, limit) if reach <= limit else horizon
+    return dataclasses.replace(tally.estimate(), horizon=covered, discount=discount), choices

@@ -1,6 +1,7 @@
 """Estimating the discounted return of any policy by running episodes."""
 
 import contextlib
+import dataclasses
 import itertools
 import math
 import os
@@ -18,12 +19,13 @@ from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.controllers.foreign_policy import reads_raw_observations
 from decpomdp_envs.controllers.masking import has_forbidden, within_masks
 from decpomdp_envs.controllers.policy import BatchPolicy
-from decpomdp_envs.envs.episode import View, metric_key, progress_of
+from decpomdp_envs.envs.episode import metric_key, progress_of
 from decpomdp_envs.envs.gym import AgentEnv
-from decpomdp_envs.envs.wrappers import episode_length
+from decpomdp_envs.envs.wrappers import as_own_view, episode_length, model_behind
 from decpomdp_envs.errors import TooLargeError, whole_number
 from decpomdp_envs.files import PathLike
 from decpomdp_envs.foreign.jaxmarl import is_jaxmarl
+from decpomdp_envs.foreign.reading import made
 from decpomdp_envs.loading import Model, as_model, as_tabular
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import Bools, Floats, Ints
@@ -52,31 +54,53 @@ def simulate(
     horizon: int | float | None = None,
     discount: float | None = None,
     team_reward: str | None = None,
+    split: bool | None = None,
 ) -> Estimate:
     """Estimate the mean of a policy's discounted return. The team's reward counts once.
 
+    The result says which horizon it covers, and how many episodes were cut short there.
+
     Args:
-        env: A `parallel_env`, `gym_env`, `agent_env` or `batch_env`, which may be wrapped; a
-            model, on which a controller runs in batches; or any PettingZoo parallel, Gymnasium
-            or JaxMARL environment, with a controller for `DecPOMDP.from_env` of it. An infinite
-            episode is cut where a millionth of its weight is left.
+        env: A `parallel_env`, `gym_env`, `agent_env`, `batch_env` or `jax_env`, which may be
+            wrapped; a model, on which a controller runs in batches; any PettingZoo parallel,
+            Gymnasium, Gymnasium vector or JaxMARL environment; or a function that makes one. An
+            infinite episode is played until a millionth of its weight is left.
         policy: A function from the environment's observations to its actions. If it has a `reset`
             method, that is called before each episode. A controller, or its path, serves as well.
-            In a `batch_env` the function acts for all copies at once.
+            In a vector environment the function acts for all copies at once.
         episodes: The number of episodes.
         seed: Seeds the environment, and a controller. Any other policy has its own randomness.
         horizon: For a model or an environment of your own, the most decisions. None means the
-            controller's length, or `math.inf` if it loops.
+            controller's length, or `math.inf` if it loops or has trees.
         discount: For an environment of your own. None means 1.
         team_reward: For an environment of your own, "mean" or "sum" of the agents' rewards. None
             means "mean".
+        split: As for `DecPOMDP.from_env`. None means as the controller was planned.
     """
     episodes = whole_number(episodes, "episodes")
     if isinstance(policy, str | os.PathLike):
         policy = as_controller(policy)
-    if is_foreign(env, policy):
-        factor = 1.0 if discount is None else discount
-        return simulate_foreign(env, policy, episodes, seed, horizon, factor, team_reward or "mean")
+    env = made(env)
+    controller = _controller_of(policy)
+    has_trees = controller is not None and controller.trees is not None
+    sets_task = any(value is not None for value in (horizon, discount, team_reward))
+    if not sets_task:
+        env = as_own_view(env)
+    own_model = model_behind(env)
+    needs_reader = has_trees and own_model is not None and (sets_task or isinstance(env, VectorEnv))
+    if needs_reader or is_foreign(env, policy):
+        if discount is None:
+            is_for_estimate = (
+                controller is not None and not has_trees and reads_raw_observations(controller, env)
+            )
+            discount = 1.0 if own_model is None or is_for_estimate else own_model.discount
+        run = (episodes, seed, horizon, discount, team_reward or "mean", split)
+        return simulate_foreign(env, policy, *run, is_batched=True)
+    if split is False and not has_trees:
+        raise InputError(
+            "the agents of a model each have their own observations, so split=False does not "
+            "apply; use decpomdp_envs.centralised(model) to let them all see everything"
+        )
     if discount is not None or team_reward is not None:
         raise InputError(
             "a model has its own discount and one reward; give `discount` and `team_reward` only "
@@ -87,17 +111,18 @@ def simulate(
     progress = progress_of(env)
     if not isinstance(env, pettingzoo.ParallelEnv | gymnasium.Env | VectorEnv):
         raise InputError(
-            "simulate needs a parallel_env, gym_env, agent_env, batch_env or model; "
+            "simulate needs a parallel_env, gym_env, agent_env, batch_env, jax_env or model; "
             f"got a {type(env).__name__}"
         )
     if horizon is not None:
         raise InputError("an environment has its own horizon; give `horizon` only with a model")
     model, is_batch = progress.setup.model, isinstance(env, VectorEnv)
-    controller = None
-    if isinstance(policy, Controller | ControllerPolicy):
+    if controller is not None and has_trees:
+        policy = ControllerPolicy(controller, seed, env=env, split=split)
+        controller = None  # nothing can be proved about it from the model's tables
+    elif controller is not None:
         if isinstance(env.unwrapped, AgentEnv):
             raise InputError("a controller acts for the whole team; simulate it in a parallel_env")
-        controller = policy if isinstance(policy, Controller) else policy.controller
         _require_playable(model, controller, episode_length(env))
         if is_batch:
             policy = VectorPolicy(within_masks(controller, model), seed)
@@ -108,21 +133,35 @@ def simulate(
             "the policy must be a function from observations to actions, or a Controller; "
             f"got a {type(policy).__name__}"
         )
-    run = _run_vector if is_batch else run_episodes
-    tally = run(env, policy, decisions_played(model.discount, progress.length), episodes, seed)
-    return with_unseen_events(tally.estimate(), model, controller, episode_length(env))
+    play = _run_vector if is_batch else run_episodes
+    forbidden_before = progress.forbidden_actions
+    tally = play(env, policy, decisions_played(model.discount, progress.length), episodes, seed)
+    estimate = dataclasses.replace(
+        tally.estimate(),
+        horizon=episode_length(env),
+        discount=model.discount,
+        forbidden_actions=progress.forbidden_actions - forbidden_before,
+    )
+    return with_unseen_events(estimate, model, controller, episode_length(env))
 
 
 def is_foreign(env: Any, policy: Any) -> bool:
     """Whether the policy reads the observations of an environment of the user's own."""
     if is_jaxmarl(env):
         return True
-    if not isinstance(env, pettingzoo.ParallelEnv | gymnasium.Env):
+    if not isinstance(env, pettingzoo.ParallelEnv | gymnasium.Env | VectorEnv):
         return False
-    controller = policy.controller if isinstance(policy, ControllerPolicy) else policy
-    if isinstance(controller, Controller):
-        return reads_raw_observations(controller, env)
-    return not isinstance(env.unwrapped, View)
+    if model_behind(env) is None:
+        return True
+    controller = _controller_of(policy)
+    has_tables = controller is not None and controller.trees is None
+    return controller is not None and has_tables and reads_raw_observations(controller, env)
+
+
+def _controller_of(policy: Any) -> Controller | None:
+    if isinstance(policy, ControllerPolicy):
+        return policy.controller
+    return policy if isinstance(policy, Controller) else None
 
 
 def _on_model(model: Model, policy: Any, horizon: Any, episodes: int, seed: int) -> Estimate:
@@ -138,7 +177,8 @@ def _on_model(model: Model, policy: Any, horizon: Any, episodes: int, seed: int)
     tally = run_batches(
         model, controller, decisions_played(model.discount, horizon), episodes, seed
     )
-    return with_unseen_events(tally.estimate(), model, controller, horizon)
+    estimate = dataclasses.replace(tally.estimate(), horizon=horizon, discount=model.discount)
+    return with_unseen_events(estimate, model, controller, horizon)
 
 
 def _require_playable(model: Model, controller: Controller, horizon: object) -> int | float:
@@ -164,7 +204,8 @@ def run_episodes(
             total = turnover = 0.0
             paid = []
             steps = zip(numbered(decisions), _rewards(env, policy, next(seeds)), strict=False)
-            for decision, (reward, info) in steps:
+            for decision, (reward, info, is_cut) in steps:
+                tally.cut_short += is_cut
                 weight = model.discount**decision
                 total, turnover = total + weight * reward, turnover + abs(weight * reward)
                 paid.append([reward, *(info[key] for key in keys)] if keys else [reward])
@@ -258,7 +299,8 @@ def _run_vector(
         counts = np.arange(env.num_envs) < size
         for _ in numbered(decisions):
             observations, rewards, terminated, truncated, info = env.step(policy(observations))
-            measured = (info[metric_key(name)] for name in model.metrics)
+            measured = (_by_copy(info, metric_key(name)) for name in model.metrics)
+            tally.cut_short += int(np.count_nonzero(counts & truncated & ~terminated))
             yield np.where(counts, np.vstack((rewards, *measured)), 0.0)[:, :size]
             if not (counts := counts & ~(over := terminated | truncated)).any():
                 return
@@ -272,6 +314,11 @@ def _run_vector(
             policy.reset()
         _count(tally, paid(first, size), model.discount)
     return tally
+
+
+def _by_copy(info: Any, key: str) -> Any:
+    """An item of a vector environment's info, which `DictInfoToList` turns into a list of dicts."""
+    return [items[key] for items in info] if isinstance(info, list) else info[key]
 
 
 def _count(tally: Tally, paid: Iterable[Floats], discount: float) -> None:
@@ -291,21 +338,24 @@ def _batch_sizes(episodes: int, most: int = _BATCH) -> Iterator[int]:
     return (min(most, episodes - done) for done in range(0, episodes, most))
 
 
-def _rewards(env: Any, policy: Policy, seed: int | None) -> Iterator[tuple[float, Any]]:
-    """The team's reward and an info for each decision in one episode."""
-    observations, _ = env.reset(seed=seed)
+def _rewards(env: Any, policy: Any, seed: int | None) -> Iterator[tuple[float, Any, bool]]:
+    """For each decision in one episode: the team's reward, an info, and whether it is cut short."""
+    observations, infos = env.reset(seed=seed)
     if hasattr(policy, "reset"):
         policy.reset()
-    if isinstance(env, gymnasium.Env):
-        terminated = truncated = False
-        while not (terminated or truncated):
-            observations, reward, terminated, truncated, info = env.step(policy(observations))
-            yield _team_reward(env, reward, info), info
-    else:
-        first = env.possible_agents[0]
-        while env.agents:
-            observations, rewards, _, _, infos = env.step(policy(observations))
-            yield _team_reward(env, rewards[first], infos[first]), infos[first]
+    takes_infos = isinstance(policy, ControllerPolicy)
+    is_over = False
+    while not is_over:
+        actions = policy(observations, infos) if takes_infos else policy(observations)
+        observations, *told, infos = env.step(actions)
+        if isinstance(env, gymnasium.Env):
+            reward, terminated, truncated, info = *told, infos
+            is_over = terminated or truncated
+        else:
+            first = env.possible_agents[0]
+            reward, terminated, truncated, info = (items[first] for items in (*told, infos))
+            is_over = not env.agents
+        yield _team_reward(env, reward, info), info, bool(truncated and not terminated)
 
 
 def _team_reward(env: Any, reward: Any, info: dict[str, Any]) -> float:

@@ -77,12 +77,12 @@ def test_wrappers_can_draw_from_a_seeded_generator(make):
     assert one.np_random.random() == other.np_random.random()
 
 
-def test_only_a_square_array_of_actions_is_warned_of():
+def test_a_bare_array_of_actions_must_plainly_have_a_row_for_each_agent():
     square, wide = (dp.batch_env("dectiger", 5, num_envs=count) for count in (2, 3))
     square.reset(seed=0), wide.reset(seed=0)
 
-    with pytest.warns(UserWarning, match=r"\[agent, copy\].*tuple\(actions.T\)"):
-        assert square.step(np.array([[0, 1], [0, 1]]))[1][0] == -2
+    with pytest.raises(dp.InputError, match=r"square.*tuple\(actions.T\)"):
+        square.step(np.array([[0, 1], [0, 1]]))
     with warnings.catch_warnings(action="error"):
         square.step(tuple(np.zeros((2, 2), int)))
         wide.step(np.zeros((2, 3), int))

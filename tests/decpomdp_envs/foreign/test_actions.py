@@ -1,4 +1,4 @@
-"""The masks of actions that have several components."""
+"""Actions with several components, and masks."""
 
 import gymnasium
 import numpy as np
@@ -7,6 +7,7 @@ from gymnasium.spaces import Discrete, MultiBinary, MultiDiscrete, Tuple
 
 import decpomdp_envs as dp
 import planners
+from tests.strangers import Coin
 
 
 class Dials(gymnasium.Env):
@@ -28,7 +29,7 @@ class Dials(gymnasium.Env):
 
 
 def estimated(env):
-    return dp.DecPOMDP.from_env(env, lambda env: 0, budget=90)
+    return dp.DecPOMDP.from_env(env, lambda env: 0, budget=90, split=False)
 
 
 @pytest.mark.parametrize("place", ["info", "observation", "method"])
@@ -98,3 +99,88 @@ def test_sb3_contribs_masker_is_read():
 def test_a_mask_of_another_form_is_refused(space, mask, cause):
     with pytest.raises(dp.InputError, match=cause):
         estimated(Dials(space, mask))
+
+
+@pytest.mark.parametrize("place", ["info", "observation", "method"])
+@pytest.mark.parametrize(
+    ("space", "mask"),
+    [
+        (Discrete(2), np.zeros(2, bool)),
+        (MultiDiscrete([2, 3]), np.zeros(5)),
+        (Tuple([Discrete(2)] * 2), [[0, 0], [0, 0]]),
+    ],
+)
+def test_a_mask_that_lets_nobody_act_is_refused(space, mask, place):
+    with pytest.raises(dp.InputError, match="allows no action"):
+        estimated(Dials(space, mask, place))
+
+
+def test_an_agent_that_may_do_nothing_while_another_acts_takes_its_first_action():
+    model = estimated(Dials(Tuple([Discrete(10), Discrete(2)]), [[0] * 10, [1, 1]]))
+
+    assert planners.solve(model, 1, planner="exact").value == pytest.approx(1)
+
+
+def test_a_mask_may_allow_nothing_once_the_episode_is_over():
+    class Closing(Dials):
+        def step(self, action):
+            return *super().step(action)[:4], {"action_mask": np.zeros(3, bool)}
+
+    model = estimated(Closing(Discrete(3), np.bool_([1, 1, 0])))
+
+    assert planners.solve(model, 1, planner="exact").value == pytest.approx(1)
+
+
+def test_the_masks_in_each_agents_part_hold_without_a_split():
+    def form(coin, blank):
+        return {"coin": coin, "action_mask": [1, 1]}, {"action_mask": [1, 0]}
+
+    model = dp.DecPOMDP.from_env(Coin(form), budget=200, split=False)
+
+    assert not model.allowed[1][:-1, 1].any()
+
+
+def test_an_environment_may_change_its_action_in_place():
+    class Scribbler(Dials):
+        def step(self, action):
+            answer = super().step(action)
+            action[:] = 0
+            return answer
+
+    env = Scribbler(MultiDiscrete([2, 2]))
+    model = estimated(env)
+    result = planners.solve(model, 1, planner="exact")
+
+    assert model.actions[0] == ("(0, 0)", "(0, 1)", "(1, 0)", "(1, 1)")
+    assert result.value == planners.simulate(env, result.controller, episodes=5).mean == 2
+
+
+def test_continuous_actions_are_refused_with_the_reason():
+    with pytest.raises(dp.InputError, match="which is continuous"):
+        estimated(gymnasium.make("Pendulum-v1"))
+
+
+def test_a_policy_does_not_guess_at_a_mask_that_it_was_not_given():
+    env = Dials(Discrete(3), np.bool_([0, 1, 0]))
+    policy = dp.ControllerPolicy(planners.solve(estimated(env), 9).controller, env=env)
+
+    with pytest.raises(dp.InputError, match=r"policy\(observations, infos\)"):
+        policy("new")
+    assert [policy("new", env.reset()[1]) for _ in range(5)] == [1] * 5
+
+
+def test_a_policy_needs_no_infos_where_they_hold_no_mask():
+    env = Dials(Discrete(3))
+    policy = dp.ControllerPolicy(planners.solve(estimated(env), 40).controller, env=env)
+
+    assert {policy("new") for _ in range(40)} == {0, 1, 2}
+
+
+def test_simulate_says_when_it_replaces_a_forbidden_action(caplog):
+    controller = planners.solve(estimated(Dials(Discrete(3))), 1, planner="exact").controller
+
+    found = planners.simulate(Dials(Discrete(3), [0, 1, 0]), controller, episodes=4)
+
+    assert (found.mean, found.forbidden_actions, found.unseen_observations) == (1, 4, 0)
+    assert "forbidden_actions=4" in str(found)
+    assert "a forbidden action" in caplog.text

@@ -1,5 +1,6 @@
 """The rewards, ends and seeds of other people's episodes."""
 
+import math
 from typing import ClassVar
 
 import gymnasium
@@ -196,3 +197,87 @@ def test_the_advice_for_a_turn_based_environment_works():
     controller = planners.solve(model, 3, planner="exact").controller
 
     assert planners.simulate(env, controller, episodes=2, team_reward="sum").mean == 3
+
+
+class Counter(gymnasium.Env):
+    """Pays `reward` a step, and ends as `flags(steps)` says."""
+
+    action_space = observation_space = spaces.Discrete(1)
+
+    def __init__(self, flags=lambda steps: (False, False), reward=1.0):
+        self.flags = flags
+        self.reward = reward
+
+    def reset(self, *, seed=None, options=None):
+        self.steps = 0
+        return 0, {}
+
+    def step(self, action):
+        self.steps += 1
+        return 0, self.reward, *self.flags(self.steps), {}
+
+
+@pytest.mark.parametrize(
+    ("flags", "cut_short"),
+    [
+        (lambda steps: ({"__all__": steps == 3}, {"__all__": False}), 0),
+        (lambda steps: ({"a": False, "__all__": steps == 3}, {}), 0),
+        (lambda steps: ({"a": True, "__all__": steps == 3}, False), 0),
+        (lambda steps: ({"__all__": False}, {"a": False, "__all__": steps == 3}), 2),
+        (lambda steps: ({"a": True} if steps == 3 else {}, {}), 0),
+    ],
+)
+def test_a_flag_for_all_agents_ends_the_episode(flags, cut_short):
+    found = planners.simulate(Counter(flags), lambda _: 0, episodes=2, horizon=9)
+
+    assert (found.mean, found.cut_short) == (3, cut_short)
+
+
+def test_a_flag_for_all_agents_ends_a_pettingzoo_episode():
+    class Stopped(Workers):
+        def step(self, actions):
+            seen, paid, ended, cut, infos = super().step(actions)
+            return seen, paid, ended | {"__all__": self.steps == 2}, cut, infos
+
+    found = planners.simulate(Stopped(), lambda seen: dict.fromkeys(seen, 0), episodes=2)
+
+    assert found.mean == 1.5
+
+
+@pytest.mark.parametrize("reward", [np.array([10.0, -4.0]), [10, -4], {"gold": 10, "fuel": -4}])
+def test_one_agents_reward_vector_is_refused(reward):
+    with pytest.raises(dp.InputError, match="TransformReward"):
+        planners.simulate(Counter(reward=reward), lambda _: 0, episodes=2, horizon=1)
+
+
+def test_one_reward_may_come_in_an_array():
+    assert planners.simulate(Counter(reward=np.array([7])), lambda _: 0, horizon=1).mean == 7
+
+
+def test_an_estimate_names_the_time_limit_that_it_covers():
+    declared = gymnasium.wrappers.TimeLimit(Counter(), 100)
+    undeclared = Counter(lambda steps: (False, steps == 100))
+
+    for env in (declared, undeclared):
+        found = planners.simulate(env, lambda _: 0, episodes=3, discount=0.99)
+
+        assert found.mean == pytest.approx((1 - 0.99**100) / 0.01)
+        assert (found.horizon, found.cut_short) == (100, 3)
+        assert "horizon=100, discount=0.99, cut_short=3" in str(found)
+
+
+def test_an_estimate_counts_the_episodes_that_outlast_the_controller():
+    env = Counter(lambda steps: (steps == 415, False))
+    controller = planners.solve(from_env(Counter(), lambda env: 0, budget=50), 51).controller
+
+    found = planners.simulate(env, controller, episodes=3)
+    whole = planners.simulate(env, lambda _: 0, episodes=3)
+
+    assert (found.mean, found.horizon, found.cut_short) == (51, 51, 3)
+    assert (whole.mean, whole.horizon, whole.cut_short) == (415, math.inf, 0)
+
+
+def test_an_infinite_episode_with_next_to_no_weight_left_is_not_cut_short():
+    found = planners.simulate(Counter(), lambda _: 0, episodes=2, discount=0.5)
+
+    assert (found.mean, found.horizon, found.cut_short) == (pytest.approx(2), math.inf, 0)

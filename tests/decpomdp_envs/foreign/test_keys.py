@@ -60,4 +60,4 @@ def test_large_observations_that_differ_in_one_cell_are_told_apart(held):
 @pytest.mark.parametrize("form", [lambda *_: object(), lambda *_: type("", (), {"__eq__": 0})()])
 def test_an_observation_that_has_no_value_is_refused(form):
     with pytest.raises(dp.InputError, match="cannot be told from others"):
-        dp.DecPOMDP.from_env(Coin(form), budget=20)
+        dp.DecPOMDP.from_env(Coin(form), budget=20, split=False)

@@ -1,9 +1,11 @@
 """The `act` function through which a trained policy is read, and running one as a policy."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
+import gymnasium
 import numpy as np
+from gymnasium.vector import VectorEnv
 
 from decpomdp_envs import InputError
 from decpomdp_envs.controllers.agent_rules import SUM_TOLERANCE
@@ -11,19 +13,17 @@ from decpomdp_envs.envs.episode import progress_of
 from decpomdp_envs.envs.episodes import Episodes
 from decpomdp_envs.envs.gym import AgentEnv
 from decpomdp_envs.envs.setup import Setup
+from decpomdp_envs.foreign.env import ForeignEnv
+from decpomdp_envs.foreign.gym import is_team
+from decpomdp_envs.foreign.reading import is_maker, read
+from decpomdp_envs.model.names import agent_names
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import Bools, Floats, Ints
+from planners.evaluation.monte_carlo import is_foreign
+from planners.learning.advice import Advice
 from planners.learning.hidden import as_array, snapshot, value_key
 
 Act = Callable[[str, Any, Any], tuple[Any, Any]]
-
-
-class Decision(NamedTuple):
-    """One agent's answer, in an environment of the user's own."""
-
-    probabilities: Floats  # [action]
-    scores: Floats  # [action]: log-probabilities or Q-values
-    hidden: Any
 
 
 def ask(act: Act, agent: str, observation: Any, hidden: Any, actions: int) -> tuple[Floats, Any]:
@@ -52,6 +52,79 @@ def ask(act: Act, agent: str, observation: Any, hidden: Any, actions: int) -> tu
     return probabilities / total, snapshot(answer[1])
 
 
+class ActTeacher:
+    """An `act` function as a `Teacher`. Each agent has its own hidden state and random stream.
+
+    An adapter's `act` has a method `for_team(observations, masks, hidden)`, which answers for all
+    agents in one forward pass, with their probabilities, scores and next hidden states.
+    """
+
+    def __init__(self, foreign: ForeignEnv, act: Act, seed: int | None) -> None:
+        self._foreign = foreign
+        self._act = act
+        self._names = _names_for_act(foreign)
+        self._rngs = [generator(seed, Stream.POLICY, agent) for agent in range(len(self._names))]
+        self.reset()
+
+    def reset(self) -> None:
+        """Begin an episode."""
+        self._hidden: list[Any] = [None] * len(self._names)
+
+    def advise(self, observations: Any, infos: Any) -> list[Advice | None]:
+        """Return advice for each agent, or None for an absent one, and move on one step."""
+        parts, masks = self._foreign.observed(observations, infos)
+        present = [agent for agent, part in enumerate(parts) if part is not None]
+        inputs = [self._input(agent, observations, parts[agent]) for agent in present]
+        answers = self._answers(present, inputs, [masks[agent] for agent in present])
+        advice: list[Advice | None] = [None] * len(parts)
+        for agent, (probabilities, scores, hidden) in zip(present, answers, strict=True):
+            self._hidden[agent] = hidden
+            action = int(drawn(probabilities, self._rngs[agent].random()))
+            advice[agent] = Advice(action, probabilities, scores)
+        return advice
+
+    def override(self, actions: Sequence[int]) -> None:
+        """Do nothing, since `act` learns of its actions only through its observations."""
+
+    def _input(self, agent: int, observations: Any, part: Any) -> Any:
+        """Return the agent's observation with any mask in it, which a network may read too."""
+        foreign = self._foreign
+        is_gymnasium = isinstance(foreign.env, gymnasium.Env)
+        if is_gymnasium and not is_team(foreign.env):
+            return observations
+        is_tuple = isinstance(observations, tuple | list) and len(observations) == len(self._names)
+        if foreign.split is not False and (is_tuple or not is_gymnasium):
+            return observations[foreign.agents[agent]]
+        return part
+
+    def _answers(self, agents: list[int], inputs: list[Any], masks: list[Any]) -> list[Any]:
+        hidden = [self._hidden[agent] for agent in agents]
+        if hasattr(self._act, "for_team") and agents:
+            return self._act.for_team(inputs, masks, hidden)
+        answers = []
+        for agent, observation, state in zip(agents, inputs, hidden, strict=True):
+            actions = len(self._foreign.actions[agent])
+            probabilities, state = ask(self._act, self._names[agent], observation, state, actions)
+            answers.append((probabilities, None, state))
+        return answers
+
+
+def _names_for_act(foreign: ForeignEnv) -> Sequence[Any]:
+    """Return PettingZoo's names, or else those that our own environments give."""
+    if not isinstance(foreign.env, gymnasium.Env):
+        return foreign.agents
+    core = foreign.env.unwrapped
+    if isinstance(core, AgentEnv):
+        return [progress_of(core).setup.agents[core.agent]]
+    return agent_names(len(foreign.agents))
+
+
+def drawn(probabilities: Floats, uniforms: Any) -> Any:
+    """Return the action that a uniform number selects, for one distribution or a row of each."""
+    totals = probabilities.cumsum(axis=-1)
+    return (totals <= uniforms * totals[..., -1:]).sum(axis=-1)
+
+
 class ActPolicy:
     """An `act` function as a policy for `simulate` and `distil`.
 
@@ -62,14 +135,58 @@ class ActPolicy:
     episode. Without that attribute, `act` is called once for each distinct situation.
 
     Args:
-        env: The environment that the policy will run in, in any view but `aec_env`.
+        env: The environment that the policy will run in: any view but `aec_env`, or one of your
+            own. There `act` gets each agent's raw observation, under its PettingZoo name or else
+            as `agent_0`, `agent_1` and so on.
         act: `act(agent, observation, hidden) -> (probabilities, hidden)`, as for `extract`.
         seed: Each agent draws its actions from its own stream of it.
+        split: As for `DecPOMDP.from_env`, in an environment of your own.
     """
 
-    def __init__(self, env: Any, act: Act, seed: int | None = 0) -> None:
-        self._progress, self._act = progress_of(env), act
-        setup, core = self._progress.setup, env.unwrapped
+    def __init__(
+        self, env: Any, act: Act, seed: int | None = 0, *, split: bool | None = None
+    ) -> None:
+        self.act = act
+        self.takes_infos = is_foreign(env, act)
+        if is_maker(env) or (self.takes_infos and isinstance(env, VectorEnv)):
+            raise InputError(
+                "ActPolicy needs the one environment of your own that it will run in, not a "
+                "vector environment or a function that makes one"
+            )
+        self._runner: Any = (
+            _InForeignEnv(read(env, split=split), act, seed)
+            if self.takes_infos
+            else _InView(env, act, seed)
+        )
+
+    def reset(self) -> None:
+        """Begin an episode, or one in every copy: forget the hidden states."""
+        self._runner.reset()
+
+    def __call__(self, observations: Any, infos: Any = None) -> Any:
+        """Draw an action for each agent, in the form that the environment takes.
+
+        `infos` is needed only where an environment of your own gives its action masks in them.
+        """
+        return self._runner.actions(observations, infos)
+
+
+class _InForeignEnv(ActTeacher):
+    """An `act` that follows its own advice."""
+
+    def actions(self, observations: Any, infos: Any) -> Any:
+        team = self.advise(observations, infos)
+        return self._foreign.packed([advice.action if advice else 0 for advice in team])
+
+
+class _InView:
+    """An `act` in one of our environments."""
+
+    def __init__(self, env: Any, act: Act, seed: int | None) -> None:
+        self._progress = progress_of(env)
+        self._act = act
+        setup = self._progress.setup
+        core = env.unwrapped
         self._learner = setup.agents[core.agent] if isinstance(core, AgentEnv) else None
         self._actions = dict(zip(setup.agents, setup.action_counts, strict=True))
         self._rngs = {
@@ -79,15 +196,13 @@ class ActPolicy:
         self.reset()
 
     def reset(self) -> None:
-        """Begin an episode, or one in every copy: forget the hidden states."""
         self._hidden: dict[str, Any] = {}
         self._batch_hidden: Any = None
         self._is_first = True
 
-    def __call__(self, observations: Any) -> Any:
-        """Draw an action for each agent, in the form that the environment takes."""
+    def actions(self, observations: Any, infos: Any) -> Any:
         if isinstance(observations, Mapping):
-            return {name: self._action(name, own) for name, own in observations.items()}
+            return {name: self._action(name, seen) for name, seen in observations.items()}
         if self._learner is not None:
             return self._action(self._learner, observations)
         if np.ndim(observations[0]) > (self._progress.setup.encoding == "one-hot"):
@@ -105,7 +220,8 @@ class ActPolicy:
         if isinstance(self._progress, Episodes) and self._progress.begun:
             is_first |= stage == 0 if self._progress.rewards.size == copies else False
         answers, self._batch_hidden = self._for_batch(observations, self._batch_hidden, is_first)
-        self._is_first, actions = False, []
+        self._is_first = False
+        actions = []
         for (name, count), answer in zip(self._actions.items(), answers, strict=True):
             chances = as_array(answer).astype(float)
             is_valid = chances.shape == (copies, count) and chances.min() >= 0
@@ -114,9 +230,7 @@ class ActPolicy:
                     f"for_batch must give {name} an array of shape {(copies, count)}, in which "
                     f"each row is a distribution over its actions; it gave {answer!r:.200}"
                 )
-            totals = chances.cumsum(axis=1)
-            drawn = self._rngs[name].random((copies, 1)) * totals[:, -1:]
-            actions.append((totals <= drawn).sum(axis=1))
+            actions.append(drawn(chances, self._rngs[name].random((copies, 1))))
         return tuple(actions)
 
     def _for_each_situation(

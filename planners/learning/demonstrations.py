@@ -1,8 +1,9 @@
 """Watching a policy through `simulate`: what each agent observes, and what it then does."""
 
 import abc
+import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,24 +11,27 @@ import numpy as np
 from decpomdp_envs import Controller, ControllerPolicy, InputError, TooLargeError, batch_env, limits
 from decpomdp_envs.accessors import described, horizon_on, rules_of
 from decpomdp_envs.controllers.agent_rules import AgentRules
+from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.controllers.masking import within_masks
 from decpomdp_envs.controllers.policy import BatchPolicy
 from decpomdp_envs.envs.episode import progress_of
 from decpomdp_envs.envs.episodes import Episodes
 from decpomdp_envs.envs.gym import AgentEnv
 from decpomdp_envs.envs.wrappers import episode_length, keeps_task
-from decpomdp_envs.foreign.env import ABSENT, Sight, sight_names
-from decpomdp_envs.foreign.reading import read
+from decpomdp_envs.errors import ControllerError
+from decpomdp_envs.foreign.env import ForeignEnv, Sight, sight_names
 from decpomdp_envs.loading import Model, as_model
 from decpomdp_envs.model.masks import stand_ins
 from decpomdp_envs.model.names import declared_agents
-from decpomdp_envs.sparse import Ints
+from decpomdp_envs.sparse import Floats, Ints
 from planners.evaluation.episodes import decisions_played
 from planners.evaluation.estimate import Estimate
 from planners.evaluation.foreign import simulate_foreign
 from planners.evaluation.monte_carlo import VectorPolicy, simulate
 from planners.learning.acting import ActPolicy
+from planners.learning.advice import Advice
 from planners.learning.extraction import among_teammates
+from planners.learning.teachers import as_teacher, controller_in
 
 _MOST_COPIES, _BATCH_VALUES = 8192, 2**24  # the second counts the numbers that all observe at once
 _MOST_OBSERVATIONS = 20_000  # of one agent
@@ -58,8 +62,8 @@ def joined(parts: Sequence[Demonstrations]) -> Demonstrations:
     return Demonstrations(*arrays)
 
 
-class Teacher(abc.ABC):
-    """A policy in its environment. It records itself while `simulate` takes it for the policy.
+class Recorder(abc.ABC):
+    """A teacher in its environment. It records while `simulate` takes it for the policy.
 
     Attributes:
         horizon: The most decisions of an episode.
@@ -68,16 +72,7 @@ class Teacher(abc.ABC):
 
     horizon: int | float
     actions: list[int]
-
-    def __init__(self, policy: Any) -> None:
-        if not callable(policy):
-            raise InputError(
-                "the policy must be a function from observations to actions, or a Controller; "
-                f"got a {type(policy).__name__}"
-            )
-        self._policy = policy
-        self._student: Any = None
-        self._episodes: list[list[Any]] = []
+    _episodes: list[list[Any]]
 
     def demonstrate(
         self, episodes: int, seed: int, student: Controller | None = None
@@ -85,15 +80,23 @@ class Teacher(abc.ABC):
         """Record the teacher's choices. With a `student`, it is the student's that take effect."""
         self._episodes = []
         estimate = self._simulate(episodes, seed, student)
-        steps = (np.array(own, np.int32).transpose(1, 2, 3, 0) for own in self._episodes if own)
-        return joined([Demonstrations(*own) for own in steps]).part(np.s_[:, :episodes]), estimate
+        arrays = (
+            np.array(steps, np.int32).transpose(1, 2, 3, 0) for steps in self._episodes if steps
+        )
+        shown = joined([Demonstrations(*pair) for pair in arrays])
+        return shown.part(np.s_[:, :episodes]), estimate
+
+    def repeat(self, episodes: int, seed: int) -> Demonstrations:
+        """Record the first episodes of a seed again. Only the teacher's own luck differs."""
+        return self.demonstrate(episodes, seed)[0]
 
     def reset(self) -> None:
         """Begin an episode, or one in every copy."""
         self._episodes.append([])
-        for policy in (self._policy, self._student):
-            if hasattr(policy, "reset"):
-                policy.reset()
+
+    @abc.abstractmethod
+    def guesses(self, agent: int, known: int) -> Floats:
+        """For each observation after the `known` ones, the chance that a student guesses right."""
 
     @property
     @abc.abstractmethod
@@ -116,13 +119,14 @@ class Teacher(abc.ABC):
     def _simulate(self, episodes: int, seed: int, student: Controller | None) -> Estimate: ...
 
 
-class OwnTeacher(Teacher):
+class ModelRecorder(Recorder):
     """In one of our environments, or a model. It runs in batches wherever it can."""
 
     def __init__(self, env: Any, policy: Any, horizon: Any, episodes: int, seed: int) -> None:
-        controller = policy.controller if isinstance(policy, ControllerPolicy) else policy
+        controller = controller_in(policy) or policy
         if not hasattr(env, "unwrapped"):
             model = as_model(env)
+            controller = as_controller(controller, model)
             env = _batch(model, horizon_on(controller, model, horizon), episodes, encoding="index")
         setup, self.horizon = progress_of(env).setup, episode_length(env)
         self._learner = env.unwrapped if isinstance(env.unwrapped, AgentEnv) else None
@@ -134,8 +138,8 @@ class OwnTeacher(Teacher):
         self._is_batch = isinstance(self._progress, Episodes)
         if isinstance(controller, Controller):
             kind = VectorPolicy if self._is_batch else ControllerPolicy
-            policy = kind(within_masks(controller, self._model), seed)
-        super().__init__(policy)
+            policy = kind(within_masks(as_controller(controller, self._model), self._model), seed)
+        self._policy = policy
         self._watched = [self._learner.agent] if self._learner else list(range(len(setup.agents)))
         self.actions = [setup.own_action_counts[agent] for agent in self._watched]
         self._driver: BatchPolicy | None = None
@@ -146,6 +150,9 @@ class OwnTeacher(Teacher):
     @property
     def observations(self) -> list[int]:
         return [len(self._model.observations[agent]) for agent in self._watched]
+
+    def guesses(self, agent: int, known: int) -> Floats:
+        return np.zeros(0)  # a student knows every observation of the model
 
     def student(self, team: list[AgentRules], loop_to: int | None) -> Controller:
         if self._learner is not None:
@@ -165,6 +172,8 @@ class OwnTeacher(Teacher):
 
     def reset(self) -> None:
         super().reset()
+        if hasattr(self._policy, "reset"):
+            self._policy.reset()
         self._memory: Any = 0
         self._is_over: Any = False
 
@@ -178,11 +187,18 @@ class OwnTeacher(Teacher):
         if self._driver is None:
             return answer
         actions, self._memory = self._driver.act(len(steps) - 1, seen, self._memory)
+        answer = self._in_form_of(answer, actions)
+        if hasattr(self._policy, "override"):
+            self._policy.override(answer)
+        return answer
+
+    def _in_form_of(self, answer: Any, actions: Ints) -> Any:
+        """Return actions `[agent, copy]` as the environment takes them."""
         if self._is_batch:
             return tuple(actions)
         chosen = actions[:, 0].tolist()
         if isinstance(answer, Mapping):
-            return dict(zip(progress.setup.agents, chosen, strict=True))
+            return dict(zip(self._progress.setup.agents, chosen, strict=True))
         return chosen[0] if self._learner else tuple(chosen)
 
     def _taken(self, answer: Any, seen: Ints) -> Ints:
@@ -205,65 +221,121 @@ class OwnTeacher(Teacher):
         return simulate(self._env, self, episodes=episodes, seed=seed)
 
 
-class ForeignTeacher(Teacher):
+class ForeignRecorder(Recorder):
     """In an environment of the user's own, whose observations are numbered as they are met."""
 
     takes_infos = True
 
-    def __init__(self, env: Any, policy: Any, seed: int, **run: Any) -> None:
-        controller = policy.controller if isinstance(policy, ControllerPolicy) else policy
-        if isinstance(controller, Controller):
-            policy = ControllerPolicy(controller, seed, env=env)
-            if run["horizon"] is None and controller.loop_to is None:
-                run["horizon"] = controller.stages
-        super().__init__(policy)
-        self._env, self._foreign, self._run = env, read(env), run
-        self.horizon = math.inf if run["horizon"] is None else run["horizon"]
-        self.actions, self._decisions = list(map(len, self._foreign.actions)), 0
+    def __init__(
+        self, foreign: ForeignEnv, policy: Any, seed: int, horizon: Any, discount: float
+    ) -> None:
+        self._foreign = foreign
+        self._spare = foreign.with_split(None)  # seeding it leaves the episodes' seeds alone
+        self._teacher = as_teacher(foreign, policy, seed)
+        self._discount = discount
+        self._horizon = horizon
+        if (controller := controller_in(policy)) is not None:
+            # One episode refuses a controller that is for another environment.
+            simulate_foreign(self._spare, controller, 1, seed, horizon, discount, "mean")
+            if horizon is None and controller.trees is None and controller.loop_to is None:
+                self._horizon = controller.stages
+        self.horizon = math.inf if self._horizon is None else self._horizon
+        self.actions = list(map(len, foreign.actions))
         self._numbers: list[dict[Sight, int]] = [{} for _ in self.actions]
+        self._decisions = 0
+        self._student: ControllerPolicy | None = None
+        self._new_luck: Iterator[int] | None = None
 
     @property
     def observations(self) -> list[int]:
         return list(map(len, self._numbers))
 
+    def guesses(self, agent: int, known: int) -> Floats:
+        unknown = list(self._numbers[agent])[known:]
+        choices = [sum(sight.mask) if sight.mask else self.actions[agent] for sight in unknown]
+        return 1 / np.array(choices, float)
+
     def student(self, team: list[AgentRules], loop_to: int | None) -> Controller:
         return described(
             Controller(team, loop_to),
             actions=self._foreign.action_names,
-            observations=tuple(tuple(sight_names(list(own))) for own in self._numbers),
+            observations=tuple(tuple(sight_names(list(known))) for known in self._numbers),
             names=declared_agents(self._foreign.agents),
         )
 
     def value(self, student: Controller, episodes: int, seed: int) -> Estimate:
-        return simulate_foreign(self._env, student, episodes, seed, **self._run)
+        try:
+            return self._run(student, episodes, seed)
+        except ControllerError:  # it was made for this environment, but knows no observation
+            raise _too_many("the observations of fresh episodes were all new") from None
+
+    def repeat(self, episodes: int, seed: int) -> Demonstrations:
+        # These episodes are not fitted, so the student is not to know their new observations.
+        numbers = [known.copy() for known in self._numbers]
+        self._new_luck = itertools.count()
+        shown = super().repeat(episodes, seed)
+        self._new_luck = None
+        self._numbers = numbers
+        return shown
+
+    def reset(self) -> None:
+        super().reset()
+        self._teacher.reset()
+        if self._student is not None:
+            self._student.reset()
 
     def __call__(self, observations: Any, infos: Any) -> Any:
         """One decision, of the teacher or of the student."""
-        given = (observations, infos)[: 1 + isinstance(self._policy, ControllerPolicy)]
-        sights, answer = self._foreign.sights(observations, infos), self._policy(*given)
+        foreign = self._foreign
+        sights = foreign.sights(observations, infos)
+        team = self._advice(observations, infos)
         pairs = zip(self._numbers, sights, strict=True)
-        seen = [known.setdefault(own, len(known)) for known, own in pairs]
-        taken = [
-            -1 if sight.text is ABSENT else self._foreign.unpacked(answer, agent)
-            for agent, sight in enumerate(sights)
+        seen = [[known.setdefault(sight, len(known))] for known, sight in pairs]
+        labels = [
+            [-1 if advice is None else advice.within(sight.mask)]
+            for advice, sight in zip(team, sights, strict=True)
         ]
-        self._episodes[-1].append([[[own] for own in row] for row in (seen, taken)])
-        self._require_few_observations()
-        return answer if self._student is None else self._student(observations, infos)
+        self._episodes[-1].append([seen, labels])
+        if self._student is None:
+            return foreign.packed([advice.action if advice else 0 for advice in team])
+        actions = self._student(observations, infos)
+        self._teacher.override(
+            [foreign.unpacked(actions, agent) if advice else 0 for agent, advice in enumerate(team)]
+        )
+        return actions
+
+    def _advice(self, observations: Any, infos: Any) -> list[Advice | None]:
+        if self._new_luck is None:
+            self._require_few_observations()
+            return self._teacher.advise(observations, infos)
+        # A run seeds the global generators, so a teacher that draws from them would repeat itself.
+        with self._spare.seeded(next(self._new_luck)):
+            return self._teacher.advise(observations, infos)
 
     def _require_few_observations(self) -> None:
-        self._decisions, most = self._decisions + 1, max(self.observations)
+        most = max(self.observations)
         decisions, share = _NEARLY_ALL
         if most > _MOST_OBSERVATIONS or (self._decisions == decisions and most > share * decisions):
-            raise TooLargeError(
-                f"an agent had {most:,} different observations in {self._decisions:,} decisions, "
-                "and a controller has rules for each; wrap the environment to give fewer, by "
-                "rounding or leaving out fields"
+            raise _too_many(
+                f"an agent had {most:,} different observations in {self._decisions:,} decisions"
             )
+        self._decisions += 1
 
     def _simulate(self, episodes: int, seed: int, student: Controller | None) -> Estimate:
-        self._student = student and ControllerPolicy(student, seed, env=self._env)
-        return simulate_foreign(self._env, self, episodes, seed, **self._run)
+        self._student = student and ControllerPolicy(student, seed, env=self._foreign)
+        return self._run(self, episodes, seed)
+
+    def _run(self, policy: Any, episodes: int, seed: int) -> Estimate:
+        return simulate_foreign(
+            self._foreign, policy, episodes, seed, self._horizon, self._discount, "mean"
+        )
+
+
+def _too_many(finding: str) -> TooLargeError:
+    return TooLargeError(
+        f"{finding}, and a table has rules for each; wrap the environment to give fewer, by "
+        "rounding or leaving out fields"
+    )
 
 
 def _batch(model: Model, horizon: int | float, episodes: int, **options: Any) -> Any:

@@ -12,22 +12,27 @@ from decpomdp_envs import Controller, InputError
 from decpomdp_envs.accessors import rules_of, stage_at
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.controllers.controller import as_controller
+from decpomdp_envs.envs.wrappers import as_own_view, model_behind
 from decpomdp_envs.errors import whole_number
+from decpomdp_envs.foreign.reading import made, read
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import Floats, Ints, entry_rows
 from planners.evaluation.estimate import Estimate
 from planners.evaluation.monte_carlo import is_foreign, simulate
+from planners.learning.acting import ActPolicy
 from planners.learning.demonstrations import (
     Demonstrations,
-    ForeignTeacher,
-    OwnTeacher,
-    Teacher,
+    ForeignRecorder,
+    ModelRecorder,
+    Recorder,
     joined,
 )
-from planners.learning.imitation import Imitator
+from planners.learning.imitation import Imitator, may_be_stochastic
+from planners.learning.teachers import controller_in, learners_act
 from planners.runtime.task import checked_memory
 
 _NEARLY_EXACT = 0.998  # with more agreement, the student's own episodes are the teacher's
+_REPEATED = 50  # episodes that are played twice, to see whether the teacher is stochastic
 _MOST_GIVEN_UP = 0.005  # of the agreement, for a value nearer to the teacher's
 
 
@@ -39,7 +44,8 @@ class Distilled:
         controller: The controller.
         agreement: The share of the teacher's decisions at which the controller's likeliest action
             is the teacher's, given the teacher's history. For a stochastic teacher, it is below 1
-            even if the controller is exact.
+            even if the controller is exact. At an observation that the controller does not know,
+            the chance of its random guess counts.
         agreement_stderr: Its standard error.
         value: What the controller earns.
         teacher: What the teacher earns.
@@ -62,6 +68,7 @@ def distil(
     horizon: int | float | None = None,
     discount: float | None = None,
     team_reward: str | None = None,
+    split: bool | None = None,
 ) -> Distilled:
     """Fit a small controller to a policy's episodes. It needs no model and no state.
 
@@ -71,64 +78,81 @@ def distil(
 
     Args:
         env: As for `simulate`. In an `agent_env`, the learner is fitted and joins its teammates.
-        policy: The teacher, as for `simulate`. An `ActPolicy` is run in batches.
+        policy: The teacher: a policy as for `simulate`, or a learner of Stable-Baselines3, which
+            is read as by `planners.learning.sb3.act_function`. If it has a method `override`, that
+            is given the actions that were taken whenever the controller acts in its place.
         memory: The most memory states per agent: one size, or one for each agent.
         episodes: The number of episodes to fit to. As many fresh ones measure the result.
         seed: Seeds the environment and the fit.
         horizon: As for `simulate`.
         discount: As for `simulate`.
         team_reward: As for `simulate`.
+        split: As for `simulate`.
     """
-    episodes, rng = whole_number(episodes, "episodes"), generator(seed, Stream.PLANNER)
-    teacher = _teacher(env, policy, episodes, seed, horizon, discount, team_reward)
-    if (sizes := checked_memory(memory, len(teacher.actions))) is None:
+    episodes = whole_number(episodes, "episodes")
+    rng = generator(seed, Stream.PLANNER)
+    run = {"horizon": horizon, "discount": discount, "team_reward": team_reward, "split": split}
+    recorder = _recorder(made(env), policy, episodes, seed, run)
+    if (sizes := checked_memory(memory, len(recorder.actions))) is None:
         raise InputError("distil needs the most memory states per agent, such as memory=4")
 
     def fresh() -> int:
         return int(rng.integers(2**31))
 
     def student(shown: Demonstrations) -> Controller:
-        imitator.refit(shown, teacher.observations)
-        team = imitator.rules(teacher.horizon, teacher.observations)
-        return teacher.student(team, team[0].stages - 1 if teacher.horizon == math.inf else None)
+        imitator.refit(shown, recorder.observations)
+        team = imitator.rules(recorder.horizon, recorder.observations)
+        return recorder.student(team, team[0].stages - 1 if recorder.horizon == math.inf else None)
 
-    shown, earned = teacher.demonstrate(episodes, fresh())
-    imitator = Imitator(shown, teacher.observations, teacher.actions, sizes, rng)
+    shown, earned = recorder.demonstrate(episodes, first_seed := fresh())
+    again = recorder.repeat(min(episodes, _REPEATED), first_seed)
+    is_stochastic = [may_be_stochastic(shown.part(k), again.part(k)) for k in range(len(sizes))]
+    imitator = Imitator(shown, recorder.observations, recorder.actions, sizes, is_stochastic, rng)
     found = student(shown)
-    agreed = agreement(found, shown, teacher)[0]
-    if agreed < _NEARLY_EXACT and not imitator.is_stochastic:
-        labelled, before = teacher.demonstrate(episodes, luck := fresh(), found)
+    agreed = agreement(found, shown, recorder)[0]
+    if agreed < _NEARLY_EXACT and not any(is_stochastic):
+        labelled, before = recorder.demonstrate(episodes, luck := fresh(), found)
         other = student(joined([shown, labelled]))
-        after = teacher.value(other, episodes, luck)
+        after = recorder.value(other, episodes, luck)
         is_nearer = abs(after.mean - earned.mean) < abs(before.mean - earned.mean)
-        if is_nearer and agreement(other, shown, teacher)[0] >= agreed - _MOST_GIVEN_UP:
+        if is_nearer and agreement(other, shown, recorder)[0] >= agreed - _MOST_GIVEN_UP:
             found = other
-    shown, earned = teacher.demonstrate(episodes, fresh())
-    value = teacher.value(found, episodes, fresh())
-    return Distilled(teacher.whole_team(found), *agreement(found, shown, teacher), value, earned)
+    shown, earned = recorder.demonstrate(episodes, fresh())
+    value = recorder.value(found, episodes, fresh())
+    return Distilled(recorder.whole_team(found), *agreement(found, shown, recorder), value, earned)
 
 
-def _teacher(
-    env: Any, policy: Any, episodes: int, seed: int, horizon: Any, discount: Any, team_reward: Any
-) -> Teacher:
-    policy = as_controller(policy) if isinstance(policy, str | os.PathLike) else policy
-    # One episode has `simulate` refuse whatever it does not take.
-    simulate(env, policy, episodes=1, horizon=horizon, discount=discount, team_reward=team_reward)
-    if not is_foreign(env, policy):
-        return OwnTeacher(env, policy, horizon, episodes, seed)
-    run = {"discount": 1.0 if discount is None else discount, "team_reward": team_reward or "mean"}
-    return ForeignTeacher(env, policy, seed, horizon=horizon, **run)
+def _recorder(env: Any, policy: Any, episodes: int, seed: int, run: dict[str, Any]) -> Recorder:
+    """`run` holds the arguments that `distil` shares with `simulate`."""
+    if isinstance(policy, str | os.PathLike):
+        policy = as_controller(policy)
+    if all(run[name] is None for name in ("horizon", "discount", "team_reward")):
+        env = as_own_view(env)
+    controller = controller_in(policy)
+    has_trees = controller is not None and controller.trees is not None
+    if has_trees or is_foreign(env, policy):
+        foreign = read(env, run["team_reward"] or "mean", run["split"])
+        if (discount := run["discount"]) is None:
+            model = model_behind(env) if has_trees else None
+            discount = 1.0 if model is None else model.discount
+        return ForeignRecorder(foreign, policy, seed, run["horizon"], discount)
+    if (act := learners_act(policy, env)) is not None:
+        policy = ActPolicy(env, act, seed)
+    simulate(env, policy, episodes=1, **run)  # which refuses whatever it does not take
+    return ModelRecorder(env, policy, run["horizon"], episodes, seed)
 
 
 def agreement(
-    controller: Controller, shown: Demonstrations, teacher: Teacher
+    controller: Controller, shown: Demonstrations, recorder: Recorder
 ) -> tuple[float, float]:
     """The share of the decisions at which its likeliest action was taken, and the share's error."""
     stages = [stage_at(controller, decision) for decision in range(shown.seen.shape[2])]
-    hits = np.zeros(shown.seen.shape[1], int)
+    hits = np.zeros(shown.seen.shape[1])
     for agent, rules in enumerate(rules_of(controller)):
-        known = rules.observations + isinstance(teacher, OwnTeacher)  # only ours have `start`
-        hits += _hits(rules, known, stages, shown.part(agent))
+        known = rules.observations + isinstance(recorder, ModelRecorder)  # only ours have `start`
+        seen, taken = part = shown.part(agent)
+        guesses = np.append(np.zeros(known), recorder.guesses(agent, known))
+        hits += _hits(rules, known, stages, part) + (guesses[seen] * (taken >= 0)).sum(axis=1)
     decisions = (shown.taken >= 0).sum(axis=(0, 2))
     share = hits.sum() / decisions.sum()
     spread = np.sqrt(((hits - share * decisions) ** 2).sum()) / decisions.sum()

@@ -9,6 +9,7 @@ import numpy as np
 from decpomdp_envs import Controller, InputError
 from decpomdp_envs.accessors import described, has_first_observations, horizon_on
 from decpomdp_envs.controllers.agent_rules import AgentRules
+from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.controllers.expansion import Answer, Expansion, Memory, Shape, TooManyMemories
 from decpomdp_envs.controllers.masking import within_masks
 from decpomdp_envs.envs.episode import progress_of
@@ -109,7 +110,7 @@ class _Agent:
 
 def among_teammates(learner: AgentRules, env: AgentEnv) -> Controller:
     """The whole team. Over an infinite horizon, the learner's last stage repeats."""
-    teammates = env.teammates
+    teammates = as_controller(env.teammates, env.model)
     horizon_on(teammates, env.model, env.horizon)
     alone = Controller([learner], learner.stages - 1)
     ((learner,), team), loop_to = aligned([alone, teammates], env.horizon)

@@ -18,6 +18,7 @@ _RUNS = (2, 40)  # the fewest and the most, of one fit
 _HELD_OUT = 5  # one episode in so many only judges the machines
 _COMPARED = 24  # groups that an agent is tried against, from the largest down
 _SAME = 2  # standard errors, within which a group's machine serves as well as an agent's own
+_FEWEST_REPEATS = 30  # of a history with the same action, before a teacher counts as deterministic
 
 
 @dataclasses.dataclass
@@ -37,17 +38,17 @@ class Imitator:
         observations: Sequence[int],
         actions: Sequence[int],
         memory: Sequence[int],
+        is_stochastic: Sequence[bool],
         rng: np.random.Generator,
     ) -> None:
-        self._rng, self._work, self._groups = rng, _WORK / len(actions), list[Group]()
-        self.is_stochastic = False
+        self._rng = rng
+        self._work = _WORK / len(actions)
+        self._groups: list[Group] = []
         for agent, sizes in enumerate(zip(observations, memory, actions, strict=True)):
-            own = shown.part(agent)
-            largest = Form(own.seen.shape[1], sizes[0] + 1, *sizes[1:], _is_stochastic(own))
+            largest = Form(shown.seen.shape[2], sizes[0] + 1, *sizes[1:], is_stochastic[agent])
             needed = 100 * math.prod(largest[:4])
             limits.require_memory(needed, "fitting this controller", "give it less memory")
-            self.is_stochastic |= largest.is_stochastic
-            self._place(agent, own, largest)
+            self._place(agent, shown.part(agent), largest)
 
     def refit(self, shown: Demonstrations, observations: Sequence[int]) -> None:
         """Go on from each group's machine, with the episodes of all its agents."""
@@ -124,14 +125,23 @@ def _is_above_zero(differences: Floats, errors: float) -> bool:
     return bool(differences.mean() > errors * differences.std() / differences.size**0.5 + 1e-12)
 
 
-def _is_stochastic(shown: Demonstrations) -> bool:
-    """Whether the agent ever took two different actions after the same history."""
-    history = np.zeros(len(shown.seen), np.int64)
-    for seen, taken in zip(shown.seen.T, shown.taken.T, strict=True):
-        cases, history = np.unique(history * (seen.max() + 2) + seen + 1, return_inverse=True)
-        if np.unique(history * (taken.max() + 2) + taken + 1).size > cases.size:
+def may_be_stochastic(shown: Demonstrations, again: Demonstrations) -> bool:
+    """Whether an agent took two actions after one history, or its histories seldom came twice.
+
+    `again` is meant to repeat episodes of `shown`, but an environment may ignore its seed. Without
+    evidence the stochastic fit is the safe one, since it is still certain where the teacher was.
+    """
+    both = joined([shown, again])
+    history = np.zeros(len(both.seen), np.int64)
+    repeats = 0
+    for seen, taken in zip(both.seen.T, both.taken.T, strict=True):
+        _, history = np.unique(history * (seen.max() + 2) + seen + 1, return_inverse=True)
+        acted = taken >= 0
+        histories = np.unique(history[acted]).size
+        if np.unique((history * (taken.max() + 1) + taken)[acted]).size > histories:
             return True
-    return False
+        repeats += np.count_nonzero(acted) - histories
+    return repeats < min(_FEWEST_REPEATS, np.count_nonzero(again.taken >= 0))
 
 
 def _widened(machine: Machine, sights: int) -> Machine:

@@ -84,8 +84,10 @@ def rollouts(
         compact: Keep each array in the smallest type that holds it: one-hot vectors in `uint8`,
             indices in the narrowest integers, and probabilities in `float32`.
     """
-    progress, controller = progress_of(env), as_controller(controller)
-    setup, episodes = progress.setup, whole_number(episodes, "episodes")
+    progress = progress_of(env)
+    setup = progress.setup
+    controller = as_controller(controller, setup.model)
+    episodes = whole_number(episodes, "episodes")
     if (length := episode_length(env)) == math.inf:
         raise InputError("infinite episodes cannot be recorded; give the environment max_cycles")
     decisions = int(horizon_on(controller, setup.model, length))

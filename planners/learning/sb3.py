@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import gymnasium
 import numpy as np
 from gymnasium import spaces
 
@@ -12,10 +13,12 @@ from decpomdp_envs.envs.gym import AgentEnv
 from decpomdp_envs.envs.parallel import ParallelEnv
 from decpomdp_envs.envs.setup import Setup
 from decpomdp_envs.errors import whole_number
+from decpomdp_envs.foreign.gym import is_team
+from decpomdp_envs.foreign.reading import read
 from decpomdp_envs.sparse import Bools, Floats
 from planners.evaluation.exact import evaluate
 from planners.evaluation.monte_carlo import is_foreign, simulate
-from planners.learning.acting import Act, ActPolicy, Decision, mask_reader
+from planners.learning.acting import Act, ActPolicy, mask_reader
 from planners.learning.extraction import extract
 from planners.learning.extras import needing_extra
 from planners.runtime.task import is_sampled
@@ -64,8 +67,13 @@ def act_function(learner: BaseAlgorithm, env: Any, *, greedy: bool = False) -> A
         env: That environment, with its Gymnasium or PettingZoo wrappers.
         greedy: Take the likeliest action, and do not sample. DQN is always greedy.
     """
+    if isinstance(env, VecEnv):
+        raise InputError(
+            f"pass one plain copy of the environment, not a {type(env).__name__}; the learner's "
+            "own VecNormalize and VecFrameStack are applied to its observations"
+        )
     if is_foreign(env, learner):
-        return _ForeignAct(Network(learner), greedy)
+        return _ForeignAct(Network(learner), env, greedy)
     return _ModelAct(learner, env, greedy)
 
 
@@ -169,29 +177,26 @@ class _ModelAct:
 class _ForeignAct:
     """The learner's `act` in an environment of the user's own. Each agent has a hidden state."""
 
-    def __init__(self, network: Network, greedy: bool) -> None:
+    def __init__(self, network: Network, env: Any, greedy: bool) -> None:
+        _require_same_spaces(network, env)
         self._network = network
         self._greedy = greedy
         self._first_hidden = network.first_hidden(1)
-        self.needs_masks = network.takes_masks
 
     def __call__(self, agent: str, observation: Any, hidden: Any) -> tuple[Floats, Any]:
-        if self.needs_masks:
+        if self._network.takes_masks:
             raise InputError(
                 "this learner needs the environment's action masks; run it as ActPolicy(env, act)"
             )
-        (decision,) = self.for_team([observation], [None], [hidden])
-        return decision.probabilities, decision.hidden
+        ((probabilities, _, hidden),) = self.for_team([observation], [None], [hidden])
+        return probabilities, hidden
 
     def for_team(
         self, observations: Sequence[Any], masks: Sequence[Any], hidden: Sequence[Any]
-    ) -> list[Decision]:
-        """Return a decision for each of some agents, from one forward pass."""
+    ) -> list[tuple[Floats, Floats, Any]]:
+        """Return each agent's probabilities, scores and next hidden state, from one pass."""
         network = self._network
-        actions = len(network.actions)
-        if any(len(mask) != actions for mask in masks if mask):
-            raise _not_trained_here(f"has {actions} actions, and an agent here has another number")
-        allowed = np.array([mask or [True] * actions for mask in masks])
+        allowed = np.array([mask or [True] * len(network.actions) for mask in masks])
         states = [state or self._first_hidden for state in hidden]
         joined = {key: np.concatenate([state[key] for state in states]) for key in states[0]}
         inputs = _as_rows(observations, network.observation_space)
@@ -200,7 +205,23 @@ class _ForeignAct:
         states = [
             {key: rows[[row]] for key, rows in joined.items()} or None for row in range(len(scores))
         ]
-        return list(map(Decision, chances, scores, states))
+        return list(zip(chances, scores, states, strict=True))
+
+
+def _require_same_spaces(network: Network, env: Any) -> None:
+    """A team's observations are checked as they come, since its spaces are often rough."""
+    foreign = read(env, split=False)
+    for agent, actions in zip(foreign.agents, foreign.actions, strict=True):
+        if actions.sizes != network.actions.sizes:
+            raise _not_trained_here(
+                f"has {len(network.actions)} actions, and agent {agent!r} has {len(actions)}"
+            )
+    is_single = isinstance(foreign.env, gymnasium.Env) and not is_team(foreign.env)
+    if is_single and foreign.env.observation_space != network.observation_space:
+        raise _not_trained_here(
+            f"observes {network.observation_space}, and this environment gives "
+            f"{foreign.env.observation_space}"
+        )
 
 
 def _probabilities(network: Network, scores: Floats, greedy: bool) -> Floats:

@@ -158,7 +158,7 @@ def simplified(seeds: Sequence[int]) -> dict[str, list[tuple[str, str | None, st
     rows = defaultdict(list)
     for name, (model, horizon) in tasks.items():
         free, lines = planners.solve(model, horizon, time_limit=2), {}
-        run = {"lose": -free.value / 25, "time_limit": 4, "constraints": {}}
+        run = {"lose": -free.value / 25, "time_limit": 4}
         for without in (None, "simpler shape", "borrowed rules"):
             with switched(lambda move, without=without: move != without):
                 found = [planners.simplify(model, free.controller, seed=s, **run) for s in seeds]

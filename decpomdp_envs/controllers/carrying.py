@@ -12,16 +12,24 @@ import numpy as np
 
 from decpomdp_envs import limits
 from decpomdp_envs.controllers.agent_rules import AgentRules
-from decpomdp_envs.controllers.controller import Controller
+from decpomdp_envs.controllers.controller import Controller, as_controller
 from decpomdp_envs.loading import Model
 from decpomdp_envs.model.names import Names, is_unnamed, start_name, value_of
 from decpomdp_envs.sparse import Ints, gather_rows
 
 
 def carried_over(controller: Controller, model: Model) -> Controller:
-    """The controller for a `centralised` or `communicating` form of its model; or else itself."""
-    if model.num_agents == 1 < controller.num_agents:
-        return _centralised(controller, model)
+    """The controller for a model, which may be a `centralised` or `communicating` form of its own.
+
+    One that does not fit is refused.
+    """
+    is_centralised = model.num_agents == 1 < controller.num_agents
+    carry = _centralised if is_centralised else _communicating
+    return as_controller(carry(controller, model), model)
+
+
+def _communicating(controller: Controller, model: Model) -> Controller:
+    """Each agent ignores its messages. On a model that has none, it is the controller itself."""
     if model.num_agents != controller.num_agents:
         return controller
     team, made = [], dict[tuple[int, Names, Names], AgentRules | None]()

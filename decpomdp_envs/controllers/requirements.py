@@ -13,6 +13,7 @@ class Requirements(NamedTuple):
     risk: float = 0.0
     average: bool = False
     models: int = 1  # how many there were, of which the worst counted
+    horizon: int | None = None  # where the controller loops, and so does not tell it
 
     def to_json(self) -> dict[str, Any]:
         """The fields that are set."""
@@ -42,6 +43,10 @@ def _is_number(value: Any) -> bool:
     return type(value) in (int, float) and abs(value) <= sys.float_info.max
 
 
+def _is_count(value: Any) -> bool:
+    return is_whole(value) and value > 0
+
+
 def _are_limits(value: Any) -> bool:
     return isinstance(value, dict) and all(map(_is_number, value.values()))
 
@@ -50,5 +55,6 @@ _FORMS = {
     "constraints": (_are_limits, 'an object from metrics to limits, such as {"crash": 0.1}'),
     "risk": (_is_number, "a finite number"),
     "average": (lambda value: isinstance(value, bool), "true or false"),
-    "models": (lambda value: is_whole(value) and value > 0, "a count from 1 up"),
+    "models": (_is_count, "a count from 1 up"),
+    "horizon": (_is_count, "a count from 1 up"),
 }

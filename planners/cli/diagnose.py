@@ -8,8 +8,9 @@ from typing import Annotated, Any
 import typer
 
 import planners
-from decpomdp_envs import Controller, DecPOMDP, InputError, TooLargeError
+from decpomdp_envs import DecPOMDP, InputError, TooLargeError
 from decpomdp_envs.accessors import parts_of
+from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.loading import as_tabular
 from planners.cli import arguments, output
 from planners.experiments.tables import Cell, Figure, Table
@@ -60,10 +61,8 @@ def diagnose(
     else:
         model = as_tabular(model)
     is_estimated = is_sampled(model) or is_estimate(model)
-    controllers, asked = (
-        list(map(Controller.load, controller_files)),
-        arguments.parse_optional_horizon(horizon),
-    )
+    controllers = [as_controller(path, model) for path in controller_files]
+    asked = arguments.parse_optional_horizon(horizon)
     objective = checked_objective([model], None, 0.0, average)
     decisions, *others = {objective.horizon_of(own, model, asked) for own in controllers}
     if others:
@@ -94,7 +93,11 @@ def diagnose(
     for report in reports:
         report["verdict"] = verdict(report, is_optimum)
     fields = {"planner_value": planned.value, "upper": upper, "estimated": planned.estimated}
-    fields |= {"planner_stderr": planned.stderr, "cross_play_stderr": errors}
+    fields |= {
+        "planner_stderr": planned.stderr,
+        "cross_play_stderr": errors,
+        "markov": planned.markov,
+    }
     if as_json:
         task = {"horizon": decisions, "discount": model.discount, **objective.keywords}
         output.print_json({"controllers": reports, "cross_play": matrix, **fields, **task})
@@ -118,9 +121,9 @@ def _print(reports: list[dict[str, Any]], fields: dict[str, Any], matrix: Any) -
         for size, own in report["with_memory"].items():
             lines[f"best with memory {size}"] = shown(own, report["with_memory_stderr"][size])
         lines["planner"] = shown(fields["planner_value"], fields["planner_stderr"])
-        is_proven = fields["planner_stderr"] and fields["upper"] is not None
+        is_proven = fields["planner_stderr"] > 0 and fields["upper"] is not None
         lines["bound"] = output.number(fields["upper"]) if is_proven else shown(fields["upper"])
-        output.print_fields(lines | {"diagnosis": report["verdict"]})
+        output.print_fields(lines | output.caveat_lines(fields) | {"diagnosis": report["verdict"]})
         print()
     if matrix is not None:
         values = [own for row in matrix for own in row if not math.isnan(own)]

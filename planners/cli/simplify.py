@@ -1,27 +1,51 @@
 """`decpomdp simplify`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import planners
 from decpomdp_envs import Controller
-from decpomdp_envs.accessors import horizon_on
+from decpomdp_envs.accessors import described
+from decpomdp_envs.controllers.requirements import Requirements
 from planners.cli import arguments, output
+from planners.cli.out_file import SimplerFile
+from planners.cli.progress import planning_progress
 
 commands = typer.Typer()
+
+_RESULT_FIELDS = (
+    "value",
+    "stderr",
+    "estimated",
+    "extrapolated",
+    "markov",
+    "metrics",
+    "metric_stderr",
+    "seconds",
+    "stopped",
+)
 
 
 @commands.command()
 def simplify(
-    source: arguments.Model,
+    source: arguments.Models,
     controller_file: arguments.ControllerFile,
     lose: Annotated[float, typer.Option(metavar="VALUE", help="How much value may be lost.")],
     out: Annotated[
-        str | None, typer.Option(metavar="FILE", help="Write the simpler controller here.")
+        str | None, typer.Option(metavar="FILE", help="Keep the shortest controller so far here.")
     ] = None,
     horizon: arguments.OptionalHorizon = None,
     constraints: arguments.Constraints = None,
+    risk: Annotated[
+        float | None,
+        typer.Option(metavar="L", help="Use the entropic value. Default: the controller's."),
+    ] = None,
+    average: arguments.Average = False,
+    new_objective: Annotated[
+        bool,
+        typer.Option("--new-objective", help="Drop the objective that the controller records."),
+    ] = False,
     time_limit: arguments.TimeLimit = None,
     seed: arguments.Seed = 0,
     discount: arguments.Discount = None,
@@ -29,46 +53,74 @@ def simplify(
     as_json: arguments.Json = False,
 ) -> None:
     """Find the controller with the shortest listing that loses little value."""
-    if out is not None:
-        output.require_free(out, source)
-    model, given = arguments.load_model(source, discount, params), Controller.load(controller_file)
-    decisions = horizon_on(given, model, arguments.parse_optional_horizon(horizon))
-    limits = arguments.parse_pairs(constraints, "--constraints") or None
-    output.note_own_discount(model, discount)
+    from planners.diagnosis.kept_objective import checked_reshaping
+
+    for path in source if out is not None else ():
+        output.require_free(str(out), path)
+    models = arguments.load_models(source, discount, params)
+    given = Controller.load(controller_file)
+    if new_objective:
+        given = described(given, objective=Requirements())
+    reshaping = checked_reshaping(
+        models if len(models) > 1 else models[0],
+        given,
+        arguments.parse_optional_horizon(horizon),
+        constraints=arguments.parse_pairs(constraints, "--constraints") or None,
+        risk=risk,
+        average=average or None,
+    )
+    decisions = reshaping.horizon
+    objective = reshaping.objective
+    output.note_own_discount(models[0], discount)
+    file = None if out is None else SimplerFile(out, reshaping, lose)
     try:
-        result = planners.simplify(
-            model,
-            given,
-            lose=lose,
-            horizon=decisions,
-            constraints=limits,
-            time_limit=time_limit,
-            seed=seed,
-        )
+        with planning_progress(time_limit, file) as on_improvement:
+            result = planners.simplify(
+                models,
+                reshaping.controller,
+                lose=lose,
+                horizon=decisions,
+                constraints=objective.constraints,
+                risk=objective.risk,
+                average=objective.average,
+                time_limit=time_limit,
+                seed=seed,
+                callback=on_improvement,
+            )
     except planners.Interrupted as interruption:
         result = interruption.result
-    if out is not None:
-        result.controller.save(out)
-    output.note_loop(result.controller, decisions)
-    kept = ("value", "stderr", "estimated", "metrics", "metric_stderr", "seconds", "stopped")
-    fields = {name: getattr(result, name) for name in kept} | {
-        **{name: result.settings.get(name) for name in ("lines", "lines_before")},
-        "memory": list(result.controller.memory),
-        "constraints": limits,
-        "horizon": decisions,
-        "discount": model.discount,
-        "out": out,
-    }
-    if as_json:
-        output.print_json(fields)
-    else:
-        lines = {
-            "value": output.value_text(result.value, result.stderr, result.estimated),
-            **output.objective_lines(fields),
-            "lines": f"{fields['lines']}, down from {fields['lines_before']}",
-            "memory": output.sizes(result.controller.memory, ", "),
+    is_saved = False
+    try:
+        is_saved = file is not None and file.conclude(result)
+    finally:  # on a full disk, the result comes before the error
+        output.note_loop(result.controller, decisions)
+        fields = {name: getattr(result, name) for name in _RESULT_FIELDS} | {
+            **({"values": result.values} if objective.models else {}),
+            **{name: result.settings.get(name) for name in ("lines", "lines_before")},
+            "memory": list(result.controller.memory),
+            "constraints": None,
+            **objective.keywords,
             "horizon": decisions,
+            "discount": models[0].discount,
+            "out": out if is_saved else None,
         }
-        output.print_fields(lines | ({} if out is None else {"saved": out}))
+        if as_json:
+            output.print_json(fields)
+        else:
+            output.print_fields(_for_people(fields))
     if result.stopped == "interrupted":
         raise typer.Exit(130)
+
+
+def _for_people(fields: dict[str, Any]) -> dict[str, object]:
+    lines: dict[str, object] = {
+        "value": output.value_text(fields["value"], fields["stderr"], fields["estimated"]),
+        **output.objective_lines(fields),
+    }
+    if "risk" in fields:
+        lines["risk"] = f"{fields['risk']:g}"
+    if fields["lines"] is not None:
+        lines["lines"] = f"{fields['lines']}, down from {fields['lines_before']}"
+    lines["memory"] = output.sizes(fields["memory"], ", ")
+    lines["horizon"] = fields["horizon"]
+    return lines | ({} if fields["out"] is None else {"saved": fields["out"]})

@@ -67,7 +67,8 @@ def best_response(
         risk: There is no best response for the entropic value, so any but 0 is refused.
         average: As for `solve`.
     """
-    models, given = as_models(model), as_controller(controller)
+    models = as_models(model)
+    given = as_controller(controller, models[0])
     objective = checked_objective(models, constraints, risk, average)
     require_response(objective)
     model, agents = models[0], models[0].num_agents

@@ -1,17 +1,15 @@
 """The best controller with less memory, by a search that starts from a given one."""
 
-import logging
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Hashable, Mapping, Sequence
 
 from decpomdp_envs import Controller
-from decpomdp_envs.accessors import rules_of
-from decpomdp_envs.controllers.controller import as_controller
+from decpomdp_envs.accessors import contents_of
 from decpomdp_envs.errors import InputError
 from decpomdp_envs.files import PathLike
 from decpomdp_envs.loading import Model, ModelLike
+from planners.diagnosis.kept_objective import checked_reshaping
 from planners.diagnosis.projection import Projector, Shape
-from planners.evaluation.forbidden import require_allowed
-from planners.runtime.objective import as_models, checked_objective
 from planners.runtime.result import Result
 from planners.runtime.task import checked_groups, checked_memory
 from planners.solving.solve import solve
@@ -25,44 +23,45 @@ def compress(
     horizon: int | float | None = None,
     time_limit: float | None = None,
     seed: int = 0,
-    shared: bool | Sequence[Sequence[int]] = False,
+    shared: bool | Sequence[Sequence[int]] | None = None,
     constraints: Mapping[str, float] | None = None,
-    risk: float = 0.0,
-    average: bool = False,
+    risk: float | None = None,
+    average: bool | None = None,
 ) -> Result:
     """Return the best controller with this much memory, by a search that starts from it.
 
     Memory states that act alike are merged until few enough are left, and `solve` goes on from
-    there. So the result may be better than `controller`, and need not resemble it. A controller
-    does not record what it was planned for, so give its objective and its sharing again.
+    there. So the result may be better than `controller`, and need not resemble it. It is planned
+    for the objective that `controller` records, unless you state another.
 
     Args:
         model: A model, a built-in's name or a file's path. For a list, the worst case counts.
         controller: A controller that fits the model, or its path.
         memory: The most memory states per agent: one size, or one for each agent.
-        horizon: The number of decisions. None means the controller's length, or `math.inf` if it
-            loops.
+        horizon: The number of decisions. None means the controller's length. If it loops, None
+            means the horizon that it records, or else `math.inf`.
         time_limit: Seconds for the search, not counting compilation.
         seed: As for `solve`.
-        shared: As for `solve`. Each group starts from the rules of its first agent.
-        constraints: As for `solve`.
-        risk: As for `solve`.
-        average: As for `solve`.
+        shared: As for `solve`. Each group starts from the rules of its first agent. With None,
+            agents that share their rules go on sharing them.
+        constraints: As for `simplify`.
+        risk: As for `simplify`.
+        average: As for `simplify`.
     """
-    first, *_ = models = as_models(model)
-    controller = as_controller(controller)
-    objective = checked_objective(models, constraints, risk, average)
-    decisions = objective.horizon_of(controller, first, horizon)
+    models, given, objective, decisions = checked_reshaping(
+        model, controller, horizon, constraints=constraints, risk=risk, average=average
+    )
+    first = models[0]
     if (sizes := checked_memory(memory, first.num_agents)) is None:
         raise InputError("compress needs the memory size to reach, such as memory=2")
-    groups = checked_groups(shared, first, sizes)
-    require_allowed(first, controller, decisions)
-    _note_what_is_not_kept(first, controller, bool(groups), constraints is not None)
+    groups = checked_groups(
+        _sharing(given, first, sizes) if shared is None else shared, first, sizes
+    )
     return solve(
         models,
         decisions,
         memory=sizes,
-        initial=Projector(first, controller, decisions, seed).onto(Shape(sizes, groups)),
+        initial=Projector(first, given, decisions, seed).onto(Shape(sizes, groups)),
         seed=seed,
         time_limit=time_limit,
         shared=groups,
@@ -70,14 +69,10 @@ def compress(
     )
 
 
-def _note_what_is_not_kept(
-    model: Model, controller: Controller, is_shared: bool, has_limits: bool
-) -> None:
-    note = logging.getLogger("planners").warning
-    if not is_shared and len(set(map(id, rules_of(controller)))) < controller.num_agents:
-        note("Note: some agents share their rules, which compress keeps only if given `shared`.")
-    if model.metrics and not has_limits:
-        note(
-            "Note: compress keeps limits on the model's metrics only if given `constraints`. "
-            "Give {} if there are none."
-        )
+def _sharing(controller: Controller, model: Model, sizes: tuple[int, ...]) -> list[list[int]]:
+    """The groups of agents that share their rules, as far as their masks and sizes let them."""
+    groups = defaultdict[Hashable, list[int]](list)
+    for agent, owner in enumerate(contents_of(controller).owners()):
+        mask = None if model.allowed is None else model.allowed[agent].tobytes()
+        groups[owner, mask, sizes[agent]].append(agent)
+    return list(groups.values())

@@ -54,21 +54,22 @@ def cross_play(
     """
     if not isinstance(controllers, list | tuple) or not controllers:
         raise InputError(f"controllers must be a list of at least one; got {controllers!r:.80}")
-    models, every = as_models(model), list(map(as_controller, controllers))
+    models = as_models(model)
+    every = [as_controller(controller, models[0]) for controller in controllers]
     objective = checked_objective(models[:1], None, risk, average)
-    horizons = [objective.horizon_of(own, models[0], horizon) for own in every]
+    horizons = [objective.horizon_of(team, models[0], horizon) for team in every]
     if len(set(horizons)) > 1:
         raise InputError(f"the controllers are for the horizons {horizons}; give the one to use")
 
     if metric is not None:
-        for own in models:
-            require_known(metric, own.metrics)
+        for each in models:
+            require_known(metric, each.metrics)
 
     def value(guest: Controller, host: Controller) -> tuple[float, float]:
         (ours, theirs), loop_to = aligned([guest, host], horizons[0])
-        team = Controller([ours[0], *theirs[1:]], loop_to)
+        team = Controller([ours[0], *theirs[1:]], loop_to, models[0])
         with contextlib.suppress(NeverEnds):
-            return (min if metric is None else max)(value_on(own, team) for own in models)
+            return (min if metric is None else max)(value_on(each, team) for each in models)
         return math.nan, math.nan
 
     def value_on(model: Model, team: Controller) -> tuple[float, float]:

@@ -47,7 +47,9 @@ def diagnosed(
     available = contents_of(controller).source_memory or max(controller.memory)
     results = _with_memory(model, controller, math.inf if is_recurrent else available, run)
     with_memory = {size: own.value for size, own in results.items()}
-    margin = rounding + _NOTABLE_ERRORS * math.hypot(stderr, planned.stderr)
+    # On an estimated model the error is unknown, and both values are exact on that model.
+    planned_stderr = 0.0 if math.isnan(planned.stderr) else planned.stderr
+    margin = rounding + _NOTABLE_ERRORS * math.hypot(stderr, planned_stderr)
     gap = gap if (gap := planned.value - value) > margin else 0.0
     reachable = value + gap if is_recurrent else with_memory.get(available, value + gap)
     enough = next((own for own in with_memory if with_memory[own] >= value - margin), available)

@@ -3,10 +3,9 @@
 import contextlib
 import dataclasses
 import itertools
-import logging
 import math
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -14,21 +13,19 @@ import numpy as np
 from decpomdp_envs import Controller, InputError, TooLargeError
 from decpomdp_envs.accessors import rules_of
 from decpomdp_envs.controllers.agent_rules import AgentRules
-from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.controllers.masking import within_masks
 from decpomdp_envs.errors import finite_number, whole_number
 from decpomdp_envs.files import PathLike
-from decpomdp_envs.loading import Model, ModelLike, as_model
+from decpomdp_envs.loading import Model, ModelLike
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import entry_rows
+from planners.diagnosis.kept_objective import checked_reshaping
 from planners.diagnosis.projection import Projector, Shape
-from planners.evaluation.forbidden import require_allowed
 from planners.inspecting.table import length
 from planners.objectives.criteria import INFEASIBLE, Criteria
 from planners.runtime.alignment import aligned, unrolled
 from planners.runtime.budget import OutOfTime, deadline
 from planners.runtime.monitor import Monitor
-from planners.runtime.objective import checked_objective
 from planners.runtime.result import Result
 from planners.runtime.task import Task, checked_jobs
 from planners.search import loop
@@ -48,14 +45,17 @@ _MOST_EFFORT = 3  # of them all, with no time limit
 
 
 def simplify(
-    model: ModelLike,
+    model: ModelLike | Sequence[ModelLike],
     controller: Controller | PathLike,
     *,
     lose: float,
     horizon: int | float | None = None,
     constraints: Mapping[str, float] | None = None,
+    risk: float | None = None,
+    average: bool | None = None,
     time_limit: float | None = None,
     seed: int = 0,
+    callback: Callable[[Result], object] | None = None,
 ) -> Result:
     """Return the controller with the shortest listing found, whose value is at most `lose` lower.
 
@@ -64,32 +64,43 @@ def simplify(
     `horizon` to evaluate it. Its `settings` have `lines` and `lines_before`, the lengths of the two
     listings, in which agents that act alike count once.
 
+    The objective is the one that `controller` records, unless you state another.
+
     Args:
-        model: A model, a built-in's name or a file's path.
+        model: A model, a built-in's name or a file's path. For a list, the worst case counts.
         controller: A controller that fits the model, or its path. It is returned itself if nothing
             shorter is found.
         lose: How much of its value may be lost. Where values are estimates, that is judged on
             paired episodes, and the result's value comes from fresh ones.
-        horizon: The number of decisions. None means the controller's length, or `math.inf` if it
-            loops.
-        constraints: As for `solve`. A controller does not record them, so give them again.
+        horizon: The number of decisions. None means the controller's length. If it loops, None
+            means the horizon that it records, or else `math.inf`.
+        constraints: As for `solve`. None keeps the recorded limits, and `{}` drops them.
+        risk: As for `solve`. None keeps the recorded risk, and 0 drops it.
+        average: As for `solve`. None keeps what is recorded.
         time_limit: Seconds, not counting compilation.
         seed: As for `solve`.
+        callback: As for `solve`. It receives the given controller, and then each shorter one.
+
+    Raises:
+        Interrupted: On Ctrl-C, with the shortest controller so far.
     """
-    model, given = as_model(model), as_controller(controller)
-    objective = checked_objective([model], constraints, 0.0, False)
-    decisions = objective.horizon_of(given, model, horizon)
+    models, given, objective, decisions = checked_reshaping(
+        model, controller, horizon, constraints=constraints, risk=risk, average=average
+    )
     if (lose := finite_number(lose, "lose")) < 0:
         raise InputError(f"lose is an amount of value, and must be 0 or more; got {lose:g}")
-    require_allowed(model, given, decisions)
-    if model.metrics and constraints is None:
-        logging.getLogger("planners").warning(
-            "Note: simplify keeps limits on the model's metrics only if given `constraints`. "
-            "Give {} if there are none."
-        )
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function of one result; got {callback!r}")
     seed = whole_number(seed, "the seed", minimum=0)
-    task = Task(model, decisions, None, seed, checked_jobs(None), given, {}, objective=objective)
-    return planned(task, Planner("simplify", lambda _: None, partial(_plan, lose)), time_limit)
+    jobs = checked_jobs(None)
+    task = Task(models[0], decisions, None, seed, jobs, given, {}, objective=objective)
+    planner = Planner("simplify", lambda _: None, partial(_plan, lose))
+    return planned(task, planner, time_limit, callback)
+
+
+def listing_length(controller: Controller, task: Task) -> int:
+    """The lines of its listing. Of several models, that which reaches the most rules counts."""
+    return max(length(controller, model) for model in task.objective.models or [task.given_model])
 
 
 def _plan(lose: float, task: Task, monitor: Monitor) -> None:
@@ -116,13 +127,16 @@ class _Simplifier(Search):
 
     def __init__(self, task: Task, monitor: Monitor, lose: float) -> None:
         assert monitor.best is not None
-        (rank, given), model = monitor.best, task.given_model
-        self._task, self._monitor, self._rng = task, monitor, generator(task.seed, Stream.PLANNER)
+        rank, given = monitor.best
+        model = task.given_model
+        self._task = task
+        self._monitor = monitor
+        self._rng = generator(task.seed, Stream.PLANNER)
         if rank <= INFEASIBLE and isinstance(monitor.evaluator, Criteria):
             rank = float(monitor.evaluator.levels(given)[0])
         self._floor = rank - lose - monitor.evaluator.rounding(rank)
-        self._is_deterministic = all(own.deterministic for own in rules_of(given))
-        lines = length(given, model)
+        self._is_deterministic = all(rules.deterministic for rules in rules_of(given))
+        lines = listing_length(given, task)
         monitor.note(lose=lose, lines_before=lines, lines=lines)
         self._lines = lines if monitor.best[0] > INFEASIBLE else math.inf
         self._given = given
@@ -131,7 +145,7 @@ class _Simplifier(Search):
         self._projector = Projector(model, given, task.horizon, task.seed)
         trials = {shape: _Trial(_expected_lines(shape, task)) for shape in _shapes(task, given)}
         self._trials = dict(sorted(trials.items(), key=lambda item: item[1].lines))
-        self._least = min(own.lines for own in trials.values())
+        self._least = min(trial.lines for trial in trials.values())
         self._tried_loans = set[tuple[Hashable, ...]]()
 
     def moves(self) -> Iterator[Move]:
@@ -257,12 +271,13 @@ class _Simplifier(Search):
 
     def _keep_if_shorter(self, controller: Controller, rank: float) -> int:
         """Returns the length of its listing."""
-        monitor, lines = self._monitor, length(controller, self._task.given_model)
+        monitor = self._monitor
+        lines = listing_length(controller, self._task)
         assert monitor.best is not None
         if (-lines, rank) > (-self._lines, monitor.best[0]):
             self._lines = lines
-            monitor.prefer(rank, controller)
             monitor.note(lines=lines)
+            monitor.prefer(rank, controller, report=True)
         return lines
 
 

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from decpomdp_envs import Controller, InputError, load
-from decpomdp_envs.accessors import has_first_observations, horizon_on
+from decpomdp_envs.accessors import contents_of, described, has_first_observations, horizon_on
+from decpomdp_envs.controllers.requirements import Requirements
 from decpomdp_envs.errors import finite_number
 from decpomdp_envs.loading import Model, ModelLike, as_model
-from decpomdp_envs.model.names import is_unnamed
-from decpomdp_envs.model.protocols import Team, horizon_for
+from decpomdp_envs.model.names import pair_by_position
+from decpomdp_envs.model.protocols import Team, horizon_for, step_limit_of
 from decpomdp_envs.model.tabular.metrics import require_known
 
 _SEVERAL = "a list of models"
@@ -38,6 +39,16 @@ class Objective:
         """What messages call the fields that are set."""
         return [*self.keywords, *[_SEVERAL] * bool(self.models)]
 
+    def recorded_in(self, controller: Controller, horizon: int | float) -> Controller:
+        """The controller, with the record that it was planned for this objective."""
+        limits = tuple(self.constraints.items())
+        record = Requirements(limits, self.risk, self.average, len(self.models) or 1)
+        if self.names and controller.loop_to is not None and horizon < math.inf:
+            record = record._replace(horizon=int(horizon))  # a limit holds over that horizon only
+        if contents_of(controller).objective == record:
+            return controller
+        return described(controller, objective=record)
+
     def checked_horizon(self, model: Model, horizon: object) -> int | float:
         """The horizon, if the objective has a meaning over it."""
         if self.average:
@@ -47,7 +58,7 @@ class Objective:
                     "value of a finite horizon by its length"
                 )
             return math.inf
-        checked = min(horizon_for(own, horizon) for own in self.models or [model])
+        checked = min(horizon_for(each, horizon) for each in self.models or [model])
         if self.risk and is_open_ended(model, checked):
             raise InputError(
                 "risk does not combine with an infinite horizon that has no discount, where the "
@@ -115,6 +126,11 @@ def _require_no_end(model: Model) -> None:
             "average does not combine with terminal states, after which nothing is earned; drop "
             "average, or let the model start again in place of ending"
         )
+    if (limit := step_limit_of(model)) is not None:
+        raise InputError(
+            f"the environment ends every episode after {limit} steps, so there is no long run to "
+            "average over; drop average, and plan for that horizon"
+        )
 
 
 def _require_same_team(first: Model, other: Model, number: int) -> None:
@@ -129,10 +145,9 @@ def _require_same_team(first: Model, other: Model, number: int) -> None:
     for what in ("actions", "observations"):
         pairs = zip(getattr(first, what), getattr(other, what), strict=True)
         for agent, (ours, theirs) in enumerate(pairs):
-            has_names = not (is_unnamed(ours) or is_unnamed(theirs))
-            if len(ours) != len(theirs) or (has_names and ours != theirs):
+            if len(ours) != len(theirs) or not pair_by_position(ours, theirs):
                 raise differ(f"{what} of agent {agent}")
-    masks = [[mask.tolist() for mask in own.allowed or ()] for own in (first, other)]
+    masks = [[mask.tolist() for mask in model.allowed or ()] for model in (first, other)]
     if masks[0] != masks[1]:
         raise differ("action masks")
     if has_first_observations(first) != has_first_observations(other):

@@ -12,7 +12,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from decpomdp_envs import Controller, InputError
-from decpomdp_envs.accessors import require_fit
+from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.errors import suggestion
 from planners.runtime.task import Task
 
@@ -115,7 +115,7 @@ def _plan_with(name: str, function: Callable[..., Any], task: Task, monitor: Mon
             f"the planner {name!r} returned a {type(controller).__name__}; return a Controller"
         )
     monitor.out_of_time()
-    require_fit(controller, task.given_model)
+    controller = as_controller(controller, task.given_model)
     for model in models or [task.given_model]:
         require_allowed(model, controller, task.horizon)
     monitor.lift_time_limit()

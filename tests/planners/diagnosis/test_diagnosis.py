@@ -226,14 +226,14 @@ def test_a_best_response_refuses_other_objectives_by_name(objective):
         planners.best_response(courier(), always(courier(), 1, 1), **objective)
 
 
-def test_compress_keeps_limits_and_sharing_or_says_that_it_does_not(caplog):
+def test_compress_keeps_limits_and_sharing(caplog):
     model = courier()
     rules = rules_of(always(model, 1, 1))[0].restaged([0] * 4).with_memory(2)
     team = dp.Controller([rules, rules])
 
-    kept = planners.compress(model, team, 1, constraints={"crash": 0}, shared=True, time_limit=0.5)
+    kept = planners.compress(model, team, 1, constraints={"crash": 0}, time_limit=0.5)
     assert (kept.value, kept.metrics, caplog.text) == (7, {"crash": 0}, "")
     assert rules_of(kept.controller)[0] is rules_of(kept.controller)[1]
 
-    planners.compress(model, team, 1, time_limit=0.1)
-    assert ("`shared`" in caplog.text, "`constraints`" in caplog.text) == (True, True)
+    unequal = planners.compress(model, kept.controller, [1, 2], time_limit=0.1)
+    assert (unequal.controller.memory, unequal.metrics) == ((1, 2), {"crash": 0})

@@ -10,12 +10,13 @@ import numpy as np
 
 from decpomdp_envs import Controller, DecPOMDP
 from decpomdp_envs.sparse import Floats, Ints
-from planners.evaluation.infinite import LoopingChain, cut_horizon
+from planners.evaluation.infinite import SMALLEST_WEIGHT, LoopingChain, cut_horizon
 from planners.evaluation.linear_system import repeating_values
 from planners.runtime.budget import heed_deadline
 from planners.runtime.compiling import kernel
 
 _ROUNDING = 1e-16
+_NEGLIGIBLE = 1e-12  # the share of the value by which the mean may be off where it serves
 _PART = 2_000_000  # entries that are backed up between looks at the clock
 
 
@@ -26,12 +27,30 @@ def entropic_value(model: DecPOMDP, controller: Controller, risk: float) -> floa
         TooManyMoves: If the chain's matrices would not fit in memory.
     """
     chain, discount = LoopingChain(model, controller, by_outcome=True), model.discount
-    a_stage, lap = model.num_agents + 1, len(chain.moves) - chain.loop_to
-    spread = np.ptp(np.concatenate(chain.outcome_rewards[a_stage - 1 :: a_stage])) / (1 - discount)
-    # By Hoeffding's lemma, the mean is off by at most `risk * spread**2 / 8`.
-    if (tilt := abs(risk) * float(spread)) <= _ROUNDING:
+    a_stage = model.num_agents + 1
+    rewards = np.concatenate(chain.outcome_rewards[a_stage - 1 :: a_stage])
+    spread = float(np.ptp(rewards)) / (1 - discount)
+    if abs(risk) * spread <= _ROUNDING:
         return chain.value()
-    decisions = cut_horizon(discount, max(math.sqrt(_ROUNDING / tilt), _ROUNDING / 10))
+
+    def weight_within(error: float) -> float:
+        # The stages of weight `w` span `s = w * spread`. Their mean is off by at most `s`, and by
+        # Hoeffding's lemma by at most `risk * s**2 / 8`.
+        return max(max(error, math.sqrt(8 * error / abs(risk))) / spread, SMALLEST_WEIGHT)
+
+    weight = weight_within(_ROUNDING / 100 * spread)
+    while True:  # a rare or late reward may make the spread far larger than the value
+        value = _backed_up(model, chain, risk, cut_horizon(discount, weight))
+        if not weight > weight_within(_NEGLIGIBLE * abs(value)):
+            return value
+        weight = weight_within(_NEGLIGIBLE / 100 * abs(value))
+
+
+def _backed_up(model: DecPOMDP, chain: LoopingChain, risk: float, decisions: int) -> float:
+    """The entropic value, if the mean stands for all that follows this many decisions."""
+    discount = model.discount
+    a_stage = model.num_agents + 1
+    lap = len(chain.moves) - chain.loop_to
     last = chain.loop_to + lap * math.ceil(max(decisions * a_stage - chain.loop_to, 0) / lap)
     sizes = np.array([own.shape[0] for own in chain.moves])
     lengths = np.concatenate([np.diff(own.indptr) for own in chain.moves])

@@ -11,7 +11,7 @@ from decpomdp_envs.model.protocols import Team
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import Bools, Ints, entry_rows, gather_rows
 from planners.evaluation.chain import Chain
-from planners.evaluation.parts import visits
+from planners.evaluation.parts import used_rules
 from planners.runtime.budget import heed_deadline
 from planners.runtime.task import is_large
 
@@ -23,8 +23,8 @@ def require_allowed(model: Model, controller: Controller, horizon: int | float) 
     if not has_forbidden(controller, model):
         return
     if (parts := parts_of(model)) is not None:
-        for agent, used in enumerate(visits(parts, controller, horizon)):
-            _require_unused(model, controller, agent, used > 0)
+        for agent, used in enumerate(used_rules(parts, controller, horizon)):
+            _require_unused(model, controller, agent, used)
         return
     if not is_large(model):
         _search(as_tabular(model), controller, horizon)

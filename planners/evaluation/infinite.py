@@ -21,9 +21,13 @@ from planners.evaluation.linear_system import (
 )
 from planners.runtime.budget import heed_deadline
 
+SMALLEST_WEIGHT = 1e-300  # of a stage; later ones underflow
+
 _PART = 1_000_000  # about as many branches are followed at a time
 _MOST_ENTRIES = 50_000_000  # of all matrices together
 _BYTES_AN_ENTRY = 50
+_ROUNDING = 1e-17  # a smaller share of a total cannot change a float64
+_NEGLIGIBLE = 1e-13  # the share of a total that the stages after a cut may hold
 
 
 class TooManyMoves(Exception):
@@ -33,6 +37,20 @@ class TooManyMoves(Exception):
 def cut_horizon(discount: float, remainder: float) -> int:
     """The first horizon after which the stages left carry at most `remainder` of the weight."""
     return 1 if discount == 0 else max(1, math.ceil(math.log(remainder) / math.log(discount)))
+
+
+def without_remainder(total: Callable[[int], float], discount: float, largest: float) -> float:
+    """An infinite-horizon total, from `total(horizon)`, if no stage pays more than `largest`.
+
+    A late stage has little weight but may pay much, so the cut moves out until the most that can
+    follow it is negligible beside the total itself.
+    """
+    weight, most = _ROUNDING, largest / (1 - discount)
+    while True:
+        found = total(cut_horizon(discount, weight))
+        if weight * most <= _NEGLIGIBLE * abs(found) or weight <= SMALLEST_WEIGHT:
+            return found
+        weight = max(_ROUNDING * abs(found) / most, weight**2, SMALLEST_WEIGHT)
 
 
 class _Part(NamedTuple):

@@ -12,14 +12,16 @@ from decpomdp_envs.accessors import outcomes_of
 from decpomdp_envs.errors import checked_horizon, finite_number
 from decpomdp_envs.loading import ModelLike, as_tabular
 from decpomdp_envs.model.names import joint_name
+from decpomdp_envs.model.protocols import within_step_limit
 from decpomdp_envs.sparse import Bools, Floats, Ints, frozen, gather_rows
-from planners.evaluation.infinite import cut_horizon
+from planners.evaluation.infinite import SMALLEST_WEIGHT, cut_horizon
 from planners.runtime.unmasking import ever_allowed
 
 RiskMap = Callable[[Floats, Floats], Floats]
 """`f(values, probabilities)`: two arrays `[cases, outcomes]` to one number for each case."""
 
-_ROUNDING = 1e-16  # stages with less than this share of the weight cannot change a value
+_ROUNDING = 1e-16  # the weight of the first stage that an infinite horizon may leave out
+_SETTLED = 1e-13  # the share of each state's value by which a further stage may then change it
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -105,7 +107,7 @@ def solve_mdp(
             covers the draw of the action too.
     """
     model = as_tabular(model)
-    horizon = checked_horizon(horizon, model.discount)
+    horizon = checked_horizon(within_step_limit(model, horizon), model.discount)
     if not callable(risk_map) or risk_map in (entropic_map, semideviation_map):
         raise InputError(
             "risk_map must be mean_map, entropic_map(risk), semideviation_map(weight, order) or a "
@@ -120,16 +122,16 @@ def solve_mdp(
         _require_within(given, allowed, model)
     values, best = np.zeros((stages, states)), np.zeros((stages, states), np.int64)
     following = np.zeros(states)
-    for decision in reversed(
-        range(cut_horizon(model.discount, _ROUNDING) if is_infinite else stages)
-    ):
-        stage = min(decision, stages - 1)
+    for done in range(cut_horizon(model.discount, SMALLEST_WEIGHT) if is_infinite else stages):
+        stage = max(stages - 1 - done, 0)
         if given is None:
             choices = np.where(allowed, backup.of_actions(following), -np.inf)
             values[stage], best[stage] = choices.max(axis=0), choices.argmax(axis=0)
         else:
             values[stage] = backup.of_rule(following, given[stage])
-        if is_infinite and np.array_equal(values[stage], following):
+        # A late stage has little weight, but may pay enough to matter all the same.
+        tolerance = _SETTLED if model.discount**done < _ROUNDING else 0.0
+        if is_infinite and (abs(values[0] - following) <= tolerance * abs(following)).all():
             break
         following = values[stage].copy()
     possible = model.start > 0

@@ -23,11 +23,28 @@ NOTICE = "Compiling the numerical kernels. This takes some seconds, and later ru
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile `function` with Numba on its first call. It runs without the interpreter lock."""
-    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    with _jit_enabled():
+        compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
     with contextlib.suppress(RuntimeError, OSError):  # no writable folder, or no source to hash
         compiled._cache = cache = KernelCache(function)
-        compiled.compile = global_compiler_lock(cache.one_process_at_a_time(compiled.compile))
+        compiled.compile = cache.one_process_at_a_time(compiled.compile)
+    compiled.compile = global_compiler_lock(_jit_enabled()(compiled.compile))
     return compiled
+
+
+@contextlib.contextmanager
+def _jit_enabled() -> Iterator[None]:
+    """Set `NUMBA_DISABLE_JIT` aside, since the kernels' SIMD types exist only in compiled code."""
+    config: Any = numba.config
+    if not (setting := config.DISABLE_JIT):
+        yield
+        return
+    with global_compiler_lock:
+        config.DISABLE_JIT = 0
+        try:
+            yield
+        finally:
+            config.DISABLE_JIT = setting
 
 
 def allocating(function: Callable[..., Any]) -> Any:
@@ -64,8 +81,11 @@ def helped_by(module: str, arguments: Sequence[str]) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
 
         def start() -> None:
-            quiet, paths = subprocess.DEVNULL, {"PYTHONPATH": os.pathsep.join(sys.path)}
-            for command in ([sys.executable, "-P", "-m", module, own] for own in arguments):
+            folders = (entry for entry in sys.path if isinstance(entry, str))  # as `import` does
+            paths = {"PYTHONPATH": os.pathsep.join(folders)}
+            quiet = subprocess.DEVNULL
+            for argument in arguments:
+                command = [sys.executable, "-P", "-m", module, argument]
                 with contextlib.suppress(OSError):
                     helper = subprocess.Popen(
                         command, stdin=quiet, stdout=quiet, stderr=quiet, env=os.environ | paths
@@ -81,8 +101,13 @@ def helped_by(module: str, arguments: Sequence[str]) -> Iterator[None]:
 
 
 def working_seconds() -> float:
-    """A monotonic clock that stands still while kernels are compiled or read from the cache."""
+    """A clock that stands still while kernels are compiled or read from the cache."""
     return _STOPWATCH.read()
+
+
+def leave_out(seconds: float) -> None:
+    """Take off that clock a wait, just ended, in which another process compiled for this one."""
+    _STOPWATCH.leave_out(seconds)
 
 
 class _Stopwatch(event.Listener):
@@ -107,6 +132,10 @@ class _Stopwatch(event.Listener):
                 if self._collects:
                     gc.enable()
             self._depth = max(self._depth - 1, 0)
+
+    def leave_out(self, seconds: float) -> None:
+        with self._lock:
+            self._lost += seconds
 
     def read(self) -> float:
         with self._lock:

@@ -17,6 +17,7 @@ from tests.planners.experiments.sweeping import (
     start_bench,
     wait_until,
 )
+from tests.planners.runtime import test_workers
 
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.slow
@@ -116,3 +117,8 @@ def test_a_scheduler_that_is_not_there_is_named(cli, suite_file, tmp_path, monke
         run = cli("bench", suite, "--out", tmp_path, "--cluster", address)
 
     assert (run.code, f"cannot reach a Dask scheduler at '{address}'" in run.err) == (2, True)
+
+
+def test_a_cluster_s_compiling_does_not_count_against_the_limit(client):
+    client.run(test_workers.compiles, [0], 0)
+    test_workers.require_compiling_is_left_out(client)

@@ -75,6 +75,7 @@ def test_helpers_start_only_if_something_is_compiled_and_end_with_the_block(tmp_
         "from planners.runtime.compiling import kernel\n@kernel\ndef double(x):\n    return 2 * x"
     )
     monkeypatch.syspath_prepend(tmp_path)
+    sys.path.append(tmp_path / "not a string")
     double = importlib.import_module("fresh").double
     double.py_func.__module__ = "planners.fresh"  # the kernels of others start no helper
 
@@ -85,3 +86,11 @@ def test_helpers_start_only_if_something_is_compiled_and_end_with_the_block(tmp_
         before, result, during = helpers(), double(2), helpers()
 
     assert (len(before), result, len(during), helpers()) == (0, 4, 2, [])
+
+
+def test_kernels_are_compiled_even_if_numba_is_switched_off(package):
+    (package / "numbers.py").write_text("NUMBER = 2\n")
+    switch_off = "import os; os.environ['NUMBA_DISABLE_JIT'] = '1'; "
+
+    assert run(package, switch_off) == (2, False)
+    assert run(package, switch_off) == (2, True)

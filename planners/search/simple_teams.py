@@ -6,16 +6,30 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse
 
-from decpomdp_envs import Controller, limits
-from decpomdp_envs.accessors import outcomes_of
+from decpomdp_envs import Controller, DecPOMDP, limits
+from decpomdp_envs.accessors import from_parts, outcomes_of
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.loading import Model
 from decpomdp_envs.model.protocols import action_counts, observation_counts
+from decpomdp_envs.model.tabular.parts import Parts
+from decpomdp_envs.model.tabular.tables import Entries
+from decpomdp_envs.sparse import gather_rows
 from planners.evaluation.exact import evaluate
+from planners.runtime.monitor import Monitor
 from planners.runtime.task import Task
 
 
-def constant_team(task: Task) -> tuple[float, Controller]:
+def fall_back_on_constant_team(task: Task, monitor: Monitor) -> None:
+    """Give the monitor something to return if no planned controller is evaluated in time."""
+    if task.objective.risk and monitor.time_limit is not None:
+        # Even this team's entropic value may take seconds, which must not follow the limit.
+        ranked = _constant_team(task)
+        monitor.fall_back_on(lambda: ranked)
+    else:
+        monitor.fall_back_on(lambda: _constant_team(task))
+
+
+def _constant_team(task: Task) -> tuple[float, Controller]:
     """The team that always takes the best first joint action, after its exact value.
 
     It observes nothing, so following the states alone gives that value many times sooner.
@@ -24,16 +38,29 @@ def constant_team(task: Task) -> tuple[float, Controller]:
     best = np.unravel_index((model.expected_reward @ model.start).argmax(), counts)
     actions = [int(best[own]) for own in task.leaders]
     controller = constant_controller(task, actions)
+    joint = int(np.ravel_multi_index(actions, counts))
     if task.horizon == math.inf or task.objective.risk:
-        return evaluate(model, controller, risk=task.objective.risk), controller
+        waiting = Controller([np.ones((1, 2, 1, 1, 1))], loop_to=0)
+        chain = _chain_of_states(model, joint)
+        return evaluate(chain, waiting, horizon=task.horizon, risk=task.objective.risk), controller
     table, states = outcomes_of(model), len(model.states)
-    joint, values = int(np.ravel_multi_index(actions, counts)), np.zeros(states)
+    values = np.zeros(states)
     moves = scipy.sparse.csr_array(
         (table.probability, table.next_state, table.row_start), (table.row_start.size - 1, states)
     )[joint * states : (joint + 1) * states]
     for _ in range(int(task.horizon)):
         values = model.expected_reward[joint] + model.discount * (moves @ values)
     return float(model.start @ values), controller
+
+
+def _chain_of_states(model: DecPOMDP, joint: int) -> DecPOMDP:
+    """The model with only this joint action, and with nothing to observe."""
+    table, states = outcomes_of(model), len(model.states)
+    state, entry = gather_rows(table.row_start, joint * states + np.arange(states))
+    entries = Entries(
+        state, table.next_state[entry], 0 * entry, table.probability[entry], table.reward[entry]
+    )
+    return from_parts(Parts(states, [1], [1], entries, model.start, model.terminal), model.discount)
 
 
 def constant_controller(task: Task, actions: Sequence[int]) -> Controller:

@@ -16,7 +16,7 @@ from planners.parts.feedback import Surrogate, surrogate_of
 from planners.runtime.compiling import helped_by
 from planners.runtime.monitor import Monitor
 from planners.runtime.task import Task, is_small
-from planners.search.simple_teams import constant_team
+from planners.search.simple_teams import fall_back_on_constant_team
 from planners.tabular.search import choice, proving
 from planners.tabular.search import planner as tabular
 from planners.tradeoffs import rounds
@@ -89,7 +89,7 @@ def search(task: Task, monitor: Monitor, effort: float) -> None:
         factored.plan(task, monitor, effort)
         return
     model, work = task.given_model, effort * tabular.MOST_WORK
-    monitor.fall_back_on(lambda: constant_team(task))
+    fall_back_on_constant_team(task, monitor)
     if isinstance(model, FactoredDecPOMDP) and model.num_agents > 1 and not is_small(model):
         task, work = _with_warm_start(model, task, monitor, effort), work / 2
     with helped_by("planners.solving.precompile", _planners_to_precompile(task)):

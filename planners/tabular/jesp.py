@@ -17,7 +17,7 @@ from planners.runtime.budget import Budget, plain_interrupts
 from planners.runtime.monitor import Monitor
 from planners.runtime.result import Record
 from planners.runtime.task import Task
-from planners.search.simple_teams import constant_team
+from planners.search.simple_teams import fall_back_on_constant_team
 from planners.tabular.history_policies import fits, give_up, too_little_memory
 from planners.tabular.merging import merged_choices
 from planners.tabular.responses.folding import Unfinished, World
@@ -43,7 +43,7 @@ def plan(task: Task, monitor: Monitor) -> None:
     """
     horizon, restarts = int(task.horizon), int(task.options.get("restarts", _RESTARTS))
     monitor.note(restarts=restarts, equilibrium=False)
-    monitor.fall_back_on(lambda: constant_team(task))
+    fall_back_on_constant_team(task, monitor)
     ends = []
     world = World.of(task.model, task.scale.centre)
     for restart in range(restarts):

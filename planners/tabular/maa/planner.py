@@ -9,7 +9,7 @@ from planners.runtime.budget import Budget, plain_interrupts
 from planners.runtime.monitor import Monitor
 from planners.runtime.result import Record
 from planners.runtime.task import Task
-from planners.search.simple_teams import constant_team
+from planners.search.simple_teams import fall_back_on_constant_team
 from planners.tabular.bounds.table import Table
 from planners.tabular.history_policies import fits, give_up, too_little_memory
 from planners.tabular.maa.completion import completed, controller_of
@@ -34,7 +34,7 @@ def plan(task: Task, monitor: Monitor) -> None:
     """
     horizon = int(task.horizon)
     monitor.note(optimal=False)
-    monitor.fall_back_on(lambda: constant_team(task))
+    fall_back_on_constant_team(task, monitor)
     _offer(controller_of(task.model, [], horizon), task, monitor)
     if monitor.best is None:
         return

@@ -4,6 +4,7 @@ A *node* of a policy is an action with a link, for each observation, to the node
 *values* say what it earns from each key, so a belief picks the node that suits it best.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,20 @@ def successors(stage: Stage, beliefs: SparseRows, sights: int) -> Successors:
     """Apply every action to every belief."""
     found = expand(*beliefs, *stage[:5], sights, stage.next_keys.size)
     return Successors._make((*found[:5], SparseRows(*found[5:])))
+
+
+def joined(pieces: Sequence[Successors]) -> Successors:
+    """The successors of several lists of beliefs, as those of one list."""
+    if len(pieces) == 1:
+        return pieces[0]
+    reward, pairs, observation, chance, fingerprint, rows = zip(*pieces, strict=True)
+    offsets = np.cumsum([0, *(table.size for table in reward)])
+    pair = list(map(np.add, pairs, offsets))
+    starts, column, value = zip(*rows, strict=True)
+    row_start = np.append(0, np.concatenate(list(map(np.diff, starts))).cumsum())
+    after = SparseRows(row_start, np.concatenate(column), np.concatenate(value))
+    items = map(np.concatenate, (reward, pair, observation, chance, fingerprint))
+    return Successors._make((*items, after))
 
 
 def picked(beliefs: SparseRows, rows: Ints) -> SparseRows:

@@ -5,7 +5,9 @@ whose belief would earn more from a node of its own gets one, after Grzes and Po
 and then, nodes are also added along sampled episodes, so that a better course can be found.
 """
 
+import contextlib
 import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -17,13 +19,14 @@ from planners.tabular.choices import Choices
 from planners.tabular.merging import numbered_rows
 from planners.tabular.responses import beliefs
 from planners.tabular.responses.beliefs import NO_LINK, Successors
-from planners.tabular.responses.folding import Folder, World
+from planners.tabular.responses.folding import Folder, Unfinished, World
 
 _MOST_SWEEPS = 400
 _ROUNDS_AN_EXPLORATION = 3  # the rounds between take up its nodes, and drop those of no use
 _EPISODES, _DECISIONS = 12, 30  # of one exploration
 _RANDOM = 0.1  # the share of its actions that are
 _MOST_MOVES = 4e6  # of the whole graph, so that its exact evaluation takes about a second
+_PIECE = 1e8  # about as many operations of a backup pass between looks at the stop flag
 
 
 class Graph(NamedTuple):
@@ -52,13 +55,14 @@ def improve(
     """The best graph of at most `nodes` nodes that `work` finds from `base`."""
     improver = _Improver(stop, world, Budget(None, work), np.random.default_rng(seed))
     best = graph = base or improver.blind()
-    for round_ in itertools.count():
-        if stop[0] or improver.budget.exhausted():
-            break
-        if round_ % _ROUNDS_AN_EXPLORATION == 0:
-            graph = improver.explored(graph)
-        graph = improver.improved(graph, nodes)
-        best = graph if graph.value >= best.value else best
+    with contextlib.suppress(Unfinished):
+        for round_ in itertools.count():
+            if stop[0] or improver.budget.exhausted():
+                break
+            if round_ % _ROUNDS_AN_EXPLORATION == 0:
+                graph = improver.explored(graph)
+            graph = improver.improved(graph, nodes)
+            best = graph if graph.value >= best.value else best
     return best
 
 
@@ -167,12 +171,28 @@ class _Improver:
         return np.where(gain > 1e-9 * np.abs(own), weight * gain, 0), action, links, dense
 
     def _backed_up(self, held: SparseRows, values: Floats) -> tuple[Successors, Ints, Ints]:
-        after = beliefs.successors(self._stage, held, self._sights)
-        node, value = beliefs.best_nodes(after.beliefs, values)
+        pieces, picks = [], []
+        for some in self._in_pieces(held, values):
+            pieces.append(beliefs.successors(self._stage, some, self._sights))
+            picks.append(beliefs.best_nodes(pieces[-1].beliefs, values))
+        after = beliefs.joined(pieces)
+        node, value = map(np.concatenate, zip(*picks, strict=True))
         action, links, _ = beliefs.backed_up(after, node, value, self._sights, self._discount)
         passed = held.value.size * self._stage.probability.size / len(self._stage.reward)
         self.budget.spent += 300 + passed / 150 + after.beliefs.value.size * len(values) / 3000
         return after, action, np.where(links == NO_LINK, links.max(axis=1, keepdims=True), links)
+
+    def _in_pieces(self, held: SparseRows, values: Floats) -> Iterator[SparseRows]:
+        """The beliefs, a few at a time. Raises `Unfinished` once the job is to stop."""
+        entries, count = self._stage.probability.size, held.row_start.size - 1
+        cells = min(entries, self._actions * self._sights * values.shape[1])  # of its successors
+        a_belief = entries + cells * len(values) / 8
+        size = max(int(_PIECE / a_belief), 1)
+        for first in range(0, max(count, 1), size):
+            if self._stop[0]:
+                raise Unfinished
+            rows = np.arange(first, min(first + size, count))
+            yield held if size >= count else beliefs.picked(held, rows)
 
     def _node_values(self, action: Ints, links: Ints, later: Floats) -> Floats:
         self.budget.spent += 20 + action.size * self._moves / 150

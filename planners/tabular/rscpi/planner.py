@@ -12,7 +12,7 @@ from planners.runtime.monitor import Monitor
 from planners.runtime.result import Record
 from planners.runtime.task import Task
 from planners.runtime.workers import Workers
-from planners.search.simple_teams import constant_team
+from planners.search.simple_teams import fall_back_on_constant_team
 from planners.tabular.rscpi.batch import Problem, tables_of
 from planners.tabular.rscpi.precision import DOUBLE
 from planners.tabular.rscpi.reduction import reduce_model, true_value
@@ -36,7 +36,7 @@ def check(task: Task) -> None:
 def plan(task: Task, monitor: Monitor) -> None:
     """Offer the last policy of the best run."""
     restarts = _Restarts(task, monitor)
-    monitor.fall_back_on(lambda: constant_team(task))
+    fall_back_on_constant_team(task, monitor)
     with Workers(task, monitor) as workers:
         try:
             restarts.run(workers)

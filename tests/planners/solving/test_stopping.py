@@ -7,7 +7,11 @@ import pytest
 
 import decpomdp_envs as dp
 import planners
+from planners.objectives.entropic import Entropic
 from planners.runtime import budget, monitor
+from planners.runtime.objective import Objective
+from planners.runtime.task import Task
+from planners.search import simple_teams
 from planners.tabular.rscpi import runs
 from tests.support import enumerate_returns, random_controller, random_model
 
@@ -67,3 +71,16 @@ def test_rscpi_gives_checkpoints_that_do_not_change_its_result(monkeypatch):
     assert max(record.iteration for record in seen[0].history) == 4
     assert seen[0].value == pytest.approx(planners.evaluate("dectiger", seen[0].controller))
     assert result.controller == planners.solve("dectiger", 6, planner="rscpi").controller
+
+
+@pytest.mark.parametrize("horizon", [3, math.inf])
+def test_the_fallback_for_risk_is_evaluated_before_the_search(horizon, monkeypatch):
+    model = random_model(0, discount=0.9, first_observations=True)
+    task = Task(model, horizon, None, 0, 1, None, {}, objective=Objective(risk=-0.5))
+    watched = monitor.Monitor(Entropic(task), time_limit=1)
+
+    simple_teams.fall_back_on_constant_team(task, watched)
+    monkeypatch.delattr(simple_teams, "evaluate")
+    result = watched.result("time_limit")
+
+    assert result.value == pytest.approx(planners.evaluate(model, result.controller, risk=-0.5))

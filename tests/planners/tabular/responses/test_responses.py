@@ -129,3 +129,29 @@ def test_hallway_lies_between_its_published_bounds():
 
     assert 0.9 <= solve_until(0.9, model, math.inf).value <= 1.149
     assert 1 <= informed_bound(model, math.inf, 0.0, Budget(None)) <= 1.19
+
+
+def test_a_graph_is_the_same_when_its_backups_are_made_in_pieces(monkeypatch):
+    world = World.of(random_model(0, actions=(3,), observations=(2,), discount=0.9), 0.0)
+    whole = stationary.improve(NEVER, world, None, 10, 3e4, 0)
+    monkeypatch.setattr(stationary, "_PIECE", 500)
+
+    pieces = stationary.improve(NEVER, world, None, 10, 3e4, 0)
+
+    assert all(map(np.array_equal, whole, pieces))
+
+
+def test_a_graph_stops_in_the_middle_of_a_round(monkeypatch):
+    world = World.of(random_model(0, actions=(3,), observations=(2,), discount=0.9), 0.0)
+    base = stationary.improve(NEVER, world, None, 10, 1, 0)
+    stop, successors, backups = np.zeros(1, np.int64), stationary.beliefs.successors, []
+
+    def stopping(*arguments):
+        backups.append(arguments)
+        stop[0] = len(backups) >= 3
+        return successors(*arguments)
+
+    monkeypatch.setattr(stationary.beliefs, "successors", stopping)
+
+    assert stationary.improve(stop, world, base, 10, 1e6, 0) is base
+    assert len(backups) == 3

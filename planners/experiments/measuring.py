@@ -4,6 +4,7 @@ import contextlib
 import copy
 import functools
 import gc
+import math
 import re
 import sys
 import traceback
@@ -48,6 +49,10 @@ def peak_memory() -> int | None:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
 
+def _known(number: float) -> float | None:
+    return None if math.isnan(number) else number
+
+
 def _solved(run: Run, model: Models, threads: int) -> str:
     solve = functools.partial(
         planners.solve,
@@ -70,10 +75,12 @@ def _solved(run: Run, model: Models, threads: int) -> str:
     fields = {
         "status": "done",
         "value": float(result.value),
-        "stderr": result.stderr,
+        "stderr": _known(result.stderr),
         "estimated": result.estimated,
-        "metrics": result.metrics,
-        "metric_stderr": result.metric_stderr,
+        **({"extrapolated": True} if result.extrapolated else {}),
+        **({} if result.markov else {"markov": False}),
+        "metrics": {name: _known(total) for name, total in result.metrics.items()},
+        "metric_stderr": {name: _known(error) for name, error in result.metric_stderr.items()},
         **({"values": result.values} if result.values else {}),
         "discount": (model[0] if isinstance(model, tuple) else model).discount,
         "controller_memory": result.controller.memory,

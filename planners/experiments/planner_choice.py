@@ -3,18 +3,16 @@
 import contextlib
 import hashlib
 import sys
-import sysconfig
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from decpomdp_envs import InputError, load
+from planners.experiments.imports import OURS, imported_files, is_installed
 from planners.experiments.suite import PlannerChoice
 from planners.runtime.objective import Objective
 from planners.runtime.task import Task
 from planners.solving.registry import BUILT_IN, resolve_planner
-
-_OURS = ("decpomdp_envs", "planners", "__main__")
 
 
 def choose_planner(
@@ -34,12 +32,21 @@ def choose_planner(
         ) from error
     module = planner.rpartition(":")[0]
     file = getattr(sys.modules[module], "__file__", None)
-    if file is None or _is_installed(Path(file)):
+    if file is None or is_installed(Path(file)):
         return PlannerChoice(name, planner, options)
-    digest = hashlib.sha256(Path(file).read_bytes().replace(b"\r\n", b"\n")).hexdigest()
     homes = [folder.resolve(), Path.cwd().resolve()]
-    sources = _own_sources(homes)
-    return PlannerChoice(name, planner, options, digest, sources, tuple(map(str, homes)))
+    with _importing_from(folder), _importing_from(Path.cwd()):
+        imported = imported_files(module)
+    return PlannerChoice(
+        name,
+        planner,
+        options,
+        code_digest=_digest(Path(file)),
+        sources=_own_sources(homes),
+        folders=tuple(map(str, homes)),
+        imports={module: _digest(path) for module, path in imported.items()},
+        imports_edited=max((path.stat().st_mtime for path in imported.values()), default=0.0),
+    )
 
 
 def require_runnable(
@@ -76,7 +83,7 @@ def _own_sources(homes: Sequence[Path]) -> dict[str, bytes]:
     sources = {}
     for name, module in list(sys.modules.items()):
         spec = getattr(module, "__dict__", {}).get("__spec__")
-        if "." in name or name in _OURS or spec is None:
+        if "." in name or name in OURS or spec is None:
             continue
         for place in spec.submodule_search_locations or [spec.origin or ""]:
             path = Path(place).absolute()
@@ -87,6 +94,5 @@ def _own_sources(homes: Sequence[Path]) -> dict[str, bytes]:
     return sources
 
 
-def _is_installed(file: Path) -> bool:
-    homes = (sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib"))
-    return any(file.is_relative_to(home) for home in homes)
+def _digest(file: Path) -> str:
+    return hashlib.sha256(file.read_bytes().replace(b"\r\n", b"\n")).hexdigest()

@@ -93,8 +93,10 @@ def _model_panels(name: str, groups: Sequence[Group]) -> list[Panel]:
     across = "memory" if several_sizes and not several_horizons else "horizon"
     value = VALUE
     if any(outcome.estimated for group in groups for outcome in group.done):
-        error = max(group.stderr or 0.0 for group in groups)
-        value = VALUE._replace(label=f"estimated value (standard error up to {error:.2g})")
+        error = f"up to {max(group.stderr or 0.0 for group in groups):.2g}"
+        if any(group.done and group.stderr is None for group in groups):
+            error = "unknown"
+        value = VALUE._replace(label=f"estimated value (standard error {error})")
     return [Panel(name, groups, across, quantity, line_of) for quantity in (value, SECONDS)]
 
 

@@ -26,10 +26,12 @@ class Outcome(pydantic.BaseModel, strict=True, frozen=True):
     package_version: str
     error: str | None = None
     value: float = math.nan
-    stderr: float = 0.0
+    stderr: float | None = 0.0  # None on an estimated model, where it is unknown
     estimated: bool = False
-    metrics: dict[str, float] = {}
-    metric_stderr: dict[str, float] = {}
+    extrapolated: bool = False
+    markov: bool = True
+    metrics: dict[str, float | None] = {}
+    metric_stderr: dict[str, float | None] = {}
     seconds: float = math.nan
     stopped: str | None = None
     controller_memory: Sequence[int] = ()
@@ -41,6 +43,18 @@ class Outcome(pydantic.BaseModel, strict=True, frozen=True):
     def done(self) -> bool:
         """Whether the run gave a controller."""
         return self.status == "done"
+
+
+def caveats(outcomes: Sequence[Outcome], stderr: float | None) -> str:
+    """What must be said beside the value of these runs. It is empty if that is exact."""
+    said = []
+    if any(outcome.estimated for outcome in outcomes):
+        said += ["estimate", f"standard error {'unknown' if stderr is None else f'{stderr:.2g}'}"]
+    if any(outcome.extrapolated for outcome in outcomes):
+        said.append("extrapolated")
+    if not all(outcome.markov for outcome in outcomes):
+        said.append("the model's key is not Markov")
+    return ", ".join(said)
 
 
 def run_text(run: Run, fields: dict[str, Any], controller: str = "null") -> str:
@@ -106,10 +120,12 @@ class RunFolder:
         """The outcomes of those `runs` that have a file, by key."""
         self._files = {file.stem.rpartition("-")[2]: file for file in self.path.glob("*.json")}
         found = {}
-        for key in dict.fromkeys(run.key for run in runs if run.key in self._files):
-            outcome = read_outcome(self._files[key])
+        for key, run in {run.key: run for run in runs}.items():
+            if (file := self._file_of(run)) is None:
+                continue
+            outcome = read_outcome(file)
             if outcome is None:
-                notify(f"Note: {self._files[key]} is damaged, so its run counts as not done.")
+                notify(f"Note: {file} is damaged, so its run counts as not done.")
             else:
                 found[key] = outcome
         return found
@@ -121,6 +137,13 @@ class RunFolder:
         outcome = read_outcome(path)
         assert outcome is not None
         return outcome
+
+    def _file_of(self, run: Run) -> Path | None:
+        """A file that does not record the planner's imports holds until one of them is edited."""
+        if run.key in self._files or not run.choice.imports:
+            return self._files.get(run.key)
+        file = self._files.get(run.key_without_imports)
+        return file if file and file.stat().st_mtime >= run.choice.imports_edited else None
 
 
 def _file_name(run: Run) -> str:

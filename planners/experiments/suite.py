@@ -26,6 +26,8 @@ class PlannerChoice:
         code_digest: A hash of the file that defines a user's own planner.
         sources: The user's own Python files that it needs, by relative path, for other machines.
         folders: Where those files lie on this machine.
+        imports: A hash of each of the user's other modules that the planner imports, by name.
+        imports_edited: When the last of those was changed, as a timestamp.
     """
 
     name: str
@@ -34,6 +36,8 @@ class PlannerChoice:
     code_digest: str | None = None
     sources: Mapping[str, bytes] = dataclasses.field(default_factory=dict, repr=False)
     folders: tuple[str, ...] = ()
+    imports: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    imports_edited: float = dataclasses.field(default=0.0, compare=False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,6 +69,7 @@ class Run:
             "trace_memory": self.trace_memory,
             # A field that is not set stays out, so that the keys of finished runs do not change.
             **({"shared": self.shared} if self.shared else {}),
+            **({"imports": dict(self.choice.imports)} if self.choice.imports else {}),
             **self.objective,
         }
 
@@ -72,6 +77,11 @@ class Run:
     def key(self) -> str:
         """A hash of the request, by which a later sweep knows that this run is done."""
         return hashlib.sha256(json.dumps(self.request(), sort_keys=True).encode()).hexdigest()[:16]
+
+    @property
+    def key_without_imports(self) -> str:
+        """The key of a file that does not record the planner's imports."""
+        return dataclasses.replace(self, choice=dataclasses.replace(self.choice, imports={})).key
 
     @property
     def memory_label(self) -> str:

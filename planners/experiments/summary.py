@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from planners.experiments.run_files import Outcome
+from planners.experiments.run_files import Outcome, caveats
 from planners.experiments.suite import Run, Suite
 from planners.experiments.tables import Cell, Figure, Table
 
@@ -32,9 +32,10 @@ class Group:
 
     @property
     def stderr(self) -> float | None:
-        """The standard error that sampling gives the mean value. It is 0 if all are exact."""
-        errors = [outcome.stderr for outcome in self.done]
-        return math.hypot(*errors) / len(errors) if errors else None
+        """The standard error that sampling gives the mean value: 0 if exact, None if unknown."""
+        errors = [outcome.stderr for outcome in self.done if outcome.stderr is not None]
+        is_known = errors and len(errors) == len(self.done)
+        return math.hypot(*errors) / len(errors) if is_known else None
 
     def spread(self, field: str, unit: float = 1.0) -> Spread | None:
         """The mean and deviation of a field of `Outcome`, or None if no run has it."""
@@ -139,6 +140,5 @@ def _value(group: Group) -> Cell:
     form = ".3f" if spread.mean == 0 or 0.1 <= abs(spread.mean) < 1e9 else ".3g"
     deviation = "" if spread.deviation is None else format(spread.deviation, form)
     partial = f"{len(group.done)} of {group.planned}" if len(group.done) < group.planned else ""
-    is_estimate = any(outcome.estimated for outcome in group.done)
-    label = f"estimate, standard error {group.stderr:.2g}" if is_estimate else ""
+    label = caveats(group.done, group.stderr)
     return Figure(format(spread.mean, form), deviation, "; ".join(filter(None, (partial, label))))

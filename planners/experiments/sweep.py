@@ -7,7 +7,7 @@ from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 
 from decpomdp_envs import __version__
-from planners.experiments.run_files import Outcome, RunFolder
+from planners.experiments.run_files import Outcome, RunFolder, caveats
 from planners.experiments.suite import Run, Suite
 from planners.experiments.worker import Worker
 
@@ -93,6 +93,6 @@ def on_this_machine(suite: Suite, runs: Sequence[Run], *, cores: int, threads: i
 
 def _described(outcome: Outcome) -> str:
     if outcome.done:
-        label = f" (an estimate, standard error {outcome.stderr:.2g})" if outcome.estimated else ""
+        label = f" (an {caveats([outcome], outcome.stderr)})" if outcome.estimated else ""
         return f"{outcome.value:.6f}{label} in {outcome.seconds:.2f} s"
     return f"failed: {' '.join(str(outcome.error).split())}"

@@ -1,10 +1,13 @@
+import dataclasses
 import json
 
 import pytest
 
 import decpomdp_envs as dp
+from planners.experiments import measuring
 from planners.experiments.run_files import RunFolder, failure_text, read_outcome
 from planners.experiments.suite import PlannerChoice, Run, Suite
+from planners.experiments.summary import write_summary
 from planners.experiments.sweep import run_sweep
 from tests.planners.experiments.sweeping import SAMPLES
 
@@ -78,3 +81,27 @@ def test_a_newer_format_is_refused_and_left_alone(tmp_path):
     with pytest.raises(dp.InputError, match="format version 2"):
         sweep_once(tmp_path)
     assert '"version": 2' in newer.read_text()
+
+
+@pytest.mark.parametrize(("edited_after", "is_done"), [(-10, True), (10, False)])
+def test_a_file_without_imports_holds_until_one_is_edited(tmp_path, edited_after, is_done):
+    RunFolder(tmp_path).write(RUN, SAMPLE)
+    edited = next(tmp_path.iterdir()).stat().st_mtime + edited_after
+    choice = dataclasses.replace(LISTEN, imports={"rates": "0a"}, imports_edited=edited)
+    run = dataclasses.replace(RUN, choice=choice)
+
+    assert (run.key in RunFolder(tmp_path).outcomes([run], print)) == is_done
+
+
+def test_a_run_on_an_estimated_model_claims_no_standard_error(tmp_path):
+    def step(state, actions, rng):
+        return 0, (0,), float(rng.random())
+
+    model = dp.DecPOMDP.from_simulator(lambda rng: 0, step, actions=[2], samples=20)
+    run = dataclasses.replace(RUN, choice=PlannerChoice("random", "random"))
+
+    outcome = RunFolder(tmp_path).write(run, measuring.carry_out(run, model, 1))
+    report = write_summary(Suite("s", {}, (run,)), {run.key: outcome}, tmp_path)
+
+    assert (outcome.error, outcome.stderr) == (None, None)
+    assert "estimate, standard error unknown" in report.text

@@ -1,4 +1,5 @@
 import math
+import sys
 
 import pytest
 
@@ -172,3 +173,38 @@ def test_a_run_is_known_by_what_decides_its_result(suite_file, tmp_path):
     with open(tmp_path / "sample_planners.py", "a") as file:
         file.write("# edited\n")
     assert len({first, key(), *others}) == 8
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "import lab.rates",
+        "from lab import rates",
+        "from lab.middle import RATE",
+        "def later():\n    from lab.rates import RATE",
+        "import importlib\nimportlib.import_module('lab.rates')",
+    ],
+)
+@pytest.mark.parametrize("has_init", [False, True])
+def test_a_run_is_known_by_the_modules_that_its_planner_imports(
+    suite_file, tmp_path, line, has_init
+):
+    def key_after(name, text):
+        (tmp_path / name).write_text(text)
+        return read_suite(suite_file(toml(planners='"mine:plan"'))).runs[0].key
+
+    (tmp_path / "lab").mkdir()
+    if has_init:
+        (tmp_path / "lab/__init__.py").touch()
+    (tmp_path / "lab/middle.py").write_text("from .rates import RATE")
+    (tmp_path / "lab/rates.py").write_text("RATE = 1")
+    first = key_after("mine.py", f"{line}\ndef plan(*task, **settings): ...")
+
+    assert key_after("lab/unused.py", "RATE = 3") == first
+    assert key_after("lab/rates.py", "RATE = 2") != first
+    assert key_after("lab/rates.py", "RATE = 1") == first
+    sys.modules.pop("lab", None)
+
+
+def test_libraries_are_no_part_of_a_run_s_key(suite_file):
+    assert "imports" not in read_suite(suite_file(toml())).runs[0].request()

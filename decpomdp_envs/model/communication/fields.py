@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from decpomdp_envs.errors import TooLargeError
 from decpomdp_envs.model.names import Names, start_name, value_of
 from decpomdp_envs.sparse import Bools, Ints
 
-FEWER_LINKS = "give `communicating` only a few `links`, or a shorter delay"
+
+class Oversized(Exception):
+    """The new model would pass a limit. The public function that was called knows the remedy."""
 
 
 class Field(NamedTuple):
@@ -92,7 +93,7 @@ def digits(sizes: Sequence[int]) -> Ints:
 def require_at_most(sizes: Iterable[int], limit: int, what: str) -> None:
     """Refuse a product of `sizes` that is above `limit`, as soon as it gets there."""
     if any(own > limit for own in itertools.accumulate(sizes, int.__mul__)):
-        raise TooLargeError(f"the new model would have more than {limit:,} {what}; {FEWER_LINKS}")
+        raise Oversized(f"the new model would have more than {limit:,} {what}")
 
 
 def _tuples(values: Iterable[Iterable[Any]]) -> Names:

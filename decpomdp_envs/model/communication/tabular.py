@@ -62,6 +62,8 @@ def transformed(
         model.allowed and [own.mask(model.allowed) for own in receivers],
         agents=model.agents,
         row_samples=None if model._row_samples is None else model._row_samples[rows.ravel()],
+        step_limit=model.step_limit,
+        markov=model.markov,
     )
     metrics = {
         name: from_rewards(DecPOMDP._from_parts(parts._replace(entries=outcomes(own)), 1)._outcomes)

@@ -1,19 +1,29 @@
 """`centralised` and `communicating`: the same task, with more information."""
 
+import contextlib
 import itertools
 import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 from decpomdp_envs import limits
-from decpomdp_envs.errors import ModelError, finite_number, is_whole, whole_number
+from decpomdp_envs.errors import ModelError, TooLargeError, finite_number, is_whole, whole_number
 from decpomdp_envs.loading import Model, ModelLike, as_model
 from decpomdp_envs.model.communication import factored, tabular
-from decpomdp_envs.model.communication.fields import Field, Receiver, require_at_most
+from decpomdp_envs.model.communication.fields import Field, Oversized, Receiver, require_at_most
 from decpomdp_envs.model.names import is_list
 from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
 
 
+@contextlib.contextmanager
+def _advising(remedy: str) -> Iterator[None]:
+    try:
+        yield
+    except Oversized as error:
+        raise TooLargeError(f"{error}; {remedy}") from None
+
+
+@_advising("centralise a smaller team, or use `bound` for the most that this one can earn")
 def centralised(model: ModelLike) -> Model:
     """Return the model in which one agent takes the joint action and sees all observations.
 
@@ -35,6 +45,7 @@ def centralised(model: ModelLike) -> Model:
     return _transformed(model, [_receiver(model, fields, is_told)], 0, 0.0)
 
 
+@_advising("give `communicating` only a few `links`, or a shorter delay")
 def communicating(
     model: ModelLike,
     delay: int = 1,

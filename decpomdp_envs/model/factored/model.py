@@ -132,7 +132,7 @@ class FactoredDecPOMDP:
             terms += [node._replace(name="", table=scaled[id(node.table)]) for node in own]
         return FactoredDecPOMDP(self._whole.with_terms(terms), self.discount)
 
-    @property
+    @cached_property
     def _has_first_observations(self) -> tuple[bool, ...]:
         return flattening.observes_at_first(self._network)
 

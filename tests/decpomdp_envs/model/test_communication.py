@@ -6,8 +6,10 @@ import pytest
 
 import decpomdp_envs as dp
 import planners
+from benchmarks import growth
 from decpomdp_envs.controllers.carrying import carried_over
 from decpomdp_envs.controllers.masking import within_masks
+from decpomdp_envs.model.factored import flattening
 from decpomdp_envs.model.names import value_of
 from tests.support import first_situations, random_controller, random_model
 from tests.tasks import pumps, random_task
@@ -139,12 +141,26 @@ def test_a_ring_of_a_large_team_is_built_and_all_links_are_refused():
     assert ring.observations[7] == dp.communicating(team, 1, 0.5, [(0, 7)]).observations[7]
     for too_large in (
         lambda: dp.communicating(team),
-        lambda: dp.centralised(team),
         lambda: dp.communicating("mars-rovers", 6),
         lambda: dp.communicating(random_factored(0), 10**9),
     ):
         with pytest.raises(dp.TooLargeError, match="links"):
             too_large()
+    with pytest.raises(dp.TooLargeError, match="for one agent; centralise a smaller team"):
+        dp.centralised(team)
+
+
+def test_the_work_for_each_sender_does_not_grow_with_the_team(monkeypatch):
+    observes_at_first, passes = flattening.observes_at_first, []
+
+    def counted(network):
+        passes.append(network)
+        return observes_at_first(network)
+
+    monkeypatch.setattr(flattening, "observes_at_first", counted)
+    growth.ring(20)()
+
+    assert len(passes) == 1
 
 
 @pytest.mark.parametrize(

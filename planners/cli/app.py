@@ -1,7 +1,9 @@
 """The entry point: gathers the commands, and turns bad input into a short message."""
 
+import functools
 import io
 import sys
+import warnings
 from typing import Annotated
 
 import typer
@@ -47,7 +49,10 @@ def main(arguments: list[str] | None = None) -> None:
     """Run the command line. It always ends by raising `SystemExit`."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    with guarded_streams():
+    note_once = functools.cache(note)
+    with guarded_streams(), warnings.catch_warnings():
+        # Python would add a file and a line of code, which tell a command's user nothing.
+        warnings.showwarning = lambda message, *_, **__: note_once(f"Warning: {message}")
         _run(arguments)
 
 

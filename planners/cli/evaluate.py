@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import planners
-from decpomdp_envs import Controller
+from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.loading import is_markov
 from planners.cli import arguments, output
 from planners.runtime.objective import checked_objective
@@ -31,17 +31,15 @@ def evaluate(
 ) -> None:
     """Compute a controller's exact value, and the expected total of each metric."""
     models = arguments.load_models(source, discount, params)
-    controller, objective = (
-        Controller.load(controller_file),
-        checked_objective(models[:1], None, risk, average),
-    )
+    controller = as_controller(controller_file, models[0])
+    objective = checked_objective(models[:1], None, risk, average)
     decisions = objective.horizon_of(
         controller, models[0], arguments.parse_optional_horizon(horizon)
     )
     value_on = functools.partial(
         planners.evaluate, controller=controller, horizon=decisions, average=average
     )
-    values = [value_on(own, risk=risk, metric=metric) for own in models]
+    values = [value_on(model, risk=risk, metric=metric) for model in models]
     value = min(values) if metric is None else max(values)
     model = models[values.index(value)]
     output.note_own_discount(model, discount)

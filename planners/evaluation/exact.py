@@ -4,10 +4,11 @@ import contextlib
 import math
 from collections import deque
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 from decpomdp_envs import Controller, DecPOMDP, TooLargeError
-from decpomdp_envs.accessors import horizon_on, parts_of, weighted
+from decpomdp_envs.accessors import horizon_on, outcomes_of, parts_of, weighted
 from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.files import PathLike
 from decpomdp_envs.loading import Model, ModelLike, as_tabular
@@ -17,12 +18,10 @@ from planners.evaluation import forward, grid, parts
 from planners.evaluation.chain import Chain
 from planners.evaluation.entropic import entropic_value
 from planners.evaluation.forbidden import require_allowed
-from planners.evaluation.infinite import LoopingChain, TooManyMoves, cut_horizon
+from planners.evaluation.infinite import LoopingChain, TooManyMoves, without_remainder
 from planners.evaluation.long_run import EndingChain, average_reward
 from planners.runtime.objective import Objective, as_models, checked_objective, is_open_ended
 from planners.runtime.task import is_large
-
-_ROUNDING = 1e-17  # stages with less than this share of the weight cannot change a float64
 
 
 class Moments(NamedTuple):
@@ -65,14 +64,17 @@ def evaluate(
             episode that has neither a horizon nor a discount.
         TooLargeError: If the evaluation would not fit in memory.
     """
-    models, controller = as_models(model), as_controller(controller)
-    objective, values = checked_objective(models[:1], None, risk, average), []
-    for own in models:
-        decisions = objective.horizon_of(controller, own, horizon)
-        require_allowed(own, controller, decisions)
+    models = as_models(model)
+    given = as_controller(controller)
+    objective = checked_objective(models[:1], None, risk, average)
+    values = []
+    for model in models:
+        controller = as_controller(given, model)
+        decisions = objective.horizon_of(controller, model, horizon)
+        require_allowed(model, controller, decisions)
         if metric is not None:
-            require_known(metric, own.metrics)
-        values.append(_total(own, controller, decisions, objective, metric))
+            require_known(metric, model.metrics)
+        values.append(_total(model, controller, decisions, objective, metric))
     return min(values) if metric is None else max(values)
 
 
@@ -107,16 +109,19 @@ def _value(model: DecPOMDP, controller: Controller, horizon: int | float, risk: 
                 return entropic_value(model, controller, risk)
             if not risk:
                 return LoopingChain(model, controller).value()
-        horizon = cut_horizon(model.discount, _ROUNDING)  # the forward pass holds no matrix
+        # The forward pass holds no matrix.
+        value_until = partial(_value, model, controller, risk=risk)
+        largest = float(abs(outcomes_of(model).reward).max())
+        return without_remainder(value_until, model.discount, largest)
     if risk:
-        return float(_ending(model, controller, horizon, risk)[forward.MEAN])
+        return float(_ending(model, controller, int(horizon), risk)[forward.MEAN])
     return _mean_return(model, controller, int(horizon))
 
 
 @forward.within_memory()
-def moments(model: DecPOMDP, controller: Controller, horizon: int | float | None) -> Moments:
-    """The mean, variance and extremes of the discounted return."""
-    ending = _ending(model, controller, horizon_on(controller, model, horizon), 0.0)
+def moments(model: DecPOMDP, controller: Controller, horizon: int) -> Moments:
+    """The mean, variance and extremes of the discounted return over a finite horizon."""
+    ending = _ending(model, controller, int(horizon_on(controller, model, horizon)), 0.0)
     return Moments(*ending[forward.MEAN :].tolist())
 
 
@@ -128,6 +133,5 @@ def _mean_return(model: DecPOMDP, controller: Controller, horizon: int) -> float
     return float(nodes.statistics[0, forward.MEAN])
 
 
-def _ending(model: DecPOMDP, controller: Controller, horizon: int | float, risk: float) -> Floats:
-    decisions = cut_horizon(model.discount, _ROUNDING) if horizon == math.inf else int(horizon)
+def _ending(model: DecPOMDP, controller: Controller, decisions: int, risk: float) -> Floats:
     return deque(forward.walk(model, controller, decisions, risk), maxlen=1)[0].statistics[0]

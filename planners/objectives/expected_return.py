@@ -43,11 +43,12 @@ class Totals(NamedTuple):
     margins: Floats  # by which a metric must be under its limit, so that a fresh score is too
 
 
-def fitted(controller: Controller, model: Model) -> Controller:
-    """The controller for a result: within the model's masks, and with its agents' names."""
+def fitted(controller: Controller, task: Task) -> Controller:
+    """The controller within the masks, with the agents' names and the task's objective."""
+    model = task.given_model
     if (names := declared_agents(model.agents)) is not None and names != controller.agents:
         controller = described(controller, names=names)
-    return within_masks(controller, model)
+    return task.objective.recorded_in(within_masks(controller, model), task.horizon)
 
 
 def exact_score(value: float, models: Sequence[Model]) -> Score:
@@ -83,9 +84,11 @@ class ExactReturn:
 
     def completed(self, controller: Controller, score: Score) -> tuple[Controller, Score]:
         model = as_tabular(self._task.given_model)
-        controller = fitted(controller, self._task.given_model)
+        controller = fitted(controller, self._task)
         metrics = {name: self._value(model, controller, name) for name in model.metrics}
-        metrics = {name: own if own > -math.inf else math.nan for name, own in metrics.items()}
+        metrics = {
+            name: math.nan if total == -math.inf else total for name, total in metrics.items()
+        }
         return controller, score._replace(
             metrics=metrics, metric_stderr=dict.fromkeys(metrics, score.stderr)
         )
@@ -142,7 +145,7 @@ class SampledReturn:
         return 0.0
 
     def completed(self, controller: Controller, score: Score) -> tuple[Controller, Score]:
-        return fitted(controller, self._model), score
+        return fitted(controller, self._task), score
 
     def score(self, controller: Controller, rank: float, *, final: bool) -> Score:
         self._scores += 1

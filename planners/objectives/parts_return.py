@@ -29,7 +29,7 @@ class PartsReturn(ExactReturn):
         model = self._task.given_model
         found = self._every_total(controller) if model.metrics else {}
         metrics = {name: found[name] for name in model.metrics}
-        return fitted(controller, model), score._replace(
+        return fitted(controller, self._task), score._replace(
             metrics=metrics, metric_stderr=dict.fromkeys(metrics, 0.0)
         )
 

@@ -109,9 +109,15 @@ class Monitor:
         """Give a rank and a controller for a run that ends before any offer was evaluated."""
         self._fallback = fallback
 
-    def prefer(self, rank: float, controller: Controller) -> None:
-        """Return an offered controller in place of the best, for a merit other than its rank."""
-        self._best = (rank, controller)
+    def prefer(self, rank: float, controller: Controller, *, report: bool = False) -> None:
+        """Return an offered controller in place of the best, for a merit other than its rank.
+
+        With `report`, the callback gets it too.
+        """
+        if report:
+            self._improve(controller, rank, None)
+        else:
+            self._best = (rank, controller)
 
     def nested(
         self,

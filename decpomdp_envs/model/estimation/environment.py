@@ -135,17 +135,10 @@ class Sampler:
             return self._parts(*self._tallied(pools))
 
     def final_parts(self, *, pools: bool = False) -> Parts:
-        """The estimate, with a test of its key. Notes say what was assumed and what it lacks."""
+        """The estimate, with a test of its key. A note says what it lacks."""
         with self._refusing_large_tables():
             counts, found, states = self._tallied(pools)
             parts = self._parts(counts, found, states)
-        if self._foreign.assumption:
-            _note(
-                "Note: it is assumed that %s. Give split=True to confirm a split, or split=False "
-                "to let every agent see everything; for any other reading, wrap the environment to "
-                "give a Tuple with each agent's observation.",
-                self._foreign.assumption,
-            )
         note_unexplored(counts, self.spent)
         if past := markov.what_else_matters(self._counts, parts.step_limit):
             markov.warn_the_caller(
@@ -221,9 +214,7 @@ class _Episodes:
         return self._arrival(self._foreign.reset())
 
     def step(self, action: int) -> Arrival:
-        return self._arrival(
-            self._foreign.step(self._foreign.packed(self._chosen(action), self.sights))
-        )
+        return self._arrival(self._foreign.step(self._foreign.packed(self._chosen(action))))
 
     def _arrival(self, answer: Answer) -> Arrival:
         self.calls += 1
@@ -235,14 +226,14 @@ class _Episodes:
             raise ModelError(
                 f"the state's key is {key!r:.80}; build it from numbers, text, tuples and arrays"
             ) from error
-        allowed = self._allowed(tuple(own.mask for own in self.sights))
+        allowed = self._allowed(tuple(sight.mask for sight in self.sights))
         return Arrival(state, self.seen[self.sights], allowed, *answer[2:])
 
     def _joint_mask(self, masks: tuple[Any, ...]) -> Bools | None:
         if not any(masks):
             return None
         return joint_mask(
-            [own or [True] * size for own, size in zip(masks, self._sizes, strict=True)]
+            [mask or [True] * size for mask, size in zip(masks, self._sizes, strict=True)]
         )
 
 

@@ -252,7 +252,8 @@ class DecPOMDP:
         afterwards.
 
         Args:
-            env: The environment. In Gymnasium, a `Tuple` of actions means a team.
+            env: The environment, a function that makes one, or a Gymnasium vector environment, of
+                which the first copy is played.
             state: `state(env)` returns a key for the hidden state: any hashable value, or arrays.
                 It must hold all that decides the future. None reads `env.state()`. For JaxMARL,
                 it gets the environment's state in place of `env`, and None reads all of that.
@@ -263,10 +264,9 @@ class DecPOMDP:
                 the call also Python's and NumPy's global generators.
             budget: The most calls of `reset` and `step` in all. None means up to a million, and
                 fewer once the estimate is close.
-            split: For a Gymnasium team. True gives each agent only its own row of an array, or
-                its item of a list or a dict. None does so where there are such parts, and a note
-                says what was assumed. False lets every agent see the whole observation, unless
-                its space is a `Tuple` with an item for each.
+            split: True lets each agent see only its own part of the observation, and False lets
+                all see everything. None splits where the environment is plainly a team with a
+                part for each agent, and refuses to guess otherwise.
         """
         budget = None if budget is None else whole_number(budget, "budget")
         discount = checked_discount(discount)

@@ -268,7 +268,7 @@ def as_controller(controller: Controller | PathLike, model: Team | None = None) 
     in the model's order. A controller that does not fit is refused.
     """
     if isinstance(controller, str) or hasattr(controller, "__fspath__"):
-        controller = Controller.load(controller)  # type: ignore[arg-type]
+        controller = Controller.load(controller)
     if not isinstance(controller, Controller):
         hint = " (pass its `.controller`)" if hasattr(controller, "controller") else ""
         raise ControllerError(

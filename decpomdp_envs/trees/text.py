@@ -1,6 +1,7 @@
 """Trees as indented rules, in the names of their entries and actions."""
 
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -111,7 +112,7 @@ class Wording:
         is_change, entry = divmod(place, len(self._tree.entries))
         name = printable(self._tree.entries[entry])
         # A name such as "stage" or "a - b" would read as something else.
-        if name in words.values() or not _PLAIN_ENTRY.fullmatch(name):
+        if name in words.values() or not _PLAIN_ENTRY.fullmatch(unicodedata.normalize("NFC", name)):
             name = f'"{name}"'
         return f"change of {name}" if is_change else name
 

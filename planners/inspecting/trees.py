@@ -115,9 +115,11 @@ class _Layout:
             axes.add_artist(FancyBboxPatch((left, top), *size, style, fc=fill, ec=FAINT, lw=0.8))
             middle = (top + bottom) / 2
             axes.text(left + _PADDING, middle, text, va="center", family="monospace", color=INK)
-        line = {"color": FAINT, "lw": 0.8, "shrinkA": 0, "shrinkB": 0, "mutation_scale": 7}
+        line: dict[str, Any] = {"shrinkA": 0, "shrinkB": 0, "mutation_scale": 7}
         for answer, (x, y), end in self._arrows:
-            axes.add_artist(FancyArrowPatch((x, y), end, arrowstyle="-|>", **line))
+            axes.add_artist(
+                FancyArrowPatch((x, y), end, arrowstyle="-|>", color=FAINT, lw=0.8, **line)
+            )
             axes.text(x + 5, y - 3 if answer == "yes" else y + 9, answer, fontsize=7, color=FAINT)
 
     def _add(self, text: str, fill: str, left: float, top: float) -> _Frame:

@@ -64,6 +64,12 @@ def test_no_test_reads_as_another(feature, text):
     assert str(controller).splitlines()[1] == f"if {text}: go"
 
 
+def test_a_name_with_a_combining_accent_needs_no_quotes():
+    root = Branch(Feature(Kind.VALUE, 0), 0, Leaf([(0, 1)]), Leaf([(0, 1)]))
+
+    assert "if Fu\u0308ll <= 0" in str(from_trees([TreeRules(root, ("Fu\u0308ll",), ("go",))]))
+
+
 def test_64_leaves_take_little_more_than_a_line_each():
     text = str(from_trees([random_tree(0, 64, AWKWARD, AWKWARD)]))
 

@@ -322,7 +322,9 @@ class ForeignRecorder(Recorder):
         self._decisions += 1
 
     def _simulate(self, episodes: int, seed: int, student: Controller | None) -> Estimate:
-        self._student = student and ControllerPolicy(student, seed, env=self._foreign)
+        self._student = None
+        if student is not None:
+            self._student = ControllerPolicy(student, seed, env=self._foreign)
         return self._run(self, episodes, seed)
 
     def _run(self, policy: Any, episodes: int, seed: int) -> Estimate:

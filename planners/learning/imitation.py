@@ -140,8 +140,8 @@ def may_be_stochastic(shown: Demonstrations, again: Demonstrations) -> bool:
         histories = np.unique(history[acted]).size
         if np.unique((history * (taken.max() + 1) + taken)[acted]).size > histories:
             return True
-        repeats += np.count_nonzero(acted) - histories
-    return repeats < min(_FEWEST_REPEATS, np.count_nonzero(again.taken >= 0))
+        repeats += int(acted.sum()) - histories
+    return repeats < min(_FEWEST_REPEATS, int((again.taken >= 0).sum()))
 
 
 def _widened(machine: Machine, sights: int) -> Machine:

@@ -138,7 +138,7 @@ class _TableTeacher(_FunctionTeacher):
         weights = np.zeros(rules.actions)
         if (row := self._agents[agent].row) is not None:
             entries = slice(rules.row_start[row], rules.row_start[row + 1])
-            weights = np.bincount(rules.action[entries], rules.probability[entries], rules.actions)
+            np.add.at(weights, rules.action[entries], rules.probability[entries])
         # A random allowed action stands in at an unknown observation, and for a forbidden action.
         allowed = np.array(mask or [True] * rules.actions)
         left_over = 1.0 if row is None else weights[~allowed].sum()

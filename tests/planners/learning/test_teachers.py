@@ -143,6 +143,28 @@ def test_a_forbidden_action_is_taught_as_the_best_allowed_one():
     assert small.teacher.mean < 1
 
 
+def test_a_robot_is_not_split_into_a_team_unasked():
+    class Robot(gymnasium.Env):
+        """The first motor must follow the second sensor."""
+
+        action_space = observation_space = spaces.Tuple([spaces.Discrete(2)] * 2)
+
+        def reset(self, seed=None, options=None):
+            super().reset(seed=seed)
+            self.sensors = tuple(self.np_random.integers(2, size=2).tolist())
+            return self.sensors, {}
+
+        def step(self, motors):
+            return self.sensors, float(motors[0] == self.sensors[1]), True, False, {}
+
+    def teacher(sensors):
+        return sensors[1], 0
+
+    assert planners.distil(Robot(), teacher, 1, episodes=40, split=False).value.mean == 1
+    with pytest.raises(dp.InputError, match="split="):
+        planners.distil(Robot(), teacher, 1, episodes=40)
+
+
 def is_deterministic(controller):
     return all(rules.deterministic for rules in rules_of(controller))
 

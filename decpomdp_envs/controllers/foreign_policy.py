@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from decpomdp_envs.controllers.controller import Controller
+from decpomdp_envs.controllers.controller import Controller, as_controller
 from decpomdp_envs.envs.wrappers import model_behind
 from decpomdp_envs.errors import ControllerError, InputError
 from decpomdp_envs.foreign.actions import Mask
@@ -259,12 +259,10 @@ def _as_printed(value: Any) -> Any:
 
 def reads_raw_observations(controller: Controller, env: Any) -> bool:
     """False only for tables that were made for the very model behind one of our environments."""
-    if isinstance(env, ForeignEnv):
-        env = env.given
     if controller.trees is not None or (model := model_behind(env)) is None:
         return True
     with contextlib.suppress(ControllerError):
-        controller._require_fit(model)
+        as_controller(controller, model)
         return False
     # The names are then those of vectors, or of indices with the one that stands for `start`.
     pairs = zip(controller._observations, model.observations, strict=False)

@@ -15,6 +15,7 @@ from decpomdp_envs.controllers.foreign_policy import (
     reader_for,
     reads_raw_observations,
 )
+from decpomdp_envs.envs.wrappers import model_behind
 from decpomdp_envs.errors import InputError, is_whole, listed, suggestion
 from decpomdp_envs.files import PathLike
 from decpomdp_envs.foreign.reading import made
@@ -70,6 +71,8 @@ class ControllerPolicy:
                 if has_trees
                 else TableRunner(controller, foreign, seed)
             )
+        elif env is not None:
+            self.controller = controller = as_controller(controller, model_behind(instance))
         if split is not None and self._runner is None and (env is None or not split):
             raise InputError(
                 "`split` says how to read the raw observations of `env`, and this controller is "
@@ -129,7 +132,9 @@ class AgentPolicy:
     """One agent's part of a controller, in one episode."""
 
     def __init__(self, controller: Controller, agent: int, seed: int | None) -> None:
-        self._controller, self._agent = controller, agent
+        self._controller = controller
+        self._agent = agent
+        self.row: int | None = None  # of the rules, at the last decision
         self._rules = controller._rules[agent]
         self._sampler = RowSampler(self._rules.row_start, self._rules.probability)
         self._deterministic = self._rules.deterministic
@@ -161,7 +166,8 @@ class AgentPolicy:
     def act(self, observation: int) -> int:
         """Choose an action, and move to the next memory."""
         rules = self._rules
-        entry = rules.row(self._controller._stage_at(self.decisions), observation, self.memory)
+        stage = self._controller._stage_at(self.decisions)
+        self.row = entry = rules.row(stage, observation, self.memory)
         if not self._deterministic:
             entry = self._sampler.draw(entry, self._rng.random())
         self.decisions += 1

@@ -50,7 +50,8 @@ def agent_env(
         teammates: A controller for the whole team, or its path. The learner's part is not used.
         **options: Those of `parallel_env`.
     """
-    return AgentEnv(Setup(model, horizon, **options), agent, as_controller(teammates))
+    setup = Setup(model, horizon, **options)
+    return AgentEnv(setup, agent, as_controller(teammates, setup.model))
 
 
 vars(agent_env)["metadata"] = vars(gym_env)["metadata"]

@@ -9,6 +9,7 @@ from decpomdp_envs.envs.episode import View, progress_of
 from decpomdp_envs.envs.parallel import parallel_env
 from decpomdp_envs.envs.setup import Setup
 from decpomdp_envs.errors import InputError
+from decpomdp_envs.foreign.env import ForeignEnv
 from decpomdp_envs.loading import Model
 
 _ACTING = {"step", "reset", "observe", "last"}
@@ -28,6 +29,8 @@ _WATCHING = {  # by package: the classes whose own `_ACTING` methods pass everyt
 
 def model_behind(env: Any) -> Model | None:
     """The model of one of our environments, which may be wrapped. None for any other."""
+    if isinstance(env, ForeignEnv):
+        env = env.given
     if isinstance(core := getattr(env, "unwrapped", None), View):
         return core.model
     setup = getattr(env, "_setup", None)  # `jax_env`'s, which JaxMARL's wrappers pass on
@@ -44,8 +47,10 @@ def as_own_view(env: Any) -> Any:
 
 def episode_length(env: Any) -> int | float:
     """The number of decisions in an episode, which `max_cycles` or a `TimeLimit` may cut short."""
-    cuts = (own for own in _wrappers(env) if isinstance(own, gymnasium.wrappers.TimeLimit))
-    return min([progress_of(env).length, *(own._max_episode_steps for own in cuts)])
+    cuts = (
+        wrapper for wrapper in _wrappers(env) if isinstance(wrapper, gymnasium.wrappers.TimeLimit)
+    )
+    return min([progress_of(env).length, *(cut._max_episode_steps for cut in cuts)])
 
 
 def require_own_task(env: Any, reader: str) -> None:

@@ -82,8 +82,6 @@ class ForeignEnv(abc.ABC):
         copies: For a vector environment, its `Copies`. The reader itself plays the first.
     """
 
-    assumption = None
-
     def __init__(
         self,
         env: Any,
@@ -234,7 +232,7 @@ class ForeignEnv(abc.ABC):
         return tuple(map(Sight, texts, self._allowed(parts, masks, self._is_over)))
 
     @abc.abstractmethod
-    def packed(self, chosen: Sequence[int], sights: Any = None) -> Any:
+    def packed(self, chosen: Sequence[int]) -> Any:
         """The actions with these indices, as the environment takes them."""
 
     def unpacked(self, actions: Any, agent: int) -> int:

@@ -46,7 +46,7 @@ class GymReader(ForeignEnv):
         self._has_components = components > 1
         self._has_one_for_each_agent = self._has_components and components in self._team_sizes()
 
-    def packed(self, chosen: Sequence[int], sights: Any = None) -> Any:
+    def packed(self, chosen: Sequence[int]) -> Any:
         """The bare action."""
         return self.actions[0].value(chosen[0])
 
@@ -149,7 +149,7 @@ class GymTeamReader(GymReader):
     def _is_whole(self) -> bool:
         return self.split is False and len(self.agents) > 1
 
-    def packed(self, chosen: Sequence[int], sights: Any = None) -> Any:
+    def packed(self, chosen: Sequence[int]) -> Any:
         """A tuple of actions."""
         return tuple(map(Actions.value, self.actions, chosen))
 

@@ -47,7 +47,7 @@ class ZooReader(ForeignEnv):
             )
         return agents
 
-    def packed(self, chosen: Sequence[int], sights: Any = None) -> Any:
+    def packed(self, chosen: Sequence[int]) -> Any:
         """A dict with the actions of the agents that had a part in the latest observation."""
         return {
             name: actions.value(index)

@@ -10,6 +10,7 @@ import typer
 import planners
 from decpomdp_envs import Controller, ControllerPolicy, parallel_env
 from decpomdp_envs.accessors import horizon_on
+from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.envs.episode import progress_of
 from decpomdp_envs.loading import Model
 from decpomdp_envs.rendering.words import observation_name, state_name
@@ -53,7 +54,7 @@ def simulate(
     if plot is not None:
         output.require_file(plot, output.PICTURE_SUFFIXES, "a plot", controller_file, "controller")
     model = arguments.load_model(source, discount, params)
-    controller = Controller.load(controller_file)
+    controller = as_controller(Controller.load(controller_file), model)
     decisions = horizon_on(controller, model, arguments.parse_optional_horizon(horizon))
     run: dict[str, Any] = {"horizon": decisions, "episodes": episodes, "seed": seed}
     measured: dict[str, Any] = {"metrics": {}, "metric_stderr": {}}

@@ -10,6 +10,8 @@ import numpy as np
 
 from decpomdp_envs import Controller, ControllerPolicy, InputError
 from decpomdp_envs.accessors import stage_at
+from decpomdp_envs.envs.episode import View
+from decpomdp_envs.envs.wrappers import episode_length
 from decpomdp_envs.errors import ControllerError, checked_discount, checked_horizon, whole_number
 from decpomdp_envs.foreign.env import Answer, ForeignEnv
 from decpomdp_envs.foreign.reading import read
@@ -63,7 +65,8 @@ def simulate_foreign(
     if horizon is None:
         horizon = controller.stages if has_stages and controller.loop_to is None else math.inf
     length = checked_horizon(horizon, factor, ends=True)
-    limit = declared_limit(foreign.env) or math.inf
+    is_view = isinstance(getattr(foreign.given, "unwrapped", None), View)
+    limit = episode_length(foreign.given) if is_view else declared_limit(foreign.env) or math.inf
     decisions = decisions_played(factor, length)
     policies = _policies(controller, foreign, episodes, seed) if is_ours else []
     if has_stages:

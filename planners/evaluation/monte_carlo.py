@@ -90,10 +90,9 @@ def simulate(
     needs_reader = has_trees and own_model is not None and (sets_task or isinstance(env, VectorEnv))
     if needs_reader or is_foreign(env, policy):
         if discount is None:
-            is_for_estimate = (
-                controller is not None and not has_trees and reads_raw_observations(controller, env)
-            )
-            discount = 1.0 if own_model is None or is_for_estimate else own_model.discount
+            discount = 1.0
+            if own_model is not None and not _is_for_estimate(controller, env):
+                discount = own_model.discount
         run = (episodes, seed, horizon, discount, team_reward or "mean", split)
         return simulate_foreign(env, policy, *run, is_batched=True)
     if split is False and not has_trees:
@@ -108,6 +107,14 @@ def simulate(
         )
     if isinstance(env, Model | str | os.PathLike):
         return _on_model(as_model(env), policy, horizon, episodes, seed)
+    return _in_view(env, policy, horizon, episodes, seed, split)
+
+
+def _in_view(
+    env: Any, policy: Any, horizon: object, episodes: int, seed: int, split: bool | None
+) -> Estimate:
+    """`simulate` in one of our environments."""
+    controller = _controller_of(policy)
     progress = progress_of(env)
     if not isinstance(env, pettingzoo.ParallelEnv | gymnasium.Env | VectorEnv):
         raise InputError(
@@ -117,17 +124,18 @@ def simulate(
     if horizon is not None:
         raise InputError("an environment has its own horizon; give `horizon` only with a model")
     model, is_batch = progress.setup.model, isinstance(env, VectorEnv)
-    if controller is not None and has_trees:
+    if controller is not None and controller.trees is not None:
         policy = ControllerPolicy(controller, seed, env=env, split=split)
         controller = None  # nothing can be proved about it from the model's tables
     elif controller is not None:
         if isinstance(env.unwrapped, AgentEnv):
             raise InputError("a controller acts for the whole team; simulate it in a parallel_env")
+        given, controller = controller, as_controller(controller, model)
         _require_playable(model, controller, episode_length(env))
         if is_batch:
             policy = VectorPolicy(within_masks(controller, model), seed)
-        elif isinstance(policy, Controller):
-            policy = ControllerPolicy(policy, seed)
+        elif isinstance(policy, Controller) or controller is not given:
+            policy = ControllerPolicy(controller, seed)
     if not callable(policy):
         raise InputError(
             "the policy must be a function from observations to actions, or a Controller; "
@@ -153,9 +161,14 @@ def is_foreign(env: Any, policy: Any) -> bool:
         return False
     if model_behind(env) is None:
         return True
-    controller = _controller_of(policy)
-    has_tables = controller is not None and controller.trees is None
-    return controller is not None and has_tables and reads_raw_observations(controller, env)
+    return _is_for_estimate(_controller_of(policy), env)
+
+
+def _is_for_estimate(controller: Controller | None, env: Any) -> bool:
+    """Whether these are tables that name the raw observations of the environment."""
+    if controller is None or controller.trees is not None:
+        return False
+    return reads_raw_observations(controller, env)
 
 
 def _controller_of(policy: Any) -> Controller | None:
@@ -170,9 +183,7 @@ def _on_model(model: Model, policy: Any, horizon: Any, episodes: int, seed: int)
             "a function reads encoded observations, so it needs an environment from decpomdp_envs, "
             "such as parallel_env(model, horizon), in place of the model"
         )
-    controller = (
-        policy.controller if isinstance(policy, ControllerPolicy) else as_controller(policy)
-    )
+    controller = as_controller(_controller_of(policy) or policy, model)
     horizon = _require_playable(model, controller, horizon)
     tally = run_batches(
         model, controller, decisions_played(model.discount, horizon), episodes, seed

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp_envs import Controller, ControllerPolicy, DecPOMDP, FactoredDecPOMDP, parallel_env
-from decpomdp_envs.accessors import horizon_on, network_of, parts_of, require_fit
+from decpomdp_envs.accessors import horizon_on, network_of, parts_of
 from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.errors import whole_number
 from decpomdp_envs.files import PathLike
@@ -89,13 +89,14 @@ def validated(
     simulated_model: ModelLike | None = None,
 ) -> tuple[Validation, Estimate]:
     """What `validate` returns, and all that its episodes show."""
-    model, controller = as_model(model), as_controller(controller)
+    model = as_model(model)
+    controller = as_controller(controller, model)
     world = as_model(model if simulated_model is None else simulated_model)
     horizon = horizon_on(controller, model, horizon)
-    require_fit(controller, world)
+    simulated = as_controller(controller, world)
     episodes, seed = whole_number(episodes, "episodes"), whole_number(seed, "the seed", minimum=0)
     require_allowed(model, controller, horizon)
-    require_allowed(world, controller, horizon)
+    require_allowed(world, simulated, horizon)
     if isinstance(model, FactoredDecPOMDP) and parts_of(model) and not is_small(model):
         played = _played_by_parts(model, controller, horizon)
     else:
@@ -103,11 +104,11 @@ def validated(
     decisions = played.decisions
     exact = evaluate(model, controller, horizon=horizon) if horizon == math.inf else played.mean
     if batched:
-        tally = run_batches(world, controller, decisions, episodes, seed)
+        tally = run_batches(world, simulated, decisions, episodes, seed)
     else:
         env = parallel_env(world, decisions, encoding="index", stage=None)
-        tally = run_episodes(env, ControllerPolicy(controller, seed), decisions, episodes, seed)
-    estimate = tally.estimate()
+        tally = run_episodes(env, ControllerPolicy(simulated, seed), decisions, episodes, seed)
+    estimate = dataclasses.replace(tally.estimate(), horizon=horizon, discount=world.discount)
     mean, stderr = estimate.mean, estimate.stderr
     if played.variance is not None:
         stderr = math.sqrt(played.variance / episodes)

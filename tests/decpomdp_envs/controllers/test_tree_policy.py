@@ -105,7 +105,10 @@ def test_an_agent_that_has_left_gets_no_action():
     assert found.mean == 1
 
 
-@pytest.mark.parametrize("make", [dp.parallel_env, dp.gym_env, dp.batch_env, dp.jax_env])
+@pytest.mark.parametrize(
+    "make",
+    [dp.parallel_env, dp.gym_env, dp.batch_env, pytest.param(dp.jax_env, marks=pytest.mark.slow)],
+)
 def test_a_tree_runs_in_our_own_environments(make):
     """Both listen twice, and then open the door at which they last heard nothing."""
     if make is dp.jax_env:

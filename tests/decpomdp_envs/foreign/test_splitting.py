@@ -53,7 +53,7 @@ def test_only_a_team_is_split_unasked_and_split_is_always_obeyed(form, space):
     assert planned(Coin(form, space), split=False) == 1
     assert planned(Robot(form, space), split=True) == 0.5
     assert planned(Robot(form, space), split=False) == 1
-    with pytest.raises(dp.InputError, match="nothing says that it is a team. Give split=True"):
+    with pytest.raises(dp.InputError, match="nothing says that it is a team"):
         planned(Robot(form, space))
 
 

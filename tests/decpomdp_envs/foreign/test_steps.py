@@ -122,7 +122,7 @@ def test_a_function_that_makes_the_environment_serves_everywhere():
 
 
 def test_a_policy_cannot_ask_another_copy_for_its_masks():
-    controller = planners.solve(dp.DecPOMDP.from_env(Walk, budget=300), 4).controller
+    controller = dp.Controller.from_rule(dp.DecPOMDP.from_env(Walk, budget=50), lambda *_: 1)
 
     with pytest.raises(dp.InputError, match="the very copy"):
         dp.ControllerPolicy(controller, env=lambda: Walk("method"))

@@ -53,3 +53,23 @@ def test_infos_may_come_as_a_list():
     found = planners.simulate(env, LISTEN, episodes=3)
 
     assert (found.mean, found.metrics) == (-3, {"steps": 1.5})
+
+
+def test_a_controller_is_matched_to_the_models_order_of_observations():
+    def echo(digits):
+        return dp.DecPOMDP.from_rules(
+            {0: 1.0},
+            lambda digit, actions: [(0.5, k, (k,), float(actions[0] == digit)) for k in (0, 1)],
+            actions=[2],
+            observations=[digits],
+            first_observations=lambda digit: {(digit,): 1},
+        )
+
+    copied = dp.Controller.from_rule(echo([1, 0]), lambda agent, stage, digit, memory: digit)
+    model = echo([0, 1])
+    env = dp.gym_env(model, 5)
+
+    assert planners.simulate(model, copied, horizon=5, episodes=4).mean == 5
+    assert planners.simulate(env, copied, episodes=4).mean == 5
+    assert planners.validate(model, copied, horizon=5, episodes=4).mean == 5
+    assert dp.ControllerPolicy(copied, env=env)(*env.reset(seed=0)) == (0,)

@@ -170,7 +170,7 @@ class Sampler:
             seen.number(joint)
         tables = frequencies(counts, found, states, seen, True)
         limits.require_model_size(len(tables.states), self._sizes, list(map(len, sights_by_agent)))
-        limits.require_entries(tables.entries[0].size)
+        limits.require_entries(np.size(tables.entries[0]))
         masks = [
             [sight.mask or [True] * size for sight in [*sights, Sight("", None)]]
             for sights, size in zip(sights_by_agent, self._sizes, strict=True)

@@ -65,8 +65,8 @@ def with_clock(
     states = np.unique([state for state, _ in counts.first])  # those of the present step
     goes_on = np.ones(states.size, bool)
     clocked = Counts(actions)
-    for (state, seen), times in counts.first.items():
-        clocked.first[int(states.searchsorted(state)), seen] = times
+    for (first_state, seen), times in counts.first.items():
+        clocked.first[int(states.searchsorted(first_state)), seen] = times
     clocked_names = _named(names, states, 0)
     allowed = [counts.allowed[states]]
     layers = []

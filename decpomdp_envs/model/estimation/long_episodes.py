@@ -69,5 +69,5 @@ def _steps_left(counts: Counts) -> Floats:
     left = np.zeros(counts.samples.shape)
     for _ in range(_LOOK_AHEAD):
         ahead = 1 + left.max(axis=1)[found.next_state]
-        left.flat = np.bincount(found.pair, goes_on * ahead, left.size)
+        left[:] = np.bincount(found.pair, goes_on * ahead, left.size).reshape(left.shape)
     return left

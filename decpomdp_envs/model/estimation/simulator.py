@@ -121,12 +121,21 @@ def parts(
     if conditions.metrics and counts.untried.any():
         from_rule, tables.terminal[-1] = pessimistic_metric, False  # its costs go on
     columns = {
-        name: from_rule(name, own, every, joint, tables.sampled)
-        for name, own in (conditions.metrics or {}).items()
+        name: from_rule(name, rule, every, joint, tables.sampled)
+        for name, rule in (conditions.metrics or {}).items()
     }
-    names = (tables.states, simulator.actions, [own.names() for own in source.seen.own])
-    numbers = (tables.entries, tables.start, tables.terminal, allowed, columns)
-    return Parts(*names, *numbers, row_samples=tables.samples), len(counts.trail)
+    estimate = Parts(
+        tables.states,
+        simulator.actions,
+        [numbering.names() for numbering in source.seen.own],
+        tables.entries,
+        tables.start,
+        tables.terminal,
+        allowed,
+        columns,
+        row_samples=tables.samples,
+    )
+    return estimate, len(counts.trail)
 
 
 class _Episodes:

@@ -195,6 +195,12 @@ def test_the_error_of_a_value_on_an_estimate_is_unknown():
     assert math.isnan(result.stderr)
     assert math.isnan(result.metric_stderr["steps"])
     assert "stderr=unknown" in repr(result)
+
+
+@pytest.mark.slow
+def test_an_unknown_error_lets_no_broken_limit_pass():
+    model = from_env(Coin(), budget=500).with_metrics(steps=lambda *_: 1)
+
     with pytest.raises(planners.Infeasible):
         planners.solve(model, 2, constraints={"steps": 1})
 

@@ -36,7 +36,8 @@ class Requirements(NamedTuple):
             is_valid, form = _FORMS[name]
             if not is_valid(value):
                 raise ControllerError(f'"{name}" in "objective" must be {form}; got {value!r:.60}')
-        return cls(**fields | {"constraints": tuple(fields.get("constraints", {}).items())})
+        limits = tuple(fields.get("constraints", {}).items())
+        return cls(**fields)._replace(constraints=limits)
 
 
 def _is_number(value: Any) -> bool:

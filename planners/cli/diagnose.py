@@ -64,7 +64,7 @@ def diagnose(
     controllers = [as_controller(path, model) for path in controller_files]
     asked = arguments.parse_optional_horizon(horizon)
     objective = checked_objective([model], None, 0.0, average)
-    decisions, *others = {objective.horizon_of(own, model, asked) for own in controllers}
+    decisions, *others = {objective.horizon_of(team, model, asked) for team in controllers}
     if others:
         raise InputError("the controllers are for different horizons; give one with --horizon")
     output.note_own_discount(model, discount)
@@ -72,7 +72,7 @@ def diagnose(
     matrix = errors = None
     if controllers[1:] or out is not None:
         both = planners.cross_play(model, controllers, return_stderr=True, **run)
-        matrix, errors = (own.tolist() for own in both)
+        matrix, errors = (array.tolist() for array in both)
     if out is not None:
         draw = partial(matrix_picture, matrix or [], controller_files, estimated=is_estimated)
         output.write_picture(out, draw)
@@ -86,8 +86,8 @@ def diagnose(
                 planned.value, upper
             )
     reports = [
-        {"file": name, **diagnosed(model, own, planned, recurrent, **run)}
-        for name, own in zip(controller_files, controllers, strict=True)
+        {"file": name, **diagnosed(model, team, planned, recurrent, **run)}
+        for name, team in zip(controller_files, controllers, strict=True)
     ]
     is_optimum |= planned.optimal and not reaches_untried(model, decisions)
     for report in reports:
@@ -113,20 +113,21 @@ def _print(reports: list[dict[str, Any]], fields: dict[str, Any], matrix: Any) -
         lines = {"controller": report["file"], "value": shown(report["value"], report["stderr"])}
         responses = dict(enumerate(report["responses"]))
         if (agents := len(responses)) > output.FEW_AGENTS:
-            responses = {own: responses[own] for own in report["most_to_gain"][: output.FEW_AGENTS]}
+            responses = {k: responses[k] for k in report["most_to_gain"][: output.FEW_AGENTS]}
             lines["agents that gain alone"] = f"{len(report['most_to_gain'])} of {agents}"
-        for agent, own in responses.items():
-            proof = "proven" if own["proven"] else "not proven: it may be more"
-            lines[f"agent {agent} alone gains"] = f"{shown(own['gain'], own['stderr'])} ({proof})"
-        for size, own in report["with_memory"].items():
-            lines[f"best with memory {size}"] = shown(own, report["with_memory_stderr"][size])
+        for agent, response in responses.items():
+            proof = "proven" if response["proven"] else "not proven: it may be more"
+            gain = shown(response["gain"], response["stderr"])
+            lines[f"agent {agent} alone gains"] = f"{gain} ({proof})"
+        for size, value in report["with_memory"].items():
+            lines[f"best with memory {size}"] = shown(value, report["with_memory_stderr"][size])
         lines["planner"] = shown(fields["planner_value"], fields["planner_stderr"])
         is_proven = fields["planner_stderr"] > 0 and fields["upper"] is not None
         lines["bound"] = output.number(fields["upper"]) if is_proven else shown(fields["upper"])
         output.print_fields(lines | output.caveat_lines(fields) | {"diagnosis": report["verdict"]})
         print()
     if matrix is not None:
-        values = [own for row in matrix for own in row if not math.isnan(own)]
+        values = [value for row in matrix for value in row if not math.isnan(value)]
         low, high = min(values, default=0), max(values, default=0)
 
         def cell(value: float) -> Cell:
@@ -135,11 +136,11 @@ def _print(reports: list[dict[str, Any]], fields: dict[str, Any], matrix: Any) -
             shade = _SHADES[round((len(_SHADES) - 1) * (value - low) / (high - low or 1))]
             return Figure(f"{value:.4g} {shade * 2}")
 
-        error = max(
-            (own for row in fields["cross_play_stderr"] for own in row if own > 0), default=0
-        )
+        errors = [error for row in fields["cross_play_stderr"] for error in row if error > 0]
+        error = max(errors, default=0)
         label = f" (estimates{f', standard errors up to {error:.2g}' * bool(error)})"
-        names, label = [own["file"] for own in reports], label * fields["estimated"]
+        label *= fields["estimated"]
+        names = [report["file"] for report in reports]
         rows: list[list[Cell]] = [
             [name, *map(cell, row)] for name, row in zip(names, matrix, strict=True)
         ]

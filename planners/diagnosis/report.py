@@ -42,17 +42,19 @@ def diagnosed(
     rounding = _NOTABLE * size(planned.value)
     responses = _responses(model, controller, value, rounding, run)
     gaining = [
-        k for k, own in enumerate(responses) if own["gain"] > _NOTABLE_ERRORS * own["stderr"]
+        agent
+        for agent, response in enumerate(responses)
+        if response["gain"] > _NOTABLE_ERRORS * response["stderr"]
     ]
     available = contents_of(controller).source_memory or max(controller.memory)
     results = _with_memory(model, controller, math.inf if is_recurrent else available, run)
-    with_memory = {size: own.value for size, own in results.items()}
+    with_memory = {size: result.value for size, result in results.items()}
     # On an estimated model the error is unknown, and both values are exact on that model.
     planned_stderr = 0.0 if math.isnan(planned.stderr) else planned.stderr
     margin = rounding + _NOTABLE_ERRORS * math.hypot(stderr, planned_stderr)
     gap = gap if (gap := planned.value - value) > margin else 0.0
     reachable = value + gap if is_recurrent else with_memory.get(available, value + gap)
-    enough = next((own for own in with_memory if with_memory[own] >= value - margin), available)
+    enough = next((size for size in with_memory if with_memory[size] >= value - margin), available)
     missing = value + gap - reachable
     unused = reachable - with_memory.get(enough, reachable)
     return fields | {
@@ -60,9 +62,9 @@ def diagnosed(
         "stderr": stderr,
         "responses": responses,
         "most_to_gain": sorted(gaining, key=lambda agent: -responses[agent]["gain"]),
-        "with_memory": {str(size): own for size, own in with_memory.items()},
-        "with_memory_stderr": {str(size): own.stderr for size, own in results.items()},
-        "equilibrium": not gaining and all(own["proven"] for own in responses),
+        "with_memory": {str(size): best for size, best in with_memory.items()},
+        "with_memory_stderr": {str(size): result.stderr for size, result in results.items()},
+        "equilibrium": not gaining and all(response["proven"] for response in responses),
         "gap": gap,
         "memory_in_use": enough,
         "gap_of_unused_memory": unused * (unused > margin),

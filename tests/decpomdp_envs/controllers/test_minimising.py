@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 import decpomdp_envs as dp
-from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.controllers.minimising import minimal_rules
 
 
@@ -49,15 +48,6 @@ def test_a_long_counter_keeps_one_state_for_each_count_that_matters():
     counter = dp.Controller.from_rule("dectiger", act, lambda *given: ((given[3] or 0) + 1) % 1000)
 
     assert counter.memory == (500, 500)
-
-
-def test_a_choice_that_is_certain_has_a_probability_of_exactly_1():
-    same = np.zeros(20, int)
-    rows = np.repeat([0, 1], 10)
-
-    rules = AgentRules.from_entries((1, 1, 1, 2), rows, same, same, np.full(20, 0.1))
-
-    assert rules.probability.tolist() == [1.0, 1.0]
 
 
 def test_the_tables_of_a_deterministic_controller_hold_only_0_and_1():

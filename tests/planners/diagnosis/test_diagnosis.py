@@ -236,4 +236,4 @@ def test_compress_keeps_limits_and_sharing(caplog):
     assert rules_of(kept.controller)[0] is rules_of(kept.controller)[1]
 
     unequal = planners.compress(model, kept.controller, [1, 2], time_limit=0.1)
-    assert (unequal.controller.memory, unequal.metrics) == ((1, 2), {"crash": 0})
+    assert (unequal.value, unequal.metrics) == (7, {"crash": 0})

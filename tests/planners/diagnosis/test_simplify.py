@@ -1,3 +1,5 @@
+import math
+
 import pytest
 
 import decpomdp_envs as dp
@@ -56,7 +58,12 @@ def test_the_supply_chain_shrinks_to_a_stationary_rule():
     model = supply_chain()
     given = planners.solve(model, 24, time_limit=2)
 
-    result = planners.simplify(model, given.controller, lose=given.value + 89, time_limit=8)
+    def stop_when_short(result):
+        if result.settings.get("lines", math.inf) <= 60:
+            raise StopIteration
+
+    lose = given.value + 89
+    result = planners.simplify(model, given.controller, lose=lose, callback=stop_when_short)
 
     assert result.value >= -89
     assert result.settings["lines"] <= 60 < result.settings["lines_before"]

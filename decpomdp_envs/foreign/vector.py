@@ -64,7 +64,8 @@ class Copies:
             for action, latest in zip(actions, self._latest, strict=True)
         ]
         space = self.env.single_action_space
-        return concatenate(space, filled, create_empty_array(space, len(self)))
+        batch: Any = create_empty_array(space, len(self))
+        return concatenate(space, filled, batch)
 
     def step(self, actions: Any, *, ends_with_first: bool = False) -> list[Answer]:
         """What each copy's `step` gives, with the last observation of an episode that ends.
@@ -98,7 +99,7 @@ class Copies:
         ):
             self._keep(*self.env.reset(options={"reset_mask": over}))
             # That reset gives infos only for the copies that it resets.
-            for copy in np.flatnonzero(~over):
+            for copy in np.flatnonzero(~over).tolist():
                 self._latest[copy] = answers[copy]
         return answers
 
@@ -121,7 +122,8 @@ class FirstCopy(gymnasium.Env[Any, Any]):
     copies: Copies
 
     def __init__(self, env: VectorEnv) -> None:
-        self._vector: Any = env.unwrapped
+        vector: Any = env.unwrapped
+        self._vector = vector
         self.action_space = env.single_action_space
         self.observation_space = env.single_observation_space
         # A `SyncVectorEnv` holds its copies, whose state and time limit can then be read.
@@ -130,7 +132,7 @@ class FirstCopy(gymnasium.Env[Any, Any]):
             if hasattr(self._vector, name):
                 setattr(self, name, getattr(self._vector, name))
             elif _has_attribute(env, name):
-                setattr(self, name, self._vector.get_attr(name)[0])
+                setattr(self, name, vector.get_attr(name)[0])
 
     @property
     def unwrapped(self) -> Any:

@@ -358,13 +358,14 @@ def _rewards(env: Any, policy: Any, seed: int | None) -> Iterator[tuple[float, A
     is_over = False
     while not is_over:
         actions = policy(observations, infos) if takes_infos else policy(observations)
-        observations, *told, infos = env.step(actions)
+        observations, reward, terminated, truncated, infos = env.step(actions)
         if isinstance(env, gymnasium.Env):
-            reward, terminated, truncated, info = *told, infos
+            info = infos
             is_over = terminated or truncated
         else:
             first = env.possible_agents[0]
-            reward, terminated, truncated, info = (items[first] for items in (*told, infos))
+            reward, info = reward[first], infos[first]
+            terminated, truncated = terminated[first], truncated[first]
             is_over = not env.agents
         yield _team_reward(env, reward, info), info, bool(truncated and not terminated)
 

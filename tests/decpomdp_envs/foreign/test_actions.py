@@ -161,7 +161,11 @@ def test_continuous_actions_are_refused_with_the_reason():
 
 
 def test_a_policy_does_not_guess_at_a_mask_that_it_was_not_given():
-    env = Dials(Discrete(3), np.bool_([0, 1, 0]))
+    class Steady(Dials):
+        def step(self, action):
+            return *super().step(action)[:4], self.reset()[1]
+
+    env = Steady(Discrete(3), np.bool_([0, 1, 0]))
     policy = dp.ControllerPolicy(planners.solve(estimated(env), 9).controller, env=env)
 
     with pytest.raises(dp.InputError, match=r"policy\(observations, infos\)"):

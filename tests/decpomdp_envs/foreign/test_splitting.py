@@ -172,3 +172,28 @@ def test_a_stored_controller_that_names_tensors_as_they_print_still_runs():
     found = planners.simulate(env, SAMPLES / "coin-tensors.json", episodes=10)
 
     assert (found.mean, found.unseen_observations) == (1, 0)
+
+
+def test_distil_obeys_split():
+    def distilled(**split):
+        return planners.distil(
+            Robot(rows), lambda seen: (0, int(seen[0, 0])), 1, episodes=40, **split
+        )
+
+    for split, earned in ((False, 1), (True, 0.5)):
+        controller = distilled(split=split).controller
+
+        found = planners.simulate(Robot(rows), controller, episodes=400)
+        assert found.mean == pytest.approx(earned, abs=4 * found.stderr)
+    with pytest.raises(dp.InputError, match="nothing says that it is a team"):
+        distilled()
+
+
+@pytest.mark.slow
+def test_solve_env_obeys_split():
+    def earned(**split):
+        return planners.solve_env(Robot(rows), 1, budget=600, episodes=20, **split).value
+
+    assert (earned(split=False), earned(split=True)) == (1, 0.5)
+    with pytest.raises(dp.InputError, match="nothing says that it is a team"):
+        earned()

@@ -24,8 +24,8 @@ def counter(modulus: int) -> Work:
     """`from_rule`, for agents that count their decisions and open a door when the count wraps."""
     model = dp.load("dectiger")
 
-    def act(agent: int, stage: int, seen: object, memory: int | None) -> int:
-        return int(memory == modulus - 1)
+    def act(agent: int, stage: int, seen: object, memory: int | None) -> str:
+        return "open-left" if memory == 0 else "listen"
 
     def remember(agent: int, stage: int, seen: object, memory: int | None, action: object) -> int:
         return ((memory or 0) + 1) % modulus

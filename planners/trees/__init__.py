@@ -1,0 +1,1 @@
+"""Small decision trees over feature vectors, learned from episodes."""

@@ -1,0 +1,160 @@
+"""The two fits of conservative policy iteration, each of which adds small trees to a sum.
+
+The critic learns what the team will earn from each agent's inputs. A step's advantage is how much
+better it went than the critic expected. The policy's logits then move towards the choices with
+high advantages: a natural policy gradient (Kakade, 2001), fitted by boosting (Friedman, 2001).
+"""
+
+import numpy as np
+
+from decpomdp_envs.sparse import Bools, Floats, Ints
+from planners.runtime.compiling import kernel
+from planners.trees.fitting import Binned, fitted, sums_by_leaf
+from planners.trees.forest import Singles, Tree
+
+from planners.trees.candidates import K
+K.update(floor=1e-4, passes=1, solo=0, grow=0, near=0, sum=0.1, res=3, cols=128, ct=5, cl=16, clr=0.5, cridge=20, pt=12, pl=6, eta=15.0, kl=0.05, ridge=30, lam=0.8, mlam=0.95,
+         stick=4.0, bias=1.5, it=64, ph=0.6, gmin=0.95, v=0, leak=0.0, proj=20000, sharp=1.0, pol=0.8, race=0.94, peta=15.0, pkl=0.05, rev=0.0, psharp=1.0)
+
+
+class Sample:
+    """Some agents' decisions in a batch, ready for fitting.
+
+    Attributes:
+        binned: Their inputs.
+        blocks: For each decision, the number of its stretch of an episode.
+    """
+
+    def __init__(self, binned: Binned, blocks: Ints, rng: np.random.Generator) -> None:
+        self.binned = binned
+        self.blocks = blocks
+        self._rng = rng
+
+    def half(self) -> Bools:
+        """A random half. A stretch stays whole, since its decisions share their luck."""
+        return (self._rng.random(self.blocks[-1] + 1) < 0.5)[self.blocks]
+
+
+def critic_trees(sample: Sample, errors: Floats) -> tuple[list[Tree], Floats]:
+    """Trees that predict part of the critic's errors, and their sum at each decision."""
+    unit = np.abs(errors).max() or 1.0  # so that no size of reward strains single precision
+    residuals = (errors[:, None] / unit).astype(np.float32)
+    ones = np.ones_like(residuals)
+    trees = []
+    for _ in range(K["ct"]):
+        mean = residuals.mean()
+        residuals -= mean
+        rows = np.flatnonzero(sample.half())
+        tree = fitted(sample.binned, rows, residuals, ones, K["cl"], K["cridge"])
+        reached = tree.reached(sample.binned.inputs)
+        counts = sums_by_leaf(reached, ones, tree.size)
+        tree.values[:] = K["clr"] * sums_by_leaf(reached, residuals, tree.size) / (counts + K["cridge"])
+        residuals -= tree.values[reached]
+        tree.values += mean
+        trees.append(tree.scaled(unit))
+    return trees, errors - unit * residuals[:, 0]
+
+
+class PolicyStep:
+    """One conservative step of a policy, which is built up tree by tree.
+
+    Args:
+        chances: `[decisions, options]`, with which the agents chose.
+        chosen: `[decisions, choices]`.
+        advantages: `[decisions, choices]`, scaled to a standard deviation of 1.
+    """
+
+    def __init__(self, chances: Singles, chosen: Ints, advantages: Floats, bounds: Ints) -> None:
+        self._chances = chances
+        self._bounds = bounds
+        self._gradients = _gradients(chances, chosen, advantages, bounds)
+        self._weights = chances * (1 - chances)
+        self._change = np.zeros_like(chances)  # of the logits, less its mean under `chances`
+        self._trees: list[Tree] = []
+
+    def add_new_trees(self, sample: Sample) -> None:
+        """Fit each tree to half of the episodes, and trust it as far as the other half agrees."""
+        for _ in range(K["pt"] // 2):
+            half = sample.half()
+            for is_fitted in (half, ~half):
+                rows = np.flatnonzero(is_fitted)
+                tree = fitted(sample.binned, rows, self._gradients, self._weights, K["pl"], K["ridge"])
+                self.add(tree, sample.binned.inputs, is_fitted)
+
+    def add(self, tree: Tree, inputs: Singles, is_fitted: Bools | None = None) -> None:
+        """Give a tree's leaves their values. `is_fitted` marks the decisions that chose its tests."""
+        reached = tree.reached(inputs)
+        cells = reached if is_fitted is None else reached + tree.size * is_fitted
+        gradients = sums_by_leaf(cells, self._gradients, 2 * tree.size).reshape(2, tree.size, -1)
+        weights = sums_by_leaf(cells, self._weights, 2 * tree.size).reshape(2, tree.size, -1)
+        trust = 1.0 if is_fitted is None else _trust(gradients, weights)
+        if trust > 0:
+            tree.values[:] = 0.7 * trust * gradients.sum(axis=0) / (weights.sum(axis=0) + K["ridge"])
+            _move(tree.values, reached, self._chances, self._bounds, self._gradients, self._change)
+            self._trees.append(tree)
+
+    def trees(self, eta, kl) -> list[Tree]:
+        """The step, shortened if it would change the policy by more than the limit."""
+        divergence = 0.5 * np.mean(self._chances * self._change**2, dtype=float) * self._bounds[-1]
+        length = min(eta, np.sqrt(kl / (divergence + 1e-30)))
+        return [tree.scaled(length) for tree in self._trees]
+
+
+def _trust(gradients: Floats, weights: Floats) -> float:
+    """The share of a tree's values that is no noise, from sums `[held out or fitted, node, option]`.
+
+    Tests are chosen where the noise happens to be large, so only decisions that had no part in
+    that choice can tell. Their best multiple of the fitted values is 1 if those are right, and 0
+    if they are noise. Values from both halves have half the noise, hence the last formula.
+    """
+    values = gradients[1] / (weights[1] + K["ridge"])
+    curvature = (values**2 * (weights[0] + K["ridge"])).sum()
+    multiple = np.clip((values * gradients[0]).sum() / (curvature + 1e-30), 0, 1)
+    return float(2 * multiple / (1 + multiple))
+
+
+@kernel
+def advantages_of(
+    rewards: Floats, values: Floats, stages: Ints, ended: Bools, discount: float, trace: float
+) -> Floats:
+    """Generalised advantage estimates (Schulman and others, 2016). That of a cut is 0."""
+    advantages = np.zeros(rewards.size)
+    for step in range(rewards.size - 1, -1, -1):
+        if ended[step]:
+            advantages[step] = rewards[step] - values[step]
+        elif step + 1 < rewards.size and stages[step + 1] > 0:
+            future = values[step + 1] + trace * advantages[step + 1]
+            advantages[step] = rewards[step] + discount * future - values[step]
+    return advantages
+
+
+@kernel
+def _gradients(chances: Singles, chosen: Ints, advantages: Floats, bounds: Ints) -> Singles:
+    gradients = np.empty_like(chances)
+    for row in range(len(chances)):
+        for choice in range(bounds.size - 1):
+            for option in range(bounds[choice], bounds[choice + 1]):
+                surprise = (option == chosen[row, choice]) - chances[row, option]
+                gradients[row, option] = advantages[row, choice] * surprise
+    return gradients
+
+
+@kernel
+def _move(
+    values: Singles,
+    reached: Ints,
+    chances: Singles,
+    bounds: Ints,
+    gradients: Singles,
+    change: Singles,
+) -> None:
+    """Add a tree to `change`, and take what it explains out of `gradients`."""
+    for row in range(reached.size):
+        leaf = reached[row]
+        for choice in range(bounds.size - 1):
+            mean = np.float32(0)
+            for option in range(bounds[choice], bounds[choice + 1]):
+                mean += chances[row, option] * values[leaf, option]
+            for option in range(bounds[choice], bounds[choice + 1]):
+                change[row, option] += values[leaf, option] - mean
+                gradients[row, option] -= chances[row, option] * (values[leaf, option] - mean)

@@ -1,0 +1,130 @@
+"""The user's environment as the arrays that `playing` works on."""
+
+import dataclasses
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from decpomdp_envs import InputError
+from decpomdp_envs.foreign.env import ForeignEnv, Step
+from decpomdp_envs.model.names import Names
+from decpomdp_envs.sparse import Bools, Floats, Ints
+from decpomdp_envs.trees.entries import Entries, Features, team_entries
+from decpomdp_envs.trees.features import Inputs
+from planners.runtime.task import checked_memory
+from planners.trees.choices import bounds_of
+from planners.trees.playing import View
+
+MOST_OPTIONS = 256  # an agent's actions, and its memory states
+_LARGEST_ENTRY = 1e37  # sums of larger ones would overflow single precision
+
+
+@dataclasses.dataclass(frozen=True)
+class Roster:
+    """For each agent: its name, the reader of its observations, its actions and its memory."""
+
+    names: Sequence[Any]
+    entries: Sequence[Entries]
+    actions: Sequence[Names]
+    memory: Sequence[int]
+
+    @classmethod
+    def of(cls, foreign: ForeignEnv, features: Features | None, memory: Any) -> "Roster":
+        """Check an environment, and the arguments that describe its agents."""
+        entries = team_entries(foreign.observation_spaces, foreign.agents, features)
+        sizes = checked_memory(1 if memory is None else memory, len(entries))
+        assert sizes is not None
+        for what, count in ("actions", max(map(len, foreign.actions))), ("memory states", max(sizes)):
+            if count > MOST_OPTIONS:
+                raise InputError(
+                    f"an agent has {count:,} {what}, and a tree is learned for up to "
+                    f"{MOST_OPTIONS}; give it fewer"
+                )
+        return cls(foreign.agents, entries, foreign.action_names, sizes)
+
+    @cached_property
+    def layout(self) -> Inputs:
+        """That of the widest observation, to which the others are padded."""
+        return Inputs(max(map(len, self.entries)))
+
+    @cached_property
+    def bounds(self) -> Ints:
+        """Those of the most actions and the most memory; see `choices`."""
+        return bounds_of(max(map(len, self.actions)), max(self.memory))
+
+    def options(self, agent: int) -> Bools:
+        """Which of the padded options this agent has."""
+        has = np.zeros(self.bounds[-1], bool)
+        has[: len(self.actions[agent])] = True
+        has[self.bounds[1] :][: 1 + self.memory[agent] * (self.memory[agent] > 1)] = True
+        return has
+
+    def alike(self) -> list[Ints]:
+        """The groups of agents that have the same entries, actions and memory."""
+        groups: dict[tuple[Any, ...], list[int]] = {}
+        for agent, entries in enumerate(self.entries):
+            kind = (entries.names, self.actions[agent], self.memory[agent])
+            groups.setdefault(kind, []).append(agent)
+        return list(map(np.array, groups.values()))
+
+
+class ForeignCopies:
+    """An environment as `Copies`. A vector environment has several, and any other has one."""
+
+    def __init__(self, foreign: ForeignEnv, roster: Roster) -> None:
+        self.foreign = foreign
+        self.bounds = roster.bounds
+        self.roster = roster
+        self._options = np.array([roster.options(agent) for agent in range(len(roster.names))])
+        count = 1 if foreign.copies is None else len(foreign.copies)
+        self.view = View(
+            np.zeros((count, len(roster.names), roster.layout.entries), np.float32),
+            np.array([self._options] * count),
+            np.zeros((count, len(roster.names)), bool),
+        )
+
+    def begin(self, seed: int) -> None:
+        """Begin an episode in every copy."""
+        vector = self.foreign.copies
+        for copy, step in enumerate(vector.begin(seed) if vector else [self.foreign.begin(seed)]):
+            self.show(copy, step)
+
+    def advance(self, actions: Ints, rewards: Floats, running: Bools) -> None:
+        """Take `[copies, agents]` actions, write the rewards, and clear the copies that end."""
+        chosen = actions.clip(0).tolist()  # an agent that has not yet appeared has no action
+        if vector := self.foreign.copies:
+            pairs = zip(chosen, running, strict=True)
+            steps = vector.advance([indices if is_on else None for indices, is_on in pairs])
+        else:
+            steps = [self.foreign.advance(chosen[0])]
+        for copy, step in enumerate(steps):
+            if step is not None:
+                self.note(copy, step, rewards, running)
+
+    def note(self, copy: int, step: Step, rewards: Floats, running: Bools) -> None:
+        """Write down what one copy's step gave."""
+        if not abs(step.reward) < _LARGEST_ENTRY:
+            raise InputError(
+                f"the environment gave the reward {step.reward}; rewards must be finite numbers "
+                f"below {_LARGEST_ENTRY:.0e} in size"
+            )
+        rewards[copy] = step.reward
+        if step.terminated or step.truncated:
+            running[copy] = False
+            self.view.acting[copy] = False
+        else:
+            self.show(copy, step)
+
+    def show(self, copy: int, step: Step) -> None:
+        """Put what one copy's agents see into the view."""
+        entries, allowed, acting = self.view
+        acting[copy] = step.acting
+        allowed[copy] = self._options
+        for agent, read in enumerate(self.roster.entries):
+            if step.acting[agent]:
+                vector = read(step.observations[agent])
+                entries[copy, agent, : vector.size] = vector
+                if (mask := step.masks[agent]) is not None:
+                    allowed[copy, agent, : len(mask)] = mask

@@ -1,10 +1,11 @@
-"""A compiled copy of the rules of level-based foraging, about a hundred times as fast.
+"""A compiled copy of the rules of level-based foraging, for trying changes to the planner.
 
 The task is that of Albrecht and Ramamoorthy (2013), with the observations and rewards of the
 `lbforaging` package at full sight. Agents next to a food load it together if their levels add up
 to its level. The team earns that food's share of all the food.
 """
 
+import gymnasium
 import numba
 import numpy as np
 
@@ -89,20 +90,35 @@ def observe(foods, agents, out):
                 seen[slot, entry] = agents[other, entry]
 
 
-@numba.njit(cache=True)
-def step_all(foods, agents, totals, stages, size, coop, rng, actions, observations):
-    """One step of every copy. One whose episode ends starts another at once."""
-    rewards = np.zeros(len(foods))
-    ended = np.zeros(len(foods), np.bool_)
-    targets = np.zeros((agents.shape[1], 2), np.int64)
-    for copy in range(len(foods)):
-        loaded = advance(foods[copy], agents[copy], size, actions[copy], targets)
-        rewards[copy] = loaded / totals[copy]
-        stages[copy] += 1
-        ended[copy] = stages[copy] >= STEPS or foods[copy, :, 2].sum() == 0
-        if ended[copy]:
-            start(foods[copy], agents[copy], size, coop, rng)
-            totals[copy] = foods[copy, :, 2].sum()
-            stages[copy] = 0
-        observe(foods[copy], agents[copy], observations[copy])
-    return rewards, ended
+class Foraging(gymnasium.Env):
+    """The rules as a Gymnasium environment, with the spaces of the package."""
+
+    def __init__(self, size: int, agents: int, foods: int, coop: bool = False) -> None:
+        self.n_agents = agents
+        self.size = size
+        self.coop = coop
+        self.foods = np.zeros((foods, 3), np.int64)
+        self.agents = np.zeros((agents, 3), np.int64)
+        self.targets = np.zeros((agents, 2), np.int64)
+        seen = gymnasium.spaces.Box(-1, size, (3 * (foods + agents),))
+        self.observation_space = gymnasium.spaces.Tuple([seen] * agents)
+        self.action_space = gymnasium.spaces.Tuple([gymnasium.spaces.Discrete(6)] * agents)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        start(self.foods, self.agents, self.size, self.coop, self.np_random)
+        self.total = self.left = int(self.foods[:, 2].sum())
+        self.stage = 0
+        return self.observations(), {}
+
+    def step(self, actions):
+        loaded = advance(self.foods, self.agents, self.size, np.array(actions), self.targets)
+        self.left -= loaded
+        self.stage += 1
+        is_over = self.stage >= STEPS or self.left == 0
+        return self.observations(), loaded / self.total, is_over, False, {}
+
+    def observations(self):
+        seen = np.empty((self.n_agents, 3 * (len(self.foods) + self.n_agents)), np.float32)
+        observe(self.foods, self.agents, seen)
+        return tuple(seen)

@@ -15,6 +15,7 @@ PLANNING = [
     "parts",
     "runtime",
     "search",
+    "trees",
     "solving",
     "tabular",
     "tradeoffs",

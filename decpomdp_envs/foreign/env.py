@@ -23,6 +23,10 @@ ALL = "__all__"  # among flags or rewards by agent, the key of the whole team's
 NO_PART = object()  # the part of the observation that an absent agent has
 
 
+class NoState(ModelError):
+    """An environment does not tell its hidden state."""
+
+
 class Sight(NamedTuple):
     """What one agent is given before a decision."""
 
@@ -146,7 +150,7 @@ class ForeignEnv(abc.ABC):
         try:
             return (holder if hasattr(holder, "state") else holder.unwrapped).state()
         except (AttributeError, NotImplementedError, TypeError) as error:
-            raise ModelError(
+            raise NoState(
                 "this environment has no method state(); give from_env a function that returns a "
                 "key for its hidden state, such as state=lambda env: env.unwrapped.s"
             ) from error

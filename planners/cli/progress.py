@@ -4,19 +4,18 @@ from __future__ import annotations
 
 import contextlib
 import math
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
-
 from planners.cli import output
 from planners.cli.out_file import OutFile
+from planners.runtime.progress_bar import progress_bar
 
 if TYPE_CHECKING:
+    from rich.progress import Progress
+
     from planners import Result
 
 _TICK, _LAST_WAIT = 0.2, 1.0  # seconds
@@ -27,17 +26,8 @@ def planning_progress(
     time_limit: float | None, out: OutFile | None
 ) -> Iterator[Callable[[Result], None]]:
     """Yield the callback for `solve`. A thread does the writing, so that planning does not wait."""
-    bar = Progress(
-        TextColumn("Planning"),
-        BarColumn(),
-        TimeElapsedColumn(),
-        TextColumn("{task.description}", markup=False),
-        console=Console(stderr=True),
-        transient=True,
-        disable=not sys.stderr.isatty(),
-    )
-    watcher = _Watcher(bar, time_limit, out)
-    with contextlib.nullcontext() if bar.disable else bar:
+    with progress_bar() as bar:
+        watcher = _Watcher(bar, time_limit, out)
         watcher.start()
         try:
             yield watcher.on_improvement

@@ -1,55 +1,24 @@
-"""Planning for an environment in rounds, each of which samples what the last plan relies on."""
+"""`solve_env`, which plans tables for an environment where they fit, and trees elsewhere."""
 
-import contextlib
-import dataclasses
-import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any
 
-import numpy as np
-
-from decpomdp_envs import Controller, DecPOMDP, InputError
-from decpomdp_envs.accessors import (
-    contents_of,
-    from_parts,
-    outcomes_of,
-    require_fit,
-    row_samples,
-    rules_of,
-    with_rewards,
-)
+from decpomdp_envs import Controller, InputError
 from decpomdp_envs.controllers.controller import as_controller
-from decpomdp_envs.controllers.masking import within_masks
-from decpomdp_envs.controllers.policy import AgentPolicy
 from decpomdp_envs.errors import checked_discount, checked_horizon, checked_time_limit, whole_number
 from decpomdp_envs.files import PathLike
-from decpomdp_envs.foreign.env import Sight
-from decpomdp_envs.foreign.reading import read
-from decpomdp_envs.model.estimation.environment import Sampler, StateKey
+from decpomdp_envs.foreign.env import NoState
+from decpomdp_envs.foreign.reading import is_maker, read
+from decpomdp_envs.model.estimation.environment import StateKey, TablesDoNotFit
 from decpomdp_envs.model.estimation.exploration import DEFAULT_BUDGET
-from decpomdp_envs.model.tabular.parts import Parts
-from decpomdp_envs.seeding import Stream, generator
-from decpomdp_envs.sparse import entry_rows
-from planners.evaluation.episodes import decisions_played
-from planners.evaluation.estimate import Estimate, distribution_of
-from planners.evaluation.exact import evaluate
-from planners.evaluation.foreign import simulate_foreign
-from planners.evaluation.long_run import NeverEnds
-from planners.runtime.compiling import working_seconds
-from planners.runtime.result import Interrupted, Result
-from planners.solving import auto
-from planners.solving.registry import Planner
-from planners.solving.solve import solve
+from decpomdp_envs.trees.entries import Features
+from planners.learning.env_task import Asked, EnvTask
+from planners.learning.rounds import plan_tables
+from planners.learning.tree_planning import TreePlanning
+from planners.runtime.result import Result
+from planners.solving.solve import require_helpers
 
-_EXPLORING = 0.4  # of the budget
-# For each round, the standard errors that a step is charged, and whether it pools samples.
-_ROUNDS = ((0.0, True), (0.5, True), (1.0, False), (0.25, True), (0.5, True), (0.25, True))
-_EFFORT = 0.25  # of a round's search, as a share of a whole one
-_EPISODES = (1000, 10_000)  # the fewest and the most of the final measurement
-_MEASURING_CALLS = 100_000
-_FEWEST_EPISODES = 5  # of the measurement after Ctrl-C
-_LAST_SECONDS = 0.5
+_LEAST_FOR_TREES = 0.1  # of the budget, once tables have been tried
 
 
 def solve_env(
@@ -65,6 +34,8 @@ def solve_env(
     discount: float = 1.0,
     split: bool | None = None,
     memory: int | Sequence[int] | None = None,
+    leaves: int | None = None,
+    features: Features | None = None,
     planner: str | Callable[..., Controller] = "auto",
     jobs: int | None = None,
     initial: Controller | PathLike | None = None,
@@ -78,24 +49,35 @@ def solve_env(
 ) -> Result:
     """Plan for an environment, and return the controller with what it earns there.
 
-    A plan for an estimated model is drawn to the steps whose few samples were lucky. So each round
-    runs its plan in the environment, which samples those steps, and the next one plans again. The
-    result's `value` and `stderr` come from fresh episodes in the environment. Its `settings` have
-    the `samples` that were spent, the `episodes`, and the value `on_model`.
+    The controller has tables, planned on an estimated model, if the environment tells its state
+    and has few enough states and observations. Otherwise it has decision trees, which are learned
+    from episodes alone. `leaves`, `features` or an `initial` with trees asks for trees at once.
+
+    The result's `value` and `stderr` come from fresh episodes in the environment. Its `settings`
+    have the `samples` that were spent and the `episodes`. For tables they have the value
+    `on_model`. For trees, `history` is the learning curve, and `settings["curve"]` has the
+    `samples` and the `stderr` of each of its records.
 
     The other arguments are those of `DecPOMDP.from_env` and `solve`. An environment has no metrics
-    and its episodes must end, so `constraints` and `average` are refused.
+    and its episodes must end, so `constraints` and `average` are refused. Trees also take no
+    `risk`, no other `planner`, and of the `options` only `deterministic`.
 
     Args:
-        env: As for `DecPOMDP.from_env`.
+        env: As for `DecPOMDP.from_env`. For trees, a function that makes the environment lets
+            copies of it run on `jobs` processes or on the `executor`.
         horizon: The number of decisions, or `math.inf`. The environment's limit on the steps takes
-            the place of a longer one, and is then the `step_limit` in `settings`.
-        state: As for `DecPOMDP.from_env`.
-        budget: The most calls of `reset` and `step`, without those of the final measurement. None
+            the place of a longer one. For tables it is then the `step_limit` in `settings`.
+        state: As for `DecPOMDP.from_env`. Trees do not use it.
+        budget: The most calls of `reset` and `step`, without those that measure a result. None
             means up to a million.
-        time_limit: Seconds for the planning of all rounds. Sampling takes its own time.
+        time_limit: For tables, seconds for the planning of all rounds, while sampling takes its own
+            time. For trees, seconds for everything.
         seed: Seeds the environment and the planner.
-        episodes: Those of the final measurement. None means 1,000 to 10,000, by their length.
+        episodes: Those of the final measurement. None means up to 10,000, by their length.
+        memory: As for `solve`. For trees, None means one state.
+        leaves: The most leaves in an agent's tree. None means 64.
+        features: A name for each entry of an agent's flattened observation, or a dict of such
+            lists by agent. None in place of a name hides that entry from the tree.
 
     Raises:
         Interrupted: On Ctrl-C, with the best plan so far. Its value comes from as many fresh
@@ -106,193 +88,38 @@ def solve_env(
             "solve_env measures the return of episodes, so it takes neither constraints nor "
             "average; call solve on DecPOMDP.from_env(env), to which with_metrics adds metrics"
         )
-    began = working_seconds()
+    require_helpers(callback, executor)
     discount = checked_discount(discount)
-    horizon = checked_horizon(horizon, discount, ends=True)
-    seconds = checked_time_limit(time_limit)
-    budget = None if budget is None else whole_number(budget, "budget")
-    episodes = None if episodes is None else whole_number(episodes, "episodes")
-    if planner == "auto":
-        planner = Planner("auto", auto.check, partial(auto.plan, effort=_EFFORT))  # type: ignore[assignment]
-    asked: dict[str, Any] = {"memory": memory, "planner": planner, "jobs": jobs, "risk": risk}
-    asked |= {"options": options, "callback": callback, "executor": executor, "shared": shared}
-    asked["time_limit"] = seconds and seconds / len(_ROUNDS)
-    rng = generator(seed, Stream.SIMULATOR)
-    sampler = Sampler(read(env, team_reward, split), state, discount, rng)
-    rounds = _Rounds(sampler, horizon, discount, asked, initial)
-
-    def measured(result: Result, count: int) -> Result:
-        """The result, with what its controller earns in that many fresh episodes."""
-        fresh = int(generator(seed, Stream.EVALUATION).integers(2**31))
-        earned = simulate_foreign(
-            env, result.controller, count, fresh, rounds.horizon, discount, team_reward
-        )
-        value, stderr = _entropic(earned, risk) if risk else (earned.mean, earned.stderr)
-        return dataclasses.replace(
-            result,
-            value=value,
-            stderr=stderr,
-            history=(),
-            optimal=False,
-            settings=result.settings | {"samples": sampler.spent, "episodes": count},
-            seconds=working_seconds() - began,
-        )
-
+    task = EnvTask(
+        horizon=checked_horizon(horizon, discount, ends=True),
+        discount=discount,
+        budget=None if budget is None else whole_number(budget, "budget"),
+        time_limit=checked_time_limit(time_limit),
+        seed=whole_number(seed, "the seed", minimum=0),
+        episodes=None if episodes is None else whole_number(episodes, "episodes"),
+        initial=None if initial is None else as_controller(initial),
+        asked=Asked(memory, planner, jobs, options, callback, executor, shared, risk),
+        foreign=read(env, team_reward, split),
+        make=env if is_maker(env) else None,
+        team_reward=team_reward,
+    )
+    starts_from_trees = task.initial is not None and task.initial.trees is not None
+    if leaves is not None or features is not None or starts_from_trees:
+        return TreePlanning(task, leaves, features).result()
     try:
-        result = rounds.spend(budget, rng)
-        usual = int(np.clip(_MEASURING_CALLS / rounds.episode_length, *_EPISODES))
-        return measured(result, episodes or usual)
-    except KeyboardInterrupt:
-        if rounds.latest is None:
-            raise
-    # Ctrl-C may have left a sample half counted, so no model is built again.
-    result = dataclasses.replace(rounds.latest, stopped="interrupted")
-    raise Interrupted(_measured_in_haste(partial(measured, result), episodes or _EPISODES[1]))
+        return plan_tables(task, state)
+    except (NoState, TablesDoNotFit) as refusal:
+        planning = _trees_instead(task, refusal)
+    return planning.result()  # outside the handler, which would keep the tables' samples alive
 
 
-def _measured_in_haste(measured: Callable[[int], Result], most_episodes: int) -> Result:
-    """Time a few episodes, and play as many as fit in a moment."""
-    began = working_seconds()
-    result = measured(min(_FEWEST_EPISODES, most_episodes))
-    seconds_each = max(working_seconds() - began, 1e-6) / _FEWEST_EPISODES
-    episodes = min(int(_LAST_SECONDS / seconds_each), most_episodes)
-    return measured(episodes) if episodes > _FEWEST_EPISODES else result
-
-
-class _Rounds:
-    """The plans so far. Each has been run, so the model is accurate where they go.
-
-    Attributes:
-        horizon: The one that was asked for, or the environment's step limit once that is known.
-        latest: The last round's result. Its plan is the best of all on that round's model.
-        episode_length: The mean number of samples in an episode of the last plan that was run.
-    """
-
-    def __init__(
-        self,
-        sampler: Sampler,
-        horizon: int | float,
-        discount: float,
-        asked: dict[str, Any],
-        initial: Controller | PathLike | None,
-    ) -> None:
-        self.horizon = horizon
-        self.latest: Result | None = None
-        self.episode_length = 1.0
-        self._sampler = sampler
-        self._discount = discount
-        self._asked = asked  # the arguments of each round's `solve`
-        self._plans = [] if initial is None else [as_controller(initial)]
-        self._deviation = 0.0  # of an episode's return
-
-    def spend(self, budget: int | None, rng: np.random.Generator) -> Result:
-        """Explore, then plan and sample in turn. The result has the best plan, not yet measured."""
-        sampler = self._sampler
-        sampler.explore(budget, _EXPLORING)
-        calls = min((budget or DEFAULT_BUDGET) - sampler.spent, sampler.spent / _EXPLORING)
-        for caution, pools in _ROUNDS:
-            model = self._cautious(self._model(sampler.parts(pools=pools)), caution)
-            result = self._plan(model, int(rng.integers(2**63)))
-            if result.stopped == "interrupted":  # by the callback
-                break
-            self._run(result.controller, int(calls / len(_ROUNDS)), int(rng.integers(2**63)))
-        parts = sampler.final_parts(pools=True)
-        model = self._model(parts._replace(markov=True))  # `final_parts` has given the warning
-        controller = self._best(self._cautious(model, 1.0))
-        settings = result.settings | {"on_model": self._value(model, controller)}
-        return dataclasses.replace(
-            result, controller=controller, settings=settings, markov=parts.markov
-        )
-
-    def _model(self, parts: Parts) -> DecPOMDP:
-        self.horizon = min(self.horizon, parts.step_limit or math.inf)
-        return from_parts(parts, self._discount, self._sampler.spent)
-
-    def _cautious(self, model: DecPOMDP, caution: float) -> DecPOMDP:
-        """Each step loses `caution` times the error that its samples may leave in the return."""
-        table = outcomes_of(model)
-        samples = row_samples(model)
-        assert samples is not None
-        seems_sure = np.diff(table.row_start) == 1
-        errors = self._deviation * (samples > 0) / samples.clip(1) ** np.where(seems_sure, 1, 0.5)
-        return with_rewards(model, table.reward - caution * errors[entry_rows(table.row_start)])
-
-    def _plan(self, model: DecPOMDP, seed: int) -> Result:
-        """Go on from the best plan so far."""
-        start = self._best(model) if self._plans else None
-        try:
-            self.latest = solve(model, self.horizon, initial=start, seed=seed, **self._asked)
-        except Interrupted as interruption:
-            self.latest = interruption.result
-            raise
-        self._plans.append(self.latest.controller)
-        return self.latest
-
-    def _run(self, plan: Controller, calls: int, seed: int) -> None:
-        """Sample episodes of a plan."""
-        decisions = decisions_played(self._discount, self.horizon)
-        returns = self._sampler.run(_Policy(plan, seed), calls, decisions)
-        if returns:
-            self.episode_length = calls / len(returns)
-            self._deviation = max(self._deviation, float(np.std(returns)))
-
-    def _best(self, model: DecPOMDP) -> Controller:
-        """The plan that is best on the model, and among equals the latest."""
-        plans = (self._carried_over(plan, model) for plan in reversed(self._plans))
-        return max(plans, key=partial(self._value, model))
-
-    def _carried_over(self, plan: Controller, model: DecPOMDP) -> Controller:
-        """For a later estimate. At an observation that is new, it acts at random as it did."""
-        carried = as_controller(plan, model)
-        require_fit(carried, model)
-        may_draw = not dict(self._asked["options"] or {}).get("deterministic")
-        if not may_draw and all(rules.deterministic for rules in rules_of(plan)):
-            team = [rules.likeliest() for rules in rules_of(carried)]
-            carried = Controller(team, carried.loop_to, model)
-        return within_masks(carried, model)
-
-    def _value(self, model: DecPOMDP, plan: Controller) -> float:
-        """Minus infinity if the plan may never finish."""
-        with contextlib.suppress(NeverEnds):
-            return evaluate(model, plan, horizon=self.horizon, risk=self._asked["risk"])
-        return -math.inf
-
-
-class _Policy:
-    """A controller as a function from what the agents are given to the indices of their actions.
-
-    As in `ControllerPolicy`, an agent that does not know its observation keeps its memory and
-    takes a random allowed action.
-    """
-
-    def __init__(self, controller: Controller, seed: int) -> None:
-        contents = contents_of(controller)
-        team = range(controller.num_agents)
-        self._agents = [AgentPolicy(controller, agent, seed) for agent in team]
-        self._rngs = [generator(seed, Stream.POLICY, agent, 1) for agent in team]
-        self._action_counts = list(map(len, contents.actions))
-        self._known = [{name: k for k, name in enumerate(names)} for names in contents.observations]
-
-    def reset(self) -> None:
-        for agent in self._agents:
-            agent.reset()
-
-    def __call__(self, sights: Sequence[Sight]) -> list[int]:
-        return [self._action(agent, sight) for agent, sight in enumerate(sights)]
-
-    def _action(self, agent: int, sight: Sight) -> int:
-        known = self._known[agent]
-        mask = sight.mask or [True] * self._action_counts[agent]
-        if (observation := known.get(sight.in_full(), known.get(sight.text))) is None:
-            self._agents[agent].decisions += 1
-        elif mask[action := self._agents[agent].act(observation)]:
-            return action
-        return int(self._rngs[agent].choice(np.flatnonzero(mask)))
-
-
-def _entropic(earned: Estimate, risk: float) -> tuple[float, float]:
-    """The entropic value of the episodes, and its standard error to first order."""
-    exponents = risk * distribution_of(earned).returns
-    weights = np.exp(exponents - exponents.max())
-    error = weights.std() / weights.mean() / abs(risk) / weights.size**0.5
-    return float((np.log(weights.mean()) + exponents.max()) / risk), float(error)
+def _trees_instead(task: EnvTask, refusal: NoState | TablesDoNotFit) -> TreePlanning:
+    """If trees are refused too, the error gives both reasons."""
+    spent = refusal.samples if isinstance(refusal, TablesDoNotFit) else 1
+    try:
+        if spent > (1 - _LEAST_FOR_TREES) * (task.budget or DEFAULT_BUDGET):
+            raise InputError("the budget is spent; ask for trees from the start with `leaves`")
+        return TreePlanning(task, None, None, spent)
+    except InputError as error:
+        refusal.args = (f"{refusal}. Decision trees cannot be planned instead: {error}",)
+        raise refusal from None

@@ -91,12 +91,7 @@ def solve(
     model, *_ = models = as_models(model)
     objective = checked_objective(models, constraints, risk, average)
     chosen = resolve_planner(planner)
-    if callback is not None and not callable(callback):
-        raise InputError(f"callback must be a function of one result; got {callback!r}")
-    if executor is not None and not hasattr(executor, "submit"):
-        raise InputError(
-            f"executor must be a concurrent.futures executor or a Dask client; got {executor!r}"
-        )
+    require_helpers(callback, executor)
     sizes = checked_memory(memory, model.num_agents)
     task = Task(
         given_model=model,
@@ -105,7 +100,7 @@ def solve(
         seed=whole_number(seed, "the seed", minimum=0),
         jobs=checked_jobs(jobs),
         initial=None if initial is None else carried_over(as_controller(initial), model),
-        options=_checked_options(options),
+        options=checked_options(options),
         executor=executor,
         shared=checked_groups(shared, model, sizes),
         objective=objective,
@@ -160,7 +155,18 @@ def _refuse_for_lack_of_a_value(task: Task, evaluator: Evaluator) -> NoReturn:
     raise NeverEnds("every controller that was found may never reach a terminal state")
 
 
-def _checked_options(options: object) -> dict[str, Any]:
+def require_helpers(callback: object, executor: object) -> None:
+    """Refuse a `callback` or an `executor` that is none."""
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function of one result; got {callback!r}")
+    if executor is not None and not hasattr(executor, "submit"):
+        raise InputError(
+            f"executor must be a concurrent.futures executor or a Dask client; got {executor!r}"
+        )
+
+
+def checked_options(options: object) -> dict[str, Any]:
+    """A planner's options as a dict."""
     if options is None:
         return {}
     if not isinstance(options, Mapping) or not all(isinstance(key, str) for key in options):

@@ -12,9 +12,18 @@ from planners.runtime.compiling import kernel
 from planners.trees.fitting import Binned, fitted, sums_by_leaf
 from planners.trees.forest import Singles, Tree
 
-from planners.trees.candidates import K
-K.update(floor=1e-4, passes=1, solo=0, grow=0, near=0, sum=0.1, res=3, cols=128, ct=5, cl=16, clr=0.5, cridge=20, pt=12, pl=6, eta=15.0, kl=0.05, ridge=30, lam=0.8, mlam=0.95,
-         stick=4.0, bias=1.5, it=64, ph=0.6, gmin=0.95, v=0, leak=0.0, proj=20000, sharp=1.0, pol=0.8, race=0.94, peta=15.0, pkl=0.05, rev=0.0, psharp=1.0)
+# A ridge is a number of imagined decisions that pull each leaf's value towards 0. A rate is the
+# share of a tree's best values that is taken, which leaves the rest to the trees after it.
+_CRITIC_TREES = 5
+_CRITIC_LEAVES = 16
+_CRITIC_RIDGE = 20.0
+_CRITIC_RATE = 0.5
+_POLICY_TREES = 12
+_POLICY_LEAVES = 6
+_POLICY_RIDGE = 30.0
+_POLICY_RATE = 0.7
+_LONGEST_STEP = 15.0  # the change of a logit for an advantage of one standard deviation
+_MOST_DIVERGENCE = 0.05  # Kullback-Leibler, between the policies before and after a step
 
 
 class Sample:
@@ -41,14 +50,15 @@ def critic_trees(sample: Sample, errors: Floats) -> tuple[list[Tree], Floats]:
     residuals = (errors[:, None] / unit).astype(np.float32)
     ones = np.ones_like(residuals)
     trees = []
-    for _ in range(K["ct"]):
+    for _ in range(_CRITIC_TREES):
         mean = residuals.mean()
         residuals -= mean
         rows = np.flatnonzero(sample.half())
-        tree = fitted(sample.binned, rows, residuals, ones, K["cl"], K["cridge"])
+        tree = fitted(sample.binned, rows, residuals, ones, _CRITIC_LEAVES, _CRITIC_RIDGE)
         reached = tree.reached(sample.binned.inputs)
         counts = sums_by_leaf(reached, ones, tree.size)
-        tree.values[:] = K["clr"] * sums_by_leaf(reached, residuals, tree.size) / (counts + K["cridge"])
+        means = sums_by_leaf(reached, residuals, tree.size) / (counts + _CRITIC_RIDGE)
+        tree.values[:] = _CRITIC_RATE * means
         residuals -= tree.values[reached]
         tree.values += mean
         trees.append(tree.scaled(unit))
@@ -74,41 +84,50 @@ class PolicyStep:
 
     def add_new_trees(self, sample: Sample) -> None:
         """Fit each tree to half of the episodes, and trust it as far as the other half agrees."""
-        for _ in range(K["pt"] // 2):
+        for _ in range(_POLICY_TREES // 2):
             half = sample.half()
             for is_fitted in (half, ~half):
                 rows = np.flatnonzero(is_fitted)
-                tree = fitted(sample.binned, rows, self._gradients, self._weights, K["pl"], K["ridge"])
+                tree = fitted(
+                    sample.binned,
+                    rows,
+                    self._gradients,
+                    self._weights,
+                    _POLICY_LEAVES,
+                    _POLICY_RIDGE,
+                )
                 self.add(tree, sample.binned.inputs, is_fitted)
 
     def add(self, tree: Tree, inputs: Singles, is_fitted: Bools | None = None) -> None:
-        """Give a tree's leaves their values. `is_fitted` marks the decisions that chose its tests."""
+        """Give a tree's leaves their values. `is_fitted` marks the decisions that chose it."""
         reached = tree.reached(inputs)
         cells = reached if is_fitted is None else reached + tree.size * is_fitted
         gradients = sums_by_leaf(cells, self._gradients, 2 * tree.size).reshape(2, tree.size, -1)
         weights = sums_by_leaf(cells, self._weights, 2 * tree.size).reshape(2, tree.size, -1)
         trust = 1.0 if is_fitted is None else _trust(gradients, weights)
         if trust > 0:
-            tree.values[:] = 0.7 * trust * gradients.sum(axis=0) / (weights.sum(axis=0) + K["ridge"])
+            best_values = gradients.sum(axis=0) / (weights.sum(axis=0) + _POLICY_RIDGE)
+            tree.values[:] = _POLICY_RATE * trust * best_values
             _move(tree.values, reached, self._chances, self._bounds, self._gradients, self._change)
             self._trees.append(tree)
 
-    def trees(self, eta, kl) -> list[Tree]:
+    def trees(self) -> list[Tree]:
         """The step, shortened if it would change the policy by more than the limit."""
         divergence = 0.5 * np.mean(self._chances * self._change**2, dtype=float) * self._bounds[-1]
-        length = min(eta, np.sqrt(kl / (divergence + 1e-30)))
+        length = min(_LONGEST_STEP, np.sqrt(_MOST_DIVERGENCE / (divergence + 1e-30)))
         return [tree.scaled(length) for tree in self._trees]
 
 
 def _trust(gradients: Floats, weights: Floats) -> float:
-    """The share of a tree's values that is no noise, from sums `[held out or fitted, node, option]`.
+    """The share of a tree's values that is no noise, from sums by node and option.
 
+    The sums come for the decisions that were held out, and then for those that were fitted.
     Tests are chosen where the noise happens to be large, so only decisions that had no part in
     that choice can tell. Their best multiple of the fitted values is 1 if those are right, and 0
     if they are noise. Values from both halves have half the noise, hence the last formula.
     """
-    values = gradients[1] / (weights[1] + K["ridge"])
-    curvature = (values**2 * (weights[0] + K["ridge"])).sum()
+    values = gradients[1] / (weights[1] + _POLICY_RIDGE)
+    curvature = (values**2 * (weights[0] + _POLICY_RIDGE)).sum()
     multiple = np.clip((values * gradients[0]).sum() / (curvature + 1e-30), 0, 1)
     return float(2 * multiple / (1 + multiple))
 

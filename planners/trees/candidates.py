@@ -6,10 +6,10 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from decpomdp_envs.sparse import Floats, Ints
-from decpomdp_envs.trees.features import NO_ACTION, Feature, Inputs, Kind
+from decpomdp_envs.trees.features import NO_ACTION, Feature, Kind
+from planners.trees.copies import Roster
 from planners.trees.forest import Singles, Tree
 
-K = {}
 BINS = 32  # so a feature has up to 31 thresholds
 
 _MOST_COMBINED = 96  # entries; combinations of more would be too many to try
@@ -24,12 +24,12 @@ class Candidates:
     feature is drawn more often if it is plausible, or if trees have used it.
     """
 
-    def __init__(self, layout: Inputs, actions: int, memory: int, agents: Iterable[int]) -> None:
-        self._layout = layout
-        states = {
-            layout.last_action: range(NO_ACTION, actions),
-            layout.memory: range(memory),
-            layout.agent: agents,
+    def __init__(self, roster: Roster, agents: Ints) -> None:
+        self._layout = layout = roster.layout
+        states: dict[int, Iterable[int]] = {
+            layout.last_action: range(NO_ACTION, len(roster.actions[agents[0]])),
+            layout.memory: range(roster.memory[agents[0]]),
+            layout.agent: agents.tolist(),
         }
         self._equalities = [
             (place, number) for place, numbers in states.items() for number in numbers
@@ -77,15 +77,13 @@ class Candidates:
 
         for a, b in itertools.combinations(graded, 2):
             yield Feature(Kind.DIFFERENCE, a, b), likeness(a, b)
-            yield Feature(Kind.SUM, a, b), K["sum"] * likeness(a, b)
+            yield Feature(Kind.SUM, a, b), 0.1 * likeness(a, b)
         points = [(a, b) for a, b in itertools.pairwise(graded) if b == a + 1]
         for point in points:
             yield Feature(Kind.LENGTH, *point), 3 * likeness(*point)
         for point, other in itertools.combinations(points, 2):
             if point[1] < other[0]:
                 yield Feature(Kind.DISTANCE, *point, *other), 5 * likeness(*point, *other)
-                if K["near"]:
-                    yield (6, *point, *other), K["near"] * likeness(*point, *other)
 
 
 def thresholds_of(values: Floats) -> Floats:

@@ -13,12 +13,13 @@ from decpomdp_envs.model.names import Names
 from decpomdp_envs.sparse import Bools, Floats, Ints
 from decpomdp_envs.trees.entries import Entries, Features, team_entries
 from decpomdp_envs.trees.features import Inputs
+from decpomdp_envs.trees.rules import TreeRules
 from planners.runtime.task import checked_memory
 from planners.trees.choices import bounds_of
-from planners.trees.playing import View
+from planners.trees.playing import Batch, Job, View, play
 
 MOST_OPTIONS = 256  # an agent's actions, and its memory states
-_LARGEST_ENTRY = 1e37  # sums of larger ones would overflow single precision
+_LARGEST = 1e37  # sums of larger numbers would overflow single precision
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,7 +37,8 @@ class Roster:
         entries = team_entries(foreign.observation_spaces, foreign.agents, features)
         sizes = checked_memory(1 if memory is None else memory, len(entries))
         assert sizes is not None
-        for what, count in ("actions", max(map(len, foreign.actions))), ("memory states", max(sizes)):
+        counts = {"actions": max(map(len, foreign.actions)), "memory states": max(sizes)}
+        for what, count in counts.items():
             if count > MOST_OPTIONS:
                 raise InputError(
                     f"an agent has {count:,} {what}, and a tree is learned for up to "
@@ -61,11 +63,11 @@ class Roster:
         has[self.bounds[1] :][: 1 + self.memory[agent] * (self.memory[agent] > 1)] = True
         return has
 
-    def alike(self) -> list[Ints]:
-        """The groups of agents that have the same entries, actions and memory."""
+    def alike(self, trees: Sequence[TreeRules] | None = None) -> list[Ints]:
+        """The groups of agents with the same entries, actions and memory, and the same `trees`."""
         groups: dict[tuple[Any, ...], list[int]] = {}
         for agent, entries in enumerate(self.entries):
-            kind = (entries.names, self.actions[agent], self.memory[agent])
+            kind = (entries.names, self.actions[agent], self.memory[agent], trees and trees[agent])
             groups.setdefault(kind, []).append(agent)
         return list(map(np.array, groups.values()))
 
@@ -84,6 +86,17 @@ class ForeignCopies:
             np.array([self._options] * count),
             np.zeros((count, len(roster.names)), bool),
         )
+
+    def play(self, job: Job) -> Batch:
+        """The job's episodes, which its seed fixes."""
+        with self.foreign.seeded(job.seed), np.errstate(over="ignore"):
+            batch = play(self, job)
+        if not np.isfinite(batch.decisions.inputs).all():
+            raise InputError(
+                f"an observation has an entry above {_LARGEST:.0e} in size, which is too large to "
+                "learn from; wrap the environment to scale it, or hide it with None in `features`"
+            )
+        return batch
 
     def begin(self, seed: int) -> None:
         """Begin an episode in every copy."""
@@ -105,10 +118,10 @@ class ForeignCopies:
 
     def note(self, copy: int, step: Step, rewards: Floats, running: Bools) -> None:
         """Write down what one copy's step gave."""
-        if not abs(step.reward) < _LARGEST_ENTRY:
+        if not abs(step.reward) < _LARGEST:
             raise InputError(
                 f"the environment gave the reward {step.reward}; rewards must be finite numbers "
-                f"below {_LARGEST_ENTRY:.0e} in size"
+                f"below {_LARGEST:.0e} in size"
             )
         rewards[copy] = step.reward
         if step.terminated or step.truncated:

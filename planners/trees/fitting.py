@@ -6,9 +6,11 @@ to the sum of `G ** 2 / (H + ridge)`. Once the features are cut into bins, one p
 decisions gives `G` and `H` in every bin, and so the gain of every test.
 """
 
+import contextlib
 import heapq
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -85,6 +87,13 @@ class Binned:
         blocks = len(self._bins)
         run = self._threads if rows > _FEW_ROWS else map
         list(run(work, (0, blocks // 2), (blocks // 2, blocks)))
+
+
+@contextlib.contextmanager
+def fitting_threads(jobs: int) -> Iterator[Map]:
+    """The `map` on which fits run, with a thread for each half of their work if `jobs` allows."""
+    with ThreadPoolExecutor(2) as pool:
+        yield pool.map if jobs > 1 else map
 
 
 def packed(gradients: Singles, weights: Singles) -> Singles:

@@ -11,12 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from decpomdp_envs.sparse import Floats, Ints
-from decpomdp_envs.trees.features import Kind
+from decpomdp_envs.trees.features import Feature, Kind
 from planners.runtime.compiling import inlined, kernel, subroutine
 
 Singles = NDArray[np.float32]
 
-_VALUE, _DIFFERENCE, _SUM, _LENGTH, _DISTANCE, _ = map(int, Kind)
+_VALUE, _DIFFERENCE, _SUM, _LENGTH, _DISTANCE, _EQUALS = map(int, Kind)
+_SOFTEST = -4.0  # below a leaf's highest logit, so that an option has about 2% of its chance
 
 
 @dataclasses.dataclass
@@ -52,12 +53,12 @@ class Tree:
         """The nodes that test nothing."""
         return np.flatnonzero(self.children[:, 0] == np.arange(len(self.children)))
 
-    def split(self, leaf: int, feature: Ints, threshold: float) -> tuple[int, int]:
+    def split(self, leaf: int, feature: Ints | Feature, threshold: float) -> tuple[int, int]:
         """Give a leaf a test, and return its new children, which have its values."""
         low, high = len(self.children), len(self.children) + 1
         self.features = self.features[[*range(low), leaf, leaf]]
         self.thresholds = np.append(self.thresholds, (0.0, 0.0))
-        self.children = np.vstack([self.children, np.int32([[low, low], [high, high]])])
+        self.children = np.vstack([self.children, [[low, low], [high, high]]], dtype=np.int32)
         self.values = self.values[[*range(low), leaf, leaf]]
         self.features[leaf] = feature
         self.thresholds[leaf] = threshold
@@ -89,7 +90,7 @@ class Tree:
         """The same tests, with logits that give every option a chance."""
         highest = np.maximum.reduceat(self.values, bounds[:-1], axis=1)
         values = self.values - np.repeat(highest, np.diff(bounds), axis=1)
-        return dataclasses.replace(self, values=values.clip(-4))
+        return dataclasses.replace(self, values=values.clip(_SOFTEST))
 
     def reached(self, inputs: Singles, rows: Ints | None = None, start: int = 0) -> Ints:
         """The leaf that each row of `inputs`, or each of `rows`, reaches from the node `start`."""
@@ -149,7 +150,7 @@ def feature_value(features: Ints, row: int, inputs: Singles, decision: int) -> f
     first = np.float64(inputs[decision, features[row, 1]])
     if kind == _VALUE:
         return first
-    if kind == 5:
+    if kind == _EQUALS:
         return np.float64(first == features[row, 2])
     second = np.float64(inputs[decision, features[row, 2]])
     if kind == _DIFFERENCE:
@@ -159,8 +160,6 @@ def feature_value(features: Ints, row: int, inputs: Singles, decision: int) -> f
     if kind == _LENGTH:
         return abs(first) + abs(second)
     third = np.float64(inputs[decision, features[row, 3]])
-    if kind == 6:
-        return abs(first) + abs(second) - (abs(third) + abs(np.float64(inputs[decision, features[row, 4]])))
     return abs(first - third) + abs(second - np.float64(inputs[decision, features[row, 4]]))
 
 

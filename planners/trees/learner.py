@@ -1,80 +1,95 @@
 """What one group of alike agents has learned: a critic, a forest of logits, and a small tree."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from decpomdp_envs.sparse import Bools, Floats, Ints
-from decpomdp_envs.trees.features import Feature, Inputs, Kind
-from planners.trees.boosting import K, PolicyStep, Sample, advantages_of, critic_trees
+from planners.trees.boosting import PolicyStep, Sample, advantages_of, critic_trees
 from planners.trees.candidates import Candidates
-from planners.trees.choices import KEEP, probabilities
+from planners.trees.choices import probabilities
+from planners.trees.copies import Roster
 from planners.trees.fitting import Binned, Map
 from planners.trees.forest import Forest, Singles, Tree
 from planners.trees.playing import Batch
-from planners.trees.shrinking import Targets, shrunk
+from planners.trees.priors import early_writing, first_forest
+from planners.trees.shrinking import SHRINKING_FEATURES, Targets, shrunk
 
+_BOOSTING_FEATURES = 128
+_RECENT = 20_000  # decisions, at which the single tree imitates the forest
 _BLOCK = 100  # steps, after which the luck of an episode counts as new
-_SHRINKING_FEATURES = 256
+_FIRST_FITS = 3  # of a critic that knows nothing yet
+# The lambda of the advantages. What an agent writes to its memory pays later than an action does.
+_ACTION_TRACE = 0.8
+_MEMORY_TRACE = 0.95
+
+
+class Recent(NamedTuple):
+    """A sample of recent decisions."""
+
+    inputs: Singles  # [decisions, width]
+    allowed: Bools  # [decisions, options]
 
 
 class Learner:
     """The fits of some agents that share a policy.
 
+    Args:
+        start: A tree to go on from. It is made to try every option again.
+
     Attributes:
         agents: Their numbers.
         forest: The trees whose sum gives the logits of the policy that is being improved.
+        critic: The trees whose sum is the return that an agent expects.
         tree: The single tree that last imitated the forest.
-        inputs: A sample of the recent decisions, on which it did so.
-        allowed: The options at each of those.
     """
 
-    def __init__(
-        self,
-        agents: Ints,
-        layout: Inputs,
-        bounds: Ints,
-        rng: np.random.Generator,
-        threads: Map = map,
-    ) -> None:
+    def __init__(self, agents: Ints, roster: Roster, start: Tree | None, threads: Map) -> None:
         self.agents = agents
-        self.bounds = bounds
-        self._rng = rng
+        self.bounds = roster.bounds
+        self.candidates = Candidates(roster, agents)
+        self.critic = [Tree.constant(np.zeros(1))]
+        self.recent = Recent(
+            np.zeros((0, roster.layout.width), np.float32), np.zeros((0, self.bounds[-1]), bool)
+        )
         self._threads = threads
-        memory = max(1, bounds[-1] - bounds[1] - 1)
-        self._candidates = Candidates(layout, bounds[1], memory, agents.tolist())
-        self.forest = _first_forest(layout, bounds, memory)
-        self.tree: Tree | None = None
-        self.inputs: Singles = np.zeros((0, layout.width), np.float32)
-        self.allowed: Bools = np.zeros((0, bounds[-1]), bool)
-        self._critic = [Tree.constant(np.zeros(1))]
+        memory = roster.memory[agents[0]]
+        self._early_writing = early_writing(roster.layout, self.bounds, 1 if start else memory)
+        self.tree = start and start.softened(self.bounds)
+        self.forest = [self._early_writing]
+        self.forest += (
+            [self.tree] if self.tree else first_forest(roster.layout, self.bounds, memory)
+        )
+        if start:
+            self.candidates.note_use(start)
 
-    def restart_from(self, tree: Tree) -> None:
-        """Forget all but this tree, and let it try every option again."""
-        self.tree = tree.softened(self.bounds)
-        self.forest = [self.tree]
-        self._critic = [Tree.constant(np.zeros(1))]
-        self._candidates.note_use(tree)
+    def keep_early_writing(self, share: float) -> None:
+        """Keep only this share of the first urge to write to the memory."""
+        self.forest[0] = self._early_writing.scaled(share)
 
-    def binned(self, inputs: Singles, features: int = _SHRINKING_FEATURES) -> Binned:
-        """These decisions, with a fresh draw of features."""
-        drawn = self._candidates.drawn(inputs, features, self._rng)
-        return Binned(inputs, drawn, self._rng, self._threads)
+    def binned(self, inputs: Singles, features: int, rng: np.random.Generator) -> Binned:
+        """These decisions, with a fresh draw of that many features."""
+        return Binned(inputs, self.candidates.drawn(inputs, features, rng), rng, self._threads)
 
-    def remember(self, inputs: Singles, allowed: Bools) -> None:
-        """Replace half of the sample of recent decisions."""
-        new = self._rng.permutation(len(inputs))[: max(K["proj"] // 2, K["proj"] - len(self.inputs))]
-        old = self._rng.permutation(len(self.inputs))[: K["proj"] - new.size]
-        self.inputs = np.concatenate([self.inputs[old], inputs[new]])
-        self.allowed = np.concatenate([self.allowed[old], allowed[new]])
+    def remember(self, inputs: Singles, allowed: Bools, rng: np.random.Generator) -> None:
+        """Replace up to half of the sample of recent decisions."""
+        kept = self.recent
+        new = rng.permutation(len(inputs))[: max(_RECENT // 2, _RECENT - len(kept.inputs))]
+        old = rng.permutation(len(kept.inputs))[: _RECENT - new.size]
+        self.recent = Recent(
+            np.concatenate([kept.inputs[old], inputs[new]]),
+            np.concatenate([kept.allowed[old], allowed[new]]),
+        )
 
-    def shrunk(self, leaves: int) -> Tree:
+    def shrunk(self, leaves: int, rng: np.random.Generator) -> Tree:
         """The tree that acts most like the forest at the recent decisions."""
-        if not len(self.inputs):
-            return self.tree or self.forest[0]
-        logits = Forest.of(self.forest).outputs(self.inputs) * np.float32(K["sharp"])
-        targets = Targets(self.inputs, self.allowed, probabilities(logits, self.allowed, self.bounds))
-        return shrunk(self.binned(self.inputs), targets, self.bounds, leaves, self.tree)
+        inputs, allowed = self.recent
+        if not len(inputs):
+            return self.tree or self.forest[1]
+        chances = probabilities(Forest.of(self.forest).outputs(inputs), allowed, self.bounds)
+        binned = self.binned(inputs, SHRINKING_FEATURES, rng)
+        return shrunk(binned, Targets(inputs, allowed, chances), self.bounds, leaves, self.tree)
 
 
 class Lesson:
@@ -85,87 +100,74 @@ class Lesson:
         values: What its critic expects at each.
     """
 
-    def __init__(self, learner: Learner, batch: Batch) -> None:
+    def __init__(self, learner: Learner, batch: Batch, rng: np.random.Generator) -> None:
         self._learner = learner
         self.steps, agents = batch.decisions.of(learner.agents)
         inputs, allowed, self._chances, self._chosen, _ = (
             array[self.steps, agents] for array in batch.decisions
         )
-        learner.remember(inputs, allowed)
+        learner.remember(inputs, allowed, rng)
         blocks = np.cumsum(batch.stages % _BLOCK == 0)[self.steps]
-        self._sample = Sample(learner.binned(inputs, K["cols"]), blocks, learner._rng)
-        self.values = Forest.of(learner._critic).outputs(inputs)[:, 0].astype(float)
+        self._sample = Sample(learner.binned(inputs, _BOOSTING_FEATURES, rng), blocks, rng)
+        self.values = Forest.of(learner.critic).outputs(inputs)[:, 0].astype(float)
 
     def fit_critic(self, targets: Floats) -> None:
         """Move the critic towards these returns, one for each step of the batch."""
         trees, change = critic_trees(self._sample, targets[self.steps] - self.values)
         self.values += change
-        self._learner._critic += trees
-        for tree in trees:
-            self._learner._candidates.note_use(tree)
+        self._add(trees, self._learner.critic)
 
     def improve(self, advantages: Floats, leaves_only: bool) -> None:
         """Take a step with the forest, or with the leaves of the single tree."""
         learner = self._learner
         step = PolicyStep(self._chances, self._chosen, advantages[self.steps], learner.bounds)
         if leaves_only and learner.tree is not None:
-            learner.tree = learner.tree.from_node(0)
             step.add(learner.tree.from_node(0), self._sample.binned.inputs)
-            learner.tree.values += step.trees(K["peta"], K["pkl"])[0].values
-            return
-        step.add_new_trees(self._sample)
-        for tree in step.trees(K["eta"], K["kl"]):
-            learner.forest.append(tree)
-            learner._candidates.note_use(tree)
+            (change,) = step.trees()
+            change.values += learner.tree.from_node(0).values
+            learner.tree = change
+        else:
+            step.add_new_trees(self._sample)
+            self._add(step.trees(), learner.forest)
+
+    def _add(self, trees: list[Tree], forest: list[Tree]) -> None:
+        forest += trees
+        for tree in trees:
+            self._learner.candidates.note_use(tree)
 
 
-def improve(learners: Sequence[Learner], batch: Batch, discount: float, leaves_only: bool) -> None:
+def improve(
+    learners: Sequence[Learner],
+    batch: Batch,
+    discount: float,
+    leaves_only: bool,
+    rng: np.random.Generator,
+) -> None:
     """One iteration: evaluate the policies that played the batch, and improve them."""
     acting = batch.decisions.acting
-    lessons = [Lesson(learner, batch) for learner in learners if acting[:, learner.agents].any()]
+    present = [learner for learner in learners if acting[:, learner.agents].any()]
+    lessons = [Lesson(learner, batch, rng) for learner in present]
 
     def team_values() -> Floats:
         """The mean over the agents, each of whom sees a part of the situation."""
-        totals = sum(np.bincount(each.steps, each.values, len(acting)) for each in lessons)
+        totals = sum(np.bincount(lesson.steps, lesson.values, len(acting)) for lesson in lessons)
         return totals / acting.sum(axis=1).clip(1)
 
     def advantages(trace: float) -> Floats:
         values = team_values()
         return advantages_of(batch.rewards, values, batch.stages, batch.ended, discount, trace)
 
-    is_new = any(len(learner._critic) == 1 for learner in learners)
-    for _ in range(3 if is_new else 1):
-        targets = team_values() + advantages(K["lam"])
+    is_new = any(len(learner.critic) == 1 for learner in present)
+    for _ in range(_FIRST_FITS if is_new else 1):
+        targets = team_values() + advantages(_ACTION_TRACE)
         for lesson in lessons:
             lesson.fit_critic(targets)
-    by_choice = np.stack([advantages(K["lam"]), advantages(K["mlam"])], axis=1)
-    by_choice -= by_choice.mean(axis=0)
-    by_choice /= by_choice.std(axis=0) + 1e-300
+    by_choice = np.stack([advantages(_ACTION_TRACE), advantages(_MEMORY_TRACE)], axis=1)
+    by_choice = standardised(by_choice)
     for lesson in lessons:
         lesson.improve(by_choice, leaves_only)
 
 
-def _first_forest(layout: Inputs, bounds: Ints, memory: int) -> list[Tree]:
-    """Random actions, and a memory that seldom changes.
-
-    Writing to a memory that nothing reads gains nothing, and neither does reading one that holds
-    nothing. So each state leans towards an action from the start, which gives it a meaning.
-    """
-    base = Tree.constant(np.zeros(bounds[-1]))
-    if memory == 1:
-        return [base]
-    base.values[0, bounds[1] + KEEP] = K["stick"]
-    forest = [base]
-    if K["res"]:
-        early = Tree.constant(np.zeros(bounds[-1]))
-        node = 0
-        for stage in (0, 1, 3, 7, 15):
-            low, node = early.split(node, np.array(Feature(Kind.VALUE, layout.stage)), stage)
-            early.values[low, bounds[1] + KEEP] = min(0, np.log(K["res"] * memory * (stage + 0.25)) - K["stick"])
-        forest = [early, base]
-    for state in range(memory):
-        leaning = Tree.constant(np.zeros(bounds[-1]))
-        _, in_state = leaning.split(0, np.array(Feature(Kind.EQUALS, layout.memory, state)), 0.0)
-        leaning.values[in_state, state % bounds[1]] = K["bias"]
-        forest.append(leaning)
-    return forest
+def standardised(advantages: Floats) -> Floats:
+    """Each column with a mean of 0 and a standard deviation of 1, whatever the rewards' unit."""
+    return (advantages - advantages.mean(axis=0)) / (advantages.std(axis=0) + 1e-300)

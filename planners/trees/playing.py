@@ -58,9 +58,22 @@ class Quota(NamedTuple):
     seconds: float = math.inf
     time_limit: float = math.inf
 
+    def with_calls_divided(self, parts: int) -> "Quota":
+        """For one of several jobs."""
+        return self._replace(calls=self.calls // parts, call_limit=self.call_limit // parts)
+
     def with_time_divided(self, parts: int) -> "Quota":
         """For one of several jobs that run one after another."""
         return self._replace(seconds=self.seconds / parts, time_limit=self.time_limit / parts)
+
+
+class Job(NamedTuple):
+    """Some episodes to play. The same seed gives any team the same seeds for its episodes."""
+
+    team: Sequence[Policy]
+    horizon: float
+    quota: Quota
+    seed: int
 
 
 class Decisions(NamedTuple):
@@ -101,8 +114,9 @@ class Batch(NamedTuple):
         return np.bincount(episodes, self.rewards * discount**self.stages)[episodes[self.ended]]
 
 
-def play(copies: Copies, team: Sequence[Policy], horizon: float, quota: Quota, seed: int) -> Batch:
-    """Play whole episodes. The same seed gives any team the same seeds for its episodes."""
+def play(copies: Copies, job: Job) -> Batch:
+    """Play whole episodes, as far as the quota allows."""
+    team, horizon, quota, seed = job
     began = working_seconds()
     seeds, rng = np.random.default_rng(seed).spawn(2)
     count, agents, entries = copies.view.entries.shape
@@ -116,7 +130,7 @@ def play(copies: Copies, team: Sequence[Policy], horizon: float, quota: Quota, s
     actions = np.zeros((count, agents), np.int64)
     steps = calls = 0
     while calls == 0 or (
-        calls < min(quota.calls, room - 2 * count) and working_seconds() - began < quota.seconds
+        calls < min(quota.calls, room - 2 * count + 1) and working_seconds() - began < quota.seconds
     ):
         copies.begin(int(seeds.integers(2**30)))
         calls += count

@@ -16,8 +16,10 @@ from planners.trees.choices import probabilities
 from planners.trees.fitting import Binned, Split, best_split, packed, sums_by_leaf
 from planners.trees.forest import Singles, Tree
 
-from planners.trees.candidates import K
+SHRINKING_FEATURES = 256  # that a fit draws
+
 _RIDGE = 1.0
+_FIRST_PASSES = 3  # of growing and pruning; a tree that goes on from another gets one
 _LEAST_GAIN = 1e-5  # of a split, for each decision of the whole sample
 _LOWEST_LOGIT = -12.0  # below a leaf's highest, so that no loss is infinite
 _SCALINGS = 3  # of a leaf's probabilities; without masks, the first is exact
@@ -38,7 +40,7 @@ def shrunk(binned: Binned, targets: Targets, bounds: Ints, leaves: int, start: T
     while (size := 2 * size) < leaves:
         fit.grow(size)
         fit.retest()
-    for _ in range(K["passes"] if start else 3):
+    for _ in range(1 if start else _FIRST_PASSES):
         fit.grow(leaves + max(2, leaves // 4))
         fit.retest()
         fit.prune(leaves)
@@ -55,7 +57,6 @@ class _Fit:
         self._rows = np.arange(len(targets.inputs))
         totals = np.add.reduceat(targets.chances, bounds[:-1], axis=1)
         self._weights = np.repeat(totals, np.diff(bounds), axis=1)
-        self._logs = np.log(targets.chances + np.float32(K["floor"]))
         self._refit_leaves()
 
     def grow(self, leaves: int) -> None:
@@ -131,18 +132,12 @@ class _Fit:
     def _losses(self, rows: Ints, node: int) -> Floats:
         """The cross-entropy of each of these decisions, if it is sent to `node`."""
         reached = self.tree.reached(self._binned.inputs, rows, node)
-        if K["rev"]:
-            q = probabilities(self.tree.values * np.float32(K["rev"]), np.ones(self.tree.values.shape, bool), self._bounds)
-            return (q * np.log(q + 1e-20)).sum(1)[reached] - np.einsum("ij,ij->i", q[reached], self._logs[rows])
         return _cross_entropies(self.tree.values, reached, rows, self._targets, self._bounds)
 
     def _refit_leaves(self) -> None:
         """Iterative scaling: make each option as frequent in a leaf as its targets have it."""
         tree = self.tree
         reached = tree.reached(self._binned.inputs)
-        if K["rev"]:
-            tree.values[:] = sums_by_leaf(reached, self._logs, tree.size) / np.bincount(reached, minlength=tree.size).clip(1)[:, None]
-            return
         wanted = sums_by_leaf(reached, self._targets.chances, tree.size)
         for _ in range(1 if self._targets.allowed.all() else _SCALINGS):
             chances = probabilities(tree.values[reached], self._targets.allowed, self._bounds)

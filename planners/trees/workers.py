@@ -7,7 +7,7 @@ import threading
 import uuid
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import gymnasium
 import loky
@@ -15,20 +15,10 @@ import loky
 from decpomdp_envs.foreign.reading import read
 from planners.runtime import child
 from planners.trees.copies import ForeignCopies
-from planners.trees.playing import Batch, Policy, Quota, play
-
-MOST_JOBS = 16  # that a batch is divided into
+from planners.trees.playing import Batch, Job
+from planners.trees.sampling import MOST_JOBS
 
 _made = threading.local()  # a worker's copy of the environment, and the recipe's token
-
-
-class Job(NamedTuple):
-    """The arguments of `play`, without the environment."""
-
-    team: Sequence[Policy]
-    horizon: float
-    quota: Quota
-    seed: int
 
 
 class Recipe:
@@ -92,7 +82,7 @@ class Workers:
     def play(self, jobs: Sequence[Job]) -> list[Batch]:
         """Each job's episodes. This process plays them while its children are still starting."""
         if self._executor is None or not all(future.done() for future in self._ready):
-            return [_play_in(self._copies, job) for job in self._in_turn(jobs, 1)]
+            return [self._copies.play(job) for job in self._in_turn(jobs, 1)]
         width = getattr(self._executor, "_max_workers", MOST_JOBS)
         futures = [
             self._executor.submit(_play_elsewhere, self._recipe, job, **self._options)
@@ -115,13 +105,8 @@ def _import_kernels() -> None:
     """Receiving this function makes a worker import its module."""
 
 
-def _play_in(copies: ForeignCopies, job: Job) -> Batch:
-    with copies.foreign.seeded(job.seed):
-        return play(copies, *job)
-
-
 def _play_elsewhere(recipe: Recipe, job: Job) -> Batch:
     if getattr(_made, "token", None) != recipe.token:
         _made.copies = recipe.made()
         _made.token = recipe.token
-    return _play_in(_made.copies, job)
+    return _made.copies.play(job)

@@ -70,7 +70,6 @@ class Sampler:
         rng: np.random.Generator,
     ) -> None:
         self._sizes = list(map(len, foreign.actions))
-        limits.require_model_size(1, self._sizes, [1])
         if state is not None and not callable(state):
             raise ModelError(f"state must be a function of the environment; got {state!r:.80}")
         self._foreign = foreign
@@ -79,6 +78,8 @@ class Sampler:
         self._rng = rng
         self._source = _Episodes(foreign, state or foreign.own_state)
         self._replays = _Episodes(foreign, state or foreign.own_state)
+        with self._refusing_large_tables():
+            limits.require_model_size(1, self._sizes, [1])
         self._counts = Counts(math.prod(self._sizes))
 
     @property

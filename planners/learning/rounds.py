@@ -1,0 +1,196 @@
+"""Planning tables for an environment in rounds, each of which samples what the last relies on."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from decpomdp_envs import Controller, DecPOMDP
+from decpomdp_envs.accessors import (
+    contents_of,
+    from_parts,
+    outcomes_of,
+    row_samples,
+    rules_of,
+    with_rewards,
+)
+from decpomdp_envs.controllers.controller import as_controller
+from decpomdp_envs.controllers.masking import within_masks
+from decpomdp_envs.controllers.policy import AgentPolicy
+from decpomdp_envs.foreign.env import Sight
+from decpomdp_envs.model.estimation.environment import Sampler, StateKey
+from decpomdp_envs.model.estimation.exploration import DEFAULT_BUDGET
+from decpomdp_envs.model.tabular.parts import Parts
+from decpomdp_envs.seeding import Stream, generator
+from decpomdp_envs.sparse import entry_rows
+from planners.evaluation.episodes import decisions_played
+from planners.evaluation.exact import evaluate
+from planners.evaluation.long_run import NeverEnds
+from planners.learning.env_task import MOMENT, EnvTask
+from planners.runtime.result import Interrupted, Result
+from planners.solving import auto
+from planners.solving.registry import Planner
+from planners.solving.solve import solve
+
+_EXPLORING = 0.4  # of the budget
+# For each round, the standard errors that a step is charged, and whether it pools samples.
+_ROUNDS = ((0.0, True), (0.5, True), (1.0, False), (0.25, True), (0.5, True), (0.25, True))
+_EFFORT = 0.25  # of a round's search, as a share of a whole one
+_EPISODES = (1000, 10_000)  # the fewest and the most of the final measurement
+_MEASURING_CALLS = 100_000
+
+
+def plan_tables(task: EnvTask, state: StateKey | None) -> Result:
+    """`solve_env` with a model that is estimated on the way.
+
+    A plan for an estimated model is drawn to the steps whose few samples were lucky. So each round
+    runs its plan in the environment, which samples those steps, and the next one plans again.
+    """
+    rng = generator(task.seed, Stream.SIMULATOR)
+    sampler = Sampler(task.foreign, state, task.discount, rng)
+    rounds = _Rounds(sampler, task)
+
+    def with_samples(result: Result) -> Result:
+        settings = result.settings | {"samples": sampler.spent}
+        return dataclasses.replace(result, history=(), settings=settings)
+
+    try:
+        result = with_samples(rounds.spend(task.budget, rng))
+        episodes = int(np.clip(_MEASURING_CALLS / rounds.episode_length, *_EPISODES))
+        return task.measured(result, rounds.horizon, episodes)
+    except KeyboardInterrupt:
+        if rounds.latest is None:
+            raise
+    # Ctrl-C may have left a sample half counted, so no model is built again.
+    result = dataclasses.replace(with_samples(rounds.latest), stopped="interrupted")
+    raise Interrupted(task.measured(result, rounds.horizon, _EPISODES[1], MOMENT))
+
+
+class _Rounds:
+    """The plans so far. Each has been run, so the model is accurate where they go.
+
+    Attributes:
+        horizon: The one that was asked for, or the environment's step limit once that is known.
+        latest: The last round's result. Its plan is the best of all on that round's model.
+        episode_length: The mean number of samples in an episode of the last plan that was run.
+    """
+
+    def __init__(self, sampler: Sampler, task: EnvTask) -> None:
+        self.horizon = task.horizon
+        self.latest: Result | None = None
+        self.episode_length = 1.0
+        self._sampler = sampler
+        self._discount = task.discount
+        self._asked: dict[str, Any] = task.asked._asdict()  # the arguments of each round's `solve`
+        self._asked["time_limit"] = task.time_limit and task.time_limit / len(_ROUNDS)
+        if task.asked.planner == "auto":
+            self._asked["planner"] = Planner("auto", auto.check, partial(auto.plan, effort=_EFFORT))
+        self._plans = [] if task.initial is None else [task.initial]
+        self._deviation = 0.0  # of an episode's return
+
+    def spend(self, budget: int | None, rng: np.random.Generator) -> Result:
+        """Explore, then plan and sample in turn. The result has the best plan, not yet measured."""
+        sampler = self._sampler
+        sampler.explore(budget, _EXPLORING)
+        calls = min((budget or DEFAULT_BUDGET) - sampler.spent, sampler.spent / _EXPLORING)
+        for caution, pools in _ROUNDS:
+            model = self._cautious(self._model(sampler.parts(pools=pools)), caution)
+            result = self._plan(model, int(rng.integers(2**63)))
+            if result.stopped == "interrupted":  # by the callback
+                break
+            self._run(result.controller, int(calls / len(_ROUNDS)), int(rng.integers(2**63)))
+        parts = sampler.final_parts(pools=True)
+        model = self._model(parts._replace(markov=True))  # `final_parts` has given the warning
+        controller = self._best(self._cautious(model, 1.0))
+        settings = result.settings | {"on_model": self._value(model, controller)}
+        return dataclasses.replace(
+            result, controller=controller, settings=settings, markov=parts.markov
+        )
+
+    def _model(self, parts: Parts) -> DecPOMDP:
+        self.horizon = min(self.horizon, parts.step_limit or math.inf)
+        return from_parts(parts, self._discount, self._sampler.spent)
+
+    def _cautious(self, model: DecPOMDP, caution: float) -> DecPOMDP:
+        """Each step loses `caution` times the error that its samples may leave in the return."""
+        table = outcomes_of(model)
+        samples = row_samples(model)
+        assert samples is not None
+        seems_sure = np.diff(table.row_start) == 1
+        errors = self._deviation * (samples > 0) / samples.clip(1) ** np.where(seems_sure, 1, 0.5)
+        return with_rewards(model, table.reward - caution * errors[entry_rows(table.row_start)])
+
+    def _plan(self, model: DecPOMDP, seed: int) -> Result:
+        """Go on from the best plan so far."""
+        start = self._best(model) if self._plans else None
+        try:
+            self.latest = solve(model, self.horizon, initial=start, seed=seed, **self._asked)
+        except Interrupted as interruption:
+            self.latest = interruption.result
+            raise
+        self._plans.append(self.latest.controller)
+        return self.latest
+
+    def _run(self, plan: Controller, calls: int, seed: int) -> None:
+        """Sample episodes of a plan."""
+        decisions = decisions_played(self._discount, self.horizon)
+        returns = self._sampler.run(_Policy(plan, seed), calls, decisions)
+        if returns:
+            self.episode_length = calls / len(returns)
+            self._deviation = max(self._deviation, float(np.std(returns)))
+
+    def _best(self, model: DecPOMDP) -> Controller:
+        """The plan that is best on the model, and among equals the latest."""
+        plans = (self._carried_over(plan, model) for plan in reversed(self._plans))
+        return max(plans, key=partial(self._value, model))
+
+    def _carried_over(self, plan: Controller, model: DecPOMDP) -> Controller:
+        """For a later estimate. At an observation that is new, it acts at random as it did."""
+        carried = as_controller(plan, model)
+        may_draw = not dict(self._asked["options"] or {}).get("deterministic")
+        if not may_draw and all(rules.deterministic for rules in rules_of(plan)):
+            team = [rules.likeliest() for rules in rules_of(carried)]
+            carried = Controller(team, carried.loop_to, model)
+        return within_masks(carried, model)
+
+    def _value(self, model: DecPOMDP, plan: Controller) -> float:
+        """Minus infinity if the plan may never finish."""
+        with contextlib.suppress(NeverEnds):
+            return evaluate(model, plan, horizon=self.horizon, risk=self._asked["risk"])
+        return -math.inf
+
+
+class _Policy:
+    """A controller as a function from what the agents are given to the indices of their actions.
+
+    As in `ControllerPolicy`, an agent that does not know its observation keeps its memory and
+    takes a random allowed action.
+    """
+
+    def __init__(self, controller: Controller, seed: int) -> None:
+        contents = contents_of(controller)
+        team = range(controller.num_agents)
+        self._agents = [AgentPolicy(controller, agent, seed) for agent in team]
+        self._rngs = [generator(seed, Stream.POLICY, agent, 1) for agent in team]
+        self._action_counts = list(map(len, contents.actions))
+        self._known = [{name: k for k, name in enumerate(names)} for names in contents.observations]
+
+    def reset(self) -> None:
+        for agent in self._agents:
+            agent.reset()
+
+    def __call__(self, sights: Sequence[Sight]) -> list[int]:
+        return [self._action(agent, sight) for agent, sight in enumerate(sights)]
+
+    def _action(self, agent: int, sight: Sight) -> int:
+        known = self._known[agent]
+        mask = sight.mask or [True] * self._action_counts[agent]
+        if (observation := known.get(sight.in_full(), known.get(sight.text))) is None:
+            self._agents[agent].decisions += 1
+        elif mask[action := self._agents[agent].act(observation)]:
+            return action
+        return int(self._rngs[agent].choice(np.flatnonzero(mask)))

@@ -8,8 +8,8 @@ from .evaluation.monte_carlo import simulate as simulate
 from .evaluation.validation import Validation as Validation
 from .evaluation.validation import validate as validate
 from .learning.acting import ActPolicy as ActPolicy
-from .learning.distillation import Distilled as Distilled
 from .learning.distillation import distil as distil
+from .learning.distilled import Distilled as Distilled
 from .learning.env_planning import solve_env as solve_env
 from .learning.extraction import extract as extract
 from .learning.recording import Rollouts as Rollouts

@@ -24,7 +24,7 @@ def imported_files(module: str) -> dict[str, Path]:
             continue
         if file.is_file():
             files[name] = file
-            for imported in _imports(file, spec.parent):
+            for imported in _imports(file, spec.parent or ""):
                 names += [found for found in _with_packages(imported) if found not in names]
     return {name: files[name] for name in sorted(files) if name != module}
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from decpomdp_envs import Controller, ControllerPolicy, InputError, TooLargeError, batch_env, limits
+from decpomdp_envs import Controller, ControllerPolicy, InputError, batch_env, limits
 from decpomdp_envs.accessors import described, horizon_on, rules_of
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.controllers.controller import as_controller
@@ -19,23 +19,27 @@ from decpomdp_envs.envs.episodes import Episodes
 from decpomdp_envs.envs.gym import AgentEnv
 from decpomdp_envs.envs.wrappers import episode_length, keeps_task
 from decpomdp_envs.errors import ControllerError
-from decpomdp_envs.foreign.env import ForeignEnv, Sight, sight_names
+from decpomdp_envs.foreign.env import Sight, sight_names
 from decpomdp_envs.loading import Model, as_model
 from decpomdp_envs.model.masks import stand_ins
 from decpomdp_envs.model.names import declared_agents
 from decpomdp_envs.sparse import Floats, Ints
 from planners.evaluation.episodes import decisions_played
 from planners.evaluation.estimate import Estimate
-from planners.evaluation.foreign import simulate_foreign
 from planners.evaluation.monte_carlo import VectorPolicy, simulate
 from planners.learning.acting import ActPolicy
 from planners.learning.advice import Advice
+from planners.learning.classroom import Classroom
 from planners.learning.extraction import among_teammates
-from planners.learning.teachers import as_teacher, controller_in
+from planners.learning.teachers import controller_in
 
 _MOST_COPIES, _BATCH_VALUES = 8192, 2**24  # the second counts the numbers that all observe at once
 _MOST_OBSERVATIONS = 20_000  # of one agent
 _NEARLY_ALL = (2000, 0.9)  # after so many decisions, this share must not have had new observations
+
+
+class TooManyObservations(Exception):
+    """A table has rules for each observation, and these are too many or seldom repeat."""
 
 
 class Demonstrations(NamedTuple):
@@ -226,20 +230,12 @@ class ForeignRecorder(Recorder):
 
     takes_infos = True
 
-    def __init__(
-        self, foreign: ForeignEnv, policy: Any, seed: int, horizon: Any, discount: float
-    ) -> None:
-        self._foreign = foreign
+    def __init__(self, classroom: Classroom) -> None:
+        self._foreign = foreign = classroom.foreign
         self._spare = foreign.with_split(None)  # seeding it leaves the episodes' seeds alone
-        self._teacher = as_teacher(foreign, policy, seed)
-        self._discount = discount
-        self._horizon = horizon
-        if (controller := controller_in(policy)) is not None:
-            # One episode refuses a controller that is for another environment.
-            simulate_foreign(self._spare, controller, 1, seed, horizon, discount, "mean")
-            if horizon is None and controller.trees is None and controller.loop_to is None:
-                self._horizon = controller.stages
-        self.horizon = math.inf if self._horizon is None else self._horizon
+        self._teacher = classroom.teacher
+        self._run = classroom.simulate
+        self.horizon = classroom.horizon
         self.actions = list(map(len, foreign.actions))
         self._numbers: list[dict[Sight, int]] = [{} for _ in self.actions]
         self._decisions = 0
@@ -267,7 +263,7 @@ class ForeignRecorder(Recorder):
         try:
             return self._run(student, episodes, seed)
         except ControllerError:  # it was made for this environment, but knows no observation
-            raise _too_many("the observations of fresh episodes were all new") from None
+            raise TooManyObservations from None
 
     def repeat(self, episodes: int, seed: int) -> Demonstrations:
         # These episodes are not fitted, so the student is not to know their new observations.
@@ -316,9 +312,7 @@ class ForeignRecorder(Recorder):
         most = max(self.observations)
         decisions, share = _NEARLY_ALL
         if most > _MOST_OBSERVATIONS or (self._decisions == decisions and most > share * decisions):
-            raise _too_many(
-                f"an agent had {most:,} different observations in {self._decisions:,} decisions"
-            )
+            raise TooManyObservations
         self._decisions += 1
 
     def _simulate(self, episodes: int, seed: int, student: Controller | None) -> Estimate:
@@ -326,18 +320,6 @@ class ForeignRecorder(Recorder):
         if student is not None:
             self._student = ControllerPolicy(student, seed, env=self._foreign)
         return self._run(self, episodes, seed)
-
-    def _run(self, policy: Any, episodes: int, seed: int) -> Estimate:
-        return simulate_foreign(
-            self._foreign, policy, episodes, seed, self._horizon, self._discount, "mean"
-        )
-
-
-def _too_many(finding: str) -> TooLargeError:
-    return TooLargeError(
-        f"{finding}, and a table has rules for each; wrap the environment to give fewer, by "
-        "rounding or leaving out fields"
-    )
 
 
 def _batch(model: Model, horizon: int | float, episodes: int, **options: Any) -> Any:

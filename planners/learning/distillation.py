@@ -1,6 +1,6 @@
 """A small controller that acts like a policy, fitted to episodes of it."""
 
-import dataclasses
+import contextlib
 import math
 import os
 from collections.abc import Sequence
@@ -17,45 +17,30 @@ from decpomdp_envs.errors import whole_number
 from decpomdp_envs.foreign.reading import made, read
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import Floats, Ints, entry_rows
-from planners.evaluation.estimate import Estimate
+from decpomdp_envs.trees.entries import Features
 from planners.evaluation.monte_carlo import is_foreign, simulate
 from planners.learning.acting import ActPolicy
+from planners.learning.classroom import Classroom
 from planners.learning.demonstrations import (
     Demonstrations,
     ForeignRecorder,
     ModelRecorder,
     Recorder,
+    TooManyObservations,
     joined,
 )
+from planners.learning.distilled import Distilled, share_of
 from planners.learning.imitation import Imitator, may_be_stochastic
 from planners.learning.teachers import controller_in, learners_act
+from planners.learning.tree_distillation import TreeDistillation
 from planners.runtime.task import checked_memory
+from planners.trees.copies import Roster
+from planners.trees.search import DEFAULT_LEAVES, Goal, checked_leaves
 
+_EPISODES = 2000
 _NEARLY_EXACT = 0.998  # with more agreement, the student's own episodes are the teacher's
 _REPEATED = 50  # episodes that are played twice, to see whether the teacher is stochastic
 _MOST_GIVEN_UP = 0.005  # of the agreement, for a value nearer to the teacher's
-
-
-@dataclasses.dataclass(frozen=True)
-class Distilled:
-    """A controller that imitates a policy. All figures come from episodes that chose nothing.
-
-    Attributes:
-        controller: The controller.
-        agreement: The share of the teacher's decisions at which the controller's likeliest action
-            is the teacher's, given the teacher's history. For a stochastic teacher, it is below 1
-            even if the controller is exact. At an observation that the controller does not know,
-            the chance of its random guess counts.
-        agreement_stderr: Its standard error.
-        value: What the controller earns.
-        teacher: What the teacher earns.
-    """
-
-    controller: Controller
-    agreement: float
-    agreement_stderr: float
-    value: Estimate
-    teacher: Estimate
 
 
 def distil(
@@ -63,12 +48,14 @@ def distil(
     policy: Any,
     memory: int | Sequence[int] = 4,
     *,
-    episodes: int = 2000,
+    episodes: int | None = None,
     seed: int = 0,
     horizon: int | float | None = None,
     discount: float | None = None,
     team_reward: str | None = None,
     split: bool | None = None,
+    leaves: int | None = None,
+    features: Features | None = None,
 ) -> Distilled:
     """Fit a small controller to a policy's episodes. It needs no model and no state.
 
@@ -76,25 +63,58 @@ def distil(
     alike share their rules. Where it falls short of a deterministic teacher, the teacher also
     labels the controller's own episodes.
 
+    It has tables where observations repeat, and otherwise decision trees. `leaves` or `features`
+    asks for trees at once.
+
     Args:
         env: As for `simulate`. In an `agent_env`, the learner is fitted and joins its teammates.
         policy: The teacher: a policy as for `simulate`, or a learner of Stable-Baselines3, which
             is read as by `planners.learning.sb3.act_function`. If it has a method `override`, that
             is given the actions that were taken whenever the controller acts in its place.
         memory: The most memory states per agent: one size, or one for each agent.
-        episodes: The number of episodes to fit to. As many fresh ones measure the result.
+        episodes: The number of episodes to fit to. As many fresh ones measure the result. None
+            means 2,000 for tables. For trees it means those of 100,000 steps.
         seed: Seeds the environment and the fit.
         horizon: As for `simulate`.
         discount: As for `simulate`.
         team_reward: As for `simulate`.
         split: As for `simulate`.
+        leaves: As for `solve_env`.
+        features: As for `solve_env`. The teacher still sees the entries that this hides.
     """
-    episodes = whole_number(episodes, "episodes")
-    rng = generator(seed, Stream.PLANNER)
-    run = {"horizon": horizon, "discount": discount, "team_reward": team_reward, "split": split}
-    recorder = _recorder(made(env), policy, episodes, seed, run)
-    if (sizes := checked_memory(memory, len(recorder.actions))) is None:
+    episodes = None if episodes is None else whole_number(episodes, "episodes")
+    if memory is None:
         raise InputError("distil needs the most memory states per agent, such as memory=4")
+    if isinstance(policy, str | os.PathLike):
+        policy = as_controller(policy)
+    rng = generator(seed, Stream.PLANNER)
+    run: dict[str, Any] = {"horizon": horizon, "discount": discount, "team_reward": team_reward}
+    env = made(env)
+    if all(value is None for value in run.values()):
+        env = as_own_view(env)
+    wants_trees = leaves is not None or features is not None
+    controller = controller_in(policy)
+    uses_trees = wants_trees or (controller is not None and controller.trees is not None)
+    if not uses_trees and not is_foreign(env, policy):
+        recorder = _model_recorder(env, policy, episodes or _EPISODES, seed, run | {"split": split})
+        return _with_tables(recorder, memory, episodes or _EPISODES, rng)
+    if discount is None:
+        model = model_behind(env) if uses_trees else None
+        discount = 1.0 if model is None else model.discount
+    classroom = Classroom(read(env, team_reward or "mean", split), policy, seed, horizon, discount)
+    if not wants_trees:
+        with contextlib.suppress(TooManyObservations):
+            return _with_tables(ForeignRecorder(classroom), memory, episodes or _EPISODES, rng)
+    roster = Roster.of(classroom.foreign, features, memory)
+    goal = Goal(roster, DEFAULT_LEAVES if leaves is None else checked_leaves(leaves), discount)
+    return TreeDistillation(classroom, goal, episodes, rng).result()
+
+
+def _with_tables(
+    recorder: Recorder, memory: int | Sequence[int], episodes: int, rng: np.random.Generator
+) -> Distilled:
+    sizes = checked_memory(memory, len(recorder.actions))
+    assert sizes is not None
 
     def fresh() -> int:
         return int(rng.integers(2**31))
@@ -122,20 +142,10 @@ def distil(
     return Distilled(recorder.whole_team(found), *agreement(found, shown, recorder), value, earned)
 
 
-def _recorder(env: Any, policy: Any, episodes: int, seed: int, run: dict[str, Any]) -> Recorder:
+def _model_recorder(
+    env: Any, policy: Any, episodes: int, seed: int, run: dict[str, Any]
+) -> ModelRecorder:
     """`run` holds the arguments that `distil` shares with `simulate`."""
-    if isinstance(policy, str | os.PathLike):
-        policy = as_controller(policy)
-    if all(run[name] is None for name in ("horizon", "discount", "team_reward")):
-        env = as_own_view(env)
-    controller = controller_in(policy)
-    has_trees = controller is not None and controller.trees is not None
-    if has_trees or is_foreign(env, policy):
-        foreign = read(env, run["team_reward"] or "mean", run["split"])
-        if (discount := run["discount"]) is None:
-            model = model_behind(env) if has_trees else None
-            discount = 1.0 if model is None else model.discount
-        return ForeignRecorder(foreign, policy, seed, run["horizon"], discount)
     if (act := learners_act(policy, env)) is not None:
         policy = ActPolicy(env, act, seed)
     simulate(env, policy, episodes=1, **run)  # which refuses whatever it does not take
@@ -153,10 +163,7 @@ def agreement(
         seen, taken = part = shown.part(agent)
         guesses = np.append(np.zeros(known), recorder.guesses(agent, known))
         hits += _hits(rules, known, stages, part) + (guesses[seen] * (taken >= 0)).sum(axis=1)
-    decisions = (shown.taken >= 0).sum(axis=(0, 2))
-    share = hits.sum() / decisions.sum()
-    spread = np.sqrt(((hits - share * decisions) ** 2).sum()) / decisions.sum()
-    return float(share), float(spread) if hits.size > 1 else math.inf
+    return share_of(hits, (shown.taken >= 0).sum(axis=(0, 2)))
 
 
 def _hits(rules: AgentRules, known: int, stages: list[int], shown: Demonstrations) -> Ints:

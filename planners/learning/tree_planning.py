@@ -51,7 +51,7 @@ class TreePlanning:
         self._task = task
         self._jobs = checked_jobs(task.asked.jobs)
         self._goal = _goal(task, leaves, features)
-        self._initial = task.initial and _initial_team(task.initial, self._goal)
+        self._initial = None if task.initial is None else _initial_team(task.initial, self._goal)
         self._copies = ForeignCopies(task.foreign, self._goal.roster)
         self._spent_before = spent
         self._history: list[Record] = []

@@ -63,6 +63,15 @@ class Roster:
         has[self.bounds[1] :][: 1 + self.memory[agent] * (self.memory[agent] > 1)] = True
         return has
 
+    def blank_view(self, copies: int) -> View:
+        """A view in which no agent acts, and each is allowed all of its options."""
+        agents = len(self.names)
+        return View(
+            np.zeros((copies, agents, self.layout.entries), np.float32),
+            np.array([[self.options(agent) for agent in range(agents)]] * copies),
+            np.zeros((copies, agents), bool),
+        )
+
     def alike(self, trees: Sequence[TreeRules] | None = None) -> list[Ints]:
         """The groups of agents with the same entries, actions and memory, and the same `trees`."""
         groups: dict[tuple[Any, ...], list[int]] = {}
@@ -79,13 +88,8 @@ class ForeignCopies:
         self.foreign = foreign
         self.bounds = roster.bounds
         self.roster = roster
-        self._options = np.array([roster.options(agent) for agent in range(len(roster.names))])
-        count = 1 if foreign.copies is None else len(foreign.copies)
-        self.view = View(
-            np.zeros((count, len(roster.names), roster.layout.entries), np.float32),
-            np.array([self._options] * count),
-            np.zeros((count, len(roster.names)), bool),
-        )
+        self.view = roster.blank_view(1 if foreign.copies is None else len(foreign.copies))
+        self._options = self.view.allowed[0].copy()
 
     def play(self, job: Job) -> Batch:
         """The job's episodes, which its seed fixes."""

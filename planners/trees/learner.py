@@ -103,9 +103,7 @@ class Lesson:
     def __init__(self, learner: Learner, batch: Batch, rng: np.random.Generator) -> None:
         self._learner = learner
         self.steps, agents = batch.decisions.of(learner.agents)
-        inputs, allowed, self._chances, self._chosen, _ = (
-            array[self.steps, agents] for array in batch.decisions
-        )
+        inputs, allowed, self._chances, self._chosen, _ = batch.decisions.at((self.steps, agents))
         learner.remember(inputs, allowed, rng)
         blocks = np.cumsum(batch.stages % _BLOCK == 0)[self.steps]
         self._sample = Sample(learner.binned(inputs, _BOOSTING_FEATURES, rng), blocks, rng)

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -85,6 +85,10 @@ class Decisions(NamedTuple):
     chosen: Ints  # [steps, agents, choices], each an option
     acting: Bools  # [steps, agents]
 
+    def at(self, index: Any) -> "Decisions":
+        """Every array, indexed."""
+        return self._make(array[index] for array in self)
+
     def of(self, agents: Ints) -> tuple[Ints, Ints]:
         """The step and the agent of each decision that one of these agents made."""
         steps, members = np.nonzero(self.acting[:, agents])
@@ -155,8 +159,7 @@ def play(copies: Copies, job: Job) -> Batch:
     # Rows were filled one step of all copies at a time. Read them one copy at a time.
     order = np.arange(steps).reshape(-1, count).T.ravel()
     order = order[was_running[order]]
-    kept = Decisions(*(array[order] for array in decisions))
-    return Batch(kept, rewards[order], stages[order], ~goes_on[order], calls)
+    return Batch(decisions.at(order), rewards[order], stages[order], ~goes_on[order], calls)
 
 
 def _blank(steps: int, agents: int, layout: Inputs, bounds: Ints) -> Decisions:

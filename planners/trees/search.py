@@ -134,7 +134,7 @@ class Search:
 
     def _begin_cycle(self) -> None:
         roster = self._goal.roster
-        starts = [self.champion and self.champion[group[0]] for group in self._groups]
+        starts = [self.champion[int(group[0])] if self.champion else None for group in self._groups]
         self._is_polishing = False
         self._learners = [
             Learner(group, roster, tree_of(start, roster) if start else None, self._threads)

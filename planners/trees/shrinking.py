@@ -85,7 +85,7 @@ class _Fit:
         tree = self.tree
         binned = self._binned
         sums = packed(*np.zeros((2, self._rows.size, 1), np.float32))
-        waiting = [(0, self._rows)]
+        waiting: list[tuple[int, Ints]] = [(0, self._rows)]
         for node, rows in waiting:  # the list grows meanwhile
             if tree.is_leaf(node) or not rows.size:
                 continue

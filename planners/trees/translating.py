@@ -164,4 +164,4 @@ def _moved(feature: Feature, source: Inputs, target: Inputs) -> Feature:
         blocks_before = min(place // source.entries, 2)  # of entries, and of their changes
         return place + blocks_before * (target.entries - source.entries)
 
-    return feature._replace(**dict(zip("abcd", map(moved, feature.places), strict=False)))
+    return Feature(feature.kind, *map(moved, feature.places), *feature[1 + len(feature.places) :])

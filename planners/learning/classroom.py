@@ -1,0 +1,38 @@
+"""A teacher in an environment that is read through its own interface."""
+
+import math
+from typing import Any
+
+from decpomdp_envs.errors import checked_discount, checked_horizon
+from decpomdp_envs.foreign.env import ForeignEnv
+from planners.evaluation.estimate import Estimate
+from planners.evaluation.foreign import simulate_foreign
+from planners.learning.teachers import as_teacher, controller_in
+
+
+class Classroom:
+    """The arguments are those of `distil`, with the environment's reader.
+
+    Attributes:
+        horizon: The most decisions of an episode.
+    """
+
+    def __init__(
+        self, foreign: ForeignEnv, policy: Any, seed: int, horizon: Any, discount: float
+    ) -> None:
+        self.foreign = foreign
+        self.teacher = as_teacher(foreign, policy, seed)
+        self.discount = checked_discount(discount)
+        if (controller := controller_in(policy)) is not None:
+            # One episode refuses a controller that is for another environment.
+            spare = foreign.with_split(None)
+            simulate_foreign(spare, controller, 1, seed, horizon, discount, "mean")
+            if horizon is None and controller.trees is None and controller.loop_to is None:
+                horizon = controller.stages
+        self.horizon = checked_horizon(math.inf if horizon is None else horizon, discount, True)
+
+    def simulate(self, policy: Any, episodes: int, seed: int) -> Estimate:
+        """What a function or a controller earns."""
+        return simulate_foreign(
+            self.foreign, policy, episodes, seed, self.horizon, self.discount, "mean"
+        )

@@ -17,11 +17,13 @@ class Advice(NamedTuple):
         probabilities: `[action]`, from which it drew that action. None for a plain function.
         scores: `[action]`, a network's log-probabilities or Q-values. They rank the actions even
             where the teacher is greedy. None for any other teacher.
+        memory: A controller's memory state before the decision and after it. Other teachers have 0.
     """
 
     action: int
     probabilities: Floats | None = None
     scores: Floats | None = None
+    memory: tuple[int, int] = (0, 0)
 
     def within(self, mask: Mask | None) -> int:
         """Return the action, or if it is forbidden, the allowed one that the teacher prefers."""

@@ -15,6 +15,7 @@ class Classroom:
 
     Attributes:
         horizon: The most decisions of an episode.
+        memory: Each agent's number of memory states, if the teacher is a controller.
     """
 
     def __init__(
@@ -23,7 +24,9 @@ class Classroom:
         self.foreign = foreign
         self.teacher = as_teacher(foreign, policy, seed)
         self.discount = checked_discount(discount)
+        self.memory: tuple[int, ...] | None = None
         if (controller := controller_in(policy)) is not None:
+            self.memory = controller.memory
             # One episode refuses a controller that is for another environment.
             spare = foreign.with_split(None)
             simulate_foreign(spare, controller, 1, seed, horizon, discount, "mean")

@@ -9,6 +9,7 @@ from decpomdp_envs.foreign.actions import Mask
 from decpomdp_envs.sparse import Bools, Floats, Ints
 from planners.learning.advice import Advice
 from planners.learning.classroom import Classroom
+from planners.trees.choices import KEEP
 from planners.trees.copies import ForeignCopies, Roster
 from planners.trees.forest import Singles
 from planners.trees.playing import Batch, Job, View, play
@@ -20,7 +21,7 @@ class Labelled(NamedTuple):
     """Episodes, with what the teacher would have done."""
 
     batch: Batch
-    chances: Singles  # [steps, agents, actions], with which the teacher chooses
+    chances: Singles  # [steps, agents, options], with which the teacher chooses
     stakes: Singles  # [steps, agents], how much the choice matters to the teacher
     taken: Ints  # [steps, agents], each agent's latest action that took effect
 
@@ -37,7 +38,10 @@ class Labelled(NamedTuple):
 
 
 class Labelling:
-    """One copy of the environment as `Copies`, in which the teacher is asked at every step."""
+    """One copy of the environment as `Copies`, in which the teacher is asked at every step.
+
+    If the roster has memory, the teacher's own states label it and stand in the recorded inputs.
+    """
 
     def __init__(self, classroom: Classroom, roster: Roster) -> None:
         self._foreign = classroom.foreign
@@ -49,10 +53,12 @@ class Labelling:
     def labelled(self, job: Job, teacher_acts: bool) -> Labelled:
         """The job's episodes. If the `teacher_acts`, the team's choices have no effect."""
         self._teacher_acts = teacher_acts
-        self._labels: list[tuple[Singles, Singles, Ints]] = []
+        self._labels: list[tuple[Singles, Singles, Ints, Ints]] = []
         with self._foreign.seeded(job.seed):
             batch = play(self, job)
-        return Labelled(batch, *map(np.array, zip(*self._labels, strict=True)))
+        chances, stakes, taken, states = map(np.array, zip(*self._labels, strict=True))
+        batch.decisions.inputs[..., self._copies.roster.layout.memory] = states
+        return Labelled(batch, chances, stakes, taken)
 
     def begin(self, seed: int) -> None:
         """Begin an episode."""
@@ -64,16 +70,21 @@ class Labelling:
     def advance(self, actions: Ints, rewards: Floats, running: Bools) -> None:
         """Ask the teacher, and take a step."""
         team = self._teacher.advise(self._answer.observations, self._answer.infos)
-        chances = np.zeros((len(team), self.bounds[1]), np.float32)
+        chances = np.zeros((len(team), self.bounds[-1]), np.float32)
         stakes = np.zeros(len(team), np.float32)
+        states = np.zeros(len(team), int)
         for agent, advice in enumerate(team):
             if advice is not None and self._step.acting[agent]:
                 mask = self._step.masks[agent]
-                chances[agent] = _chances(advice, mask, self.bounds[1])
+                chances[agent] = _chances(advice, mask, self.bounds[-1])
                 stakes[agent] = _stakes(advice, mask)
+                if self.bounds[-1] > self.bounds[1]:
+                    states[agent], following = advice.memory
+                    option = KEEP if following == states[agent] else 1 + following
+                    chances[agent, self.bounds[1] + option] = 1
                 if self._teacher_acts:
                     actions[0, agent] = advice.within(mask)
-        self._labels.append((chances, stakes, actions[0].copy()))
+        self._labels.append((chances, stakes, actions[0].copy(), states))
         taken = actions[0].clip(0).tolist()
         if any(advice and advice.action != a for advice, a in zip(team, taken, strict=True)):
             self._teacher.override(taken)
@@ -103,8 +114,8 @@ def _stakes(advice: Advice, mask: Mask | None) -> float:
 class Replay:
     """Labelled episodes as `Copies`, which pay for acting as the teacher would.
 
-    Nothing labels what an agent should remember. But a search can learn it from this payment, as
-    it does from any other.
+    A network or a function does not label what an agent should remember. But a search can learn
+    that from this payment, as it does from any other.
     """
 
     copies = 16

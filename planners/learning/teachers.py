@@ -108,12 +108,27 @@ class _FunctionTeacher:
         return Advice(self._foreign.unpacked(actions, agent))
 
 
-class _TableTeacher(_FunctionTeacher):
+class _ControllerTeacher(_FunctionTeacher):
+    """A controller, which also shows how its memory changes."""
+
+    def __init__(self, foreign: ForeignEnv, policy: ControllerPolicy) -> None:
+        super().__init__(foreign, policy)
+        self._agents = agents_of(policy)
+
+    def advise(self, observations: Any, infos: Any) -> list[Advice | None]:
+        states = [agent.memory for agent in self._agents]
+        team = super().advise(observations, infos)
+        return [
+            advice and advice._replace(memory=(state, agent.memory))
+            for advice, state, agent in zip(team, states, self._agents, strict=True)
+        ]
+
+
+class _TableTeacher(_ControllerTeacher):
     """A controller of tables, which draws its action and its next memory state together."""
 
     def __init__(self, foreign: ForeignEnv, policy: ControllerPolicy, seed: int) -> None:
         super().__init__(foreign, policy)
-        self._agents = agents_of(policy)
         self._rules = rules_of(policy.controller)
         self._rng = generator(seed, Stream.POLICY, len(self._agents))
 
@@ -146,12 +161,8 @@ class _TableTeacher(_FunctionTeacher):
         return Advice(self._foreign.unpacked(actions, agent), probabilities)
 
 
-class _TreeTeacher(_FunctionTeacher):
+class _TreeTeacher(_ControllerTeacher):
     """A controller of trees, which may test their last action."""
-
-    def __init__(self, foreign: ForeignEnv, policy: ControllerPolicy) -> None:
-        super().__init__(foreign, policy)
-        self._agents = agents_of(policy)
 
     def advise(self, observations: Any, infos: Any) -> list[Advice | None]:
         for agent in self._agents:

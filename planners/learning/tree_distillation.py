@@ -34,7 +34,7 @@ from planners.trees.workers import Workers
 
 _ROUNDS = 10  # in which the trees play
 _TEACHERS_ROUNDS = 3  # the teacher's own episodes are as many as those of this many rounds
-_RACED_ROUNDS = 3
+_RACED_ROUNDS = 3  # the last ones
 _STEPS = 100_000  # that the teacher labels, unless the caller gives a number of episodes
 _EPISODES = (100, 2000)  # the fewest and the most that measure the result
 _MOST_FITTED = 60_000  # decisions
@@ -56,9 +56,9 @@ class TreeDistillation:
         self._episodes = episodes
         self._rng = rng
         self._decisions = decisions_played(classroom.discount, classroom.horizon)
-        self._roster = dataclasses.replace(goal.roster, memory=[1] * len(goal.roster.names))
+        self._roster = _labelled_roster(goal.roster, classroom.memory)
         self._labelling = Labelling(classroom, self._roster)
-        self._students = [_Student(self._roster, group) for group in goal.roster.alike()]
+        self._students = [_Student(self._roster, group) for group in self._roster.alike()]
         self._parts: list[Labelled] = []
 
     def result(self) -> Distilled:
@@ -87,8 +87,9 @@ class TreeDistillation:
             player = rounds[-1][number % len(sharpnesses)]
             self._label(policies_of(player, self._roster), steps, teacher_acts=False)
             rounds.append(self._fitted(sharpnesses))
-        latest_first = rounds[: -_RACED_ROUNDS - 1 : -1]
-        return [team for teams in zip(*latest_first, strict=True) for team in teams]
+        # The first fit races too, since a teacher may give poor advice where it never goes itself.
+        raced = [*reversed(rounds[-_RACED_ROUNDS:]), rounds[0]]
+        return [team for teams in zip(*raced, strict=True) for team in teams]
 
     def _label(self, team: Sequence[Policy], steps: int, teacher_acts: bool) -> float:
         """Add that many steps to the labelled ones, and return the length of their episodes."""
@@ -111,7 +112,7 @@ class TreeDistillation:
         ]
 
     def _nearest(self, entrants: list[Team], teachers_value: float, steps: int) -> Team:
-        """A memory is tried only if the trees without one fall short of the teacher."""
+        """A memory that nothing labels is tried only if the trees fall short without it."""
         goal = self._goal
         copies = ForeignCopies(self._classroom.foreign, goal.roster)
         workers = Workers(copies, None, 1, None)
@@ -125,7 +126,7 @@ class TreeDistillation:
             return -abs(value - teachers_value)
 
         best = raced(entrants, steps)
-        if max(goal.roster.memory) == 1:
+        if max(goal.roster.memory) == 1 or max(self._roster.memory) > 1:
             return best
         earned = self._classroom.simulate(from_trees(best), _EPISODES[0], self._fresh())
         if -nearness(earned.mean) <= 3 * earned.stderr + 1e-9 * abs(teachers_value):
@@ -151,6 +152,14 @@ class TreeDistillation:
 
     def _fresh(self) -> int:
         return int(self._rng.integers(2**31))
+
+
+def _labelled_roster(roster: Roster, teachers_memory: Sequence[int] | None) -> Roster:
+    """The roster with the teacher's memory, if that is known and small enough, or else with none."""
+    sizes = [1] * len(roster.names)
+    if teachers_memory and all(map(int.__le__, teachers_memory, roster.memory)):
+        sizes = list(teachers_memory)
+    return dataclasses.replace(roster, memory=sizes)
 
 
 class _Student:

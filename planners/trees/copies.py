@@ -110,7 +110,7 @@ class ForeignCopies:
 
     def advance(self, actions: Ints, rewards: Floats, running: Bools) -> None:
         """Take `[copies, agents]` actions, write the rewards, and clear the copies that end."""
-        chosen = actions.clip(0).tolist()  # an agent that has not yet appeared has no action
+        chosen = np.maximum(actions, 0).tolist()  # an agent that has not appeared has no action
         if vector := self.foreign.copies:
             pairs = zip(chosen, running, strict=True)
             steps = vector.advance([indices if is_on else None for indices, is_on in pairs])

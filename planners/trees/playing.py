@@ -132,6 +132,7 @@ def play(copies: Copies, job: Job) -> Batch:
     goes_on = np.zeros(room, bool)
     carried = np.zeros((count, agents, Inputs(entries).width), np.float32)
     actions = np.zeros((count, agents), np.int64)
+    uniforms = rng.random((room, agents, copies.bounds.size - 1), np.float32)
     steps = calls = 0
     while calls == 0 or (
         calls < min(quota.calls, room - 2 * count + 1) and working_seconds() - began < quota.seconds
@@ -144,14 +145,13 @@ def play(copies: Copies, job: Job) -> Batch:
             rows = slice(steps, steps + count)
             stages[rows] = stage
             was_running[rows] = running
-            uniforms = rng.random((count, agents, 2))
             turn = _Turn(steps, stage, uniforms, carried, actions)
             for policy in team:
                 _decide(policy, copies.bounds, copies.view, turn, decisions)
             copies.advance(actions, rewards[rows], running)
             steps += count
             calls += count
-            if stage + 1 >= horizon or not running.any():
+            if stage + 1 >= horizon or not np.count_nonzero(running):
                 break
             goes_on[rows] = running
             if calls + count > room or working_seconds() - began > quota.time_limit:
@@ -175,7 +175,7 @@ def _blank(steps: int, agents: int, layout: Inputs, bounds: Ints) -> Decisions:
 class _Turn(NamedTuple):
     first_step: int  # the row of the first copy's decisions
     stage: int
-    uniforms: Floats  # [copies, agents, choices]
+    uniforms: Singles  # [steps, agents, choices]
     carried: Singles  # [copies, agents, width]: the last inputs, with the memory chosen then
     actions: Ints  # [copies, agents]: the last actions, which the new ones replace
 
@@ -213,7 +213,7 @@ def _decide(policy: Policy, bounds: Ints, view: View, turn: _Turn, out: Decision
             add_outputs(policy.forest, inputs, agent, scratch, chances)
             softmax(chances, allowed, bounds, agent, chances)
             for choice in range(bounds.size - 1):
-                uniform = turn.uniforms[copy, agent, choice]
+                uniform = turn.uniforms[step, agent, choice]
                 option = _drawn(chances[agent], bounds[choice], bounds[choice + 1], uniform)
                 out.chosen[step, agent, choice] = option
                 if choice == 0:

@@ -42,9 +42,14 @@ class Recipe:
 
     def made(self) -> ForeignCopies:
         """A new copy."""
-        if self._registered:
-            gymnasium.registry.setdefault(self._registered.id, self._registered)
-        return ForeignCopies(read(self._make(), self._team_reward, self._split), self._roster)
+        try:
+            env = self._make()
+        except gymnasium.error.UnregisteredEnv:
+            if not self._registered:
+                raise
+            gymnasium.registry[self._registered.id] = self._registered
+            env = self._make()
+        return ForeignCopies(read(env, self._team_reward, self._split), self._roster)
 
 
 class Workers:

@@ -71,7 +71,7 @@ def solve_env(
         budget: The most calls of `reset` and `step`, without those that measure a result. None
             means up to a million.
         time_limit: For tables, seconds for the planning of all rounds, while sampling takes its own
-            time. For trees, seconds for everything.
+            time. For trees, seconds for the search with its episodes and the measurement.
         seed: Seeds the environment and the planner.
         episodes: Those of the final measurement. None means up to 10,000, by their length.
         memory: As for `solve`. For trees, None means one state.

@@ -10,7 +10,7 @@ from decpomdp_envs.sparse import Bools, Floats, Ints
 from planners.learning.advice import Advice
 from planners.learning.classroom import Classroom
 from planners.trees.choices import KEEP
-from planners.trees.copies import ForeignCopies, Roster
+from planners.trees.copies import ForeignCopies, Roster, play_in
 from planners.trees.forest import Singles
 from planners.trees.playing import Batch, Job, View, play
 
@@ -54,8 +54,7 @@ class Labelling:
         """The job's episodes. If the `teacher_acts`, the team's choices have no effect."""
         self._teacher_acts = teacher_acts
         self._labels: list[tuple[Singles, Singles, Ints, Ints]] = []
-        with self._foreign.seeded(job.seed):
-            batch = play(self, job)
+        batch = play_in(self._foreign, self, job)
         chances, stakes, taken, states = map(np.array, zip(*self._labels, strict=True))
         batch.decisions.inputs[..., self._copies.roster.layout.memory] = states
         return Labelled(batch, chances, stakes, taken)

@@ -27,11 +27,12 @@ from planners.trees.forest import Forest, Tree
 from planners.trees.playing import Job, Policy, Quota
 from planners.trees.racing import winner
 from planners.trees.sampling import Allowance, Sampling
-from planners.trees.search import SHARPNESSES, Goal, Search, most_steps
+from planners.trees.search import Goal, Search, most_steps
 from planners.trees.shrinking import SHRINKING_FEATURES, Targets, shrunk
 from planners.trees.translating import Team, Wording, policies_of, team_of
 from planners.trees.workers import Workers
 
+_SHARPNESSES = (1.0, 2.0, math.inf)
 _ROUNDS = 10  # in which the trees play
 _TEACHERS_ROUNDS = 3  # the teacher's own episodes are as many as those of this many rounds
 _RACED_ROUNDS = 3  # the last ones
@@ -81,7 +82,7 @@ class TreeDistillation:
     def _imitations(self, steps: int) -> list[Team]:
         """The teams of the last rounds. Those that are stochastic if the teacher is come first."""
         is_stochastic = (self._parts[-1].chances % 1).any()
-        sharpnesses = SHARPNESSES[::-1] if is_stochastic else SHARPNESSES
+        sharpnesses = _SHARPNESSES if is_stochastic else _SHARPNESSES[::-1]
         rounds = [self._fitted(sharpnesses)]
         for number in range(_ROUNDS):
             player = rounds[-1][number % len(sharpnesses)]
@@ -155,7 +156,7 @@ class TreeDistillation:
 
 
 def _labelled_roster(roster: Roster, teachers_memory: Sequence[int] | None) -> Roster:
-    """The roster with the teacher's memory, if that is known and small enough, or else with none."""
+    """The roster with the teacher's memory, if that is known and fits, or else with none."""
     sizes = [1] * len(roster.names)
     if teachers_memory and all(map(int.__le__, teachers_memory, roster.memory)):
         sizes = list(teachers_memory)

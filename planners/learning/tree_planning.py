@@ -80,7 +80,7 @@ class TreePlanning:
     def _searched(self, search: Search, sampling: Sampling) -> Result:
         task = self._task
         limit = task.time_limit or math.inf
-        seconds = (1 - _MEASURING_TIME) * limit - (working_seconds() - task.began)
+        seconds = (1 - _MEASURING_TIME) * limit
         calls = (task.budget or DEFAULT_BUDGET) - self._spent_before
         allowance = Allowance(sampling, calls, seconds)
         reports = 0

@@ -1,7 +1,7 @@
 """The features that a fit may test, and the thresholds at which it may cut them."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -26,14 +26,17 @@ class Candidates:
 
     def __init__(self, roster: Roster, agents: Ints) -> None:
         self._layout = layout = roster.layout
-        states: dict[int, Iterable[int]] = {
+        states: dict[int, Sequence[int]] = {
             layout.last_action: range(NO_ACTION, len(roster.actions[agents[0]])),
             layout.memory: range(roster.memory[agents[0]]),
             layout.agent: agents.tolist(),
         }
-        self._equalities = [
-            (place, number) for place, numbers in states.items() for number in numbers
-        ]
+        # A large team's or a long list's tests must not crowd out all others.
+        self._equalities = {
+            Feature(Kind.EQUALS, place, number): min(10.0, 80 / len(numbers))
+            for place, numbers in states.items()
+            for number in numbers
+        }
         self._uses: dict[tuple[int, ...], float] = {}
 
     def drawn(self, inputs: Singles, count: int, rng: np.random.Generator) -> Ints:
@@ -59,9 +62,9 @@ class Candidates:
             yield Feature(Kind.VALUE, place), 10.0 if place < layout.entries else 1.0
         if varies[layout.stage]:
             yield Feature(Kind.VALUE, layout.stage), 100.0
-        for place, number in self._equalities:
-            if varies[place]:
-                yield Feature(Kind.EQUALS, place, number), 10.0
+        for feature, weight in self._equalities.items():
+            if varies[feature.a]:
+                yield feature, weight
 
     def _combined(self, sample: Singles) -> Iterator[tuple[tuple[int, ...], float]]:
         """Entries of like spread are likely to have the same unit, so they combine best."""

@@ -16,7 +16,7 @@ from decpomdp_envs.trees.features import Inputs
 from decpomdp_envs.trees.rules import TreeRules
 from planners.runtime.task import checked_memory
 from planners.trees.choices import bounds_of
-from planners.trees.playing import Batch, Job, View, play
+from planners.trees.playing import Batch, Copies, Job, View, play
 
 MOST_OPTIONS = 256  # an agent's actions, and its memory states
 _LARGEST = 1e37  # sums of larger numbers would overflow single precision
@@ -93,14 +93,7 @@ class ForeignCopies:
 
     def play(self, job: Job) -> Batch:
         """The job's episodes, which its seed fixes."""
-        with self.foreign.seeded(job.seed), np.errstate(over="ignore"):
-            batch = play(self, job)
-        if not np.isfinite(batch.decisions.inputs).all():
-            raise InputError(
-                f"an observation has an entry above {_LARGEST:.0e} in size, which is too large to "
-                "learn from; wrap the environment to scale it, or hide it with None in `features`"
-            )
-        return batch
+        return play_in(self.foreign, self, job)
 
     def begin(self, seed: int) -> None:
         """Begin an episode in every copy."""
@@ -145,3 +138,15 @@ class ForeignCopies:
                 entries[copy, agent, : vector.size] = vector
                 if (mask := step.masks[agent]) is not None:
                     allowed[copy, agent, : len(mask)] = mask
+
+
+def play_in(foreign: ForeignEnv, copies: Copies, job: Job) -> Batch:
+    """`play`, where the copies step an environment that may draw from the global generators."""
+    with foreign.seeded(job.seed), np.errstate(over="ignore"):
+        batch = play(copies, job)
+    if not np.isfinite(batch.decisions.inputs).all():
+        raise InputError(
+            f"an observation has an entry above {_LARGEST:.0e} in size, which is too large to "
+            "learn from; wrap the environment to scale it, or hide it with None in `features`"
+        )
+    return batch

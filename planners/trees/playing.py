@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 
@@ -87,7 +87,7 @@ class Decisions(NamedTuple):
 
     def at(self, index: Any) -> "Decisions":
         """Every array, indexed."""
-        return self._make(array[index] for array in self)
+        return Decisions(*(cast(Any, array)[index] for array in self))
 
     def of(self, agents: Ints) -> tuple[Ints, Ints]:
         """The step and the agent of each decision that one of these agents made."""

@@ -31,7 +31,8 @@ from planners.trees.sampling import Allowance, Sampling
 from planners.trees.translating import Team, Wording, team_of, tree_of
 
 DEFAULT_LEAVES = 64
-SHARPNESSES = (math.inf, 2.0, 1.0)  # the factors on a tree's logits, the plainest rules first
+# Factors on a tree's logits, the plainest rules first. A team may need chance to break a deadlock.
+SHARPNESSES = (math.inf, 2.0, 1.0, 0.6)
 
 _MOST_LEAVES = 1024
 _ITERATIONS = 64  # of a cycle, if its race took none of the budget

@@ -2,16 +2,19 @@
 
 import multiprocessing
 import os
+import pickle
 import tempfile
 import threading
 import uuid
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from functools import partial
 from typing import Any, Self
 
 import gymnasium
 import loky
 
+from decpomdp_envs import InputError
 from decpomdp_envs.foreign.reading import read
 from planners.runtime import child
 from planners.trees.copies import ForeignCopies
@@ -31,7 +34,7 @@ class Recipe:
 
     def __init__(self, make: Callable[[], Any], copies: ForeignCopies, team_reward: str) -> None:
         self.token = uuid.uuid4()
-        self._make = loky.wrap_non_picklable_objects(make)  # so that any executor sends a lambda
+        self._make = loky.wrap_non_picklable_objects(partial(make))  # any executor can send it
         self._roster = copies.roster
         self._team_reward = team_reward
         self._split = copies.foreign.split
@@ -70,6 +73,7 @@ class Workers:
         self._ready: list[Any] = []
         may_start = jobs > 1 and not multiprocessing.current_process().daemon
         if recipe is not None and executor is None and may_start:
+            _require_portable(recipe)
             folder = self._stack.enter_context(tempfile.TemporaryDirectory(prefix="decpomdp-"))
             count = min(jobs, MOST_JOBS)
             self._executor = loky.ProcessPoolExecutor(
@@ -104,6 +108,16 @@ class Workers:
         """Jobs that take turns on a worker share its time."""
         turns = -(-len(jobs) // workers)
         return [job._replace(quota=job.quota.with_time_divided(turns)) for job in jobs]
+
+
+def _require_portable(recipe: Recipe) -> None:
+    try:
+        pickle.dumps(recipe)
+    except (pickle.PicklingError, TypeError) as error:
+        raise InputError(
+            f"the function that makes the environment cannot be sent to another process ({error}); "
+            "let it make all that it needs itself, or give jobs=1"
+        ) from None
 
 
 def _import_kernels() -> None:

@@ -6,6 +6,14 @@ import pytest
 
 from tests.released.surface import PARTS, RECORD
 
+# Each now defaults to None, which CHANGELOG.md explains.
+NEW_DEFAULTS = {
+    "/planners.compress/average",
+    "/planners.compress/risk",
+    "/planners.compress/shared",
+    "/planners.distil/episodes",
+}
+
 
 def losses(released, present, place=""):
     if not (isinstance(released, dict) and isinstance(present, dict)):
@@ -22,7 +30,8 @@ def test_nothing_released_is_lost_or_changed(part):
     released = json.loads(RECORD.read_text())[part]
 
     assert released
-    assert losses(released, PARTS[part]()) == []
+    found = losses(released, PARTS[part]())
+    assert [loss for loss in found if loss.partition(":")[0] not in NEW_DEFAULTS] == []
 
 
 def test_no_released_function_has_a_new_required_argument():

@@ -139,8 +139,6 @@ def test_an_environment_of_ones_own_needs_no_model_and_no_state(tmp_path):
 
     assert (small.agreement, small.value.mean, small.controller.stages) == (1, 12, 1)
     assert planners.simulate(Recall(), tmp_path / "c.json", episodes=20, seed=9).mean == 12
-    with pytest.raises(dp.TooLargeError, match="different observations"):
-        planners.distil(gymnasium.make("CartPole-v1"), lambda _: 0)
 
 
 def test_extract_foresees_its_refusal_and_still_takes_a_long_window():

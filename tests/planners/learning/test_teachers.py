@@ -197,9 +197,10 @@ def test_a_random_teacher_is_stochastic_though_no_history_repeats(obeys_seed, lu
     assert small.agreement == pytest.approx(1 / 3, abs=0.05)
 
 
-def test_observations_that_never_come_again_are_too_many():
-    with pytest.raises(dp.TooLargeError, match="all new"):
-        planners.distil(Serial(obeys_seed=True, shown_for=5), lambda _: 0, 1, episodes=5)
+def test_observations_that_never_come_again_get_a_tree():
+    small = planners.distil(Serial(obeys_seed=True, shown_for=5), lambda _: 0, 1, episodes=5)
+
+    assert (small.controller.leaves, small.agreement) == ((1,), 1)
 
 
 def test_a_teacher_that_repeats_itself_stays_deterministic_though_it_needs_memory():

@@ -161,11 +161,11 @@ def improve(
         for lesson in lessons:
             lesson.fit_critic(targets)
     by_choice = np.stack([advantages(_ACTION_TRACE), advantages(_MEMORY_TRACE)], axis=1)
-    by_choice = standardised(by_choice)
+    by_choice = _standardised(by_choice)
     for lesson in lessons:
         lesson.improve(by_choice, leaves_only)
 
 
-def standardised(advantages: Floats) -> Floats:
+def _standardised(advantages: Floats) -> Floats:
     """Each column with a mean of 0 and a standard deviation of 1, whatever the rewards' unit."""
     return (advantages - advantages.mean(axis=0)) / (advantages.std(axis=0) + 1e-300)

@@ -35,6 +35,7 @@ nav:
       - A network of load balancers: tutorials/load-balancers.md
       - Maintaining a pumping station: tutorials/maintenance.md
       - Plan for your own environment: tutorials/own-environment.md
+      - A team's policy on one page: tutorials/foraging.md
       - MARL and the true gap: tutorials/marl.md
       - Train, then diagnose: tutorials/diagnose.md
       - Your own planner: tutorials/own-planner.md
@@ -42,6 +43,7 @@ nav:
       - Building models: models.md
       - Factored models: factored.md
       - Your own environment: own-environment.md
+      - Learning trees from episodes: tree-search.md
       - Planning and evaluating: planning.md
       - Goals, limits and risk: objectives.md
       - Simple plans: simple-plans.md
@@ -53,6 +55,7 @@ nav:
       - Upper bounds: bounds.md
       - Finite-state controllers: controllers.md
       - Inspecting and exporting: inspecting.md
+      - Decision trees: trees.md
       - Environments: environments.md
       - Trained policies: learning.md
       - Distilling a policy: distilling.md

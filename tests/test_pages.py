@@ -23,9 +23,10 @@ DOCS = ROOT / "docs"
 LIBRARIES = {
     "plots": ["matplotlib"],
     "dask": ["distributed"],
-    "sb3": ["stable_baselines3", "sb3_contrib", "supersuit", "torch"],
+    "sb3": ["stable_baselines3", "sb3_contrib", "torch"],
     "benchmarl": ["benchmarl", "torchrl"],
     "jax": ["jax"],
+    "none": ["supersuit"],  # tests use it, and no extra installs it
 }
 FENCE = re.compile(r"^(?:```(python|bash)(.*?)|<!-- check)\n(.*?)^(?:```|-->)$", re.M | re.S)
 

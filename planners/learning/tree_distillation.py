@@ -121,7 +121,8 @@ class TreeDistillation:
 
         def raced(teams: list[Team], calls: int) -> Team:
             allowance = Allowance(sampling, max(calls, 1))
-            return winner(teams, goal.roster, allowance, goal.discount, self._rng, nearness)
+            best = winner(teams, goal.roster, allowance, goal.discount, self._rng, nearness)
+            return best or teams[0]
 
         def nearness(value: float) -> float:
             return -abs(value - teachers_value)

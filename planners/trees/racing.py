@@ -17,8 +17,10 @@ def winner(
     discount: float,
     rng: np.random.Generator,
     merit: Callable[[float], float] = float,
-) -> Team:
+) -> Team | None:
     """The team whose mean return has the most `merit`. Among equals, the earliest wins.
+
+    None means that the allowance was too small for an episode of each.
 
     This is successive halving (Karnin, Koren and Somekh, 2013): after each round the worse half
     drops out, so the closest rivals get the most episodes. All of a round have the same seeds.
@@ -39,4 +41,4 @@ def winner(
         merits = {team: merit(float(np.mean(returns[team]))) for team in standing}
         ranked = sorted(standing, key=lambda team: (-merits[team], entrants.index(team)))
         standing = ranked[: math.ceil(len(ranked) / 2)]
-    return standing[0]
+    return standing[0] if len(standing) == 1 or all(returns.values()) else None

@@ -34,25 +34,27 @@ class Sampling:
         self.episode_length = 0.0
         self.longest = 1
         self._play = play
+        self._calls_per_second = math.inf
         self._horizon = horizon
 
     def batches(
         self, teams: Sequence[Sequence[Policy]], quota: Quota, rng: np.random.Generator
     ) -> list[Batch]:
         """A batch for each team. They share the quota equally, and have the same seeds."""
-        quota = quota.with_calls_divided(len(teams))
-        count = self._jobs(quota.calls)
+        began = working_seconds()
+        count = self._jobs(min(quota.calls, self._calls_per_second * quota.seconds) / len(teams))
         seeds = rng.integers(2**31, size=count).tolist()
-        quota = quota.with_calls_divided(count)
+        quota = quota.with_calls_divided(len(teams) * count)
         played = self._play([Job(team, self._horizon, quota, s) for team in teams for s in seeds])
         batches = [Batch.joined(played[k : k + count]) for k in range(0, len(played), count)]
         calls = sum(batch.calls for batch in batches)
         self.spent += calls
+        self._calls_per_second = calls / max(working_seconds() - began, 1e-9)
         self.episode_length = calls / sum(np.count_nonzero(b.stages == 0) for b in batches)
         self.longest = max(self.longest, *(1 + int(batch.stages.max()) for batch in batches))
         return batches
 
-    def _jobs(self, calls: int) -> int:
+    def _jobs(self, calls: float) -> int:
         """A power of two, which suits most machines. Each job has room for a few episodes."""
         least = max(_LEAST_JOB, 2 * self.copies * (self.episode_length or math.inf))
         return 2 ** int(math.log2(min(max(calls / least, 1), MOST_JOBS)))

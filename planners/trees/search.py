@@ -166,13 +166,16 @@ class Search:
         wordings = [
             Wording(goal.roster, learner.agents[0], *learner.recent) for learner in self._learners
         ]
+
+        def worded(trees: Sequence[Tree], sharpness: float) -> Team:
+            pairs = zip(wordings, trees, strict=True)
+            return team_of(self._groups, [words.rules(tree, sharpness) for words, tree in pairs])
+
         entrants = [self.champion] if self.champion else []
-        for sharpness in goal.sharpnesses:
-            for trees in rivals:
-                pairs = zip(wordings, trees, strict=True)
-                rules = [wording.rules(tree, sharpness) for wording, tree in pairs]
-                entrants.append(team_of(self._groups, rules))
-        return winner(entrants, goal.roster, allowance, goal.discount, rng)
+        entrants += [worded(trees, factor) for factor in goal.sharpnesses for trees in rivals]
+        best = winner(entrants, goal.roster, allowance, goal.discount, rng)
+        # Without a race, the safest tree is the one that is most like the policy that played.
+        return best or self.champion or worded(rivals[0], max(1.0, min(goal.sharpnesses)))
 
 
 def checked_leaves(leaves: object) -> int:

@@ -242,6 +242,17 @@ def test_processes_give_the_same_result_and_find_an_environment_registered_here(
 
 
 @pytest.mark.slow
+def test_a_dask_cluster_gives_the_same_result(planned):
+    distributed = pytest.importorskip("distributed")
+    settings = {"n_workers": 1, "host": "127.0.0.1", "dashboard_address": None}
+
+    with distributed.LocalCluster(**settings) as cluster, distributed.Client(cluster) as client:
+        result = solve(lambda: Larger(), features=["a", "b"], executor=client)
+
+    assert result.controller == planned.controller
+
+
+@pytest.mark.slow
 def test_cart_pole_is_balanced_with_eight_leaves():
     assert solve(gymnasium.make("CartPole-v1"), budget=200_000, leaves=8, episodes=50).value > 480
 

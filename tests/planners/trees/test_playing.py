@@ -105,9 +105,10 @@ def test_a_race_finds_the_best_and_prefers_the_earlier_of_equals():
     best = team(Feature(Kind.DIFFERENCE, 0, 1), 0.0)
     as_good = team(Feature(Kind.DIFFERENCE, 0, 1), 1e-12)
     sampling = Sampling(lambda jobs: list(map(copies.play, jobs)), 1, math.inf)
-    allowance = Allowance(sampling, 1500)
+    rng = np.random.default_rng(0)
 
-    found = winner([fair, best, as_good], copies.roster, allowance, 1.0, np.random.default_rng(0))
+    found = winner([fair, best, as_good], copies.roster, Allowance(sampling, 1500), 1.0, rng)
 
     assert found == best
     assert sampling.spent == copies.foreign.env.calls <= 1500
+    assert winner([fair, best], copies.roster, Allowance(sampling, 6), 1.0, rng) is None

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import torch
 from gymnasium import spaces
-from scipy.special import log_softmax
 from stable_baselines3.common import vec_env
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
@@ -76,7 +75,9 @@ class Network:
             scores = self._forward(observations, hidden)
         if self.takes_masks:
             scores = np.where(masks, scores, -np.inf)
-        return log_softmax(scores, axis=1) if self.is_stochastic else scores, hidden
+        if self.is_stochastic:
+            scores = torch.from_numpy(scores).log_softmax(dim=1).numpy()
+        return scores, hidden
 
     def _forward(self, observations: Any, hidden: Hidden) -> Floats:
         """Run the policy, and write its next state to `hidden`."""

@@ -80,6 +80,15 @@ def test_processes_give_the_same_bound_as_one(monkeypatch, tmp_path):
         stages.append(stage)
         return send(self, stage, *arguments)
 
+    is_ready = processes.Processes._is_ready
+
+    def ready_after_waiting(self):
+        """On a fast machine the bound would be done before the processes have started."""
+        if not is_ready(self) and self._started is not None:
+            self._started.result()
+        return is_ready(self)
+
+    monkeypatch.setattr(processes.Processes, "_is_ready", ready_after_waiting)
     monkeypatch.setattr(processes.Processes, "_send", counted)
     alone = planners.bound("dectiger", 12, jobs=1)
     assert not stages

@@ -224,7 +224,10 @@ def teachers(seeds):
 
 
 def risk(seeds):
-    """Does seeking risk pay? Advantages go through an exponential, in the critic's fit too."""
+    """Does seeking risk pay? Advantages go through an exponential, in the critic's fit too.
+
+    Such short runs differ so much that it takes about ten seeds to tell.
+    """
     neutral = learner.advantages_of
 
     def seeking(temperature, *arguments):

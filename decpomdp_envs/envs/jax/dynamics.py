@@ -68,17 +68,20 @@ class Factored:
     def begin(self, numbers: jax.Array) -> tuple[jax.Array, jax.Array]:
         """A first state and the observations."""
         values = _drawn(self._simulator.start, jnp.zeros(0, jnp.int32), numbers)
-        return values[self._simulator.first_variables], values[self._simulator.first_seen]
+        return values[self._simulator.first_variables], values[self._simulator.first_observations]
 
     def step(self, world: jax.Array, actions: jax.Array, numbers: jax.Array) -> Moved:
         """Make one decision. An episode that began in a terminal state ends with no reward."""
         own = self._simulator
         values = _drawn(own.stepping, jnp.concatenate((world, actions)), numbers)
-        paid = jnp.stack([_total(terms, values) for terms in (own.terms, *own.measures)])
+        paid = jnp.stack([_total(terms, values) for terms in (own.terms, *own.metric_terms)])
         was_over = endings.is_terminal(own.network, world, jnp) if own.endings else False
         ended = was_over | (_total(own.endings, values) > 0)
         return Moved(
-            values[own.next_variables], values[own.next_seen], jnp.where(was_over, 0, paid), ended
+            values[own.next_variables],
+            values[own.next_observations],
+            jnp.where(was_over, 0, paid),
+            ended,
         )
 
 

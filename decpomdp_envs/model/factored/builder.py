@@ -140,15 +140,16 @@ class FactoredBuilder:
         """Check the declarations, tabulate the rules, and return the model."""
         self._require_rules()
         declared = list(self._nodes())
-        states, agents = len(self._states), len(self._agents)
+        states = len(self._states)
+        agents = len(self._agents)
         terms = len(self._terms) + len(self._named_terms)
         bare = tuple(Node(name, domain.names, (), NO_TABLE) for name, domain, _ in declared)
         readable = Network(bare, states, agents, terms).readable
         numbers = {bare[v].name: v for v in readable}
-        nodes = [
-            node._replace(parents=tuple(numbers[own] for own in link.parents), summed=link.summed)
-            for node, (_, _, link) in zip(bare, declared, strict=True)
-        ]
+        nodes = []
+        for node, (_, _, link) in zip(bare, declared, strict=True):
+            parents = tuple(numbers[parent] for parent in link.parents)
+            nodes.append(node._replace(parents=parents, summed=link.summed))
         network = Network(tuple(nodes), states, agents, terms)
         require_structure(network)
         rules = {v: link.rule for v, (_, _, link) in enumerate(declared) if link.rule is not None}
@@ -159,11 +160,18 @@ class FactoredBuilder:
 
     def _with_masks(self, network: Network) -> Network:
         tables = [node.table for node in network.nodes]
-        for v, (name, (actions, seen)) in zip(network.actions, self._agents.items(), strict=True):
-            if (link := self._rules["mask"].get(name)) and link.rule:
+        for v, (name, domains) in zip(network.actions, self._agents.items(), strict=True):
+            link = self._rules["mask"].get(name)
+            if link and link.rule:
+                actions, observations = domains
                 sees_start = name not in self._rules["first_observation"]
-                given = (link.rule.as_declared(), f"the mask of {name!r}")
-                mask = mask_from_rule(*given, actions.values, seen.values, sees_start)
+                mask = mask_from_rule(
+                    link.rule.as_declared(),
+                    f"the mask of {name!r}",
+                    actions.values,
+                    observations.values,
+                    sees_start,
+                )
                 tables[v] = mask.astype(float)
         return network.with_tables(tables)
 
@@ -177,7 +185,7 @@ class FactoredBuilder:
             self._sums,
         )
         limits.require_at_most(sum(map(len, declared)), limits.MAX_NODES, "or more rules")
-        if any(name in own for own in declared):
+        if any(name in names for names in declared):
             raise ModelError(
                 f"{name!r} is declared twice; give each variable and agent its own name"
             )
@@ -199,60 +207,75 @@ class FactoredBuilder:
         for kind, rules in self._rules.items():
             owners = self._states if kind == "transition" else self._agents
             method = "state" if kind == "transition" else "agent"
-            for name in (name for name in rules if name not in owners):
-                hint = suggestion(name, owners) or f"; declare it with builder.{method}(...)"
-                raise ModelError(f"the {kind} of {name!r} names no declared {method}{hint}")
-            if kind in ("transition", "observation") and (
-                bare := [own for own in owners if own not in rules]
-            ):
+            for name in rules:
+                if name not in owners:
+                    hint = suggestion(name, owners) or f"; declare it with builder.{method}(...)"
+                    raise ModelError(f"the {kind} of {name!r} names no declared {method}{hint}")
+            missing = [name for name in owners if name not in rules]
+            if missing and kind in ("transition", "observation"):
                 raise ModelError(
-                    f"the {kind} rule of {listed(list(map(repr, bare)))} is missing; add "
-                    f"builder.{kind}({bare[0]!r}, parents, rule)"
+                    f"the {kind} rule of {listed(list(map(repr, missing)))} is missing; add "
+                    f"builder.{kind}({missing[0]!r}, parents, rule)"
                 )
         known = {*self._domains(), *self._sums}
         for title, parents in self._readers():
-            for parent in (parent for parent in parents if parent not in known):
+            for parent in parents:
+                if parent in known:
+                    continue
                 hint = suggestion(parent, known) or "; declare it, or check the spelling"
                 if parent.removesuffix(PRIME) in known:
                     hint = "; only a state variable takes a prime"
                 raise ModelError(f"{title} has the unknown parent {parent!r}{hint}")
 
     def _readers(self) -> Iterator[tuple[str, Names]]:
+        """Yield what messages call each rule, with the names of its parents."""
         for kind, rules in self._rules.items():
-            yield from ((f"the {kind} of {name!r}", own.parents) for name, own in rules.items())
-        yield from ((f"the helper {name!r}", own[1].parents) for name, own in self._helpers.items())
-        yield from ((f"the sum {name!r}", own.parents) for name, own in self._sums.items())
-        yield from ((f"reward term {k}", own.parents) for k, own in enumerate(self._terms))
-        for name, own in self._named_terms:
-            yield "the terminal rule" if name == ENDING else f"the metric {name!r}", own.parents
+            for name, link in rules.items():
+                yield f"the {kind} of {name!r}", link.parents
+        for name, (_, link) in self._helpers.items():
+            yield f"the helper {name!r}", link.parents
+        for name, declared_sum in self._sums.items():
+            yield f"the sum {name!r}", declared_sum.parents
+        for number, link in enumerate(self._terms):
+            yield f"reward term {number}", link.parents
+        for name, link in self._named_terms:
+            yield "the terminal rule" if name == ENDING else f"the metric {name!r}", link.parents
 
     def _domains(self) -> dict[str, Domain]:
         """The values of everything that a rule may read, other than the sums."""
-        domains = {name + PRIME: own for name, (own, _) in self._states.items()}
+        domains = {name + PRIME: domain for name, (domain, _) in self._states.items()}
         for declared in (self._states, self._agents, self._helpers):
-            domains |= {name: own[0] for name, own in declared.items()}
+            domains |= {name: domain for name, (domain, _) in declared.items()}
         return domains
 
     def _nodes(self) -> Iterator[tuple[str, Domain, Link]]:
         """Every node, in the order of a `Network`."""
         for name, (domain, start) in self._states.items():
             yield name, domain, Link((), constant(start))
-        yield from ((name, own[0], Link((), None)) for name, own in self._agents.items())
-        for name, (_, seen) in self._agents.items():
-            names = (*seen.names, start_name(seen.names))
+        for name, (actions, _) in self._agents.items():
+            yield name, actions, Link((), None)
+        for name, (_, observations) in self._agents.items():
+            names = (*observations.names, start_name(observations.names))
             if link := self._rules["first_observation"].get(name):
-                yield name, Domain(seen.values, names), link
+                yield name, Domain(observations.values, names), link
             else:
-                yield name, Domain((*seen.values, _START), names), Link((), constant(_START))
+                yield (
+                    name,
+                    Domain((*observations.values, _START), names),
+                    Link((), constant(_START)),
+                )
         for name, (domain, _) in self._states.items():
             yield name + PRIME, domain, self._rules["transition"][name]
-        for name, (_, seen) in self._agents.items():
-            yield name, seen, self._rules["observation"][name]
-        yield from ((name, *own) for name, own in self._helpers.items())
+        for name, (_, observations) in self._agents.items():
+            yield name, observations, self._rules["observation"][name]
+        for name, (domain, link) in self._helpers.items():
+            yield name, domain, link
         yield from sum_nodes(self._sums, self._domains())
         yield from (("", Domain((), ()), link) for link in self._terms)
         for name, link in self._named_terms:
             if name == ENDING:
-                primed = (own + PRIME * (own in self._states) for own in link.parents)
+                primed = (
+                    parent + PRIME if parent in self._states else parent for parent in link.parents
+                )
                 link = link._replace(parents=tuple(primed))
             yield name, Domain((), ()), link

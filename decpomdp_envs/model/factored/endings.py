@@ -10,7 +10,7 @@ from decpomdp_envs.model.factored.network import ENDING, Network, Node
 
 def require_terminal_rules(network: Network) -> None:
     """Refuse a terminal rule that is not true or false, or that the next state does not decide."""
-    for v in _behind(network):
+    for v in _deciding_nodes(network):
         node = network.nodes[v]
         if v in network.terms:
             for row in np.flatnonzero(~np.isin(node.table, (0, 1))).tolist():
@@ -31,10 +31,11 @@ def is_terminal(network: Network, variables: Any, arrays: Any = np) -> Any:
     """
     values = dict(zip(network.next_states, variables.astype(np.int32), strict=True))
     ended = arrays.zeros(variables.shape[1:], bool)
-    for v in _behind(network):
+    for v in _deciding_nodes(network):
         node = network.nodes[v]
         row = sum(
-            values[p] * unit for p, unit in zip(node.parents, network.strides[v], strict=True)
+            values[parent] * stride
+            for parent, stride in zip(node.parents, network.strides[v], strict=True)
         )
         if v in network.terms:
             ended |= arrays.asarray(node.table[:, 0] > 0)[row]
@@ -48,33 +49,47 @@ def unending(network: Network) -> Network:
 
     A new last state variable says that the episode has ended, and each term then pays nothing.
     """
-    ended, after = network.states.stop, network.next_states.stop
+    # Two nodes are inserted: the flag after the state variables, and its next value after theirs.
+    ended = network.states.stop
+    next_ended = network.next_states.stop
+    flag_values = ("no", "yes")
 
-    def moved(node: Node) -> Node:
-        return node._replace(parents=tuple(v + (v >= ended) + (v >= after) for v in node.parents))
+    def new_number(v: int) -> int:
+        if v < ended:
+            return v
+        return v + 1 if v < next_ended else v + 2
 
-    nodes, flag = list(map(moved, network.nodes[: network.terms.start])), ("no", "yes")
+    nodes = [node.renumbered(new_number) for node in network.nodes[: network.terms.start]]
+    # Each terminal rule becomes a helper, after all other nodes.
     rules = [
-        moved(own)._replace(values=flag, table=np.hstack((1 - own.table, own.table)))
-        for own in network.terms_named(ENDING)
+        rule.renumbered(new_number)._replace(
+            values=flag_values, table=np.hstack((1 - rule.table, rule.table))
+        )
+        for rule in network.terms_named(ENDING)
     ]
-    causes = (ended, *range(len(nodes) + 2, len(nodes) + 2 + len(rules)))
+    first_rule = len(nodes) + 2
+    causes = (ended, *range(first_rule, first_rule + len(rules)))
     any_cause = np.eye(2)[np.minimum(np.arange(len(causes) + 1), 1)]
-    nodes.insert(after, Node("ended'", flag, causes, any_cause, summed=True))
-    nodes.insert(ended, Node("ended", flag, (), np.eye(1, 2)))
+    nodes.insert(next_ended, Node("ended'", flag_values, causes, any_cause, summed=True))
+    nodes.insert(ended, Node("ended", flag_values, (), np.eye(1, 2)))
     terms = [
-        own._replace(parents=(ended, *own.parents), table=np.vstack((own.table, 0 * own.table)))
-        for own in map(moved, network.terms_named(""))
+        term._replace(
+            parents=(ended, *map(new_number, term.parents)),
+            table=np.vstack((term.table, 0 * term.table)),
+        )
+        for term in network.terms_named("")
     ]
     return Network((*nodes, *rules, *terms), ended + 1, network.num_agents, len(terms))
 
 
-def _behind(network: Network) -> list[int]:
+def _deciding_nodes(network: Network) -> list[int]:
     """The terminal rules and all that they read besides the next state, parents first."""
     found = [v for v in network.terms if network.nodes[v].name == ENDING]
     known = {*found, *network.next_states}
     for v in found:  # the list grows meanwhile
-        found += [own for own in dict.fromkeys(network.nodes[v].parents) if own not in known]
+        found += [
+            parent for parent in dict.fromkeys(network.nodes[v].parents) if parent not in known
+        ]
         known.update(network.nodes[v].parents)
     place = {v: k for k, v in enumerate(network.order)}
     return sorted(found, key=lambda v: place.get(v, -1))

@@ -35,7 +35,9 @@ def incidence(sets: list[Agents], agents: int) -> Any:
     import scipy.sparse
 
     rows: Ints = np.repeat(np.arange(len(sets)), np.array(list(map(len, sets)), np.int64))
-    columns = np.fromiter((agent for own in sets for agent in sorted(own)), np.int64, rows.size)
+    columns = np.fromiter(
+        (agent for members in sets for agent in sorted(members)), np.int64, rows.size
+    )
     starts = row_starts(rows, len(sets))
     return scipy.sparse.csr_array((np.ones(rows.size), columns, starts), (len(sets), agents))
 
@@ -53,15 +55,19 @@ def influencers(network: Network) -> list[Agents]:
 
 def _soonest_agents(network: Network) -> list[Agents]:
     """For each node, the agents whose actions reach it in the fewest steps."""
-    children, position = defaultdict(list), {v: k for k, v in enumerate(network.order)}
+    children = defaultdict(list)
+    position = {v: k for k, v in enumerate(network.order)}
     for v in network.order:
         for parent in network.nodes[v].parents:
             children[parent].append(v)
     agents = [Agents()] * len(network.nodes)
     sources = {v: Agents([agent]) for agent, v in enumerate(network.actions)}
     reached: set[int] = set()
+    # Each round follows the influence through one more step. A node keeps the agents of the first
+    # round that reaches it, and the next states that were reached begin the following round.
     while sources:
-        fresh, waiting = set(sources), deque(sources)
+        fresh = set(sources)
+        waiting = deque(sources)
         while waiting:
             found = [v for v in children[waiting.popleft()] if v not in fresh and v not in reached]
             fresh.update(found)
@@ -78,5 +84,5 @@ def _soonest_agents(network: Network) -> list[Agents]:
 def _union(sets: list[Agents]) -> Agents:
     """The largest set itself where it holds the others, so that a hub's set is stored once."""
     largest = max(sets, key=len, default=Agents())
-    others = [own for own in sets if own is not largest and not own <= largest]
+    others = [agents for agents in sets if agents is not largest and not agents <= largest]
     return largest.union(*others) if others else largest

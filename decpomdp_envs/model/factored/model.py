@@ -76,13 +76,9 @@ class FactoredDecPOMDP:
     @cached_property
     def allowed(self) -> Masks | None:
         """For each agent, its action mask `[observation, action]`; None if nothing is forbidden."""
-        tables = [self._whole.nodes[v].table for v in self._whole.actions]
-        if not any(table.size for table in tables):
+        if not any(self._whole.nodes[v].table.size for v in self._whole.actions):
             return None
-        return tuple(
-            frozen(table if table.size else np.ones((len(seen) + 1, len(own))), bool)
-            for table, seen, own in zip(tables, self.observations, self.actions, strict=True)
-        )
+        return tuple(frozen(mask, bool) for mask in self._whole.masks())
 
     @cached_property
     def metrics(self) -> Names:
@@ -114,12 +110,13 @@ class FactoredDecPOMDP:
 
     @cached_property
     def _flat(self) -> DecPOMDP:
-        parts, sizes = flattening.parts(self._network), list(map(len, self.values))
+        parts = flattening.parts(self._network)
+        sizes = list(map(len, self.values))
         if self.has_terminal_states:
             variables = np.indices(sizes).reshape(len(sizes), -1)
             parts = parts._replace(terminal=endings.is_terminal(self._whole, variables))
-        alone = {name: self._weighted(0.0, {name: 1.0}).flatten() for name in self.metrics}
-        metrics = {name: from_rewards(own._outcomes) for name, own in alone.items()}
+        paying = {name: self._weighted(0.0, {name: 1.0}).flatten() for name in self.metrics}
+        metrics = {name: from_rewards(model._outcomes) for name, model in paying.items()}
         parts = parts._replace(metrics=metrics, agents=self.agents)
         return DecPOMDP._from_parts(parts, self.discount)
 
@@ -127,9 +124,9 @@ class FactoredDecPOMDP:
         """The model whose reward is a weighted sum of this one's reward and metrics."""
         terms = self._whole.terms_named(ENDING)
         for name, weight in {"": reward, **metrics}.items():
-            own = self._whole.terms_named(name) if weight else []
-            scaled = {id(node.table): frozen(weight * node.table, float) for node in own}
-            terms += [node._replace(name="", table=scaled[id(node.table)]) for node in own]
+            named = self._whole.terms_named(name) if weight else []
+            scaled = {id(node.table): frozen(weight * node.table, float) for node in named}
+            terms += [node._replace(name="", table=scaled[id(node.table)]) for node in named]
         return FactoredDecPOMDP(self._whole.with_terms(terms), self.discount)
 
     @cached_property

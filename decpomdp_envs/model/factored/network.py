@@ -1,4 +1,7 @@
-"""One step of a factored model as a Bayesian network, and its validation."""
+"""One step of a factored model as a Bayesian network, and its validation.
+
+Nodes are known by their number in `Network.nodes`, which all of this folder calls `v`.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +11,7 @@ import hashlib
 import itertools
 import json
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
@@ -41,6 +44,10 @@ class Node(NamedTuple):
     parents: tuple[int, ...]
     table: Floats  # [rows, values] of probabilities, or [rows, 1] of rewards
     summed: bool = False
+
+    def renumbered(self, number_of: Callable[[int], int]) -> Node:
+        """The same node in a network where each node `v` has become `number_of(v)`."""
+        return self._replace(parents=tuple(map(number_of, self.parents)))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -105,13 +112,13 @@ class Network:
     def strides(self) -> tuple[tuple[int, ...], ...]:
         """For each node, what each parent's value is multiplied by in the sum that is its row."""
 
-        def of(node: Node) -> tuple[int, ...]:
+        def strides_of(node: Node) -> tuple[int, ...]:
             if node.summed or not node.parents:
                 return (1,) * len(node.parents)
             later = [self.sizes[parent] for parent in reversed(node.parents[1:])]
             return tuple(itertools.accumulate(later, int.__mul__, initial=1))[::-1]
 
-        return tuple(map(of, self.nodes))
+        return tuple(map(strides_of, self.nodes))
 
     @cached_property
     def order(self) -> tuple[int, ...]:
@@ -134,7 +141,9 @@ class Network:
     @cached_property
     def tables(self) -> tuple[Floats, ...]:
         """The distinct tables."""
-        by_number = {n: own.table for n, own in zip(self.table_numbers, self.nodes, strict=True)}
+        by_number = {
+            number: node.table for number, node in zip(self.table_numbers, self.nodes, strict=True)
+        }
         return tuple(by_number.values())
 
     @cached_property
@@ -167,7 +176,7 @@ class Network:
             "transition": self.next_states,
             "observation": self.observations,
         }
-        kind = next((kind for kind, own in kinds.items() if v in own), "rule")
+        kind = next((kind for kind, nodes in kinds.items() if v in nodes), "rule")
         return f"the {kind} of {self.nodes[v].name.removesuffix(PRIME)!r}"
 
     def place(self, v: int, row: int) -> str:
@@ -176,16 +185,29 @@ class Network:
         if self.nodes[v].summed or not parents:
             return self.title(v)
         values = np.unravel_index(row, [len(parent.values) for parent in parents])
-        pairs = (f"{own.name}={own.values[k]}" for own, k in zip(parents, values, strict=True))
+        pairs = (
+            f"{parent.name}={parent.values[value]}"
+            for parent, value in zip(parents, values, strict=True)
+        )
         return f"{self.title(v)}, for {', '.join(pairs)},"
+
+    def masks(self) -> list[Floats]:
+        """For each agent, its mask `[observation, action]`, of ones if it has declared none."""
+        masks = []
+        for action, observation in zip(self.actions, self.observations, strict=True):
+            mask = self.nodes[action].table
+            if not mask.size:
+                mask = np.ones((self.sizes[observation] + 1, self.sizes[action]))
+            masks.append(mask)
+        return masks
 
     def with_tables(self, tables: Sequence[Floats]) -> Network:
         """The same network with these tables, one for each node."""
-        nodes = (node._replace(table=own) for node, own in zip(self.nodes, tables, strict=True))
+        nodes = (node._replace(table=table) for node, table in zip(self.nodes, tables, strict=True))
         return dataclasses.replace(self, nodes=tuple(nodes))
 
     def terms_named(self, name: str) -> list[Node]:
-        """The terms of a metric, of `ENDING`, or with no name of the reward."""
+        """The terms of a metric, those of `ENDING`, or those of the reward if `name` is empty."""
         return [node for node in self.nodes[self.terms.start :] if node.name == name]
 
     def with_terms(self, terms: Sequence[Node]) -> Network:
@@ -230,26 +252,30 @@ def require_structure(network: Network) -> None:
     limits.require_factored_agents(network.num_agents)
     limits.require_at_most(len(network.nodes), limits.MAX_NODES, "rules")
     readable = network.readable
-    states, firsts, computed = network.states, network.first_observations, network.next_states.start
     for v, node in enumerate(network.nodes):
-        allowed = readable if v >= computed else states if v in firsts else ()
+        allowed: Container[int] = ()
+        if v >= network.next_states.start:
+            allowed = readable
+        elif v in network.first_observations:
+            allowed = network.states
         for parent in node.parents:
             if parent not in allowed:
                 raise ModelError(
                     f"{network.title(v)} cannot read {network.nodes[parent].name!r}; before the "
                     "first decision there are only the state variables, without a prime"
                 )
-        if (rows := network.rows(v)) * max(len(node.values), 1) > limits.MAX_TABLE_CELLS:
+        cells = network.rows(v) * max(len(node.values), 1)
+        if cells > limits.MAX_TABLE_CELLS:
             names = listed([network.nodes[parent].name for parent in node.parents])
             remedy = "give it `at_most`" if node.summed else "use count, total or a helper"
             raise limits.too_large(
                 f"{network.title(v)} needs a table over {names}, which has",
-                rows * max(len(node.values), 1),
+                cells,
                 "cells",
                 limits.MAX_TABLE_CELLS,
                 f"{remedy} to sum up its parents in fewer values",
             )
-    network.order  # noqa: B018
+    network.order  # noqa: B018  (finding the order refuses a cycle)
 
 
 def validated(network: Network) -> Network:
@@ -260,7 +286,8 @@ def validated(network: Network) -> Network:
         if v in network.actions:
             tables.append(_checked_mask(network, v) if node.table.size else NO_TABLE)
             continue
-        if (key := (id(node.table), network.rows(v), network.sizes[v])) not in checked:
+        key = (id(node.table), network.rows(v), network.sizes[v])
+        if key not in checked:
             checked[key] = _checked_table(network, v)
         tables.append(checked[key])
     network = network.with_tables(tables)
@@ -268,15 +295,18 @@ def validated(network: Network) -> Network:
 
 
 def _checked_mask(network: Network, v: int) -> Floats:
-    node, seen = network.nodes[v], network.nodes[network.observations[v - network.num_states]]
-    shape, who = (len(seen.values) + 1, len(node.values)), repr(node.name)
-    mask = checked_flags(node.table, shape, f"the mask of {who}", "observation, action")
-    require_a_choice(mask, who, seen.values)
+    action = network.nodes[v]
+    observation = network.nodes[network.observations[v - network.num_states]]
+    shape = (len(observation.values) + 1, len(action.values))
+    who = repr(action.name)
+    mask = checked_flags(action.table, shape, f"the mask of {who}", "observation, action")
+    require_a_choice(mask, who, observation.values)
     return NO_TABLE if mask.all() else frozen(mask, float)
 
 
 def _checked_table(network: Network, v: int) -> Floats:
-    table, rows = network.nodes[v].table, network.rows(v)
+    table = network.nodes[v].table
+    rows = network.rows(v)
     if table.shape != (rows, max(network.sizes[v], 1)):
         raise ModelError(f"the table of {network.title(v)} does not fit its parents and values")
     if v in network.terms:
@@ -285,9 +315,10 @@ def _checked_table(network: Network, v: int) -> Floats:
                 f"{network.place(v, row)} gives {table[row, 0]:g}; rewards must be finite, and at "
                 f"most {MAX_REWARD:g} in size"
             )
+        # Adding 0.0 turns -0.0 into 0.0, here and below, so that equal tables have equal bytes.
         return frozen(table + 0.0, float)
-    owners = np.repeat(np.arange(rows), table.shape[1])
-    rescaled = distributions(owners, table.ravel(), rows, lambda row: network.place(v, row))
+    row_of_cell = np.repeat(np.arange(rows), table.shape[1])
+    rescaled = distributions(row_of_cell, table.ravel(), rows, lambda row: network.place(v, row))
     return frozen(rescaled.reshape(table.shape) + 0.0, float)
 
 

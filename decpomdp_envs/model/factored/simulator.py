@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from decpomdp_envs.model.factored import endings, influence
-from decpomdp_envs.model.factored.layers import Layers, Shape, Terms, grouped
+from decpomdp_envs.model.factored.layers import BatchShape, Layers, Terms, grouped
 from decpomdp_envs.model.factored.network import ENDING, Network
 from decpomdp_envs.model.protocols import SimulatorOf, Step, Team
 from decpomdp_envs.sparse import Bools, Floats, Ints
@@ -23,7 +23,7 @@ class _State(NamedTuple):
 class FactoredSimulator(SimulatorOf):
     """Each node that is not certain takes one uniform number a step, whatever its row.
 
-    So two controllers that are run from one seed meet the same luck.
+    So two controllers that are run from one seed have common random numbers.
     """
 
     def __init__(self, team: Team, network: Network) -> None:
@@ -31,35 +31,34 @@ class FactoredSimulator(SimulatorOf):
         self.network = network
         self.start = Layers(network, [], [*network.states, *network.first_observations])
         self.first_variables = self.start.places(network.states)
-        self.first_seen = self.start.places(network.first_observations)
+        self.first_observations = self.start.places(network.first_observations)
         drawn = [v for v in network.order if v not in network.terms]
         self.stepping = Layers(network, [*network.states, *network.actions], drawn)
         self.next_variables = self.stepping.places(network.next_states)
-        self.next_seen = self.stepping.places(network.observations)
-        self.terms, self.endings, *self.measures = (
-            [Terms(self.stepping, own) for own in grouped(network, _named(network, name))]
-            for name in ("", ENDING, *team.metrics)
-        )
-        self._term_order = np.argsort([v for own in self.terms for v in own.nodes]).astype(int)
+        self.next_observations = self.stepping.places(network.observations)
+        self.terms = self._term_groups("")
+        self.endings = self._term_groups(ENDING)
+        self.metric_terms = [self._term_groups(name) for name in team.metrics]
+        self._term_order = np.argsort([v for group in self.terms for v in group.nodes]).astype(int)
 
     def begin(self, count: int, rng: np.random.Generator) -> Step:
-        state, seen = self._begin((count,), rng)
-        return Step(state, seen, np.zeros(count), np.zeros(count, bool), state.metrics)
+        state, observations = self._begin((count,), rng)
+        return Step(state, observations, np.zeros(count), np.zeros(count, bool), state.metrics)
 
     def step(self, state: _State, actions: Ints, rng: np.random.Generator) -> Step:
-        state, seen = self._advance(state, actions, rng)
-        return Step(state, seen, state.terms.sum(axis=0), state.ended, state.metrics)
+        state, observations = self._advance(state, actions, rng)
+        return Step(state, observations, state.terms.sum(axis=0), state.ended, state.metrics)
 
     def begin_one(self, rng: np.random.Generator) -> tuple[_State, list[int]]:
-        state, seen = self._begin((), rng)
-        return state, seen.tolist()
+        state, observations = self._begin((), rng)
+        return state, observations.tolist()
 
     def step_one(
         self, state: _State, actions: Sequence[int], rng: np.random.Generator
     ) -> tuple[_State, list[int], float, bool, list[float]]:
-        state, seen = self._advance(state, actions, rng)
+        state, observations = self._advance(state, actions, rng)
         reward = float(state.terms.sum())
-        return state, seen.tolist(), reward, bool(state.ended), state.metrics.tolist()
+        return state, observations.tolist(), reward, bool(state.ended), state.metrics.tolist()
 
     def replaced(self, state: _State, fresh: _State, where: Bools) -> _State:
         return _State._make(np.where(where, *pair) for pair in zip(fresh, state, strict=True))
@@ -74,35 +73,42 @@ class FactoredSimulator(SimulatorOf):
     def _near(self) -> Any:
         return influence.near_terms(self.network.with_terms(self.network.terms_named("")))
 
-    def _begin(self, shape: Shape, rng: np.random.Generator) -> tuple[_State, Ints]:
+    def _term_groups(self, name: str) -> list[Terms]:
+        terms = [v for v in self.network.terms if self.network.nodes[v].name == name]
+        return [Terms(self.stepping, group) for group in grouped(self.network, terms)]
+
+    def _begin(self, shape: BatchShape, rng: np.random.Generator) -> tuple[_State, Ints]:
         values = self.start.draw(self.start.empty(shape), rng)
-        variables, ended = values[self.first_variables], np.zeros(shape, bool)
+        variables = values[self.first_variables]
+        ended = np.zeros(shape, bool)
         if self.endings:
             ended |= endings.is_terminal(self.network, variables)
-        terms, metrics = (np.zeros((len(own), *shape)) for own in (self._term_order, self.metrics))
-        return _State(variables, terms, metrics, ended), values[self.first_seen]
+        terms = np.zeros((len(self._term_order), *shape))
+        metrics = np.zeros((len(self.metrics), *shape))
+        return _State(variables, terms, metrics, ended), values[self.first_observations]
 
     def _advance(
         self, state: _State, actions: Any, rng: np.random.Generator
     ) -> tuple[_State, Ints]:
-        values, count = self.stepping.empty(state.variables.shape[1:]), len(state.variables)
-        values[:count], values[count : count + len(actions)] = state.variables, actions
+        values = self.stepping.empty(state.variables.shape[1:])
+        count = len(state.variables)
+        values[:count] = state.variables
+        values[count : count + len(actions)] = actions
         self.stepping.draw(values, rng)
-        paid = [own.rewards.take(own.rows(values)) for own in self.terms]
+        paid = [group.rewards.take(group.rows(values)) for group in self.terms]
         terms = paid[0] if len(paid) == 1 else np.concatenate([state.terms[:0], *paid])
-        variables, metrics, ended = values.take(self.next_variables, 0), state.metrics, state.ended
-        if self.measures:
-            metrics = np.array([_total(own, values) for own in self.measures])
-        if self.endings:
+        variables = values.take(self.next_variables, 0)
+        metrics = state.metrics
+        ended = state.ended
+        if self.metric_terms:
+            metrics = np.array([_total(groups, values) for groups in self.metric_terms])
+        if self.endings:  # an episode that has ended keeps its state, and earns nothing
             variables = np.where(ended, state.variables, variables)
-            terms, metrics = np.where(ended, 0.0, terms), np.where(ended, 0.0, metrics)
+            terms = np.where(ended, 0.0, terms)
+            metrics = np.where(ended, 0.0, metrics)
             ended = ended | (_total(self.endings, values) > 0)
-        return _State(variables, terms, metrics, ended), values.take(self.next_seen, 0)
-
-
-def _named(network: Network, name: str) -> list[int]:
-    return [v for v in network.terms if network.nodes[v].name == name]
+        return _State(variables, terms, metrics, ended), values.take(self.next_observations, 0)
 
 
 def _total(groups: list[Terms], values: Ints) -> Any:
-    return sum(own.rewards.take(own.rows(values)).sum(axis=0) for own in groups)
+    return sum(group.rewards.take(group.rows(values)).sum(axis=0) for group in groups)

@@ -22,31 +22,40 @@ def sum_nodes(
     sums: dict[str, Sum], domains: dict[str, Domain]
 ) -> Iterator[tuple[str, Domain, Link]]:
     """A node for each sum, and one for each parent whose value is not what it adds."""
-    inner = {name: [p for p in own.parents if p in sums] for name, own in sums.items()}
-    for name in parents_first(inner, str):
-        own, parents = sums[name], []
-        amounts = [_amounts(name, own, parent, domains[parent]) for parent in own.parents]
-        if own.counted and own.parents and not any(map(any, amounts)):
+    inner_sums = {
+        name: [parent for parent in declared.parents if parent in sums]
+        for name, declared in sums.items()
+    }
+    for name in parents_first(inner_sums, str):
+        declared = sums[name]
+        amounts = [_amounts(name, declared, parent, domains[parent]) for parent in declared.parents]
+        if declared.counted and declared.parents and not any(map(any, amounts)):
+            example = declared.parents[0]
             raise ModelError(
-                f"no parent of the count {name!r} has the value {own.counted[0]!r}; "
-                f"{own.parents[0]!r} has {listed(list(map(repr, domains[own.parents[0]].values)))}"
+                f"no parent of the count {name!r} has the value {declared.counted[0]!r}; "
+                f"{example!r} has {listed(list(map(repr, domains[example].values)))}"
             )
-        for parent, adds in zip(own.parents, amounts, strict=True):
-            if adds != list(range(len(adds))):
-                lookup = dict(zip(domains[parent].values, adds, strict=True))
-                parents.append(_unused(f"{name} from {parent}", domains, sums))
-                domains[parents[-1]] = domain_of(max(adds) + 1, f"values that {parent!r} adds")
-                yield parents[-1], domains[parents[-1]], Link((parent,), Rule(lookup.__getitem__))
-            else:
-                parents.append(parent)
-        most = sum(map(max, amounts)) if own.at_most is None else own.at_most
+        # A summed node adds the positions of its parents' values. Where a position is not the
+        # amount to add, a helper in between translates it.
+        addends = []
+        for parent, adds in zip(declared.parents, amounts, strict=True):
+            if adds == list(range(len(adds))):
+                addends.append(parent)
+                continue
+            helper = _unused(f"{name} from {parent}", domains, sums)
+            domains[helper] = domain_of(max(adds) + 1, f"values that {parent!r} adds")
+            amount_of = dict(zip(domains[parent].values, adds, strict=True))
+            yield helper, domains[helper], Link((parent,), Rule(amount_of.__getitem__))
+            addends.append(helper)
+        most = sum(map(max, amounts)) if declared.at_most is None else declared.at_most
         domains[name] = domain_of(most + 1, f"values of {name!r}")
-        yield name, domains[name], Link(tuple(parents), _capped(most), summed=True)
+        yield name, domains[name], Link(tuple(addends), _capped(most), summed=True)
 
 
-def _amounts(name: str, own: Sum, parent: str, domain: Domain) -> list[int]:
-    if own.counted:
-        return [int(value == own.counted[0]) for value in domain.values]
+def _amounts(name: str, declared: Sum, parent: str, domain: Domain) -> list[int]:
+    """What each value of `parent` adds to the sum."""
+    if declared.counted:
+        return [int(value == declared.counted[0]) for value in domain.values]
     for value in domain.values:
         if not (is_whole(value) or isinstance(value, bool)) or value < 0:
             raise ModelError(
@@ -57,7 +66,7 @@ def _amounts(name: str, own: Sum, parent: str, domain: Domain) -> list[int]:
 
 
 def _unused(name: str, *taken: Mapping[str, Any]) -> str:
-    while any(name in own for own in taken):
+    while any(name in names for names in taken):
         name += "_"
     return name
 

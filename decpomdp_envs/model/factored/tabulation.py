@@ -40,15 +40,15 @@ class Rule:
             self._around[name] = function.__globals__[name]
         callers += (function,)
         for place, value in self._around.items():
-            is_own = (
+            is_from_same_module = (
                 isinstance(value, types.FunctionType) and value.__globals__ is function.__globals__
             )
-            if is_own and value not in callers and len(callers) < _DEEPEST_CALL:
+            if is_from_same_module and value not in callers and len(callers) < _DEEPEST_CALL:
                 self._around[place] = Rule(value, callers)
 
     @property
     def key(self) -> Hashable:
-        """Equal for rules that are sure to give the same answers."""
+        """A key that is equal for rules that are sure to give the same answers."""
         function = self._function
         if not isinstance(function, types.FunctionType):
             return id(function)
@@ -56,14 +56,17 @@ class Rule:
         cells = range(len(function.__closure__ or ()))
         if function.__kwdefaults__ or not all(index in self._around for index in cells):
             around.append(function)
-        return id(function.__code__), *(own.key if type(own) is Rule else id(own) for own in around)
+        return id(function.__code__), *(
+            value.key if type(value) is Rule else id(value) for value in around
+        )
 
     def as_declared(self) -> Callable[..., Any]:
         """The function, or a copy with the values that were kept if a variable has changed."""
         function = self._function
         if not isinstance(function, types.FunctionType):
             return function
-        cells, changed = list(function.__closure__ or ()), {}
+        cells = list(function.__closure__ or ())
+        changed = {}
         for place, kept in self._around.items():
             value = kept.as_declared() if type(kept) is Rule else kept
             if isinstance(place, str) and function.__globals__.get(place) is not value:
@@ -79,27 +82,36 @@ class Rule:
 
 
 def tabulated(network: Network, values: Sequence[Values], rules: Mapping[int, Rule]) -> Network:
-    """Fill in the tables of the nodes that have a rule. `values` are each node's own objects."""
+    """Fill in the tables of the nodes that have a rule. `values` are as the rules see them."""
+    # A rule that is declared in a loop is called for only the first of the nodes that it serves:
+    # the same code, on the same captured objects and domains, gives the same table. A domain's key
+    # includes its text, since 1, 1.0 and True are equal but a rule can tell them apart.
     distinct: dict[Hashable, int] = {}
-    kinds = [distinct.setdefault((own, repr(own)), len(distinct)) for own in values]
+    domain_numbers = [
+        distinct.setdefault((domain, repr(domain)), len(distinct)) for domain in values
+    ]
     firsts: dict[Hashable, int] = {}
-    twins = {}
+    first_alike = {}
     for v, rule in rules.items():
         node = network.nodes[v]
-        key = (rule.key, kinds[v], network.sizes[v], node.summed, *(kinds[p] for p in node.parents))
-        twins[v] = firsts.setdefault(key, v)
+        parent_domains = [domain_numbers[parent] for parent in node.parents]
+        key = (rule.key, domain_numbers[v], network.sizes[v], node.summed, *parent_domains)
+        first_alike[v] = firsts.setdefault(key, v)
     cells = sum(network.rows(v) * max(network.sizes[v], 1) for v in firsts.values())
     limits.require_at_most(cells, limits.MAX_ENTRIES, "cells in the tables of its rules")
     tables = {v: _table(network, v, values, rules[v].as_declared()) for v in firsts.values()}
-    own = (tables[twins[v]] if v in twins else NO_TABLE for v in range(len(network.nodes)))
-    return network.with_tables(list(own))
+    return network.with_tables(
+        [tables[first_alike[v]] if v in rules else NO_TABLE for v in range(len(network.nodes))]
+    )
 
 
 def _table(network: Network, v: int, values: Sequence[Values], rule: Callable[..., Any]) -> Floats:
-    node, rows = network.nodes[v], network.rows(v)
+    node = network.nodes[v]
+    rows = network.rows(v)
     arguments = [range(rows)] if node.summed else [values[parent] for parent in node.parents]
     columns = {value: column for column, value in enumerate(values[v])}
-    table, is_term = np.zeros((rows, max(network.sizes[v], 1))), v in network.terms
+    table = np.zeros((rows, max(network.sizes[v], 1)))
+    is_term = v in network.terms
     for row, given in enumerate(itertools.product(*arguments)):
         try:
             answer = rule(*given)
@@ -112,9 +124,10 @@ def _table(network: Network, v: int, values: Sequence[Values], rule: Callable[..
             if is_term:
                 table[row, 0] = _number(answer, "a reward")
                 continue
-            for value, chance in answer.items() if isinstance(answer, Mapping) else [(answer, 1)]:
-                if _number(chance, "a probability"):
-                    table[row, _column(value, columns)] = chance
+            distribution = answer.items() if isinstance(answer, Mapping) else [(answer, 1)]
+            for value, probability in distribution:
+                if _number(probability, "a probability"):
+                    table[row, _column(value, columns)] = probability
         except ModelError as error:
             raise ModelError(f"{network.place(v, row)} gives {error}") from None
     return table
@@ -141,5 +154,5 @@ def _column(value: Any, columns: dict[Any, int]) -> int:
 
 @functools.lru_cache(maxsize=256)
 def _names_in(code: types.CodeType) -> set[str]:
-    inner = (own for own in code.co_consts if isinstance(own, types.CodeType))
+    inner = (constant for constant in code.co_consts if isinstance(constant, types.CodeType))
     return set(code.co_names).union(*map(_names_in, inner))

@@ -4,6 +4,14 @@ A node's row is a sum over its parents, so all that matters of a part is what it
 the nodes that read several parts. That is its *symbol*. The automaton's *state* is what has been
 added so far to the rows of the nodes still to come. For a count it is the count so far, up to
 `at_most`, so the cost is linear in the number of parts.
+
+A path takes one entry at each step. The parts are independent, so the path's probability is the
+product of its symbols' probabilities and its entries' weights, which hold the draws of shared
+helpers. The term's mean is the sum over all paths of that product times the last state's amount.
+Paths that reach the same state have the same future, so one forward pass computes the sum.
+
+A gathered term (see `terms`) is a sum over the parts' shares. There, each path also takes the share
+of exactly one part: its weight is multiplied by the share's, and its state remembers the row.
 """
 
 import math
@@ -15,13 +23,17 @@ import numpy as np
 
 from decpomdp_envs import limits
 from decpomdp_envs.model.factored.independent.graph import SEVERAL
-from decpomdp_envs.model.factored.independent.terms import SharedTerm
+from decpomdp_envs.model.factored.independent.terms import Share, SharedTerm
 from decpomdp_envs.model.factored.network import Network
 from decpomdp_envs.sparse import Floats, Ints, SparseRows, gather_rows
 
 _MOST_ENTRIES = 6_000_000  # of all steps together, repeated ones included
 _MOST_COMBINATIONS = 100_000  # of the values that a term reads from one part
-_TERM, _SHARE = -1, -2  # columns of a state; any other is named by its node
+
+# A set of states is held as columns of equal length. The column of a node is what has been added to
+# that node's row so far. Two columns have no node of the network:
+_TERM = -1  # what has been added to the index of the term's parents
+_SHARE = -2  # 1 + the row of the share that the path has taken, or 0 if it has taken none
 
 _Columns = dict[int, Ints]
 
@@ -47,14 +59,16 @@ class Automaton(NamedTuple):
 
 
 class _Symbols(NamedTuple):
-    table: Ints  # [combinations]
+    """The symbols of one part, and what each does to a state."""
+
+    of_combination: Ints  # [combinations of the values that are read]
     adds: _Columns  # each [symbols]
     shares: SparseRows | None  # [symbols, 1 + rows of the term]; column 0 leaves the share open
 
 
-class _Step(NamedTuple):
-    span: tuple[int, int]
-    after: _Columns
+class _CompiledStep(NamedTuple):
+    span: tuple[int, int]  # of its entries
+    next_states: _Columns
 
 
 def automaton_of(
@@ -74,78 +88,101 @@ def last_distinct_row(table: Floats) -> int:
 
 
 class _Compiler:
-    """In a gathered term, each path takes the share of one part, and remembers its row."""
+    """Builds the automaton step by step, from the set of states that can be reached so far."""
 
     def __init__(self, network: Network, owner: list[int], term: SharedTerm) -> None:
-        self._network, self._owner, self._term = network, owner, term
+        self._network = network
+        self._owner = owner
+        self._term = term
         self._readers = defaultdict[int, list[tuple[int, int]]](list)  # with their strides
-        self._nodes_of = defaultdict[int, list[int]](list)  # by part
-        self._waiting = Counter[int]()  # parents that are still to come
-        self._caps: dict[int, int] = {}
+        self._nodes_of = defaultdict[int, list[int]](list)  # by part, those that are read
+        self._waiting = Counter[int]()  # by shared helper, its parents that are still to come
+        self._caps: dict[int, int] = {}  # by sum, the row from which its table no longer changes
         self._known_symbols: dict[Hashable, _Symbols] = {}
-        self._known_steps: dict[Hashable, _Step] = {}
+        self._known_steps: dict[Hashable, _CompiledStep] = {}
         self._entries: list[tuple[Ints, Ints, Ints, Floats]] = []
-        self._stored = self._passed = 0
+        self._stored = 0  # entries of the distinct steps
+        self._passed = 0  # entries of all steps
 
     def compiled(self) -> tuple[list[Reading], Automaton]:
-        columns: _Columns = {_TERM: np.zeros(1, np.int64), _SHARE: np.zeros(1, np.int64)}
-        readings, spans, states = [], [], [1]
-        for part, draws in self._order():
+        states: _Columns = {_TERM: np.zeros(1, np.int64), _SHARE: np.zeros(1, np.int64)}
+        readings = []
+        spans = []
+        state_counts = [1]
+        for part, parentless in self._plan_steps():
             reading, symbols = self._reading(part)
-            ready = [*draws, *self._completed(self._nodes_of[part])]
-            key = (id(symbols), *((v, own.tobytes()) for v, own in columns.items()), *ready)
+            ready = [*parentless, *self._completed(self._nodes_of[part])]
+            # Once a count has reached its cap, alike parts meet the same states and repeat a step.
+            key = (id(symbols), *((v, column.tobytes()) for v, column in states.items()), *ready)
             if key not in self._known_steps:
-                self._known_steps[key] = self._step(columns, symbols, ready)
-            span, columns = self._known_steps[key]
+                self._known_steps[key] = self._step(states, symbols, ready)
+            span, states = self._known_steps[key]
             self._passed += span[1] - span[0]
             self._require_room(0)
             readings.append(reading)
             spans.append(span)
-            states.append(columns[_TERM].size)
+            state_counts.append(states[_TERM].size)
         rows = self._term.rows
-        if self._term.shares:
+        if self._term.shares:  # a path that has taken no share pays nothing
             rows = np.vstack((np.zeros(rows.shape[1]), rows))
         source, symbol, target, weight = map(np.concatenate, zip(*self._entries, strict=True))
-        amount = rows[columns[_SHARE], columns[_TERM]]
-        found = Automaton(np.array(spans), np.array(states), source, symbol, target, weight, amount)
-        return readings, found
+        amount = rows[states[_SHARE], states[_TERM]]
+        return readings, Automaton(
+            np.array(spans), np.array(state_counts), source, symbol, target, weight, amount
+        )
 
-    def _order(self) -> list[tuple[int, list[int]]]:
-        """The parts, depth first, each with the helpers without parents that are drawn with it."""
-        order: dict[int, list[int]] = {}
-        draws: list[int] = []
+    def _plan_steps(self) -> list[tuple[int, list[int]]]:
+        """Note who reads what. Return the parts in order, with the parentless helpers of each step.
+
+        The order is depth first, so that a helper is finished before the next one is begun. Few
+        columns are then open at once, which keeps the number of states small.
+        """
+        steps: dict[int, list[int]] = {}
+        parentless: list[int] = []
         for v in self._parents_first():
             links = self._links(v)
             self._waiting[v] = len(links)
-            draws += [v] * (not links)
+            if not links:
+                parentless.append(v)
             for parent, stride in links:
                 self._readers[parent].append((v, stride))
-                if (part := self._owner[parent]) != SEVERAL:
-                    self._nodes_of[part] += [parent] * (len(self._readers[parent]) == 1)
-                    if part not in order:
-                        order[part], draws = draws, []
+                part = self._owner[parent]
+                if part == SEVERAL:
+                    continue
+                if len(self._readers[parent]) == 1:
+                    self._nodes_of[part].append(parent)
+                if part not in steps:
+                    steps[part] = parentless
+                    parentless = []
             if v != _TERM and self._network.nodes[v].summed:
                 self._caps[v] = last_distinct_row(self._network.nodes[v].table)
-        order[next(reversed(order))] += draws
-        return [*order.items(), *((part, []) for part in self._term.shares if part not in order)]
+        last_part = next(reversed(steps))
+        steps[last_part] += parentless
+        for part in self._term.shares:
+            steps.setdefault(part, [])
+        return list(steps.items())
 
     def _links(self, v: int) -> list[tuple[int, int]]:
+        """The parents of a helper or of `_TERM`, each with its stride."""
         network = self._network
         if v != _TERM:
             return list(zip(network.nodes[v].parents, network.strides[v], strict=True))
-        sizes = [network.sizes[own] for own in self._term.parents]
-        return [(own, math.prod(sizes[k + 1 :])) for k, own in enumerate(self._term.parents)]
+        sizes = [network.sizes[parent] for parent in self._term.parents]
+        return [(parent, math.prod(sizes[k + 1 :])) for k, parent in enumerate(self._term.parents)]
 
     def _parents_first(self) -> Iterator[int]:
-        seen, path = {_TERM}, [(_TERM, iter(self._links(_TERM)))]
+        """Yield the shared helpers that the term depends on, depth first, and then `_TERM`."""
+        visited = {_TERM}
+        path = [(_TERM, iter(self._links(_TERM)))]
         while path:
-            _, links = path[-1]
-            fresh = (own for own, _ in links if self._owner[own] == SEVERAL and own not in seen)
-            if (parent := next(fresh, None)) is None:
-                yield path.pop()[0]
+            _, remaining_links = path[-1]
+            for parent, _ in remaining_links:
+                if self._owner[parent] == SEVERAL and parent not in visited:
+                    visited.add(parent)
+                    path.append((parent, iter(self._links(parent))))
+                    break
             else:
-                seen.add(parent)
-                path.append((parent, iter(self._links(parent))))
+                yield path.pop()[0]
 
     def _completed(self, known: list[int]) -> list[int]:
         """The helpers that have all their parents, now that these nodes are `known`."""
@@ -154,67 +191,92 @@ class _Compiler:
         return [v for v in dict.fromkeys(readers) if v != _TERM and not self._waiting[v]]
 
     def _reading(self, part: int) -> tuple[Reading, _Symbols]:
+        """What the term reads from a part. Parts that are read alike share their `_Symbols`."""
         share = self._term.shares.get(part)
-        parents = tuple(dict.fromkeys((*(share.parents if share else ()), *self._nodes_of[part])))
+        share_parents = share.parents if share else ()
+        parents = tuple(dict.fromkeys((*share_parents, *self._nodes_of[part])))
         sizes = [self._network.sizes[v] for v in parents]
         limits.require_at_most(math.prod(sizes), _MOST_COMBINATIONS, "values that one term reads")
         links = tuple(tuple(self._readers[v]) for v in parents)
         key = (*sizes, links, share and (len(share.parents), share.weights.tobytes()))
         if key not in self._known_symbols:
-            count, adds = math.prod(sizes), dict[int, Ints]()
-            for values, readers in zip(np.indices(sizes).reshape(-1, count), links, strict=True):
-                for reader, stride in readers:
-                    adds[reader] = self._capped(reader, adds.get(reader, 0) + stride * values)
-            weights = np.zeros((count, 0))
-            if share is not None:
-                weights = np.repeat(share.weights, count // len(share.weights), axis=0)
-            first, table = _distinct([*adds.values(), *weights.T], count)
-            shares = SparseRows.of(np.c_[np.ones(first.size), weights[first]]) if share else None
-            kept = {v: own[first] for v, own in adds.items()}
-            self._known_symbols[key] = _Symbols(table, kept, shares)
-        return Reading(part, parents, self._known_symbols[key].table), self._known_symbols[key]
+            self._known_symbols[key] = self._symbols(parents, share)
+        symbols = self._known_symbols[key]
+        return Reading(part, parents, symbols.of_combination), symbols
 
-    def _step(self, before: _Columns, symbols: _Symbols, ready: list[int]) -> _Step:
-        shape = (before[_TERM].size, int(symbols.table.max()) + 1)
-        self._require_room(math.prod(shape))
-        source, symbol = np.indices(shape).reshape(2, -1)
-        weight, columns = np.ones(source.size), {v: own[source] for v, own in before.items()}
+    def _symbols(self, parents: tuple[int, ...], share: Share | None) -> _Symbols:
+        """Combinations of values get one symbol if they add the same and have the same share."""
+        sizes = [self._network.sizes[v] for v in parents]
+        count = math.prod(sizes)
+        adds: _Columns = {}
+        for parent, values in zip(parents, np.indices(sizes).reshape(-1, count), strict=True):
+            for reader, stride in self._readers[parent]:
+                self._add(adds, reader, stride * values)
+        weights = np.zeros((count, 0))
+        if share is not None:  # its parents are the first, so they vary slowest
+            weights = np.repeat(share.weights, count // len(share.weights), axis=0)
+        first, symbol = _distinct([*adds.values(), *weights.T], count)
+        shares = SparseRows.of(np.c_[np.ones(first.size), weights[first]]) if share else None
+        return _Symbols(symbol, _selected(adds, first), shares)
+
+    def _step(self, states: _Columns, symbols: _Symbols, ready: list[int]) -> _CompiledStep:
+        """Store the entries of a step that reads one part, and then draws the `ready` helpers."""
+        num_states = states[_TERM].size
+        num_symbols = int(symbols.of_combination.max()) + 1
+        self._require_room(num_states * num_symbols)
+
+        # Begin with an entry for each state and symbol. `columns` is where each entry has got to.
+        source, symbol = np.indices((num_states, num_symbols)).reshape(2, -1)
+        weight = np.ones(source.size)
+        columns = _selected(states, source)
         for v, adds in symbols.adds.items():
-            columns[v] = self._capped(v, columns.get(v, 0) + adds[symbol])
+            self._add(columns, v, adds[symbol])
 
-        def branched(table: SparseRows, rows: Ints) -> Ints:
+        def branch(table: SparseRows, rows: Ints) -> Ints:
+            """Split each entry over its row of `table`, and return the column that each took."""
             nonlocal source, symbol, weight, columns
             self._require_room(int(np.diff(table.row_start)[rows].sum()))
-            old, entry = gather_rows(table.row_start, rows)
-            source, symbol, weight = source[old], symbol[old], weight[old] * table.value[entry]
-            columns = {v: own[old] for v, own in columns.items()}
-            return table.column[entry]
+            origin, cell = gather_rows(table.row_start, rows)
+            source = source[origin]
+            symbol = symbol[origin]
+            weight = weight[origin] * table.value[cell]
+            columns = _selected(columns, origin)
+            return table.column[cell]
 
-        if (shares := symbols.shares) is not None:
+        shares = symbols.shares
+        if shares is not None:
             # One more row keeps the paths that already have their share as they are.
-            ends = np.append(shares.row_start, shares.row_start[-1] + 1)
-            table = SparseRows(ends, np.append(shares.column, 0), np.append(shares.value, 1))
-            taken = branched(table, np.where(columns[_SHARE] > 0, shape[1], symbol))
+            row_start = np.append(shares.row_start, shares.row_start[-1] + 1)
+            table = SparseRows(row_start, np.append(shares.column, 0), np.append(shares.value, 1))
+            taken = branch(table, np.where(columns[_SHARE] > 0, num_symbols, symbol))
             columns[_SHARE] = columns[_SHARE] + taken
+
+        # A helper whose row is complete is drawn. Its column goes, and its readers' columns grow.
         while ready:
             v = ready.pop()
-            value = branched(
-                SparseRows.of(self._network.nodes[v].table), columns.pop(v, 0 * source)
-            )
+            rows = columns.pop(v, np.zeros_like(source))
+            value = branch(SparseRows.of(self._network.nodes[v].table), rows)
             for reader, stride in self._readers[v]:
-                columns[reader] = self._capped(reader, columns.get(reader, 0) + stride * value)
+                self._add(columns, reader, stride * value)
             ready += self._completed([v])
+
         first, target = _distinct(list(columns.values()), source.size)
         self._entries.append((source, symbol, target, weight))
         span = (self._stored, self._stored + source.size)
-        self._stored = span[1]
-        return _Step(span, {v: own[first] for v, own in columns.items()})
+        self._stored += source.size
+        return _CompiledStep(span, _selected(columns, first))
 
-    def _capped(self, v: int, rows: Ints) -> Ints:
-        return np.minimum(rows, self._caps[v]) if v in self._caps else rows
+    def _add(self, columns: _Columns, v: int, amounts: Ints) -> None:
+        """Add to the row of node `v`. Amounts are never negative, so a sum may be capped early."""
+        rows = columns.get(v, 0) + amounts
+        columns[v] = np.minimum(rows, self._caps[v]) if v in self._caps else rows
 
     def _require_room(self, more: int) -> None:
         limits.require_at_most(self._passed + more, _MOST_ENTRIES, "or more cases in one term")
+
+
+def _selected(columns: _Columns, positions: Ints) -> _Columns:
+    return {v: column[positions] for v, column in columns.items()}
 
 
 def _distinct(columns: list[Ints | Floats], count: int) -> tuple[Ints, Ints]:

@@ -3,6 +3,9 @@
 All that the terms need of a part at one stage is the mean of a few numbers, its *features*. The
 first are what it earns alone, of the reward and of each metric. The others are the probabilities
 of the symbols that the couplings read from it.
+
+That is enough because the parts are independent: the mean of a term over several parts is
+multilinear in the distributions of their symbols, and the term's automaton evaluates that form.
 """
 
 import weakref
@@ -15,8 +18,8 @@ from decpomdp_envs import limits
 from decpomdp_envs.errors import TooLargeError
 from decpomdp_envs.model.factored import flattening
 from decpomdp_envs.model.factored.independent.coupling import Automaton, Reading, automaton_of
-from decpomdp_envs.model.factored.independent.graph import SEVERAL, Partition
-from decpomdp_envs.model.factored.independent.terms import shared_terms
+from decpomdp_envs.model.factored.independent.graph import NOBODY, SEVERAL, Partition
+from decpomdp_envs.model.factored.independent.terms import SharedTerm, shared_terms
 from decpomdp_envs.model.factored.network import ENDING, NO_TABLE, Network, Node, ancestors
 from decpomdp_envs.model.names import Names
 from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
@@ -25,11 +28,11 @@ from decpomdp_envs.sparse import Floats, Ints, SparseRows, merge_equal, row_star
 MOST_PART_ENTRIES = 1_000_000  # of one part's flattened tables
 
 _KNOWN = weakref.WeakKeyDictionary[Network, "Decomposition | str"]()
-_IDLE = (  # the action, first observation and observation of an agent that has no effect
-    Node("", ("nothing",), (), NO_TABLE),
-    Node("", ("nothing", "start"), (), np.array([[0.0, 1.0]])),
-    Node("", ("nothing",), (), np.ones((1, 1))),
-)
+
+# A tabular model needs an agent, so a part that has none gets one whose action has no effect.
+_IDLE_ACTION = Node("", ("nothing",), (), NO_TABLE)
+_IDLE_FIRST_OBSERVATION = Node("", ("nothing", "start"), (), np.array([[0.0, 1.0]]))
+_IDLE_OBSERVATION = Node("", ("nothing",), (), np.ones((1, 1)))
 
 
 class Kind(NamedTuple):
@@ -44,7 +47,7 @@ class Coupling(NamedTuple):
     """A term that reads several parts, or the sum of many such terms."""
 
     total: int  # 0 for the reward, and then the metrics
-    reads: Names
+    reads: Names  # the names of the term's parents
     parts: Ints  # [steps]
     columns: Ints  # [steps], where the step's symbols begin among the features of all parts
     automaton: Automaton
@@ -54,12 +57,18 @@ class Decomposition(NamedTuple):
     """Part `p` has the features from `offsets[p]` to `offsets[p + 1]`."""
 
     agents: tuple[tuple[int, ...], ...]  # of each part
-    kind_of: tuple[int, ...]
+    kind_of: tuple[int, ...]  # for each part, its place in `kinds`
     kinds: tuple[Kind, ...]
-    offsets: Ints
+    offsets: Ints  # [parts + 1]
     couplings: tuple[Coupling, ...]
     totals: Names  # "" for the reward, and then the metrics
     shared_range: Floats  # [totals, 2], the least and the most that the couplings add in one step
+
+
+class _CompiledTerm(NamedTuple):
+    term: SharedTerm
+    readings: list[Reading]  # one for each step
+    automaton: Automaton
 
 
 def decomposed(network: Network) -> Decomposition | str:
@@ -75,47 +84,80 @@ def decomposed(network: Network) -> Decomposition | str:
 def _decomposed(network: Network) -> Decomposition | str:
     if network.terms_named(ENDING):
         return "a terminal rule ends the episode for all agents"
-    if (partition := Partition(network)).count == 1:
+    partition = Partition(network)
+    if partition.count == 1:
         return "its transitions and observations link all agents"
-    names = tuple(dict.fromkeys(("", *(network.nodes[v].name for v in network.terms))))
-    members, own_terms, readings = ([[] for _ in range(partition.count)] for _ in range(3))  # type: ignore[var-annotated]
+    totals = tuple(dict.fromkeys(("", *(network.nodes[v].name for v in network.terms))))
+    parts = range(partition.count)
+
+    members: list[list[int]] = [[] for _ in parts]
     for v in sorted(partition.dynamics):
         members[partition.owner[v]].append(v)
-    shared_range = np.zeros((len(names), 2))
+    tabulator = _Tabulator(network, totals)
+    models = [tabulator.model(members[part]) for part in parts]
+
+    local_terms: list[list[int]] = [[] for _ in parts]
+    shared_range = np.zeros((len(totals), 2))
     for v in network.terms:
-        if partition.reach[v] != SEVERAL:
-            own_terms[max(partition.reach[v], 0)].append(v)
-        else:
-            name, _, _, table, _ = network.nodes[v]
-            shared_range[names.index(name)] += (table.min(), table.max())
-    tabulator = _Tabulator(network, names)
-    models = list(map(tabulator.model, members))
-    compiled, entries = [], 0
-    for term in shared_terms(network, partition):
-        steps, automaton = automaton_of(network, partition.owner, term)
-        limits.require_entries(entries := entries + int(np.ptp(automaton.spans, axis=1).sum()))
-        compiled.append((term, steps, automaton))
-        for reading in steps:
-            readings[reading.part].append(reading)
-    kind_of, firsts = zip(*map(tabulator.kind, members, models, own_terms, readings), strict=True)
+        term = network.nodes[v]
+        reach = partition.reach[v]
+        if reach == SEVERAL:
+            shared_range[totals.index(term.name)] += (term.table.min(), term.table.max())
+        else:  # any part can pay a term that reads none
+            local_terms[0 if reach == NOBODY else reach].append(v)
+
+    compiled = _compiled_terms(network, partition)
+    readings_of: list[list[Reading]] = [[] for _ in parts]
+    for _, readings, _ in compiled:
+        for reading in readings:
+            readings_of[reading.part].append(reading)
+
+    kind_of = []
+    first_features = []
+    for part in parts:
+        kind, firsts = tabulator.kind(
+            members[part], models[part], local_terms[part], readings_of[part]
+        )
+        kind_of.append(kind)
+        first_features.append(firsts)
     offsets = np.cumsum([0, *(tabulator.kinds[kind].width for kind in kind_of)])
+
+    def first_column(reading: Reading) -> int:
+        return int(offsets[reading.part]) + first_features[reading.part][_key(reading)]
+
     couplings = tuple(
         Coupling(
-            names.index(term.name),
-            tuple(network.nodes[v].name for v in term.parents),
-            np.array([own.part for own in steps]),
-            np.array([offsets[own.part] + firsts[own.part][_key(own)] for own in steps]),
-            automaton,
+            total=totals.index(shared.name),
+            reads=tuple(network.nodes[v].name for v in shared.parents),
+            parts=np.array([reading.part for reading in readings]),
+            columns=np.array([first_column(reading) for reading in readings]),
+            automaton=automaton,
         )
-        for term, steps, automaton in compiled
+        for shared, readings, automaton in compiled
     )
-    agents = (tuple(v - network.num_states for v in own if v in network.actions) for own in members)
+    agents = tuple(_agents_among(network, nodes) for nodes in members)
     return Decomposition(
-        tuple(agents), kind_of, tuple(tabulator.kinds), offsets, couplings, names, shared_range
+        agents, tuple(kind_of), tuple(tabulator.kinds), offsets, couplings, totals, shared_range
     )
+
+
+def _compiled_terms(network: Network, partition: Partition) -> list[_CompiledTerm]:
+    compiled = []
+    entries = 0
+    for term in shared_terms(network, partition):
+        readings, automaton = automaton_of(network, partition.owner, term)
+        entries += int(np.ptp(automaton.spans, axis=1).sum())
+        limits.require_entries(entries)
+        compiled.append(_CompiledTerm(term, readings, automaton))
+    return compiled
+
+
+def _agents_among(network: Network, nodes: list[int]) -> tuple[int, ...]:
+    return tuple(v - network.actions.start for v in nodes if v in network.actions)
 
 
 def _key(reading: Reading) -> Hashable:
+    """A key that is equal for two readings of a part if they can share their features."""
     return reading.parents, reading.symbol.tobytes()
 
 
@@ -123,15 +165,18 @@ class _Tabulator:
     """Flattens each distinct part once. A part is given by its `members`, the nodes in order."""
 
     def __init__(self, network: Network, totals: Names) -> None:
-        self._network, self._totals = network, totals
+        self._network = network
+        self._totals = totals
         self._models: dict[Hashable, DecPOMDP] = {}
-        self._numbers: dict[Hashable, int] = {}
+        self._kind_numbers: dict[Hashable, int] = {}
         self._entries = 0
         self.kinds: list[Kind] = []
 
     def model(self, members: list[int]) -> DecPOMDP:
-        if (key := self._signature(members, [])) not in self._models:
-            parts = flattening.parts(self._part(members, []), most=MOST_PART_ENTRIES)
+        """The part's dynamics as a tabular model, which is one object for alike parts."""
+        key = self._signature(members, [])
+        if key not in self._models:
+            parts = flattening.parts(self._subnetwork(members, []), most=MOST_PART_ENTRIES)
             self._entries += np.size(parts.entries.row)
             limits.require_entries(self._entries)
             self._models[key] = DecPOMDP._from_parts(parts, 1.0)
@@ -141,53 +186,63 @@ class _Tabulator:
         self, members: list[int], model: DecPOMDP, terms: list[int], readings: list[Reading]
     ) -> tuple[int, dict[Hashable, int]]:
         """The number of the part's kind, and where each reading's symbols begin in its features."""
-        nodes, distinct = self._network.nodes, {_key(own): own for own in readings}
-        probes = [Node("", (), own.parents, np.c_[own.symbol * 1.0]) for own in distinct.values()]
-        *firsts, width = np.cumsum(
-            [len(self._totals), *(own.symbol.max() + 1 for own in distinct.values())]
-        ).tolist()
-        read = [*(nodes[v] for v in terms), *probes]
-        helpers = ancestors(self._network, (v for own in read for v in own.parents))
+        distinct = {_key(reading): reading for reading in readings}
+        # A probe is a term that "pays" a reading's symbol. Flattening finds the distribution of
+        # what a term pays, which for a probe is the distribution of the symbol.
+        probes = []
+        firsts = []
+        width = len(self._totals)
+        for reading in distinct.values():
+            probes.append(Node("", (), reading.parents, reading.symbol[:, None].astype(float)))
+            firsts.append(width)
+            width += int(reading.symbol.max()) + 1
+        local_terms = [self._network.nodes[v] for v in terms]
+        all_terms = [*local_terms, *probes]
+        helpers = ancestors(self._network, (v for term in all_terms for v in term.parents))
         members = sorted(helpers.union(members))
-        if (key := (id(model), self._signature(members, read))) not in self._numbers:
-            self._numbers[key] = len(self.kinds)
-            outcomes = flattening.term_outcomes(self._part(members, read))
-            found: list[tuple[Ints, Ints, Floats]] = []
-            for term, first, (row, amount, chance) in zip(
-                read, [None] * len(terms) + firsts, outcomes, strict=True
-            ):
-                if first is None:
-                    found.append((row, 0 * row + self._totals.index(term.name), amount * chance))
-                else:
-                    found.append((row, first + amount.astype(np.int64), chance))
-            self.kinds.append(Kind(model, _sparse(found, model.expected_reward.size), width))
-        return self._numbers[key], dict(zip(distinct, firsts, strict=True))
+
+        key = (id(model), self._signature(members, all_terms))
+        if key not in self._kind_numbers:
+            self._kind_numbers[key] = len(self.kinds)
+            outcomes = flattening.term_outcomes(self._subnetwork(members, all_terms))
+            features: list[tuple[Ints, Ints, Floats]] = []  # rows, columns and values
+            for term in local_terms:
+                row, amount, probability = next(outcomes)
+                column = np.full_like(row, self._totals.index(term.name))
+                features.append((row, column, amount * probability))
+            for first, (row, symbol, probability) in zip(firsts, outcomes, strict=True):
+                features.append((row, first + symbol.astype(np.int64), probability))
+            self.kinds.append(Kind(model, _sparse(features, model.expected_reward.size), width))
+        return self._kind_numbers[key], dict(zip(distinct, firsts, strict=True))
 
     def _signature(self, members: list[int], terms: Sequence[Node]) -> Hashable:
-        network, place = self._network, {v: k for k, v in enumerate(members)}.__getitem__
-        ends = (network.actions.start, network.actions.stop)
-        return (
-            *np.searchsorted(members, ends).tolist(),
-            *(
-                (network.table_numbers[v], network.sizes[v], own.summed, *map(place, own.parents))
-                for v, own in ((v, network.nodes[v]) for v in members)
-            ),
-            *((own.name, own.table.tobytes(), *map(place, own.parents)) for own in terms),
-        )
-
-    def _part(self, members: list[int], terms: Sequence[Node]) -> Network:
+        """A key that is equal for parts with the same tables and links, whatever their names."""
         network = self._network
-        states, agents = (
-            sum(v in own for v in members) for own in (network.states, network.actions)
-        )
-        listed: list[int | Node] = list(members)
-        if not agents:
-            listed.insert(2 * states, _IDLE[2])
-            listed[states:states] = _IDLE[:2]
-        place = {v: k for k, v in enumerate(listed) if isinstance(v, int)}.__getitem__
-        nodes = (network.nodes[v] if isinstance(v, int) else v for v in (*listed, *terms))
-        moved = tuple(own._replace(parents=tuple(map(place, own.parents))) for own in nodes)
-        return Network(moved, states, agents or 1, len(terms))
+        place_of = {v: place for place, v in enumerate(members)}
+        actions = (network.actions.start, network.actions.stop)
+        signature: list[Hashable] = list(np.searchsorted(members, actions).tolist())
+        for v in members:
+            node = network.nodes[v]
+            parents = [place_of[parent] for parent in node.parents]
+            signature.append((network.table_numbers[v], network.sizes[v], node.summed, *parents))
+        for term in terms:
+            parents = [place_of[parent] for parent in term.parents]
+            signature.append((term.name, term.table.tobytes(), *parents))
+        return tuple(signature)
+
+    def _subnetwork(self, members: list[int], terms: Sequence[Node]) -> Network:
+        """The members and these terms as a network, numbered from 0."""
+        network = self._network
+        num_states = sum(v in network.states for v in members)
+        num_agents = sum(v in network.actions for v in members)
+        layout: list[int | Node] = list(members)
+        if not num_agents:
+            layout.insert(2 * num_states, _IDLE_OBSERVATION)
+            layout[num_states:num_states] = [_IDLE_ACTION, _IDLE_FIRST_OBSERVATION]
+        place_of = {v: place for place, v in enumerate(layout) if isinstance(v, int)}
+        nodes = [network.nodes[v] if isinstance(v, int) else v for v in (*layout, *terms)]
+        renumbered = tuple(node.renumbered(place_of.__getitem__) for node in nodes)
+        return Network(renumbered, num_states, num_agents or 1, len(terms))
 
 
 def _sparse(entries: list[tuple[Ints, Ints, Floats]], rows: int) -> SparseRows:

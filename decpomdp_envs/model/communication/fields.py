@@ -34,12 +34,16 @@ class Field(NamedTuple):
 
     def values(self) -> list[Any]:
         """The values, as a rule gets them."""
-        start = [start_name(self.names)] * self.has_start
-        return [*[None] * self.is_message, *map(value_of, self.names), *start]
+        values = [value_of(name) for name in self.names]
+        if self.is_message:
+            values.insert(0, None)
+        if self.has_start:
+            values.append(start_name(self.names))
+        return values
 
-    def place_of(self, seen: Ints) -> Ints:
+    def place_of(self, observations: Ints) -> Ints:
         """The value for each of the original agent's observations, among which is `start`."""
-        return (seen + 1) % (len(self.names) + 1) if self.is_message else seen
+        return (observations + 1) % (len(self.names) + 1) if self.is_message else observations
 
 
 class Receiver(NamedTuple):
@@ -50,8 +54,8 @@ class Receiver(NamedTuple):
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        """Those of the fields."""
-        return tuple(own.size for own in self.fields)
+        """The number of values of each field."""
+        return tuple(field.size for field in self.fields)
 
     @property
     def size(self) -> int:
@@ -61,38 +65,38 @@ class Receiver(NamedTuple):
     @property
     def acts_for(self) -> list[int]:
         """The original agents whose actions it takes."""
-        return [own.agent for own in self.fields if not own.is_message]
+        return [field.agent for field in self.fields if not field.is_message]
 
     def observations(self) -> Names:
-        """Their names. The last field varies fastest."""
+        """The names of its observations. The last field varies fastest."""
         if len(self.fields) == 1:
             return self.fields[0].names
-        return _tuples(own.values() for own in self.fields)
+        return _tuples(field.values() for field in self.fields)
 
     def actions(self, original: Sequence[Names]) -> Names:
-        """Their names, given those of each original agent."""
+        """The names of its actions, given those of each original agent."""
         if len(self.acts_for) == 1:
             return original[self.acts_for[0]]
         return _tuples(map(value_of, original[agent]) for agent in self.acts_for)
 
     def mask(self, original: Sequence[Bools]) -> Bools:
-        """`[observation, action]`, given each original agent's mask."""
+        """Its mask `[observation, action]`, given each original agent's mask."""
         mask = np.ones((self.size + 1, 1), bool)
-        for field, seen in zip(self.fields, digits(self.sizes), strict=True):
+        for field, observations in zip(self.fields, digits(self.sizes), strict=True):
             if not field.is_message:
-                own = original[field.agent][np.append(seen, -1)]
-                mask = (mask[:, :, None] & own[:, None, :]).reshape(len(mask), -1)
+                allowed = original[field.agent][np.append(observations, -1)]
+                mask = (mask[:, :, None] & allowed[:, None, :]).reshape(len(mask), -1)
         return mask
 
 
 def digits(sizes: Sequence[int]) -> Ints:
-    """`[position, combination]`, each combination of values, with the last varying fastest."""
+    """All combinations of values as `[position, combination]`, with the last varying fastest."""
     return np.indices(sizes).reshape(len(sizes), math.prod(sizes))
 
 
 def require_at_most(sizes: Iterable[int], limit: int, what: str) -> None:
     """Refuse a product of `sizes` that is above `limit`, as soon as it gets there."""
-    if any(own > limit for own in itertools.accumulate(sizes, int.__mul__)):
+    if any(product > limit for product in itertools.accumulate(sizes, int.__mul__)):
         raise Oversized(f"the new model would have more than {limit:,} {what}")
 
 

@@ -67,29 +67,35 @@ def communicating(
     Raises:
         TooLargeError: At once, if the new model would be too large. Fewer `links` are the remedy.
     """
-    model, delay = as_model(model), whole_number(delay, "the delay", minimum=0)
-    if not 0 <= (loss := finite_number(loss, "the loss")) <= 1:
+    model = as_model(model)
+    delay = whole_number(delay, "the delay", minimum=0)
+    loss = finite_number(loss, "the loss")
+    if not 0 <= loss <= 1:
         raise ModelError(f"the loss is a probability, from 0 to 1; got {loss:g}")
-    has_first, names, receivers = model._has_first_observations, model.observations, []
+    has_first = model._has_first_observations
+    names = model.observations
+    receivers = []
     for agent, senders in enumerate(_senders(links, model.num_agents)):
-        is_told = delay == 0 and any(has_first[own] for own in senders)
-        own = Field(agent, names[agent], has_start=is_told and not has_first[agent])
+        is_told = delay == 0 and any(has_first[sender] for sender in senders)
+        observed = Field(agent, names[agent], has_start=is_told and not has_first[agent])
         messages = (Field(sender, names[sender], is_message=True) for sender in senders)
-        fields = itertools.chain([own], messages)
+        fields = itertools.chain([observed], messages)
         receivers.append(_receiver(model, fields, is_told or has_first[agent]))
-    if all(len(own.fields) == 1 for own in receivers):
+    if all(len(receiver.fields) == 1 for receiver in receivers):
         return model
-    return _transformed(model, receivers, delay * (loss < 1), loss)
+    if loss == 1:  # nothing arrives, so nothing need wait
+        delay = 0
+    return _transformed(model, receivers, delay, loss)
 
 
 def _senders(links: Any, agents: int) -> Iterator[list[int]]:
-    """Those of each agent in turn."""
+    """Check the links, and give the senders of each agent in turn."""
     if links is None:
-        return ([own for own in range(agents) if own != agent] for agent in range(agents))
+        return ([sender for sender in range(agents) if sender != agent] for agent in range(agents))
     senders: list[set[int]] = [set() for _ in range(agents)]
     for link in links if isinstance(links, Iterable) else [links]:
         is_pair = is_list(link) and len(link) == 2
-        if not (is_pair and all(is_whole(own) and 0 <= own < agents for own in link)):
+        if not (is_pair and all(is_whole(agent) and 0 <= agent < agents for agent in link)):
             raise ModelError(
                 f"links must list (sender, receiver) pairs of agents' numbers, from 0 to "
                 f"{agents - 1}, such as [(0, 1), (1, 0)]; found {link!r:.80}"
@@ -101,10 +107,8 @@ def _senders(links: Any, agents: int) -> Iterator[list[int]]:
 
 
 def _receiver(model: Model, fields: Iterable[Field], has_first_observation: bool) -> Receiver:
-    receiver, is_tabular = (
-        Receiver(tuple(fields), has_first_observation),
-        isinstance(model, DecPOMDP),
-    )
+    receiver = Receiver(tuple(fields), has_first_observation)
+    is_tabular = isinstance(model, DecPOMDP)
     if len(receiver.fields) > 1:
         most = limits.MAX_OBSERVATIONS if is_tabular else math.isqrt(limits.MAX_TABLE_CELLS) - 1
         require_at_most(receiver.sizes, most, "observations for one agent")

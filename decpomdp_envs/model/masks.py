@@ -37,43 +37,49 @@ def mask_from_rule(
 ) -> Bools:
     """Ask `rule` for the allowed actions at each observation, and at `start` if that occurs."""
     mask = np.ones((len(observations) + 1, len(actions)), bool)
-    for row, seen in enumerate([*observations, *["start"] * sees_start]):
-        mask[row] = allowed_at(rule, title, actions, seen)
+    asked = [*observations, "start"] if sees_start else observations
+    for row, observation in enumerate(asked):
+        mask[row] = allowed_at(rule, title, actions, observation)
     return mask
 
 
-def allowed_at(rule: Callable[[Any], Any], title: str, actions: Sequence[Any], seen: Any) -> Bools:
+def allowed_at(
+    rule: Callable[[Any], Any], title: str, actions: Sequence[Any], observation: Any
+) -> Bools:
     """One row of a mask."""
     try:
-        answer = rule(seen)
+        answer = rule(observation)
     except Exception as error:
-        first = ", which it has at the first decision" * (isinstance(seen, str) and seen == "start")
+        is_start = isinstance(observation, str) and observation == "start"
+        first = ", which it has at the first decision" if is_start else ""
         raise ModelError(
-            f"{title} raised {type(error).__name__}: {error}, for the observation {seen!r}{first}; "
-            "let it return the allowed actions there too"
+            f"{title} raised {type(error).__name__}: {error}, for the observation "
+            f"{observation!r}{first}; let it return the allowed actions there too"
         ) from error
     if isinstance(answer, Iterable) and not isinstance(answer, str):
-        answer, takes_flags = list(answer), isinstance(actions[0], bool)
+        answer = list(answer)
+        takes_flags = isinstance(actions[0], bool)
         # A list of flags would pass for the actions 0 and 1.
         if all(
-            isinstance(own, bool | np.bool_) == takes_flags and own in actions for own in answer
+            isinstance(choice, bool | np.bool_) == takes_flags and choice in actions
+            for choice in answer
         ):
             return np.array([action in answer for action in actions])
     raise ModelError(
-        f"{title} gives {answer!r:.80} for the observation {seen!r}; it must list the allowed "
-        f"actions, among {listed(list(map(repr, actions)))}"
+        f"{title} gives {answer!r:.80} for the observation {observation!r}; it must list the "
+        f"allowed actions, among {listed(list(map(repr, actions)))}"
     )
 
 
 def require_a_choice(mask: Bools, who: str, observations: Names) -> None:
     """Refuse a mask that forbids everything at some observation."""
     for row in np.flatnonzero(~mask.any(axis=1)).tolist():
-        seen = (*observations, start_name(observations))[row]
+        observation = (*observations, start_name(observations))[row]
         raise ModelError(
-            f"{who} has no allowed action at the observation {seen!r}; allow at least one"
+            f"{who} has no allowed action at the observation {observation!r}; allow at least one"
         )
 
 
 def stand_ins(mask: Bools) -> Ints:
-    """`[observation, action]`: the action itself, or the first allowed one if it is forbidden."""
+    """A table `[observation, action]` of the action, or the first allowed if it is forbidden."""
     return np.where(mask, np.arange(mask.shape[1]), mask.argmax(axis=1)[:, None])

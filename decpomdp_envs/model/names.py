@@ -71,7 +71,8 @@ def value_of(name: str) -> Any:
         return int(name)
     if name.startswith("(") and name.endswith(")"):
         with contextlib.suppress(*_NOT_A_LITERAL):
-            hash(value := ast.literal_eval(name))
+            value = ast.literal_eval(name)
+            hash(value)  # which refuses a tuple that holds a list
             return value if isinstance(value, tuple) else (value,)
     return name
 
@@ -161,7 +162,11 @@ def is_list(value: object) -> bool:
 
 def count_of(given: Any, what: str) -> int:
     """How many things a count or a list of names stands for."""
-    count = int(given) if is_whole(given) else len(given) if is_list(given) else 0
+    count = 0
+    if is_whole(given):
+        count = int(given)
+    elif is_list(given):
+        count = len(given)
     if count < 1:
         raise ModelError(f"{what} must be a count from 1 up, or a list of names; got {given!r}")
     return count
@@ -169,12 +174,12 @@ def count_of(given: Any, what: str) -> int:
 
 def counts_by_agent(given: Any, what: str) -> tuple[int, ...]:
     """The count for each agent, from a list that gives each a count or a list of names."""
-    if not is_list(given) or len(given) == 0 or any(isinstance(item, str) for item in given):
+    if not is_list(given) or len(given) == 0 or any(isinstance(names, str) for names in given):
         raise ModelError(
             f"{what} must be a list with a count or a list of names for each agent, "
             f"such as [2, 3] or [['a', 'b'], ['a', 'b']]; got {given!r}"
         )
-    return tuple(count_of(item, f"the {what} of agent {i}") for i, item in enumerate(given))
+    return tuple(count_of(names, f"the {what} of agent {i}") for i, names in enumerate(given))
 
 
 def names_of(given: Any, what: str) -> Names:
@@ -193,6 +198,6 @@ def joint_name(index: int, names: Iterable[Names]) -> str:
     """A joint action or joint observation as its agents' names, for messages."""
     parts = []
     for of_agent in reversed(list(names)):
-        index, item = divmod(index, len(of_agent))
-        parts.append(of_agent[item])
+        index, place = divmod(index, len(of_agent))
+        parts.append(of_agent[place])
     return " ".join(reversed(parts))

@@ -82,25 +82,28 @@ class Simulator(Team, Protocol):
         """The states of a batch, with those of `fresh` in some episodes."""
 
     def variables(self, state: Any) -> Ints:
-        """`[variables, episodes]`, the values of the state variables."""
+        """The values of the state variables, as `[variables, episodes]`."""
 
     def local_rewards(self, state: Any, rewards: Floats) -> Floats:
-        """`[agents, episodes]`, the part of the last step's `rewards` that is near each agent."""
+        """The part of the last step's `rewards` near each agent, as `[agents, episodes]`."""
 
 
 class SimulatorOf:
     """The part of a simulator that its model decides."""
 
     def __init__(self, team: Team, variable_sizes: Sequence[int]) -> None:
-        self.actions, self.observations = team.actions, team.observations
-        self.discount, self.variable_sizes = team.discount, tuple(variable_sizes)
-        self.allowed, self.metrics = team.allowed, team.metrics
+        self.actions = team.actions
+        self.observations = team.observations
+        self.discount = team.discount
+        self.variable_sizes = tuple(variable_sizes)
+        self.allowed = team.allowed
+        self.metrics = team.metrics
         self.has_terminal_states = team.has_terminal_states
         self._team = team
 
     @property
     def digest(self) -> str:
-        """The model's own, which is computed on first use."""
+        """The model's digest, which is computed on first use."""
         return self._team.digest
 
 

@@ -17,28 +17,28 @@ class Arrival(NamedTuple):
     """What a reset or a step leads to."""
 
     state: int
-    seen: int
+    observation: int  # joint
     allowed: Bools | None  # [joint actions]; None if all are
     reward: float = 0.0
     terminated: bool = False
     truncated: bool = False
 
 
-class Outcomes(NamedTuple):
+class SampledOutcomes(NamedTuple):
     """The different outcomes so far. A pair is `state * joint actions + joint action`."""
 
     pair: Ints
     next_state: Ints
-    seen: Ints
+    observation: Ints  # joint
     ended_after: Ints  # the episode's length if it terminated, and otherwise 0
     times: Ints
     reward: Floats
 
-    def at(self, places: Ints | Bools) -> "Outcomes":
+    def at(self, places: Ints | Bools) -> "SampledOutcomes":
         """Some of the outcomes."""
-        return Outcomes._make(column[places] for column in self)
+        return SampledOutcomes._make(column[places] for column in self)
 
-    def chances(self) -> Floats:
+    def probabilities(self) -> Floats:
         """The share of each outcome among those of its pair."""
         return self.times / np.bincount(self.pair, self.times)[self.pair]
 
@@ -59,30 +59,38 @@ class Counts:
     """
 
     def __init__(self, actions: int) -> None:
-        self.actions, self.states, self.longest = actions, 0, 0
+        self.actions = actions
+        self.states = 0
+        self.longest = 0
         self.longest_unended = self.longest_open = 0
         self.truncated: Counter[int] = Counter()
         self.first: Counter[tuple[int, int]] = Counter()
-        self.samples, self.allowed = np.zeros((0, actions), np.int64), np.zeros((0, actions), bool)
+        self.samples = np.zeros((0, actions), np.int64)
+        self.allowed = np.zeros((0, actions), bool)
         self.trail = array("q")
         self.paid = array("d")
         self._depth = 0
+        # The distinct outcomes, in the order in which they were met.
         self._numbers: dict[tuple[int, int, int, int, float | None, bool], int] = {}
-        self._columns, self._count = array("q"), array("q")
-        self._reward, self._excess, self._rewards = array("d"), array("d"), set[float]()
+        self._columns = array("q")  # the first four fields of `SampledOutcomes`, row by row
+        self._count = array("q")
+        self._reward = array("d")  # the first that the outcome paid
+        self._excess = array("d")  # the sum of its rewards' differences from that one
+        self._rewards = set[float]()  # those that are kept apart
 
     def begin(self, arrival: Arrival) -> None:
         """Count a reset."""
         self._meet(arrival)
-        self.first[arrival.state, arrival.seen] += 1
-        self.trail.append(-1 - arrival.seen)
+        self.first[arrival.state, arrival.observation] += 1
+        self.trail.append(-1 - arrival.observation)
         self._depth = 0
 
     def add(self, state: int, action: int, arrival: Arrival) -> None:
         """Count a step."""
         self._meet(arrival)
         self._depth += 1
-        self.longest, reward = max(self.longest, self._depth), arrival.reward
+        self.longest = max(self.longest, self._depth)
+        reward = arrival.reward
         if not arrival.terminated:
             self.longest_unended = max(self.longest_unended, self._depth)
         if arrival.truncated:
@@ -90,22 +98,22 @@ class Counts:
         elif not arrival.terminated:
             self.longest_open = max(self.longest_open, self._depth)
         self.samples[state, action] += 1
-        if (
-            reward not in self._rewards
-            and finite_number(reward, "the reward") == reward
-            and len(self._rewards) < _MOST_REWARDS
-        ):
-            self._rewards.add(reward)
-        pair, ended_after = state * self.actions + action, self._depth * arrival.terminated
+        if reward not in self._rewards:
+            is_exact = finite_number(reward, "the reward") == reward
+            if is_exact and len(self._rewards) < _MOST_REWARDS:
+                self._rewards.add(reward)
+        pair = state * self.actions + action
+        ended_after = self._depth if arrival.terminated else 0
         key = (
             pair,
             arrival.state,
-            arrival.seen,
+            arrival.observation,
             ended_after,
             reward if reward in self._rewards else None,
             arrival.truncated,  # so that a last step's reward is not averaged with earlier ones
         )
-        if (number := self._numbers.setdefault(key, len(self._count))) == len(self._count):
+        number = self._numbers.setdefault(key, len(self._count))
+        if number == len(self._count):
             if number == limits.MAX_SAMPLED_OUTCOMES:
                 raise TooLargeError(
                     f"the samples have more than {number:,} different outcomes, which is the "
@@ -120,11 +128,11 @@ class Counts:
         self.trail.append(number)
         self.paid.append(reward)
 
-    def outcomes(self) -> Outcomes:
+    def outcomes(self) -> SampledOutcomes:
         """A copy of the outcomes."""
         count = np.array(self._count)
         rewards = np.array(self._reward) + np.array(self._excess) / count
-        return Outcomes._make((*np.array(self._columns).reshape(-1, 4).T, count, rewards))
+        return SampledOutcomes._make((*np.array(self._columns).reshape(-1, 4).T, count, rewards))
 
     def steps(self) -> tuple[Ints, Ints]:
         """For each sampled step, the number of its outcome and its place in the episode, from 1."""
@@ -140,7 +148,7 @@ class Counts:
 
     @property
     def untried(self) -> Bools:
-        """`[state, joint action]`: the allowed pairs that have no sample."""
+        """Which pairs `[state, joint action]` are allowed and have no sample."""
         return (self.allowed & (self.samples == 0))[: self.states]
 
     def _meet(self, arrival: Arrival) -> None:
@@ -148,6 +156,7 @@ class Counts:
         if self.states > len(self.samples):
             limits.require_entries(self.states * self.actions, at_least=True)
             more = ((0, 2 * self.states - len(self.samples)), (0, 0))
-            self.samples, self.allowed = np.pad(self.samples, more), np.pad(self.allowed, more)
+            self.samples = np.pad(self.samples, more)
+            self.allowed = np.pad(self.allowed, more)
         if not arrival.terminated:
             self.allowed[arrival.state] |= True if arrival.allowed is None else arrival.allowed

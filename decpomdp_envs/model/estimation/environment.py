@@ -16,7 +16,7 @@ from decpomdp_envs.foreign.actions import joint_mask
 from decpomdp_envs.foreign.env import Answer, ForeignEnv, Sight, sight_names
 from decpomdp_envs.foreign.keys import key_of, text_of
 from decpomdp_envs.model.estimation import last_step, long_episodes, markov, time_limit
-from decpomdp_envs.model.estimation.counts import Arrival, Counts, Outcomes
+from decpomdp_envs.model.estimation.counts import Arrival, Counts, SampledOutcomes
 from decpomdp_envs.model.estimation.exploration import DEFAULT_BUDGET, explore
 from decpomdp_envs.model.estimation.frequencies import frequencies, note_unexplored
 from decpomdp_envs.model.estimation.pooling import pooled
@@ -26,12 +26,13 @@ from decpomdp_envs.sparse import Bools
 
 StateKey = Callable[[Any], Any]
 
-_REPLAYED, _MOST_REPLAYED = 0.01, 100  # the share of the budget that is played twice, and its limit
+_REPLAYED = 0.01  # the share of the budget that is played twice, to see whether seeds work
+_MOST_REPLAYED = 100  # calls
 _LASTING = 0.25  # the largest share of exploring that goes to episodes as long as the time limit
 _note = logging.getLogger("decpomdp_envs").warning
 
 
-class Policy(Protocol):
+class SamplingPolicy(Protocol):
     """A team's policy, in the indices of its actions."""
 
     def reset(self) -> None:
@@ -76,8 +77,8 @@ class Sampler:
         self._declared = time_limit.declared_limit(foreign.env)
         self._discount = discount
         self._rng = rng
-        self._source = _Episodes(foreign, state or foreign.own_state)
-        self._replays = _Episodes(foreign, state or foreign.own_state)
+        self._source = _EnvironmentEpisodes(foreign, state or foreign.own_state)
+        self._replays = _EnvironmentEpisodes(foreign, state or foreign.own_state)
         with self._refusing_large_tables():
             limits.require_model_size(1, self._sizes, [1])
         self._counts = Counts(math.prod(self._sizes))
@@ -112,18 +113,23 @@ class Sampler:
                 if wants_more and len(counts.trail) < whole - withheld:
                     add_samples(withheld)
 
-    def run(self, policy: Policy, calls: int, decisions: int | float) -> list[float]:
+    def run(self, policy: SamplingPolicy, calls: int, decisions: int | float) -> list[float]:
         """Spend that many calls on a policy's episodes. Gives the returns of those that ended."""
-        source, counts, returns = self._source, self._counts, []
+        source = self._source
+        counts = self._counts
+        returns = []
         end = len(counts.trail) + calls
         with self._refusing_large_tables(), self._foreign.seeded(int(self._rng.integers(2**31))):
             while len(counts.trail) < end:
-                counts.begin(here := source.reset())
+                here = source.reset()
+                counts.begin(here)
                 policy.reset()
                 total = 0.0
                 for decision in range(end - len(counts.trail)):
                     action = int(np.ravel_multi_index(tuple(policy(source.sights)), self._sizes))
-                    counts.add(here.state, action, here := source.step(action))
+                    arrival = source.step(action)
+                    counts.add(here.state, action, arrival)
+                    here = arrival
                     total += self._discount**decision * here.reward
                     if here.terminated or here.truncated or decision + 1 >= decisions:
                         returns.append(total)
@@ -149,27 +155,30 @@ class Sampler:
             )
         return parts._replace(markov=past is None)
 
-    def _tallied(self, pools: bool) -> tuple[Counts, Outcomes, list[str]]:
+    def _tallied(self, pools: bool) -> tuple[Counts, SampledOutcomes, list[str]]:
         """The counts, the outcomes and the states' names. These have a clock if they need one."""
         counts = self._counts
         states = _distinct(list(map(text_of, self._source.states.ordered)))
 
-        def shared(found: Outcomes) -> Outcomes:
+        def shared(found: SampledOutcomes) -> SampledOutcomes:
             allowed = counts.allowed[: counts.states]
             return pooled(found, allowed, self._sizes) if pools and found.pair.size else found
 
-        if (limit := self.step_limit) is not None:
+        limit = self.step_limit
+        if limit is not None:
             before, last = last_step.before_and_at(counts, limit)
             if last_step.pays_differently(before, last):
                 return last_step.with_clock(counts, shared(before), shared(last), states, limit)
         return counts, shared(time_limit.without_time_limit(counts, counts.outcomes())), states
 
-    def _parts(self, counts: Counts, found: Outcomes, states: list[str]) -> Parts:
-        sights_by_agent = [sorted(met.ordered, key=_in_order) for met in self._source.seen.own]
-        seen = JointNumbering(sights_by_agent, len(self._sizes))
-        for joint in self._source.seen:
-            seen.number(joint)
-        tables = frequencies(counts, found, states, seen, True)
+    def _parts(self, counts: Counts, found: SampledOutcomes, states: list[str]) -> Parts:
+        sights_by_agent = [
+            sorted(met.ordered, key=_in_order) for met in self._source.observation_numbers.by_agent
+        ]
+        observation_numbers = JointNumbering(sights_by_agent, len(self._sizes))
+        for joint in self._source.observation_numbers:
+            observation_numbers.number(joint)
+        tables = frequencies(counts, found, states, observation_numbers, True)
         limits.require_model_size(len(tables.states), self._sizes, list(map(len, sights_by_agent)))
         limits.require_entries(np.size(tables.entries[0]))
         masks = [
@@ -197,15 +206,16 @@ class Sampler:
             raise TablesDoNotFit(str(error), self.spent) from None
 
 
-class _Episodes:
-    """The environment as a `Source`."""
+class _EnvironmentEpisodes:
+    """The environment as a `EpisodeSource`."""
 
     def __init__(self, foreign: ForeignEnv, state: StateKey) -> None:
-        self._foreign, self._state = foreign, state
+        self._foreign = foreign
+        self._state = state
         self._sizes = list(map(len, foreign.actions))
         self.calls = 0
         self.states = Numbering(None, "states", limits.MAX_STATES)
-        self.seen = JointNumbering(None, len(self._sizes))
+        self.observation_numbers = JointNumbering(None, len(self._sizes))
         self._allowed = functools.cache(self._joint_mask)
         self._chosen = functools.cache(
             lambda joint: list(map(int, np.unravel_index(joint, self._sizes)))
@@ -228,7 +238,7 @@ class _Episodes:
                 f"the state's key is {key!r:.80}; build it from numbers, text, tuples and arrays"
             ) from error
         allowed = self._allowed(tuple(sight.mask for sight in self.sights))
-        return Arrival(state, self.seen[self.sights], allowed, *answer[2:])
+        return Arrival(state, self.observation_numbers[self.sights], allowed, *answer[2:])
 
     def _joint_mask(self, masks: tuple[Any, ...]) -> Bools | None:
         if not any(masks):
@@ -238,12 +248,15 @@ class _Episodes:
         )
 
 
-def _note_unless_seeded(foreign: ForeignEnv, source: _Episodes, seed: int, calls: int) -> None:
+def _note_unless_seeded(
+    foreign: ForeignEnv, source: _EnvironmentEpisodes, seed: int, calls: int
+) -> None:
     """Make the same random calls twice, and compare the answers."""
     actions = math.prod(map(len, foreign.actions))
 
     def played() -> Iterator[tuple[int, int, float]]:
-        rng, last = np.random.default_rng(seed), None
+        rng = np.random.default_rng(seed)
+        last = None
         with foreign.seeded(seed):
             for _ in range(calls):
                 if last is None or last.terminated or last.truncated:
@@ -251,7 +264,7 @@ def _note_unless_seeded(foreign: ForeignEnv, source: _Episodes, seed: int, calls
                 else:
                     allowed = actions if last.allowed is None else np.flatnonzero(last.allowed)
                     last = source.step(int(rng.choice(allowed)))
-                yield last.state, last.seen, last.reward
+                yield last.state, last.observation, last.reward
 
     if list(played()) != list(played()):
         _note(

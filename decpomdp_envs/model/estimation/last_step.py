@@ -9,14 +9,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from decpomdp_envs import limits
-from decpomdp_envs.model.estimation.counts import Counts, Outcomes
+from decpomdp_envs.model.estimation.counts import Counts, SampledOutcomes
 from decpomdp_envs.sparse import Ints
 
 # A false alarm only costs states, and a miss loses the payment, so the test is a lenient one.
-_CHANCE = 1e-3
+_SIGNIFICANCE = 1e-3
 
 
-def before_and_at(counts: Counts, limit: int) -> tuple[Outcomes, Outcomes]:
+def before_and_at(counts: Counts, limit: int) -> tuple[SampledOutcomes, SampledOutcomes]:
     """The outcomes of the steps before the last one, and those of the last."""
     found = counts.outcomes()
     outcomes, depths = counts.steps()
@@ -26,7 +26,7 @@ def before_and_at(counts: Counts, limit: int) -> tuple[Outcomes, Outcomes]:
     return before.at(before.times > 0), last.at(last.times > 0)
 
 
-def pays_differently(before: Outcomes, last: Outcomes) -> bool:
+def pays_differently(before: SampledOutcomes, last: SampledOutcomes) -> bool:
     """Whether the same pairs of state and joint action pay more, or less, at the last step.
 
     For each pair, a reward is high if it is above the midpoint of the last step's mean and the
@@ -35,11 +35,11 @@ def pays_differently(before: Outcomes, last: Outcomes) -> bool:
     """
     from scipy.stats import chi2, hypergeom
 
-    both = Outcomes._make(map(np.concatenate, zip(before, last, strict=True)))
+    both = SampledOutcomes._make(map(np.concatenate, zip(before, last, strict=True)))
     is_last = np.arange(both.pair.size) >= before.pair.size
     pair = np.unique(both.pair, return_inverse=True)[1]
-    chances_apart = np.append(before.chances(), last.chances())
-    is_high = both.reward > np.bincount(pair, chances_apart * both.reward)[pair] / 2
+    probabilities_apart = np.append(before.probabilities(), last.probabilities())
+    is_high = both.reward > np.bincount(pair, probabilities_apart * both.reward)[pair] / 2
     samples, high, lasts, high_lasts = (
         np.bincount(pair, both.times * which).astype(np.int64)
         for which in (True, is_high, is_last, is_high & is_last)
@@ -49,14 +49,14 @@ def pays_differently(before: Outcomes, last: Outcomes) -> bool:
         return False
     urn = hypergeom(samples[can_tell], high[can_tell], lasts[can_tell])
     drawn = high_lasts[can_tell]
-    chances = (2 * np.minimum(urn.cdf(drawn), urn.sf(drawn - 1))).clip(1e-300, 1)
-    together = chi2.sf(-2 * np.log(chances).sum(), 2 * chances.size)
-    return bool(min(chances.min() * chances.size, together) < _CHANCE)
+    p_values = (2 * np.minimum(urn.cdf(drawn), urn.sf(drawn - 1))).clip(1e-300, 1)
+    together = chi2.sf(-2 * np.log(p_values).sum(), 2 * p_values.size)
+    return bool(min(p_values.min() * p_values.size, together) < _SIGNIFICANCE)
 
 
 def with_clock(
-    counts: Counts, before: Outcomes, last: Outcomes, names: Sequence[str], limit: int
-) -> tuple[Counts, Outcomes, list[str]]:
+    counts: Counts, before: SampledOutcomes, last: SampledOutcomes, names: Sequence[str], limit: int
+) -> tuple[Counts, SampledOutcomes, list[str]]:
     """The counts, outcomes and names of the states that can be reached, each with its step.
 
     The states of one step are numbered after those of the step before.
@@ -65,8 +65,8 @@ def with_clock(
     states = np.unique([state for state, _ in counts.first])  # those of the present step
     goes_on = np.ones(states.size, bool)
     clocked = Counts(actions)
-    for (first_state, seen), times in counts.first.items():
-        clocked.first[int(states.searchsorted(first_state)), seen] = times
+    for (first_state, observation), times in counts.first.items():
+        clocked.first[int(states.searchsorted(first_state)), observation] = times
     clocked_names = _named(names, states, 0)
     allowed = [counts.allowed[states]]
     layers = []
@@ -85,7 +85,7 @@ def with_clock(
         limits.require_model_size(len(clocked_names), [actions], [1])
         entries += found.pair.size
         limits.require_entries(entries, at_least=True)
-    outcomes = Outcomes._make(map(np.concatenate, zip(*layers, strict=True)))
+    outcomes = SampledOutcomes._make(map(np.concatenate, zip(*layers, strict=True)))
     clocked.states = len(clocked_names)
     clocked.allowed = np.concatenate(allowed)
     samples = np.bincount(outcomes.pair, outcomes.times, clocked.allowed.size)

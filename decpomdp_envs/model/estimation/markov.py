@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from decpomdp_envs.model.estimation.counts import Counts
 from decpomdp_envs.sparse import Ints
 
-_PLAIN = 6  # standard deviations
+_THRESHOLD = 6  # standard deviations
 _LIBRARY = ("decpomdp_envs", "planners", "contextlib", "functools")
 
 
@@ -26,23 +26,23 @@ def what_else_matters(counts: Counts, limit: int | None) -> str | None:
     outcomes, depths = counts.steps()
     is_last = depths == (limit or 0)
     pair = 2 * found.pair[outcomes] + is_last
-    told = (found.pair, found.next_state, found.seen, found.ended_after > 0)
+    outcome_keys = (found.pair, found.next_state, found.observation, found.ended_after > 0)
     if counts.averages_rewards:  # such rewards hardly repeat, so only their side of the mean counts
         paid = np.array(counts.paid)
         means = np.bincount(pair, paid)[pair] / np.bincount(pair)[pair]
-        outcome = 2 * _numbered(told)[outcomes] + (paid > means)
+        outcome = 2 * _numbered(outcome_keys)[outcomes] + (paid > means)
     else:
-        outcome = _numbered((*told, found.reward))[outcomes]
+        outcome = _numbered((*outcome_keys, found.reward))[outcomes]
     outcome = 2 * outcome + is_last
-    seen = np.where(trail < 0, -1 - trail, np.append(found.seen, 0)[trail.clip(min=-1)])
+    observed = np.where(trail < 0, -1 - trail, np.append(found.observation, 0)[trail.clip(min=-1)])
     pasts = {
-        "the last observations": seen[steps - 1],
+        "the last observations": observed[steps - 1],
         "the step before": trail[steps - 1],
-        "the first observations": seen[steps - depths],
+        "the first observations": observed[steps - depths],
         "the number of steps so far": depths,
     }
     for what, past in pasts.items():
-        if _excess_agreement(pair, outcome, past) > _PLAIN:
+        if _excess_agreement(pair, outcome, past) > _THRESHOLD:
             return what
     return None
 
@@ -62,12 +62,18 @@ def _numbered(columns: tuple[NDArray[Any], ...]) -> Ints:
 
 
 def _excess_agreement(pair: Ints, outcome: Ints, past: Ints) -> float:
-    """In standard deviations, over couples of samples that have the same pair and the same past."""
-    samples, alike = np.bincount(pair)[pair], np.bincount(outcome)[outcome]
+    """How much more often than usual two samples of a pair agree if they have the same past.
+
+    The result is in standard deviations. Samples are matched in disjoint couples, so that under a
+    Markov key the agreements are nearly independent, each with its pair's usual probability.
+    """
+    samples = np.bincount(pair)[pair]
+    alike = np.bincount(outcome)[outcome]
     usual = np.bincount(pair, (alike - 1) / np.maximum(samples * (samples - 1), 1))
     order = np.lexsort((past, pair))
-    one, other = order[: order.size - 1 : 2], order[1::2]
-    is_couple = (pair[one] == pair[other]) & (past[one] == past[other])
-    expected = usual[pair[one]][is_couple].clip(0, 1)
-    agreements = np.count_nonzero((outcome[one] == outcome[other])[is_couple])
+    first = order[: order.size - 1 : 2]
+    second = order[1::2]
+    is_couple = (pair[first] == pair[second]) & (past[first] == past[second])
+    expected = usual[pair[first]][is_couple].clip(0, 1)
+    agreements = np.count_nonzero((outcome[first] == outcome[second])[is_couple])
     return float((agreements - expected.sum()) / np.sqrt(expected @ (1 - expected) + 1))

@@ -10,29 +10,38 @@ from collections.abc import Sequence
 import numpy as np
 
 from decpomdp_envs import limits
-from decpomdp_envs.model.estimation.counts import Outcomes
+from decpomdp_envs.model.estimation.counts import SampledOutcomes
 from decpomdp_envs.sparse import Bools, Floats, Ints, gather_rows, row_starts
 
 
-def pooled(found: Outcomes, allowed: Bools, sizes: Sequence[int]) -> Outcomes:
+def pooled(found: SampledOutcomes, allowed: Bools, sizes: Sequence[int]) -> SampledOutcomes:
     """The outcomes, in which each `allowed[state, joint action]` has the samples of its pool."""
-    told = np.column_stack((found.next_state, found.seen, found.ended_after > 0, found.reward))
-    _, example, kind = np.unique(told, axis=0, return_index=True, return_inverse=True)
-    kind, (states, actions) = kind.ravel(), allowed.shape
+    outcome_keys = np.column_stack(
+        (found.next_state, found.observation, found.ended_after > 0, found.reward)
+    )
+    _, example, kind = np.unique(outcome_keys, axis=0, return_index=True, return_inverse=True)
+    kind = kind.ravel()
+    (states, actions) = allowed.shape
     pool = np.arange(allowed.size).reshape(allowed.shape)  # the first pair of each pair's pool
     evidence = _evidence(found.pair, kind, found.times, allowed.shape)
+    # Try the agents in turn. In each state, ignore an agent's action if that raises the evidence.
     for agent, size in enumerate(sizes):
         stride = math.prod(sizes[agent + 1 :])
-        wider = pool - np.arange(actions) // stride % size * stride
-        other = _evidence(wider.ravel()[found.pair], kind, found.times, allowed.shape)
-        pool, evidence = np.where(np.c_[other > evidence], wider, pool), np.maximum(other, evidence)
+        agents_action = np.arange(actions) // stride % size
+        wider = pool - agents_action * stride
+        wider_evidence = _evidence(wider.ravel()[found.pair], kind, found.times, allowed.shape)
+        pool = np.where((wider_evidence > evidence)[:, None], wider, pool)
+        evidence = np.maximum(wider_evidence, evidence)
+
+    # A cell is a pool and a kind of outcome. Each allowed pair gets a copy of its pool's cells.
     cells, cell = np.unique(pool.ravel()[found.pair] * example.size + kind, return_inverse=True)
-    starts, pairs = row_starts(cells // example.size, states * actions), np.flatnonzero(allowed)
+    starts = row_starts(cells // example.size, states * actions)
+    pairs = np.flatnonzero(allowed)
     limits.require_entries(int(np.diff(starts)[pool.ravel()[pairs]].sum()))
-    owner, entry = gather_rows(starts, pool.ravel()[pairs])
-    outcomes = Outcomes._make(own[example[cells[entry] % example.size]] for own in found)
+    origin, entry = gather_rows(starts, pool.ravel()[pairs])
+    outcomes = found.at(example[cells[entry] % example.size])
     times = np.bincount(cell, found.times).astype(np.int64)
-    return outcomes._replace(pair=pairs[owner], times=times[entry])
+    return outcomes._replace(pair=pairs[origin], times=times[entry])
 
 
 def _evidence(pool: Ints, kind: Ints, times: Ints, shape: tuple[int, ...]) -> Floats:
@@ -42,7 +51,8 @@ def _evidence(pool: Ints, kind: Ints, times: Ints, shape: tuple[int, ...]) -> Fl
     """
     from scipy.special import gammaln
 
-    (states, actions), kinds = shape, int(kind.max(initial=0)) + 1
+    (states, actions) = shape
+    kinds = int(kind.max(initial=0)) + 1
     known = np.bincount(np.unique(pool // actions * kinds + kind) // kinds, minlength=states)
     cells, cell = np.unique(pool * kinds + kind, return_inverse=True)
     state = cells // kinds // actions

@@ -43,8 +43,12 @@ class UsersSimulator:
             raise ModelError(
                 "reset and step must be functions: reset(rng), step(state, actions, rng)"
             )
-        self._reset, self._step, self._first, self.rng = reset, step, first_observations, rng
-        self.actions, self.conditions = actions, conditions
+        self._reset = reset
+        self._step = step
+        self._first = first_observations
+        self.rng = rng
+        self.actions = actions
+        self.conditions = conditions
         self.states = Numbering(states, "states", limits.MAX_STATES)
         self.frontier = Frontier(conditions, actions, self.states)
         self.has_first_observations = (
@@ -53,14 +57,16 @@ class UsersSimulator:
 
     def begin(self) -> tuple[int, tuple[Any, ...] | None]:
         """A first state's number, and the first observations if there are any."""
-        state, seen = self._reset(self.rng), None
+        state = self._reset(self.rng)
+        observations = None
         if self._first is True:
             if not (is_list(state) and len(state) == 2 and is_list(state[1])):
                 raise ModelError(
                     f"reset returned {state!r}; with first_observations=True it must return "
                     "(state, observations)"
                 )
-            state, seen = state[0], tuple(state[1])
+            observations = tuple(state[1])
+            state = state[0]
         try:
             number = self.states[state]
         except TypeError as error:
@@ -68,22 +74,22 @@ class UsersSimulator:
                 f"reset returned {state!r}; a state must be hashable, so use tuples, not lists"
             ) from error
         if isinstance(self._first, Mapping) or callable(self._first):
-            options, chances = rules.observed_first(self._first, state)
-            seen = options[self.rng.choice(len(options), p=chances)]
-        return number, seen
+            options, probabilities = rules.observed_first(self._first, state)
+            observations = options[self.rng.choice(len(options), p=probabilities)]
+        return number, observations
 
     def draw(self, state: int, action: int) -> tuple[int, Any, float]:
         """The next state's number, the observations and the reward."""
         given = (self.states.ordered[state], self.frontier.joint_actions[action])
         outcome = self._step(*given, self.rng)
         try:
-            following, seen, reward = outcome
-            if type(seen) is not tuple and is_list(seen):
-                seen = tuple(seen)
-            hash((seen, reward))
+            next_state, observations, reward = outcome
+            if type(observations) is not tuple and is_list(observations):
+                observations = tuple(observations)
+            hash((observations, reward))
             if type(reward) not in (int, float) or not math.isfinite(reward):
                 finite_number(reward + 0, "the reward")
-            return self.states[following], seen, reward
+            return self.states[next_state], observations, reward
         except TooLargeError:
             raise
         except (TypeError, ValueError, OverflowError) as error:
@@ -100,8 +106,10 @@ def parts(
     discount: float,
 ) -> tuple[Parts, int]:
     """Spend the budget as `from_env` does. Also returns the samples spent."""
-    source, states = _Episodes(simulator, observations), simulator.states
-    joint, conditions = simulator.frontier.joint_actions, simulator.conditions
+    source = _SimulatorEpisodes(simulator, observations)
+    states = simulator.states
+    joint = simulator.frontier.joint_actions
+    conditions = simulator.conditions
     counts = Counts(len(joint))
     explore(source, counts, budget, discount, simulator.rng)
     note_unexplored(counts, len(counts.trail))
@@ -110,24 +118,27 @@ def parts(
             "no step was sampled; raise the budget, and check that no first state is terminal"
         )
     has_first = simulator.has_first_observations
-    tables = frequencies(counts, counts.outcomes(), states.names(), source.seen, has_first)
+    tables = frequencies(
+        counts, counts.outcomes(), states.names(), source.observation_numbers, has_first
+    )
     bare = conditions._replace(metrics=None)
     ends, allowed, _ = rules.tabulated(
-        bare, simulator.actions, states, source.seen, tables.sampled, not has_first
+        bare, simulator.actions, states, source.observation_numbers, tables.sampled, not has_first
     )
     tables.terminal[: len(states)] = ends or False
-    every = [*states.ordered, *tables.states[len(states) :]]
+    all_states = [*states.ordered, *tables.states[len(states) :]]
     from_rule = metrics.from_rule
     if conditions.metrics and counts.untried.any():
-        from_rule, tables.terminal[-1] = pessimistic_metric, False  # its costs go on
+        from_rule = pessimistic_metric
+        tables.terminal[-1] = False  # the costs of the unexplored state go on
     columns = {
-        name: from_rule(name, rule, every, joint, tables.sampled)
+        name: from_rule(name, rule, all_states, joint, tables.sampled)
         for name, rule in (conditions.metrics or {}).items()
     }
     estimate = Parts(
         tables.states,
         simulator.actions,
-        [numbering.names() for numbering in source.seen.own],
+        [numbering.names() for numbering in source.observation_numbers.by_agent],
         tables.entries,
         tables.start,
         tables.terminal,
@@ -138,14 +149,15 @@ def parts(
     return estimate, len(counts.trail)
 
 
-class _Episodes:
-    """The simulator as a `Source`."""
+class _SimulatorEpisodes:
+    """The simulator as a `EpisodeSource`."""
 
     def __init__(
         self, simulator: UsersSimulator, observations: Sequence[CountOrNames] | None
     ) -> None:
-        self._simulator, self._state = simulator, 0
-        self.seen = JointNumbering(observations, len(simulator.actions))
+        self._simulator = simulator
+        self._state = 0
+        self.observation_numbers = JointNumbering(observations, len(simulator.actions))
         self._allowed = functools.cache(self._joint_mask)
 
     def reset(self) -> Arrival:
@@ -154,15 +166,17 @@ class _Episodes:
     def step(self, action: int) -> Arrival:
         return self._arrival(*self._simulator.draw(self._state, action))
 
-    def _arrival(self, state: int, seen: Any, reward: float = 0.0) -> Arrival:
-        self._state, simulator = state, self._simulator
-        ends, number = (
-            simulator.conditions.ends_in(simulator.states.ordered[state]),
-            0 if seen is None else self.seen.number(seen),
-        )
-        allowed = self._allowed(seen) if simulator.frontier.has_masks and not ends else None
+    def _arrival(self, state: int, observations: Any, reward: float = 0.0) -> Arrival:
+        self._state = state
+        simulator = self._simulator
+        ends = simulator.conditions.ends_in(simulator.states.ordered[state])
+        number = 0 if observations is None else self.observation_numbers.number(observations)
+        allowed = self._allowed(observations) if simulator.frontier.has_masks and not ends else None
         return Arrival(state, number, allowed, float(reward), ends)
 
-    def _joint_mask(self, seen: Any) -> Bools:
-        sights = enumerate(seen or ["start"] * len(self._simulator.actions))
-        return joint_mask([self._simulator.frontier.mask(agent, own) for agent, own in sights])
+    def _joint_mask(self, observations: Any) -> Bools:
+        observations = observations or ["start"] * len(self._simulator.actions)
+        mask_of = self._simulator.frontier.mask
+        return joint_mask(
+            [mask_of(agent, observation) for agent, observation in enumerate(observations)]
+        )

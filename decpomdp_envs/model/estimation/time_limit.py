@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from gymnasium.wrappers import TimeLimit
 
-from decpomdp_envs.model.estimation.counts import Counts, Outcomes
+from decpomdp_envs.model.estimation.counts import Counts, SampledOutcomes
 from decpomdp_envs.sparse import Bools
 
-_CHANCE = 1e-6  # below this, it is no accident that all the longest episodes ended
+_SIGNIFICANCE = 1e-6  # below this, it is no accident that all the longest episodes ended
 
 
 def declared_limit(env: Any) -> int | None:
@@ -29,7 +29,7 @@ def step_limit(counts: Counts, declared: int | None) -> int | None:
     return declared if declared is not None and declared > counts.longest_open else None
 
 
-def forced_ends(counts: Counts, found: Outcomes) -> Bools:
+def forced_ends(counts: Counts, found: SampledOutcomes) -> Bools:
     """The outcomes that terminated at a fixed step which the state's key does not know of."""
     is_last = (found.ended_after == counts.longest) & (counts.longest > counts.longest_unended)
     has_gone_on = np.isin(found.pair, found.pair[found.ended_after == 0])
@@ -38,13 +38,14 @@ def forced_ends(counts: Counts, found: Outcomes) -> Bools:
     return is_last & (has_gone_on | counts.allowed[found.next_state].any(axis=1))
 
 
-def without_time_limit(counts: Counts, found: Outcomes) -> Outcomes:
+def without_time_limit(counts: Counts, found: SampledOutcomes) -> SampledOutcomes:
     """The outcomes of the task that has no such limit, if its last step pays as the others do.
 
     A forced end hides whether the task would have ended there too, so it is left out. A pair that
     has no other samples keeps it as a truncation.
     """
-    if not (is_forced := forced_ends(counts, found)).any():
+    is_forced = forced_ends(counts, found)
+    if not is_forced.any():
         return found
     kept = ~(is_forced & np.isin(found.pair, found.pair[found.ended_after != counts.longest]))
     return found._replace(ended_after=np.where(is_forced, 0, found.ended_after)).at(kept)
@@ -61,17 +62,23 @@ def _is_truncated_at_longest(counts: Counts) -> bool:
     # before? One more truncation and one more survival keep that rate away from 0 and 1.
     reached = np.count_nonzero(counts.steps()[1] == counts.longest - 1)
     rate = (counts.truncated[counts.longest - 1] + 1) / (reached + 2)
-    return bool(at_longest * math.log(rate) < math.log(_CHANCE))
+    return bool(at_longest * math.log(rate) < math.log(_SIGNIFICANCE))
 
 
-def _has_time_limit(counts: Counts, found: Outcomes, is_last: Bools) -> bool:
+def _has_time_limit(counts: Counts, found: SampledOutcomes, is_last: Bools) -> bool:
+    """Whether the ends at the longest length are due to that length, and not to the task."""
     if _is_truncated_at_longest(counts):  # the environment says so, by setting both flags
         return True
-    steps, goes_on = found.pair * counts.states + found.next_state, found.ended_after == 0
+    steps = found.pair * counts.states + found.next_state
+    goes_on = found.ended_after == 0
+    # The same transition sometimes ends and sometimes goes on, and it ends only at that length.
     is_unexplained = ~goes_on & np.isin(steps, steps[goes_on])
     if is_unexplained.any() and is_last[is_unexplained].all():
         return True
+    # Otherwise, could all those episodes have ended by chance, at their pairs' usual rates?
     samples = counts.samples.ravel()
     ends = np.bincount(found.pair, found.times * ~goes_on, samples.size)
     pairs = found.pair[is_last]
-    return bool(found.times[is_last] @ np.log(ends[pairs] / samples[pairs]) < math.log(_CHANCE))
+    return bool(
+        found.times[is_last] @ np.log(ends[pairs] / samples[pairs]) < math.log(_SIGNIFICANCE)
+    )

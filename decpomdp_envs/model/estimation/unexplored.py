@@ -35,10 +35,12 @@ def pessimistic_metric(
     asked: Bools | None = None,
 ) -> metrics.Column:
     """`metrics.from_rule` for a model whose last state is the unexplored one."""
-    sampled, last = metrics.from_rule(name, rule, states, joint_actions, asked), len(states) - 1
+    sampled = metrics.from_rule(name, rule, states, joint_actions, asked)
+    last = len(states) - 1
 
     def column(table: OutcomeTable, wanted: Bools) -> Floats:
-        is_untried, values = table.next_state == last, np.zeros(wanted.size)
+        is_untried = table.next_state == last
+        values = np.zeros(wanted.size)
         values[wanted & ~is_untried] = sampled(table, wanted & ~is_untried)
         most = values.max()
         for row in entry_rows(table.row_start)[is_untried].tolist():

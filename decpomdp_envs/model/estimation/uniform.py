@@ -20,38 +20,48 @@ def parts(
     samples: int,
 ) -> Parts:
     """Sample each pair equally often, and list the frequencies."""
-    sampler, first = _Sampler(simulator, samples), defaultdict[Any, Counter[Any]](Counter)
+    sampler = _Sampler(simulator, samples)
+    first = defaultdict[Any, Counter[Any]](Counter)
     for _ in range(samples):
-        state, seen = simulator.begin()
-        simulator.frontier.arrive(state, seen)
-        first[simulator.states.ordered[state]][seen] += 1
+        state, observed = simulator.begin()
+        simulator.frontier.arrive(state, observed)
+        first[simulator.states.ordered[state]][observed] += 1
     # Rounds of doubling size find out early, and cheaply, that the states have no end.
     for halvings in reversed(range(samples.bit_length())):
         sampler.draw_up_to(samples >> halvings)
-    start = {state: own.total() / samples for state, own in first.items()}
-    sights = {
-        state: {seen: n / own.total() for seen, n in own.items()} for state, own in first.items()
-    }
-    observed = sights if simulator.has_first_observations else None
+    start = {state: counts.total() / samples for state, counts in first.items()}
+    first_observations = None
+    if simulator.has_first_observations:
+        first_observations = {state: _shares(counts) for state, counts in first.items()}
     return rules.parts(
         start,
         sampler.frequencies,
         simulator.actions,
         states,
         observations,
-        observed,
+        first_observations,
         simulator.conditions,
     )
+
+
+def _shares(counts: Counter[Any]) -> dict[Any, float]:
+    total = counts.total()
+    return {value: count / total for value, count in counts.items()}
 
 
 class _Sampler:
     """Counts what follows each joint action in each state met so far."""
 
     def __init__(self, simulator: UsersSimulator, samples: int) -> None:
-        self._simulator, self._samples, self._states = simulator, samples, simulator.states
-        self._frontier, self._actions = simulator.frontier, simulator.frontier.joint_actions
+        self._simulator = simulator
+        self._samples = samples
+        self._states = simulator.states
+        self._frontier = simulator.frontier
+        self._actions = simulator.frontier.joint_actions
         self._counts: dict[tuple[int, Any], dict[tuple[int, Any, float], int]] = {}
-        self._outcomes, self._steps, self._progress = 0, 0, BuildProgress()
+        self._outcomes = 0
+        self._steps = 0
+        self._progress = BuildProgress()
         self._require_affordable()
 
     def draw_up_to(self, total: int) -> None:
@@ -62,14 +72,16 @@ class _Sampler:
             if self._progress.is_due():
                 needed = len(self._states) * len(self._actions) * self._samples
                 self._progress.note(f"{self._steps:,} of at least {needed:,} simulator steps")
-            self._steps += (missing := total - sum(counts.values()))
+            missing = total - sum(counts.values())
+            self._steps += missing
             for _ in range(missing):
-                following, seen, reward = outcome = self._simulator.draw(state, action)
+                outcome = self._simulator.draw(state, action)
+                next_state, observations, reward = outcome
                 counts[outcome] = counts.get(outcome, 0) + 1
-                if self._frontier.has_masks and is_list(seen):
-                    self._frontier.arrive(following, seen)
+                if self._frontier.has_masks and is_list(observations):
+                    self._frontier.arrive(next_state, observations)
                 if self._outcomes + len(counts) > limits.MAX_SAMPLED_OUTCOMES:
-                    last = (self._states.ordered[following], seen, reward)
+                    last = (self._states.ordered[next_state], observations, reward)
                     raise TooLargeError(
                         f"the simulator gave more than {limits.MAX_SAMPLED_OUTCOMES:,} "
                         f"different outcomes, which is the limit (the last was {last!r}); "
@@ -80,8 +92,10 @@ class _Sampler:
     def frequencies(
         self, state: Any, action: tuple[Any, ...]
     ) -> Iterator[tuple[float, Any, Any, float]]:
-        for (following, seen, reward), count in self._counts[self._states[state], action].items():
-            yield count / self._samples, self._states.ordered[following], seen, reward
+        for (next_state, observations, reward), count in self._counts[
+            self._states[state], action
+        ].items():
+            yield count / self._samples, self._states.ordered[next_state], observations, reward
 
     def _require_affordable(self) -> None:
         states = max(len(self._states), 1)

@@ -31,8 +31,10 @@ def parts(
     measured: Any,
 ) -> Parts:
     """Check the arrays that `DecPOMDP.from_arrays` takes, and list their outcomes."""
-    transitions, emissions = _numbers(transitions, "T"), _numbers(emissions, "O")
-    rewards, start = _numbers(rewards, "R"), _numbers(start, "start")
+    transitions = _numbers(transitions, "T")
+    emissions = _numbers(emissions, "O")
+    rewards = _numbers(rewards, "R")
+    start = _numbers(start, "start")
     if transitions.ndim != 3:
         raise ModelError(
             f"T has shape {transitions.shape}; it needs 3 axes: joint action, state, next state"
@@ -51,7 +53,8 @@ def parts(
 
     columns = {}
     for name, given in metrics.named(measured, "arrays shaped like R").items():
-        array = _numbers(given, title := f"metrics[{name!r}]")
+        title = f"metrics[{name!r}]"
+        array = _numbers(given, title)
         _require_axes(array, title, list(sizes)[: max(array.ndim, 2)], sizes)
         columns[name] = metrics.from_array(array)
     if terminal is not None:
@@ -100,10 +103,10 @@ def _sparse(table: Floats) -> matrices.SparseMatrix:
 def _joint_start(start: Floats, observed: Floats, states: Names) -> FirstEntries:
     first = first_table(start, len(states), (1,))
     rows, joint = np.nonzero(observed[first.state])
-    seen = distributions(
+    conditional = distributions(
         rows,
         observed[first.state[rows], joint],
         first.state.size,
         lambda row: f"first_observations for state {states[first.state[row]]!r}",
     )
-    return FirstEntries(first.state[rows], joint, first.probability[rows] * seen)
+    return FirstEntries(first.state[rows], joint, first.probability[rows] * conditional)

@@ -283,9 +283,12 @@ class DecPOMDP:
                 a tuple of the actions' names, which returns a number.
         """
         joint = list(itertools.product(*self.actions))
-        rules_by_name, terminal, column_of = named(metrics, "functions"), self.terminal, from_rule
+        rules_by_name = named(metrics, "functions")
+        terminal = self.terminal
+        column_of = from_rule
         if rules_by_name and self._is_partly_explored:
-            column_of, terminal = pessimistic_metric, _without_the_last(terminal)
+            column_of = pessimistic_metric
+            terminal = _without_the_last(terminal)
         new = {
             name: column_of(name, rule, self.states, joint) for name, rule in rules_by_name.items()
         }
@@ -347,22 +350,22 @@ class DecPOMDP:
         row += _checked_index(state, len(self.states), "the state")
         table = self._outcomes
         span = slice(table.row_start[row], table.row_start[row + 1])
-        own = np.unravel_index(table.observation[span], observation_counts(self))
+        observations = np.unravel_index(table.observation[span], observation_counts(self))
         return list(
             zip(
                 table.probability[span].tolist(),
                 table.next_state[span].tolist(),
-                zip(*(column.tolist() for column in own), strict=True),
+                zip(*(column.tolist() for column in observations), strict=True),
                 table.reward[span].tolist(),
                 strict=True,
             )
         )
 
     def _optional_arrays(self) -> dict[str, Any]:
-        """Those of the terminal states, masks and metrics that the model has, by name."""
+        """The arrays of terminal states, masks and metrics that the model has, by name."""
         arrays: dict[str, Any] = {} if self.terminal is None else {"terminal": self.terminal}
-        arrays |= {f"allowed_{agent}": own for agent, own in enumerate(self.allowed or ())}
-        return arrays | {f"metric_{k}": own for k, (_, own) in enumerate(self._metrics)}
+        arrays |= {f"allowed_{agent}": mask for agent, mask in enumerate(self.allowed or ())}
+        return arrays | {f"metric_{k}": values for k, (_, values) in enumerate(self._metrics)}
 
     def _weighted(self, reward: float, metrics: Mapping[str, float]) -> DecPOMDP:
         """The model whose reward is a weighted sum of this one's reward and metrics."""

@@ -44,15 +44,19 @@ class Frontier:
         self, conditions: Conditions, actions: Sequence[CountOrNames], states: Numbering
     ) -> None:
         self.has_masks = conditions.allowed is not None
-        self._conditions, self._states = conditions, states
+        self._conditions = conditions
+        self._states = states
         self._actions = list(map(values_of, actions))
         self.joint_actions = list(itertools.product(*self._actions))
         self._pairs: list[tuple[int, int]] = []
-        self._known: set[tuple[int, Any]] = set()  # the pairs, and states with their observations
-        self._columns = functools.cache(lambda *case: np.flatnonzero(self.mask(*case)).tolist())
+        self._known_pairs: set[tuple[int, int]] = set()
+        self._known_arrivals: set[tuple[int, tuple[Any, ...]]] = set()  # states with observations
+        self._allowed_actions = functools.cache(
+            lambda agent, observation: np.flatnonzero(self.mask(agent, observation)).tolist()
+        )
 
     def __iter__(self) -> Iterator[tuple[int, int]]:
-        """The numbers of each state and joint action, with those that are met on the way."""
+        """Yield each state and joint action by number, with those that are met on the way."""
         if self.has_masks:
             yield from self._pairs
             return
@@ -60,25 +64,31 @@ class Frontier:
             if not self._conditions.ends_in(state):
                 yield from zip(itertools.repeat(index), range(len(self.joint_actions)))
 
-    def arrive(self, state: int, seen: Sequence[Any] | None) -> None:
+    def arrive(self, state: int, observations: Sequence[Any] | None) -> None:
         """Take note that the agents may observe this in a state. None stands for `start`."""
-        seen = ("start",) * len(self._actions) if seen is None else tuple(seen)
-        if not self.has_masks or (state, seen) in self._known:
+        observations = (
+            ("start",) * len(self._actions) if observations is None else tuple(observations)
+        )
+        if not self.has_masks or (state, observations) in self._known_arrivals:
             return
-        self._known.add((state, seen))
+        self._known_arrivals.add((state, observations))
         if self._conditions.ends_in(self._states.ordered[state]):
             return
-        for choice in itertools.product(*map(self._columns, range(len(self._actions)), seen)):
+        allowed = map(self._allowed_actions, range(len(self._actions)), observations)
+        for choice in itertools.product(*allowed):
             pair = (state, int(np.ravel_multi_index(choice, list(map(len, self._actions)))))
-            if pair not in self._known:
-                self._known.add(pair)
+            if pair not in self._known_pairs:
+                self._known_pairs.add(pair)
                 self._pairs.append(pair)
 
-    def mask(self, agent: int, seen: Any) -> Bools:
+    def mask(self, agent: int, observation: Any) -> Bools:
         """The actions that the rule allows the agent at this observation."""
         assert self._conditions.allowed is not None
         rule = functools.partial(self._conditions.allowed, agent)
         title = f"allowed for agent {agent}"
-        if not (row := allowed_at(rule, title, self._actions[agent], seen)).any():
-            raise ModelError(f"{title} gives no action at the observation {seen!r}; allow one")
+        row = allowed_at(rule, title, self._actions[agent], observation)
+        if not row.any():
+            raise ModelError(
+                f"{title} gives no action at the observation {observation!r}; allow one"
+            )
         return row

@@ -30,7 +30,7 @@ def batches(size: int) -> Iterator[slice]:
 
 def multiply(
     moves: SparseMatrix,
-    sights: SparseMatrix,
+    emissions: SparseMatrix,
     states: Names,
     actions: tuple[Names, ...],
     terminal: Bools | None = None,
@@ -46,20 +46,22 @@ def multiply(
         goes_on = np.tile(~terminal, num_rows // len(states))
         moves = SparseMatrix._make(column[goes_on[moves.row]] for column in moves)
     arrival = moves.row - moves.row % len(states) + moves.column
-    sight_start = row_starts(sights.row, num_rows)
-    needed = np.diff(sight_start) > 0
+    emission_start = row_starts(emissions.row, num_rows)
+    needed = np.diff(emission_start) > 0
     needed[arrival] = True
-    lengths = np.diff(sight_start)[arrival]
+    lengths = np.diff(emission_start)[arrival]
     limits.require_entries(int(lengths.sum()))
-    moved = _rescaled(moves, "T", goes_on, states, actions)
-    seen = _rescaled(sights, "O", needed, states, actions)
-    rows, probability = np.repeat(moves.row, lengths), np.repeat(moved, lengths)
-    joint, done = np.empty_like(rows), 0
+    move_probability = _rescaled(moves, "T", goes_on, states, actions)
+    emission_probability = _rescaled(emissions, "O", needed, states, actions)
+    rows = np.repeat(moves.row, lengths)
+    probability = np.repeat(move_probability, lengths)
+    joint = np.empty_like(rows)
+    done = 0
     for part in batches(arrival.size):
-        sight = gather_rows(sight_start, arrival[part])[1]
-        joint[done : done + sight.size] = sights.column[sight]
-        probability[done : done + sight.size] *= seen[sight]
-        done += sight.size
+        emission = gather_rows(emission_start, arrival[part])[1]
+        joint[done : done + emission.size] = emissions.column[emission]
+        probability[done : done + emission.size] *= emission_probability[emission]
+        done += emission.size
     return rows, np.repeat(moves.column, lengths), joint, probability
 
 
@@ -85,12 +87,16 @@ def separate(
     repeated = ~new_move & (np.diff(table.observation, prepend=-1) == 0)
     refuse(np.flatnonzero(repeated), "some outcomes differ only in their reward")
     move_start = np.append(np.flatnonzero(new_move), rows.size)
-    firsts, owner = move_start[:-1], entry_rows(move_start)
+    firsts = move_start[:-1]
+    move_of = entry_rows(move_start)
     moves = SparseMatrix(
         rows[firsts], table.next_state[firsts], _tidy(np.add.reduceat(table.probability, firsts))
     )
-    seen = table.probability / moves.probability[owner]
-    seen = np.where(moves.probability[owner] * _tidy(seen) == table.probability, _tidy(seen), seen)
+    conditional = table.probability / moves.probability[move_of]
+    tidied = _tidy(conditional)  # which is kept only where it gives the same product
+    conditional = np.where(
+        moves.probability[move_of] * tidied == table.probability, tidied, conditional
+    )
 
     # The likeliest move into each row of O defines that row, and the others must agree with it.
     arrival = moves.row - moves.row % len(states) + moves.column
@@ -101,12 +107,12 @@ def separate(
     cause = "the observations depend on the state before the step"
     refuse(firsts[np.diff(move_start) != np.diff(move_start)[pattern]], cause)
     twin = gather_rows(move_start, pattern)[1]
-    differs = ~np.isclose(seen, seen[twin], rtol=2e-13, atol=0)
+    differs = ~np.isclose(conditional, conditional[twin], rtol=2e-13, atol=0)
     refuse(np.flatnonzero(differs | (table.observation != table.observation[twin])), cause)
 
     position, entry = gather_rows(move_start, defining)
-    sights = SparseMatrix(reached[position], table.observation[entry], seen[entry])
-    return moves, _filled(sights, table.row_start.size - 1)
+    emissions = SparseMatrix(reached[position], table.observation[entry], conditional[entry])
+    return moves, _filled(emissions, table.row_start.size - 1)
 
 
 def _rescaled(
@@ -130,11 +136,12 @@ def _tidy(values: Floats) -> Floats:
     return np.where(np.abs(short - values) <= 4 * np.spacing(values), short, values)
 
 
-def _filled(sights: SparseMatrix, num_rows: int) -> SparseMatrix:
-    empty = np.flatnonzero(np.bincount(sights.row, minlength=num_rows) == 0)
-    at = np.searchsorted(sights.row, empty)
+def _filled(emissions: SparseMatrix, num_rows: int) -> SparseMatrix:
+    """O with observation 0 in each of its empty rows."""
+    empty = np.flatnonzero(np.bincount(emissions.row, minlength=num_rows) == 0)
+    at = np.searchsorted(emissions.row, empty)
     return SparseMatrix(
-        np.insert(sights.row, at, empty),
-        np.insert(sights.column, at, 0),
-        np.insert(sights.probability, at, 1.0),
+        np.insert(emissions.row, at, empty),
+        np.insert(emissions.column, at, 0),
+        np.insert(emissions.probability, at, 1.0),
     )

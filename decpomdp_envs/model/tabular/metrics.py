@@ -14,17 +14,17 @@ Column = Callable[[OutcomeTable, Bools], Floats]  # for the entries that are fla
 
 
 def checked_name(name: object) -> str:
-    """A metric's name."""
+    """Check the name of a metric."""
     if not isinstance(name, str) or not name.strip() or name.endswith("'"):
         raise ModelError(f"a metric's name must be text that does not end in a prime; got {name!r}")
     return name
 
 
 def named(given: Any, what: str) -> Mapping[str, Any]:
-    """The argument `metrics`, in which each name has `what`."""
+    """Check the argument `metrics`. For messages, `what` says what each name should map to."""
     if given is not None and not isinstance(given, Mapping):
         raise ModelError(f"metrics must be a dict from names to {what}; got {given!r:.80}")
-    return {checked_name(name): own for name, own in (given or {}).items()}
+    return {checked_name(name): metric for name, metric in (given or {}).items()}
 
 
 def require_known(name: object, names: Sequence[str]) -> None:
@@ -41,12 +41,12 @@ def columns(
     metrics: Mapping[str, Column], table: OutcomeTable, terminal: Bools | None
 ) -> Iterable[tuple[str, Floats]]:
     """Each metric's number for each entry. In a terminal state it is 0."""
-    counts = np.ones(table.reward.size, bool)
+    goes_on = np.ones(table.reward.size, bool)
     if metrics and terminal is not None:
-        counts = ~terminal[entry_rows(table.row_start) % terminal.size]
+        goes_on = ~terminal[entry_rows(table.row_start) % terminal.size]
     for name, column in metrics.items():
-        values = np.zeros(counts.size)
-        values[counts] = column(table, counts)
+        values = np.zeros(goes_on.size)
+        values[goes_on] = column(table, goes_on)
         if not (np.abs(values) <= MAX_REWARD).all():
             raise ModelError(
                 f"the metric {name!r} must be finite, and at most {MAX_REWARD:g} in size"
@@ -69,8 +69,8 @@ def from_rule(
         )
 
     def value(step: int) -> float:
-        row, following = divmod(step, len(states))
-        given = (states[row % len(states)], joint_actions[row // len(states)], states[following])
+        row, next_state = divmod(step, len(states))
+        given = (states[row % len(states)], joint_actions[row // len(states)], states[next_state])
         try:
             return float(rule(*given) + 0) if asked is None or asked[row] else 0.0
         except Exception as error:

@@ -23,7 +23,8 @@ class Numbering(dict[Any, int]):
     """Numbers values in the order given, or else in the order in which they are looked up."""
 
     def __init__(self, given: Any, what: str, limit: int) -> None:
-        self.what, self.fixed = what, given is not None
+        self.what = what
+        self.fixed = given is not None
         self.ordered: list[Any] = []
         self._names: list[str] = []
         self._characters = 0
@@ -80,30 +81,33 @@ class JointNumbering(dict[Any, int]):
     def __init__(self, given: Sequence[CountOrNames] | None, agents: int) -> None:
         if given is not None and len(counts_by_agent(given, "observations")) != agents:
             raise ModelError(f"observations must have one list for each of the {agents} agents")
-        self.own = [
-            Numbering(own, f"observations of agent {agent}", limits.MAX_OBSERVATIONS)
-            for agent, own in enumerate([None] * agents if given is None else given)
+        self.by_agent = [
+            Numbering(listed, f"observations of agent {agent}", limits.MAX_OBSERVATIONS)
+            for agent, listed in enumerate([None] * agents if given is None else given)
         ]
-        self.indices: list[list[int]] = []
+        self.indices: list[list[int]] = []  # for each tuple, the number of each agent's observation
 
-    def number(self, seen: Any) -> int:
-        if type(seen) is not tuple and is_list(seen):
-            seen = tuple(seen)
-        return self[seen]
+    def number(self, observations: Any) -> int:
+        """The number of a tuple or a list of observations."""
+        if type(observations) is not tuple and is_list(observations):
+            observations = tuple(observations)
+        return self[observations]
 
-    def __missing__(self, seen: Any) -> int:
-        if not isinstance(seen, tuple) or len(seen) != len(self.own):
+    def __missing__(self, observations: Any) -> int:
+        if not isinstance(observations, tuple) or len(observations) != len(self.by_agent):
             raise ModelError(
-                f"the observations must be a tuple with one for each of the {len(self.own)} "
-                f"agents; got {seen!r}"
+                f"the observations must be a tuple with one for each of the {len(self.by_agent)} "
+                f"agents; got {observations!r}"
             )
-        self.indices.append([own[value] for own, value in zip(self.own, seen, strict=True)])
-        self[seen] = index = len(self)
+        self.indices.append(
+            [numbers[value] for numbers, value in zip(self.by_agent, observations, strict=True)]
+        )
+        self[observations] = index = len(self)
         return index
 
     def joint(self, numbers: Sequence[int]) -> Ints:
         """The joint observation that each number stands for, once all have been met."""
-        counts = [len(own) for own in self.own]
+        counts = [len(numbering) for numbering in self.by_agent]
         limits.require_at_most(
             math.prod(counts), limits.MAX_JOINT_OBSERVATIONS, "joint observations"
         )

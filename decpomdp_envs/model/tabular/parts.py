@@ -47,8 +47,9 @@ def checked_names(
     limits.require_model_size(count_of(states, "states"), action_counts, observation_counts)
     return (
         names_of(states, "the states"),
-        tuple(names_of(own, f"the actions of agent {i}") for i, own in enumerate(actions)),
+        tuple(names_of(given, f"the actions of agent {i}") for i, given in enumerate(actions)),
         tuple(
-            names_of(own, f"the observations of agent {i}") for i, own in enumerate(observations)
+            names_of(given, f"the observations of agent {i}")
+            for i, given in enumerate(observations)
         ),
     )

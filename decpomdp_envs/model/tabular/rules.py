@@ -7,6 +7,7 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from decpomdp_envs import limits
 from decpomdp_envs.errors import ModelError, TooLargeError, finite_number
@@ -39,73 +40,102 @@ def parts(
         raise ModelError(f"start must map states to probabilities, as {{'a': 1.0}}; got {start!r}")
     if not callable(step):
         raise ModelError(f"step must be a function of a state and the actions; got {step!r}")
-    chances = np.array([finite_number(p, f"start[{state!r}]") for state, p in start.items()])
-    chances = distributions(np.zeros(chances.size, dtype=int), chances, 1, lambda _: "start")
-    first = {state: p for state, p in zip(start, chances.tolist(), strict=True) if p}
+    probabilities = np.array([finite_number(p, f"start[{state!r}]") for state, p in start.items()])
+    probabilities = distributions(
+        np.zeros(probabilities.size, dtype=int), probabilities, 1, lambda _: "start"
+    )
+    first = {state: p for state, p in zip(start, probabilities.tolist(), strict=True) if p}
     state_numbers = Numbering(states, "states", limits.MAX_STATES)
-    seen_numbers = JointNumbering(observations, len(actions))
+    observation_numbers = JointNumbering(observations, len(actions))
     first_states = [state_numbers[state] for state in first]
     observed = None
     if first_observations is not None:
-        observed = _first_observations(first, first_observations, state_numbers, seen_numbers)
+        observed = _first_observations(
+            first, first_observations, state_numbers, observation_numbers
+        )
 
     frontier = Frontier(conditions, actions, state_numbers)
-    joint = list(seen_numbers)
-    for state, seen, _ in observed or ():
-        frontier.arrive(state, joint[seen])
-    for state in first_states if observed is None else ():
-        frontier.arrive(state, None)
-    entries, asked = _explore(step, frontier, state_numbers, seen_numbers)
-
-    names = (state_numbers.names(), actions, [own.names() for own in seen_numbers.own])
-    more = tabulated(conditions, actions, state_numbers, seen_numbers, asked, observed is None)
     if observed is None:
-        vector = np.bincount(first_states, list(first.values()), len(state_numbers))
-        return Parts(*names, entries, vector, *more)
-    firsts, sights, probability = zip(*observed, strict=True)
-    joint_start = FirstEntries(firsts, seen_numbers.joint(sights), probability)
-    return Parts(*names, entries, joint_start, *more)
+        for state in first_states:
+            frontier.arrive(state, None)
+    else:
+        joint_observations = list(observation_numbers)
+        for state, number, _ in observed:
+            frontier.arrive(state, joint_observations[number])
+    entries, asked = _explore(step, frontier, state_numbers, observation_numbers)
+
+    state_names = state_numbers.names()
+    observation_names = [numbering.names() for numbering in observation_numbers.by_agent]
+    terminal, allowed, columns = tabulated(
+        conditions, actions, state_numbers, observation_numbers, asked, observed is None
+    )
+    beginning: ArrayLike | FirstEntries
+    if observed is None:
+        beginning = np.bincount(first_states, list(first.values()), len(state_numbers))
+    else:
+        firsts, numbers, weights = zip(*observed, strict=True)
+        beginning = FirstEntries(firsts, observation_numbers.joint(numbers), weights)
+    return Parts(
+        state_names, actions, observation_names, entries, beginning, terminal, allowed, columns
+    )
 
 
 def tabulated(
     conditions: Conditions,
     actions: Sequence[CountOrNames],
     states: Numbering,
-    seen: JointNumbering,
+    observations: JointNumbering,
     asked: Bools,
     sees_start: bool,
 ) -> tuple[Any, Any, dict[str, metrics.Column]]:
-    """The last fields of `Parts`."""
-    values, rule = list(map(values_of, actions)), conditions.allowed
-    allowed = rule and [
-        mask_from_rule(
-            functools.partial(rule, i),
-            f"allowed for agent {i}",
-            own,
-            seen.own[i].ordered,
-            sees_start,
-        )
-        for i, own in enumerate(values)
-    ]
-    columns = {
-        name: metrics.from_rule(name, own, states.ordered, list(itertools.product(*values)), asked)
-        for name, own in (conditions.metrics or {}).items()
-    }
-    return conditions.terminal and list(map(conditions.ends_in, states.ordered)), allowed, columns
+    """The conditions as the fields `terminal`, `allowed` and `metrics` of `Parts`."""
+    action_values = list(map(values_of, actions))
+    allowed = None
+    if conditions.allowed is not None:
+        allowed = [
+            mask_from_rule(
+                functools.partial(conditions.allowed, agent),
+                f"allowed for agent {agent}",
+                values,
+                observations.by_agent[agent].ordered,
+                sees_start,
+            )
+            for agent, values in enumerate(action_values)
+        ]
+    columns = {}
+    for name, rule in (conditions.metrics or {}).items():
+        joint_actions = list(itertools.product(*action_values))
+        columns[name] = metrics.from_rule(name, rule, states.ordered, joint_actions, asked)
+    terminal = None
+    if conditions.terminal is not None:
+        terminal = list(map(conditions.ends_in, states.ordered))
+    return terminal, allowed, columns
 
 
 def _explore(
-    step: Step, frontier: Frontier, states: Numbering, seen: JointNumbering
+    step: Step, frontier: Frontier, states: Numbering, observation_numbers: JointNumbering
 ) -> tuple[Entries, Bools]:
     """The outcomes, and which rows `step` was asked about. Any other row leads to its own state."""
-    joint_actions, has_masks = frontier.joint_actions, frontier.has_masks
-    next_states, sights, lengths, sources, taken = (array("q") for _ in range(5))
-    probabilities, rewards, progress = array("d"), array("d"), BuildProgress()
+    joint_actions = frontier.joint_actions
+    has_masks = frontier.has_masks
+    # For each outcome:
+    next_states = array("q")
+    joint_observations = array("q")
+    probabilities = array("d")
+    rewards = array("d")
+    # For each row that is asked about:
+    sources = array("q")
+    taken = array("q")
+    lengths = array("q")
+    progress = BuildProgress()
     for source, number in frontier:
-        state, action = states.ordered[source], joint_actions[number]
-        before, rows = len(rewards), len(states) * len(joint_actions)
+        state = states.ordered[source]
+        action = joint_actions[number]
+        before = len(rewards)
+        rows = len(states) * len(joint_actions)
         # Each pair that is still to come has an outcome at least.
-        if (least := before + rows - len(lengths)) > limits.MAX_ENTRIES:
+        least = before + rows - len(lengths)
+        if least > limits.MAX_ENTRIES:
             limits.require_entries(least, at_least=True)
         if progress.is_due() and lengths:
             progress.note(_progress_text(len(lengths), rows, before))
@@ -120,7 +150,7 @@ def _explore(
                 probabilities.append(probability)
                 rewards.append(reward)
                 next_states.append(states[next_state])
-                sights.append(seen.number(observations))
+                joint_observations.append(observation_numbers.number(observations))
             except TooLargeError:
                 raise
             except ModelError as error:
@@ -143,13 +173,15 @@ def _explore(
         taken.append(number)
     if not rewards:
         raise ModelError("every first state is terminal, so there is no decision; check `terminal`")
-    asked, own = (
-        np.zeros(len(states) * len(joint_actions), bool),
-        np.array(taken) * len(states) + sources,
-    )
-    asked[own] = True
+    asked = np.zeros(len(states) * len(joint_actions), bool)
+    asked_rows = np.array(taken) * len(states) + sources
+    asked[asked_rows] = True
     entries = Entries(
-        np.repeat(own, lengths), next_states, seen.joint(sights), probabilities, rewards
+        np.repeat(asked_rows, lengths),
+        next_states,
+        observation_numbers.joint(joint_observations),
+        probabilities,
+        rewards,
     )
     return (entries if asked.all() else absorbing(entries, ~asked, len(states))), asked
 
@@ -175,13 +207,16 @@ def _call(state: Any, action: tuple[Any, ...]) -> str:
 
 
 def _first_observations(
-    first: dict[Any, float], given: FirstObservations, states: Numbering, seen: JointNumbering
+    first: dict[Any, float],
+    given: FirstObservations,
+    states: Numbering,
+    observation_numbers: JointNumbering,
 ) -> list[tuple[int, int, float]]:
     """List `(state, observation number, probability)` for the first decision."""
     entries = []
-    for state, chance in first.items():
+    for state, probability in first.items():
         entries += [
-            (states[state], seen.number(observations), chance * weight)
+            (states[state], observation_numbers.number(observations), probability * weight)
             for observations, weight in zip(*observed_first(given, state), strict=True)
             if weight
         ]

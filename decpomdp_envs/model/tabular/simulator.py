@@ -23,33 +23,37 @@ class TabularSimulator(SimulatorOf):
         metrics: Sequence[Floats],
     ) -> None:
         super().__init__(team, [num_states])
-        self._first, self._outcomes = first, outcomes
+        self._first = first
+        self._outcomes = outcomes
         self._first_sampler = RowSampler(np.array([0, first.state.size]), first.probability)
         self._sampler = RowSampler(outcomes.row_start, outcomes.probability)
         self._num_states = num_states
         self._later_action_counts = list(enumerate(action_counts(team)))[1:]
         self._terminal = terminal
         self._measured = np.reshape(metrics, (-1, outcomes.reward.size))
-        counts, joint = observation_counts(team), outcomes.observation
-        self._seen = np.empty((len(counts), joint.size), np.min_scalar_type(max(counts)))
+        counts = observation_counts(team)
+        joint = outcomes.observation
+        self._observations = np.empty((len(counts), joint.size), np.min_scalar_type(max(counts)))
         for agent in reversed(range(len(counts))):
-            joint, self._seen[agent] = np.divmod(joint, counts[agent])
+            joint, self._observations[agent] = np.divmod(joint, counts[agent])
 
     def begin(self, count: int, rng: np.random.Generator) -> Step:
         entries = self._first_sampler.draw_many(np.zeros(count, np.int64), rng.random(count))
-        seen = self._first.observations.T.take(entries, axis=1)
+        observations = self._first.observations.T.take(entries, axis=1)
         nothing = (np.zeros(count), np.zeros(count, bool), np.zeros((len(self.metrics), count)))
-        return Step(self._first.state.take(entries), seen, *nothing)
+        return Step(self._first.state.take(entries), observations, *nothing)
 
     def step(self, state: Ints, actions: Ints, rng: np.random.Generator) -> Step:
-        joint, table = actions[0], self._outcomes
+        joint = actions[0]
+        table = self._outcomes
         for agent, count in self._later_action_counts:
             joint = joint * count + actions[agent]
         entries = self._sampler.draw_many(joint * self._num_states + state, rng.random(state.size))
-        seen, rewards = self._seen.take(entries, axis=1), table.reward.take(entries)
+        observations = self._observations.take(entries, axis=1)
+        rewards = table.reward.take(entries)
         state = table.next_state.take(entries)
         ended = np.zeros(state.size, bool) if self._terminal is None else self._terminal.take(state)
-        return Step(state, seen, rewards, ended, self._measured.take(entries, axis=1))
+        return Step(state, observations, rewards, ended, self._measured.take(entries, axis=1))
 
     def begin_one(self, rng: np.random.Generator) -> tuple[int, list[int]]:
         entry = self._first_sampler.draw(0, rng.random())
@@ -58,14 +62,16 @@ class TabularSimulator(SimulatorOf):
     def step_one(
         self, state: int, actions: Sequence[int], rng: np.random.Generator
     ) -> tuple[int, list[int], float, bool, list[float]]:
-        joint, table = actions[0], self._outcomes
+        joint = actions[0]
+        table = self._outcomes
         for agent, count in self._later_action_counts:
             joint = joint * count + actions[agent]
         entry = self._sampler.draw(joint * self._num_states + state, rng.random())
-        state, seen = table.next_state.item(entry), self._seen[:, entry].tolist()
+        state = table.next_state.item(entry)
+        observations = self._observations[:, entry].tolist()
         ended = self._terminal is not None and self._terminal.item(state)
         measured = self._measured[:, entry].tolist() if self.metrics else []
-        return state, seen, table.reward.item(entry), ended, measured
+        return state, observations, table.reward.item(entry), ended, measured
 
     def replaced(self, state: Ints, fresh: Ints, where: Bools) -> Ints:
         return np.where(where, fresh, state)

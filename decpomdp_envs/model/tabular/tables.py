@@ -55,7 +55,7 @@ class FirstTable(NamedTuple):
     """What can hold at the first decision, sorted, with no zeros and no repeats."""
 
     state: Ints  # [entries]
-    observations: Ints  # [entries, agents]; an agent's own count stands for `start`
+    observations: Ints  # [entries, agents]; an agent's number of observations stands for `start`
     probability: Floats  # [entries]
 
 
@@ -86,7 +86,8 @@ def outcome_table(
     entries: Entries, states: Names, actions: tuple[Names, ...], observations: tuple[Names, ...]
 ) -> OutcomeTable:
     """Validate `entries` and put them in the one canonical form."""
-    num_states, num_actions = len(states), math.prod(map(len, actions))
+    num_states = len(states)
+    num_actions = math.prod(map(len, actions))
     probability = np.asarray(entries.probability, dtype=float)
     reward = np.asarray(entries.reward, dtype=float)
     limits.require_entries(probability.size)
@@ -122,7 +123,8 @@ def outcome_table(
 
 def absorbing(entries: Entries, idle: Bools, num_states: int) -> Entries:
     """Let each `idle` row lead to its own state, with observation 0 and no reward."""
-    columns, rows = list(map(np.asarray, entries)), np.flatnonzero(idle)
+    columns = list(map(np.asarray, entries))
+    rows = np.flatnonzero(idle)
     loops = (rows, rows % num_states, 0 * rows, np.ones(rows.size), np.zeros(rows.size))
     kept = ~idle[columns[0]]
     return Entries(*(np.append(old[kept], new) for old, new in zip(columns, loops, strict=True)))
@@ -138,7 +140,9 @@ def first_table(
         if probability.ndim != 1 or any(np.shape(part)[:1] != probability.shape for part in start):
             raise ModelError("the columns of the start must be flat arrays of one length")
         state = _indices(start.state, num_states, "first state")
-        joint = np.ravel_multi_index(_own_first(start.observation, observation_counts), with_start)
+        joint = np.ravel_multi_index(
+            _first_by_agent(start.observation, observation_counts), with_start
+        )
     else:
         probability = np.asarray(start, dtype=float)
         if probability.shape != (num_states,):
@@ -146,24 +150,27 @@ def first_table(
                 f"start has {probability.size} numbers for {num_states} states; "
                 "give a flat list with one probability for each state"
             )
-        state, joint = np.arange(num_states), np.full(num_states, math.prod(with_start) - 1)
+        state = np.arange(num_states)
+        joint = np.full(num_states, math.prod(with_start) - 1)
     probability = distributions(np.zeros_like(state), probability, 1, lambda _: "start")
     (state, joint), probability = merge_equal([state, joint], probability)
-    own = np.stack(np.unravel_index(joint, with_start), axis=1)
-    return FirstTable(frozen(state, np.int64), frozen(own, np.int64), frozen(probability, float))
+    observations = np.stack(np.unravel_index(joint, with_start), axis=1)
+    return FirstTable(
+        frozen(state, np.int64), frozen(observations, np.int64), frozen(probability, float)
+    )
 
 
-def _own_first(observation: ArrayLike, counts: tuple[int, ...]) -> tuple[Ints, ...]:
+def _first_by_agent(observation: ArrayLike, counts: tuple[int, ...]) -> tuple[Ints, ...]:
     """Each agent's first observations. They are all `start`, or none is."""
     if np.ndim(observation) == 1:
         return np.unravel_index(
             _indices(observation, math.prod(counts), "first observation"), counts
         )
-    columns = zip(np.transpose(observation), counts, strict=True)
-    return tuple(
-        _indices(own, count + bool((own == count).all()), "first observation")
-        for own, count in columns
-    )
+    by_agent = []
+    for column, count in zip(np.transpose(observation), counts, strict=True):
+        sees_start = (column == count).all()
+        by_agent.append(_indices(column, count + 1 if sees_start else count, "first observation"))
+    return tuple(by_agent)
 
 
 def _indices(values: ArrayLike, count: int, what: str) -> Ints:
@@ -174,7 +181,7 @@ def _indices(values: ArrayLike, count: int, what: str) -> Ints:
 
 
 def mean_rewards(table: OutcomeTable) -> Floats:
-    """That of each row."""
+    """The expected reward of each row."""
     firsts = table.row_start[:-1]
     means = np.add.reduceat(table.probability * table.reward, firsts)
     lowest = np.minimum.reduceat(table.reward, firsts)

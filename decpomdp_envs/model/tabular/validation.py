@@ -36,8 +36,8 @@ def checked_fields(parts: Parts, discount: float, samples: int | None) -> dict[s
         goes_on = np.ones(len(states), bool) if terminal is None else ~terminal
         if samples is not None and has_unexplored(states, outcomes):
             goes_on[-1] = False  # what is observed there is only a placeholder
-        seen = _seen_before_decisions(outcomes, first, goes_on, observations)
-        allowed = _checked_masks(parts.allowed, actions, observations, seen)
+        observed = _observed_before_decisions(outcomes, first, goes_on, observations)
+        allowed = _checked_masks(parts.allowed, actions, observations, observed)
     limit = None if parts.step_limit is None else whole_number(parts.step_limit, "the step limit")
     if not isinstance(parts.markov, bool):
         raise ModelError(f"markov must be true or false; got {parts.markov!r:.80}")
@@ -72,17 +72,19 @@ def _checked_terminal(given: Any, states: int) -> Bools | None:
     return frozen(flags, bool) if flags.any() else None
 
 
-def _seen_before_decisions(
+def _observed_before_decisions(
     outcomes: OutcomeTable, first: FirstTable, goes_on: Bools, observations: tuple[Names, ...]
 ) -> list[Ints]:
     """For each agent, the observations after which it has to act."""
     joint = np.unique(outcomes.observation[goes_on[outcomes.next_state]])
     later = np.unravel_index(joint, tuple(map(len, observations)))
-    return [np.append(seen, first.observations[:, agent]) for agent, seen in enumerate(later)]
+    return [
+        np.append(observed, first.observations[:, agent]) for agent, observed in enumerate(later)
+    ]
 
 
 def _checked_masks(
-    given: Any, actions: tuple[Names, ...], observations: tuple[Names, ...], seen: list[Ints]
+    given: Any, actions: tuple[Names, ...], observations: tuple[Names, ...], observed: list[Ints]
 ) -> Masks | None:
     """An observation that never comes before a decision may have no allowed action."""
     if not is_list(given) or len(given) != len(actions):
@@ -92,7 +94,7 @@ def _checked_masks(
         shape = (len(observations[agent]) + 1, len(actions[agent]))
         axes = "observation (with a last row for `start`), action"
         mask = checked_flags(flags, shape, f"allowed[{agent}]", axes)
-        occurs = np.isin(range(len(mask)), seen[agent])
+        occurs = np.isin(range(len(mask)), observed[agent])
         mask[~occurs & ~mask.any(axis=1)] = True
         require_a_choice(mask, f"agent {agent}", observations[agent])
         masks.append(frozen(mask, bool))

@@ -6,7 +6,7 @@ import pytest
 
 import decpomdp_envs as dp
 import planners
-from decpomdp_envs.model.estimation.counts import Outcomes
+from decpomdp_envs.model.estimation.counts import SampledOutcomes
 from decpomdp_envs.model.estimation.pooling import pooled
 from tests.decpomdp_envs.model.test_step_limit import Bonus, Coin, Mine
 
@@ -91,7 +91,7 @@ def test_only_actions_without_an_effect_share_their_samples():
     """The first agent's action decides the next state, and the second's does nothing."""
     pair, following = np.array([0, 0, 1, 1, 2, 2]), np.array([0, 1, 0, 1, 0, 1])
     times, nothing = np.array([18, 2, 17, 3, 1, 19]), np.zeros(6, int)
-    found = Outcomes(pair, following, nothing, nothing, times, 1.0 * following)
+    found = SampledOutcomes(pair, following, nothing, nothing, times, 1.0 * following)
 
     result = pooled(found, np.ones((1, 4), bool), [2, 2])
 

@@ -2,6 +2,9 @@
 
 Nothing dense is ever made. A cell is its flat index, its key. An entry is the key of its first
 cell, a value, and a pattern: a bit for each axis that it leaves open, the last axis lowest.
+
+To look a cell up under one pattern, set its open axes to 0 and search that pattern's sorted keys.
+The latest entry found under any pattern wins. Files use few patterns, so this is quick.
 """
 
 import functools
@@ -17,7 +20,7 @@ from decpomdp_envs.model.tabular.matrices import batches
 from decpomdp_envs.sparse import Floats, Ints
 
 
-class _Layer(NamedTuple):
+class _PatternLayer(NamedTuple):
     """The latest entry for each key, among the entries of one pattern."""
 
     pattern: int
@@ -45,7 +48,9 @@ class CellTable:
     def __init__(self, shape: Sequence[int]) -> None:
         limits.require_at_most(math.prod(shape), limits.MAX_CELLS, "cells in one table")
         self._shape = shape
-        self._keys, self._patterns, self._values = array("q", [0]), array("q", [0]), array("d", [0])
+        self._keys = array("q", [0])
+        self._patterns = array("q", [0])
+        self._values = array("d", [0])
 
     def set(self, key: int, pattern: int, value: float) -> None:
         """Add one entry."""
@@ -80,15 +85,16 @@ class CellTable:
         kept[1:] &= cells[1:] != cells[:-1]
         return (cells, values) if kept.all() else (cells[kept], values[kept])
 
-    def _layers(self) -> list[_Layer]:
-        keys, patterns = np.asarray(self._keys), np.asarray(self._patterns)
+    def _layers(self) -> list[_PatternLayer]:
+        keys = np.asarray(self._keys)
+        patterns = np.asarray(self._patterns)
         by_pattern = np.argsort(patterns, kind="stable")
         layers = []
         for order in np.split(by_pattern, np.flatnonzero(np.diff(patterns[by_pattern])) + 1):
             order = order[np.argsort(keys[order], kind="stable")]
             order = order[np.append(np.diff(keys[order]) != 0, True)]
             pattern = int(patterns[order[0]])
-            layers.append(_Layer(pattern, self._open_axes(pattern), keys[order], order))
+            layers.append(_PatternLayer(pattern, self._open_axes(pattern), keys[order], order))
         return layers
 
     def _open_axes(self, pattern: int) -> list[tuple[int, int]]:
@@ -103,7 +109,7 @@ class CellTable:
             stride *= size
         return axes
 
-    def _live_keys(self, layer: _Layer, layers: list[_Layer]) -> Ints:
+    def _live_keys(self, layer: _PatternLayer, layers: list[_PatternLayer]) -> Ints:
         """The keys of the nonzero entries that no single later entry covers."""
         live = np.asarray(self._values)[layer.order] != 0
         for other in layers:
@@ -111,6 +117,6 @@ class CellTable:
                 live &= other.latest(layer.keys) < layer.order
         return layer.keys[live]
 
-    def _look_up(self, layers: list[_Layer], cells: Ints) -> Floats:
+    def _look_up(self, layers: list[_PatternLayer], cells: Ints) -> Floats:
         latest = functools.reduce(np.maximum, (layer.latest(cells) for layer in layers))
         return np.asarray(self._values)[latest]

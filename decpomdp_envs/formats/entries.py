@@ -9,7 +9,7 @@ import numpy as np
 from decpomdp_envs.errors import ModelError, suggestion
 from decpomdp_envs.formats import numbers
 from decpomdp_envs.formats.cells import CellTable
-from decpomdp_envs.formats.selectors import Field, Items
+from decpomdp_envs.formats.selectors import Axis, EntryField
 from decpomdp_envs.formats.statements import WordError, shown
 from decpomdp_envs.sparse import Floats
 
@@ -27,17 +27,19 @@ class TableReader:
     def __init__(
         self,
         name: str,
-        fields: Sequence[Sequence[Items]],
+        fields: Sequence[Sequence[Axis]],
         cassandra: bool,
         start: Callable[[], Floats],
     ) -> None:
         self.cells = CellTable([axis.size for field in fields for axis in field])
-        self._name, self._cassandra, self._start = name, cassandra, start
+        self._name = name
+        self._cassandra = cassandra
+        self._start = start
         self._span = numbers.REWARD if name == "R" else numbers.PROBABILITY
-        self._fields = [
-            Field(field, [axis for later in fields[place + 1 :] for axis in later])
-            for place, field in enumerate(fields)
-        ]
+        self._fields = []
+        for place, field in enumerate(fields):
+            later_axes = list(itertools.chain.from_iterable(fields[place + 1 :]))
+            self._fields.append(EntryField(field, later_axes))
         self._count = len(fields)
 
     def read(self, body: str) -> None:
@@ -45,7 +47,7 @@ class TableReader:
         texts = body.split(":", self._count + 1)
         data = texts.pop()
         if self._cassandra and len(texts) < self._count:
-            last, data, *_ = *data.split(None, 1), "", ""
+            last, data = _first_and_rest(data)
             texts.append(last)
         if len(texts) > self._count:
             raise ModelError(f"the entry has too many colons; {self._form()}")
@@ -65,7 +67,7 @@ class TableReader:
         Large files are made of such entries, and this is several times as fast as `read`.
         Otherwise it reads none and returns False, and `read` finds the other form or the fault.
         """
-        width = self._count + (not self._cassandra)
+        width = self._count if self._cassandra else self._count + 1
         if set(map(str.count, bodies, itertools.repeat(":"))) != {width - 1}:
             return False
         texts = ":".join(bodies).split(":")
@@ -87,7 +89,7 @@ class TableReader:
         return True
 
     def _one_number(self, data: str) -> float:
-        first, extra, *_ = *data.split(None, 2), "", ""
+        first, extra = [*data.split(None, 2), "", ""][:2]
         value = numbers.number(first, self._span) if first else None
         if value is None or extra:
             found = shown(data) if first else "none"
@@ -95,17 +97,18 @@ class TableReader:
             raise WordError(message, extra)
         return value
 
-    def _read_block(self, key: int, pattern: int, rest: list[Field], data: str) -> None:
+    def _read_block(self, key: int, pattern: int, rest: list[EntryField], data: str) -> None:
         """Read a row or a matrix, which sets every cell of the fields in `rest`."""
         if len(rest) > 2 or len(rest) == self._count:
             raise ModelError(f"the entry has too few colons; {self._form()}")
         block = pattern | sum(field.wildcard for field in rest)
         words = data.split(None, 1)
-        keywords = [] if self._name == "R" else ["uniform"]
-        keywords += ["identity"] if self._name == "T" and len(rest) == 2 else []
-        keywords += ["reset"] if self._name == "T" else []
+        keywords = {"T": ["uniform", "reset"], "O": ["uniform"], "R": []}[self._name]
+        if self._name == "T" and len(rest) == 2:
+            keywords.insert(1, "identity")
         if [word.strip() for word in words] == ["reset"] and self._name == "T":
-            start, rows = self._start(), block & ~rest[-1].wildcard
+            start = self._start()
+            rows = block & ~rest[-1].wildcard
             self.cells.set(key, block, 0)
             self.cells.set_many(key + np.flatnonzero(start), rows, start[start > 0])
         elif len(words) == 1 and words[0] in keywords:
@@ -125,12 +128,12 @@ class TableReader:
             self.cells.set(key, block, 0)
             self.cells.set_many(key + given.positions, pattern, given.values)
 
-    def _is_short_reward(self, rest: list[Field], words: list[str], data: str) -> bool:
+    def _is_short_reward(self, rest: list[EntryField], words: list[str], data: str) -> bool:
         """Whether this is SDMS's `R: action : state : reward`, all on one line."""
         one_number = len(words) == 1 and "\n" not in data.rstrip()
         return self._name == "R" and not self._cassandra and len(rest) == 2 and one_number
 
-    def _block_numbers(self, rest: list[Field], data: str) -> numbers.Nonzeros:
+    def _block_numbers(self, rest: list[EntryField], data: str) -> numbers.Nonzeros:
         try:
             given = numbers.nonzeros(data, self._span)
         except WordError as error:
@@ -149,3 +152,9 @@ class TableReader:
     def _form(self) -> str:
         fields = " : ".join(field.kind for field in self._fields)
         return f"a full entry is '{self._name}: {fields}{'' if self._cassandra else ' :'} number'"
+
+
+def _first_and_rest(text: str) -> tuple[str, str]:
+    """The first word and what follows it. Either may be empty."""
+    words = [*text.split(None, 1), "", ""]
+    return words[0], words[1]

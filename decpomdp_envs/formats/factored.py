@@ -40,17 +40,20 @@ def model_from(header: dict[str, Any], numbers: Floats) -> FactoredDecPOMDP:
     shapes = [(int(rows), int(columns)) for rows, columns in header["shapes"]]
     ends = np.cumsum([math.prod(shape) for shape in shapes])
     tables = list(map(np.reshape, np.split(numbers.astype(float), ends[:-1]), shapes))
-    nodes = tuple(_node(own, tables, len(header["nodes"])) for own in header["nodes"])
+    nodes = tuple(_node(stored, tables, len(header["nodes"])) for stored in header["nodes"])
     network = Network(nodes, *(whole_number(header[name], name, minimum=0) for name in _COUNTS))
     if not _has_matching_values(network):
         raise ValueError("the nodes do not fit their counts")
     require_structure(network)
-    require_terminal_rules(network := validated(network))
+    network = validated(network)
+    require_terminal_rules(network)
     return FactoredDecPOMDP(network, checked_discount(header["discount"]))
 
 
 def _node(stored: dict[str, Any], tables: list[Floats], count: int) -> Node:
-    name, values, parents = stored["name"], stored["values"], tuple(stored["parents"])
+    name = stored["name"]
+    values = stored["values"]
+    parents = tuple(stored["parents"])
     if not isinstance(name, str) or not all(type(p) is int and 0 <= p < count for p in parents):
         raise ValueError("a node has no name, or a parent that does not exist")
     limits.require_at_most(len(values), limits.MAX_VALUES + 1, f"values of {name!r}")

@@ -7,7 +7,7 @@ import numpy as np
 from decpomdp_envs import limits
 from decpomdp_envs.errors import ModelError, suggestion
 from decpomdp_envs.formats import numbers
-from decpomdp_envs.formats.selectors import Items
+from decpomdp_envs.formats.selectors import Axis
 from decpomdp_envs.formats.statements import (
     LineError,
     Statement,
@@ -41,7 +41,7 @@ class Header:
         line, keyword, body = statement
         name = keyword.split()[0]
         if name in self._statements:
-            first = self._statements[name][0]
+            first, _, _ = self._statements[name]
             raise LineError(f"line {line}: {name!r} was already given on line {first}; keep one")
         if other := foreign_comment(statement):
             raise other
@@ -71,7 +71,9 @@ class Header:
 
     def agents(self) -> list[str]:
         """The agents' names, if the file gives any."""
-        body = "1" if self.is_cassandra else self._statements["agents"][2]
+        if self.is_cassandra:
+            return []
+        _, _, body = self._statements["agents"]
         declared = _count_or_names(body, "agents", limits.MAX_AGENTS)
         return [] if isinstance(declared, int) else list(map(str, declared))
 
@@ -84,17 +86,19 @@ class Header:
         """1 if the file's values are rewards, and -1 if they are costs."""
         signs = {"reward": 1, "cost": -1}
         with reading(self._statements.get("values", (0, "values", "reward"))) as body:
-            if (word := body.strip()) not in signs:
+            word = body.strip()
+            if word not in signs:
                 hint = suggestion(word, signs)
                 raise ModelError(f"values must be reward or cost, not {shown(word)}{hint}")
             return signs[word]
 
-    def start(self, states: Items) -> Floats:
+    def start(self, states: Axis) -> Floats:
         """The probability of each first state: uniform if the file does not say."""
         statement = self._statements.get("start", (0, "start include", "*"))
+        _, keyword, _ = statement
         with reading(statement) as body:
             words = body.split(None, limits.MAX_STATES)
-            if statement[1] == "start":
+            if keyword == "start":
                 is_state = len(words) == 1 and states.find(words[0]) is not None
                 if words == ["uniform"] and not is_state:
                     words = ["*"]
@@ -102,7 +106,7 @@ class Header:
                     return _start_vector(body, states.size)
             chosen = np.full(states.size, "*" in words)
             chosen[[states.index(word) for word in words if word != "*"]] = True
-            if statement[1].endswith("exclude"):
+            if keyword.endswith("exclude"):
                 chosen = ~chosen
             if not chosen.any():
                 raise ModelError("start excludes every state; leave at least one")
@@ -145,7 +149,8 @@ def _count_or_names(text: str, what: str, limit: int) -> CountOrNames:
     words = text.split(None, limit)
     limits.require_at_most(len(words), limit, f"or more {what}")
     if len(words) == 1 and numbers.is_number(words[0]):
-        if not (count := numbers.whole(words[0])):
+        count = numbers.whole(words[0])
+        if not count:
             raise ModelError(
                 f"the number of {what} must be a whole number from 1 up; got {shown(words[0])}"
             )
@@ -159,7 +164,7 @@ def _count_or_names(text: str, what: str, limit: int) -> CountOrNames:
     return names_of(words, f"the {what}")
 
 
-def _is_vector(words: list[str], states: Items) -> bool:
+def _is_vector(words: list[str], states: Axis) -> bool:
     """Whether the words after a bare `start:` are probabilities, and not a list of states."""
     if all(map(numbers.is_number, words)):
         return True
@@ -167,7 +172,8 @@ def _is_vector(words: list[str], states: Items) -> bool:
 
 
 def _start_vector(body: str, size: int) -> Floats:
-    if len(words := body.split(None, 1)) == 1 and size > 1 and numbers.whole(words[0]) is not None:
+    words = body.split(None, 1)
+    if len(words) == 1 and size > 1 and numbers.whole(words[0]) is not None:
         raise ModelError(f"start state {words[0]} is out of range; use 0 to {size - 1}")
     given = numbers.nonzeros(body, numbers.PROBABILITY)
     if given.length != size:

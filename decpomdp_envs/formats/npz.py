@@ -45,7 +45,9 @@ def write(model: DecPOMDP | FactoredDecPOMDP, file: BinaryIO) -> None:
 
 def _contents(model: DecPOMDP) -> tuple[dict[str, Any], dict[str, Any]]:
     optional = model._optional_arrays()
-    version = 3 if model.step_limit or not model.markov else 2 if optional else 1
+    version = 2 if optional else 1
+    if model.step_limit or not model.markov:
+        version = 3
     header: dict[str, Any] = {"format": FORMAT, "version": version}
     for name in ("states", "actions", "observations", "discount", "samples"):
         header[name] = getattr(model, name)
@@ -74,7 +76,8 @@ def read(data: bytes) -> DecPOMDP | FactoredDecPOMDP:
             outcomes = OutcomeTable(*(_array(archive, name) for name in OutcomeTable._fields))
             first = FirstTable(*(_array(archive, f"first_{name}") for name in FirstTable._fields))
             listed = header["arrays"] if header["version"] > 1 else []
-            listed += ["row_samples"] * ("row_samples.npy" in archive.namelist())
+            if "row_samples.npy" in archive.namelist():
+                listed.append("row_samples")
             optional = {name: _array(archive, name) for name in listed}
         return _model(header, outcomes, first, optional)
     except InputError:
@@ -117,7 +120,7 @@ def _array(archive: zipfile.ZipFile, name: str) -> NDArray[Any]:
             raise ValueError(f"{name} does not hold numbers")
         values = np.frombuffer(member.read(info.file_size), dtype)
     if name != "header":
-        limits.require_entries(shape[0] - (name == "row_start"))
+        limits.require_entries(shape[0] - 1 if name == "row_start" else shape[0])
     return values.reshape(shape, order="F" if by_column else "C")
 
 
@@ -127,10 +130,11 @@ def _model(
     first: FirstTable,
     optional: dict[str, NDArray[Any]],
 ) -> DecPOMDP:
-    names = states, actions, observations = checked_names(
+    states, actions, observations = checked_names(
         header["states"], header["actions"], header["observations"]
     )
-    starts, size = outcomes.row_start.astype(np.int64, casting="safe"), outcomes.probability.size
+    starts = outcomes.row_start.astype(np.int64, casting="safe")
+    size = outcomes.probability.size
     if (
         starts.shape != (math.prod(map(len, actions)) * len(states) + 1,)
         or (starts[0], starts[-1]) != (0, size)
@@ -139,7 +143,7 @@ def _model(
         raise ValueError("row_start does not fit the other arrays")
     start = _start(first, len(states), tuple(map(len, observations)))
     samples = None if header["samples"] is None else whole_number(header["samples"], "samples")
-    parts = Parts(*names, Entries(entry_rows(starts), *outcomes[1:]), start)
+    parts = Parts(states, actions, observations, Entries(entry_rows(starts), *outcomes[1:]), start)
     parts = parts._replace(
         agents=header.get("agents", ()), row_samples=optional.pop("row_samples", None)
     )
@@ -179,7 +183,8 @@ def _start(first: FirstTable, num_states: int, counts: tuple[int, ...]) -> Any:
 
 def _as_stored(checked: Any, stored: Any) -> Any:
     """Undo validation's rescaling of long rows, whose sums rounding keeps away from 1."""
-    ours, theirs = checked.probability, stored.probability
+    ours = checked.probability
+    theirs = stored.probability
     if ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=1e-9, atol=0):
         return checked._replace(probability=frozen(theirs, np.float64))
     return checked

@@ -62,7 +62,8 @@ def number(word: str, span: Span) -> float:
 def of_words(words: Sequence[str], span: Span) -> Floats:
     """Read one number from each word."""
     with contextlib.suppress(ValueError):
-        values, text = np.fromiter(map(float, words), float, len(words)), "".join(words)
+        values = np.fromiter(map(float, words), float, len(words))
+        text = "".join(words)
         in_span = (values >= span.low) & (values <= span.high)
         if text.isascii() and "_" not in text and in_span.all():
             return values
@@ -71,13 +72,17 @@ def of_words(words: Sequence[str], span: Span) -> Floats:
 
 def nonzeros(text: str, span: Span) -> Nonzeros:
     """Read a row or a matrix, a piece at a time, so that its zeros never take memory."""
-    length, stored, positions, values = 0, 0, [], []
+    length = 0
+    stored = 0
+    positions = []
+    values = []
     for piece in _pieces(text):
         numbers = of_words(piece.split(), span)
         kept = np.flatnonzero(numbers)
         positions.append(kept + length)
         values.append(numbers[kept])
-        length, stored = length + numbers.size, stored + kept.size
+        length = length + numbers.size
+        stored = stored + kept.size
         limits.require_entries(stored, at_least=True)
     return Nonzeros(length, np.concatenate(positions), np.concatenate(values))
 

@@ -12,7 +12,7 @@ from decpomdp_envs.formats import annotation
 from decpomdp_envs.formats.cells import CellTable
 from decpomdp_envs.formats.entries import TableReader
 from decpomdp_envs.formats.header import Header, Spaces
-from decpomdp_envs.formats.selectors import Items, items_by_agent
+from decpomdp_envs.formats.selectors import Axis, axes_by_agent
 from decpomdp_envs.formats.source import text_blocks
 from decpomdp_envs.formats.statements import TABLES, Statement, reading, statements
 from decpomdp_envs.model.tabular import matrices
@@ -30,9 +30,11 @@ def read(data: bytes) -> DecPOMDP:
     header = Header()
     entries = _read_header(statements(itertools.chain([opening], blocks)), header)
     spaces = header.spaces()
-    states = Items(spaces.states, "state")
+    states = Axis(spaces.states, "state")
     tables = _read_entries(entries, header, spaces, states)
-    start, discount, sign = header.start(states), header.discount(), header.reward_sign()
+    start = header.start(states)
+    discount = header.discount()
+    sign = header.reward_sign()
     spaces, samples, agents = annotation.apply(opening, spaces)
     outcomes = _outcomes(tables, spaces, sign)
     parts = Parts(*spaces, outcomes, start, agents=header.agents() or agents)
@@ -42,17 +44,19 @@ def read(data: bytes) -> DecPOMDP:
 def _read_header(stream: Iterator[Statement], header: Header) -> Iterator[Statement]:
     """Give `header` the statements before the first entry, and return the others."""
     for statement in stream:
-        if statement[1] in TABLES:
+        _, keyword, _ = statement
+        if keyword in TABLES:
             return itertools.chain([statement], stream)
         header.add(statement)
     return stream
 
 
 def _read_entries(
-    stream: Iterator[Statement], header: Header, spaces: Spaces, states: Items
+    stream: Iterator[Statement], header: Header, spaces: Spaces, states: Axis
 ) -> dict[str, CellTable]:
-    action, state = items_by_agent(spaces.actions, "action"), [states]
-    observation = items_by_agent(spaces.observations, "observation")
+    action = axes_by_agent(spaces.actions, "action")
+    state = [states]
+    observation = axes_by_agent(spaces.observations, "observation")
     start = functools.cache(lambda: header.start(states))
     fields = {
         "T": [action, state, state],
@@ -66,13 +70,16 @@ def _read_entries(
             for name, reader in readers.items()
             if reader.read_at_once([body for _, keyword, body in batch if keyword == name])
         }
-        for statement in [statement for statement in batch if statement[1] not in done]:
+        for statement in batch:
+            _, keyword, _ = statement
+            if keyword in done:
+                continue
             with reading(statement) as body:
-                if statement[1] in readers:
-                    readers[statement[1]].read(body)
-                elif statement[1] == "agents" and header.is_cassandra:
+                if keyword in readers:
+                    readers[keyword].read(body)
+                elif keyword == "agents" and header.is_cassandra:
                     raise ModelError("'agents' must come before the first entry; move it up")
-                elif statement[1].startswith("start") and start.cache_info().currsize:
+                elif keyword.startswith("start") and start.cache_info().currsize:
                     raise ModelError("'start' must come before any 'reset'; move it up")
                 else:
                     header.add(statement)
@@ -80,7 +87,8 @@ def _read_entries(
 
 
 def _outcomes(tables: dict[str, CellTable], spaces: Spaces, sign: int) -> Entries:
-    num_states, num_observations = len(spaces.states), math.prod(map(len, spaces.observations))
+    num_states = len(spaces.states)
+    num_observations = math.prod(map(len, spaces.observations))
 
     def matrix(name: str, width: int) -> matrices.SparseMatrix:
         cells, values = tables.pop(name).nonzeros()

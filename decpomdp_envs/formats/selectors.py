@@ -13,11 +13,13 @@ _MOST_NAMES_COMPARED = 20_000
 _MOST_FIELDS_REMEMBERED = 2**20
 
 
-class Items:
-    """The states, or one agent's actions or observations, by name or by index."""
+class Axis:
+    """An axis of a table: the states, or one agent's actions or observations, by name or index."""
 
     def __init__(self, names: Names, kind: str, owner: str = "") -> None:
-        self.size, self.kind, self._owner = len(names), kind, owner
+        self.size = len(names)
+        self.kind = kind
+        self._owner = owner
         self._indices = {} if is_unnamed(names) else {name: i for i, name in enumerate(names)}
 
     def find(self, word: str) -> int | None:
@@ -27,7 +29,8 @@ class Items:
 
     def index(self, word: str) -> int:
         """The index that `word` stands for."""
-        if (index := self.find(word)) is not None:
+        index = self.find(word)
+        if index is not None:
             return index
         if whole(word) is not None:
             raise WordError(
@@ -40,37 +43,38 @@ class Items:
         raise WordError(f"unknown {self.kind} {shown(word)}{self._owner}{hint}", word)
 
 
-def items_by_agent(names: Sequence[Names], kind: str) -> list[Items]:
-    """Each agent's `Items`, whose messages name the agent if there are several."""
+def axes_by_agent(names: Sequence[Names], kind: str) -> list[Axis]:
+    """An axis for each agent, whose messages name the agent if there are several."""
     owner = " for agent {} (counting from 0)" if len(names) > 1 else ""
-    return [Items(own, kind, owner.format(agent)) for agent, own in enumerate(names)]
+    return [Axis(of_agent, kind, owner.format(agent)) for agent, of_agent in enumerate(names)]
 
 
-class Field(dict[str, tuple[int, int]]):
+class EntryField(dict[str, tuple[int, int]]):
     """One field of a table's entries. Its text gives an offset, and a bit for each wildcard.
 
     Files repeat the same few texts many times, so each is read once and remembered.
 
     Args:
-        items: One for a state, and one for each agent otherwise. Each is an axis of the table.
+        axes: One for a state, and one for each agent otherwise.
         later: The axes of the fields that follow.
     """
 
-    def __init__(self, items: Sequence[Items], later: Sequence[Items]) -> None:
-        self.size = math.prod(own.size for own in items)
-        self.wildcard = (2 ** len(items) - 1) << len(later)
-        self.kind = items[0].kind if len(items) == 1 else f"joint {items[0].kind}"
-        self._items, self._shift = items, len(later)
-        self._stride = math.prod(own.size for own in later)
+    def __init__(self, axes: Sequence[Axis], later: Sequence[Axis]) -> None:
+        self.size = math.prod(axis.size for axis in axes)
+        self.wildcard = (2 ** len(axes) - 1) << len(later)
+        self.kind = axes[0].kind if len(axes) == 1 else f"joint {axes[0].kind}"
+        self._axes = axes
+        self._shift = len(later)
+        self._stride = math.prod(axis.size for axis in later)
 
     def __missing__(self, text: str) -> tuple[int, int]:
-        words = text.split(None, len(self._items))
+        words = text.split(None, len(self._axes))
         if words == ["*"]:
             selected = 0, self.wildcard
-        elif len(words) == len(self._items):
+        elif len(words) == len(self._axes):
             index = wild = 0
-            for word, own in zip(words, self._items, strict=True):
-                index = index * own.size + (0 if word == "*" else own.index(word))
+            for word, axis in zip(words, self._axes, strict=True):
+                index = index * axis.size + (0 if word == "*" else axis.index(word))
                 wild = 2 * wild + (word == "*")
             selected = index * self._stride, wild << self._shift
         else:
@@ -83,9 +87,9 @@ class Field(dict[str, tuple[int, int]]):
         index = whole(words[0]) if len(words) == 1 else None
         if index is None:
             found = shown(text) if words else "nothing"
-            each = f" for each of the {len(self._items)} agents" if len(self._items) > 1 else ""
+            per_agent = f" for each of the {len(self._axes)} agents" if len(self._axes) > 1 else ""
             raise ModelError(
-                f"{found} stands where the entry needs one {self._items[0].kind}{each}"
+                f"{found} stands where the entry needs one {self._axes[0].kind}{per_agent}"
             )
         if index >= self.size:
             raise ModelError(

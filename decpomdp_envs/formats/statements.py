@@ -39,7 +39,10 @@ class WordError(ModelError):
 
 def statements(blocks: Iterable[str]) -> Iterator[Statement]:
     """Cut text, given in blocks of whole lines, into statements without comments or quotes."""
-    line, keyword, pieces, lines_read = 0, "", [], 0
+    line = 0
+    keyword = ""
+    pieces = []
+    lines_read = 0
     for block in blocks:
         parts = _STATEMENT.split("\n" + _bare(block, lines_read)[:-1])
         pieces.append(parts[0])
@@ -48,11 +51,14 @@ def statements(blocks: Iterable[str]) -> Iterator[Statement]:
         if len(parts) == 1:
             continue
         yield from _completed(line, keyword, "".join(pieces))
-        keywords, bodies = parts[1::2], parts[2::2]
+        keywords = parts[1::2]
+        bodies = parts[2::2]
         heights = [body.count("\n") + 1 for body in bodies[:-1]]
         lines = list(itertools.accumulate(heights, initial=at + 1))
         # The last statement may go on in the next block.
-        line, keyword, pieces = lines.pop(), keywords.pop(), [bodies.pop()]
+        line = lines.pop()
+        keyword = keywords.pop()
+        pieces = [bodies.pop()]
         yield from zip(lines, keywords, bodies, strict=True)
     yield from _completed(line, keyword, "".join(pieces))
 
@@ -66,7 +72,8 @@ def shown(text: str) -> str:
 def foreign_comment(statement: Statement) -> LineError | None:
     """The fault, if the statement has a comment as another language marks one."""
     line, _, body = statement
-    if (found := _OTHER_COMMENT.search(body)) is None:
+    found = _OTHER_COMMENT.search(body)
+    if found is None:
         return None
     line += body.count("\n", 0, found.start())
     return LineError(

@@ -33,16 +33,17 @@ def write(model: DecPOMDP, file: BinaryIO) -> None:
         }
         if any(has.values()):
             raise ModelError(f"it has {' and '.join(name for name in has if has[name])}")
-        moves, sights = matrices.separate(model._outcomes, model.states, model.actions)
+        moves, emissions = matrices.separate(model._outcomes, model.states, model.actions)
     except ModelError as error:
         raise ModelError(
             f"a .dpomdp file cannot hold this model: {error}; save it as .npz"
         ) from None
-    size, labels = 0, _Labels(model)
+    size = 0
+    labels = _Labels(model)
     sections = (
         _header(model),
         _moves(moves, labels),
-        _sights(sights, labels),
+        _emissions(emissions, labels),
         _rewards(model, labels),
     )
     for section in sections:
@@ -92,7 +93,8 @@ def _header(model: DecPOMDP) -> Iterator[str]:
     kept: dict[str, Any] = {"samples": model.samples, "states": _left_out(model.states)}
     kept["agents"] = model._agents
     for kind, names in (("actions", model.actions), ("observations", model.observations)):
-        kept[kind] = [_left_out(own) for own in names] if any(map(_left_out, names)) else None
+        left_out = list(map(_left_out, names))
+        kept[kind] = left_out if any(left_out) else None
     if any(kept.values()):
         yield annotation.comment({key: value for key, value in kept.items() if value})
     yield f"agents: {model.num_agents}"
@@ -112,10 +114,10 @@ def _moves(moves: matrices.SparseMatrix, labels: _Labels) -> Iterator[str]:
         yield f"T: {labels.row(int(row))} : {labels.states[next_state]} : {float(probability)!r}"
 
 
-def _sights(sights: matrices.SparseMatrix, labels: _Labels) -> Iterator[str]:
-    for row, joint, probability in zip(*sights, strict=True):
-        seen = labels.observation(int(joint))
-        yield f"O: {labels.row(int(row))} : {seen} : {float(probability)!r}"
+def _emissions(emissions: matrices.SparseMatrix, labels: _Labels) -> Iterator[str]:
+    for row, joint, probability in zip(*emissions, strict=True):
+        observation = labels.observation(int(joint))
+        yield f"O: {labels.row(int(row))} : {observation} : {float(probability)!r}"
 
 
 def _rewards(model: DecPOMDP, labels: _Labels) -> Iterator[str]:
@@ -131,6 +133,8 @@ def _rewards(model: DecPOMDP, labels: _Labels) -> Iterator[str]:
     written = (new_row | (new_move & by_state) | by_observation) & (table.reward != 0)
     for entry in np.flatnonzero(written):
         state = labels.states[table.next_state[entry]] if by_state[entry] else "*"
-        seen = labels.observation(int(table.observation[entry])) if by_observation[entry] else "*"
+        observation = (
+            labels.observation(int(table.observation[entry])) if by_observation[entry] else "*"
+        )
         reward = float(table.reward[entry])
-        yield f"R: {labels.row(int(rows[entry]))} : {state} : {seen} : {reward!r}"
+        yield f"R: {labels.row(int(rows[entry]))} : {state} : {observation} : {reward!r}"

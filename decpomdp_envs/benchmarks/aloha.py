@@ -13,7 +13,8 @@ def aloha(agents: int) -> FactoredDecPOMDP:
     limits.require_factored_agents(agents)
     builder = FactoredBuilder()
     for index in range(agents):
-        island, backlog = f"island{index}", f"backlog{index}"
+        island = f"island{index}"
+        backlog = f"backlog{index}"
         neighbours = [f"island{other}" for other in (index - 1, index + 1) if 0 <= other < agents]
         builder.state(backlog, values=3, start=0)
         builder.agent(island, actions=["send", "idle"], observations=SIGNALS)

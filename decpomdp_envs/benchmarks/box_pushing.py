@@ -25,7 +25,7 @@ class Agent(NamedTuple):
         return self.column + {"E": 1, "W": -1}.get(self.heading, 0)
 
 
-class Team(NamedTuple):
+class Positions(NamedTuple):
     """A state in which no box has been delivered."""
 
     left: Agent
@@ -35,34 +35,36 @@ class Team(NamedTuple):
         return "s" + "".join(f"{agent.column}{agent.heading}" for agent in self)
 
 
-START = Team(Agent(1, "E"), Agent(4, "W"))
+START = Positions(Agent(1, "E"), Agent(4, "W"))
 
 
 def box_pushing() -> DecPOMDP:
     """Two agents push small boxes alone, or a large one together."""
     agents = list(itertools.starmap(Agent, itertools.product(COLUMNS, HEADINGS)))
-    teams = [Team(left, right) for left in agents for right in agents if left.column < right.column]
+    positions = [
+        Positions(left, right) for left in agents for right in agents if left.column < right.column
+    ]
     return DecPOMDP.from_rules(
         {START: 1.0},
         _step,
         actions=[ACTIONS] * 2,
-        states=[*GOALS, *teams],
+        states=[*GOALS, *positions],
         observations=[OBSERVATIONS] * 2,
     )
 
 
-def _step(state: Team | str, actions: tuple[str, ...]) -> Outcomes:
+def _step(state: Positions | str, actions: tuple[str, ...]) -> Outcomes:
     if isinstance(state, str):
-        yield 1.0, START, _seen(START), 0
+        yield 1.0, START, _observations(START), 0
         return
     pushed = [
         ahead
-        for ahead, action in zip(_seen(state), actions, strict=True)
+        for ahead, action in zip(_observations(state), actions, strict=True)
         if action == "moveForward"
     ]
     if pushed == ["largeBox"] * 2:
-        yield 0.81, "largeBoxAtGoal", _seen("largeBoxAtGoal"), 99.8
-        yield 0.19, state, _seen(state), 99.8
+        yield 0.81, "largeBoxAtGoal", _observations("largeBoxAtGoal"), 99.8
+        yield 0.19, state, _observations(state), 99.8
         return
     contested = pushed == ["emptyField"] * 2 and state.left.column_ahead == state.right.column_ahead
     bumps = 2 if contested else sum(ahead not in ("emptyField", "smallBox") for ahead in pushed)
@@ -70,22 +72,29 @@ def _step(state: Team | str, actions: tuple[str, ...]) -> Outcomes:
     for chance, done in together(either(0.9, action, "stay") for action in actions):
         after = state if contested and done == actions else _after(state, done)
         if contested and str(after) == "s3E4W":
-            after = Team(Agent(3, "E"), Agent(4, "S"))  # Quirk: the right agent also turns south.
-        yield chance, after, _seen(after), reward
+            after = Positions(
+                Agent(3, "E"), Agent(4, "S")
+            )  # Quirk: the right agent also turns south.
+        yield chance, after, _observations(after), reward
 
 
-def _after(team: Team, done: tuple[str, ...]) -> Team | str:
+def _after(state: Positions, done: tuple[str, ...]) -> Positions | str:
     """The state after the actions that succeeded."""
-    moved, delivered = [], 0
-    for index, (agent, ahead, action) in enumerate(zip(team, _seen(team), done, strict=True)):
+    moved = []
+    delivers = []
+    for agent, ahead, action in zip(state, _observations(state), done, strict=True):
         heading = HEADINGS[(HEADINGS.index(agent.heading) + TURNS.get(action, 0)) % 4]
         walks = (action, ahead) == ("moveForward", "emptyField")
         moved.append(Agent(agent.column_ahead if walks else agent.column, heading))
-        delivered += (1 + index) * ((action, ahead) == ("moveForward", "smallBox"))
-    return GOALS[delivered - 1] if delivered else Team(*moved)
+        delivers.append((action, ahead) == ("moveForward", "smallBox"))
+    if not any(delivers):
+        return Positions(*moved)
+    if all(delivers):
+        return "bothSmallAtGoal"
+    return "leftBoxAtGoal" if delivers[0] else "rightBoxAtGoal"
 
 
-def _seen(state: Team | str) -> tuple[str, str]:
+def _observations(state: Positions | str) -> tuple[str, str]:
     if isinstance(state, str):
         return "emptyField", "emptyField"
     return _ahead(state.left, state.right), _ahead(state.right, state.left)

@@ -35,6 +35,6 @@ def _step(state: str, actions: tuple[str, ...]) -> Outcomes:
         1 if (buffers[agent], action) == (FULL, "wait") else 0.9 if agent == 0 else 0.1
         for agent, action in enumerate(actions)
     ]
-    for filled, following in together(either(fill, FULL, EMPTY) for fill in fills):
-        for sensed, seen in sensing:
-            yield filled * sensed, "S" + "".join(following), seen, reward
+    for filled, next_buffers in together(either(fill, FULL, EMPTY) for fill in fills):
+        for sensed, observations in sensing:
+            yield filled * sensed, "S" + "".join(next_buffers), observations, reward

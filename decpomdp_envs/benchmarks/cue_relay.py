@@ -2,7 +2,7 @@
 
 from decpomdp_envs import limits
 from decpomdp_envs.benchmarks.chance import Outcomes
-from decpomdp_envs.benchmarks.delayed_cue import Round
+from decpomdp_envs.benchmarks.delayed_cue import CueRound
 from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
 
 SIGNALS = ("lower", "raise")
@@ -16,17 +16,18 @@ def cue_relay(cues: int) -> DecPOMDP:
     """
     signals = (cues - 1).bit_length()
     limits.require_entries((signals + 3) * 2 * cues**2)
-    shown, answers = ([f"{kind}{cue}" for cue in range(cues)] for kind in ("cue", "say"))
+    shown = [f"cue{cue}" for cue in range(cues)]
+    answers = [f"say{cue}" for cue in range(cues)]
 
-    def step(state: Round | str, actions: tuple[str, ...]) -> Outcomes:
+    def step(state: CueRound | str, actions: tuple[str, ...]) -> Outcomes:
         signal, answer = actions
-        if not isinstance(state, Round):
+        if not isinstance(state, CueRound):
             for cue in range(cues):
-                yield 1 / cues, Round(0, (cue,)), (shown[cue], "blank"), 0
+                yield 1 / cues, CueRound(0, (cue,)), (shown[cue], "blank"), 0
         elif state.elapsed <= signals:
             # The prompt hides the flag, so even a single signal has to be remembered.
-            seen = FLAGS[SIGNALS.index(signal)] if state.elapsed < signals else "prompt"
-            yield 1, Round(state.elapsed + 1, state.cues), ("blank", seen), 0
+            observation = FLAGS[SIGNALS.index(signal)] if state.elapsed < signals else "prompt"
+            yield 1, CueRound(state.elapsed + 1, state.cues), ("blank", observation), 0
         else:
             yield 1, "deal", ("blank", "blank"), int(answer == answers[state.cues[0]])
 

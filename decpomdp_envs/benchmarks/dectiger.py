@@ -29,7 +29,8 @@ def skewed() -> DecPOMDP:
 
 def _step(state: str, actions: tuple[str, ...]) -> Outcomes:
     side = STATES.index(state)
-    listening, attacked = actions.count("listen"), actions.count(ACTIONS[1 + side])
+    listening = actions.count("listen")
+    attacked = actions.count(ACTIONS[1 + side])
     opening = len(actions) - listening
     reward = (-100 / attacked if attacked else 10 * opening) - listening
     hearing = either(0.5 if opening else 0.85, OBSERVATIONS[side], OBSERVATIONS[1 - side])

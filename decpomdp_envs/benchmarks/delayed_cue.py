@@ -8,7 +8,7 @@ from decpomdp_envs.benchmarks.chance import Outcomes
 from decpomdp_envs.model.tabular.decpomdp import DecPOMDP
 
 
-class Round(NamedTuple):
+class CueRound(NamedTuple):
     """A round under way: the decisions made since the cues were dealt, and the cues."""
 
     elapsed: int
@@ -27,15 +27,16 @@ def delayed_cue(agents: int, cues: int, delay: int) -> DecPOMDP:
     limits.require_entries((delay + 2) * cues ** (2 * agents))
     limits.require_at_most(1 + (delay + 1) * cues**agents, limits.MAX_DISCOVERED, "states")
     deals = list(itertools.product(range(cues), repeat=agents))
-    shown, answers = ([f"{kind}{cue}" for cue in range(cues)] for kind in ("cue", "say"))
+    shown = [f"cue{cue}" for cue in range(cues)]
+    answers = [f"say{cue}" for cue in range(cues)]
 
-    def step(state: Round | str, actions: tuple[str, ...]) -> Outcomes:
-        if not isinstance(state, Round):
+    def step(state: CueRound | str, actions: tuple[str, ...]) -> Outcomes:
+        if not isinstance(state, CueRound):
             for deal in deals:
-                yield 1 / len(deals), Round(0, deal), tuple(shown[cue] for cue in deal), 0
+                yield 1 / len(deals), CueRound(0, deal), tuple(shown[cue] for cue in deal), 0
         elif state.elapsed < delay:
-            seen = "prompt" if state.elapsed + 1 == delay else "blank"
-            yield 1, Round(state.elapsed + 1, state.cues), (seen,) * agents, 0
+            observation = "prompt" if state.elapsed + 1 == delay else "blank"
+            yield 1, CueRound(state.elapsed + 1, state.cues), (observation,) * agents, 0
         else:
             right = actions == tuple(answers[cue] for cue in state.cues)
             yield 1, "deal", ("blank",) * agents, int(right)

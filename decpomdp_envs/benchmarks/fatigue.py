@@ -13,9 +13,12 @@ from decpomdp_envs.sparse import Floats, Ints, frozen
 
 ACTIONS = ("wait", "inspect", "repair")
 OBSERVATIONS = ("nothing", "clear", "crack")
-BINS, OLDEST = 30, 30
+BINS = 30
+OLDEST = 30
 FAILED = BINS - 1
-FAILURE_COST, REPAIR_COST, CAMPAIGN_COST = 10_000, 20, 5
+FAILURE_COST = 10_000
+REPAIR_COST = 20
+CAMPAIGN_COST = 5
 COUNTS_FILE = "fatigue_counts.npz"  # written by `python -m benchmarks.fatigue_counts`
 
 
@@ -24,15 +27,18 @@ def fatigue(components: int, needed: int, campaign: bool) -> FactoredDecPOMDP:
     limits.require_factored_agents(components)
     fatal = fatal_failures("fatigue", components, needed)
     rewards = {"wait": 0, "inspect": -inspection_cost(campaign), "repair": -REPAIR_COST}
-    builder, start = FactoredBuilder(), dict(enumerate(new_cracks().tolist()))
+    builder = FactoredBuilder()
+    start = dict(enumerate(new_cracks().tolist()))
     for index in range(components):
-        crew, crack, age = f"crew{index}", f"crack{index}", f"age{index}"
+        crew = f"crew{index}"
+        crack = f"crack{index}"
+        age = f"age{index}"
         builder.state(crack, BINS, start=start)
         builder.state(age, OLDEST + 1, start=0)
         builder.agent(crew, actions=ACTIONS, observations=OBSERVATIONS)
         builder.transition(crack, [crew, age, crack], _next_crack)
         builder.transition(age, [crew, age], _next_age)
-        builder.observation(crew, [crew, f"{crack}'"], _sight)
+        builder.observation(crew, [crew, f"{crack}'"], _observation)
         builder.reward([crew], lambda action: rewards[action])
     cracks = [f"crack{index}" for index in range(components)]
     builder.count("failed-before", cracks, FAILED, at_most=fatal)
@@ -94,6 +100,6 @@ def _next_age(action: str, age: int) -> int:
     return 0 if action == "repair" else min(age + 1, OLDEST)
 
 
-def _sight(action: str, crack: int) -> str | dict[str, float]:
+def _observation(action: str, crack: int) -> str | dict[str, float]:
     found = float(detection()[crack])
     return {"crack": found, "clear": 1 - found} if action == "inspect" else "nothing"

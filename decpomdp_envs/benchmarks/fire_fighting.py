@@ -15,7 +15,7 @@ OBSERVATIONS = ("flames", "noFlames")
 FLAMES = (0.2, 0.5, 0.8)  # the chance to see flames at level 0, at level 1, and above
 
 
-class State(NamedTuple):
+class Houses(NamedTuple):
     """Each house's fire level, and the agents' places if the model records them."""
 
     fires: tuple[int, ...]
@@ -28,20 +28,20 @@ class State(NamedTuple):
 def published() -> DecPOMDP:
     """Two agents, three houses and three levels, with the numbers of the published file."""
 
-    def step(state: State, actions: tuple[str, ...]) -> Outcomes:
+    def step(state: Houses, actions: tuple[str, ...]) -> Outcomes:
         places = tuple(action.replace("go", "h") for action in actions)
-        for burnt, fires, sights in _results(state.fires, actions, levels=3):
-            for sensed, seen in sights:
+        for burnt, fires, sensing in _results(state.fires, actions, levels=3):
+            for sensed, observations in sensing:
                 # Quirk: the file rounds its transitions, and the published optima depend on it.
-                yield round(burnt, 2) * sensed, State(fires, places), seen, -sum(fires)
+                yield round(burnt, 2) * sensed, Houses(fires, places), observations, -sum(fires)
 
     all_fires = list(itertools.product(range(3), repeat=3))
     all_places = list(itertools.product(("h1", "h2", "h3", "start"), repeat=2))
     return DecPOMDP.from_rules(
-        {State(fires, ("start", "start")): 1 / len(all_fires) for fires in all_fires},
+        {Houses(fires, ("start", "start")): 1 / len(all_fires) for fires in all_fires},
         step,
         actions=[_actions(3)] * 2,
-        states=[State(fires, places) for fires in all_fires for places in all_places],
+        states=[Houses(fires, places) for fires in all_fires for places in all_places],
         observations=[OBSERVATIONS] * 2,
     )
 
@@ -53,12 +53,12 @@ def family(agents: int, houses: int, levels: int) -> DecPOMDP:
     limits.require_entries(levels**houses * (2 * houses) ** agents, at_least=True)
     limits.require_entries(_moves(agents, houses, levels) * 2**agents)
 
-    def step(state: State, actions: tuple[str, ...]) -> Outcomes:
-        for burnt, fires, sights in _results(state.fires, actions, levels):
-            for sensed, seen in sights:
-                yield burnt * sensed, State(fires), seen, -sum(fires)
+    def step(state: Houses, actions: tuple[str, ...]) -> Outcomes:
+        for burnt, fires, sensing in _results(state.fires, actions, levels):
+            for sensed, observations in sensing:
+                yield burnt * sensed, Houses(fires), observations, -sum(fires)
 
-    states = [State(fires) for fires in itertools.product(range(levels), repeat=houses)]
+    states = [Houses(fires) for fires in itertools.product(range(levels), repeat=houses)]
     return DecPOMDP.from_rules(
         dict.fromkeys(states, 1 / len(states)),
         step,
@@ -69,7 +69,7 @@ def family(agents: int, houses: int, levels: int) -> DecPOMDP:
 
 
 def _moves(agents: int, houses: int, levels: int) -> int:
-    """How many triples of a state, a joint action and a next state have a chance."""
+    """How many triples of a state, a joint action and a next state have a positive probability."""
     fires = np.indices((levels,) * houses, np.int32).reshape(houses, -1)
     burning = np.pad(fires > 0, ((1, 1), (0, 0)))
     cases = itertools.product(range(3), range(levels), (False, True))
@@ -94,8 +94,8 @@ def _results(
     visited = [int(action.removeprefix("go")) - 1 for action in actions]
     houses = [_burn(fires, house, visited.count(house), levels) for house in range(len(fires))]
     for chance, after in together(houses):
-        sights = [either(FLAMES[min(after[house], 2)], *OBSERVATIONS) for house in visited]
-        yield chance, after, together(sights)
+        sensing = [either(FLAMES[min(after[house], 2)], *OBSERVATIONS) for house in visited]
+        yield chance, after, together(sensing)
 
 
 def _burn(fires: tuple[int, ...], house: int, fighters: int, levels: int) -> Draw[int]:

@@ -23,12 +23,14 @@ def fire_fighting_graph(agents: int) -> FactoredDecPOMDP:
     for index in range(agents):
         crew = f"crew{index}"
         builder.agent(crew, actions=["left", "right"], observations=["flames", "calm"])
-        builder.observation(crew, [crew, f"fire{index}'", f"fire{index + 1}'"], _sight)
+        builder.observation(crew, [crew, f"fire{index}'", f"fire{index + 1}'"], _observation)
     return builder.build()
 
 
-def _inner_house(level: int, before: int, after: int, one: str, other: str) -> dict[int, float]:
-    return _burn(level, before or after, (one == "right") + (other == "left"))
+def _inner_house(
+    level: int, before: int, after: int, left_crew: str, right_crew: str
+) -> dict[int, float]:
+    return _burn(level, before or after, (left_crew == "right") + (right_crew == "left"))
 
 
 def _first_house(level: int, after: int, crew: str) -> dict[int, float]:
@@ -43,5 +45,5 @@ def _burn(level: int, next_door: int, fighters: int) -> dict[int, float]:
     return chances(next_level(level, next_door > 0, fighters, levels=3))
 
 
-def _sight(action: str, left: int, right: int) -> dict[str, float]:
+def _observation(action: str, left: int, right: int) -> dict[str, float]:
     return chances(either(FLAMES[left if action == "left" else right], "flames", "calm"))

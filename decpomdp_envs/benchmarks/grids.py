@@ -27,7 +27,7 @@ def small() -> DecPOMDP:
         side=2,
         start=Cells(1, 2),
         actions=list(MOVES),
-        seen_in_cell=["nnnnnynnn", "nnnynnnnn"] * 2,
+        observation_in=["nnnnnynnn", "nnnynnnnn"] * 2,
         met=lambda _, after: after.first == after.second,
     )
 
@@ -38,7 +38,7 @@ def corners() -> DecPOMDP:
         side=3,
         start=Cells(2, 6),
         actions=[f"act{index}" for index in range(len(MOVES))],
-        seen_in_cell=[f"obs{cell}" for cell in range(9)],
+        observation_in=[f"obs{cell}" for cell in range(9)],
         met=lambda before, _: before in ((0, 0), (8, 8)),
     )
 
@@ -47,7 +47,7 @@ def _grid(
     side: int,
     start: Cells,
     actions: Sequence[str],
-    seen_in_cell: Sequence[str],
+    observation_in: Sequence[str],
     met: Callable[[Cells, Cells], bool],
 ) -> DecPOMDP:
     cells = range(side * side)
@@ -62,14 +62,19 @@ def _grid(
             map(arrivals.__getitem__, zip(state, chosen, strict=True))
         ):
             after = Cells(first, second)
-            yield chance, after, (seen_in_cell[first], seen_in_cell[second]), int(met(state, after))
+            yield (
+                chance,
+                after,
+                (observation_in[first], observation_in[second]),
+                int(met(state, after)),
+            )
 
     return DecPOMDP.from_rules(
         {start: 1.0},
         step,
         actions=[actions] * 2,
         states=list(itertools.starmap(Cells, itertools.product(cells, cells))),
-        observations=[list(dict.fromkeys(seen_in_cell))] * 2,
+        observations=[list(dict.fromkeys(observation_in))] * 2,
     )
 
 

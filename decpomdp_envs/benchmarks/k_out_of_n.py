@@ -31,13 +31,13 @@ class Component(NamedTuple):
         """A replacement comes first, and wear follows under every action."""
         if action != "replace":
             return self.wear[condition]
-        following: dict[str, float] = defaultdict(float)
+        next_condition: dict[str, float] = defaultdict(float)
         for chance, before in either(self.renewal, "good", condition):
             for after, worn in self.wear[before].items():
-                following[after] += chance * worn
-        return following
+                next_condition[after] += chance * worn
+        return next_condition
 
-    def sight(self, action: str, condition: str) -> str | Chances:
+    def observation(self, action: str, condition: str) -> str | Chances:
         """What the crew observes of the new condition."""
         if action == "inspect":
             return self.readings[condition]
@@ -125,11 +125,12 @@ def k_out_of_5(needed: int) -> FactoredDecPOMDP:
 
 def add_component(builder: FactoredBuilder, index: int, component: Component) -> tuple[str, str]:
     """Declare a component without its costs, and return the names of its crew and condition."""
-    crew, condition = f"crew{index}", f"condition{index}"
+    crew = f"crew{index}"
+    condition = f"condition{index}"
     builder.state(condition, list(component.wear), start=component.start)
     builder.agent(crew, actions=ACTIONS, observations=["nothing", *component.wear])
     builder.transition(condition, [crew, condition], component.next_condition)
-    builder.observation(crew, [crew, f"{condition}'"], component.sight)
+    builder.observation(crew, [crew, f"{condition}'"], component.observation)
     return crew, condition
 
 
@@ -137,7 +138,8 @@ def _system(
     components: Sequence[Priced], fatal: int, penalty: float, call_out: float
 ) -> FactoredDecPOMDP:
     builder = FactoredBuilder()
-    crews, conditions = [], []
+    crews = []
+    conditions = []
     for index, (component, replacement, inspection) in enumerate(components):
         crew, condition = add_component(builder, index, component)
         rewards = {"wait": 0, "replace": -replacement, "inspect": -inspection}

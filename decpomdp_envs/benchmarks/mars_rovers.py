@@ -18,7 +18,7 @@ DRILLING_SITES = (0, 3)
 ALL_DONE = 0b1111
 
 
-class State(NamedTuple):
+class Survey(NamedTuple):
     """The rovers' sites, and the finished sites as bits: site k counts 2**k."""
 
     sites: tuple[int, ...]
@@ -32,7 +32,7 @@ class State(NamedTuple):
         return f"at{self.sites[0]}_at{self.sites[1]}_{marks}"
 
 
-START = State((0, 0), 0)
+START = Survey((0, 0), 0)
 
 
 def mars_rovers() -> DecPOMDP:
@@ -42,32 +42,34 @@ def mars_rovers() -> DecPOMDP:
         {START: 1.0},
         _step,
         actions=[ACTIONS] * 2,
-        states=[State(sites, done) for sites in places for done in range(ALL_DONE + 1)],
+        states=[Survey(sites, done) for sites in places for done in range(ALL_DONE + 1)],
         observations=[OBSERVATIONS] * 2,
     )
 
 
-def _step(state: State, actions: tuple[str, ...]) -> Outcomes:
+def _step(state: Survey, actions: tuple[str, ...]) -> Outcomes:
     rovers = list(zip(state.sites, actions, strict=True))
     worked = sum({1 << site for site, action in rovers if action in WORK})
-    done, reward = state.done | worked, _reward(state, actions)
+    done = state.done | worked
+    reward = _reward(state, actions)
     moves = [
         either(0.9, site if action in WORK else MOVES[action][site], site)
         for site, action in rovers
     ]
     for chance, sites in together(moves):
-        after = START if worked and done == ALL_DONE else State(sites, done)
-        seen = tuple(OBSERVATIONS[site + 4 * after.is_done(site)] for site in after.sites)
-        yield chance, after, seen, reward
+        after = START if worked and done == ALL_DONE else Survey(sites, done)
+        observations = tuple(OBSERVATIONS[site + 4 * after.is_done(site)] for site in after.sites)
+        yield chance, after, observations, reward
 
 
-def _reward(state: State, actions: tuple[str, ...]) -> float:
+def _reward(state: Survey, actions: tuple[str, ...]) -> float:
     def pay(site: int, action: str) -> float:
         if action not in WORK:
             return -0.1
         return -1 if state.is_done(site) else -10 if action == "drill" else 2
 
-    (site, other_site), (action, other_action) = state.sites, actions
+    site, other_site = state.sites
+    action, other_action = actions
     if action in WORK and other_action in WORK:
         if site != other_site:
             # Quirk: the second rover is paid for the first one's action, and -20 becomes 0.
@@ -75,5 +77,7 @@ def _reward(state: State, actions: tuple[str, ...]) -> float:
             return 0 if total == -20 else total
         if not state.is_done(site):
             drilled, sampled = (6, 1) if site in DRILLING_SITES else (0, 2)
-            return 0 if action != other_action else drilled if action == "drill" else sampled
+            if action != other_action:
+                return 0
+            return drilled if action == "drill" else sampled
     return pay(site, action) + pay(other_site, other_action)

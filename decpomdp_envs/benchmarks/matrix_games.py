@@ -48,7 +48,7 @@ def lever() -> DecPOMDP:
     """The game of Hu and others (2020), in which only the worst lever stands out."""
     pays = [1.0] * 9 + [0.9]
     return _repeated(
-        [[own * (row == column) for column in range(10)] for row, own in enumerate(pays)]
+        [[pay * (row == column) for column in range(10)] for row, pay in enumerate(pays)]
     )
 
 

@@ -21,7 +21,10 @@ def _step(state: str, actions: tuple[str, ...]) -> Outcomes:
     results = list(together(map(_battery, state.split("-"), actions)))
     earned = 5 if actions == (BIG_CAN, BIG_CAN) else 2 * actions.count(SMALL_CAN)
     # Quirk: the mean is paid, whatever happens.
-    mean = sum(p * (-10 * own.count("flat") if "flat" in own else earned) for p, own in results)
+    mean = sum(
+        chance * (-10 * batteries.count("flat") if "flat" in batteries else earned)
+        for chance, batteries in results
+    )
     for chance, batteries in results:
         low = tuple(int(battery == "low") for battery in batteries)  # a flat one is recharged
         yield chance, STATES[2 * low[0] + low[1]], low, round(mean, 12)

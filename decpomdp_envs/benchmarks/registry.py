@@ -191,11 +191,13 @@ def _checked(benchmark: Benchmark, key: str, value: object) -> Parameter:
             return bool(value)
         raise ModelError(f"{what} must be true or false; got {value!r}")
     if key in _COSTS:
-        if (cost := finite_number(value, what)) >= 0:
+        cost = finite_number(value, what)
+        if cost >= 0:
             return cost
         raise ModelError(f"{what} must be 0 or more; got {value!r}")
     number = whole_number(value, what, minimum=_LEAST.get(key, 1))
-    if number > (most := _MOST.get((benchmark.name, key), number)):
+    most = _MOST.get((benchmark.name, key), number)
+    if number > most:
         raise ModelError(f"{what} must be from 1 to {most}; got {number}")
     return number
 

@@ -14,7 +14,8 @@ CELLS = {
     for column in range(7)
     if row == 1 or column not in (2, 3, 4)
 }
-STARTS, GOALS = ((0, 1), (0, 5)), ((0, 6), (0, 0))
+STARTS = ((0, 1), (0, 5))
+GOALS = ((0, 6), (0, 0))
 
 
 class Places(NamedTuple):
@@ -30,7 +31,8 @@ def switch() -> DecPOMDP:
     """Each pays 0.1 a step, earns 5 instead on arriving, and then stays put for nothing."""
 
     def step(state: Places, actions: tuple[str, ...]) -> Outcomes:
-        cells, reward = list(state.cells), 0.0
+        cells = list(state.cells)
+        reward = 0.0
         for agent, ((row, column), action) in enumerate(zip(state.cells, actions, strict=True)):
             if cells[agent] != GOALS[agent]:
                 target = (row + MOVES[action][0], column + MOVES[action][1])

@@ -30,8 +30,8 @@ def switch_riddle(agents: int) -> DecPOMDP:
     def days(bulb: int, been: tuple[int, ...]) -> list[Day]:
         return [Day(k, bulb, (*been[:k], 1, *been[k + 1 :])) for k in team]
 
-    def seen(day: Day) -> tuple[str, ...]:
-        return tuple(BULB[day.bulb] if own == day.visitor else "outside" for own in team)
+    def observations(day: Day) -> tuple[str, ...]:
+        return tuple(BULB[day.bulb] if agent == day.visitor else "outside" for agent in team)
 
     def step(state: Day | str, actions: tuple[str, ...]) -> Outcomes:
         if not isinstance(state, Day):
@@ -40,12 +40,12 @@ def switch_riddle(agents: int) -> DecPOMDP:
             yield 1, "end", ("outside",) * agents, 1 if all(state.been) else -1
         else:
             for day in days(state.bulb ^ (actions[state.visitor] == "toggle"), state.been):
-                yield 1 / agents, day, seen(day), 0
+                yield 1 / agents, day, observations(day), 0
 
     return DecPOMDP.from_rules(
         dict.fromkeys(days(0, (0,) * agents), 1 / agents),
         step,
         actions=[ACTIONS] * agents,
         observations=[("outside", *BULB)] * agents,
-        first_observations=lambda day: {seen(day): 1},
+        first_observations=lambda day: {observations(day): 1},
     )

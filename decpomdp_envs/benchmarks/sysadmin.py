@@ -1,7 +1,5 @@
 """SysAdmin on a two-way ring (Guestrin, Koller and Parr, 2002)."""
 
-import itertools
-
 from decpomdp_envs import limits
 from decpomdp_envs.benchmarks.chance import chances, either
 from decpomdp_envs.model.factored.builder import FactoredBuilder
@@ -15,20 +13,20 @@ _CONTAGION = {"good": 0.0, "faulty": 0.1, "dead": 0.25}  # for each neighbour
 def sysadmin(agents: int) -> FactoredDecPOMDP:
     """Machines fail, and sooner beside failed ones. A reboot mends one, and loses its job."""
     limits.require_factored_agents(agents)
-    builder, sights = (
-        FactoredBuilder(),
-        list(itertools.starmap(_sight, itertools.product(STATUSES, LOADS))),
-    )
+    builder = FactoredBuilder()
+    observations = [_observation(status, load) for status in STATUSES for load in LOADS]
     for index in range(agents):
-        admin, status, load = f"admin{index}", f"status{index}", f"load{index}"
+        admin = f"admin{index}"
+        status = f"status{index}"
+        load = f"load{index}"
         neighbours = [f"status{(index + side) % agents}" for side in (-1, 1)]
         builder.state(status, STATUSES, start="good")
         builder.state(load, LOADS, start="idle")
-        builder.agent(admin, actions=["wait", "reboot"], observations=sights)
+        builder.agent(admin, actions=["wait", "reboot"], observations=observations)
         builder.transition(status, [admin, status, *neighbours], _status)
         builder.transition(load, [admin, status, load], _load)
-        builder.first_observation(admin, [status, load], _sight)
-        builder.observation(admin, [f"{status}'", f"{load}'"], _sight)
+        builder.first_observation(admin, [status, load], _observation)
+        builder.observation(admin, [f"{status}'", f"{load}'"], _observation)
         builder.reward([f"{load}'"], lambda after: after == "done")
     return builder.build()
 
@@ -50,5 +48,5 @@ def _load(action: str, status: str, load: str) -> str | dict[str, float]:
     return chances(either(0.9 if status == "good" else 0.6, "done", "loaded"))
 
 
-def _sight(status: str, load: str) -> str:
+def _observation(status: str, load: str) -> str:
     return f"{status}-{load}"

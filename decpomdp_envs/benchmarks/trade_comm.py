@@ -21,7 +21,8 @@ class Talk(NamedTuple):
 def trade_comm(items: int) -> DecPOMDP:
     """Each says a word in turn, and then they earn 1 if each names the other's item."""
     limits.require_entries((3 * items**2 + 1) * items**2)
-    held, words = ([f"{kind}{k}" for k in range(items)] for kind in ("item", "word"))
+    held = [f"item{number}" for number in range(items)]
+    words = [f"word{number}" for number in range(items)]
 
     def step(state: Talk | str, actions: tuple[int, ...]) -> Outcomes:
         if not isinstance(state, Talk):
@@ -34,7 +35,7 @@ def trade_comm(items: int) -> DecPOMDP:
             yield 1, "end", ("nothing", "nothing"), int(actions == state.items[::-1])
 
     return DecPOMDP.from_rules(
-        {Talk(0, own): items**-2 for own in itertools.product(range(items), repeat=2)},
+        {Talk(0, deal): items**-2 for deal in itertools.product(range(items), repeat=2)},
         step,
         actions=[items] * 2,
         observations=[[*held, *words, "nothing"]] * 2,

@@ -83,7 +83,8 @@ def traffic_lights(instance: int) -> FactoredDecPOMDP:
     for (heading, road), (rate, cars) in zip(ROADS, INSTANCES[instance], strict=True):
         _add_road(builder, heading, road, rate, cars)
     for row, column in itertools.product(range(2), repeat=2):
-        junction, light = f"junction{row}{column}", f"light{row}{column}"
+        junction = f"junction{row}{column}"
+        light = f"light{row}{column}"
         east = f"east{row}-{(column + 1) * stretch - 1}'"
         south = f"south{column}-{(row + 1) * stretch - 1}'"
         builder.state(light, PHASES, start=PHASES[0])

@@ -11,7 +11,9 @@ from decpomdp_envs.model.factored.builder import FactoredBuilder
 from decpomdp_envs.model.factored.model import FactoredDecPOMDP
 
 QUEUES = ("empty", "second", "first", "both")  # which slots hold a packet; the first is urgent
-_PACKET, _JAM = 1, 2  # what a sender adds to a point's traffic; only a total of 1 can succeed
+# What a sender adds to a point's traffic. Only a total of 1 can succeed.
+_PACKET = 1
+_JAM = 2
 
 
 def wireless_access(rows: int, columns: int, users: int) -> FactoredDecPOMDP:
@@ -42,14 +44,17 @@ def wireless_access(rows: int, columns: int, users: int) -> FactoredDecPOMDP:
 
 def _add_user(builder: FactoredBuilder, index: int, points: list[int]) -> list[str]:
     """Declare a user, and return the helpers that hold what it sends to each of its points."""
-    user, queue = f"user{index}", f"queue{index}"
+    user = f"user{index}"
+    queue = f"queue{index}"
     sends = {
         f"{slot}-to-{point}": (slot, point) for point in points for slot in ("first", "second")
     }
 
     def traffic(point: int, action: str, held: str) -> int:
         slot, target = sends.get(action, (None, None))
-        return 0 if target != point else _PACKET if held in (slot, "both") else _JAM
+        if target != point:
+            return 0
+        return _PACKET if held in (slot, "both") else _JAM
 
     def next_queue(action: str, held: str, *delivered: bool) -> dict[str, float]:
         slot, target = sends.get(action, (None, -1))

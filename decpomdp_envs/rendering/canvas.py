@@ -18,21 +18,22 @@ GOLD: Colour = (240, 200, 60)
 BLUE: Colour = (0, 114, 178)
 GREEN: Colour = (110, 180, 120)
 RED: Colour = (205, 60, 50)
-_PIXELS_A_UNIT = 96
+_PIXELS_PER_UNIT = 96
 
 
 class Canvas:
     """A picture measured in units, with x to the right and y downwards."""
 
     def __init__(self, width: float, height: float) -> None:
-        columns, rows = round(width * _PIXELS_A_UNIT), round(height * _PIXELS_A_UNIT)
-        self._x = (np.arange(columns)[None, :] + 0.5) / _PIXELS_A_UNIT
-        self._y = (np.arange(rows)[:, None] + 0.5) / _PIXELS_A_UNIT
+        columns, rows = round(width * _PIXELS_PER_UNIT), round(height * _PIXELS_PER_UNIT)
+        self._x = (np.arange(columns)[None, :] + 0.5) / _PIXELS_PER_UNIT
+        self._y = (np.arange(rows)[:, None] + 0.5) / _PIXELS_PER_UNIT
         self.pixels: Picture = np.full((rows, columns, 3), PAPER, dtype=np.uint8)
 
     def box(self, centre: Point, width: float, height: float, colour: Colour) -> None:
         """Fill a rectangle."""
-        across, down = abs(self._x - centre[0]) - width / 2, abs(self._y - centre[1]) - height / 2
+        across = abs(self._x - centre[0]) - width / 2
+        down = abs(self._y - centre[1]) - height / 2
         self._fill(np.maximum(across, down), colour)
 
     def disc(self, centre: Point, radius: float, colour: Colour) -> None:
@@ -50,7 +51,9 @@ class Canvas:
 
     def arrow(self, centre: Point, direction: Point, size: float, colour: Colour) -> None:
         """Fill a triangle that points along the unit vector `direction`."""
-        (x, y), across, down = centre, size * direction[0], size * direction[1]
+        (x, y) = centre
+        across = size * direction[0]
+        down = size * direction[1]
         corners = [
             (x + ahead * across - aside * down, y + ahead * down + aside * across)
             for ahead, aside in ((1, 0), (-0.6, 0.75), (-0.6, -0.75))
@@ -58,6 +61,6 @@ class Canvas:
         self.polygon(corners, colour)
 
     def _fill(self, distance_outside: NDArray[np.float64], colour: Colour) -> None:
-        touched = distance_outside < 0.5 / _PIXELS_A_UNIT
-        cover = np.minimum(0.5 - distance_outside[touched] * _PIXELS_A_UNIT, 1)[:, None]
+        touched = distance_outside < 0.5 / _PIXELS_PER_UNIT
+        cover = np.minimum(0.5 - distance_outside[touched] * _PIXELS_PER_UNIT, 1)[:, None]
         self.pixels[touched] = np.rint(self.pixels[touched] * (1 - cover) + cover * colour)

@@ -58,11 +58,13 @@ class Renderer:
     """Shows moments of a model in one mode, or in none."""
 
     def __init__(self, model: Model, horizon: int | float, mode: str | None) -> None:
-        self._model, self._horizon, self._mode = model, horizon, mode
+        self._model = model
+        self._horizon = horizon
+        self._mode = mode
         self._draw = _drawing_of(model)
         if mode == "rgb_array" and self._draw is None:
             names = ", ".join(
-                [own.builtin for own in _SCENES] + [own.builtin for own in _TEAM_SCENES]
+                [scene.builtin for scene in _SCENES] + [scene.builtin for scene in _TEAM_SCENES]
             )
             raise InputError(
                 f"only {names}, traffic-lights and their variants have "
@@ -89,10 +91,10 @@ def _drawing_of(model: Model) -> Callable[[Moment], Picture] | None:
     if isinstance(model, DecPOMDP):
         return _tabular_drawing(model)
     for scene in _TEAM_SCENES:
-        each = [
+        variables = [
             f"{name}{k}" for k in range(model.num_agents + scene.extra) for name in scene.variables
         ]
-        if list(model.variables) == each and set(map(len, model.values)) == scene.values:
+        if list(model.variables) == variables and set(map(len, model.values)) == scene.values:
             return scene.draw
     return traffic_scene.junctions if traffic_scene.fits(model) else None
 

@@ -37,14 +37,16 @@ def k_out_of_5(moment: Moment) -> Picture:
 
 def fatigue(moment: Moment) -> Picture:
     """Plates with a crack from the top, red once failed, above a bar that grows with their age."""
-    tiles, sizes = [], cracks.bin_edges()
+    tiles = []
+    sizes = cracks.bin_edges()
     for index, (crack, age) in enumerate(zip(moment.state[::2], moment.state[1::2], strict=True)):
         tile = Canvas(1, 1.75)
         tile.box((0.5, 0.6), 0.76, 1, RED if crack == cracks.FAILED else _STEEL)
         depth = 0.03 + 0.97 * math.sqrt(sizes[crack] / sizes[-1])
         tile.polygon([(0.43, 0.1), (0.57, 0.1), (0.5, 0.1 + depth)], INK)
         tile.box((0.5, 1.2), 0.76, 0.08, FLOOR)
-        if length := 0.76 * age / cracks.OLDEST:
+        length = 0.76 * age / cracks.OLDEST
+        if length:
             tile.box((0.12 + length / 2, 1.2), length, 0.08, WOOD)
         _mark_action(tile, 1.5, _action(moment, index, cracks.ACTIONS))
         tiles.append(tile)
@@ -67,7 +69,9 @@ def _cogs(moment: Moment, colours: Sequence[Colour]) -> Picture:
 
 def _action(moment: Moment, crew: int, names: Sequence[str]) -> str:
     """A user's model with the same variables may have further actions, which get no mark."""
-    return dict(enumerate(names)).get(moment.actions[crew], "wait") if moment.actions else "wait"
+    if moment.actions and moment.actions[crew] < len(names):
+        return names[moment.actions[crew]]
+    return "wait"
 
 
 def _mark_action(tile: Canvas, y: float, action: str) -> None:

@@ -30,7 +30,8 @@ def dectiger(state: str, moment: Moment) -> Picture:
     for x, side in ((1, "left"), (3, "right")):
         canvas.box((x, 1.05), 1.4, 1.8, DARK_WOOD)
         canvas.box((x, 1.1), 1.2, 1.7, FLOOR)
-        (_tiger if state == f"tiger-{side}" else _treasure)(canvas, x, 1.15)
+        draw_inside = _tiger if state == f"tiger-{side}" else _treasure
+        draw_inside(canvas, x, 1.15)
     count = len(moment.observations)
     radius = min(0.28, 1.6 / count)
     for agent, heard in enumerate(moment.observations):

@@ -29,7 +29,7 @@ def describe(model: Model, horizon: int | float, moment: Moment) -> str:
     of_horizon = "" if horizon == math.inf else f" of {horizon}"
     paid = "" if moment.actions is None else f", reward {moment.reward:g}"
     lines = [f"stage {moment.stage}{of_horizon}: state {state_name(model, moment.state)}{paid}"]
-    for agent, seen in enumerate(moment.observations):
+    for agent, observation in enumerate(moment.observations):
         did = f"did {model.actions[agent][moment.actions[agent]]}, " if moment.actions else ""
-        lines.append(f"  agent_{agent} {did}observes {observation_name(model, agent, seen)}")
+        lines.append(f"  agent_{agent} {did}observes {observation_name(model, agent, observation)}")
     return "".join(f"{printable(line)}\n" for line in lines)

@@ -48,7 +48,7 @@ def network_of(model: FactoredDecPOMDP) -> Network:
 
 
 def planning_network(model: FactoredDecPOMDP) -> Network:
-    """`network_of`, with one more state variable if need be, which stops rewards after the end."""
+    """The network of the reward. If episodes can end, one more state variable then stops it."""
     return endings.unending(model._whole) if model.has_terminal_states else model._network
 
 

@@ -28,7 +28,8 @@ MAX_VALUES = 30_000
 MAX_TABLE_CELLS = 2_000_000
 
 _FACTOR = "use a smaller model, or describe a large team with FactoredBuilder"
-_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_CGROUPS = Path("/sys/fs/cgroup")
+_PROCESS_CGROUPS = Path("/proc/self/cgroup")
 
 
 def too_large(subject: str, count: int, what: str, limit: int, remedy: str) -> TooLargeError:
@@ -88,7 +89,8 @@ def usable_memory() -> int:
     left = [limit - used.rss for limit in (psutil.virtual_memory().total, *_cgroup_limits())]
     if sys.platform == "linux":
         address_space = psutil.Process().rlimit(psutil.RLIMIT_AS)[0]
-        left += [address_space - used.vms] * (address_space != psutil.RLIM_INFINITY)
+        if address_space != psutil.RLIM_INFINITY:
+            left.append(address_space - used.vms)
     return max(min(left), 0)
 
 
@@ -96,12 +98,12 @@ def _cgroup_limits() -> Iterator[int]:
     """The limits of this process's control group and of those above it, as Slurm or Docker set."""
     lines = ["0::/", "0:memory:/"]
     with contextlib.suppress(OSError):
-        lines += _OWN_CGROUPS.read_text().splitlines()
+        lines += _PROCESS_CGROUPS.read_text().splitlines()
     for _, controllers, group in (line.split(":", 2) for line in lines):
         if controllers == "" or "memory" in controllers.split(","):
             name = "memory.limit_in_bytes" if controllers else "memory.max"
-            own = PurePosixPath(group.lstrip("/"))
-            for folder in (own, *own.parents):
+            innermost = PurePosixPath(group.lstrip("/"))
+            for folder in (innermost, *innermost.parents):
                 with contextlib.suppress(OSError, ValueError):  # it is absent, or says "max"
                     yield int((_CGROUPS / controllers / folder / name).read_text())
 

@@ -14,7 +14,8 @@ class RowSampler:
     """
 
     def __init__(self, row_start: Ints, probability: Floats) -> None:
-        self._first, self._last = row_start[:-1], row_start[1:] - 1
+        self._first = row_start[:-1]
+        self._last = row_start[1:] - 1
         longest = int(np.diff(row_start).max())
         strides = [1 << power for power in range((longest - 1).bit_length())]
         # Summing within rows by doubling keeps the precision that one long cumsum would lose.
@@ -31,7 +32,8 @@ class RowSampler:
 
     def draw_many(self, rows: Ints, uniforms: Floats) -> Ints:
         """The entry of each row that its uniform selects, by bisecting all rows in step."""
-        entries, last = self._first.take(rows), self._last.take(rows)
+        entries = self._first.take(rows)
+        last = self._last.take(rows)
         for stride in self._long_strides:
             probes = np.minimum(entries + (stride - 1), last)
             entries += stride * (self.cumulative.take(probes) <= uniforms)

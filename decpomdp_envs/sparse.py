@@ -29,8 +29,9 @@ class SparseRows(NamedTuple):
         return self.column.size == self.row_start.size - 1
 
     def padded(self, width: int) -> tuple[Ints, Floats]:
-        """For distributions, `[rows, width]` of columns and of running totals that end in 1."""
-        lasts, position = np.diff(self.row_start)[:, None] - 1, np.arange(width)
+        """For distributions, the columns and the running totals up to 1, both `[rows, width]`."""
+        lasts = np.diff(self.row_start)[:, None] - 1
+        position = np.arange(width)
         entries = self.row_start[:-1, None] + np.minimum(position, lasts)
         totals = np.minimum(self.value[entries].cumsum(axis=1), 1)
         return self.column[entries], np.where(position < lasts, totals, 1.0)
@@ -64,7 +65,9 @@ def gather_rows(row_start: Ints, rows: Ints) -> tuple[Ints, Ints]:
 def merge_equal(keys: list[NDArray[Any]], weights: Floats) -> tuple[list[NDArray[Any]], Floats]:
     """Sort entries by `keys` (the first is slowest), add the weights of equal ones, drop zeros."""
     if not weights.all():
-        keys, weights = [key[weights != 0] for key in keys], weights[weights != 0]
+        nonzero = weights != 0
+        keys = [key[nonzero] for key in keys]
+        weights = weights[nonzero]
     if _strictly_ascending(keys):
         return keys, weights
     order = np.lexsort(keys[::-1])

@@ -1,4 +1,4 @@
-"""Text for people. That of users is shown without letting it act on the terminal."""
+"""Text for people. What users supply is shown in a way that cannot act on the terminal."""
 
 from collections.abc import Sequence
 
@@ -26,19 +26,20 @@ def agents_title(agents: Sequence[int], most: int | None = None, names: Sequence
         stems = {name(rest[k]).rstrip("0123456789") for k in (0, length)}
         return len(stems) == 1 and rest[length] - rest[length - 1] == rest[1] - rest[0]
 
-    parts, rest = [], list(agents)
+    parts = []
+    rest = list(agents)
     while rest:
         length = 1
         while length < len(rest) and continues(length):
             length += 1
-        first, second, last = (name(rest[min(k, length - 1)]) for k in (0, 1, length - 1))
-        run = (
-            f"{first} to {last}"
-            if length > 2 and rest[1] - rest[0] == 1
-            else f"{first}, {second}, ..., {last}"
-        )
-        parts.append(run if length > 3 else first)
-        rest = rest[length if length > 3 else 1 :]
+        if length <= 3:  # too short to abbreviate
+            length = 1
+            parts.append(name(rest[0]))
+        elif rest[1] - rest[0] == 1:
+            parts.append(f"{name(rest[0])} to {name(rest[length - 1])}")
+        else:
+            parts.append(f"{name(rest[0])}, {name(rest[1])}, ..., {name(rest[length - 1])}")
+        rest = rest[length:]
         if rest and len(parts) == most:
             return f"{', '.join(parts)} and {len(rest)} more"
     return " and ".join(filter(None, (", ".join(parts[:-1]), parts[-1])))

@@ -185,7 +185,7 @@ def test_the_memory_guard_sees_the_limit_of_a_job(tmp_path, monkeypatch, line, f
     (tmp_path / "own").write_text(f"3:cpu:/elsewhere\n{line}\n")
     limits.require_memory(10**8, "a job", "none")
     monkeypatch.setattr(limits, "_CGROUPS", tmp_path)
-    monkeypatch.setattr(limits, "_OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(limits, "_PROCESS_CGROUPS", tmp_path / "own")
 
     with pytest.raises(TooLargeError, match=r"0\.0 GB is available"):
         limits.require_memory(10**8, "a job", "none")

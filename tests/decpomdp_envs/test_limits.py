@@ -166,7 +166,7 @@ def test_a_slow_build_tells_of_its_progress(monkeypatch, caplog):
     dp.DecPOMDP.from_simulator(lambda _: 0, lambda *_: (0, (0,), 0), actions=[2], samples=5)
 
     rules, simulator = caplog.messages[:2]
-    assert all(own in rules for own in ("1 of the 10 pairs", "20 stored", "FactoredBuilder"))
+    assert all(phrase in rules for phrase in ("1 of the 10 pairs", "20 stored", "FactoredBuilder"))
     assert "of at least 10 simulator steps" in simulator
 
 
@@ -182,10 +182,10 @@ def test_the_memory_guard_sees_the_limit_of_a_job(tmp_path, monkeypatch, line, f
     (tmp_path / file).parent.joinpath("step_0").mkdir(parents=True)
     (tmp_path / file).parent.joinpath("step_0", "memory.max").write_text("max\n")
     (tmp_path / file).write_text("1000\n")
-    (tmp_path / "own").write_text(f"3:cpu:/elsewhere\n{line}\n")
+    (tmp_path / "cgroup").write_text(f"3:cpu:/elsewhere\n{line}\n")
     limits.require_memory(10**8, "a job", "none")
     monkeypatch.setattr(limits, "_CGROUPS", tmp_path)
-    monkeypatch.setattr(limits, "_PROCESS_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(limits, "_PROCESS_CGROUPS", tmp_path / "cgroup")
 
     with pytest.raises(TooLargeError, match=r"0\.0 GB is available"):
         limits.require_memory(10**8, "a job", "none")

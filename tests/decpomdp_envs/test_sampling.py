@@ -12,7 +12,8 @@ def test_both_draws_invert_each_rows_cumulative_distribution(longest):
     table = [random_distributions(rng, (length,)) for length in lengths]
     row_start = np.cumsum([0, *lengths])
     sampler = RowSampler(row_start, np.concatenate(table))
-    rows, uniforms = rng.integers(len(table), size=1000), rng.random(1000)
+    rows = rng.integers(len(table), size=1000)
+    uniforms = rng.random(1000)
 
     expected = [
         row_start[row] + (np.cumsum(table[row]) <= uniform).sum()

@@ -17,8 +17,11 @@ NEVER_ADVANCING = [-76.5, -54.43, -164.1, -90.2, -122.47, -231.7, -238.07, -287.
 
 def reacting(model, usual, **exceptions):
     """Every agent takes the `usual` action, except after the observations that are named."""
-    actions, seen = model.actions[0], [*model.observations[0], "start"]
-    table = np.eye(len(actions))[[actions.index(exceptions.get(own, usual)) for own in seen]]
+    actions = model.actions[0]
+    observations = [*model.observations[0], "start"]
+    table = np.eye(len(actions))[
+        [actions.index(exceptions.get(observation, usual)) for observation in observations]
+    ]
     return dp.Controller([table[None, :, None, :, None]] * model.num_agents, loop_to=0)
 
 
@@ -83,7 +86,7 @@ def test_a_car_crosses_a_junction_only_on_green():
     played = planners.rollouts(dp.parallel_env(model, 4), reacting(model, "advance"), episodes=1)
 
     light, cell = (
-        played.states[0, :, model.variables.index(own)] for own in ("light10", "east1-2")
+        played.states[0, :, model.variables.index(name)] for name in ("light10", "east1-2")
     )
     assert light.tolist() == [0, 1, 2, 3, 0]
     assert cell.tolist() == [0, 0, 0, 0, 1]
@@ -111,7 +114,9 @@ def test_the_authors_heuristic_gets_its_published_score():
 
 def test_without_repairs_the_score_and_the_model_charge_the_chance_of_failure():
     params = {"components": 3, "needed": 2}
-    model, cracks, down = dp.load("fatigue", 0.95, params), fatigue.new_cracks(), [0]
+    model = dp.load("fatigue", 0.95, params)
+    cracks = fatigue.new_cracks()
+    down = [0]
     for age in range(30):
         cracks = cracks @ fatigue.growth()[age]
         down.append(3 * cracks[-1] ** 2 - 2 * cracks[-1] ** 3)
@@ -167,15 +172,22 @@ def test_a_bad_parameter_is_refused_by_name(name, params, message):
 @pytest.mark.parametrize("name", NAMES)
 def test_the_jax_view_earns_what_the_others_do(name):
     jax = pytest.importorskip("jax")
-    model, horizon, count = dp.load(name), 8, 2000
+    model = dp.load(name)
+    horizon = 8
+    count = 2000
     env = dp.jax_env(model, horizon, encoding="index")
     controller = random_controller(model, horizon, memory=1, zeros=1)
     choices = [table[:, :, 0, :, 0].argmax(axis=-1) for table in controller.tables]
     keys = jax.random.split(jax.random.key(0), (1 + horizon, count))
-    step, (seen, state), totals = jax.jit(jax.vmap(env.step)), jax.vmap(env.reset)(keys[0]), 0
+    step = jax.jit(jax.vmap(env.step))
+    observations, state = jax.vmap(env.reset)(keys[0])
+    totals = 0
     for stage in range(horizon):
-        actions = {k: own[stage, seen[k]] for k, own in zip(env.agents, choices, strict=True)}
-        seen, state, rewards, _, _ = step(keys[1 + stage], state, actions)
+        actions = {
+            agent: choice[stage, observations[agent]]
+            for agent, choice in zip(env.agents, choices, strict=True)
+        }
+        observations, state, rewards, _, _ = step(keys[1 + stage], state, actions)
         totals += np.array(rewards["agent_0"], float)
 
     other = planners.simulate(model, controller, episodes=count)

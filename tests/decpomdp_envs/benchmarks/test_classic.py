@@ -60,7 +60,8 @@ def test_the_channel_pays_only_for_one_sender_with_a_message():
 
 
 def test_the_fire_family_is_the_classic_without_rounding_or_places():
-    family, classic = dp.load("fire-fighting-n"), dp.load("fire-fighting")
+    family = dp.load("fire-fighting-n")
+    classic = dp.load("fire-fighting")
 
     def by_fires(outcomes, places):
         table = np.zeros((27, 2, 2))

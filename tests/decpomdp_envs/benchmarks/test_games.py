@@ -30,7 +30,7 @@ def test_enumeration_gives_the_reference(name, params, horizon, optimum):
 @pytest.mark.parametrize(
     ("name", "params", "horizon", "optimum"),
     [
-        *(("tiny-hanabi", {"game": game}, 2, own) for game, own in HANABI.items()),
+        *(("tiny-hanabi", {"game": game}, 2, optimum) for game, optimum in HANABI.items()),
         ("trade-comm", {"items": 2}, 3, 1),
     ],
 )

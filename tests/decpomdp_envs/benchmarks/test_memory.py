@@ -21,7 +21,8 @@ SMALL = [
 @pytest.mark.parametrize(("name", "params", "decisions", "recallers"), SMALL)
 @pytest.mark.slow
 def test_solve_reaches_the_closed_form_at_each_memory_size(name, params, decisions, recallers):
-    model, cues = dp.load(name, params=params), params["cues"]
+    model = dp.load(name, params=params)
+    cues = params["cues"]
 
     for memory in range(1, cues + 1):
         result = planners.solve(model, decisions, memory=memory, jobs=1)

@@ -9,12 +9,12 @@ import planners
 
 def open_loop(model, actions):
     """`actions` is `[stage, agent]`."""
-    tables = [
-        np.eye(len(own))[np.asarray(actions)[:, agent]][:, None, None, :, None].repeat(
-            len(seen) + 1, 1
+    tables = []
+    for agent, sequence in enumerate(np.transpose(actions)):
+        by_stage = np.eye(len(model.actions[agent]))[sequence]
+        tables.append(
+            by_stage[:, None, None, :, None].repeat(len(model.observations[agent]) + 1, 1)
         )
-        for agent, (own, seen) in enumerate(zip(model.actions, model.observations, strict=True))
-    ]
     return dp.Controller(tables)
 
 
@@ -68,7 +68,8 @@ def test_a_hundred_islands_that_swap_roles_at_the_second_step():
 
 
 def test_two_users_that_take_turns_at_each_access_point():
-    model, tables = dp.load("wireless-access", 0.7), []
+    model = dp.load("wireless-access", 0.7)
+    tables = []
     for user, actions in enumerate(model.actions):
         row, column, turn = np.unravel_index(user, (3, 4, 2))
         table = np.zeros((10, 5, 1, len(actions), 1))

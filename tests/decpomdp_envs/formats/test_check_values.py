@@ -45,7 +45,7 @@ def test_a_listed_file_gives_its_values_or_its_refusal(path, row, tmp_path):
     if "states" in row:
         assert (len(model.states), model.discount) == (int(row["states"]), float(row["discount"]))
         for kind in ("actions", "observations"):
-            assert ",".join(str(len(own)) for own in getattr(model, kind)) == row[kind]
+            assert ",".join(str(len(names)) for names in getattr(model, kind)) == row[kind]
     if len(model.states) < 500:
         dp.save(model, tmp_path / "copy.dpomdp")
         assert_same_numbers(dp.load(tmp_path / "copy.dpomdp"), model, 1e-12)

@@ -50,7 +50,8 @@ def test_text_holds_the_flattened_model(tmp_path):
 )
 def test_a_damaged_file_is_refused(damage, message, tmp_path):
     with np.load(SAMPLE) as stored:
-        header, tables = json.loads(stored["header"].tobytes()), stored["tables"]
+        header = json.loads(stored["header"].tobytes())
+        tables = stored["tables"]
     damage(header, tables)
     np.savez(
         tmp_path / "bad.npz",

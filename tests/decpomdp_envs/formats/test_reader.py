@@ -25,17 +25,23 @@ def read(text):
 
 
 def test_every_form_of_dpomdp_entry_fills_the_cells_it_names():
-    moves, sights = np.tile(np.eye(3), (4, 1, 1)), np.full((4, 3, 4), 0.25)
+    moves = np.tile(np.eye(3), (4, 1, 1))
+    emissions = np.full((4, 3, 4), 0.25)
     moves[0] = [[0.5, 0.5, 0], [0, 0.25, 0.75], [0, 0, 1]]
-    moves[2:, 2], moves[3, 1], moves[1, 1] = [0, 0.9, 0.1], 1 / 3, [0.6, 0.4, 0]
-    sights[3, 0], sights[3, 2] = [0.7, 0.1, 0.1, 0.1], [0.1, 0.1, 0.1, 0.7]
-    sights[:2, 0], sights[2, 2] = [1, 0, 0, 0], [0, 0, 0.5, 0.5]
+    moves[2:, 2] = [0, 0.9, 0.1]
+    moves[3, 1] = 1 / 3
+    moves[1, 1] = [0.6, 0.4, 0]
+    emissions[3, 0] = [0.7, 0.1, 0.1, 0.1]
+    emissions[3, 2] = [0.1, 0.1, 0.1, 0.7]
+    emissions[:2, 0] = [1, 0, 0, 0]
+    emissions[2, 2] = [0, 0, 0.5, 0.5]
     rewards = np.full((4, 3, 3, 4), -1.0)
     rewards[:, :, 2] = -1250.5
-    rewards[3, 0], rewards[2, 2, 1] = np.arange(1, 13).reshape(3, 4), [0, 2.5, 0, -2.5]
+    rewards[3, 0] = np.arange(1, 13).reshape(3, 4)
+    rewards[2, 2, 1] = [0, 2.5, 0, -2.5]
 
     assert read(PUMPS) == dp.DecPOMDP.from_arrays(
-        *(moves, sights, rewards, [0.5, 0.25, 0.25]),
+        *(moves, emissions, rewards, [0.5, 0.25, 0.25]),
         states=["dry", "damp", "inondé"],
         actions=[["rest", "pump"]] * 2,
         observations=[["low", "high"], 2],
@@ -45,7 +51,8 @@ def test_every_form_of_dpomdp_entry_fills_the_cells_it_names():
 
 def test_cassandras_format_is_one_agent_and_ignores_line_breaks():
     costs = np.full((2, 2, 2, 2), 0.0)
-    costs[:, 1], costs[1, 0] = 4, [[1, 2], [3, 4]]
+    costs[:, 1] = 4
+    costs[1, 0] = [[1, 2], [3, 4]]
 
     assert read(PUMP) == dp.DecPOMDP.from_arrays(
         [[[0.75, 0.25], [0, 1]], [[0.875, 0.125]] * 2],

@@ -92,20 +92,23 @@ def test_the_text_is_in_the_strict_grammar(tmp_path, source):
     dp.save(source, tmp_path / "m.dpomdp")
     text = (tmp_path / "m.dpomdp").read_text("ascii")
 
-    name, number = r"[A-Za-z][\w-]*", r"-?\d+(\.\d+)?(e[-+]\d+)?"
-    listed, item = rf"(\d+|{name}( {name})*)\n", rf"(\d+|{name})"
+    name = r"[A-Za-z][\w-]*"
+    number = r"-?\d+(\.\d+)?(e[-+]\d+)?"
+    listed = rf"(\d+|{name}( {name})*)\n"
+    word = rf"(\d+|{name})"
     header = re.match(
         rf"(#.*\n)?agents: 2\ndiscount: {number}\nvalues: reward\nstates: {listed}"
         rf"start:\n{number}( {number})*\nactions:\n{listed * 2}observations:\n{listed * 2}",
         text,
     )
     entry = re.compile(
-        rf"(T: {item} {item} : {item} : {item}|O: {item} {item} : {item} : {item} {item}"
-        rf"|R: {item} {item} : {item} : (\* : \*|{item} : (\*|{item} {item}))) : {number}"
+        rf"(T: {word} {word} : {word} : {word}|O: {word} {word} : {word} : {word} {word}"
+        rf"|R: {word} {word} : {word} : (\* : \*|{word} : (\*|{word} {word}))) : {number}"
     )
     lines = text[header.end() :].splitlines()
     assert all(map(entry.fullmatch, lines))
-    model, sums = dp.load(source), {}
+    model = dp.load(source)
+    sums = {}
     for *row, _, chance in (line.split(":") for line in lines if line[0] in "TO"):
         sums[tuple(row)] = sums.get(tuple(row), 0) + float(chance)
     assert list(sums.values()) == pytest.approx([1] * 2 * model.expected_reward.size, abs=5e-13)
@@ -159,7 +162,8 @@ def test_a_bad_path_is_refused(tmp_path, name):
 
 @pytest.mark.parametrize("name", ["pumps-v1.npz", "pumps-v1.dpomdp"])
 def test_version_1_files_still_load(name):
-    model, expected = dp.load(SAMPLES / name), dp.load(SAMPLES / "pumps.dpomdp")
+    model = dp.load(SAMPLES / name)
+    expected = dp.load(SAMPLES / "pumps.dpomdp")
 
     assert_same_numbers(model, expected, 1e-15)
     assert (model.states, model.discount) == (expected.states, 0.95)

@@ -27,33 +27,40 @@ TRANSFORMS = {
 
 def value_with_messages(model, new, controller, horizon, delay, loss):
     """Plays the original model through every history, and hands the messages over itself."""
-    places = [{value_of(name): k for k, name in enumerate(own)} for own in new.observations]
-    starts = [len(own) for own in model.observations]
+    places = [{value_of(name): k for k, name in enumerate(names)} for names in new.observations]
+    starts = [len(names) for names in model.observations]
 
     def heard(agent, history, is_lost):
-        own = history[-1][agent]
+        observed = history[-1][agent]
         sent = history[-1 - delay][1 - agent] if len(history) > delay else starts[1 - agent]
         message = None if is_lost or sent == starts[1 - agent] else int(sent)
-        return -1 if own == starts[agent] else places[agent][int(own), message]
+        return -1 if observed == starts[agent] else places[agent][int(observed), message]
 
     def value(state, history):
-        stage, total = len(history) - 1, 0.0
+        stage = len(history) - 1
+        total = 0.0
         for lost in itertools.product((0, 1), repeat=2) if stage < horizon else ():
-            weight = math.prod(loss if own else 1 - loss for own in lost)
+            weight = math.prod(loss if is_lost else 1 - loss for is_lost in lost)
             rows = [controller.tables[k][stage, heard(k, history, lost[k]), 0] for k in range(2)]
-            actions = [int(own.argmax()) for own in rows]
-            for chance, following, seen, reward in model.outcomes(state, actions) * (weight > 0):
-                total += weight * chance * (reward + value(following, [*history, seen]))
+            actions = [int(row.argmax()) for row in rows]
+            for chance, next_state, observations, reward in model.outcomes(state, actions) * (
+                weight > 0
+            ):
+                total += weight * chance * (reward + value(next_state, [*history, observations]))
         return total
 
-    return sum(chance * value(state, [seen]) for chance, state, seen in first_situations(model))
+    return sum(
+        chance * value(state, [observations])
+        for chance, state, observations in first_situations(model)
+    )
 
 
 @pytest.mark.parametrize("first", [False, True])
 @pytest.mark.parametrize(("delay", "loss"), [(0, 0), (0, 0.25), (1, 0), (1, 0.25), (2, 0), (1, 1)])
 def test_messages_arrive_as_stated(delay, loss, first):
     model = random_model(delay, states=2, zeros=0.5, first_observations=first)
-    new, horizon = dp.communicating(model, delay, loss), 3 + (delay == 2)
+    new = dp.communicating(model, delay, loss)
+    horizon = 4 if delay == 2 else 3
     controller = random_controller(new, horizon, memory=1, zeros=1)
 
     expected = value_with_messages(model, new, controller, horizon, delay, loss)
@@ -77,14 +84,16 @@ def sensors():
 @pytest.mark.parametrize("build", [sensors, lambda: pumps(2, ends=True)])
 @pytest.mark.slow
 def test_a_factored_model_stays_factored_and_means_the_same(build, name, tmp_path):
-    factored, tabular = (TRANSFORMS[name](own) for own in (build(), build().flatten()))
+    factored, tabular = (TRANSFORMS[name](model) for model in (build(), build().flatten()))
     dp.save(factored, tmp_path / "new.npz")
     controller = within_masks(random_controller(tabular, 4), tabular)
 
     assert dp.load(tmp_path / "new.npz") == factored
     assert isinstance(factored, dp.FactoredDecPOMDP)
     for metric in (None, *tabular.metrics):
-        values = [planners.evaluate(own, controller, metric=metric) for own in (factored, tabular)]
+        values = [
+            planners.evaluate(model, controller, metric=metric) for model in (factored, tabular)
+        ]
         assert values[0] == pytest.approx(values[1])
 
 
@@ -109,11 +118,15 @@ def test_a_plan_carries_over_with_its_value_and_metrics(build, name):
 def test_more_information_is_never_worth_less(seed):
     model = random_model(seed, actions=(2, 2), zeros=0.6, reward_axes=2)
     settings = [(1, 1), (1, 0.5), (1, 0), (0, 0)]
-    models = [model, *(dp.communicating(model, *own) for own in settings), dp.centralised(model)]
-    results = [planners.solve(own, 3, planner="exact") for own in models]
-    steps = np.diff([own.value for own in results])
+    models = [
+        model,
+        *(dp.communicating(model, *setting) for setting in settings),
+        dp.centralised(model),
+    ]
+    results = [planners.solve(variant, 3, planner="exact") for variant in models]
+    steps = np.diff([result.value for result in results])
 
-    assert all(own.optimal for own in results)
+    assert all(result.optimal for result in results)
     assert steps.min() > -1e-9
     assert steps[[0, -1]] == pytest.approx([0, 0], abs=1e-9)
 
@@ -151,7 +164,8 @@ def test_a_ring_of_a_large_team_is_built_and_all_links_are_refused():
 
 
 def test_the_work_for_each_sender_does_not_grow_with_the_team(monkeypatch):
-    observes_at_first, passes = flattening.observes_at_first, []
+    observes_at_first = flattening.observes_at_first
+    passes = []
 
     def counted(network):
         passes.append(network)

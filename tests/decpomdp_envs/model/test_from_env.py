@@ -13,7 +13,8 @@ from_env = dp.DecPOMDP.from_env
 
 
 def test_the_observations_of_reset_are_kept_and_global_generators_are_restored():
-    env, before = Guess(), np.random.get_state()[1].copy()  # noqa: NPY002
+    env = Guess()
+    before = np.random.get_state()[1].copy()  # noqa: NPY002
 
     model = from_env(env, lambda env: env.door, budget=12_000)
 
@@ -27,11 +28,11 @@ def test_the_observations_of_reset_are_kept_and_global_generators_are_restored()
 
 
 def test_a_seed_gives_one_model():
-    one, same, other = (
+    first, same, other = (
         from_env(Guess(), lambda env: env.door, seed=seed, budget=300) for seed in (0, 0, 1)
     )
 
-    assert one == same != other
+    assert first == same != other
 
 
 def test_agents_with_names_and_masks_may_leave(tmp_path):
@@ -175,12 +176,13 @@ def test_a_simulator_has_first_observations(budget, is_paired):
 @pytest.mark.slow
 def test_frozen_lake_is_planned_near_its_optimum():
     env = gymnasium.make("FrozenLake-v1")
-    table, values = env.unwrapped.P, np.zeros(16)
+    table = env.unwrapped.P
+    values = np.zeros(16)
     for _ in range(100):
         values = [
             max(
-                sum(p * (r + values[s] * (not ends)) for p, s, r, ends in own)
-                for own in table[k].values()
+                sum(p * (r + values[s] * (not ends)) for p, s, r, ends in outcomes)
+                for outcomes in table[k].values()
             )
             for k in range(16)
         ]
@@ -195,19 +197,23 @@ def test_frozen_lake_is_planned_near_its_optimum():
 class Scattered(gymnasium.Env):
     """It begins in one of many places, and stays there for two steps."""
 
-    action_space, observation_space = gymnasium.spaces.Discrete(2), gymnasium.spaces.Discrete(1)
+    action_space = gymnasium.spaces.Discrete(2)
+    observation_space = gymnasium.spaces.Discrete(1)
 
     def __init__(self, places):
-        self.places, self.calls = places, 0
+        self.places = places
+        self.calls = 0
 
     def reset(self, seed=None, options=None):
         super().reset(seed=seed)
-        self.place, self.steps = int(self.np_random.integers(self.places)), 0
+        self.place = int(self.np_random.integers(self.places))
+        self.steps = 0
         self.calls += 1
         return 0, {}
 
     def step(self, action):
-        self.steps, self.calls = self.steps + 1, self.calls + 1
+        self.steps = self.steps + 1
+        self.calls = self.calls + 1
         return 0, 0.0, self.steps == 3, False, {}
 
     def state(self):

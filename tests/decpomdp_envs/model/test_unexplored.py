@@ -113,7 +113,7 @@ def test_a_max_reward_below_a_sampled_one_is_refused():
 
 
 def test_the_bound_on_a_partly_explored_taxi_is_above_its_optimum():
-    name = max(own for own in gymnasium.registry if own.startswith("Taxi-"))
+    name = max(env_id for env_id in gymnasium.registry if env_id.startswith("Taxi-"))
     model = dp.DecPOMDP.from_env(gymnasium.make(name), lambda env: env.unwrapped.s, budget=3000)
 
     assert planners.bound(model, 20).upper > 7.93

@@ -91,10 +91,11 @@ def test_a_benchmarks_file_has_the_built_ins_pictures(name, file):
 @pytest.mark.parametrize("name", ["k-out-of-4", "k-out-of-5", "fatigue", "traffic-lights"])
 def test_a_picture_of_an_application_shows_its_first_and_last_variable(name):
     model = dp.load(name)
-    lowest, seen = [0] * len(model.variables), [0] * model.num_agents
+    lowest = [0] * len(model.variables)
+    observations = [0] * model.num_agents
     states = (lowest, [len(model.values[0]) - 1, *lowest[1:]], [*lowest[:-1], 1])
 
     renderer = Renderer(model, 5, "rgb_array")
-    frames = [renderer.frame(Moment(0, state, seen, None, 0.0)) for state in states]
+    frames = [renderer.frame(Moment(0, state, observations, None, 0.0)) for state in states]
 
     assert len({frame.tobytes() for frame in frames}) == 3

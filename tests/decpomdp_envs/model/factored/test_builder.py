@@ -26,16 +26,16 @@ def branches(rules, values):
     if not rules:
         yield 1.0, values
         return
-    (method, name, _, rule), given = rules[0], [values[parent] for parent in rules[0][2]]
+    method, name, parents, rule = rules[0]
+    given = [values[parent] for parent in parents]
     if method == "count":
         answers = {min(given.count(1), 2): 1}
     elif method == "reward":
-        name, answers = "paid", {values["paid"] + rule(*given): 1}
+        name = "paid"
+        answers = {values["paid"] + rule(*given): 1}
     else:
-        name, answers = (
-            {"helper": name, "transition": f"{name}'"}.get(method, (name,)),
-            rule(*given),
-        )
+        name = {"helper": name, "transition": f"{name}'"}.get(method, (name,))
+        answers = rule(*given)
     for value, chance in answers.items():
         for later, final in branches(rules[1:], {**values, name: value}) if chance else ():
             yield chance * later, final
@@ -43,21 +43,25 @@ def branches(rules, values):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_flattening_gives_what_the_rules_say(seed):
-    (states, team, rules), flat = random_rules(seed), random_factored(seed).flatten()
-    step = [own for own in rules if own[0] != "first_observation"]
-    first = [own for own in rules if own[0] == "first_observation"]
-    every, beginnings = list(itertools.product(range(2), repeat=3)), defaultdict(float)
+    (states, team, rules) = random_rules(seed)
+    flat = random_factored(seed).flatten()
+    step = [rule for rule in rules if rule[0] != "first_observation"]
+    first = [rule for rule in rules if rule[0] == "first_observation"]
+    all_states = list(itertools.product(range(2), repeat=3))
+    beginnings = defaultdict(float)
 
-    for index, state in enumerate(every):
+    for index, state in enumerate(all_states):
         values = dict(zip(states, state, strict=True))
         for chance, final in branches(first, values):
-            seen = tuple(final.get((name,), 2) for name in team)
-            beginnings[index, seen] += chance * math.prod((0.7, 0.3)[x] for x in state)
+            observations = tuple(final.get((name,), 2) for name in team)
+            beginnings[index, observations] += chance * math.prod(
+                (0.7, 0.3)[value] for value in state
+            )
         for actions in itertools.product(range(2), repeat=2):
             expected = defaultdict(float)
             given = {**values, **dict(zip(team, actions, strict=True)), "paid": 0}
             for chance, final in branches(step, given):
-                after = every.index(tuple(final[f"{name}'"] for name in states))
+                after = all_states.index(tuple(final[f"{name}'"] for name in states))
                 expected[
                     after, tuple(final[(name,)] for name in team), round(final["paid"], 9)
                 ] += chance
@@ -195,7 +199,7 @@ def test_a_model_is_a_value():
 
     assert model == random_factored(0) == pickle.loads(pickle.dumps(model)) == copy.deepcopy(model)
     others = [random_factored(1), dp.load(model, discount=0.5), model.flatten()]
-    assert len({own.digest for own in (model, *others)}) == 4
+    assert len({variant.digest for variant in (model, *others)}) == 4
     with pytest.raises(AttributeError):
         model.discount = 0.5
     with pytest.raises(AttributeError):
@@ -215,4 +219,6 @@ def test_agents_may_differ_in_whether_they_observe_the_start(tmp_path):
     dp.save(flat, tmp_path / "flat.npz")
 
     assert dp.load(tmp_path / "flat.npz") == flat
-    assert {planners.solve(flat, 1, planner=own).value for own in ("auto", "exact")} == {1.5}
+    assert {planners.solve(flat, 1, planner=planner).value for planner in ("auto", "exact")} == {
+        1.5
+    }

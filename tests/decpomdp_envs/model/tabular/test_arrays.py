@@ -42,12 +42,12 @@ def test_names_sizes_and_outcomes():
 def test_the_expected_reward_is_the_dense_sum(axes, states):
     rng = np.random.default_rng(axes)
     moves = random_distributions(rng, (6, states, states), 0.2)
-    sights = random_distributions(rng, (6, states, 2), 0.3)
+    emissions = random_distributions(rng, (6, states, 2), 0.3)
     rewards = rng.normal(size=(6, states, states, 2)[:axes])
 
-    model = build(T=moves, O=sights, R=rewards, start=np.eye(states)[0])
+    model = build(T=moves, O=emissions, R=rewards, start=np.eye(states)[0])
 
-    dense = np.einsum(f"ast,aty,{'asty'[:axes]}->as", moves, sights, rewards)
+    dense = np.einsum(f"ast,aty,{'asty'[:axes]}->as", moves, emissions, rewards)
     np.testing.assert_allclose(model.expected_reward, dense, atol=1e-12)
 
 
@@ -89,11 +89,11 @@ def test_rows_that_are_nearly_1_are_rescaled():
 
 
 def test_an_observation_row_may_be_empty_only_if_it_is_never_reached():
-    sights = np.tile([[0, 0], [0.5, 0.5]], (6, 1, 1))
+    emissions = np.tile([[0, 0], [0.5, 0.5]], (6, 1, 1))
 
-    assert len(build(T=np.tile([0, 1], (6, 2, 1)), O=sights).outcomes(0, 0)) == 2
+    assert len(build(T=np.tile([0, 1], (6, 2, 1)), O=emissions).outcomes(0, 0)) == 2
     with pytest.raises(dp.InputError, match=r"O\[0, 0\], sums to 0"):
-        build(O=sights)
+        build(O=emissions)
 
 
 def test_first_observations_are_joint_with_the_first_state():

@@ -27,6 +27,7 @@ nav:
   - Getting started:
       - Home: index.md
       - A first controller: tutorials/first-controller.md
+      - Glossary: glossary.md
   - Tutorials:
       - Why seeking risk helps: tutorials/risk.md
       - How much memory a task needs: tutorials/memory.md
@@ -45,7 +46,7 @@ nav:
       - Your own environment: own-environment.md
       - Learning trees from episodes: tree-search.md
       - Planning and evaluating: planning.md
-      - Goals, limits and risk: objectives.md
+      - Goals, constraints and risk: objectives.md
       - Simple plans: simple-plans.md
       - Communication: communication.md
       - Large teams: teams.md

@@ -14,7 +14,7 @@ import decpomdp_envs as dp
 import planners
 from decpomdp_envs.files import write_text
 from planners.published.learning_suite import FOLDER, LearningTask
-from planners.runtime.task import is_sampled
+from planners.runtime.method import method_for
 
 EPISODES = 200_000
 TASKS = {  # by group and name: a built-in, its parameters and the horizon
@@ -48,7 +48,7 @@ TASKS = {  # by group and name: a built-in, its parameters and the horizon
 
 
 def measured(model: dp.DecPOMDP, controller: dp.Controller) -> tuple[float, float]:
-    if not is_sampled(model):
+    if not method_for(model).is_sampled:
         return planners.evaluate(model, controller), 0.0
     estimate = planners.simulate(model, controller, episodes=EPISODES, seed=2**30)
     return estimate.mean, estimate.stderr

@@ -49,7 +49,7 @@ def costs(components: int, planned: dp.Controller) -> dict[str, tuple[float, flo
     teams = {"planned": rules, "copies": list(map(dataclasses.replace, rules))}
     found = {}
     for name, team in teams.items():
-        problem = problem_of(Task(model, HORIZON, None, 0, 1, None, {}))
+        problem = problem_of(Task(model, HORIZON))
         if name == "copies":
             problem.colours = list(range(components))
             problem.alike.update({agent: [agent] for agent in problem.colours})

@@ -21,7 +21,7 @@ import planners
 from benchmarks import irregular
 from planners.experiments.measuring import peak_memory, reset_peak_memory
 from planners.published.figures import published_team_values
-from planners.runtime.task import is_large
+from planners.runtime.method import can_flatten
 from tests.teams import one_sender, tiger_pairs
 
 Line = tuple[str, bool]  # what to print, and whether the target was met
@@ -94,12 +94,12 @@ def optima(seeds: list[int]) -> Iterator[Line]:
     for row in (own for own in published_team_values() if own.kind == "optimal"):
         model: Any = dp.load(row.model, params=row.params)
         for seed in seeds:
-            for options in [{}] if is_large(model) else [{}, {"flatten": False}]:
-                stop = None if is_large(model) else stop_near(model, row.value)
+            for options in [{}] if not can_flatten(model) else [{}, {"flatten": False}]:
+                stop = None if not can_flatten(model) else stop_near(model, row.value)
                 result = planners.solve(
                     model, row.horizon, seed=seed, options=options, callback=stop
                 )
-                if is_large(model):
+                if not can_flatten(model):
                     found = confirmed(model, result.controller, int(row.horizon))
                     value, error = found.mean, 3 * found.stderr
                 else:

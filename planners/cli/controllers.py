@@ -21,7 +21,7 @@ from planners.inspecting.graph import Graph, graphs
 from planners.inspecting.listing import SAMPLED_EPISODES, alike, listings
 from planners.inspecting.picture import to_picture
 from planners.inspecting.trees import tree_graphs, tree_picture
-from planners.runtime.task import is_sampled
+from planners.runtime.method import method_for
 
 commands = typer.Typer()
 
@@ -67,7 +67,7 @@ def show(
     model = None if source is None else arguments.load_model(source, discount, params)
     controller = as_controller(controller, model)
     listed = listings(controller, model)
-    if are_estimates := model is not None and is_sampled(model):
+    if are_estimates := model is not None and method_for(model).is_sampled:
         output.note(
             f"Note: the frequencies are estimates from {SAMPLED_EPISODES:,} episodes, with "
             f"standard errors of at most {0.5 / SAMPLED_EPISODES**0.5:.1%}. "

@@ -9,13 +9,13 @@ import typer
 
 import planners
 from decpomdp_envs import DecPOMDP, InputError, TooLargeError
-from decpomdp_envs.accessors import parts_of
 from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.loading import as_tabular
 from planners.cli import arguments, output
 from planners.experiments.tables import Cell, Figure, Table
-from planners.runtime.objective import checked_objective, is_open_ended
-from planners.runtime.task import is_estimate, is_large, is_sampled, is_small
+from planners.runtime.method import method_for
+from planners.runtime.objective import Objective, checked_objective, is_open_ended
+from planners.runtime.task import is_estimate
 from planners.runtime.value_scale import ValueScale
 
 commands = typer.Typer()
@@ -56,11 +56,11 @@ def diagnose(
     if out is not None:
         output.require_file(out, output.PICTURE_SUFFIXES, "a picture", source, "model")
     model = arguments.load_model(source, discount, params)
-    if is_large(model) or (parts_of(model) is not None and not is_small(model) and not average):
+    if not method_for(model, Objective(average=average)).has_tables:
         time_limit = _LARGE_SECONDS if time_limit is None else time_limit
     else:
         model = as_tabular(model)
-    is_estimated = is_sampled(model) or is_estimate(model)
+    is_estimated = method_for(model).is_sampled or is_estimate(model)
     controllers = [as_controller(path, model) for path in controller_files]
     asked = arguments.parse_optional_horizon(horizon)
     objective = checked_objective([model], None, 0.0, average)

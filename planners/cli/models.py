@@ -22,7 +22,7 @@ from planners.cli import output
 from planners.cli.arguments import Discount, Json, Model, Params, load_model
 from planners.cli.output import note, note_own_discount, print_fields, print_json
 from planners.inspecting.influence import influence_dot, influence_picture
-from planners.runtime.task import is_large, is_small
+from planners.runtime.method import can_flatten, method_for
 
 commands = typer.Typer()
 
@@ -104,7 +104,7 @@ def info(
     fields |= output.caveat_lines(facts)
     if "flattens" in facts:
         fields["rewards"] = f"within {fields['rewards']}, in {facts['reward_terms']:,} terms"
-        fields["planned"] = _PLANNED[facts["planned"]]
+        fields["planned"] = f"{_PLANNED[facts['planned']]}, since {facts['method_reason']}"
         fields["independent parts"] = facts["parts"] or f"none used, since {facts['linked_by']}"
         if facts["parts"]:
             fields["tied by"] = printable(listed(facts["ties"], 3)) or "nothing"
@@ -210,7 +210,7 @@ def _facts(model: loading.Model) -> dict[str, Any]:
             "samples": None,
             "variables": len(model.variables),
             "reward_terms": len(terms),
-            "flattens": not is_large(model),
+            "flattens": can_flatten(model),
             **_independence(model),
         }
     return {
@@ -230,16 +230,16 @@ def _facts(model: loading.Model) -> dict[str, Any]:
 
 def _independence(model: FactoredDecPOMDP) -> dict[str, Any]:
     """How the model is planned, and what ties its parts together or else links them."""
+    method = method_for(model)
+    planned = {"planned": method.name, "method_reason": method.reason}
     if isinstance(found := decomposed(whole_network(model)), str):
-        way = "samples" if is_large(model) else "tables"
-        return {"planned": way, "parts": None, "ties": [], "linked_by": found}
+        return {**planned, "parts": None, "ties": [], "linked_by": found}
     ties = [
         f"{f'the metric {found.totals[own.total]!r}' if own.total else 'the reward'} on "
         f"{listed(own.reads, 3)} ({own.parts.size:,} parts)"
         for own in found.couplings
     ]
-    way = "tables" if is_small(model) else "parts"
-    return {"planned": way, "parts": len(found.agents), "ties": ties, "linked_by": None}
+    return {**planned, "parts": len(found.agents), "ties": ties, "linked_by": None}
 
 
 def _some(names: Names) -> str:

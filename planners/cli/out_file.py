@@ -29,7 +29,7 @@ class OutFile:
 
     def __init__(self, path: str, model: Model, horizon: int | float, objective: Objective) -> None:
         self._path = path
-        self._task = Task(model, horizon, None, 0, 1, None, {}, objective=objective)
+        self._task = Task(model, horizon, objective=objective)
         self._earlier: Controller | None = None
         self._merit = math.inf  # of the earlier controller; more is better
         self._description = "whose value is not known"
@@ -69,8 +69,8 @@ class OutFile:
         from planners.objectives.choice import evaluator_for
 
         task = self._task
-        evaluator = evaluator_for(task, _AS_IF_SECONDS, task.has_parts or task.has_tables)
-        return evaluator.score(controller, evaluator.rank(controller), final=False)
+        evaluator = evaluator_for(task, _AS_IF_SECONDS)
+        return evaluator.score(controller, evaluator.rank(controller).value, final=False)
 
     def _judge(self, earlier: Controller) -> None:
         score = self._score(earlier)

@@ -16,7 +16,7 @@ from decpomdp_envs.loading import Model
 from decpomdp_envs.rendering.words import observation_name, state_name
 from decpomdp_envs.text import printable
 from planners.cli import arguments, output
-from planners.runtime.task import is_sampled
+from planners.runtime.method import method_for
 
 commands = typer.Typer()
 
@@ -58,12 +58,12 @@ def simulate(
     decisions = horizon_on(controller, model, arguments.parse_optional_horizon(horizon))
     run: dict[str, Any] = {"horizon": decisions, "episodes": episodes, "seed": seed}
     measured: dict[str, Any] = {"metrics": {}, "metric_stderr": {}}
-    if is_sampled(model) or model.metrics:
+    if method_for(model).is_sampled or model.metrics:
         estimate = planners.simulate(model, controller, **run)
         measured = {key: getattr(estimate, key) for key in measured}
         means = {key: getattr(estimate, key) for key in ("mean", "stderr", "episodes")}
         check = {"exact": None, **means, "consistent": None}
-    if not is_sampled(model):
+    if not method_for(model).is_sampled:
         validation, estimate = validated(model, controller, batched=batched, **run)
         check = dataclasses.asdict(validation)
     if plot is not None:

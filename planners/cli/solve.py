@@ -11,13 +11,13 @@ import typer
 
 import planners
 from decpomdp_envs import DecPOMDP, InputError, __version__
-from decpomdp_envs.accessors import parts_of
 from decpomdp_envs.loading import Model, as_tabular
 from planners.cli import arguments, output
 from planners.cli.out_file import OutFile
 from planners.cli.progress import planning_progress
+from planners.runtime.method import method_for
 from planners.runtime.objective import Objective, checked_objective
-from planners.runtime.task import is_small
+from planners.runtime.support import require_support
 from planners.runtime.value_scale import ValueScale
 
 if TYPE_CHECKING:
@@ -93,9 +93,7 @@ def solve(
     objective = checked_objective(models, limits, risk, average)
     decisions = objective.checked_horizon(model, decisions)
     if gap:
-        from planners.solving.bound import require_bounded
-
-        require_bounded(objective, model, decisions)
+        require_support("bound", objective.needs_over(model, decisions))
     if decisions != math.inf:
         output.note_own_discount(model, discount)
     file = None if out is None else OutFile(out, model, decisions, objective)
@@ -158,7 +156,7 @@ def _moves(result: Result) -> dict[str, str]:
 def _fields(
     model: Model, horizon: int | float, seed: int, result: Result, objective: Objective
 ) -> dict[str, Any]:
-    best = None if objective.names else planners.reference(model, horizon)
+    best = None if objective.needs else planners.reference(model, horizon)
     kept = ("value", "kind", "method", "source", "decimals", "half_width", "caveat")
     return {
         "value": result.value,
@@ -199,7 +197,7 @@ def _gap(
         planners.bound(models, horizon, time_limit=time_limit, **objective.keywords),
     )
     gap, meets = max(bound.upper - result.value, 0.0), False
-    if parts_of(model) is not None and not is_small(model):
+    if method_for(model).name == "parts":
         meets = bound.optimal and not result.estimated and gap <= 1e-9 * abs(result.value)
     elif isinstance(model, DecPOMDP) or not result.estimated:
         meets = ValueScale.of(as_tabular(model), horizon).meets(result.value, bound.upper)

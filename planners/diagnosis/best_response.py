@@ -22,11 +22,14 @@ from decpomdp_envs.sparse import entry_rows
 from planners.diagnosis.part_response import respond_by_parts
 from planners.factored.responding import Responder
 from planners.runtime.alignment import aligned
-from planners.runtime.budget import Budget, plain_interrupts
-from planners.runtime.monitor import Monitor
-from planners.runtime.objective import Objective, as_models, checked_objective
+from planners.runtime.budget import Budget
+from planners.runtime.evaluator import UNRANKED
+from planners.runtime.method import method_for
+from planners.runtime.monitor import Keep, Monitor
+from planners.runtime.objective import as_models, checked_objective
 from planners.runtime.result import Result
-from planners.runtime.task import Task, checked_jobs, is_sampled
+from planners.runtime.support import require_support
+from planners.runtime.task import Task, checked_jobs
 from planners.solving.registry import Planner
 from planners.solving.solve import planned, solve
 from planners.tabular.merging import merged_choices
@@ -70,37 +73,26 @@ def best_response(
     models = as_models(model)
     given = as_controller(controller, models[0])
     objective = checked_objective(models, constraints, risk, average)
-    require_response(objective)
+    require_support("best_response", objective.needs)
     model, agents = models[0], models[0].num_agents
     if not is_whole(agent) or not 0 <= agent < agents:
         raise InputError(f"agent must be a number from 0 to {agents - 1}; got {agent!r}")
     decisions = objective.horizon_of(given, model, horizon)
     seed = whole_number(seed, "the seed", minimum=0)
-    task = Task(model, decisions, None, seed, checked_jobs(None), given, {}, objective=objective)
+    task = Task(
+        model, decisions, objective=objective, initial=given, seed=seed, jobs=checked_jobs(None)
+    )
     respond = _respond_for_ever if decisions == math.inf else _respond
-    if task.has_parts and not task.has_tables:
+    if task.method.name == "parts":
         respond = respond_by_parts
-    elif is_sampled(model):
+    elif method_for(model).is_sampled:
         respond = _respond_from_samples
     else:
         task = dataclasses.replace(task, given_model=as_tabular(model))
-    planner = Planner(
-        "best response", lambda _: None, functools.partial(respond, given, int(agent))
-    )
+    planner = Planner("best response", functools.partial(respond, given, int(agent)))
     return planned(task, planner, time_limit)
 
 
-def require_response(objective: Objective) -> None:
-    """Refuse an objective for which no best response is computed."""
-    for name in objective.names:
-        if name != "average":
-            raise InputError(
-                f"there is no best response for {name}; to improve the whole team for that, call "
-                "solve with this controller as `initial`"
-            )
-
-
-@plain_interrupts()
 def _respond(controller: Controller, agent: int, task: Task, monitor: Monitor) -> None:
     """Dynamic programming over all the agent's beliefs, or else over those that matter most."""
     world, (team,) = World.of(task.model, task.scale.centre), aligned([controller], task.horizon)[0]
@@ -108,47 +100,47 @@ def _respond(controller: Controller, agent: int, task: Task, monitor: Monitor) -
 
     def answer(entries: float) -> bool:
         effort = staged.Effort(
-            Budget(None), monitor.out_of_time, entries, rng if entries < math.inf else None
+            Budget(None), monitor.clock.out_of_time, entries, rng if entries < math.inf else None
         )
         with contextlib.suppress(Unfinished):
             layers, _ = staged.best_response(world, team, agent, effort)
             rules = merged_choices(layers, world.actions[agent], world.sights[agent]).rules()
             found = task.controller([*team[:agent], rules, *team[agent + 1 :]], None)
-            value = monitor.offer(found, 0)
-            if monitor.best is not None and monitor.best[1] is found:
+            value = monitor.offer(found, 0).value
+            if monitor.best is not None and monitor.best.controller is found:
                 team[agent] = rules
             return value > -math.inf
         return False
 
-    monitor.note(proven=False)
+    monitor.log.note(proven=False)
     answer(_ENTRIES[0])  # it is quick, and there may be no time for more
-    monitor.declare_optimal(answer(math.inf))
-    monitor.note(proven=monitor.optimal)
+    monitor.optimal = answer(math.inf)
+    monitor.log.note(proven=monitor.optimal)
     for entries in () if monitor.optimal else _ENTRIES[1:]:
         answer(entries)
 
 
 def _respond_from_samples(controller: Controller, agent: int, task: Task, monitor: Monitor) -> None:
     responder = Responder(task)
-    monitor.note(proven=False)
+    monitor.log.note(proven=False)
     found = responder.respond(agent, monitor)
     gain, stderr = responder.gain()
-    monitor.note(gain=gain, gain_stderr=stderr)
-    monitor.replace(found, 0, final=True)
+    monitor.log.note(gain=gain, gain_stderr=stderr)
+    monitor.offer(found, 0, keep=Keep.AS_RESULT, rank=UNRANKED)
 
 
 def _respond_for_ever(controller: Controller, agent: int, task: Task, monitor: Monitor) -> None:
     """Plan for the agent alone, in the model that has its teammates in the hidden state."""
-    limit = monitor.time_limit and max(monitor.time_limit - monitor.seconds(), 1e-3)
+    limit = monitor.clock.limit and max(monitor.clock.limit - monitor.clock.seconds(), 1e-3)
     own_model = _among(task.model, controller, agent)
     alone = solve(own_model, math.inf, seed=task.seed, time_limit=limit, **task.objective.keywords)
     ((rules,), team), loop_to = aligned([alone.controller, controller], math.inf)
-    monitor.lift_time_limit()
+    monitor.clock.limit = None
     if alone.stopped == "time_limit":
-        monitor.declare_out_of_time()
+        monitor.clock.timed_out = True
     monitor.offer(task.controller([*team[:agent], rules, *team[agent + 1 :]], loop_to), 0)
-    monitor.declare_optimal(alone.optimal)
-    monitor.note(proven=alone.optimal)
+    monitor.optimal = alone.optimal
+    monitor.log.note(proven=alone.optimal)
 
 
 def _among(model: DecPOMDP, controller: Controller, agent: int) -> DecPOMDP:

@@ -9,9 +9,9 @@ from decpomdp_envs.errors import InputError
 from decpomdp_envs.files import PathLike
 from decpomdp_envs.loading import Model, ModelLike
 from planners.diagnosis.kept_objective import checked_reshaping
-from planners.diagnosis.projection import Projector, Shape
+from planners.diagnosis.projection import Projector
 from planners.runtime.result import Result
-from planners.runtime.task import checked_groups, checked_memory
+from planners.runtime.shape import Shape, checked_groups, checked_memory
 from planners.solving.solve import solve
 
 

@@ -16,8 +16,8 @@ from planners.evaluation.exact import evaluate
 from planners.evaluation.long_run import NeverEnds
 from planners.evaluation.monte_carlo import simulate
 from planners.runtime.alignment import aligned
+from planners.runtime.method import method_for
 from planners.runtime.objective import as_models, checked_objective
-from planners.runtime.task import is_sampled
 
 EPISODES = 10_000
 
@@ -73,7 +73,7 @@ def cross_play(
         return math.nan, math.nan
 
     def value_on(model: Model, team: Controller) -> tuple[float, float]:
-        if objective.names or not is_sampled(model):
+        if objective.needs or not method_for(model).is_sampled:
             return evaluate(
                 model, team, horizon=horizons[0], metric=metric, **objective.keywords
             ), 0

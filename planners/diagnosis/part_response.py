@@ -25,15 +25,17 @@ def respond_by_parts(controller: Controller, agent: int, task: Task, monitor: Mo
     problem, rng = problem_of(task), generator(task.seed, Stream.PLANNER)
     team = Team(problem, unrolled(controller, problem.timing.stages), Budget(None))
     prices, loop_to = Prices(np.ones(1), np.zeros(1, bool), np.zeros(1)), problem.timing.loop_to
-    efforts = [Effort(team.budget, monitor.out_of_time, math.inf, rng, own) for own in _POINTS]
-    efforts += [Effort(team.budget, monitor.out_of_time)] * (loop_to is None)
-    monitor.note(proven=False)
+    efforts = [
+        Effort(team.budget, monitor.clock.out_of_time, math.inf, rng, own) for own in _POINTS
+    ]
+    efforts += [Effort(team.budget, monitor.clock.out_of_time)] * (loop_to is None)
+    monitor.log.note(proven=False)
     for effort in efforts:
         with contextlib.suppress(Unfinished):
             rules, is_exact = respond(team, agent, prices, effort)
             team.change({agent: rules})
-            value = monitor.offer(task.controller(team.rules, loop_to), 0)
+            value = monitor.offer(task.controller(team.rules, loop_to), 0).value
             if is_exact and value > -math.inf:
-                monitor.declare_optimal(True)
-                monitor.note(proven=True)
+                monitor.optimal = True
+                monitor.log.note(proven=True)
                 return

@@ -1,7 +1,6 @@
 """The controller of a simpler shape that behaves most like a given one, as a start for planning."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -13,16 +12,9 @@ from decpomdp_envs.controllers.masking import within_masks
 from decpomdp_envs.loading import Model
 from decpomdp_envs.sparse import Floats, Ints, entry_rows
 from planners.evaluation.monte_carlo import batches
+from planners.runtime.shape import Shape
 
 _EPISODES, _LAPS = 2000, 5
-
-
-class Shape(NamedTuple):
-    """What a controller may use."""
-
-    memory: tuple[int, ...]  # for each agent
-    groups: tuple[tuple[int, ...], ...] = ()  # of agents that share their rules
-    period: int | None = None  # None keeps the stages as they are
 
 
 class Projector:
@@ -43,9 +35,9 @@ class Projector:
 
     def onto(self, shape: Shape) -> Controller:
         """Each group has the rules of its first agent. A row mixes those that it stands for."""
-        team, leaders = rules_of(self._controller), {k: own[0] for own in shape.groups for k in own}
+        team, leaders = rules_of(self._controller), {k: own[0] for own in shape.shared for k in own}
         made, smaller = dict[tuple[int, int], AgentRules](), []
-        for agent, size in enumerate(shape.memory):
+        for agent, size in enumerate(shape.memory or self._controller.memory):
             rules = team[leaders.get(agent, agent)]
             if (key := (id(rules), min(size, rules.memory))) not in made:
                 fits = rules.memory <= size and shape.period is None

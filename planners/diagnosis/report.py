@@ -15,9 +15,10 @@ from planners.evaluation.long_run import NeverEnds
 from planners.evaluation.monte_carlo import simulate
 from planners.factored import responding
 from planners.objectives.expected_return import SampledReturn
+from planners.runtime.method import method_for
 from planners.runtime.monitor import Monitor
 from planners.runtime.result import Result
-from planners.runtime.task import Task, checked_jobs, is_sampled
+from planners.runtime.task import Task, checked_jobs
 from planners.runtime.value_scale import ValueScale
 from planners.solving.solve import solve
 
@@ -73,7 +74,7 @@ def diagnosed(
 
 
 def _value(model: Model, controller: Controller, run: dict[str, Any]) -> tuple[float, float]:
-    if not is_sampled(model):
+    if not method_for(model).is_sampled:
         return evaluate(model, controller, horizon=run["horizon"], average=run["average"]), 0.0
     found = simulate(model, controller, horizon=run["horizon"], episodes=EPISODES, seed=run["seed"])
     return found.mean, found.stderr
@@ -97,8 +98,10 @@ def _responses(
 ) -> list[dict[str, Any]]:
     """Each agent's gain, with its error and whether it is proven the most."""
     agents, share = range(model.num_agents), min(_FEW_AGENTS / model.num_agents, 1)
-    if is_sampled(model):
-        task = Task(model, run["horizon"], None, run["seed"], checked_jobs(None), controller, {})
+    if method_for(model).is_sampled:
+        task = Task(
+            model, run["horizon"], initial=controller, seed=run["seed"], jobs=checked_jobs(None)
+        )
         responder, monitor, found = (
             responding.Responder(task),
             Monitor(SampledReturn(task, None)),

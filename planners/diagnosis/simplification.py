@@ -20,13 +20,14 @@ from decpomdp_envs.loading import Model, ModelLike
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import entry_rows
 from planners.diagnosis.kept_objective import checked_reshaping
-from planners.diagnosis.projection import Projector, Shape
+from planners.diagnosis.projection import Projector
 from planners.inspecting.table import length
-from planners.objectives.criteria import INFEASIBLE, Criteria
 from planners.runtime.alignment import aligned, unrolled
 from planners.runtime.budget import OutOfTime, deadline
-from planners.runtime.monitor import Monitor
+from planners.runtime.evaluator import NO_RANK, Rank
+from planners.runtime.monitor import Keep, Monitor
 from planners.runtime.result import Result
+from planners.runtime.shape import Shape
 from planners.runtime.task import Task, checked_jobs
 from planners.search import loop
 from planners.search.moves import Move, Report, Search
@@ -93,8 +94,8 @@ def simplify(
         raise InputError(f"callback must be a function of one result; got {callback!r}")
     seed = whole_number(seed, "the seed", minimum=0)
     jobs = checked_jobs(None)
-    task = Task(models[0], decisions, None, seed, jobs, given, {}, objective=objective)
-    planner = Planner("simplify", lambda _: None, partial(_plan, lose))
+    task = Task(models[0], decisions, objective=objective, initial=given, seed=seed, jobs=jobs)
+    planner = Planner("simplify", partial(_plan, lose))
     return planned(task, planner, time_limit, callback)
 
 
@@ -116,7 +117,7 @@ class _Trial:
 
     lines: float  # that its listing is expected to have
     effort: float = _FIRST_EFFORT
-    rank: float = -math.inf
+    rank: Rank = NO_RANK
     best: Controller | None = None
 
 
@@ -132,13 +133,11 @@ class _Simplifier(Search):
         self._task = task
         self._monitor = monitor
         self._rng = generator(task.seed, Stream.PLANNER)
-        if rank <= INFEASIBLE and isinstance(monitor.evaluator, Criteria):
-            rank = float(monitor.evaluator.levels(given)[0])
-        self._floor = rank - lose - monitor.evaluator.rounding(rank)
+        self._floor = Rank.of(rank.value - lose - monitor.evaluator.rounding(rank.value))
         self._is_deterministic = all(rules.deterministic for rules in rules_of(given))
         lines = listing_length(given, task)
-        monitor.note(lose=lose, lines_before=lines, lines=lines)
-        self._lines = lines if monitor.best[0] > INFEASIBLE else math.inf
+        monitor.log.note(lose=lose, lines_before=lines, lines=lines)
+        self._lines = lines if rank.is_feasible else math.inf
         self._given = given
         self._kinds = {agent: agent for agent in range(given.num_agents)}
         self._kinds |= {agent: group[0] for group in _alike(model) for agent in group}
@@ -165,7 +164,7 @@ class _Simplifier(Search):
                 yield Move("simpler shape", partial(self._search, shape), share, work, shape)
 
     def _gives_endings(self, shape: Shape) -> bool:
-        is_plain = shape.period is None and max(shape.memory) == 1 and not shape.groups
+        is_plain = shape.period is None and max(shape.memory or ()) == 1 and not shape.shared
         return is_plain and self._task.horizon < math.inf
 
     def _project(self) -> Report:
@@ -177,22 +176,20 @@ class _Simplifier(Search):
         self._judge(trial)
         stages = sum({id(own): own.stages for own in rules_of(self._given)}.values())
         return Report(
-            _LOAN_WORK + 100 * stages * max(shape.memory), self._monitor.best is not before
+            _LOAN_WORK + 100 * stages * max(shape.memory or ()), self._monitor.best is not before
         )
 
     def _task_for(self, shape: Shape) -> Task:
-        options = {"period": shape.period, "deterministic": self._is_deterministic}
-        return dataclasses.replace(
-            self._task, memory=shape.memory, shared=shape.groups, options=options
-        )
+        shape = dataclasses.replace(shape, deterministic=self._is_deterministic)
+        return dataclasses.replace(self._task, shape=shape)
 
     def _loans(self) -> Iterator[tuple[list[int], Controller, int]]:
         """Agents that share their rules, and a controller and agent whose rules they may take."""
         assert self._monitor.best is not None
-        best, classes = self._monitor.best[1], defaultdict[Hashable, list[int]](list)
+        best, classes = self._monitor.best.controller, defaultdict[Hashable, list[int]](list)
         for agent, rules in enumerate(rules_of(best)):
             classes[self._kinds[agent], id(rules)].append(agent)
-        trials = sorted(self._trials.values(), key=lambda own: -own.rank)[:_LOANS]
+        trials = sorted(self._trials.values(), key=lambda own: own.rank, reverse=True)[:_LOANS]
         lenders = [own.best for own in sorted(trials, key=lambda own: own.lines) if own.best]
         for agents in sorted(classes.values(), key=len):
             others = (own[0] for own in sorted(classes.values(), key=len, reverse=True))
@@ -212,30 +209,32 @@ class _Simplifier(Search):
         for agents, lender, agent in itertools.islice(self._loans(), _LOANS):
             assert monitor.best is not None
             self._tried_loans.add((agents[0], rules_of(lender)[agent].key()))
-            (team, lent), loop_to = aligned([monitor.best[1], lender], task.horizon)
+            (team, lent), loop_to = aligned([monitor.best.controller, lender], task.horizon)
             team = [lent[agent] if k in agents else own for k, own in enumerate(team)]
             changed = within_masks(Controller(team, loop_to, task.given_model), task.given_model)
             with monitor.offering():
                 if (rank := monitor.evaluator.rank(changed)) >= self._floor:
                     self._keep_if_shorter(changed, rank)
-            if monitor.best is not before or monitor.out_of_time():
+            if monitor.best is not before or monitor.clock.out_of_time():
                 break
         return Report(_LOANS * _LOAN_WORK, monitor.best is not before)
 
     def _search(self, shape: Shape) -> Report:
         trial, monitor, before = self._trials[shape], self._monitor, self._monitor.best
         seed, effort = int(self._rng.integers(2**63)), trial.effort
-        task = dataclasses.replace(self._task_for(shape), seed=seed, initial=trial.best)
+        task = dataclasses.replace(
+            self._task_for(shape), seed=seed, initial=trial.best, effort=effort
+        )
         assert task.initial is not None
-        inner = monitor.nested(None, None, monitor.evaluator)
+        inner = monitor.nested()
         try:
             inner.offer(task.initial)
-            auto.plan(task, inner, effort)
+            auto.plan(task, inner)
         except TooLargeError:
             del self._trials[shape]
         trial.effort = min(_GROWTH * effort, 1.0)
-        if inner.best is not None and inner.best[1] is not task.initial:
-            trial.best = within_masks(inner.best[1], task.given_model)
+        if inner.best is not None and inner.best.controller is not task.initial:
+            trial.best = within_masks(inner.best.controller, task.given_model)
             self._judge(trial)
         return Report(0.0, monitor.best is not before, effort * MOST_WORK)
 
@@ -250,7 +249,7 @@ class _Simplifier(Search):
         ends = (own for shape, own in self._trials.items() if self._gives_endings(shape))
         if (ending := next(ends, None)) is None or ending.best is None:
             return
-        with deadline(monitor.out_of_time):
+        with deadline(monitor.clock.out_of_time):
             for own in self._trials.values() if trial is ending else [trial]:
                 if own.best is not None and own.best.loop_to == 0 and own.rank < self._floor:
                     self._try_endings(own.best, ending.best, own.lines)
@@ -269,15 +268,15 @@ class _Simplifier(Search):
                 self._keep_if_shorter(spliced, rank)
                 return
 
-    def _keep_if_shorter(self, controller: Controller, rank: float) -> int:
+    def _keep_if_shorter(self, controller: Controller, rank: Rank) -> int:
         """Returns the length of its listing."""
         monitor = self._monitor
         lines = listing_length(controller, self._task)
         assert monitor.best is not None
-        if (-lines, rank) > (-self._lines, monitor.best[0]):
+        if (-lines, rank) > (-self._lines, monitor.best.rank):
             self._lines = lines
-            monitor.note(lines=lines)
-            monitor.prefer(rank, controller, report=True)
+            monitor.log.note(lines=lines)
+            monitor.offer(controller, keep=Keep.ALWAYS, rank=rank)
         return lines
 
 
@@ -302,10 +301,10 @@ def _alike(model: Model) -> tuple[tuple[int, ...], ...]:
 def _expected_lines(shape: Shape, task: Task) -> float:
     """A low guess: few rules are reached, and agents often come to act alike by themselves."""
     model, groups = task.given_model, _alike(task.given_model)
-    followers = {agent for own in groups for agent in own[1 + (not shape.groups) :]}
+    followers = {agent for own in groups for agent in own[1 + (not shape.shared) :]}
     sizes = (len(own) for agent, own in enumerate(model.observations) if agent not in followers)
     stages = shape.period or min(task.horizon, _PERIODS[-1])
-    return stages * shape.memory[0] * sum(sizes) / 3
+    return stages * max(shape.memory or ()) * sum(sizes) / 3
 
 
 def _spliced(body: AgentRules, ending: AgentRules, first: int) -> AgentRules:

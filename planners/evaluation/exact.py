@@ -20,8 +20,8 @@ from planners.evaluation.entropic import entropic_value
 from planners.evaluation.forbidden import require_allowed
 from planners.evaluation.infinite import LoopingChain, TooManyMoves, without_remainder
 from planners.evaluation.long_run import EndingChain, average_reward
+from planners.runtime.method import can_flatten
 from planners.runtime.objective import Objective, as_models, checked_objective, is_open_ended
-from planners.runtime.task import is_large
 
 
 class Moments(NamedTuple):
@@ -85,12 +85,12 @@ def _total(
     objective: Objective,
     metric: str | None,
 ) -> float:
-    if not objective.names and (found := parts_of(model)) is not None:
+    if not objective.needs and (found := parts_of(model)) is not None:
         try:
             totals = parts.totals(found, controller, model.discount, horizon)
             return float(totals[found.totals.index(metric or "")])
         except TooLargeError:  # on tables, only the combinations of memory that occur take room
-            if is_large(model):
+            if not can_flatten(model):
                 raise
     tables = as_tabular(model)
     if metric is not None:

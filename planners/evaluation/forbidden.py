@@ -13,7 +13,7 @@ from decpomdp_envs.sparse import Bools, Ints, entry_rows, gather_rows
 from planners.evaluation.chain import Chain
 from planners.evaluation.parts import used_rules
 from planners.runtime.budget import heed_deadline
-from planners.runtime.task import is_large
+from planners.runtime.method import method_for
 
 _EPISODES, _DECISIONS = 256, 200  # that stand for all, where a model has no exact values
 
@@ -26,7 +26,7 @@ def require_allowed(model: Model, controller: Controller, horizon: int | float) 
         for agent, used in enumerate(used_rules(parts, controller, horizon)):
             _require_unused(model, controller, agent, used)
         return
-    if not is_large(model):
+    if method_for(model).has_tables:
         _search(as_tabular(model), controller, horizon)
         return
     simulator, policy = simulator_of(model), BatchPolicy(controller, 0)

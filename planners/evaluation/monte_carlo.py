@@ -36,8 +36,8 @@ from planners.evaluation.foreign import simulate_foreign
 from planners.evaluation.long_run import EndingChain
 from planners.evaluation.rare_events import with_unseen_events
 from planners.runtime.budget import heed_deadline
+from planners.runtime.method import can_flatten
 from planners.runtime.objective import is_open_ended
-from planners.runtime.task import is_large
 
 Policy = Callable[[Any], Any]
 
@@ -196,7 +196,7 @@ def _require_playable(model: Model, controller: Controller, horizon: object) -> 
     """Return the checked horizon."""
     decisions = horizon_on(controller, model, horizon)
     require_allowed(model, controller, decisions)
-    if is_open_ended(model, decisions) and not is_large(model):
+    if is_open_ended(model, decisions) and can_flatten(model):
         with contextlib.suppress(TooLargeError):
             EndingChain(as_tabular(model), controller)
     return decisions

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp_envs import Controller, ControllerPolicy, DecPOMDP, FactoredDecPOMDP, parallel_env
-from decpomdp_envs.accessors import horizon_on, network_of, parts_of
+from decpomdp_envs.accessors import horizon_on, network_of
 from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.errors import whole_number
 from decpomdp_envs.files import PathLike
@@ -20,8 +20,9 @@ from planners.evaluation.forbidden import require_allowed
 from planners.evaluation.infinite import LoopingChain, TooManyMoves
 from planners.evaluation.long_run import EndingChain
 from planners.evaluation.monte_carlo import run_batches, run_episodes
+from planners.runtime.method import method_for
 from planners.runtime.objective import is_open_ended
-from planners.runtime.task import is_estimate, is_small
+from planners.runtime.task import is_estimate
 from planners.runtime.value_scale import total_weight
 
 _STANDARD_ERRORS = 4
@@ -97,7 +98,7 @@ def validated(
     episodes, seed = whole_number(episodes, "episodes"), whole_number(seed, "the seed", minimum=0)
     require_allowed(model, controller, horizon)
     require_allowed(world, simulated, horizon)
-    if isinstance(model, FactoredDecPOMDP) and parts_of(model) and not is_small(model):
+    if isinstance(model, FactoredDecPOMDP) and method_for(model).name == "parts":
         played = _played_by_parts(model, controller, horizon)
     else:
         played = _played(as_tabular(model), controller, horizon)

@@ -11,6 +11,7 @@ from decpomdp_envs import InputError, load
 from planners.experiments.imports import OURS, imported_files, is_installed
 from planners.experiments.suite import PlannerChoice
 from planners.runtime.objective import Objective
+from planners.runtime.shape import Shape
 from planners.runtime.task import Task
 from planners.solving.registry import BUILT_IN, resolve_planner
 
@@ -56,15 +57,11 @@ def require_runnable(
     task = Task(
         given_model=load("dectiger", discount=0.5),  # any model serves
         horizon=horizon,
-        memory=None,
-        seed=0,
-        jobs=1,
-        initial=None,
         options=choice.options,
-        shared=((0, 1),) * shares,
+        shape=Shape(shared=((0, 1),) if shares else ()),
         objective=objective,
     )
-    resolve_planner(choice.planner).check(task)
+    resolve_planner(choice.planner).checked(task)
 
 
 @contextlib.contextmanager

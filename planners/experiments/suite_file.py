@@ -23,7 +23,7 @@ from planners.experiments.suite_schema import (
     checked_document,
 )
 from planners.runtime.objective import Objective, checked_objective
-from planners.runtime.task import checked_groups, checked_memory
+from planners.runtime.shape import checked_groups, checked_memory
 
 VERSION = 1
 MAX_RUNS = 1_000_000
@@ -87,7 +87,7 @@ def suite_from(parsed: _Table, name: str, folder: Path) -> Suite:
             )
             for horizon, memory, choice, seed in itertools.product(*axes)
         ]
-        kinds |= {(own == math.inf, *objective.names): (own, objective) for own in axes[0]}
+        kinds |= {(own == math.inf, *objective.needs): (own, objective) for own in axes[0]}
     for choice in choices:
         with _at(f"the planner {choice.name!r}"):
             for horizon, objective in kinds.values():

@@ -114,7 +114,10 @@ class PatchJobs:
         ]
 
     def _most_memory(self, group: list[int]) -> list[int | None]:
-        return [None if self._task.memory is None else self._task.memory[agent] for agent in group]
+        return [
+            None if self._task.shape.memory is None else self._task.shape.memory[agent]
+            for agent in group
+        ]
 
     def _groups_within(self, group: list[int]) -> tuple[tuple[int, ...], ...]:
         """The sub-team's agents that share rules, by their places in it."""

@@ -61,7 +61,7 @@ class PatchMoves:
         count = int(np.clip(len(plan.team) / _AGENTS_A_PATCH, *_PATCHES))
         longer = 1
         if is_tabular:
-            count = 2 if self._task.shared else count // _TABULAR_PATCHES
+            count = 2 if self._task.shape.shared else count // _TABULAR_PATCHES
         elif len(plan.team) <= _AGENTS_A_PATCH:  # all would overlap, and only one could be kept
             count, longer = 2, count // 2
         centres = neighbourhoods.centres(count, self._tries, marginals.returns, standings.rng)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
 
 from decpomdp_envs import FactoredDecPOMDP
@@ -18,7 +17,8 @@ from planners.factored.standings import Standings
 from planners.factored.timing import Timing
 from planners.runtime.alignment import unrolled
 from planners.runtime.budget import DRAWS
-from planners.runtime.monitor import Monitor
+from planners.runtime.evaluator import UNRANKED
+from planners.runtime.monitor import Keep, Monitor
 from planners.runtime.task import Task
 from planners.search import loop
 from planners.search.moves import Move, Report, Search, Steps, Turn
@@ -30,9 +30,9 @@ _PATIENCE = 7.5e6  # a team whose episodes take few draws has less
 _PUBLISHING_DRAWS, _PUBLISHING_EPISODES = 1e9, 5000  # between one score and the next
 
 
-def plan(task: Task, monitor: Monitor, effort: float = 1.0) -> None:
-    """Hand the monitor ever better controllers. With no time limit, `effort` scales the work."""
-    loop.run(_Search(task, monitor, effort * _MOST_WORK), task, monitor)
+def plan(task: Task, monitor: Monitor) -> None:
+    """Hand the monitor ever better controllers."""
+    loop.run(_Search(task, monitor, task.effort * _MOST_WORK), task, monitor)
 
 
 def problem_of(task: Task) -> Problem:
@@ -48,9 +48,9 @@ class _Search(Search):
         self._task, self._monitor, problem = task, monitor, problem_of(task)
         self.most_work = self._usual_work = most_work
         self._noted = -math.inf
-        self.patience = _PATIENCE * min(1.0, 0.2 + problem.draws / 400)
+        self.patience = max(task.effort, 1.0) * _PATIENCE * min(1.0, 0.2 + problem.draws / 400)
         first = task.initial or constant_controller(
-            replace(task, memory=None), [0] * len(task.leaders)
+            task.reshaped(memory=None), [0] * len(task.leaders)
         )
         rng = generator(task.seed, Stream.PLANNER)
         self._standings = standings = Standings(
@@ -67,7 +67,7 @@ class _Search(Search):
         def move(name: str, share: float, steps: Callable[[], Steps[None]]) -> Move:
             return Move(name, partial(self._turn, steps), share)
 
-        if self._task.shared:  # such rules can only change as a whole
+        if self._task.shape.shared:  # such rules can only change as a whole
             yield move("team restart", 0.7, self._restarts.restart)
             yield move("tabular patch", 0.3, self._patches.patch_shared)
             return
@@ -88,7 +88,7 @@ class _Search(Search):
         draws, an_episode = self._standings.draws, self._standings.problem.draws
         interval = max(min(_PUBLISHING_DRAWS, draws / 2), _PUBLISHING_EPISODES * an_episode)
         is_due = self.has_plan and draws >= self._published_at + interval
-        if is_due and self._monitor.has_time_to_score():
+        if is_due and self._monitor.evaluator.seconds < self._monitor.clock.left():
             self._hand_over(final=False)
 
     def finish(self, *, is_interrupted: bool) -> None:
@@ -108,9 +108,12 @@ class _Search(Search):
         task, standings, team = self._task, self._standings, self._standings.best.team
         if team is not self._published:
             self._published, self._published_at = team, standings.draws
-            rules, loop_to = (team, 0) if task.period else standings.problem.timing.shortened(team)
+            rules, loop_to = (
+                (team, 0) if task.shape.period else standings.problem.timing.shortened(team)
+            )
             controller = task.controller(rules, loop_to)
-            if task.is_deterministic and not all(own.deterministic for own in team):
+            if task.shape.deterministic and not all(own.deterministic for own in team):
                 self._monitor.offer(controller, self._monitor.tally.jobs)  # rounding may have lost
             else:
-                self._monitor.replace(controller, self._monitor.tally.jobs, final=final)
+                keep = Keep.AS_RESULT if final else Keep.ALWAYS
+                self._monitor.offer(controller, self._monitor.tally.jobs, keep=keep, rank=UNRANKED)

@@ -69,14 +69,14 @@ class RestartMoves:
         start, classes = self._start(settings)
         # Where many agents add to one sum, chance is the simplest way to have only some act.
         is_crowded = standings.structure.has_crowd and classes.max() < classes.size / 4
-        is_stochastic = bool((task.shared or is_crowded) and rng.random() < _STOCHASTIC)
+        is_stochastic = bool((task.shape.shared or is_crowded) and rng.random() < _STOCHASTIC)
         if is_stochastic:
             reach = 2 if is_crowded else max(settings.reach, int(rng.integers(3)))
             settings = settings._replace(reach=reach)
         return Restart(
             team=(start or standings.best).team,
             classes=classes,
-            most_memory=task.memory or [None] * classes.size,
+            most_memory=task.shape.memory or [None] * classes.size,
             settings=settings,
             is_warm=start is not None,
             is_stochastic=is_stochastic,
@@ -89,7 +89,7 @@ class RestartMoves:
         """The plan that a run begins from, if any, and the agents that learn one table."""
         standings, task, best = self._standings, self._task, self._standings.best
         draw = standings.rng.random() if best.value > -math.inf else 1.0
-        if task.shared:
+        if task.shape.shared:
             return best if draw < _FROM_THE_BEST[1] else None, numbered(task.leaders)
         if draw < _FROM_THE_BEST[0]:
             return best, np.arange(len(best.team))

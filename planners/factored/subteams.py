@@ -21,7 +21,9 @@ from planners.factored.timing import Timing
 from planners.objectives.expected_return import ExactReturn
 from planners.runtime.alignment import unrolled
 from planners.runtime.budget import DRAWS
+from planners.runtime.clock import Clock
 from planners.runtime.monitor import Monitor
+from planners.runtime.shape import Shape
 from planners.runtime.task import Task
 from planners.tabular.search import choice
 
@@ -44,11 +46,11 @@ def plan(
 ) -> Team | None:
     """Rules for the sub-team, or None if it is too large to plan with about `work`."""
     most_entries = work / _DRAWS_AN_ENTRY / max(min(timing.stages, 24) / 10, 0.5)
-    horizon, options = timing.horizon, {}
+    period = None
     # A loop of any other length would have to be cut to fit the team's.
     if timing.loop_to is not None and (timing.loop_to == 0 or rng.random() < 0.3):
         length = timing.stages - timing.loop_to
-        options["period"] = math.gcd(int(rng.choice([1, 2, 3, 4, length])), length)
+        period = math.gcd(int(rng.choice([1, 2, 3, 4, length])), length)
     sizes, seed = subteam.most_memory, int(rng.integers(2**63))
     memory = None if None in sizes else tuple(own or 1 for own in sizes)
     with contextlib.suppress(TooLargeError):
@@ -56,8 +58,10 @@ def plan(
             seen = blinded(network) if is_blind else network
             if not _has_cycle(seen) and is_small(seen, most_entries, mean_rewards=True):
                 model = flat_model(seen, timing.discount)
-                task = Task(model, horizon, memory, seed, 1, None, options, shared=subteam.shared)
-                given = (task, Monitor(ExactReturn(task), stop=stop), _PACE * work / DRAWS)
+                task = Task(
+                    model, timing.horizon, shape=Shape(memory, subteam.shared, period), seed=seed
+                )
+                given = (task, Monitor(ExactReturn(task), Clock(stop=stop)), _PACE * work / DRAWS)
                 found = blind_plan(network, *given) if is_blind else _plan(*given)
                 return None if found is None else unrolled(found, timing.stages)
     return None
@@ -84,7 +88,7 @@ def blinded(network: Network) -> Network:
 
 def blind_plan(network: Network, task: Task, monitor: Monitor, work: float) -> Controller | None:
     """A controller for `network`, from a `task` on its blinded model."""
-    task = dataclasses.replace(task, memory=(1,) * network.num_agents, initial=None)
+    task = dataclasses.replace(task.reshaped(memory=(1,) * network.num_agents), initial=None)
     if (found := _plan(task, monitor, work)) is None:
         return None
     sights = (np.zeros(network.sizes[v] + 1, int) for v in network.observations)
@@ -93,4 +97,4 @@ def blind_plan(network: Network, task: Task, monitor: Monitor, work: float) -> C
 
 def _plan(task: Task, monitor: Monitor, work: float) -> Controller | None:
     choice.plan(task, monitor, work, only_anneals=True)
-    return None if monitor.best is None else monitor.best[1]
+    return None if monitor.best is None else monitor.best.controller

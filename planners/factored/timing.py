@@ -34,10 +34,10 @@ class Timing(NamedTuple):
         """The timing for a task. It has room for the initial controller."""
         discount, initial = task.given_model.discount, task.initial
         if task.horizon < math.inf:
-            horizon, loop_to = int(task.horizon), None if task.period is None else 0
-            return cls(task.period or horizon, loop_to, horizon, discount)
-        prefix, period = (0, task.period) if task.period else (_PREFIX, _PERIOD)
-        if initial is not None and initial.loop_to is not None and not task.period:
+            horizon, loop_to = int(task.horizon), None if task.shape.period is None else 0
+            return cls(task.shape.period or horizon, loop_to, horizon, discount)
+        prefix, period = (0, task.shape.period) if task.shape.period else (_PREFIX, _PERIOD)
+        if initial is not None and initial.loop_to is not None and not task.shape.period:
             prefix, own = max(prefix, initial.loop_to), initial.stages - initial.loop_to
             period = period if period % own == 0 else own
         most = int(np.clip(20_000 / task.given_model.num_agents, *_DECISIONS))

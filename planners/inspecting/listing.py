@@ -14,7 +14,7 @@ from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.loading import Model, as_tabular
 from decpomdp_envs.model.names import Names, is_unnamed, start_name
-from planners.runtime.task import is_large
+from planners.runtime.method import method_for
 
 LOOP_DECISIONS = 1000  # a looping controller's frequencies are taken over at least this many
 SAMPLED_EPISODES = 1000
@@ -66,7 +66,10 @@ def listings(
             for agent in set(owners)
         }
         return [own[agent] for agent in owners]
-    find = _visits_by_parts if parts_of(model) else _sampled_visits if is_large(model) else _visits
+    method = method_for(model)
+    find = _sampled_visits if method.is_sampled else _visits
+    if method.has_parts:
+        find = _visits_by_parts
     own = {}
     stages = controller.stages
     counted = stages if controller.loop_to is None else max(loop_decisions, 10 * stages)

@@ -33,7 +33,7 @@ from planners.learning.distilled import Distilled, share_of
 from planners.learning.imitation import Imitator, may_be_stochastic
 from planners.learning.teachers import controller_in, learners_act
 from planners.learning.tree_distillation import TreeDistillation
-from planners.runtime.task import checked_memory
+from planners.runtime.shape import checked_memory
 from planners.trees.copies import Roster
 from planners.trees.search import DEFAULT_LEAVES, Goal, checked_leaves
 

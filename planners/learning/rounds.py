@@ -32,9 +32,7 @@ from planners.evaluation.exact import evaluate
 from planners.evaluation.long_run import NeverEnds
 from planners.learning.env_task import MOMENT, EnvTask
 from planners.runtime.result import Interrupted, Result
-from planners.solving import auto
-from planners.solving.registry import Planner
-from planners.solving.solve import solve
+from planners.solving.solve import checked_options, solve
 
 _EXPLORING = 0.4  # of the budget
 # For each round, the standard errors that a step is charged, and whether it pools samples.
@@ -88,7 +86,7 @@ class _Rounds:
         self._asked: dict[str, Any] = task.asked._asdict()  # the arguments of each round's `solve`
         self._asked["time_limit"] = task.time_limit and task.time_limit / len(_ROUNDS)
         if task.asked.planner == "auto":
-            self._asked["planner"] = Planner("auto", auto.check, partial(auto.plan, effort=_EFFORT))
+            self._asked["options"] = {"effort": _EFFORT, **checked_options(task.asked.options)}
         self._plans = [] if task.initial is None else [task.initial]
         self._deviation = 0.0  # of an episode's return
 

@@ -21,7 +21,7 @@ from planners.evaluation.monte_carlo import is_foreign, simulate
 from planners.learning.acting import Act, ActPolicy, mask_reader
 from planners.learning.extraction import extract
 from planners.learning.extras import needing_extra
-from planners.runtime.task import is_sampled
+from planners.runtime.method import method_for
 
 with needing_extra("sb3"):
     from stable_baselines3.common.base_class import BaseAlgorithm
@@ -122,7 +122,7 @@ class RegretCallback(BaseCallback):
     def _measure(self) -> None:
         task = self._task
         act = act_function(self.model, self._env, greedy=self._greedy)
-        if is_sampled(task.model):
+        if method_for(task.model).is_sampled:
             options = progress_of(self._env).setup.options(None)
             batch = batch_env(task.model, task.horizon, num_envs=_EPISODES, **options)
             found = simulate(batch, ActPolicy(batch, act), episodes=_EPISODES)

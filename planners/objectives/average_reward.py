@@ -12,8 +12,8 @@ from planners.runtime.value_scale import ValueScale
 class AverageReward(ExactReturn):
     """A controller whose chain is too large to solve has the rank minus infinity."""
 
-    def rounding(self, rank: float) -> float:
-        return 1e3 * ValueScale.of(self._task.model, 1).rounding(rank)
+    def rounding(self, value: float) -> float:
+        return 1e3 * ValueScale.of(self._task.model, 1).rounding(value)
 
     def _value(self, model: DecPOMDP, controller: Controller, metric: str | None) -> float:
         with contextlib.suppress(TooLargeError):

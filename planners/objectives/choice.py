@@ -12,42 +12,49 @@ from planners.objectives.parts_return import PartsReturn
 from planners.objectives.until_terminal import UntilTerminal
 from planners.objectives.worst_case import WorstCase
 from planners.runtime.evaluator import Evaluator
-from planners.runtime.objective import is_open_ended
-from planners.runtime.task import Task, is_large
+from planners.runtime.method import can_flatten
+from planners.runtime.objective import Measure
+from planners.runtime.support import Need, refusal_of
+from planners.runtime.task import Task
+
+_ON_TABLES: dict[Measure, type[ExactReturn]] = {
+    "mean": ExactReturn,
+    "entropic": Entropic,
+    "average": AverageReward,
+}
 
 
-def evaluator_for(task: Task, time_limit: float | None, is_exact: bool) -> Evaluator:
-    """Unless it `is_exact`, it samples, and so serves only the expected return and constraints."""
+def evaluator_for(task: Task, time_limit: float | None = None) -> Evaluator:
+    """The evaluator of the measure, inside that of the worst case or of the constraints."""
+    _require_method_suffices(task)
     objective = task.objective
-    if not is_exact:
-        _require_samples_suffice(task)
     if objective.models:
-        each = (dataclasses.replace(task, given_model=own) for own in objective.models)
-        return WorstCase(task, list(map(_exact, each)))
-    plain = _exact(task) if is_exact else SampledReturn(task, time_limit)
+        tasks = (dataclasses.replace(task, given_model=model) for model in objective.models)
+        return WorstCase(task, list(map(_exact, tasks)))
+    measure = SampledReturn(task, time_limit) if task.method.is_sampled else _exact(task)
     if objective.constraints:
-        return Constrained(task, plain)
-    return OneCriterion(task, plain) if isinstance(plain, AverageReward | UntilTerminal) else plain
+        return Constrained(task, measure)
+    # Without a discount, the search needs the discounted stand-ins that `tradeoffs/` makes.
+    if isinstance(measure, AverageReward | UntilTerminal):
+        return OneCriterion(task, measure)
+    return measure
 
 
 def _exact(task: Task) -> ExactReturn:
-    if task.objective.average:
-        return AverageReward(task)
-    if task.objective.risk:
-        return Entropic(task)
-    if task.has_parts:
+    if task.method.has_parts:
         return PartsReturn(task)
-    return (UntilTerminal if is_open_ended(task.given_model, task.horizon) else ExactReturn)(task)
+    if Need.NO_DISCOUNT in task.needs:
+        return UntilTerminal(task)
+    return _ON_TABLES[task.objective.measure](task)
 
 
-def _require_samples_suffice(task: Task) -> None:
-    names = [name for name in task.objective.names if name != "constraints"]
-    if is_open_ended(task.given_model, task.horizon):
-        names.append("an infinite horizon without a discount")
-    if names and is_large(task.given_model):
-        raise TooLargeError(
-            f"planning for {names[0]} needs the model's tables, and this one is too large to "
-            "flatten; use a smaller team, or plan for the expected discounted return"
-        )
-    if names:
-        raise InputError(f"planning for {names[0]} needs tables; drop the option flatten=False")
+def _require_method_suffices(task: Task) -> None:
+    refusal = refusal_of(task.method.name, task.needs)
+    if refusal is None:
+        return
+    if can_flatten(task.given_model):
+        raise InputError(f"{refusal}; drop the option flatten=False")
+    raise TooLargeError(
+        f"{refusal}, and this one is too large to flatten; use a smaller team, or plan for the "
+        "expected discounted return"
+    )

@@ -25,9 +25,11 @@ class Constrained(Criteria):
         if not weights[1:].any():
             return model
         prices = dict(zip(self._limits, (-weights[1:]).tolist(), strict=True))
-        return weighted(as_tabular(model) if self._task.has_tables else model, weights[0], prices)
+        return weighted(
+            as_tabular(model) if self._task.method.has_tables else model, weights[0], prices
+        )
 
-    def score(self, controller: Controller, rank: float, *, final: bool) -> Score:
+    def score(self, controller: Controller, value: float, *, final: bool) -> Score:
         levels = self.levels(controller)
         score = super().score(controller, float(levels[0]), final=final)
         errors = np.array([score.metric_stderr.get(name, 0.0) for name in self._limits])

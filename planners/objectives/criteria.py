@@ -1,66 +1,84 @@
-"""Objectives that weigh several expected totals against each other, in one form."""
+"""Objectives that weigh several expected totals against each other, in one form.
+
+A *criterion* is an expected total of which more is better. Each is either a *goal* or has a
+*floor*, and the objective is to raise the lowest goal while every floor is reached:
+
+| Objective | Goals | Floors |
+|---|---|---|
+| constraints | the return | minus each limited metric must reach minus its limit |
+| a list of models | the return on each model | none |
+| no discount, or the average reward | the return | none |
+
+The form pays because a weighted sum of expected totals is itself the expected return of a model,
+which `weighted` builds. So `tradeoffs/` can run the ordinary searches on such sums, with Lagrange
+multipliers as the weights.
+"""
 
 import abc
-import math
 
 import numpy as np
 
 from decpomdp_envs import Controller
 from decpomdp_envs.loading import Model, as_tabular
 from decpomdp_envs.sparse import Floats
-from planners.runtime.evaluator import Evaluator, Score
+from planners.runtime.evaluator import NO_RANK, Evaluator, Rank, Score
 from planners.runtime.task import Task
-
-INFEASIBLE = -1e150  # below every value; a controller that misses a floor has at most this rank
 
 _ROUNDING = 1e-13  # the share of a limit by which a total may pass it
 
 
 class Criteria(abc.ABC):
-    """An `Evaluator` with several criteria, for each of which more is better.
+    """An `Evaluator` with several criteria.
 
-    The value is the lowest of the first `goals`. Each of the others must reach its floor.
+    Args:
+        plain: The evaluator of the return, which also makes the scores.
+
+    Attributes:
+        goals: The number of goals, which come first among the criteria.
+        floors: What each of the other criteria must reach, `[criteria - goals]`.
+        last: The controller that was judged last.
     """
 
-    goals, floors = 1, np.zeros(0)
+    goals = 1
+    floors = np.zeros(0)
 
     def __init__(self, task: Task, plain: Evaluator) -> None:
-        self._task, self._plain = task, plain
-        self._last: tuple[Controller, Floats] | None = None
+        self.last: Controller | None = None
+        self._last_levels = np.zeros(0)
+        self._task = task
+        self._plain = plain
 
     @property
     def seconds(self) -> float:
         return self._plain.seconds
 
     def levels(self, controller: Controller) -> Floats:
-        """What the controller reaches on each criterion."""
-        if self._last is None or self._last[0] is not controller:
-            self._last = (controller, self._levels(controller))
-        return self._last[1]
-
-    @property
-    def last(self) -> Controller | None:
-        """The controller that was judged last."""
-        return None if self._last is None else self._last[0]
+        """What the controller reaches on each criterion, `[criteria]`."""
+        # The search, the monitor and the score ask about one controller in a row.
+        if controller is not self.last:
+            self._last_levels = self._levels(controller)
+            self.last = controller
+        return self._last_levels
 
     def shortfalls(self, levels: Floats) -> Floats:
-        """By how much each floor is missed, or 0."""
+        """By how much each floor is missed, or 0 where it is reached but for rounding."""
         lacking = self.floors - levels[self.goals :]
         return np.where(lacking > _ROUNDING * np.abs(self.floors), lacking, 0.0)
 
-    def rank(self, controller: Controller) -> float:
-        if not np.isfinite(levels := self.levels(controller)).all():
-            return -math.inf
-        if (lacking := self.shortfalls(levels)).any():
-            shares = lacking / np.where(self.floors, np.abs(self.floors), 1)
-            return INFEASIBLE * float(np.clip(1e20 * shares.sum(), 1, 1e100))
-        return float(levels[: self.goals].min())
+    def rank(self, controller: Controller) -> Rank:
+        levels = self.levels(controller)
+        if not np.isfinite(levels).all():
+            return NO_RANK
+        # Metrics have different units, so each shortfall counts as a share of its floor.
+        units = np.where(self.floors, np.abs(self.floors), 1)
+        shortfall = float((self.shortfalls(levels) / units).sum())
+        return Rank(-shortfall, float(levels[: self.goals].min()))
 
-    def rounding(self, rank: float) -> float:
-        return self._plain.rounding(rank)
+    def rounding(self, value: float) -> float:
+        return self._plain.rounding(value)
 
-    def score(self, controller: Controller, rank: float, *, final: bool) -> Score:
-        return self._plain.score(controller, rank, final=final)
+    def score(self, controller: Controller, value: float, *, final: bool) -> Score:
+        return self._plain.score(controller, value, final=final)
 
     def completed(self, controller: Controller, score: Score) -> tuple[Controller, Score]:
         return self._plain.completed(controller, score)
@@ -80,4 +98,4 @@ class OneCriterion(Criteria):
         return as_tabular(self._task.given_model)
 
     def _levels(self, controller: Controller) -> Floats:
-        return np.array([self._plain.rank(controller)])
+        return np.array([self._plain.rank(controller).value])

@@ -20,7 +20,7 @@ from planners.evaluation.exact import evaluate
 from planners.evaluation.extrapolation import extrapolated
 from planners.evaluation.monte_carlo import run_batches
 from planners.evaluation.rare_events import doubt, with_unseen_events
-from planners.runtime.evaluator import Score
+from planners.runtime.evaluator import Rank, Score
 from planners.runtime.task import Task, is_estimate
 
 KEPT_ERRORS = 2  # a sampled total keeps a limit if it is this many standard errors below it
@@ -66,8 +66,8 @@ class ExactReturn:
     def __init__(self, task: Task) -> None:
         self._task = task
 
-    def rank(self, controller: Controller) -> float:
-        return float(self.totals(controller, ()).means[0])
+    def rank(self, controller: Controller) -> Rank:
+        return Rank.of(float(self.totals(controller, ()).means[0]))
 
     def totals(self, controller: Controller, metrics: Sequence[str]) -> Totals:
         """What to choose by, under constraints on `metrics`."""
@@ -76,11 +76,11 @@ class ExactReturn:
         means = np.array([self._value(model, controller, name) for name in (None, *metrics)])
         return Totals(means, 0 * np.nan_to_num(means))
 
-    def rounding(self, rank: float) -> float:
-        return self._task.scale.rounding(rank)
+    def rounding(self, value: float) -> float:
+        return self._task.scale.rounding(value)
 
-    def score(self, controller: Controller, rank: float, *, final: bool) -> Score:
-        return exact_score(rank, [self._task.given_model])
+    def score(self, controller: Controller, value: float, *, final: bool) -> Score:
+        return exact_score(value, [self._task.given_model])
 
     def completed(self, controller: Controller, score: Score) -> tuple[Controller, Score]:
         model = as_tabular(self._task.given_model)
@@ -123,8 +123,8 @@ class SampledReturn:
         expected = max(self._episodes, self._fewest) * draws / _DRAWS_A_SECOND
         self.seconds = min(expected + overhead * self._decisions, (time_limit or math.inf) / 2)
 
-    def rank(self, controller: Controller) -> float:
-        return self._estimate(controller, self._episodes // 2, 0).mean
+    def rank(self, controller: Controller) -> Rank:
+        return Rank.of(self._estimate(controller, self._episodes // 2, 0).mean)
 
     def totals(self, controller: Controller, metrics: Sequence[str]) -> Totals:
         """What to choose by, under constraints on `metrics`."""
@@ -141,13 +141,13 @@ class SampledReturn:
                     means[k], margins[k] = rare.proven.high, 0.0
         return Totals(means, margins)
 
-    def rounding(self, rank: float) -> float:
+    def rounding(self, value: float) -> float:
         return 0.0
 
     def completed(self, controller: Controller, score: Score) -> tuple[Controller, Score]:
         return fitted(controller, self._task), score
 
-    def score(self, controller: Controller, rank: float, *, final: bool) -> Score:
+    def score(self, controller: Controller, value: float, *, final: bool) -> Score:
         self._scores += 1
         episodes = self._episodes if final else self._episodes // _QUICKER
         found = self._estimate(controller, episodes, 1 if final else 1 + self._scores)

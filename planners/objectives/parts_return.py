@@ -22,8 +22,8 @@ class PartsReturn(ExactReturn):
         means = np.array([found[name] for name in ("", *metrics)])
         return Totals(means, 0 * means)
 
-    def rounding(self, rank: float) -> float:
-        return _ROUNDING * abs(rank)
+    def rounding(self, value: float) -> float:
+        return _ROUNDING * abs(value)
 
     def completed(self, controller: Controller, score: Score) -> tuple[Controller, Score]:
         model = self._task.given_model

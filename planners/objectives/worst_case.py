@@ -29,8 +29,8 @@ class WorstCase(Criteria):
         models = [unmasked(as_tabular(self._task.objective.models[k])) for k in used]
         return _drawn_at_first(models, weights[used] / weights.sum())
 
-    def score(self, controller: Controller, rank: float, *, final: bool) -> Score:
-        return exact_score(rank, self._task.objective.models)
+    def score(self, controller: Controller, value: float, *, final: bool) -> Score:
+        return exact_score(value, self._task.objective.models)
 
     def completed(self, controller: Controller, score: Score) -> tuple[Controller, Score]:
         values = self.levels(controller)
@@ -38,7 +38,7 @@ class WorstCase(Criteria):
         return worst.completed(controller, score._replace(values=tuple(values.tolist())))
 
     def _levels(self, controller: Controller) -> Floats:
-        return np.array([own.rank(controller) for own in self._each])
+        return np.array([evaluator.rank(controller).value for evaluator in self._each])
 
 
 def _drawn_at_first(models: Sequence[DecPOMDP], chances: Floats) -> DecPOMDP:

@@ -10,6 +10,7 @@ from planners.parts.combining import standing
 from planners.parts.problem import Problem
 from planners.parts.responding import Prices
 from planners.parts.team import Plan
+from planners.runtime.evaluator import NO_RANK
 from planners.runtime.monitor import Monitor
 from planners.runtime.task import Task
 from planners.tradeoffs.prices import Program
@@ -71,7 +72,7 @@ class Archive:
             is_whole = all(
                 k in self.proven or not own.agents for k, own in enumerate(self._problem.parts)
             )
-            self._monitor.declare_optimal(is_whole and id(self.best) in self._offered)
+            self._monitor.optimal = is_whole and id(self.best) in self._offered
         return gained
 
     def offer(self, plan: Plan) -> None:
@@ -80,9 +81,9 @@ class Archive:
         if id(plan) in self._offered:
             return
         rules, loop_to = list(plan.rules[: problem.num_agents]), problem.timing.loop_to
-        if not task.period:
+        if not task.shape.period:
             rules, loop_to = problem.timing.shortened(rules)
-        if monitor.offer(controller := task.controller(rules, loop_to), self._jobs) == -np.inf:
+        if monitor.offer(controller := task.controller(rules, loop_to), self._jobs) == NO_RANK:
             return
         kept = {id(own): own for own in self.plans if id(own) in self._offered}
         self._offered, self._offered_at = kept | {id(plan): plan}, self._work

@@ -27,11 +27,10 @@ def plan(
     task: Task,
     monitor: Monitor,
     share: float,
-    effort: float = 1.0,
     surrogate: Surrogate | None = None,
 ) -> None:
-    """Offer ever better controllers, for a `share` of the time, or of `effort` usual searches."""
-    clock = monitor.nested(monitor.time_limit and share * monitor.time_limit, None)
+    """Offer ever better controllers, for a `share` of the time, or else of the work."""
+    clock = monitor.nested(monitor.clock.share(share))
     problem = problem_of(task, surrogate)
     starts = [first_plan(problem, _idle_rules(task, problem))]
     if task.initial is not None:
@@ -42,7 +41,7 @@ def plan(
     if not monitor.has_result and surrogate is None:
         archive.offer(archive.best)
     moves = Moves(problem, archive, generator(task.seed, Stream.PLANNER, 3))
-    loop.run(_Search(moves, archive, monitor, share * effort * _MOST_WORK), task, clock)
+    loop.run(_Search(moves, archive, monitor, share * task.effort * _MOST_WORK), task, clock)
     if surrogate is not None:
         archive.offer(archive.ranked(archive.safest)[0])
 

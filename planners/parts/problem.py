@@ -143,14 +143,14 @@ class Problem:
     def __init__(
         self, task: Task, models: Sequence[Decomposition], counts: Sequence[SharedCount] = ()
     ) -> None:
-        self.timing, self.period, self.counts = _timing(task), task.period, counts
+        self.timing, self.period, self.counts = _timing(task), task.shape.period, counts
         limits.require_memory(
             self.timing.decisions * sum(map(_bytes_a_decision, models)),
             f"planning {self.timing.decisions:,} decisions part by part",
             "use a shorter horizon, or an infinite one with a discount",
         )
-        self.is_deterministic = task.is_deterministic
-        self.weights, self.memory = _weights(self.timing), task.memory
+        self.is_deterministic = task.shape.deterministic
+        self.weights, self.memory = _weights(self.timing), task.shape.memory
         self.num_agents, self.goals = task.given_model.num_agents, len(models)
         self.criteria = self.goals + len(task.objective.constraints)
         self.parts, self.couplings, self.width = list[Part](), list[Coupling](), 0
@@ -161,7 +161,7 @@ class Problem:
         for number, part in enumerate(self.parts):
             for place, agent in enumerate(part.agents):
                 self.places[agent].append((number, place))
-        groups = {group[0]: group for group in task.shared}
+        groups = {group[0]: group for group in task.shape.shared}
         self.sharers = [groups.get(leader, (leader,)) for leader in task.leaders]
         self.leaders = sorted(set(task.leaders))
         self.colours = numbered(map(self._look, range(self.num_agents))).tolist()
@@ -231,8 +231,8 @@ def _timing(task: Task) -> Timing:
     if task.horizon < math.inf:
         return Timing.of(task)
     length = int(np.clip(cut_horizon(discount, _REMAINDER), *_STAGES))
-    if task.period:
-        return Timing(task.period, 0, 2 * max(length, 2 * task.period), discount, True)
+    if task.shape.period:
+        return Timing(task.shape.period, 0, 2 * max(length, 2 * task.shape.period), discount, True)
     prefix, period = length - _PERIOD, _PERIOD
     if initial is not None and initial.loop_to is not None:
         prefix, own = max(prefix, initial.loop_to), initial.stages - initial.loop_to

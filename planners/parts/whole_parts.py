@@ -10,7 +10,9 @@ from planners.parts.ascent import Climber, Found, Order
 from planners.parts.problem import Problem
 from planners.parts.responding import rewards_of
 from planners.runtime.alignment import unrolled
+from planners.runtime.clock import Clock
 from planners.runtime.monitor import Monitor
+from planners.runtime.shape import Shape
 from planners.runtime.task import Task
 from planners.tabular.responses.folding import Unfinished
 from planners.tabular.search import choice
@@ -27,17 +29,14 @@ def plan_part(stop: Ints, problem: Problem, order: Order, number: int, work: flo
     )
     groups = {problem.sharers[agent] for agent in part.agents}
     places = ([k for k, agent in enumerate(part.agents) if agent in own] for own in sorted(groups))
-    task = Task(
-        given_model=priced,
-        horizon=timing.horizon,
+    shape = Shape(
         memory=problem.memory and tuple(problem.memory[agent] for agent in part.agents),
-        seed=order.seed,
-        jobs=1,
-        initial=None,
-        options={"period": problem.period, "deterministic": problem.is_deterministic},
-        shared=tuple(tuple(own) for own in places if len(own) > 1),
+        shared=tuple(tuple(group) for group in places if len(group) > 1),
+        period=problem.period,
+        deterministic=problem.is_deterministic,
     )
-    monitor = Monitor(ExactReturn(task), stop=stop)
+    task = Task(priced, timing.horizon, shape=shape, seed=order.seed)
+    monitor = Monitor(ExactReturn(task), Clock(stop=stop))
     choice.plan(task, monitor, work)
     if problem.is_separable and problem.criteria == 1 and not task.loops_to_a_horizon:
         Prover(task, monitor).prove(work)
@@ -45,7 +44,7 @@ def plan_part(stop: Ints, problem: Problem, order: Order, number: int, work: flo
     with contextlib.suppress(Unfinished):
         if monitor.best is None:
             raise Unfinished
-        rules = unrolled(monitor.best[1], timing.stages)
+        rules = unrolled(monitor.best.controller, timing.stages)
         for other, own in enumerate(problem.parts):
             if own.tables is part.tables:
                 before, old = (

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -15,13 +15,14 @@ from decpomdp_envs.loading import Model, ModelLike, as_model
 from decpomdp_envs.model.names import pair_by_position
 from decpomdp_envs.model.protocols import Team, horizon_for, step_limit_of
 from decpomdp_envs.model.tabular.metrics import require_known
+from planners.runtime.support import Need
 
-_SEVERAL = "a list of models"
+Measure = Literal["mean", "entropic", "average"]
 
 
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """With no field set, it is the mean of the discounted return."""
+    """A measure of the rewards, on one model or the worst of several, within limits on metrics."""
 
     constraints: Mapping[str, float] = dataclasses.field(default_factory=dict)
     risk: float = 0.0
@@ -29,21 +30,44 @@ class Objective:
     models: tuple[Model, ...] = ()  # two or more, of which the worst counts
 
     @property
+    def measure(self) -> Measure:
+        """The mean or the entropic value of the return, or the average reward per decision."""
+        if self.average:
+            return "average"
+        return "entropic" if self.risk else "mean"
+
+    @property
+    def needs(self) -> list[Need]:
+        """What a method must support for this objective. The mean return needs nothing."""
+        is_asked = {
+            Need.CONSTRAINTS: bool(self.constraints),
+            Need.RISK_AVERSE: self.risk < 0,
+            Need.RISK_SEEKING: self.risk > 0,
+            Need.AVERAGE: self.average,
+            Need.WORST_CASE: bool(self.models),
+        }
+        return [need for need in is_asked if is_asked[need]]
+
+    def needs_over(self, model: Model, horizon: int | float) -> list[Need]:
+        """The `needs`, and those that the horizon adds."""
+        needs = self.needs
+        if is_open_ended(model, horizon) and not self.average:
+            needs.append(Need.NO_DISCOUNT)
+        if horizon == math.inf:
+            needs.append(Need.INFINITE_HORIZON)
+        return needs
+
+    @property
     def keywords(self) -> dict[str, Any]:
         """The keyword arguments of `solve` that are set, as plain JSON data."""
         given = {"constraints": dict(self.constraints), "risk": self.risk, "average": self.average}
         return {name: value for name, value in given.items() if value}
 
-    @property
-    def names(self) -> list[str]:
-        """What messages call the fields that are set."""
-        return [*self.keywords, *[_SEVERAL] * bool(self.models)]
-
     def recorded_in(self, controller: Controller, horizon: int | float) -> Controller:
         """The controller, with the record that it was planned for this objective."""
         limits = tuple(self.constraints.items())
         record = Requirements(limits, self.risk, self.average, len(self.models) or 1)
-        if self.names and controller.loop_to is not None and horizon < math.inf:
+        if self.needs and controller.loop_to is not None and horizon < math.inf:
             record = record._replace(horizon=int(horizon))  # a limit holds over that horizon only
         if contents_of(controller).objective == record:
             return controller
@@ -58,7 +82,7 @@ class Objective:
                     "value of a finite horizon by its length"
                 )
             return math.inf
-        checked = min(horizon_for(each, horizon) for each in self.models or [model])
+        checked = min(horizon_for(member, horizon) for member in self.models or [model])
         if self.risk and is_open_ended(model, checked):
             raise InputError(
                 "risk does not combine with an infinite horizon that has no discount, where the "
@@ -73,6 +97,9 @@ class Objective:
         _require_no_end(model)
         horizon = self.checked_horizon(model, math.inf if horizon is None else horizon)
         return horizon_on(controller, load(model, discount=0.0), horizon)
+
+
+MEAN_RETURN = Objective()
 
 
 def checked_objective(
@@ -92,7 +119,8 @@ def checked_objective(
     }
     several = tuple(models) if len(models) > 1 else ()
     objective = Objective(limits, finite_number(risk, "risk"), bool(average), several)
-    if len(names := objective.names) > 1 and names != ["constraints", "average"]:
+    if len(objective.needs) > 1 and objective.needs != [Need.CONSTRAINTS, Need.AVERAGE]:
+        names = [*objective.keywords, *([Need.WORST_CASE.value] if several else [])]
         raise InputError(
             f"{', '.join(names[:-1])} and {names[-1]} cannot be combined; keep one of them. Only "
             "constraints and average go together"

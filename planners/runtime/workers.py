@@ -75,8 +75,8 @@ class Workers:
             self._make_room(needs)
             future = self._threads.submit(job, self._stop, *arguments)
         else:
-            limit = self._monitor.time_limit
-            left = None if limit is None else limit - self._monitor.seconds()
+            limit = self._monitor.clock.limit
+            left = None if limit is None else limit - self._monitor.clock.seconds()
             options = {"pure": False} if self._is_dask else {}
             future = self._executor.submit(_run_for, left, job, *arguments, **options)
         self._pending.append(_Pending(future, job, needs))
@@ -120,12 +120,12 @@ class Workers:
 
         Only its result can tell how much of the wait counts. It keeps the limit by its own clock.
         """
-        if (limit := self._monitor.time_limit) is None:
+        if (limit := self._monitor.clock.limit) is None:
             return False
         ended = threading.Event()
         future.add_done_callback(lambda _: ended.set())
         while not (future.done() or ended.wait(_PATIENCE)):
-            overdue = self._monitor.seconds() - limit
+            overdue = self._monitor.clock.seconds() - limit
             if overdue > 0 and (overdue > _LONGEST_COMPILING or not self._is_running(future)):
                 break
         return bool(future.done())
@@ -136,7 +136,7 @@ class Workers:
     def _wait_for(self, future: Any) -> bool:
         ended = threading.Event()  # Dask's `result` can fail if its timeout comes while it fetches
         future.add_done_callback(lambda _: ended.set())
-        while not self._monitor.out_of_time():
+        while not self._monitor.clock.out_of_time():
             if future.done() or ended.wait(_PATIENCE):
                 return True
         return False

@@ -38,7 +38,7 @@ def run(search: Search, task: Task, monitor: Monitor) -> None:
         try:
             loop.run()
         except KeyboardInterrupt:
-            monitor.interrupt()
+            monitor.clock.interrupt()
             loop.halt()
             search.finish(is_interrupted=True)
             raise
@@ -80,7 +80,7 @@ class _Loop:
         self._work = self._gained_at = 0.0
 
     def run(self) -> None:
-        while not (self._search.is_solved or self._monitor.out_of_time()):
+        while not (self._search.is_solved or self._monitor.clock.out_of_time()):
             if (move := self._next_move()) is not None:
                 self._begin(move)
             elif self._waiting:
@@ -113,7 +113,7 @@ class _Loop:
         if not search.has_plan:
             return False
         enough = max(search.patience, self._gained_at)
-        if self._monitor.time_limit is not None:
+        if self._monitor.clock.limit is not None:
             return idle >= _LONGER_WITH_A_LIMIT * enough
         promised = self._work + sum(own.expected_work for own in self._waiting)
         return idle >= enough or promised >= search.most_work

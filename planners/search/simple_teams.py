@@ -15,22 +15,22 @@ from decpomdp_envs.model.tabular.parts import Parts
 from decpomdp_envs.model.tabular.tables import Entries
 from decpomdp_envs.sparse import gather_rows
 from planners.evaluation.exact import evaluate
-from planners.runtime.monitor import Monitor
+from planners.runtime.evaluator import Rank
+from planners.runtime.monitor import Fallback, Ranked
 from planners.runtime.task import Task
 
 
-def fall_back_on_constant_team(task: Task, monitor: Monitor) -> None:
-    """Give the monitor something to return if no planned controller is evaluated in time."""
-    if task.objective.risk and monitor.time_limit is not None:
+def constant_fallback(task: Task, is_timed: bool) -> Fallback:
+    """What a search on tables returns if no planned controller is evaluated in time."""
+    if task.objective.risk and is_timed:
         # Even this team's entropic value may take seconds, which must not follow the limit.
         ranked = _constant_team(task)
-        monitor.fall_back_on(lambda: ranked)
-    else:
-        monitor.fall_back_on(lambda: _constant_team(task))
+        return lambda: ranked
+    return lambda: _constant_team(task)
 
 
-def _constant_team(task: Task) -> tuple[float, Controller]:
-    """The team that always takes the best first joint action, after its exact value.
+def _constant_team(task: Task) -> Ranked:
+    """The team that always takes the best first joint action, with its exact value.
 
     It observes nothing, so following the states alone gives that value many times sooner.
     """
@@ -42,7 +42,8 @@ def _constant_team(task: Task) -> tuple[float, Controller]:
     if task.horizon == math.inf or task.objective.risk:
         waiting = Controller([np.ones((1, 2, 1, 1, 1))], loop_to=0)
         chain = _chain_of_states(model, joint)
-        return evaluate(chain, waiting, horizon=task.horizon, risk=task.objective.risk), controller
+        value = evaluate(chain, waiting, horizon=task.horizon, risk=task.objective.risk)
+        return Ranked(Rank.of(value), controller)
     table, states = outcomes_of(model), len(model.states)
     values = np.zeros(states)
     moves = scipy.sparse.csr_array(
@@ -50,7 +51,7 @@ def _constant_team(task: Task) -> tuple[float, Controller]:
     )[joint * states : (joint + 1) * states]
     for _ in range(int(task.horizon)):
         values = model.expected_reward[joint] + model.discount * (moves @ values)
-    return float(model.start @ values), controller
+    return Ranked(Rank.of(float(model.start @ values)), controller)
 
 
 def _chain_of_states(model: DecPOMDP, joint: int) -> DecPOMDP:
@@ -65,8 +66,8 @@ def _chain_of_states(model: DecPOMDP, joint: int) -> DecPOMDP:
 
 def constant_controller(task: Task, actions: Sequence[int]) -> Controller:
     """The controller in which each agent repeats one action."""
-    model, ends = task.given_model, task.horizon < math.inf and task.period is None
-    stages, made = int(task.horizon) if ends else task.period or 1, {}
+    model, ends = task.given_model, task.horizon < math.inf and task.shape.period is None
+    stages, made = int(task.horizon) if ends else task.shape.period or 1, {}
     keys = list(zip(actions, action_counts(model), observation_counts(model), strict=True))
     rows = stages * sum(sights + 1 for _, _, sights in set(keys))
     limits.require_memory(

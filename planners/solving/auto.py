@@ -1,149 +1,172 @@
-"""The planner "auto": picks the search that suits the model and the task."""
+"""The planner "auto": for each method a short list of phases, which go on from each other."""
 
 import dataclasses
 import math
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from decpomdp_envs import Controller, FactoredDecPOMDP, InputError
 from decpomdp_envs.accessors import flat_model, parts_of, planning_network, rules_of, whole_network
+from decpomdp_envs.errors import finite_number, whole_number
 from planners.factored import planner as factored
 from planners.factored import subteams
 from planners.objectives.criteria import Criteria
 from planners.objectives.expected_return import ExactReturn
 from planners.parts import planner as parts
-from planners.parts.feedback import Surrogate, surrogate_of
+from planners.parts.feedback import surrogate_of
 from planners.runtime.compiling import helped_by
+from planners.runtime.method import has_small_tables
 from planners.runtime.monitor import Monitor
-from planners.runtime.task import Task, is_small
-from planners.search.simple_teams import fall_back_on_constant_team
+from planners.runtime.task import Task
 from planners.tabular.search import choice, proving
-from planners.tabular.search import planner as tabular
+from planners.tabular.search.planner import MOST_WORK
 from planners.tradeoffs import rounds
 
-_BLIND_SHARE, _SAMPLED_SHARE, _PARTS_SHARE = 0.15, 0.3, 0.25  # of the time
-_LOCAL_SHARES = (0.15, 0.55)  # of responses, and then of samples, before responses take the rest
-_LIMITED_SHARE = 0.7  # of the surrogate, since samples are slow to price a shared limit
+Phase = Callable[[Task, Monitor], None]  # a `share` is of the time limit, or else of the work
 
 
-def check(task: Task) -> None:
-    """Refuse options that do not suit the planner or the task."""
-    task.require_options_among("auto", ("period", "deterministic", "flatten"))
-    for name in ("deterministic", "flatten"):
-        if not isinstance(flag := task.options.get(name), bool | np.bool_ | None):
-            raise InputError(f"the option {name!r} must be true or false; got {flag!r}")
-    if task.period is not None:
-        _require_loop(task.period, task)
-    given = () if task.initial is None else rules_of(task.initial)
-    if task.is_deterministic and not all(own.deterministic for own in given):
-        raise InputError(
-            "the initial controller is stochastic; drop it, or the option 'deterministic'"
-        )
+def plan(task: Task, monitor: Monitor) -> None:
+    """Offer ever better controllers."""
+    monitor.log.note(method=task.method.name, method_reason=task.method.reason)
+    monitor.log.note(**task.shape.settings)
+    if not task.method.has_tables:
+        monitor.log.note(flatten=False)
+    _run(_phases(task), task, monitor)
 
 
-def _require_loop(period: int, task: Task) -> None:
-    if period > task.horizon:
-        raise InputError(
-            f"the period {period} is longer than the horizon {task.horizon}; shorten it, or drop it"
-        )
-    initial = task.initial
-    if initial is not None and (initial.stages, initial.loop_to) != (period, 0):
-        raise InputError(
-            f"the initial controller does not have period {period}: it has {initial.stages} "
-            f"stages and loops to stage {initial.loop_to}; drop it, or the option 'period'"
-        )
+def _phases(task: Task) -> list[Phase]:
+    """The phases of the task's method, for any objective."""
+    if task.method.name == "parts":
+        if task.objective.needs or not _has_only_local_ties(task):
+            return [partial(_on_parts, share=1.0)]
+        return [
+            partial(_on_parts, share=0.15),
+            partial(_from_samples_judged_exactly, share=0.55),
+            partial(_on_parts, share=1.0),
+        ]
+    if task.method.has_parts:
+        return [partial(_on_parts, share=0.25), _for_the_objective]
+    if task.method.is_sampled and task.flatten is None:
+        # Samples are slow to put a price on a shared limit, so the surrogate then gets more.
+        share = 0.7 if task.objective.constraints else 0.25
+        return [partial(_on_surrogate, share=share), _for_the_objective]
+    return [_for_the_objective]
 
 
-def plan(task: Task, monitor: Monitor, effort: float = 1.0) -> None:
-    """Offer ever better controllers. With no time limit, `effort` scales the work."""
-    if not task.has_tables:
-        monitor.note(flatten=False)
-    if task.period is not None:
-        monitor.note(period=task.period)
-    if task.is_deterministic:
-        monitor.note(deterministic=True)
-    if task.has_parts and not task.has_tables:
-        if not task.objective.names and _has_only_local_ties(task):
-            parts.plan(task, monitor, _LOCAL_SHARES[0], effort)
-            task = _after_sampling(_going_on(task, monitor), monitor, _LOCAL_SHARES[1], effort)
-        parts.plan(task, monitor, 1.0, effort)
-        return
-    if task.has_parts:
-        parts.plan(task, monitor, _PARTS_SHARE, effort)
-    elif not task.has_tables and (surrogate := _surrogate(task)) is not None:
-        share = _LIMITED_SHARE if task.objective.constraints else _PARTS_SHARE
-        parts.plan(task, monitor, share, effort, surrogate)
-    if monitor.optimal or (monitor.best is not None and monitor.out_of_time()):
-        return
-    if monitor.best is not None and monitor.best[1] is not task.initial:
-        task = _going_on(task, monitor)
+def _phases_for_one_return(task: Task) -> list[Phase]:
+    """The phases that maximise one discounted or entropic return, on tables or from samples."""
+    if not task.method.has_tables:
+        return [factored.plan]
+    if has_small_tables(task.given_model) or task.given_model.num_agents == 1:
+        return [partial(_on_tables, share=1.0)]
+    # Large tables afford few restarts, so two searches with cheap restarts find the start.
+    return [
+        partial(_without_observations, share=0.15),
+        partial(_from_samples_judged_exactly, share=0.3),
+        partial(_on_tables, share=0.5),
+    ]
+
+
+def _run(phases: Sequence[Phase], task: Task, monitor: Monitor) -> None:
+    """Run each phase from the best controller so far, until there is a proof or no time."""
+    for phase in phases:
+        if monitor.best is not None:
+            if monitor.optimal or monitor.clock.out_of_time():
+                return
+            if monitor.best.controller is not task.initial:
+                task = dataclasses.replace(task, initial=monitor.best.controller)
+        phase(task, monitor)
+
+
+def _for_the_objective(task: Task, monitor: Monitor) -> None:
+    """An objective with several criteria repeats the search on weighted sums of them."""
     if isinstance(monitor.evaluator, Criteria):
-        rounds.plan(task, monitor, monitor.evaluator, search, effort)
+        rounds.plan(task, monitor, monitor.evaluator, _for_one_return)
     else:
-        search(task, monitor, effort)
+        _for_one_return(task, monitor)
 
 
-def search(task: Task, monitor: Monitor, effort: float) -> None:
-    """Search for the best discounted or entropic return, with a share of the usual work."""
-    if not task.has_tables:
-        factored.plan(task, monitor, effort)
-        return
-    model, work = task.given_model, effort * tabular.MOST_WORK
-    fall_back_on_constant_team(task, monitor)
-    if isinstance(model, FactoredDecPOMDP) and model.num_agents > 1 and not is_small(model):
-        task, work = _with_warm_start(model, task, monitor, effort), work / 2
+def _for_one_return(task: Task, monitor: Monitor) -> None:
+    _run(_phases_for_one_return(task), task, monitor)
+
+
+def _on_tables(task: Task, monitor: Monitor, share: float) -> None:
     with helped_by("planners.solving.precompile", _planners_to_precompile(task)):
-        choice.plan(task, monitor, work)
+        choice.plan(task, monitor, share * task.effort * MOST_WORK)
 
 
-def _planners_to_precompile(task: Task) -> list[str]:
-    """Those whose kernels the tabular search will need, if there are cores to spare."""
-    if task.jobs == 1 or task.horizon == math.inf or task.shared or task.period:
-        return []
-    return ["jesp", "exact"] if task.horizon <= proving.LONGEST else ["jesp"]
+def _on_parts(task: Task, monitor: Monitor, share: float) -> None:
+    parts.plan(task, monitor, share)
 
 
-def _surrogate(task: Task) -> Surrogate | None:
-    """Where only shared counts link the parts of a model that is planned from samples."""
+def _on_surrogate(task: Task, monitor: Monitor, share: float) -> None:
+    """If only shared counts link the parts, plan as though the counts did not feed back."""
     assert isinstance(task.given_model, FactoredDecPOMDP)
-    return surrogate_of(whole_network(task.given_model)) if "flatten" not in task.options else None
+    if (surrogate := surrogate_of(whole_network(task.given_model))) is not None:
+        parts.plan(task, monitor, share, surrogate)
 
 
-def _has_only_local_ties(task: Task) -> bool:
-    """Whether parts meet only a few neighbours each. Sampling finds good conventions for those."""
-    found = parts_of(task.given_model)
-    assert found is not None
-    widths = [own.parts.size for own in found.couplings if own.total == 0]
-    return bool(widths) and 2 * max(widths) <= len(found.agents)
-
-
-def _with_warm_start(model: FactoredDecPOMDP, task: Task, monitor: Monitor, effort: float) -> Task:
-    """Find a controller to go on from, by two searches whose restarts cost far less.
-
-    The first is for agents that observe nothing, and the second works from samples.
-    """
-    network, limit = planning_network(model), monitor.time_limit
-    blind = dataclasses.replace(
-        task, given_model=flat_model(subteams.blinded(network), model.discount)
-    )
-    inner = monitor.nested(limit and _BLIND_SHARE * limit, None, ExactReturn(blind))
-    found = subteams.blind_plan(network, blind, inner, _BLIND_SHARE * effort * tabular.MOST_WORK)
+def _without_observations(task: Task, monitor: Monitor, share: float) -> None:
+    """Plan for agents that observe nothing, whose model has far fewer outcomes."""
+    model = task.given_model
+    assert isinstance(model, FactoredDecPOMDP)
+    network = planning_network(model)
+    blind_model = flat_model(subteams.blinded(network), model.discount)
+    blind = dataclasses.replace(task, given_model=blind_model)
+    inner = monitor.nested(monitor.clock.share(share), evaluator=ExactReturn(blind))
+    found = subteams.blind_plan(network, blind, inner, share * task.effort * MOST_WORK)
     if found is not None:
         _offer(task, monitor, found)
-    return _after_sampling(_going_on(task, monitor), monitor, _SAMPLED_SHARE, effort)
 
 
-def _after_sampling(task: Task, monitor: Monitor, share: float, effort: float) -> Task:
-    """Search from samples for a `share` of the time, and have what that finds judged exactly."""
-    limit = monitor.time_limit and share * monitor.time_limit
-    inner = monitor.nested(limit, lambda own: _offer(task, monitor, own.controller))
-    factored.plan(task, inner, effort)
-    return _going_on(task, monitor)
+def _from_samples_judged_exactly(task: Task, monitor: Monitor, share: float) -> None:
+    inner = monitor.nested(
+        monitor.clock.share(share), lambda found: _offer(task, monitor, found.controller)
+    )
+    factored.plan(task, inner)
 
 
 def _offer(task: Task, monitor: Monitor, controller: Controller) -> None:
     monitor.offer(task.controller(rules_of(controller), controller.loop_to), 0)
 
 
-def _going_on(task: Task, monitor: Monitor) -> Task:
-    return dataclasses.replace(task, initial=None if monitor.best is None else monitor.best[1])
+def _has_only_local_ties(task: Task) -> bool:
+    """Whether parts meet only a few neighbours each. Sampling finds good conventions for those."""
+    decomposition = parts_of(task.given_model)
+    assert decomposition is not None
+    on_rewards = [coupling for coupling in decomposition.couplings if coupling.total == 0]
+    widths = [coupling.parts.size for coupling in on_rewards]
+    return bool(widths) and 2 * max(widths) <= len(decomposition.agents)
+
+
+def _planners_to_precompile(task: Task) -> list[str]:
+    """Those whose kernels the tabular search will need, if there are cores to spare."""
+    if task.jobs == 1 or task.horizon == math.inf or task.shape.shared or task.shape.period:
+        return []
+    return ["jesp", "exact"] if task.horizon <= proving.LONGEST else ["jesp"]
+
+
+def checked(task: Task) -> Task:
+    """The task with its options checked, and read into its fields."""
+    options = task.options
+    task.require_options_among("auto", ("period", "deterministic", "flatten", "effort"))
+    for name in ("deterministic", "flatten"):
+        if not isinstance(options.get(name), bool | np.bool_ | None):
+            raise InputError(f"the option {name!r} must be true or false; got {options[name]!r}")
+    period = None
+    if options.get("period") is not None:
+        period = whole_number(options["period"], "the period")
+        if period > task.horizon:
+            raise InputError(
+                f"the period {period} is longer than the horizon {task.horizon}; shorten it, or "
+                "drop it"
+            )
+    effort = finite_number(options.get("effort", 1.0), "the option 'effort'")
+    if effort <= 0:
+        raise InputError(
+            f"the option 'effort' multiplies the usual work, and must be above 0; got {effort:g}"
+        )
+    task = task.reshaped(period=period, deterministic=bool(options.get("deterministic")))
+    return dataclasses.replace(task, effort=effort, flatten=options.get("flatten"))

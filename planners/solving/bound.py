@@ -13,9 +13,11 @@ from planners.factored.bound import bounds
 from planners.parts.bound import Summands
 from planners.parts.bound import bounds as part_bounds
 from planners.runtime.budget import Budget, plain_interrupts
-from planners.runtime.objective import Objective, as_models, checked_objective, is_open_ended
+from planners.runtime.method import can_flatten
+from planners.runtime.objective import Objective, as_models, checked_objective
 from planners.runtime.result import Stopped
-from planners.runtime.task import checked_jobs, is_estimate, is_large
+from planners.runtime.support import require_support
+from planners.runtime.task import checked_jobs, is_estimate
 from planners.runtime.unmasking import unmasked
 from planners.solving.optimism import optimistic, reaches_untried
 from planners.tabular.bounds.informed import informed_bound
@@ -100,12 +102,12 @@ def bound(
     models = as_models(model)
     objective = checked_objective(models, constraints, risk, average)
     horizon, seconds = objective.checked_horizon(models[0], horizon), checked_time_limit(time_limit)
-    require_bounded(objective, models[0], horizon)
+    require_support("bound", objective.needs_over(models[0], horizon))
     jobs, found = checked_jobs(jobs), list[Bound]()
 
     def lowest(stopped: Stopped) -> Bound:
         best = min(found, key=lambda own: own.upper)
-        optimal = any(own.optimal for own in found) and not objective.names
+        optimal = any(own.optimal for own in found) and not objective.needs
         spent = sum(own.seconds for own in found)
         optimal = optimal and not reaches_untried(models[0], horizon)
         estimated = any(map(is_estimate, models))
@@ -149,26 +151,11 @@ def _ways(
         ways.append(partial(summed, Summands.of_parts(parts, list(limits))))
         if not parts.couplings:
             return ways
-    if isinstance(model, FactoredDecPOMDP) and is_large(model):
+    if isinstance(model, FactoredDecPOMDP) and not can_flatten(model):
         return [*ways, partial(_factored_bound, model, horizon, is_timed)]
     if limits and set(limits) <= set(model.metrics):
         ways.append(partial(summed, Summands.of_tables(as_tabular(model), list(limits))))
     return [*ways, partial(tabular, model)]
-
-
-def require_bounded(objective: Objective, model: Model, horizon: int | float) -> None:
-    """Refuse an objective whose value may be above the best mean of the discounted return."""
-    for applies, what, remedy in (
-        (objective.average, "average", "bound a long finite horizon instead"),
-        (objective.risk > 0, "a risk above 0", "give a risk of 0 or less"),
-        (
-            is_open_ended(model, horizon),
-            "an infinite horizon without a discount",
-            "give a finite horizon, or a discount below 1",
-        ),
-    ):
-        if applies:
-            raise InputError(f"there is no upper bound for {what}; {remedy}")
 
 
 def _factored_bound(

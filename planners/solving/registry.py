@@ -26,17 +26,23 @@ BUILT_IN = {
     "jesp": "planners.tabular.jesp",
     "random": "planners.solving.random_planner",
 }
-_ON_TABLES = ("rscpi", "exact", "jesp")
 _SIGNATURE = "f(model, horizon, *, memory, seed, time_limit, **options)"
 
 
 class Planner(NamedTuple):
-    """A planner's name for reports, and its two functions. A built-in's module has both."""
+    """A planner. A built-in's module has both functions.
+
+    Attributes:
+        name: Its name in reports.
+        plan: Offers controllers to the monitor.
+        checked: Returns the task as the planner will take it, or refuses it. It runs nothing.
+        has_fallback: Whether a constant team may be returned, if the time allows nothing better.
+    """
 
     name: str
-    check: Callable[[Task], None]  # refuses a task that it cannot take, and runs nothing
-    plan: Callable[[Task, Monitor], None]  # offers controllers to the monitor
-    needs_tables: bool = False
+    plan: Callable[[Task, Monitor], None]
+    checked: Callable[[Task], Task] = lambda task: task
+    has_fallback: bool = False
 
 
 def resolve_planner(planner: object) -> Planner:
@@ -45,7 +51,7 @@ def resolve_planner(planner: object) -> Planner:
         return planner
     if isinstance(planner, str) and planner in BUILT_IN:
         module = importlib.import_module(BUILT_IN[planner])
-        return Planner(planner, module.check, module.plan, planner in _ON_TABLES)
+        return Planner(planner, module.plan, module.checked, has_fallback=planner != "random")
     if isinstance(planner, str) and ":" in planner:
         return _users_planner(planner, _imported(planner))
     if callable(planner):
@@ -77,13 +83,17 @@ def _imported(address: str) -> Callable[..., Any]:
 
 
 def _users_planner(name: str, function: Callable[..., Any]) -> Planner:
-    return Planner(name, partial(_check_call, name, function), partial(_plan_with, name, function))
+    return Planner(name, partial(_plan_with, name, function), partial(_checked_for, name, function))
 
 
 def _keywords(task: Task, time_limit: float | None) -> dict[str, Any]:
-    standard: dict[str, Any] = {"memory": task.memory, "seed": task.seed, "time_limit": time_limit}
-    if task.shared:
-        standard["shared"] = [list(group) for group in task.shared]
+    standard: dict[str, Any] = {
+        "memory": task.shape.memory,
+        "seed": task.seed,
+        "time_limit": time_limit,
+    }
+    if task.shape.shared:
+        standard["shared"] = [list(group) for group in task.shape.shared]
     standard |= task.objective.keywords
     if clashes := standard.keys() & task.options.keys():
         raise InputError(
@@ -92,7 +102,7 @@ def _keywords(task: Task, time_limit: float | None) -> dict[str, Any]:
     return {**standard, **task.options}
 
 
-def _check_call(name: str, function: Callable[..., Any], task: Task) -> None:
+def _checked_for(name: str, function: Callable[..., Any], task: Task) -> Task:
     keywords = _keywords(task, None)
     try:
         with contextlib.suppress(ValueError):  # it has no signature to check
@@ -101,6 +111,7 @@ def _check_call(name: str, function: Callable[..., Any], task: Task) -> None:
         raise InputError(
             f"the planner {name!r} cannot be called: {error}; it must be {_SIGNATURE}"
         ) from None
+    return task
 
 
 def _plan_with(name: str, function: Callable[..., Any], task: Task, monitor: Monitor) -> None:
@@ -108,15 +119,15 @@ def _plan_with(name: str, function: Callable[..., Any], task: Task, monitor: Mon
 
     models = list(task.objective.models)
     controller = function(
-        models or task.given_model, task.horizon, **_keywords(task, monitor.time_limit)
+        models or task.given_model, task.horizon, **_keywords(task, monitor.clock.limit)
     )
     if not isinstance(controller, Controller):
         raise InputError(
             f"the planner {name!r} returned a {type(controller).__name__}; return a Controller"
         )
-    monitor.out_of_time()
+    monitor.clock.out_of_time()
     controller = as_controller(controller, task.given_model)
     for model in models or [task.given_model]:
         require_allowed(model, controller, task.horizon)
-    monitor.lift_time_limit()
+    monitor.clock.limit = None  # the planner has had its time, and its answer must be evaluated
     monitor.offer(task.tied(controller, f"what {name!r} returned"))

@@ -18,11 +18,14 @@ from planners.evaluation.forbidden import require_allowed
 from planners.evaluation.long_run import NeverEnds
 from planners.objectives.choice import evaluator_for
 from planners.objectives.criteria import Criteria
+from planners.runtime.clock import Clock
 from planners.runtime.evaluator import Evaluator
 from planners.runtime.monitor import Monitor, StoppedByCallback
 from planners.runtime.objective import as_models, checked_objective
 from planners.runtime.result import Interrupted, NotKept, Result
-from planners.runtime.task import Task, checked_groups, checked_jobs, checked_memory
+from planners.runtime.shape import Shape, checked_groups, checked_memory
+from planners.runtime.task import Task, checked_jobs
+from planners.search.simple_teams import constant_fallback
 from planners.solving.few_samples import note_few_samples
 from planners.solving.registry import Planner, resolve_planner
 
@@ -67,9 +70,9 @@ def solve(
         jobs: The number of threads. None uses the cores that this process may use.
         initial: A controller to go on from. The result is never worse. For a `centralised` or
             `communicating` model, it may be one for the original.
-        options: Settings of the chosen planner. "auto" has `period`, `deterministic` and
-            `flatten`, "jesp" has `restarts`, and "rscpi" has `temperatures`, `step_sizes`,
-            `iterations`, `restarts`, `unreached` and `tilted`.
+        options: Settings of the chosen planner. "auto" has `period`, `deterministic`, `flatten`
+            and `effort`, "jesp" has `restarts`, and "rscpi" has `temperatures`,
+            `step_sizes`, `iterations`, `restarts`, `unreached` and `tilted`.
         callback: Receives each improved result. It may raise `StopIteration` to end the planning
             and have that result returned.
         executor: A `concurrent.futures` executor or a Dask client, to run the batches of "auto"
@@ -96,13 +99,12 @@ def solve(
     task = Task(
         given_model=model,
         horizon=objective.checked_horizon(model, horizon),
-        memory=sizes,
+        shape=Shape(sizes, checked_groups(shared, model, sizes)),
         seed=whole_number(seed, "the seed", minimum=0),
         jobs=checked_jobs(jobs),
         initial=None if initial is None else carried_over(as_controller(initial), model),
         options=checked_options(options),
         executor=executor,
-        shared=checked_groups(shared, model, sizes),
         objective=objective,
     )
     result = planned(task, chosen, time_limit, callback)
@@ -117,24 +119,27 @@ def planned(
     callback: Callable[[Result], object] | None = None,
 ) -> Result:
     """Run a planner on a task, under a monitor."""
-    name, check, plan, needs_tables = planner
-    check(task)
+    task = planner.checked(task)
     if task.initial is not None:
         _require_usable(task.initial, task)
         task = dataclasses.replace(task, initial=task.tied(task.initial, "the initial controller"))
     limit = checked_time_limit(time_limit)
-    evaluator = evaluator_for(task, limit, needs_tables or task.has_parts or task.has_tables)
-    monitor = Monitor(evaluator, task.initial, limit and limit - evaluator.seconds, callback)
-    monitor.note(planner=name, **task.objective.keywords)
+    evaluator = evaluator_for(task, limit)
+    clock = Clock(limit and limit - evaluator.seconds)
+    fallback = None
+    if planner.has_fallback and _has_quick_constant_team(task, evaluator):
+        fallback = constant_fallback(task, is_timed=limit is not None)
+    monitor = Monitor(evaluator, clock, initial=task.initial, callback=callback, fallback=fallback)
+    monitor.log.note(planner=planner.name, **task.objective.keywords)
     if task.horizon == step_limit_of(task.given_model):
-        monitor.note(step_limit=task.horizon)
+        monitor.log.note(step_limit=task.horizon)
     try:
         if task.initial is not None:
             monitor.offer(task.initial)
-        plan(task, monitor)
+        planner.plan(task, monitor)
         if not monitor.has_result:
             _refuse_for_lack_of_a_value(task, evaluator)
-        return monitor.result("time_limit" if monitor.timed_out else "finished")
+        return monitor.result("time_limit" if monitor.clock.timed_out else "finished")
     except StoppedByCallback:
         return monitor.result("interrupted")
     except KeyboardInterrupt:
@@ -142,6 +147,12 @@ def planned(
             with contextlib.suppress(NotKept):
                 raise Interrupted(monitor.result("interrupted")) from None
         raise
+
+
+def _has_quick_constant_team(task: Task, evaluator: Evaluator) -> bool:
+    """Whether the chain of the states alone gives such a team's rank, and nothing else would."""
+    is_on_tables_alone = task.method.has_tables and not task.method.has_parts
+    return is_on_tables_alone and not isinstance(evaluator, Criteria) and task.initial is None
 
 
 def _refuse_for_lack_of_a_value(task: Task, evaluator: Evaluator) -> NoReturn:
@@ -178,8 +189,4 @@ def _require_usable(initial: Controller, task: Task) -> None:
     for model in task.objective.models or [task.given_model]:
         task.objective.horizon_of(initial, model, task.horizon)
         require_allowed(model, initial, task.horizon)
-    if task.memory is not None and any(map(int.__gt__, initial.memory, task.memory)):
-        raise InputError(
-            f"the initial controller has memory {initial.memory}, more than the {task.memory} "
-            "asked for; raise the memory, or leave it unset"
-        )
+    task.shape.require_fit(initial)

@@ -1,5 +1,6 @@
 """The planner "jesp": the agents take turns to give a full best response to the others."""
 
+import dataclasses
 import itertools
 import math
 
@@ -14,10 +15,11 @@ from decpomdp_envs.seeding import Stream, generator
 from planners.evaluation.exact import evaluate
 from planners.runtime.alignment import unrolled
 from planners.runtime.budget import Budget, plain_interrupts
-from planners.runtime.monitor import Monitor
+from planners.runtime.evaluator import Rank
+from planners.runtime.monitor import Keep, Monitor
 from planners.runtime.result import Record
+from planners.runtime.support import require_support
 from planners.runtime.task import Task
-from planners.search.simple_teams import fall_back_on_constant_team
 from planners.tabular.history_policies import fits, give_up, too_little_memory
 from planners.tabular.merging import merged_choices
 from planners.tabular.responses.folding import Unfinished, World
@@ -26,13 +28,12 @@ from planners.tabular.responses.staged import Effort, best_response
 _RESTARTS = 10
 
 
-def check(task: Task) -> None:
-    """Refuse bad options, and an infinite horizon."""
+def checked(task: Task) -> Task:
+    """The task on tables. Bad options, and what the planner does not support, are refused."""
     task.require_options_among("jesp", ["restarts"])
-    task.require_plain_objective("jesp")
-    task.require_finite_horizon("jesp")
-    task.require_no_sharing("jesp")
+    require_support("jesp", task.needs)
     whole_number(task.options.get("restarts", _RESTARTS), "the option 'restarts'")
+    return dataclasses.replace(task, flatten=True)
 
 
 @plain_interrupts()
@@ -42,8 +43,7 @@ def plan(task: Task, monitor: Monitor) -> None:
     `settings["equilibrium"]` says whether the result is a mutual best response.
     """
     horizon, restarts = int(task.horizon), int(task.options.get("restarts", _RESTARTS))
-    monitor.note(restarts=restarts, equilibrium=False)
-    fall_back_on_constant_team(task, monitor)
+    monitor.log.note(restarts=restarts, equilibrium=False)
     ends = []
     world = World.of(task.model, task.scale.centre)
     for restart in range(restarts):
@@ -57,14 +57,15 @@ def plan(task: Task, monitor: Monitor) -> None:
             break
     if monitor.best is None:
         return
-    least = monitor.best[0] - 2 * _least_gain(monitor.best[0], task)
+    least = monitor.best.value - 2 * _least_gain(monitor.best.value, task)
     kept = [end for end in ends if fits(end[1], task) and end[0] >= least]
-    monitor.note(finished_restarts=len(ends), equilibrium=bool(kept))
+    monitor.log.note(finished_restarts=len(ends), equilibrium=bool(kept))
     if kept:  # a team met on the way may tie with these, and yet not be a mutual best response
-        monitor.prefer(*max(kept, key=lambda end: end[0]))
+        value, team = max(kept, key=lambda end: end[0])
+        monitor.offer(team, keep=Keep.AS_RESULT, rank=Rank.of(value))
     elif len(ends) == restarts:
         raise too_little_memory("jesp", max(ends, key=lambda end: end[0])[1], task)
-    elif not monitor.out_of_time():
+    elif not monitor.clock.out_of_time():
         give_up("jesp", monitor)
 
 
@@ -77,7 +78,7 @@ def _climb(
     def value_of(own: Controller) -> float:
         value = -math.inf
         with monitor.offering():
-            value = monitor.offer(own) if fits(own, task) else evaluate(model, own)
+            value = monitor.offer(own).value if fits(own, task) else evaluate(model, own)
         if value == -math.inf:
             raise Unfinished
         return value
@@ -85,13 +86,15 @@ def _climb(
     value, content = value_of(team), 0
     for iteration in itertools.count():
         agent, rules = iteration % model.num_agents, list(rules_of(team))
-        layers, _ = best_response(world, rules, agent, Effort(Budget(None), monitor.out_of_time))
+        layers, _ = best_response(
+            world, rules, agent, Effort(Budget(None), monitor.clock.out_of_time)
+        )
         rules[agent] = merged_choices(layers, world.actions[agent], world.sights[agent]).rules()
         answer = Controller(rules, model=model)
         if (answered := value_of(answer)) > value + _least_gain(value, task):
             team, value, content = answer, answered, 0
         content += 1
-        monitor.record(Record(restart, iteration, monitor.seconds(), 0.0, value))
+        monitor.log.record(Record(restart, iteration, monitor.clock.seconds(), 0.0, value))
         if content == model.num_agents:
             break
     return value, team

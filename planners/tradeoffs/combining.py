@@ -46,7 +46,7 @@ class Combiner:
         if np.count_nonzero(program.best(MARGIN).shares) == 1:
             return
         ways: list[_Way] = [self._blended]
-        if self._task.has_tables:
+        if self._task.method.has_tables:
             ways.append(functools.partial(self._drawn, is_split=False))
         if len(self._owners) > 1:
             ways.insert(0, functools.partial(self._drawn, is_split=True))
@@ -79,8 +79,8 @@ class Combiner:
         """Search for the margin at which the mixture itself meets the limits, by secant steps."""
         floors, goals = self._criteria.floors, self._criteria.goals
         margin, low, high, last = MARGIN, -math.inf, math.inf, None
-        controller, close = None, 1e-6 if self._task.has_tables else 2e-3
-        for _ in range(_TRIES[not self._task.has_tables]):
+        controller, close = None, 1e-6 if self._task.method.has_tables else 2e-3
+        for _ in range(_TRIES[not self._task.method.has_tables]):
             controller = way(program.best(margin).shares)
             levels = None if controller is None else self._pool.offer(controller)
             if levels is None or not floors.size:
@@ -125,7 +125,9 @@ class Combiner:
             memory = sum(option.memory for option in options)
             if len(options) == 1:
                 rules[owner] = options[0]
-            elif not task.period and (task.memory is None or memory <= task.memory[owner]):
+            elif not task.shape.period and (
+                task.shape.memory is None or memory <= task.shape.memory[owner]
+            ):
                 rules[owner] = mixing.drawn_once(options, own / own.sum())
             elif is_split:
                 rules[owner] = mixing.blended(options, list(own))
@@ -138,7 +140,7 @@ class Combiner:
         aligned, criteria, scales = Aligned.of([start], self._task), self._criteria, program.scales
         memory = aligned.memory
         if share and self._rng.random() < 0.7:
-            most = self._task.memory or [2] * len(memory)
+            most = self._task.shape.memory or [2] * len(memory)
             memory = tuple(
                 max(own, min(own + 1, top)) for own, top in zip(memory, most, strict=True)
             )
@@ -168,7 +170,7 @@ class Combiner:
     ) -> Refiner | None:
         """None if its steps would take too long."""
         task, stages = self._task, aligned.teams[0][0].stages
-        if not task.has_tables:
+        if not task.method.has_tables:
             return None
         if step_work(self._models, tuple(memory), stages, aligned.loop_to) > _MOST_STEP_WORK:
             return None

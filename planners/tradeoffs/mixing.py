@@ -24,7 +24,10 @@ class Aligned(NamedTuple):
     def of(cls, controllers: Sequence[Controller], task: Task) -> "Aligned":
         """Unless the period is fixed, the first stage is used only once."""
         teams, loop_to = aligned(
-            controllers, task.horizon, least_prefix=int(not task.period), longest_lap=_LONGEST_LAP
+            controllers,
+            task.horizon,
+            least_prefix=int(not task.shape.period),
+            longest_lap=_LONGEST_LAP,
         )
         return cls([mapped(AgentRules.trimmed, team) for team in teams], loop_to)
 

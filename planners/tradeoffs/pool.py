@@ -6,7 +6,8 @@ import numpy as np
 
 from decpomdp_envs import Controller
 from decpomdp_envs.sparse import Floats
-from planners.objectives.criteria import INFEASIBLE, Criteria
+from planners.objectives.criteria import Criteria
+from planners.runtime.evaluator import NO_RANK, Rank
 from planners.runtime.monitor import Monitor
 from planners.tradeoffs.prices import Program
 
@@ -27,28 +28,28 @@ class Pool:
     def best(self) -> Controller:
         """The monitor's best controller. The pool must not be empty."""
         assert self._monitor.best is not None
-        return self._monitor.best[1]
+        return self._monitor.best.controller
 
     @property
-    def rank(self) -> float:
-        """That of `best`."""
-        return -math.inf if self._monitor.best is None else self._monitor.best[0]
+    def rank(self) -> Rank:
+        """The rank of the best controller so far."""
+        return NO_RANK if self._monitor.best is None else self._monitor.best.rank
 
     @property
     def is_short(self) -> bool:
         """Whether no controller so far reaches the floors."""
-        return self.rank <= INFEASIBLE
+        return not self.rank.is_feasible
 
     def offer(self, controller: Controller, must_gain: bool = False) -> Floats | None:
         """Return its levels, or None if it has no value or there was no time to evaluate it."""
-        rank, before = -math.inf, self.rank
+        rank = NO_RANK
         with self._monitor.offering():
             rank = self.criteria.rank(controller)
-        if rank == -math.inf:
+        if rank == NO_RANK:
             return None
         # A trace of value is not worth stochastic rules.
-        if not must_gain or rank > before + 1e-3 * _NOTABLE * abs(rank):
-            self._monitor.offer(controller, self.searches)
+        if not must_gain or _lowered(rank, 1e-3 * _NOTABLE) > self.rank:
+            self._monitor.offer(controller, self.searches, rank=rank)
         return self.criteria.levels(controller)
 
     def add(self, controller: Controller) -> bool:
@@ -78,12 +79,18 @@ class Pool:
     def has_met(self, program: Program) -> bool:
         """Whether the best controller is as good as any mixture with a shared coin."""
         value = program.best().value
-        return -math.inf < value <= self.rank + _NOTABLE * abs(value) and len(program.scales) > 1
+        is_met = value > -math.inf and self.rank >= _lowered(Rank.of(value), _NOTABLE)
+        return is_met and len(program.scales) > 1
 
-    def has_gained_on(self, rank: float) -> bool:
+    def has_gained_on(self, rank: Rank) -> bool:
         """Whether the best controller is now notably better than one of this rank."""
-        return self.rank > rank + _NOTABLE * abs(self.rank)
+        return _lowered(self.rank, _NOTABLE) > rank
 
     def _keep(self, flags: list[bool]) -> None:
         self.controllers = [own for own, kept in zip(self.controllers, flags, strict=True) if kept]
         self._levels = [own for own, kept in zip(self._levels, flags, strict=True) if kept]
+
+
+def _lowered(rank: Rank, share: float) -> Rank:
+    """The rank with each of its numbers made worse by this share of its size."""
+    return Rank(*(number - share * abs(number) for number in rank))

@@ -10,14 +10,14 @@ from decpomdp_envs import Controller
 from decpomdp_envs.loading import Model
 from decpomdp_envs.sparse import Floats
 from planners.objectives.expected_return import ExactReturn
-from planners.runtime.evaluator import Score
+from planners.runtime.evaluator import Rank, Score
 from planners.runtime.monitor import Monitor
 from planners.runtime.objective import Objective, is_open_ended
 from planners.runtime.task import Task
 from planners.tradeoffs.pool import Pool
 from planners.tradeoffs.undiscounted import Undiscounted
 
-PlainSearch = Callable[[Task, Monitor, float], None]  # the last is a share of the usual work
+PlainSearch = Callable[[Task, Monitor], None]
 
 _STATIONARY_DISCOUNT = 0.97
 
@@ -53,8 +53,8 @@ class PricedSearches:
             return False
         if pool.add(found) and is_optimal and np.count_nonzero(prices) == 1:
             alone, is_goal = float(criteria.levels(found) @ prices), prices[: criteria.goals].any()
-            self._monitor.declare_optimal(
-                bool(is_goal) and pool.rank >= alone - criteria.rounding(alone)
+            self._monitor.optimal = bool(is_goal) and pool.rank >= Rank.of(
+                alone - criteria.rounding(alone)
             )
         return is_optimal
 
@@ -62,13 +62,13 @@ class PricedSearches:
         """The same through discounted models. Returns whether a repeat would be much the same."""
         undiscounted, task, monitor = self._undiscounted, self._task, self._monitor
         if undiscounted is None or not np.array_equal(prices, undiscounted.prices):
-            halfway = (monitor.seconds() + (monitor.time_limit or math.inf)) / 2
+            halfway = (monitor.clock.seconds() + (monitor.clock.limit or math.inf)) / 2
             self._undiscounted = undiscounted = Undiscounted(task, self._pool, prices)
-            undiscounted.begin(lambda: monitor.seconds() > halfway)
+            undiscounted.begin(lambda: monitor.clock.seconds() > halfway)
         if undiscounted.is_solved:
             return True
         regret = undiscounted.regret()
-        if is_first and task.objective.average and task.period is None:
+        if is_first and task.objective.average and task.shape.period is None:
             # The first stages do not count, and a search of stationary controllers is far quicker.
             model, _ = next(undiscounted.models(_STATIONARY_DISCOUNT))
             undiscounted.add(self._search_on(model, prices, effort, stationary=True)[0])
@@ -84,22 +84,27 @@ class PricedSearches:
         pool, task, monitor = self._pool, self._task, self._monitor
         initial = pool.best_under(prices)[0] if pool.controllers and pool.searches else task.initial
         pool.searches += 1
-        monitor.note(searches=pool.searches, prices=prices.tolist())
+        monitor.log.note(searches=pool.searches, prices=prices.tolist())
         if stationary:
-            task = dataclasses.replace(task, options={**task.options, "period": 1})
+            task = task.reshaped(period=1)
             initial = initial if initial is not None and initial.stages == 1 else None
         seed = int(self._rng.integers(2**63))
         plain = dataclasses.replace(
-            task, given_model=model, seed=seed, initial=initial, objective=Objective()
+            task,
+            given_model=model,
+            seed=seed,
+            initial=initial,
+            objective=Objective(),
+            effort=effort,
         )
-        if task.has_tables:
+        if task.method.has_tables:
             inner = monitor.nested(None, lambda own: pool.add(own.controller), ExactReturn(plain))
             if initial is not None:
                 inner.offer(initial)
         else:
             inner = monitor.nested(None, None, _Unscored())
-        self._search(plain, inner, effort)
-        return None if inner.best is None else inner.best[1], inner.optimal
+        self._search(plain, inner)
+        return None if inner.best is None else inner.best.controller, inner.optimal
 
 
 class _Unscored:
@@ -107,13 +112,13 @@ class _Unscored:
 
     seconds = 0.0
 
-    def rank(self, controller: Controller) -> float:
+    def rank(self, controller: Controller) -> Rank:
+        return Rank.of(0.0)
+
+    def rounding(self, value: float) -> float:
         return 0.0
 
-    def rounding(self, rank: float) -> float:
-        return 0.0
-
-    def score(self, controller: Controller, rank: float, *, final: bool) -> Score:
+    def score(self, controller: Controller, value: float, *, final: bool) -> Score:
         return Score(math.nan, math.nan, estimated=True)
 
     def completed(self, controller: Controller, score: Score) -> tuple[Controller, Score]:

@@ -37,20 +37,18 @@ _REFINING_WORK = 6e6  # at full effort
 _PATIENCE = 0.1  # of the work of a whole search: with a time limit, about four idle epochs
 
 
-def plan(
-    task: Task, monitor: Monitor, criteria: Criteria, search: PlainSearch, effort: float
-) -> None:
-    """Offer ever better controllers. With a low `effort`, the later epochs are left out."""
+def plan(task: Task, monitor: Monitor, criteria: Criteria, search: PlainSearch) -> None:
+    """Offer ever better controllers. With a low `task.effort`, the later epochs are left out."""
     if _LONG < task.horizon < math.inf:
         _require_room(task)
     with contextlib.suppress(OutOfTime):
-        loop.run(_Epochs(task, monitor, criteria, search, effort), task, monitor)
+        loop.run(_Epochs(task, monitor, criteria, search), task, monitor)
 
 
 def _require_room(task: Task) -> None:
     """Refuse what the search would, before a first controller is made and evaluated."""
-    if task.has_tables:
-        spaces_for(reduced_for(task), int(task.horizon), task.memory)
+    if task.method.has_tables:
+        spaces_for(reduced_for(task), int(task.horizon), task.shape.memory)
     else:
         problem_of(task)
 
@@ -59,16 +57,16 @@ class _Epochs(Search):
     most_work = math.inf  # with no time limit, it ends after the last epoch
 
     def __init__(
-        self, task: Task, monitor: Monitor, criteria: Criteria, search: PlainSearch, effort: float
+        self, task: Task, monitor: Monitor, criteria: Criteria, search: PlainSearch
     ) -> None:
         self._task, self._monitor, self._pool = task, monitor, Pool(monitor, criteria)
-        self.patience = math.inf if monitor.time_limit is None else _PATIENCE * MOST_WORK
+        self.patience = math.inf if monitor.clock.limit is None else _PATIENCE * MOST_WORK
         rng = generator(task.seed, Stream.PLANNER, 2)
         self._combiner = Combiner(task, self._pool, rng)
         self._searches = PricedSearches(task, monitor, self._pool, search, rng)
-        first, *later = _EPOCHS if task.has_tables else _SAMPLED_EPOCHS
-        self._epochs = [first, *(own for own in later if own[0] <= effort)]
-        self._may_combine = not (task.is_deterministic or task.loops_to_a_horizon)
+        first, *later = _EPOCHS if task.method.has_tables else _SAMPLED_EPOCHS
+        self._epochs = [first, *(own for own in later if own[0] <= task.effort)]
+        self._may_combine = not (task.shape.deterministic or task.loops_to_a_horizon)
         self._done = self._refined = 0  # epochs
         self._effort, self._mixed_value = 0.0, math.nan
         self._is_proven = False  # that no controller helps at the present prices
@@ -82,7 +80,7 @@ class _Epochs(Search):
             yield Move("refinement", self._refine, share=math.inf)  # it follows each epoch
         # A mixture gains less from the longest search than from the work that goes into mixing.
         last = max(len(self._epochs) - self._is_mixed(), 1)
-        if self._monitor.time_limit is not None or self._done < last:
+        if self._monitor.clock.limit is not None or self._done < last:
             yield Move("prices", self._search_until_prices_stay)
 
     @property
@@ -93,7 +91,7 @@ class _Epochs(Search):
 
     def _may_refine(self) -> bool:
         has_tradeoff = self._searches.is_undiscounted or self._is_mixed() or self._pool.is_short
-        is_possible = self._may_combine and self._task.has_tables
+        is_possible = self._may_combine and self._task.method.has_tables
         return is_possible and bool(self._pool.controllers) and has_tradeoff
 
     def _is_mixed(self) -> bool:
@@ -107,6 +105,7 @@ class _Epochs(Search):
 
     def _search_until_prices_stay(self) -> Report:
         self._effort, most = self._epochs[min(self._done, len(self._epochs) - 1)]
+        self._effort *= max(self._task.effort, 1.0)
         discount, before = _DISCOUNTS[self._done % len(_DISCOUNTS)], self._pool.rank
         self._done += 1
         for count in range(1, most + 1):
@@ -116,7 +115,7 @@ class _Epochs(Search):
                 is_settled = self._searches.undiscounted(prices, self._effort, discount, count == 1)
             else:
                 self._is_proven = self._searches.discounted(prices, self._effort)
-            if self._monitor.out_of_time():
+            if self._monitor.clock.out_of_time():
                 raise OutOfTime
             if is_settled and np.allclose(self._prices(), prices, rtol=1e-6, atol=0):
                 break
@@ -129,18 +128,22 @@ class _Epochs(Search):
     def _refine(self) -> Report:
         budget, before = Budget(None, _REFINING_WORK * math.sqrt(self._effort)), self._pool.rank
         self._refined = self._done
-        is_patient = self._monitor.time_limit is not None and self._effort == 1
-        with deadline(self._monitor.out_of_time):
+        is_patient = self._monitor.clock.limit is not None and self._effort >= 1
+        with deadline(self._monitor.clock.out_of_time):
             self._combiner.refine(budget, is_patient)
         return Report(budget.spent, self._pool.has_gained_on(before))
 
     def _seek_proof(self) -> None:
         """While sampled limits are not kept. It looks harder where episodes cannot judge them."""
         pool, sought = self._pool, self._proofs_sought
-        if True in sought or self._task.has_tables or not (pool.controllers and pool.is_short):
+        if (
+            True in sought
+            or self._task.method.has_tables
+            or not (pool.controllers and pool.is_short)
+        ):
             return
-        with deadline(self._monitor.out_of_time):
-            is_rare = pool.criteria.score(pool.best, pool.rank, final=False).unconfirmed
+        with deadline(self._monitor.clock.out_of_time):
+            is_rare = pool.criteria.score(pool.best, pool.rank.value, final=False).unconfirmed
             if is_rare not in sought and (is_rare or pool.searches):
                 sought.add(is_rare)
                 pool.add(safest_constant(self._task, by_agent=is_rare))
@@ -151,5 +154,5 @@ class _Epochs(Search):
             return
         if (value := pool.program().best().value) != self._mixed_value:
             self._mixed_value = value if value > -math.inf else math.nan
-            with deadline(self._monitor.out_of_time):
+            with deadline(self._monitor.clock.out_of_time):
                 self._combiner.mix()

@@ -165,7 +165,7 @@ class Undiscounted:
         yield task.controller([blended(own, [1 - share, share]) for own in pairs], loop_to)
 
     def _stationary(self, team: Sequence[AgentRules]) -> Controller:
-        stages = [0] * (self._task.period or 1)
+        stages = [0] * (self._task.shape.period or 1)
         return self._task.controller([own.restaged(stages) for own in team], 0)
 
     def _weighted(self, prices: Floats) -> DecPOMDP:

@@ -14,7 +14,7 @@ from decpomdp_envs.sparse import Bools, Floats, Ints
 from decpomdp_envs.trees.entries import Entries, Features, team_entries
 from decpomdp_envs.trees.features import Inputs
 from decpomdp_envs.trees.rules import TreeRules
-from planners.runtime.task import checked_memory
+from planners.runtime.shape import checked_memory
 from planners.trees.choices import bounds_of
 from planners.trees.playing import Batch, Copies, Job, View, play
 

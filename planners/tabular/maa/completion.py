@@ -31,7 +31,7 @@ def completed(task: Task, table: Table, node: Node) -> Controller:
         if rule is not None
     ]
     width = max(round(_JOINT_TYPES ** (1 / model.num_agents)), 2)
-    widths = [min(width, size) for size in task.memory or [width] * model.num_agents]
+    widths = [min(width, size) for size in task.shape.memory or [width] * model.num_agents]
     while 0 < len(decisions) < table.horizon and not table.budget.exhausted():
         step, rule = decisions[-1]
         following = advance(table.outcomes, step.occupancy, rule)

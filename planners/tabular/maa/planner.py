@@ -1,5 +1,6 @@
 """The planner "exact": multi-agent A* with lossless clustering of histories."""
 
+import dataclasses
 import logging
 import math
 from functools import partial
@@ -8,8 +9,8 @@ from decpomdp_envs import Controller
 from planners.runtime.budget import Budget, plain_interrupts
 from planners.runtime.monitor import Monitor
 from planners.runtime.result import Record
+from planners.runtime.support import require_support
 from planners.runtime.task import Task
-from planners.search.simple_teams import fall_back_on_constant_team
 from planners.tabular.bounds.table import Table
 from planners.tabular.history_policies import fits, give_up, too_little_memory
 from planners.tabular.maa.completion import completed, controller_of
@@ -18,12 +19,11 @@ from planners.tabular.maa.rounds import searches
 from planners.tabular.maa.search import Search
 
 
-def check(task: Task) -> None:
-    """Refuse options, and an infinite horizon."""
+def checked(task: Task) -> Task:
+    """The task on tables. Bad options, and what the planner does not support, are refused."""
     task.require_options_among("exact", [])
-    task.require_plain_objective("exact")
-    task.require_finite_horizon("exact")
-    task.require_no_sharing("exact")
+    require_support("exact", task.needs)
+    return dataclasses.replace(task, flatten=True)
 
 
 @plain_interrupts()
@@ -33,32 +33,33 @@ def plan(task: Task, monitor: Monitor) -> None:
     `settings["optimal"]` says which, and `settings["upper"]` is the bound reached.
     """
     horizon = int(task.horizon)
-    monitor.note(optimal=False)
-    fall_back_on_constant_team(task, monitor)
+    monitor.log.note(optimal=False)
     _offer(controller_of(task.model, [], horizon), task, monitor)
     if monitor.best is None:
         return
-    limit = monitor.time_limit
-    table = Table(task.model, horizon, Budget(None if limit is None else limit - monitor.seconds()))
+    limit = monitor.clock.limit
+    table = Table(
+        task.model, horizon, Budget(None if limit is None else limit - monitor.clock.seconds())
+    )
     upper = table.proven(table.first_bound(task.model))
-    monitor.note(upper=upper)
+    monitor.log.note(upper=upper)
 
     first, floor = first_step(task.model), partial(value_to_beat, monitor, table)
     for search in [] if first is None else searches(table, first, floor):
         upper = min(upper, table.proven(search.upper))
-        monitor.note(upper=upper)
+        monitor.log.note(upper=upper)
         _offer_completions(search, table, task, monitor)
         if search.finished:
             _conclude(search.upper, table, monitor)
             return
-    if not monitor.out_of_time():
+    if not monitor.clock.out_of_time():
         give_up("exact", monitor)
 
 
 def value_to_beat(monitor: Monitor, table: Table) -> float:
     """The value of the best controller so far in the table's units, and what is only a tie."""
     assert monitor.best is not None
-    value, scale = monitor.best[0], table.scale
+    value, scale = monitor.best.value, table.scale
     # Under a large offset the value itself is rounded, and the search is not.
     rounding = scale.rounding(value)
     slack = table.tie + rounding if scale.is_negligible(rounding, value) else -rounding
@@ -69,9 +70,9 @@ def _conclude(optimum: float, table: Table, monitor: Monitor) -> None:
     """Call the best controller optimal, if it meets the optimum and rounding allows a proof."""
     assert monitor.best is not None
     upper = table.proven(optimum)
-    is_met = table.scale.is_negligible(upper - monitor.best[0], upper)
-    monitor.declare_optimal(is_met and table.is_sharp(optimum))
-    monitor.note(optimal=monitor.optimal)
+    is_met = table.scale.is_negligible(upper - monitor.best.value, upper)
+    monitor.optimal = is_met and table.is_sharp(optimum)
+    monitor.log.note(optimal=monitor.optimal)
     if not table.is_sharp(optimum):
         logging.getLogger("planners").warning(
             "Note: the rewards are so large that rounding leaves %.3g open, so this controller is "
@@ -96,5 +97,5 @@ def _offer_completions(search: Search, table: Table, task: Task, monitor: Monito
 
 
 def _offer(controller: Controller, task: Task, monitor: Monitor) -> None:
-    if fits(controller, task) and (value := monitor.offer(controller)) > -math.inf:
-        monitor.record(Record(0, len(monitor.history), monitor.seconds(), 0.0, value))
+    if fits(controller, task) and (value := monitor.offer(controller).value) > -math.inf:
+        monitor.log.record(Record(0, len(monitor.log.history), monitor.clock.seconds(), 0.0, value))

@@ -1,5 +1,6 @@
 """The planner "rscpi": the published algorithm, with no search around it but restarts."""
 
+import dataclasses
 import itertools
 
 import numpy as np
@@ -8,11 +9,11 @@ from decpomdp_envs import Controller
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import Floats
 from planners.runtime.alignment import unrolled
-from planners.runtime.monitor import Monitor
+from planners.runtime.monitor import Keep, Monitor
 from planners.runtime.result import Record
+from planners.runtime.support import require_support
 from planners.runtime.task import Task
 from planners.runtime.workers import Workers
-from planners.search.simple_teams import fall_back_on_constant_team
 from planners.tabular.rscpi.batch import Problem, tables_of
 from planners.tabular.rscpi.precision import DOUBLE
 from planners.tabular.rscpi.reduction import reduce_model, true_value
@@ -24,27 +25,25 @@ _MOST_BATCHES = 32  # under way at once
 _COPIES = 6  # a batch in float64 and in wide numbers, and its policy on the way in and out
 
 
-def check(task: Task) -> None:
-    """Refuse bad options, and an infinite horizon."""
+def checked(task: Task) -> Task:
+    """The task on tables. Bad options, and what the planner does not support, are refused."""
     task.require_options_among("rscpi", OPTIONS)
-    task.require_plain_objective("rscpi")
-    task.require_finite_horizon("rscpi")
-    task.require_no_sharing("rscpi")
+    require_support("rscpi", task.needs)
     read_schedule(task.options, warm_start=False)
+    return dataclasses.replace(task, flatten=True)
 
 
 def plan(task: Task, monitor: Monitor) -> None:
     """Offer the last policy of the best run."""
     restarts = _Restarts(task, monitor)
-    fall_back_on_constant_team(task, monitor)
     with Workers(task, monitor) as workers:
         try:
             restarts.run(workers)
         except KeyboardInterrupt:
-            monitor.interrupt()
+            monitor.clock.interrupt()
             restarts.offer_unfinished(workers)
             raise
-        if monitor.timed_out:
+        if monitor.clock.timed_out:
             restarts.offer_unfinished(workers)
 
 
@@ -53,9 +52,10 @@ class _Restarts:
         self._task, self._monitor = task, monitor
         self._horizon = int(task.horizon)
         default = (_MEMORY,) * task.model.num_agents
-        memory = task.memory or (task.initial.memory if task.initial else default)
+        memory = task.shape.memory or (task.initial.memory if task.initial else default)
         reduced = reduce_model(task.model, mean_rewards=False)
         an_iteration = min(self._horizon, 1e200) * Problem(reduced, memory).cost.operations_a_stage
+        self._checkpointed_at = 0.0
         self._schedule = read_schedule(task.options, task.initial is not None, an_iteration)
         if self._schedule.unreached == "first":  # all choices then tie where there is no mass
             reduced = reduced._replace(prior=0 * reduced.prior)
@@ -63,7 +63,7 @@ class _Restarts:
         self._needs = _COPIES * self._problem.batch_bytes(self._horizon)
         self._problem.require_room(self._needs, self._horizon)
         self._under_way: dict[int, Runs] = {}
-        monitor.note(**self._schedule.as_settings(), memory=list(memory))
+        monitor.log.note(**self._schedule.as_settings(), memory=list(memory))
 
     def run(self, workers: Workers) -> None:
         shared = workers.share(self._problem)
@@ -82,8 +82,8 @@ class _Restarts:
             # While runs settle their values only rise, so what is offered is never above the end.
             if runs.iteration >= self._schedule.iterations:
                 self._offer(runs)
-            elif self._monitor.wants_checkpoint():
-                self._monitor.checkpoint(self._rounded(runs))
+            elif self._is_checkpoint_due():
+                self._checkpoint(runs)
             if not runs.active.any():
                 del self._under_way[runs.first_restart]
                 if (following := next(waiting, None)) is not None:
@@ -94,7 +94,7 @@ class _Restarts:
             self._record(runs)
         if self._under_way:
             runs = max(self._under_way.values(), key=lambda runs: runs.values[_best(runs)])
-            self._monitor.checkpoint(self._rounded(runs))  # stochastic rules may take too long
+            self._checkpoint(runs)  # stochastic rules may take too long
             self._offer(runs)
 
     def _begin(self, first_restart: int) -> Runs:
@@ -116,24 +116,34 @@ class _Restarts:
 
     def _record(self, runs: Runs) -> None:
         self._under_way[runs.first_restart] = runs
-        now = self._monitor.seconds()
+        now = self._monitor.clock.seconds()
         for step in runs.steps:
             seconds = now - (runs.steps[-1].clock - step.clock)
             values = true_value(self._problem.reduced, step.values, self._horizon).tolist()
             for lane in np.flatnonzero(step.active).tolist():
                 place = (runs.first_restart + lane, step.iteration)
                 temperature = float(step.temperatures[lane])
-                self._monitor.record(Record(*place, seconds, temperature, values[lane]))
+                self._monitor.log.record(Record(*place, seconds, temperature, values[lane]))
+
+    def _is_checkpoint_due(self) -> bool:
+        """Whether a callback has use for one, and it would take little of the time."""
+        clock = self._monitor.clock
+        interval = max(1.0, 10 * clock.slowest_offer)
+        return self._monitor.is_watched and clock.seconds() >= self._checkpointed_at + interval
+
+    def _checkpoint(self, runs: Runs) -> None:
+        self._monitor.offer(self._rounded(runs), keep=Keep.IF_UNFINISHED)
+        self._checkpointed_at = self._monitor.clock.seconds()
 
     def _offer(self, runs: Runs) -> None:
         lane, monitor = _best(runs), self._monitor
         value = float(true_value(self._problem.reduced, runs.values[lane], self._horizon))
-        if monitor.best is not None and value < monitor.best[0]:
+        if monitor.best is not None and value < monitor.best.value:
             return
         # Settled rules are all but deterministic, and their limit is a smaller file.
         is_settled = self._schedule.settles and not runs.active.any()
         least = value - self._task.scale.rounding(value)
-        if is_settled and monitor.offer(self._rounded(runs)) >= least:
+        if is_settled and monitor.offer(self._rounded(runs)).value >= least:
             return
         tables = tables_of(self._problem, runs.policy[:, :, lane])
         monitor.offer(Controller(tables, model=self._task.model))

@@ -4,7 +4,7 @@ import math
 
 from decpomdp_envs import Controller
 from planners.runtime.budget import OPERATIONS, heed_deadline
-from planners.runtime.monitor import Monitor
+from planners.runtime.monitor import Monitor, Ranked
 from planners.runtime.task import Task
 from planners.tabular.rscpi.reduction import ReducedModel
 from planners.tabular.search import infinite
@@ -24,9 +24,11 @@ class Annealer(Levels):
     def __init__(
         self, task: Task, reduced: ReducedModel, kind: type[Level], stages: int, sampler: JobSampler
     ) -> None:
-        levels = [kind(own, stages, sampler) for own in spaces_for(reduced, stages, task.memory)]
+        levels = [
+            kind(own, stages, sampler) for own in spaces_for(reduced, stages, task.shape.memory)
+        ]
         tolerance = infinite.TOLERANCE if task.horizon == math.inf else _TIE
-        super().__init__(levels, tolerance, top_was_asked=task.memory is not None)
+        super().__init__(levels, tolerance, top_was_asked=task.shape.memory is not None)
         self._task, self.stages = task, stages
         self._published: tuple[Level | None, float] = (None, -math.inf)
         self._published_at = -math.inf
@@ -57,22 +59,18 @@ class Annealer(Levels):
         self._offer(leader, monitor, work)
         self._published, self._published_at = (leader, leader.value), work
 
-    def offer_within(
-        self, memory: int, monitor: Monitor, work: float
-    ) -> tuple[float, Controller] | None:
+    def offer_within(self, memory: int, monitor: Monitor, work: float) -> Ranked | None:
         """Offer the best plan with at most this much memory, and return it after its rank."""
         levels = (own for own in self.levels if max(own.space.memory) <= memory)
         level = max(levels, key=lambda own: own.value)
         return self._offer(level, monitor, work) if level.value > -math.inf else None
 
-    def _offer(
-        self, level: Level, monitor: Monitor, work: float
-    ) -> tuple[float, Controller] | None:
+    def _offer(self, level: Level, monitor: Monitor, work: float) -> Ranked | None:
         with monitor.offering():
             heed_deadline()
             choices, memory, loop_to = level.outcome(OPERATIONS * work)
-            space = Space(level.space.reduced, self._task.memory or memory)
+            space = Space(level.space.reduced, self._task.shape.memory or memory)
             choices = resized(choices, level.space, space.memory)
             controller = space.controller(choices, self._task.model, loop_to)
-            return monitor.offer(controller, monitor.tally.jobs), controller
+            return Ranked(monitor.offer(controller, monitor.tally.jobs), controller)
         return None

@@ -11,7 +11,7 @@ def plan(task: Task, monitor: Monitor, most_work: float, *, only_anneals: bool =
     """Offer ever better controllers. The arguments are those of `planner.plan`."""
     if task.loops_to_a_horizon:
         looping.plan(task, monitor, most_work, partial(plan, only_anneals=only_anneals))
-    elif task.shared:
+    elif task.shape.shared:
         sharing.plan(task, monitor, most_work)
     else:
         planner.plan(task, monitor, most_work, only_anneals=only_anneals)

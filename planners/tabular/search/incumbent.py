@@ -2,22 +2,19 @@
 
 import math
 
-from decpomdp_envs import Controller
-from planners.runtime.monitor import Monitor
+from planners.runtime.monitor import Monitor, Ranked
 from planners.runtime.task import Task
 from planners.tabular.choices import Choices
 
 _TIE, _NOTABLE = 1e-11, 1e-7  # shares of the value
 LITTLE_MEMORY, _WORTH_MUCH_MEMORY = 20, 1e-3  # more states must gain this share of the value
 
-Ranked = tuple[float, Controller]
-
 
 def is_worth_its_memory(found: Ranked, other: Ranked | None) -> bool:
     """Whether a controller is small, or else clearly better than the other."""
-    if other is None or max(found[1].memory) <= LITTLE_MEMORY:
+    if other is None or max(found.controller.memory) <= LITTLE_MEMORY:
         return True
-    return found[0] - other[0] > _WORTH_MUCH_MEMORY * abs(found[0])
+    return found.value - other.value > _WORTH_MUCH_MEMORY * abs(found.value)
 
 
 class Incumbent:
@@ -30,7 +27,7 @@ class Incumbent:
     def value(self) -> float:
         """That of the monitor's best controller."""
         best = self._monitor.best
-        return -math.inf if best is None else best[0] - self._task.scale.offset
+        return -math.inf if best is None else best.value - self._task.scale.offset
 
     @property
     def tie(self) -> float:
@@ -45,7 +42,7 @@ class Incumbent:
     def margin(self, share: float) -> float:
         """A share of the size of the best value."""
         best, scale = self._monitor.best, self._task.scale
-        return share * scale.size(scale.offset if best is None else best[0])
+        return share * scale.size(scale.offset if best is None else best.value)
 
     def offer(self, team: list[Choices], loop_to: int | None) -> bool:
         """Have the monitor judge a team. Returns whether it gained notably."""

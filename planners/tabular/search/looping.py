@@ -56,13 +56,20 @@ class _Search(Search):
     def __init__(
         self, task: Task, monitor: Monitor, most_work: float, anneal: TabularPlanner
     ) -> None:
-        assert task.period is not None
-        self._task, self._monitor, self._anneal, self._period = task, monitor, anneal, task.period
+        assert task.shape.period is not None
+        self._task, self._monitor, self._anneal, self._period = (
+            task,
+            monitor,
+            anneal,
+            task.shape.period,
+        )
         self.most_work, self.patience = most_work, most_work / 4
         self._annealing_work = _FIRST_ANNEALING * most_work
         self._rng = generator(task.seed, Stream.PLANNER, 4)
         world = World.of(task.model, task.scale.centre, task.objective.risk)
-        self._setting = _Setting(world, np.arange(int(task.horizon)) % task.period, task.leaders)
+        self._setting = _Setting(
+            world, np.arange(int(task.horizon)) % task.shape.period, task.leaders
+        )
         self._unclimbed = [] if task.initial is None else [task.initial]
         self._best_climb, self._can_climb = -math.inf, True
 
@@ -82,12 +89,10 @@ class _Search(Search):
         task = dataclasses.replace(
             task, given_model=model, horizon=math.inf, seed=seed, initial=None
         )
-        inner = monitor.nested(
-            None, lambda own: self._offer(own.controller), evaluator_for(task, None, True)
-        )
+        inner = monitor.nested(None, lambda own: self._offer(own.controller), evaluator_for(task))
         began_at = monitor.tally.work
         self._anneal(task, inner, work)
-        self._unclimbed += [] if inner.best is None else [inner.best[1]]
+        self._unclimbed += [] if inner.best is None else [inner.best.controller]
         self._annealing_work = min(2 * work, self.most_work)
         return Report(0.0, monitor.best is not before, max(work, monitor.tally.work - began_at))
 
@@ -97,7 +102,7 @@ class _Search(Search):
         if base is None and before is not None and rng.random() < _FROM_THE_BEST:
             base = before[1]
         if base is None:
-            memory = task.memory or [int(rng.choice(_MEMORY_SIZES))] * len(task.leaders)
+            memory = task.shape.memory or [int(rng.choice(_MEMORY_SIZES))] * len(task.leaders)
             world = self._setting.world
             team = automata.random_team(world.actions, world.sights, memory, self._period, rng)
         else:
@@ -105,7 +110,7 @@ class _Search(Search):
         job = Job(climb, self._setting, (team, int(rng.integers(2**63))), 50 * _MOST_FOLDED)
         team, value, work = yield from result_of(job)
         if value == -math.inf:  # the teammates have too many combinations of memory
-            self._can_climb = max(own.memory for own in team) > min(task.memory or [1])
+            self._can_climb = max(own.memory for own in team) > min(task.shape.memory or [1])
         elif value > self._best_climb:
             self._best_climb = value
             self._offer(Controller([own.rules() for own in team], 0))

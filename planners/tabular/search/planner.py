@@ -7,7 +7,7 @@ from functools import partial
 from decpomdp_envs import Controller
 from decpomdp_envs.seeding import Stream, generator
 from planners.runtime.budget import OPERATIONS
-from planners.runtime.monitor import Monitor
+from planners.runtime.monitor import Keep, Monitor
 from planners.runtime.task import Task
 from planners.search import loop
 from planners.search.moves import Job, Move, Report, Search, Turn
@@ -44,16 +44,16 @@ def plan(
 def patience(round_operations: float, task: Task, monitor: Monitor, most_work: float) -> float:
     """The least work without a gain after which a search ends, given that of an average round."""
     stages = min(max(task.horizon, _STAGES_COUNTED[0]), _STAGES_COUNTED[1])
-    work = _PATIENT_ROUNDS * stages * round_operations / OPERATIONS
-    if monitor.time_limit is not None:
+    work = max(task.effort, 1.0) * _PATIENT_ROUNDS * stages * round_operations / OPERATIONS
+    if monitor.clock.limit is not None:
         return work
     return min(work, most_work / 2, _MOST_IDLE * max(most_work, MOST_WORK))
 
 
 def _kinds_of_annealing(task: Task) -> list[tuple[type[Level], int]]:
     """The kinds of level that the task calls for, each with the number of stages that it plans."""
-    if task.period is not None:
-        return [(PeriodicLevel, task.period)]
+    if task.shape.period is not None:
+        return [(PeriodicLevel, task.shape.period)]
     if isinstance(task.horizon, int):
         return [(FiniteLevel, task.horizon)]
     return [(infinite.InfiniteLevel, infinite.lookahead(task.model.discount)), (PeriodicLevel, 1)]
@@ -69,8 +69,8 @@ class TabularSearch(Search):
         annealer = partial(Annealer, task, self._reduced, sampler=self._sampler)
         self._annealers = [annealer(*kind) for kind in _kinds_of_annealing(task)]
         self._main = main = self._annealers[0]
-        self._may_mix = task.period is not None and task.memory is not None
-        self._may_mix &= not task.is_deterministic
+        self._may_mix = task.shape.period is not None and task.shape.memory is not None
+        self._may_mix &= not task.shape.deterministic
         self._responder = None if only_anneals else Responder(task, monitor, self._reduced, main)
         self._prover = None if only_anneals or task.objective.risk > 0 else Prover(task, monitor)
         a_round = windows.typical_operations(main.levels[:2][-1].space, main.stages)
@@ -115,7 +115,7 @@ class TabularSearch(Search):
             self._responder.finish()
         if self._prover is not None:
             self._prover.has_proof()
-        if self._task.memory is None and not self._monitor.optimal:
+        if self._task.shape.memory is None and not self._monitor.optimal:
             self._prefer_little_memory()
 
     def _prefer_little_memory(self) -> None:
@@ -123,8 +123,12 @@ class TabularSearch(Search):
         if best is None or max(best[1].memory) <= LITTLE_MEMORY or best[1] is task.initial:
             return
         small = self._main.offer_within(LITTLE_MEMORY, monitor, self._work)
-        if small is not None and small[0] >= monitor.floor and not is_worth_its_memory(best, small):
-            monitor.prefer(*small)
+        if (
+            small is not None
+            and small.rank >= monitor.floor
+            and not is_worth_its_memory(best, small)
+        ):
+            monitor.offer(small.controller, keep=Keep.AS_RESULT, rank=small.rank)
 
     @property
     def _work(self) -> float:
@@ -133,11 +137,11 @@ class TabularSearch(Search):
     def _mix(self) -> Turn:
         """Chance helps only where both the stages and the memory are fixed."""
         task, monitor, self._may_mix = self._task, self._monitor, False
-        assert task.memory is not None
-        space, before = Space(self._reduced, task.memory), monitor.best
+        assert task.shape.memory is not None
+        space, before = Space(self._reduced, task.shape.memory), monitor.best
         cuts = (math.inf, *self._reduced.reward_cuts)
         found = yield [
-            Job(periodic.anneal_mixture, space, (task.period, cut, self._sampler.seed()))
+            Job(periodic.anneal_mixture, space, (task.shape.period, cut, self._sampler.seed()))
             for cut in cuts
         ]
         for tables in (tables_of(space, rules) for rules in found if rules is not None):

@@ -35,7 +35,7 @@ class _Allowance(Budget):
         return _Allowance(self._monitor, math.inf)
 
     def left(self) -> float:
-        return 0.0 if self._monitor.out_of_time() else super().left()
+        return 0.0 if self._monitor.clock.out_of_time() else super().left()
 
 
 class Prover:
@@ -63,7 +63,7 @@ class Prover:
         """Whether the best controller is optimal. The monitor is told so."""
         best = self._monitor.best
         if best is not None and self._upper < math.inf and not self._monitor.optimal:
-            self._monitor.declare_optimal(self._task.scale.meets(best[0], self._upper))
+            self._monitor.optimal = self._task.scale.meets(best.value, self._upper)
         return self._monitor.optimal
 
     def _tighten(self) -> Report:

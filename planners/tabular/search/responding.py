@@ -46,7 +46,7 @@ class Responder:
             Incumbent(task, monitor),
             generator(task.seed, Stream.PLANNER, 1),
         )
-        self._memory = task.memory or (_MOST_MEMORY,) * task.model.num_agents
+        self._memory = task.shape.memory or (_MOST_MEMORY,) * task.model.num_agents
         sizes = [tuple(min(size, own) for own in self._memory) for size in _AUTOMATON_SIZES]
         spaces = {own: Space(reduced, own) for own in sizes}
         self._automata_spaces = [spaces[own] for own in sizes]
@@ -71,7 +71,7 @@ class Responder:
         share = _SHARES[self._leads]
         if self._may_share:
             yield Move("delayed sharing", partial(self._handed_on, self._share), math.inf)
-        if task.period not in (None, 1):
+        if task.shape.period not in (None, 1):
             return
         if self._suits_a_graph():
             weight = _GRAPH_SHARE if self._memory[0] > 8 else 1.0
@@ -97,7 +97,7 @@ class Responder:
 
     def _suits_a_graph(self) -> bool:
         task, model = self._task, self._task.model
-        if model.num_agents > 1 or task.memory == (1,) or task.objective.risk:
+        if model.num_agents > 1 or task.shape.memory == (1,) or task.objective.risk:
             return False
         is_short = task.horizon * len(model.observations[0]) <= _MOST_UNROLLED
         is_nearly_infinite = is_short and model.discount**task.horizon < _NEARLY_INFINITE
@@ -205,8 +205,8 @@ class Responder:
             self._monitor.best,
             task.controller([own.rules() for own in team], None),
         )
-        value = self._monitor.offer(controller, self._monitor.tally.jobs)
-        self._monitor.declare_optimal(value > -math.inf and task.scale.meets(value, value))
+        value = self._monitor.offer(controller, self._monitor.tally.jobs).value
+        self._monitor.optimal = value > -math.inf and task.scale.meets(value, value)
         return Report(work, self._monitor.best is not before)
 
     def _improve_graph(self) -> Turn:

@@ -5,7 +5,6 @@ way to find it. Where they must take different roles, only chance can tell them 
 then goes on with tied rules and ever smaller steps, which settle on stochastic ones.
 """
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Iterator
@@ -40,9 +39,9 @@ _FROM_THE_BEST = 0.4  # of the runs; the others begin at random
 
 
 def plan(task: Task, monitor: Monitor, most_work: float = planner.MOST_WORK) -> None:
-    """Offer ever better controllers in which each group of `task.shared` has one table."""
+    """Offer ever better controllers in which each group of `task.shape.shared` has one table."""
     _copy_free_plans(task, monitor, most_work / 2)
-    if not monitor.out_of_time():
+    if not monitor.clock.out_of_time():
         loop.run(_TiedSearch(task, monitor, most_work / 2), task, monitor)
 
 
@@ -52,12 +51,12 @@ class _TiedSearch(Search):
     def __init__(self, task: Task, monitor: Monitor, most_work: float) -> None:
         self._task, self._monitor = task, monitor
         self._rng, reduced = generator(task.seed, Stream.PLANNER), reduced_for(task)
-        most = task.memory or (max(_MEMORY_SIZES),) * task.model.num_agents
+        most = task.shape.memory or (max(_MEMORY_SIZES),) * task.model.num_agents
         sizes = [*(tuple(min(size, own) for own in most) for size in _MEMORY_SIZES), most]
         self._spaces = [Space(reduced, size, task.leaders) for size in dict.fromkeys(sizes)]
         self._lengths = [int(task.horizon)] if task.horizon < math.inf else _PERIODS
-        if task.period is not None:
-            self._lengths = [task.period]
+        if task.shape.period is not None:
+            self._lengths = [task.shape.period]
         least = self._spaces[0]
         least.require_room(3 * least.batch_bytes(max(self._lengths)), task.horizon)
         a_round = _operations(least, self._lengths[0]) / 10
@@ -78,12 +77,18 @@ class _TiedSearch(Search):
 
     def _anneal(self, space: Space, stages: int) -> Turn:
         task, monitor, loops = self._task, self._monitor, self._task.horizon == math.inf
-        base = monitor.best[1] if monitor.best and self._rng.random() < _FROM_THE_BEST else None
+        base = (
+            monitor.best.controller
+            if monitor.best and self._rng.random() < _FROM_THE_BEST
+            else None
+        )
         arguments = (stages, loops, base, self._rng.integers(2**63))
         policy = yield from result_of(Job(_anneal, space, arguments, 3 * space.batch_bytes(stages)))
-        before, tables = monitor.best[0] if monitor.best else -math.inf, tables_of(space, policy)
+        before, tables = monitor.best.value if monitor.best else -math.inf, tables_of(space, policy)
         rules = {own: AgentRules.from_table(tables[own]) for own in set(task.leaders)}
-        value = monitor.offer(task.controller(rules, 0 if loops else None), monitor.tally.jobs)
+        value = monitor.offer(
+            task.controller(rules, 0 if loops else None), monitor.tally.jobs
+        ).value
         gained = value > before + 1e-6 * task.scale.size(value)
         return Report(_operations(space, stages) / OPERATIONS, gained)
 
@@ -101,10 +106,10 @@ def _copy_free_plans(task: Task, monitor: Monitor, most_work: float) -> None:
             chosen = {group[0]: rules[group[member % len(group)]] for group in groups}
             monitor.offer(task.controller(chosen, free.controller.loop_to), 0)
 
-    share = None if monitor.time_limit is None else (monitor.time_limit - monitor.seconds()) / 2
-    planner.plan(
-        dataclasses.replace(task, shared=()), monitor.nested(share, offer_copies), most_work
+    share = (
+        None if monitor.clock.limit is None else (monitor.clock.limit - monitor.clock.seconds()) / 2
     )
+    planner.plan(task.reshaped(shared=()), monitor.nested(share, offer_copies), most_work)
 
 
 def _operations(space: Space, stages: int) -> float:

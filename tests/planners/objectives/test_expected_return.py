@@ -17,7 +17,7 @@ def test_a_value_from_episodes_that_were_cut_short_is_marked(discount, is_cut):
     builder.transition("lamp", ["keeper"], lambda action: action)
     builder.reward(["keeper"], lambda action: 1.0)
     model = builder.build()
-    task = Task(model, math.inf, memory=None, seed=0, jobs=1, initial=None, options={})
+    task = Task(model, math.inf)
     monitor = Monitor(SampledReturn(task, time_limit=0.1))
     monitor.offer(dp.Controller.from_rule(model, lambda *_: 0))
 

@@ -31,11 +31,11 @@ GO = np.zeros(1, np.int64)
 @pytest.fixture(autouse=True)
 def _short_searches(monkeypatch):
     monkeypatch.setattr(planner, "_MOST_WORK", 5e5)
-    monkeypatch.setattr("planners.runtime.task.FEW_ENTRIES", 0)  # or the tables would take over
+    monkeypatch.setattr("planners.runtime.method.FEW_ENTRIES", 0)  # or the tables would take over
 
 
 def task_of(model, horizon, constraints=None):
-    return Task(model, horizon, None, 0, 1, None, {}, objective=Objective(constraints or {}))
+    return Task(model, horizon, objective=Objective(constraints or {}))
 
 
 def climbed(problem, rules, disturb, seeds, strict=()):
@@ -303,7 +303,7 @@ def test_robots_that_share_a_charger_beat_the_rota_without_an_overload(monkeypat
     monkeypatch.setattr(planner, "_MOST_WORK", 2e6)
     model, horizon = application_models.chargers(4, 1), 16
     task = task_of(model, horizon, {"overload": 0.0})
-    monitor = Monitor(evaluator_for(task, None, True), None, None, None)
+    monitor = Monitor(evaluator_for(task))
 
     planner.plan(task, monitor, 1.0, surrogate=surrogate_of(whole_network(model)))
 

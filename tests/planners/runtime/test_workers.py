@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import pytest
 from numba.core.compiler_lock import global_compiler_lock
 
+from planners.runtime.clock import Clock
 from planners.runtime.monitor import Monitor
 from planners.runtime.workers import Workers
 
@@ -24,12 +25,15 @@ def waits_for_its_flag(stop):
 
 def require_compiling_is_left_out(executor):
     executor.submit(compiles, [0], 0).result()  # the process has started
-    monitor = Monitor(None, time_limit=1.5)
+    monitor = Monitor(None, Clock(1.5))
     with Workers(SimpleNamespace(executor=executor, jobs=1), monitor) as workers:
         workers.submit(compiles, 2)
-        assert (workers.next_result(), monitor.out_of_time()) == ("finished", False)
+        assert (workers.next_result(), monitor.clock.out_of_time()) == ("finished", False)
         workers.submit(waits_for_its_flag)
-        assert (workers.next_result() in ("stopped", None), monitor.out_of_time()) == (True, True)
+        assert (workers.next_result() in ("stopped", None), monitor.clock.out_of_time()) == (
+            True,
+            True,
+        )
 
 
 @pytest.mark.slow
@@ -41,8 +45,6 @@ def test_an_executor_s_compiling_does_not_count_against_the_limit():
 def test_an_executor_that_never_begins_is_not_waited_for():
     stuck = SimpleNamespace(submit=lambda *_: Future())
 
-    with Workers(
-        SimpleNamespace(executor=stuck, jobs=1), Monitor(None, time_limit=0.01)
-    ) as workers:
+    with Workers(SimpleNamespace(executor=stuck, jobs=1), Monitor(None, Clock(0.01))) as workers:
         workers.submit(waits_for_its_flag)
         assert workers.next_result() is None

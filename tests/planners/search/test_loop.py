@@ -6,6 +6,7 @@ import pytest
 
 import decpomdp_envs as dp
 from planners.objectives.expected_return import ExactReturn
+from planners.runtime.clock import Clock
 from planners.runtime.monitor import Monitor
 from planners.runtime.task import Task
 from planners.search import loop
@@ -34,8 +35,8 @@ def reporting(name, gains=(), work=1.0, **fields):
 
 
 def tally_of(search, time_limit=None, jobs=1):
-    task = Task(dp.load("dectiger"), 1, None, 0, jobs, None, {})
-    monitor = Monitor(ExactReturn(task), time_limit=time_limit)
+    task = Task(dp.load("dectiger"), 1, jobs=jobs)
+    monitor = Monitor(ExactReturn(task), Clock(time_limit))
     loop.run(search, task, monitor)
     return monitor.tally
 

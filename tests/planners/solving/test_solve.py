@@ -5,7 +5,6 @@ import pytest
 
 import decpomdp_envs as dp
 import planners
-from planners.runtime import monitor
 from planners.runtime.workers import Workers
 from tests.support import random_controller
 
@@ -86,13 +85,3 @@ def test_a_users_planner_gets_its_options_and_an_exact_value():
     result = planners.solve("dectiger", 4, planner=always, options={"action": 0})
 
     assert (result.value, result.settings["planner"]) == (pytest.approx(-8), "always")
-
-
-def test_a_long_history_is_thinned(monkeypatch):
-    monkeypatch.setattr(monitor, "_MOST_RECORDS", 50)
-    options = {"temperatures": [0.0] * 500}
-
-    history = planners.solve("dectiger", 2, planner="rscpi", options=options).history
-
-    assert len(history) <= 50
-    assert (history[0].iteration, history[-1].iteration) == (0, 499)

@@ -7,11 +7,11 @@ import pytest
 
 import decpomdp_envs as dp
 import planners
-from planners.objectives.entropic import Entropic
-from planners.runtime import budget, monitor
+from planners.runtime import budget, clock
 from planners.runtime.objective import Objective
 from planners.runtime.task import Task
 from planners.search import simple_teams
+from planners.tabular.rscpi import planner as rscpi
 from planners.tabular.rscpi import runs
 from tests.support import enumerate_returns, random_controller, random_model
 
@@ -19,7 +19,7 @@ from tests.support import enumerate_returns, random_controller, random_model
 @pytest.fixture
 def slow_machine(monkeypatch):
     ticks = itertools.count()
-    monkeypatch.setattr(monitor, "working_seconds", lambda: 0.4 * next(ticks))
+    monkeypatch.setattr(clock, "working_seconds", lambda: 0.4 * next(ticks))
 
 
 @pytest.mark.parametrize(("horizon", "memory"), [(5, 2), (math.inf, 2), (2, 50)])
@@ -63,7 +63,9 @@ def test_a_users_late_answer_still_counts(slow_machine):
 
 def test_rscpi_gives_checkpoints_that_do_not_change_its_result(monkeypatch):
     monkeypatch.setattr(runs, "_STRETCH_ITERATIONS", (5, 5))
-    monkeypatch.setattr(monitor.Monitor, "wants_checkpoint", lambda self: bool(self._callback))
+    monkeypatch.setattr(
+        rscpi._Restarts, "_is_checkpoint_due", lambda self: self._monitor.is_watched
+    )
     seen = []
 
     result = planners.solve("dectiger", 6, planner="rscpi", callback=seen.append)
@@ -76,11 +78,11 @@ def test_rscpi_gives_checkpoints_that_do_not_change_its_result(monkeypatch):
 @pytest.mark.parametrize("horizon", [3, math.inf])
 def test_the_fallback_for_risk_is_evaluated_before_the_search(horizon, monkeypatch):
     model = random_model(0, discount=0.9, first_observations=True)
-    task = Task(model, horizon, None, 0, 1, None, {}, objective=Objective(risk=-0.5))
-    watched = monitor.Monitor(Entropic(task), time_limit=1)
+    task = Task(model, horizon, objective=Objective(risk=-0.5))
 
-    simple_teams.fall_back_on_constant_team(task, watched)
+    fallback = simple_teams.constant_fallback(task, is_timed=True)
     monkeypatch.delattr(simple_teams, "evaluate")
-    result = watched.result("time_limit")
+    constant = fallback()
 
-    assert result.value == pytest.approx(planners.evaluate(model, result.controller, risk=-0.5))
+    expected = planners.evaluate(model, constant.controller, risk=-0.5)
+    assert constant.value == pytest.approx(expected)

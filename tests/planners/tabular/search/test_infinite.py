@@ -63,7 +63,7 @@ def test_any_discount_beats_acting_blindly(discount):
     [
         (1, math.inf, {}, "needs a discount below 1"),
         (0.9, math.inf, {"options": {"period": 0}}, "the period must be a whole number"),
-        (0.9, math.inf, {"planner": "rscpi"}, "needs a finite horizon"),
+        (0.9, math.inf, {"planner": "rscpi"}, "cannot plan for an infinite horizon"),
     ],
 )
 def test_what_cannot_be_endless_is_refused(discount, horizon, keywords, message):

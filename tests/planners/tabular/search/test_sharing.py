@@ -63,7 +63,7 @@ def test_unlike_agents_get_the_best_shared_rule_on_a_grid(seed):
         ({"shared": [[0, 2]]}, "numbered 0 to 1"),
         ({"shared": [[0, 1], [1]]}, "agent 1 twice"),
         ({"shared": True, "memory": [1, 2]}, "same memory"),
-        ({"shared": True, "planner": "jesp"}, "cannot plan shared"),
+        ({"shared": True, "planner": "jesp"}, "cannot plan for shared"),
         ({"shared": True, "initial": random_controller(dp.load("dectiger"), 2)}, "rules differ"),
         (
             {"shared": True, "planner": lambda model, *_, **__: random_controller(model, 2)},

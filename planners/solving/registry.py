@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import importlib
 import inspect
 import os
@@ -111,7 +112,8 @@ def _checked_for(name: str, function: Callable[..., Any], task: Task) -> Task:
         raise InputError(
             f"the planner {name!r} cannot be called: {error}; it must be {_SIGNATURE}"
         ) from None
-    return task
+    flatten = task.options.get("flatten")  # it decides how the answer is evaluated
+    return dataclasses.replace(task, flatten=None if flatten is None else bool(flatten))
 
 
 def _plan_with(name: str, function: Callable[..., Any], task: Task, monitor: Monitor) -> None:

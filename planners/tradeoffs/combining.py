@@ -152,10 +152,7 @@ class Combiner:
         point, aim = refiner.climbed(rules, floors, prices, budget), floors
         for _ in range(3):
             point = refiner.restored(point, aim, prices, budget)
-            if (
-                point.levels[: criteria.goals].min() * scales[0]
-                < self._pool.rank - 1e-4 * scales[0]
-            ):
+            if self._pool.reaches((point.levels[: criteria.goals].min() + 1e-4) * scales[0]):
                 return
             found = self._task.controller(refiner.team(point.rules), aligned.loop_to)
             levels = self._pool.offer(found, must_gain=True)

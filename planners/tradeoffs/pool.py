@@ -40,6 +40,10 @@ class Pool:
         """Whether no controller so far reaches the floors."""
         return not self.rank.is_feasible
 
+    def reaches(self, value: float) -> bool:
+        """Whether the best controller keeps the constraints, and has at least this value."""
+        return bool(self.rank.is_feasible and self.rank.value >= value)
+
     def offer(self, controller: Controller, must_gain: bool = False) -> Floats | None:
         """Return its levels, or None if it has no value or there was no time to evaluate it."""
         rank = NO_RANK
@@ -79,7 +83,7 @@ class Pool:
     def has_met(self, program: Program) -> bool:
         """Whether the best controller is as good as any mixture with a shared coin."""
         value = program.best().value
-        is_met = value > -math.inf and self.rank >= _lowered(Rank.of(value), _NOTABLE)
+        is_met = value > -math.inf and self.reaches(value - _NOTABLE * abs(value))
         return is_met and len(program.scales) > 1
 
     def has_gained_on(self, rank: Rank) -> bool:

@@ -53,9 +53,7 @@ class PricedSearches:
             return False
         if pool.add(found) and is_optimal and np.count_nonzero(prices) == 1:
             alone, is_goal = float(criteria.levels(found) @ prices), prices[: criteria.goals].any()
-            self._monitor.optimal = bool(is_goal) and pool.rank >= Rank.of(
-                alone - criteria.rounding(alone)
-            )
+            self._monitor.optimal = bool(is_goal) and pool.reaches(alone - criteria.rounding(alone))
         return is_optimal
 
     def undiscounted(self, prices: Floats, effort: float, discount: float, is_first: bool) -> bool:

@@ -69,7 +69,7 @@ class Undiscounted:
         goals = self._criteria.goals
         upper = self._upper - self.prices[goals:] @ self._criteria.floors
         is_bound = self.prices[:goals].any() and upper < math.inf
-        return bool(is_bound and self._pool.rank >= upper - _MET * abs(upper))
+        return bool(is_bound and self._pool.reaches(upper - _MET * abs(upper)))
 
     def regret(self) -> float:
         """About how much the best controller so far gives up, under the prices."""

@@ -25,7 +25,7 @@ class Agent(NamedTuple):
         return self.column + {"E": 1, "W": -1}.get(self.heading, 0)
 
 
-class Positions(NamedTuple):
+class Formation(NamedTuple):
     """A state in which no box has been delivered."""
 
     left: Agent
@@ -35,25 +35,25 @@ class Positions(NamedTuple):
         return "s" + "".join(f"{agent.column}{agent.heading}" for agent in self)
 
 
-START = Positions(Agent(1, "E"), Agent(4, "W"))
+START = Formation(Agent(1, "E"), Agent(4, "W"))
 
 
 def box_pushing() -> DecPOMDP:
     """Two agents push small boxes alone, or a large one together."""
     agents = list(itertools.starmap(Agent, itertools.product(COLUMNS, HEADINGS)))
-    positions = [
-        Positions(left, right) for left in agents for right in agents if left.column < right.column
+    formations = [
+        Formation(left, right) for left in agents for right in agents if left.column < right.column
     ]
     return DecPOMDP.from_rules(
         {START: 1.0},
         _step,
         actions=[ACTIONS] * 2,
-        states=[*GOALS, *positions],
+        states=[*GOALS, *formations],
         observations=[OBSERVATIONS] * 2,
     )
 
 
-def _step(state: Positions | str, actions: tuple[str, ...]) -> Outcomes:
+def _step(state: Formation | str, actions: tuple[str, ...]) -> Outcomes:
     if isinstance(state, str):
         yield 1.0, START, _observations(START), 0
         return
@@ -72,13 +72,13 @@ def _step(state: Positions | str, actions: tuple[str, ...]) -> Outcomes:
     for chance, done in together(either(0.9, action, "stay") for action in actions):
         after = state if contested and done == actions else _after(state, done)
         if contested and str(after) == "s3E4W":
-            after = Positions(
+            after = Formation(
                 Agent(3, "E"), Agent(4, "S")
             )  # Quirk: the right agent also turns south.
         yield chance, after, _observations(after), reward
 
 
-def _after(state: Positions, done: tuple[str, ...]) -> Positions | str:
+def _after(state: Formation, done: tuple[str, ...]) -> Formation | str:
     """The state after the actions that succeeded."""
     moved = []
     delivers = []
@@ -88,13 +88,13 @@ def _after(state: Positions, done: tuple[str, ...]) -> Positions | str:
         moved.append(Agent(agent.column_ahead if walks else agent.column, heading))
         delivers.append((action, ahead) == ("moveForward", "smallBox"))
     if not any(delivers):
-        return Positions(*moved)
+        return Formation(*moved)
     if all(delivers):
         return "bothSmallAtGoal"
     return "leftBoxAtGoal" if delivers[0] else "rightBoxAtGoal"
 
 
-def _observations(state: Positions | str) -> tuple[str, str]:
+def _observations(state: Formation | str) -> tuple[str, str]:
     if isinstance(state, str):
         return "emptyField", "emptyField"
     return _ahead(state.left, state.right), _ahead(state.right, state.left)

@@ -112,6 +112,7 @@ validation:
 hooks:
   - docs/hooks/formulas.py
   - docs/hooks/examples.py
+  - docs/hooks/reference.py
 
 plugins:
   - search:

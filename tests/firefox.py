@@ -13,7 +13,8 @@ class FirefoxPage:
     """The three methods of Playwright's page that `browser_checks` calls."""
 
     def __init__(self, socket):
-        self._socket, self._numbers = socket, itertools.count()
+        self._socket = socket
+        self._numbers = itertools.count()
         self._send("session.new", capabilities={})
         self._context = self._send("browsingContext.create", type="tab")["context"]
 
@@ -37,8 +38,9 @@ class FirefoxPage:
     def _send(self, method, **params):
         number = next(self._numbers)
         self._socket.send(json.dumps({"id": number, "method": method, "params": params}))
-        while (answer := json.loads(self._socket.recv(timeout=120))).get("id") != number:
-            pass
+        answer = {}
+        while answer.get("id") != number:  # events come on the same socket
+            answer = json.loads(self._socket.recv(timeout=120))
         assert answer["type"] == "success", answer
         return answer["result"]
 
@@ -49,7 +51,7 @@ def firefox_page(program, profile):
     from websockets.sync.client import connect
 
     profile.mkdir()
-    lines = (f"user_pref({json.dumps(k)}, {json.dumps(own)});\n" for k, own in PREFERENCES.items())
+    lines = (f'user_pref("{name}", {json.dumps(value)});\n' for name, value in PREFERENCES.items())
     (profile / "user.js").write_text("".join(lines))
     command = [program, "--headless", "--profile", profile, "--remote-debugging-port", "0"]
     with subprocess.Popen(

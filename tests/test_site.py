@@ -21,11 +21,28 @@ def with_mathml(text):
     return hook(content, page=SimpleNamespace(file=SimpleNamespace(src_uri="page.md")))
 
 
-def test_the_api_page_has_every_public_name():
-    listed = set(re.findall(r"^::: (\S+)", (ROOT / "docs" / "api.md").read_text(), re.M))
-    public = {f"{own.__name__}.{name}" for own in (decpomdp_envs, planners) for name in own.__all__}
+def public_names():
+    packages = (decpomdp_envs, planners)
+    names = {f"{package.__name__}.{name}" for package in packages for name in package.__all__}
+    return names - {"decpomdp_envs.__version__"}
 
-    assert public - listed == {"decpomdp_envs.__version__"}
+
+def test_the_built_api_page_has_the_reference_of_every_public_name():
+    hook = runpy.run_path(str(ROOT / "docs" / "hooks" / "reference.py"))["on_page_markdown"]
+
+    page = hook((ROOT / "docs" / "api.md").read_text(encoding="utf-8"))
+
+    assert public_names() <= set(re.findall(r"^::: (\S+)", page, re.M))
+    assert "](../" not in page  # the site has no source files to link to
+
+
+def test_the_api_page_in_a_clone_explains_every_public_name_and_links_to_its_source():
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+
+    sources = dict(re.findall(r"^- \[`([\w.]+)`\]\((\S+?)\).*: \S", page, re.M))
+
+    assert {name.replace("decpomdp_envs.", "dp.") for name in public_names()} <= set(sources)
+    assert all((ROOT / "docs" / source).is_file() for source in sources.values())
 
 
 def test_the_generated_tables_are_current():

@@ -35,20 +35,22 @@ def measured() -> list[dict[str, str]]:
 
 
 def comparisons(name: str, horizon: int) -> Iterator[Comparison]:
-    """A table for each discount at which `name` has figures. A game's is for `horizon`."""
-    if figures := [own for own in published_application_values() if own.model == name]:
+    """Yield a table for each discount at which `name` has figures. A game's is for `horizon`."""
+    figures = [figure for figure in published_application_values() if figure.model == name]
+    if figures:
         yield _application(figures)
         return
     figures = _best_figures(name) or list(filter(None, [planners.reference(name, horizon)]))
-    for discount in sorted({own.discount for own in figures}, reverse=True):
-        yield _by_horizon([own for own in figures if own.discount == discount])
+    for discount in sorted({figure.discount for figure in figures}, reverse=True):
+        yield _by_horizon([figure for figure in figures if figure.discount == discount])
 
 
 def _best_figures(name: str) -> list[Reference]:
     tasks: dict[tuple[Any, ...], list[Reference]] = {}
-    for own in (*published_values(), *published_team_values()):
-        if own.model == name:
-            tasks.setdefault((*own.params.values(), own.horizon, own.discount), []).append(own)
+    for figure in (*published_values(), *published_team_values()):
+        if figure.model == name:
+            task = (*figure.params.values(), figure.horizon, figure.discount)
+            tasks.setdefault(task, []).append(figure)
     return list(filter(None, (best_of(tasks[task]) for task in sorted(tasks))))
 
 
@@ -56,13 +58,13 @@ def _by_horizon(figures: list[Reference]) -> Comparison:
     first = figures[0]
     rows = [
         [
-            *own.params.values(),
-            "infinite" if own.horizon == math.inf else own.horizon,
-            f"{own}" + " (optimal)" * (own.kind == "optimal"),
-            _ours(own),
-            markdown_text(own.source),
+            *figure.params.values(),
+            "infinite" if figure.horizon == math.inf else figure.horizon,
+            f"{figure} (optimal)" if figure.kind == "optimal" else f"{figure}",
+            _ours(figure),
+            markdown_text(figure.source),
         ]
-        for own in figures
+        for figure in figures
     ]
     header = [*_parameter_titles(first), "Horizon:", "Best published:", "Ours:", "Source"]
     lead = f"These are the values of `{first.model}` {_discounting(first)}."
@@ -71,22 +73,23 @@ def _by_horizon(figures: list[Reference]) -> Comparison:
 
 def _application(figures: list[Reference]) -> Comparison:
     first = figures[0]
-    columns = {"Best published": [str(own) for own in figures]}
-    if set(ours := list(map(_ours, figures))) != {_NOT_MEASURED}:
+    columns = {"Best published": [str(figure) for figure in figures]}
+    ours = [_ours(figure) for figure in figures]
+    if set(ours) != {_NOT_MEASURED}:
         columns["Ours"] = ours
-    for own in published_application_baselines():  # in the order of `figures`
-        if own.model == first.model:
-            columns.setdefault(own.method[0].upper() + own.method[1:], []).append(str(own))
+    for baseline in published_application_baselines():  # in the order of `figures`
+        if baseline.model == first.model:
+            title = baseline.method[0].upper() + baseline.method[1:]
+            columns.setdefault(title, []).append(str(baseline))
     rows = [
-        [*(str(value).lower() for value in own.params.values()), *cells]
-        for own, *cells in zip(figures, *columns.values(), strict=True)
+        [*(str(value).lower() for value in figure.params.values()), *cells]
+        for figure, *cells in zip(figures, *columns.values(), strict=True)
     ]
-    has_errors = any(own.half_width for own in figures)
+    has_errors = any(figure.half_width for figure in figures)
+    errors = ", with the half-width of its 95% interval" if has_errors else ""
     lead = (
         f"These scores are for {first.horizon} steps {_discounting(first)} ({first.source}). "
-        f'"Best published" is {first.method}'
-        + ", with the half-width of its 95% interval" * has_errors
-        + f". {markdown_text(first.caveat)}"
+        f'"Best published" is {first.method}{errors}. {markdown_text(first.caveat)}'
     )
     header = [*_parameter_titles(first), *(f"{title}:" for title in columns)]
     return Comparison(lead, "|".join(header), rows)
@@ -104,8 +107,8 @@ def _ours(figure: Reference) -> str:
     """Our measured value, or else what a results page says of a whole group of tasks."""
     task = (figure.model, figure.params, figure.horizon, figure.discount)
     for row in measured():
-        own = (row["model"], json.loads(row["params"]), float(row["horizon"]))
-        if (*own, float(row["discount"])) == task:
+        params = json.loads(row["params"])
+        if (row["model"], params, float(row["horizon"]), float(row["discount"])) == task:
             error = "" if row["stderr"] == "-" else f" ± {row['stderr']}"
             return f"[{row['value']}{error}](../{row['page']})"
     if figure in published_team_values() and figure.kind == "optimal":

@@ -17,7 +17,8 @@ log = logging.getLogger("mkdocs.hooks.formulas")
 
 def on_page_content(content: str, *, page: Any, **_: Any) -> str:
     def mathml(found: re.Match[str]) -> str:
-        latex, block = html.unescape(found[2]), found[1] == "div"
+        latex = html.unescape(found[2])
+        block = found[1] == "div"
         markup = convert(latex, display="block" if block else "inline")
         if bad := _GARBLED.search(latex) or _UNKNOWN.search(markup):
             log.warning("%s: MathML cannot show %s in: %s", page.file.src_uri, bad[0], latex)

@@ -25,9 +25,10 @@ sys.path.append(str(Path(__file__).parent))
 from comparisons import comparisons
 from gallery import PAGES, draw
 from pictures import draw_overview
+from reference import summaries
 
 DOCS = Path(__file__).parents[1]
-_BLOCK = re.compile(r"(<!-- generated: ([\w -]+) -->\n).*?(<!-- end -->)", re.DOTALL)
+_BLOCK = re.compile(r"(<!-- generated: ([\w\s.-]+?) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
 def current(text: str) -> str:
@@ -36,6 +37,7 @@ def current(text: str) -> str:
     def made(found: re.Match[str]) -> str:
         kind, *arguments = found[2].split()
         makers = {
+            "api": summaries,
             "commands": commands,
             "limits": size_limits,
             "benchmark": benchmark,
@@ -50,18 +52,18 @@ def current(text: str) -> str:
 def table(header: str, rows: list[list[Any]]) -> str:
     """A column whose title ends in a colon is aligned to the right."""
     titles = header.split("|")
-    rule = "|".join("--:" if own.endswith(":") else "---" for own in titles)
-    lines = [[own.rstrip(":") for own in titles], *rows]
+    rule = "|".join("--:" if title.endswith(":") else "---" for title in titles)
+    lines = [[title.rstrip(":") for title in titles], *rows]
     first, *rest = ("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
     return f"{first}|{rule}|\n{''.join(rest)}"
 
 
 def suite() -> str:
     def row(task: Any) -> list[Any]:
-        values = (f"{own:.2f}" for own in (task.random, task.memoryless, task.best, task.bound))
+        values = (f"{value:.2f}" for value in (task.random, task.memoryless, task.best, task.bound))
         params = ", ".join(f"{name}={value}" for name, value in task.params.items())
         model = f"`{task.builtin}` {params}".strip()
-        error = f"{task.stderr:.2f}" * bool(task.stderr)
+        error = f"{task.stderr:.2f}" if task.stderr else ""
         return [task.group, f"`{task.name}`", model, task.horizon, *values, error]
 
     header = "Group|Task|Model|Horizon:|Random:|Memoryless:|Best:|Bound:|±:"
@@ -74,7 +76,8 @@ def commands() -> str:
 
 
 def _command(name: str, command: Any) -> str:
-    usage, rows = ["decpomdp", name], []
+    usage = ["decpomdp", name]
+    rows = []
     for parameter in command.params:
         spelt = parameter.metavar or parameter.name.upper()
         if parameter.param_type_name != "argument":
@@ -120,22 +123,24 @@ def size_limits() -> str:
             "Different outcomes that a simulator gives": limits.MAX_SAMPLED_OUTCOMES,
         },
     }
-    return "\n".join(
-        f"## {title}\n\n"
-        + table(
-            "What|At most:",
-            [[what, own if isinstance(own, str) else f"{own:,}"] for what, own in rows.items()],
-        )
-        for title, rows in sections.items()
-    )
+    parts = []
+    for title, sizes in sections.items():
+        rows = [
+            [what, size if isinstance(size, str) else f"{size:,}"] for what, size in sizes.items()
+        ]
+        parts.append(f"## {title}\n\n{table('What|At most:', rows)}")
+    return "\n".join(parts)
 
 
 def benchmark(slug: str) -> str:
     """The picture, the sizes, and the published values beside ours."""
     page = PAGES[slug]
     sizes = [[f"`{name}`", *_sizes(dp.load(name))] for name in page.built_ins]
-    found = [own for name in page.built_ins for own in comparisons(name, page.horizon)]
-    values = "\n".join(f"{own.lead}\n\n{table(own.header, own.rows)}" for own in found)
+    values = "\n".join(
+        f"{comparison.lead}\n\n{table(comparison.header, comparison.rows)}"
+        for name in page.built_ins
+        for comparison in comparisons(name, page.horizon)
+    )
     return (
         f"![{page.caption}](../assets/benchmarks/{slug}.png)\n\n{page.caption}.\n\n"
         f"{table('Built-in|Agents:|States:|Actions:|Observations:', sizes)}\n"
@@ -147,9 +152,13 @@ def _sizes(model: Any) -> list[str]:
     states = (
         len(model.states) if isinstance(model, dp.DecPOMDP) else math.prod(map(len, model.values))
     )
-    each = (sorted(set(map(len, own))) for own in (model.actions, model.observations))
     count = f"{states:,}" if states < 10**7 else f"{states:.0e}"
-    return [model.num_agents, count, *(" or ".join(map(str, own)) for own in each)]
+    return [model.num_agents, count, _counts(model.actions), _counts(model.observations)]
+
+
+def _counts(names_by_agent: Any) -> str:
+    """Give the different numbers of names that the agents have, as in "3 or 5"."""
+    return " or ".join(map(str, sorted(set(map(len, names_by_agent)))))
 
 
 def gallery(group: str) -> str:
@@ -164,9 +173,11 @@ def gallery(group: str) -> str:
 
 if __name__ == "__main__":
     for path in DOCS.rglob("*.md"):
-        if (text := current(path.read_text(encoding="utf-8"))) != path.read_text(encoding="utf-8"):
-            path.write_text(text, encoding="utf-8")
-    for slug in PAGES if "--pictures" in sys.argv else ():
-        draw(PAGES[slug], DOCS / "assets" / "benchmarks" / f"{slug}.png")
+        stored = path.read_text(encoding="utf-8")
+        fresh = current(stored)
+        if fresh != stored:
+            path.write_text(fresh, encoding="utf-8")
     if "--pictures" in sys.argv:
+        for slug, page in PAGES.items():
+            draw(page, DOCS / "assets" / "benchmarks" / f"{slug}.png")
         draw_overview(DOCS / "assets" / "overview.png")

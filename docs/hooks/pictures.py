@@ -22,7 +22,7 @@ def draw_overview(path: Path) -> None:
     for key, title, picture, model in (
         ("a", "Two agents ...", frame, dp.load("box-pushing")),
         ("c", "... or a thousand", frame, dp.load("fire-fighting-graph", params={"agents": 7})),
-        ("b", "A planned finite-state controller", plan, dp.load("dectiger")),
+        ("b", "A planned finite-state controller", best_controller, dp.load("dectiger")),
     ):
         picture(model, 3, path)
         panels[key].imshow(imread(path))
@@ -43,7 +43,7 @@ def frame(model: Any, horizon: int, path: Path) -> None:
     imsave(path, env.render())
 
 
-def plan(model: Any, horizon: int, path: Path) -> None:
+def best_controller(model: Any, horizon: int, path: Path) -> None:
     controller = planners.solve(model, horizon).controller
     path.write_bytes(to_picture(graphs(listings(controller, model)), "png")[0])
 
@@ -51,7 +51,8 @@ def plan(model: Any, horizon: int, path: Path) -> None:
 def payoffs(model: Any, horizon: int, path: Path) -> None:
     from matplotlib.figure import Figure
 
-    payoffs, figure = model.expected_reward.reshape(3, 3), Figure((3, 3), layout="constrained")
+    payoffs = model.expected_reward.reshape(3, 3)
+    figure = Figure((3, 3), layout="constrained")
     axes = figure.add_subplot(
         xlabel="action of agent 1", ylabel="action of agent 0", xticks=range(3), yticks=range(3)
     )

@@ -22,14 +22,20 @@ def make_experiment(env, folder, steps, seed, gru=False):
     config.on_policy_collected_frames_per_batch = 200 * env.horizon
     config.on_policy_minibatch_size = 100 * env.horizon
     config.on_policy_n_minibatch_iters = 5
-    config.loggers, config.create_json, config.render, config.evaluation = [], False, False, False
+    config.loggers = []
+    config.create_json = False
+    config.render = False
+    config.evaluation = False
     config.save_folder = folder
 
-    actor, critic = (GruConfig if gru else MlpConfig).get_from_yaml(), MlpConfig.get_from_yaml()
+    critic = MlpConfig.get_from_yaml()
     critic.num_cells = [64, 64]
     if gru:
-        actor.hidden_size, actor.mlp_num_cells = 32, [32]
+        actor = GruConfig.get_from_yaml()
+        actor.hidden_size = 32
+        actor.mlp_num_cells = [32]
     else:
+        actor = MlpConfig.get_from_yaml()
         actor.num_cells = [64, 64]
     return Experiment(DecPOMDPTask(env), MappoConfig.get_from_yaml(), actor, seed, config, critic)
 

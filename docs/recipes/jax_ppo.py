@@ -14,42 +14,40 @@ def logits(weights, observations):
 
 
 def play(env, team, key):
-    """One episode: each agent's observations and actions, and the rewards still to come."""
+    """Play one episode. Return the observations, actions, returns to go, and which steps count."""
 
     def step(carry, key):
         observations, state, is_over = carry
-        key, *keys = jax.random.split(key, 1 + env.num_agents)
+        key, *agent_keys = jax.random.split(key, 1 + env.num_agents)
         allowed = env.get_avail_actions(state)
-        actions = {
-            name: jax.random.categorical(
-                own, logits(team[name], observations[name]) - 1e9 * ~allowed[name]
-            )
-            for name, own in zip(env.agents, keys, strict=True)
-        }
-        seen, state, rewards, dones, _ = env.step(key, state, actions)
-        paid = rewards["agent_0"] * ~is_over
-        return (seen, state, is_over | dones["__all__"]), (observations, actions, paid, ~is_over)
+        actions = {}
+        for name, agent_key in zip(env.agents, agent_keys, strict=True):
+            masked = jnp.where(allowed[name], logits(team[name], observations[name]), -1e9)
+            actions[name] = jax.random.categorical(agent_key, masked)
+        next_observations, state, rewards, dones, _ = env.step(key, state, actions)
+        reward = jnp.where(is_over, 0.0, rewards["agent_0"])
+        carry = (next_observations, state, is_over | dones["__all__"])
+        return carry, (observations, actions, reward, ~is_over)
 
-    first, later = jax.random.split(key)
-    start = (*env.reset(first), False)
-    _, (seen, actions, paid, counts) = jax.lax.scan(
-        step, start, jax.random.split(later, env.horizon)
-    )
-    weighted = paid * env.model.discount ** jnp.arange(env.horizon)
-    return seen, actions, jnp.cumsum(weighted[::-1])[::-1], counts
+    reset_key, steps_key = jax.random.split(key)
+    start = (*env.reset(reset_key), False)
+    step_keys = jax.random.split(steps_key, env.horizon)
+    _, (observations, actions, rewards, is_live) = jax.lax.scan(step, start, step_keys)
+    discounted = rewards * env.model.discount ** jnp.arange(env.horizon)
+    return observations, actions, jnp.cumsum(discounted[::-1])[::-1], is_live
 
 
 def train(env, key, updates, episodes=256):
     def update(team, key):
-        seen, actions, returns, counts = jax.vmap(lambda own: play(env, team, own))(
-            jax.random.split(key, episodes)
-        )
-        advantages = (returns - returns.mean(axis=0)) / (returns.std() + 1e-6) * counts
+        play_batch = jax.vmap(lambda episode_key: play(env, team, episode_key))
+        observations, actions, returns, is_live = play_batch(jax.random.split(key, episodes))
+        advantages = (returns - returns.mean(axis=0)) / (returns.std() + 1e-6) * is_live
 
         def loss(new):
             total = 0.0
             for name in env.agents:
-                change = logits(new[name], seen[name]) - logits(team[name], seen[name])
+                inputs = observations[name]
+                change = logits(new[name], inputs) - logits(team[name], inputs)
                 ratio = jnp.exp(jnp.take_along_axis(change, actions[name][..., None], -1)[..., 0])
                 total -= jnp.minimum(ratio * advantages, ratio.clip(0.8, 1.2) * advantages).mean()
             return total
@@ -59,14 +57,12 @@ def train(env, key, updates, episodes=256):
 
         return jax.lax.fori_loop(0, 4, descend, team), None
 
-    key, *keys = jax.random.split(key, 1 + env.num_agents)
-    team = {
-        name: (
-            jax.random.normal(own, (*env.observation_space(name).shape, 32)),
-            jnp.zeros((32, env.action_space(name).n)),
-        )
-        for name, own in zip(env.agents, keys, strict=True)
-    }
+    key, *agent_keys = jax.random.split(key, 1 + env.num_agents)
+    team = {}
+    for name, agent_key in zip(env.agents, agent_keys, strict=True):
+        hidden_layer = jax.random.normal(agent_key, (*env.observation_space(name).shape, 32))
+        output_layer = jnp.zeros((32, env.action_space(name).n))
+        team[name] = (hidden_layer, output_layer)
     return jax.lax.scan(update, team, jax.random.split(key, updates))[0]
 
 
@@ -84,8 +80,7 @@ if __name__ == "__main__":
     def act(agent, observation, hidden):
         return jnp.exp(logits(team[agent], observation)), None
 
-    value = planners.evaluate(
-        env.model, planners.extract(dp.parallel_env(env.model, args.horizon), act)
-    )
+    controller = planners.extract(dp.parallel_env(env.model, args.horizon), act)
+    value = planners.evaluate(env.model, controller)
     planned = planners.solve(env.model, args.horizon).value
     print(f"exact value {value:.4f}, planner {planned:.4f}, gap {planned - value:.4f}")

@@ -9,10 +9,11 @@ def rollout_manager(env, batch_size):
     manager = CTRolloutManager(env, batch_size)
 
     def valid_actions(states):
-        masks, widest = jax.vmap(env.get_avail_actions)(states), manager.max_action_space
+        masks = jax.vmap(env.get_avail_actions)(states)
+        widest = manager.max_action_space
         return {
-            name: jnp.pad(own, ((0, 0), (0, widest - own.shape[1]))).astype(jnp.float32)
-            for name, own in masks.items()
+            name: jnp.pad(mask, ((0, 0), (0, widest - mask.shape[1]))).astype(jnp.float32)
+            for name, mask in masks.items()
         }
 
     manager.get_valid_actions = valid_actions

@@ -19,7 +19,8 @@ CHECKPOINTS = [0, 800, 1600, 3200, 6400, 12_800, 25_600, 51_200, 102_400, 204_80
 
 def measure(name, seed, steps):
     env = dp.parallel_env(name, HORIZON)
-    learner, agents = make_learner(env, seed), env.model.num_agents
+    learner = make_learner(env, seed)
+    agents = env.model.num_agents
     for checkpoint in (point for point in CHECKPOINTS if point <= steps):
         if checkpoint:
             learner.learn(checkpoint * agents - learner.num_timesteps, reset_num_timesteps=False)

@@ -22,8 +22,8 @@ def plan(model, horizon, *, memory, seed, time_limit, steps=300):
 
     def controller(rules):
         tables = [
-            np.eye(count)[own].reshape(*own.shape, -1, size)
-            for own, count, size in zip(rules, counts, sizes, strict=True)
+            np.eye(count)[choices].reshape(*choices.shape, -1, size)
+            for choices, count, size in zip(rules, counts, sizes, strict=True)
         ]
         return dp.Controller(tables, model=model)
 
@@ -31,9 +31,11 @@ def plan(model, horizon, *, memory, seed, time_limit, steps=300):
     for _ in range(steps):
         if time.monotonic() > deadline:
             break
-        trial, agent = [own.copy() for own in best], rng.integers(model.num_agents)
+        trial = [choices.copy() for choices in best]
+        agent = rng.integers(model.num_agents)
         trial[agent].flat[rng.integers(trial[agent].size)] = rng.integers(counts[agent])
         value = planners.evaluate(model, controller(trial))
         if value >= best_value:
-            best, best_value = trial, value
+            best = trial
+            best_value = value
     return controller(best)

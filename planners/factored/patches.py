@@ -76,7 +76,9 @@ def annealed(stop: Ints, patch: Patch, settings: Settings, credit: Any) -> Propo
 def solved(stop: Ints, patch: Patch, subteam: subteams.SubTeam) -> Proposal:
     """Plan the agents alone with tables, and then mend what their stand-ins got wrong."""
     rng = np.random.default_rng(patch.seed)
-    if (rules := subteams.plan(stop, subteam, patch.problem.timing, patch.work, rng)) is None:
+    if (
+        rules := subteams.plan_subteam(stop, subteam, patch.problem.timing, patch.work, rng)
+    ) is None:
         return Proposal(patch.team[: patch.size], Gain(0.0, 0.0), 5 * _LEAST_WORK)
     team, smaller = (
         [*rules, *patch.team[patch.size :]],

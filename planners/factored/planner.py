@@ -30,7 +30,7 @@ _PATIENCE = 7.5e6  # a team whose episodes take few draws has less
 _PUBLISHING_DRAWS, _PUBLISHING_EPISODES = 1e9, 5000  # between one score and the next
 
 
-def plan(task: Task, monitor: Monitor) -> None:
+def plan_from_samples(task: Task, monitor: Monitor) -> None:
     """Hand the monitor ever better controllers."""
     loop.run(_Search(task, monitor, task.effort * _MOST_WORK), task, monitor)
 

@@ -96,7 +96,7 @@ class Tiling(NamedTuple):
 def tile_team(stop: Ints, problem: Problem, tiling: Tiling, test_seed: int) -> Candidate:
     """Give each agent the rules that the tabular search finds for its class."""
     rng, classes = np.random.default_rng(tiling.seed), tiling.classes.tolist()
-    rules = subteams.plan(stop, tiling.subteam, problem.timing, tiling.work, rng)
+    rules = subteams.plan_subteam(stop, tiling.subteam, problem.timing, tiling.work, rng)
     by_class = dict(zip((classes[agent] for agent in tiling.group), rules or (), strict=False))
     tested = test(stop, problem, list(map(by_class.get, classes, tiling.team)), test_seed)
     return tested._replace(work=tested.work + tiling.work * bool(rules))

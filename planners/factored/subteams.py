@@ -41,7 +41,7 @@ class SubTeam(NamedTuple):
     shared: tuple[tuple[int, ...], ...] = ()
 
 
-def plan(
+def plan_subteam(
     stop: Ints, subteam: SubTeam, timing: Timing, work: float, rng: np.random.Generator
 ) -> Team | None:
     """Rules for the sub-team, or None if it is too large to plan with about `work`."""

@@ -58,7 +58,7 @@ def _phases(task: Task) -> list[Phase]:
 def _phases_for_one_return(task: Task) -> list[Phase]:
     """The phases that maximise one discounted or entropic return, on tables or from samples."""
     if not task.method.has_tables:
-        return [factored.plan]
+        return [factored.plan_from_samples]
     if has_small_tables(task.given_model) or task.given_model.num_agents == 1:
         return [partial(_on_tables, share=1.0)]
     # Large tables afford few restarts, so two searches with cheap restarts find the start.
@@ -125,7 +125,7 @@ def _from_samples_judged_exactly(task: Task, monitor: Monitor, share: float) -> 
     inner = monitor.nested(
         monitor.clock.share(share), lambda found: _offer(task, monitor, found.controller)
     )
-    factored.plan(task, inner)
+    factored.plan_from_samples(task, inner)
 
 
 def _offer(task: Task, monitor: Monitor, controller: Controller) -> None:

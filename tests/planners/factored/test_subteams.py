@@ -18,7 +18,7 @@ def test_only_a_search_that_is_too_large_is_passed_over(monkeypatch):
         monkeypatch.setattr(subteams, "_plan", fail)
         team = subteams.SubTeam([network_of(racers(2))], [1, 1])
         rng = np.random.default_rng(0)
-        return subteams.plan(np.zeros(1, int), team, Timing(2, None, 2, 1.0), 1e9, rng)
+        return subteams.plan_subteam(np.zeros(1, int), team, Timing(2, None, 2, 1.0), 1e9, rng)
 
     assert plan_with(dp.TooLargeError) is None
     with pytest.raises(dp.InputError, match="from the search"):

@@ -1,7 +1,5 @@
 from .diagnosis.best_response import best_response as best_response
-from .diagnosis.compression import compress as compress
 from .diagnosis.cross_play import cross_play as cross_play
-from .diagnosis.simplification import simplify as simplify
 from .evaluation.estimate import Estimate as Estimate
 from .evaluation.exact import evaluate as evaluate
 from .evaluation.monte_carlo import simulate as simulate
@@ -10,7 +8,6 @@ from .evaluation.validation import validate as validate
 from .learning.acting import ActPolicy as ActPolicy
 from .learning.distillation import distil as distil
 from .learning.distilled import Distilled as Distilled
-from .learning.env_planning import solve_env as solve_env
 from .learning.extraction import extract as extract
 from .learning.recording import Rollouts as Rollouts
 from .learning.recording import rollouts as rollouts
@@ -23,6 +20,9 @@ from .runtime.result import Record as Record
 from .runtime.result import Result as Result
 from .solving.bound import Bound as Bound
 from .solving.bound import bound as bound
+from .solving.environments.env_planning import solve_env as solve_env
+from .solving.reshaping.compression import compress as compress
+from .solving.reshaping.simplification import simplify as simplify
 from .solving.solve import solve as solve
 from .tabular.mdp import MDPSolution as MDPSolution
 from .tabular.mdp import entropic_map as entropic_map

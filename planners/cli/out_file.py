@@ -16,8 +16,8 @@ from planners.runtime.task import Task
 
 if TYPE_CHECKING:
     from planners import Result
-    from planners.diagnosis.kept_objective import Reshaping
     from planners.runtime.evaluator import Score
+    from planners.solving.reshaping.kept_objective import Reshaping
 
 _AS_IF_SECONDS = 3  # an estimate of the earlier value is as quick as under this time limit
 
@@ -101,7 +101,7 @@ class SimplerFile(OutFile):
         self._lose = lose
 
     def _judge(self, earlier: Controller) -> None:
-        from planners.diagnosis.simplification import listing_length
+        from planners.solving.reshaping.simplification import listing_length
 
         score = self._score(earlier)
         if score.broken or not score.value >= self._score(self._given).value - self._lose:

@@ -53,7 +53,7 @@ def simplify(
     as_json: arguments.Json = False,
 ) -> None:
     """Find the controller with the shortest listing that loses little value."""
-    from planners.diagnosis.kept_objective import checked_reshaping
+    from planners.solving.reshaping.kept_objective import checked_reshaping
 
     for path in source if out is not None else ():
         output.require_free(str(out), path)

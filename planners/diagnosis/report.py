@@ -9,7 +9,6 @@ from decpomdp_envs.accessors import contents_of
 from decpomdp_envs.loading import Model
 from planners.diagnosis.best_response import best_response
 from planners.diagnosis.cross_play import EPISODES
-from planners.diagnosis.projection import Projector, Shape
 from planners.evaluation.exact import evaluate
 from planners.evaluation.long_run import NeverEnds
 from planners.evaluation.monte_carlo import simulate
@@ -20,6 +19,7 @@ from planners.runtime.monitor import Monitor
 from planners.runtime.result import Result
 from planners.runtime.task import Task, checked_jobs
 from planners.runtime.value_scale import ValueScale
+from planners.solving.reshaping.projection import Projector, Shape
 from planners.solving.solve import solve
 
 _SIZES = (1, 2, 4)  # of memory, that are tried where they are no more than the policy has

@@ -7,10 +7,10 @@ import decpomdp_envs as dp
 import planners
 from decpomdp_envs.controllers.requirements import Requirements
 from planners.cli.out_file import SimplerFile
-from planners.diagnosis.kept_objective import checked_reshaping
 from planners.runtime.result import Result
+from planners.solving.reshaping.kept_objective import checked_reshaping
 from tests.planners.cli.test_solve import COMMAND, ROOT, wait_for
-from tests.planners.diagnosis.test_kept_objective import gamble, safe
+from tests.planners.solving.reshaping.test_kept_objective import gamble, safe
 from tests.support import random_controller
 
 

@@ -9,7 +9,7 @@ import pytest
 import decpomdp_envs as dp
 import planners
 from decpomdp_envs.accessors import rules_of
-from planners.diagnosis.projection import Projector, Shape
+from planners.solving.reshaping.projection import Projector, Shape
 from tests.strangers import Guess
 from tests.support import random_controller, random_model
 from tests.tasks import courier, deterministic_controllers, random_task

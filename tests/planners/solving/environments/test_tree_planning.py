@@ -18,8 +18,8 @@ import decpomdp_envs as dp
 import planners
 from benchmarks import feature_tasks
 from benchmarks.foraging import Foraging
-from planners.learning import env_task, tree_planning
 from planners.runtime.compiling import working_seconds
+from planners.solving.environments import env_task, tree_planning
 from planners.trees import sampling
 from tests.planners.trees.tasks import Larger, Unlike
 

@@ -19,8 +19,6 @@ from decpomdp_envs.files import PathLike
 from decpomdp_envs.loading import Model, ModelLike
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import entry_rows
-from planners.diagnosis.kept_objective import checked_reshaping
-from planners.diagnosis.projection import Projector
 from planners.inspecting.table import length
 from planners.runtime.alignment import aligned, unrolled
 from planners.runtime.budget import OutOfTime, deadline
@@ -33,6 +31,8 @@ from planners.search import loop
 from planners.search.moves import Move, Report, Search
 from planners.solving import auto
 from planners.solving.registry import Planner
+from planners.solving.reshaping.kept_objective import checked_reshaping
+from planners.solving.reshaping.projection import Projector
 from planners.solving.solve import planned
 from planners.tabular.search.planner import MOST_WORK
 

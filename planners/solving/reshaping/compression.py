@@ -8,10 +8,10 @@ from decpomdp_envs.accessors import contents_of
 from decpomdp_envs.errors import InputError
 from decpomdp_envs.files import PathLike
 from decpomdp_envs.loading import Model, ModelLike
-from planners.diagnosis.kept_objective import checked_reshaping
-from planners.diagnosis.projection import Projector
 from planners.runtime.result import Result
 from planners.runtime.shape import Shape, checked_groups, checked_memory
+from planners.solving.reshaping.kept_objective import checked_reshaping
+from planners.solving.reshaping.projection import Projector
 from planners.solving.solve import solve
 
 

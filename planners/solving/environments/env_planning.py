@@ -12,10 +12,10 @@ from decpomdp_envs.foreign.reading import is_maker, read
 from decpomdp_envs.model.estimation.environment import StateKey, TablesDoNotFit
 from decpomdp_envs.model.estimation.exploration import DEFAULT_BUDGET
 from decpomdp_envs.trees.entries import Features
-from planners.learning.env_task import Asked, EnvTask
-from planners.learning.rounds import plan_tables
-from planners.learning.tree_planning import TreePlanning
 from planners.runtime.result import Result
+from planners.solving.environments.env_task import Asked, EnvTask
+from planners.solving.environments.rounds import plan_tables
+from planners.solving.environments.tree_planning import TreePlanning
 from planners.solving.solve import require_helpers
 
 _LEAST_FOR_TREES = 0.1  # of the budget, once tables have been tried

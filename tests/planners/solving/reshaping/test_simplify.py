@@ -6,7 +6,7 @@ import decpomdp_envs as dp
 import planners
 from benchmarks.application_models import supply_chain
 from decpomdp_envs.controllers.masking import within_masks
-from planners.diagnosis.projection import Projector, Shape
+from planners.solving.reshaping.projection import Projector, Shape
 from tests.support import random_controller
 from tests.tasks import random_task
 

@@ -30,8 +30,8 @@ from decpomdp_envs.sparse import entry_rows
 from planners.evaluation.episodes import decisions_played
 from planners.evaluation.exact import evaluate
 from planners.evaluation.long_run import NeverEnds
-from planners.learning.env_task import MOMENT, EnvTask
 from planners.runtime.result import Interrupted, Result
+from planners.solving.environments.env_task import MOMENT, EnvTask
 from planners.solving.solve import checked_options, solve
 
 _EXPLORING = 0.4  # of the budget

@@ -12,11 +12,11 @@ from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.trees.entries import Features
 from planners.evaluation.episodes import decisions_played
 from planners.evaluation.foreign import simulate_foreign
-from planners.learning.env_task import MOMENT, Asked, EnvTask
 from planners.runtime.compiling import working_seconds
 from planners.runtime.progress_bar import progress_bar
 from planners.runtime.result import Interrupted, Record, Result, Stopped
 from planners.runtime.task import checked_jobs
+from planners.solving.environments.env_task import MOMENT, Asked, EnvTask
 from planners.solving.solve import checked_options
 from planners.trees.copies import ForeignCopies, Roster
 from planners.trees.fitting import fitting_threads

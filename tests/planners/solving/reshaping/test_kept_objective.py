@@ -10,7 +10,7 @@ import decpomdp_envs as dp
 import planners
 from decpomdp_envs.accessors import contents_of, described
 from decpomdp_envs.controllers.requirements import Requirements
-from planners.diagnosis.kept_objective import checked_reshaping
+from planners.solving.reshaping.kept_objective import checked_reshaping
 from tests.support import random_controller
 from tests.tasks import random_task
 

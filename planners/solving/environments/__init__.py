@@ -1,0 +1,1 @@
+"""`solve_env`, which plans for an environment that has no model."""

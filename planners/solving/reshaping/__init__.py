@@ -1,0 +1,1 @@
+"""`compress` and `simplify`, which plan a simpler controller from a given one."""

@@ -34,7 +34,7 @@ from planners.solving.registry import Planner
 from planners.solving.solve import planned, solve
 from planners.tabular.merging import merged_choices
 from planners.tabular.responses import staged
-from planners.tabular.responses.folding import Folder, Unfinished, World
+from planners.tabular.responses.folding import Dynamics, Folder, Unfinished
 
 _ENTRIES = (1e4, 1e5, 1e6, 1e6)  # that a stage's beliefs pass through, in the point-based tries
 
@@ -95,7 +95,10 @@ def best_response(
 
 def _respond(controller: Controller, agent: int, task: Task, monitor: Monitor) -> None:
     """Dynamic programming over all the agent's beliefs, or else over those that matter most."""
-    world, (team,) = World.of(task.model, task.scale.centre), aligned([controller], task.horizon)[0]
+    world, (team,) = (
+        Dynamics.of(task.model, task.scale.centre),
+        aligned([controller], task.horizon)[0],
+    )
     rng = generator(task.seed, Stream.PLANNER)
 
     def answer(entries: float) -> bool:
@@ -104,7 +107,7 @@ def _respond(controller: Controller, agent: int, task: Task, monitor: Monitor) -
         )
         with contextlib.suppress(Unfinished):
             layers, _ = staged.best_response(world, team, agent, effort)
-            rules = merged_choices(layers, world.actions[agent], world.sights[agent]).rules()
+            rules = merged_choices(layers, world.actions[agent], world.observations[agent]).rules()
             found = task.controller([*team[:agent], rules, *team[agent + 1 :]], None)
             value = monitor.offer(found, 0).value
             if monitor.best is not None and monitor.best.controller is found:
@@ -148,7 +151,7 @@ def _among(model: DecPOMDP, controller: Controller, agent: int) -> DecPOMDP:
     team: Sequence[AgentRules] = rules_of(controller)
     following = [stage_at(controller, stage + 1) for stage in range(controller.stages)]
     try:
-        folder = Folder(World.of(model, 0.0), team, agent, limits.MAX_ENTRIES)
+        folder = Folder(Dynamics.of(model, 0.0), team, agent, limits.MAX_ENTRIES)
         start = folder.start()
         keys = [start.next_keys[:0]] * controller.stages
         keys[0], stage = start.next_keys, 0

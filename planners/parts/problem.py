@@ -27,7 +27,7 @@ from planners.runtime.task import Task
 from planners.runtime.unmasking import original_rows, unmasked
 from planners.tabular.choices import Choices
 from planners.tabular.responses.fixed_size import occupancy
-from planners.tabular.responses.folding import Folder, World
+from planners.tabular.responses.folding import Dynamics, Folder
 from planners.tabular.responses.pomdp import Pomdp
 
 _PERIOD = 12  # of a loop: room for periods 1, 2, 3, 4 and 6
@@ -53,7 +53,7 @@ class PartTables:
 
     def __init__(self, kind: Kind, own: Floats, timing: Timing) -> None:
         self.model, self.own, self._timing = unmasked(kind.model), own, timing
-        self._world, (row_start, column, amount) = World.of(self.model, 0.0), kind.features
+        self._world, (row_start, column, amount) = Dynamics.of(self.model, 0.0), kind.features
         shape = (kind.model.expected_reward.size, kind.width)
         rows = original_rows(kind.model)
         self.features = scipy.sparse.csr_array((amount, column, row_start), shape)[rows]
@@ -95,7 +95,7 @@ class PartTables:
 
     def _folded_alone(self) -> View:
         """Keys are numbered as they are first reached, so all decisions can share their rows."""
-        (actions,), (sights,) = self._world.actions, self._world.sights
+        (actions,), (sights,) = self._world.actions, self._world.observations
         folder = Folder(self._world, [constant_rules(1, sights, actions, 0)], 0, 2**62)
         start = whole = folder.start()
         counts = [1, start.next_keys.size]

@@ -22,7 +22,7 @@ from planners.runtime.unmasking import unmasked
 from planners.solving.optimism import optimistic, reaches_untried
 from planners.tabular.bounds.informed import informed_bound
 from planners.tabular.bounds.processes import Processes
-from planners.tabular.bounds.table import Table
+from planners.tabular.bounds.table import BoundTable
 from planners.tabular.maa.occupancy import first_step
 from planners.tabular.maa.rounds import searches
 
@@ -190,7 +190,7 @@ def _lowest_of(
 def _tabular_bound(
     model: DecPOMDP, horizon: int | float, budget: Budget, is_timed: bool, jobs: int
 ) -> Bound:
-    table = Table(model, horizon if model.discount else 1, budget)
+    table = BoundTable(model, horizon if model.discount else 1, budget)
     upper = loosest = table.first_bound(model)
     optimal, idle, informed = False, 0, math.inf
 

@@ -22,7 +22,7 @@ from planners.runtime.support import require_support
 from planners.runtime.task import Task
 from planners.tabular.history_policies import fits, give_up, too_little_memory
 from planners.tabular.merging import merged_choices
-from planners.tabular.responses.folding import Unfinished, World
+from planners.tabular.responses.folding import Dynamics, Unfinished
 from planners.tabular.responses.staged import Effort, best_response
 
 _RESTARTS = 10
@@ -45,7 +45,7 @@ def plan(task: Task, monitor: Monitor) -> None:
     horizon, restarts = int(task.horizon), int(task.options.get("restarts", _RESTARTS))
     monitor.log.note(restarts=restarts, equilibrium=False)
     ends = []
-    world = World.of(task.model, task.scale.centre)
+    world = Dynamics.of(task.model, task.scale.centre)
     for restart in range(restarts):
         if restart == 0 and task.initial is not None:
             team = Controller(unrolled(task.initial, horizon), model=task.model)
@@ -70,7 +70,7 @@ def plan(task: Task, monitor: Monitor) -> None:
 
 
 def _climb(
-    team: Controller, restart: int, world: World, task: Task, monitor: Monitor
+    team: Controller, restart: int, world: Dynamics, task: Task, monitor: Monitor
 ) -> tuple[float, Controller]:
     """Take best responses in turn until no agent gains. Returns the value and the team."""
     model = task.model
@@ -89,7 +89,9 @@ def _climb(
         layers, _ = best_response(
             world, rules, agent, Effort(Budget(None), monitor.clock.out_of_time)
         )
-        rules[agent] = merged_choices(layers, world.actions[agent], world.sights[agent]).rules()
+        rules[agent] = merged_choices(
+            layers, world.actions[agent], world.observations[agent]
+        ).rules()
         answer = Controller(rules, model=model)
         if (answered := value_of(answer)) > value + _least_gain(value, task):
             team, value, content = answer, answered, 0

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp_envs.sparse import Floats, Ints
-from planners.tabular.bounds.table import Table
+from planners.tabular.bounds.table import BoundTable
 from planners.tabular.maa.game import unpack
 from planners.tabular.maa.search import Node
 
@@ -33,7 +33,7 @@ class Read(NamedTuple):
 class Demand:
     """Demand flows from each entry to those that its search ended on, as the team would move."""
 
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: BoundTable) -> None:
         self._table, self.rng = table, np.random.default_rng(0)
         self._weights: dict[Entry, float] = {}
         self._incoming: dict[Entry, float] = defaultdict(float)
@@ -79,7 +79,7 @@ class Demand:
         return read.state if point is None else point, read.action
 
 
-def entries_read(table: Table, node: Node, draws: int, rng: np.random.Generator) -> list[Read]:
+def entries_read(table: BoundTable, node: Node, draws: int, rng: np.random.Generator) -> list[Read]:
     """Draw entries that the node's bound reads, each as often as its probability."""
     table.budget.spent += 30 + 20 * draws
     _, *ancestors = node.lineage()
@@ -98,7 +98,7 @@ def entries_read(table: Table, node: Node, draws: int, rng: np.random.Generator)
     return reads
 
 
-def _read_at(table: Table, node: Node, cell: int, as_belief: bool) -> Read:
+def _read_at(table: BoundTable, node: Node, cell: int, as_belief: bool) -> Read:
     """The entry that is read for one cell of the node's occupancy."""
     game, (keys, mass, types) = node.game, node.step.occupancy
     joint, rule = int(game.start.searchsorted(cell, side="right")) - 1, node.best_rule()

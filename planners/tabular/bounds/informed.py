@@ -14,7 +14,7 @@ from decpomdp_envs.accessors import outcomes_of
 from decpomdp_envs.sparse import Floats, entry_rows
 from planners.runtime.budget import Budget
 from planners.tabular.bounds.qmdp import upper_values
-from planners.tabular.responses.folding import World
+from planners.tabular.responses.folding import Dynamics
 
 _MOST_ENTRIES = 20_000_000  # of the matrix of one backup
 
@@ -24,7 +24,7 @@ def informed_bound(model: DecPOMDP, horizon: int | float, centre: float, budget:
     (actions, states), table = model.expected_reward.shape, outcomes_of(model)
     if table.reward.size > _MOST_ENTRIES / 20:
         return math.inf
-    world = World.of(model, centre)
+    world = Dynamics.of(model, centre)
     # A step is a row of the model with an observation, and the start is the last row.
     rows, sights = (
         entry_rows(world.row_start),

@@ -9,7 +9,7 @@ import numpy as np
 from decpomdp_envs.sparse import Floats
 from planners.runtime.budget import Budget
 from planners.tabular.bounds.demand import LEAST_WORK, Entry, Read, entries_read
-from planners.tabular.bounds.table import Table
+from planners.tabular.bounds.table import BoundTable
 from planners.tabular.maa.game import unpack
 from planners.tabular.maa.occupancy import Occupancy, Step, advance
 from planners.tabular.maa.search import Search
@@ -39,7 +39,7 @@ class Lowered(NamedTuple):
 class Lowerer:
     """Carries out orders. The result does not depend on which others it has seen."""
 
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: BoundTable) -> None:
         self._table = copy.copy(table)
         self._steps: dict[Entry, Step | None] = {}
 

@@ -19,7 +19,7 @@ from loky import BrokenProcessPool, ProcessPoolExecutor
 from planners.runtime import child
 from planners.runtime.budget import Budget
 from planners.tabular.bounds.lowering import Lowered, Lowerer, Order
-from planners.tabular.bounds.table import Table
+from planners.tabular.bounds.table import BoundTable
 
 _WORTH_STARTING = 5e5  # work so far
 _WORTH_SENDING = 1e4  # work in one message
@@ -31,7 +31,7 @@ _lowerer: Lowerer  # of a child process
 class Processes:
     """Carries out a stage's orders, with the same results on any number of `jobs`."""
 
-    def __init__(self, table: Table, jobs: int = 1) -> None:
+    def __init__(self, table: BoundTable, jobs: int = 1) -> None:
         self._table, self._own = table, Lowerer(table)
         self._jobs = 1 if multiprocessing.current_process().daemon else jobs  # it may have no child
         self._pool: ProcessPoolExecutor | None = None
@@ -64,7 +64,7 @@ class Processes:
             return False
         if self._started is None:
             self._folder, bare = tempfile.mkdtemp(prefix="decpomdp-"), copy.copy(self._table)
-            for name in Table.CHANGING:
+            for name in BoundTable.CHANGING:
                 np.save(Path(self._folder, name), getattr(bare, name))
                 setattr(bare, name, None)
             _map(self._table, self._folder)
@@ -83,12 +83,12 @@ class Processes:
         return [results[k % count][k // count] for k in range(len(orders))]
 
 
-def _map(table: Table, folder: str) -> None:
-    for name in Table.CHANGING:
+def _map(table: BoundTable, folder: str) -> None:
+    for name in BoundTable.CHANGING:
         setattr(table, name, np.asarray(np.load(Path(folder, f"{name}.npy"), mmap_mode="r+")))
 
 
-def _set_up(parent: int, table: Table, folder: str) -> None:
+def _set_up(parent: int, table: BoundTable, folder: str) -> None:
     global _lowerer
     child.set_up(parent, [], folder)
     _map(table, folder)

@@ -24,7 +24,7 @@ _MAX_GAME_CELLS = 2_000_000
 _MAX_OPERATIONS = 200_000_000  # of one call, so that the clock and Ctrl-C are heeded
 
 
-class Table:
+class BoundTable:
     """For each stage, *point* and first joint action, a bound on the value from there on.
 
     Points are beliefs. The first are the states themselves, and others are added as they are met.

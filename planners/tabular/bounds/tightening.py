@@ -10,7 +10,7 @@ import math
 from planners.tabular.bounds.demand import Demand
 from planners.tabular.bounds.lowering import Order
 from planners.tabular.bounds.processes import Processes
-from planners.tabular.bounds.table import Table
+from planners.tabular.bounds.table import BoundTable
 from planners.tabular.maa.search import Search
 
 _INFINITE_LAPS = 30  # a pass of an infinite horizon's one stage
@@ -19,7 +19,7 @@ _INFINITE_LAPS = 30  # a pass of an infinite horizon's one stage
 class Tightener:
     """Passes over a table, and remembers between passes which entries matter."""
 
-    def __init__(self, table: Table, processes: Processes | None = None) -> None:
+    def __init__(self, table: BoundTable, processes: Processes | None = None) -> None:
         self._table, self._demand = table, Demand(table)
         self._processes = processes or Processes(table)
         self._usage = 1.0  # work spent over work handed out, as searches end early or late

@@ -9,7 +9,7 @@ from decpomdp_envs import Controller, DecPOMDP
 from decpomdp_envs.model.protocols import observation_counts
 from decpomdp_envs.sparse import Ints
 from planners.runtime.task import Task
-from planners.tabular.bounds.table import Table
+from planners.tabular.bounds.table import BoundTable
 from planners.tabular.maa.game import best_rules, unpack
 from planners.tabular.maa.occupancy import Step, advance, clustered
 from planners.tabular.maa.search import Node
@@ -21,7 +21,7 @@ _OPERATIONS = 100_000
 Decision = tuple[Step, Ints]  # an occupancy and the rule used there
 
 
-def completed(task: Task, table: Table, node: Node) -> Controller:
+def completed(task: Task, table: BoundTable, node: Node) -> Controller:
     """The node's rules so far and its best open rule, and from there each stage's best rule."""
     model, path = task.model, list(node.lineage())[::-1]
     rules = [child.rule for child in path[1:]] + [node.best_rule()]

@@ -11,7 +11,7 @@ from planners.runtime.monitor import Monitor
 from planners.runtime.result import Record
 from planners.runtime.support import require_support
 from planners.runtime.task import Task
-from planners.tabular.bounds.table import Table
+from planners.tabular.bounds.table import BoundTable
 from planners.tabular.history_policies import fits, give_up, too_little_memory
 from planners.tabular.maa.completion import completed, controller_of
 from planners.tabular.maa.occupancy import first_step
@@ -38,7 +38,7 @@ def plan(task: Task, monitor: Monitor) -> None:
     if monitor.best is None:
         return
     limit = monitor.clock.limit
-    table = Table(
+    table = BoundTable(
         task.model, horizon, Budget(None if limit is None else limit - monitor.clock.seconds())
     )
     upper = table.proven(table.first_bound(task.model))
@@ -56,7 +56,7 @@ def plan(task: Task, monitor: Monitor) -> None:
         give_up("exact", monitor)
 
 
-def value_to_beat(monitor: Monitor, table: Table) -> float:
+def value_to_beat(monitor: Monitor, table: BoundTable) -> float:
     """The value of the best controller so far in the table's units, and what is only a tie."""
     assert monitor.best is not None
     value, scale = monitor.best.value, table.scale
@@ -66,7 +66,7 @@ def value_to_beat(monitor: Monitor, table: Table) -> float:
     return value - scale.offset + slack
 
 
-def _conclude(optimum: float, table: Table, monitor: Monitor) -> None:
+def _conclude(optimum: float, table: BoundTable, monitor: Monitor) -> None:
     """Call the best controller optimal, if it meets the optimum and rounding allows a proof."""
     assert monitor.best is not None
     upper = table.proven(optimum)
@@ -81,7 +81,7 @@ def _conclude(optimum: float, table: Table, monitor: Monitor) -> None:
         )
 
 
-def _offer_completions(search: Search, table: Table, task: Task, monitor: Monitor) -> None:
+def _offer_completions(search: Search, table: BoundTable, task: Task, monitor: Monitor) -> None:
     """Offer the policy that the search ended on, and the greedy one from its root."""
     if search.best is None:
         return

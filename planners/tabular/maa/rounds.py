@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 
 from planners.tabular.bounds.processes import Processes
-from planners.tabular.bounds.table import Table
+from planners.tabular.bounds.table import BoundTable
 from planners.tabular.bounds.tightening import Tightener
 from planners.tabular.maa.occupancy import Step
 from planners.tabular.maa.search import Search
@@ -14,7 +14,7 @@ _GROWTH = 2.5
 
 
 def searches(
-    table: Table, first: Step, floor: Callable[[], float], processes: Processes | None = None
+    table: BoundTable, first: Step, floor: Callable[[], float], processes: Processes | None = None
 ) -> Iterator[Search]:
     """Yield ever longer searches from the first decision, until one finishes or the budget ends.
 

@@ -10,7 +10,7 @@ import itertools
 import math
 from collections.abc import Iterator
 
-from planners.tabular.bounds.table import Table
+from planners.tabular.bounds.table import BoundTable
 from planners.tabular.maa.game import Game, best_rules, unpack
 from planners.tabular.maa.occupancy import Occupancy, Step, advance
 
@@ -70,7 +70,7 @@ class Search:
     """
 
     def __init__(
-        self, table: Table, step: Step, stage: int, floor: float = -math.inf, rare: float = 0.0
+        self, table: BoundTable, step: Step, stage: int, floor: float = -math.inf, rare: float = 0.0
     ) -> None:
         self.finished = self.stuck = False
         self._table, self._floor, self._rare = table, floor, rare

@@ -28,7 +28,7 @@ class Unfinished(Exception):
     """The time ran out, or a best response outgrew its memory."""
 
 
-class World(NamedTuple):
+class Dynamics(NamedTuple):
     """A model's outcomes, with one more row for the start.
 
     Under a `risk`, the utility `(exp(risk * G) - 1) / risk` is linear in weights that grow with
@@ -42,14 +42,14 @@ class World(NamedTuple):
     probability: Floats
     reward: Floats  # [joint action, state], counted from a centre
     actions: tuple[int, ...]
-    sights: tuple[int, ...]
+    observations: tuple[int, ...]
     discount: float
     risk: float
     paid: Floats  # [entries] under a risk, counted from the same centre
     usual: float = 0.0  # what good teams earn a stage; counting from it keeps the weights near 1
 
     @classmethod
-    def of(cls, model: DecPOMDP, centre: float, risk: float = 0.0) -> "World":
+    def of(cls, model: DecPOMDP, centre: float, risk: float = 0.0) -> "Dynamics":
         """The outcomes of `model`."""
         table, first, counts = outcomes_of(model), first_of(model), observation_counts(model)
         sights = tuple(count + 1 for count in counts)
@@ -68,7 +68,7 @@ class World(NamedTuple):
             table.reward - centre if risk else np.zeros(0),
         )
 
-    def at(self, decision: int) -> "World":
+    def at(self, decision: int) -> "Dynamics":
         """With that decision's weights as `probability`, and its utilities as `reward`."""
         if not self.risk:
             return self
@@ -104,7 +104,7 @@ class Folder:
     """Makes the stages of one agent's POMDP. None may have more than `most_entries` entries."""
 
     def __init__(
-        self, world: World, team: Sequence[AgentRules], agent: int, most_entries: float
+        self, world: Dynamics, team: Sequence[AgentRules], agent: int, most_entries: float
     ) -> None:
         self._world, self._agent, self._most_entries = world, agent, int(most_entries)
         radices = [1 if k == agent else own.actions * own.memory for k, own in enumerate(team)]

@@ -17,7 +17,7 @@ from decpomdp_envs.sparse import Floats, Ints
 from planners.runtime.budget import Budget
 from planners.tabular.choices import Choices
 from planners.tabular.merging import Layer
-from planners.tabular.responses.folding import Folder, Unfinished, World
+from planners.tabular.responses.folding import Dynamics, Folder, Unfinished
 from planners.tabular.responses.pomdp import Pomdp
 from planners.tabular.responses.staged_kernel import solve
 
@@ -45,7 +45,7 @@ class Response(NamedTuple):
 
 
 def best_response(
-    world: World,
+    world: Dynamics,
     team: Sequence[AgentRules],
     agent: int,
     effort: Effort,

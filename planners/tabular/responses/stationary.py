@@ -19,7 +19,7 @@ from planners.tabular.choices import Choices
 from planners.tabular.merging import numbered_rows
 from planners.tabular.responses import beliefs
 from planners.tabular.responses.beliefs import NO_LINK, Successors
-from planners.tabular.responses.folding import Folder, Unfinished, World
+from planners.tabular.responses.folding import Dynamics, Folder, Unfinished
 
 _MOST_SWEEPS = 400
 _ROUNDS_AN_EXPLORATION = 3  # the rounds between take up its nodes, and drop those of no use
@@ -29,7 +29,7 @@ _MOST_MOVES = 4e6  # of the whole graph, so that its exact evaluation takes abou
 _PIECE = 1e8  # about as many operations of a backup pass between looks at the stop flag
 
 
-class Graph(NamedTuple):
+class PolicyGraph(NamedTuple):
     """A stationary policy, with estimates that make the next improvement quick."""
 
     action: Ints  # [nodes]
@@ -50,8 +50,8 @@ class Graph(NamedTuple):
 
 
 def improve(
-    stop: Ints, world: World, base: Graph | None, nodes: int, work: float, seed: int
-) -> Graph:
+    stop: Ints, world: Dynamics, base: PolicyGraph | None, nodes: int, work: float, seed: int
+) -> PolicyGraph:
     """The best graph of at most `nodes` nodes that `work` finds from `base`."""
     improver = _Improver(stop, world, Budget(None, work), np.random.default_rng(seed))
     best = graph = base or improver.blind()
@@ -67,11 +67,13 @@ def improve(
 
 
 class _Improver:
-    def __init__(self, stop: Ints, world: World, budget: Budget, rng: np.random.Generator) -> None:
+    def __init__(
+        self, stop: Ints, world: Dynamics, budget: Budget, rng: np.random.Generator
+    ) -> None:
         self.budget, self._stop, self._rng = budget, stop, rng
         (self._actions,), (self._sights,), self._discount = (
             world.actions,
-            world.sights,
+            world.observations,
             world.discount,
         )
         blank = Choices(np.zeros((1, self._sights, 1), np.int64), self._actions).rules()
@@ -82,7 +84,7 @@ class _Improver:
         )
         self._moves = self._stage.probability.size / self._actions  # of one node
 
-    def blind(self) -> Graph:
+    def blind(self) -> PolicyGraph:
         """A node for each action, which repeats it for ever."""
         action, keys = np.arange(self._actions), len(self._stage.reward)
         links = np.repeat(action[:, None], self._sights, axis=1)
@@ -90,7 +92,7 @@ class _Improver:
             action, links, np.zeros((action.size, keys)), np.full((action.size, keys), 1 / keys)
         )
 
-    def improved(self, graph: Graph, most: int) -> Graph:
+    def improved(self, graph: PolicyGraph, most: int) -> PolicyGraph:
         """Add nodes where they gain most, and back up all. The value may fall."""
         most = int(min(most, max(_MOST_MOVES / self._moves, self._actions + 1)))
         occupancy = self._occupancy(graph)
@@ -129,7 +131,7 @@ class _Improver:
         renamed[kept] = np.arange(kept.size)
         return self._settled(action[kept], renamed[links[kept]], values[kept], held[kept])
 
-    def explored(self, graph: Graph) -> Graph:
+    def explored(self, graph: PolicyGraph) -> PolicyGraph:
         """Add nodes along a few episodes from their ends back, since a gain may need many steps."""
         action, links, values, held = graph.action, graph.links, graph.values, graph.beliefs
         for met in reversed(self._episodes(values)):
@@ -198,7 +200,7 @@ class _Improver:
         self.budget.spent += 20 + action.size * self._moves / 150
         return beliefs.node_values(self._stage, action, links, later, self._discount)
 
-    def _settled(self, action: Ints, links: Ints, values: Floats, held: Floats) -> Graph:
+    def _settled(self, action: Ints, links: Ints, values: Floats, held: Floats) -> PolicyGraph:
         """The graph, with its values estimated from these first guesses."""
         tail = self._discount / (1 - self._discount)
         for _ in range(_MOST_SWEEPS):
@@ -210,9 +212,9 @@ class _Improver:
         node, value = beliefs.best_nodes(self._start.beliefs, values)
         first = np.full(self._sights, node[0])
         first[self._start.observation] = node
-        return Graph(action, links, first, values, held, float(self._start.chance @ value))
+        return PolicyGraph(action, links, first, values, held, float(self._start.chance @ value))
 
-    def _occupancy(self, graph: Graph) -> Floats:
+    def _occupancy(self, graph: PolicyGraph) -> Floats:
         """`[node, key]`, the discounted time that is spent there, without the last hundredth."""
         start, flow = self._start, np.zeros(graph.values.shape)
         item = entry_rows(start.beliefs.row_start)

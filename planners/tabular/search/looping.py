@@ -24,7 +24,7 @@ from planners.search import loop
 from planners.search.moves import Job, Move, Report, Search, Turn, result_of
 from planners.tabular.choices import Choices
 from planners.tabular.responses import automata, fixed_size
-from planners.tabular.responses.folding import Folder, Unfinished, World
+from planners.tabular.responses.folding import Dynamics, Folder, Unfinished
 from planners.tabular.responses.pomdp import Pomdp
 
 TabularPlanner = Callable[[Task, Monitor, float], None]  # the last is the most work
@@ -44,7 +44,7 @@ def plan(task: Task, monitor: Monitor, most_work: float, anneal: TabularPlanner)
 class _Setting(NamedTuple):
     """What all climbs share."""
 
-    world: World
+    world: Dynamics
     stage_of: Ints  # [decisions]
     leaders: tuple[int, ...]
 
@@ -66,7 +66,7 @@ class _Search(Search):
         self.most_work, self.patience = most_work, most_work / 4
         self._annealing_work = _FIRST_ANNEALING * most_work
         self._rng = generator(task.seed, Stream.PLANNER, 4)
-        world = World.of(task.model, task.scale.centre, task.objective.risk)
+        world = Dynamics.of(task.model, task.scale.centre, task.objective.risk)
         self._setting = _Setting(
             world, np.arange(int(task.horizon)) % task.shape.period, task.leaders
         )
@@ -104,7 +104,9 @@ class _Search(Search):
         if base is None:
             memory = task.shape.memory or [int(rng.choice(_MEMORY_SIZES))] * len(task.leaders)
             world = self._setting.world
-            team = automata.random_team(world.actions, world.sights, memory, self._period, rng)
+            team = automata.random_team(
+                world.actions, world.observations, memory, self._period, rng
+            )
         else:
             team = list(map(Choices.of, rules_of(base)))
         job = Job(climb, self._setting, (team, int(rng.integers(2**63))), 50 * _MOST_FOLDED)
@@ -175,6 +177,6 @@ class _Climber:
         rules, decisions = [own.rules() for own in team], self._stage_of.tolist()
         folder = Folder(self._world, rules, agent, _MOST_FOLDED / len(decisions))
         pomdp = Pomdp.of(list(folder.stages(decisions)))
-        entries = pomdp.probability.size + pomdp.reward.size * self._world.sights[agent] / 10
+        entries = pomdp.probability.size + pomdp.reward.size * self._world.observations[agent] / 10
         self.work += 1000 + 100 * len(decisions) + entries * (1 + team[agent].memory) / 15
         return pomdp

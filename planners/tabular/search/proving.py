@@ -8,7 +8,7 @@ from planners.runtime.budget import Budget, plain_interrupts
 from planners.runtime.monitor import Monitor
 from planners.runtime.task import Task
 from planners.search.moves import Move, Report
-from planners.tabular.bounds.table import Table
+from planners.tabular.bounds.table import BoundTable
 from planners.tabular.history_policies import fits
 from planners.tabular.maa.completion import completed
 from planners.tabular.maa.occupancy import first_step
@@ -43,7 +43,7 @@ class Prover:
 
     def __init__(self, task: Task, monitor: Monitor) -> None:
         self._task, self._monitor, self._budget = task, monitor, _Allowance(monitor)
-        self._table: Table | None = None
+        self._table: BoundTable | None = None
         self._upper = math.inf
         stages = min(task.horizon, 5000 if task.horizon < math.inf else 200)
         self._work = _BOUND_WORK * (1e4 + outcomes_of(task.model).reward.size) * stages
@@ -70,7 +70,7 @@ class Prover:
         task, work, before = self._task, self._work, self._monitor.best
         if self._table is None:
             stages = task.horizon if task.model.discount else 1
-            self._table = Table(task.model, stages, self._budget)
+            self._table = BoundTable(task.model, stages, self._budget)
             self._upper = self._table.proven(self._table.first_bound(task.model))
             self._work = _FIRST_RUN if task.horizon <= LONGEST else math.inf
         else:
@@ -80,7 +80,7 @@ class Prover:
         return Report(work, self._monitor.best is not before)
 
     @plain_interrupts()
-    def _search_exactly(self, table: Table) -> None:
+    def _search_exactly(self, table: BoundTable) -> None:
         if table.horizon != self._task.horizon or (first := first_step(self._task.model)) is None:
             return
         for search in searches(table, first, lambda: value_to_beat(self._monitor, table)):

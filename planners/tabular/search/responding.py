@@ -14,8 +14,8 @@ from planners.search.moves import Job, Move, Report, Turn, result_of
 from planners.tabular import delayed_sharing
 from planners.tabular.choices import Choices
 from planners.tabular.responses import ascent, stationary
-from planners.tabular.responses.ascent import Found, Order, Team
-from planners.tabular.responses.folding import World
+from planners.tabular.responses.ascent import ClimbOrder, ClimbResult, ValuedTeam
+from planners.tabular.responses.folding import Dynamics
 from planners.tabular.rscpi.reduction import ReducedModel, true_value
 from planners.tabular.search import steady
 from planners.tabular.search.annealer import Annealer
@@ -53,13 +53,13 @@ class Responder:
         self._work = 0.0
         self._best_automata = self._last_clear_value = -math.inf
         self._leads = False
-        self._team: Team | None = None  # that the climbs go on from
-        self._unclimbed: list[Team] = []  # the best automata that no climb has begun from
+        self._team: ValuedTeam | None = None  # that the climbs go on from
+        self._unclimbed: list[ValuedTeam] = []  # the best automata that no climb has begun from
         self._automata_values: set[float] = set()
         self._idle_climbs = 0
         self._borrowed: Controller | None = None
-        self._graph: stationary.Graph | None = None
-        self._offered_graph: stationary.Graph | None = None
+        self._graph: stationary.PolicyGraph | None = None
+        self._offered_graph: stationary.PolicyGraph | None = None
         self._offered_at = 0.0
         is_plain = task.horizon < math.inf and not task.objective.risk
         self._may_share = is_plain and task.model.num_agents > 1 and task.horizon > 2
@@ -92,8 +92,8 @@ class Responder:
         self._offer_graph()
 
     @cached_property
-    def _world(self) -> World:
-        return World.of(self._task.model, self._task.scale.centre, self._task.objective.risk)
+    def _world(self) -> Dynamics:
+        return Dynamics.of(self._task.model, self._task.scale.centre, self._task.objective.risk)
 
     def _suits_a_graph(self) -> bool:
         task, model = self._task, self._task.model
@@ -139,7 +139,7 @@ class Responder:
         needs = space.plan_bytes(int(min(horizon, 1e4)))
         team, value = yield from result_of(Job(steady.climb, space, (horizon, self._seed()), needs))
         if horizon < math.inf:
-            found = Team(
+            found = ValuedTeam(
                 team, float(true_value(space.reduced, value, horizon)) - self._task.scale.offset
             )
             gained = self._offer(found)
@@ -160,14 +160,16 @@ class Responder:
             base, is_fresh = self._unclimbed.pop(), True
         margins = (incumbent.tie, incumbent.value + incumbent.notable)
         stages = int(self._task.horizon)
-        order = Order(base, stages, self._memory, *margins, self._job_work(), self._seed())
-        found: Found = yield from result_of(Job(ascent.climb, self._world, (order,), _JOB_BYTES))
+        order = ClimbOrder(base, stages, self._memory, *margins, self._job_work(), self._seed())
+        found: ClimbResult = yield from result_of(
+            Job(ascent.climb, self._world, (order,), _JOB_BYTES)
+        )
         gained = found.best is not None and self._offer(found.best)
         if found.last is not None and (gained or borrowed is None):
             self._follow(found.last, is_fresh=is_fresh and borrowed is None)
         return Report(found.work, gained)
 
-    def _best_to_borrow(self) -> Team | None:
+    def _best_to_borrow(self) -> ValuedTeam | None:
         """Now and then the monitor's best controller, if another move found it."""
         best, incumbent = self._monitor.best, self._incumbent
         if best is None or (self._team and self._team.value >= incumbent.value - incumbent.tie):
@@ -176,14 +178,14 @@ class Responder:
             return None
         self._borrowed, rules = best[1], unrolled(best[1], int(self._task.horizon))
         is_exact = all(own.deterministic for own in rules)
-        return Team(list(map(Choices.of, rules)), incumbent.value if is_exact else -math.inf)
+        return ValuedTeam(list(map(Choices.of, rules)), incumbent.value if is_exact else -math.inf)
 
-    def _offer(self, team: Team) -> bool:
+    def _offer(self, team: ValuedTeam) -> bool:
         incumbent = self._incumbent
         is_better = team.value > incumbent.value + incumbent.notable
         return is_better and incumbent.offer(team.choices, None)
 
-    def _follow(self, team: Team, *, is_fresh: bool) -> None:
+    def _follow(self, team: ValuedTeam, *, is_fresh: bool) -> None:
         """Let the climbs go on from `team`, unless it is worse and theirs is not yet stale."""
         gain = math.inf if self._team is None else team.value - self._team.value
         is_new_start = is_fresh and self._idle_climbs >= _STALE
@@ -199,7 +201,7 @@ class Responder:
         task, self._may_share = self._task, False
         job = Job(delayed_sharing.optimum, None, (task.model, int(task.horizon)))
         team, work = yield from result_of(job)
-        if team is None or not Team(team, 0.0).fits(self._memory):
+        if team is None or not ValuedTeam(team, 0.0).fits(self._memory):
             return Report(work, gained=False)
         before, controller = (
             self._monitor.best,

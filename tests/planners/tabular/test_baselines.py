@@ -11,7 +11,7 @@ from planners.runtime.budget import Budget
 from planners.tabular.maa import search
 from planners.tabular.merging import merged_choices
 from planners.tabular.responses import staged
-from planners.tabular.responses.folding import World
+from planners.tabular.responses.folding import Dynamics
 from tests.support import first_situations, random_controller, random_model
 
 
@@ -133,7 +133,7 @@ def test_a_best_response_to_stochastic_teammates_is_the_best():
     model = random_model(2, first_observations=True)
     team = random_controller(model, 2)
     effort = staged.Effort(Budget(None), lambda: False)
-    layers, promised = staged.best_response(World.of(model, 0), rules_of(team), 1, effort)
+    layers, promised = staged.best_response(Dynamics.of(model, 0), rules_of(team), 1, effort)
     rules = merged_choices(layers, 3, 3).rules()
     value = planners.evaluate(model, dp.Controller([team.tables[0], rules]))
     assert value == pytest.approx(best_deviation(model, team, 1, 2))

@@ -53,7 +53,7 @@ def test_the_bound_meets_the_optimum_on_dectiger_5():
 
 def test_the_table_starts_as_q_mdp():
     model = dp.load("dectiger")
-    start = table.Table(model, 100, Budget(None))
+    start = table.BoundTable(model, 100, Budget(None))
     assert start.proven(start.first_bound(model)) == pytest.approx(-2 + 99 * 20)
 
 
@@ -98,7 +98,7 @@ def test_processes_give_the_same_bound_as_one(monkeypatch, tmp_path):
 
 
 def tightened(model, horizon, passes=3):
-    lowered = table.Table(model, horizon, Budget(None))
+    lowered = table.BoundTable(model, horizon, Budget(None))
     tightener, first = tightening.Tightener(lowered), occupancy.first_step(model)
     for _ in range(passes):
         tightener.follow(Search(lowered, first, 0))
@@ -113,7 +113,7 @@ def test_no_entry_falls_below_the_best_policy_from_its_point(actions, rare, monk
     sights = (2, 2, 1)[: len(actions)]
     model = random_model(3, actions=actions, observations=sights, discount=0.9, zeros=0.5)
     values, first_action = all_tree_values(model, 3)
-    before, lowered = table.Table(model, 3, Budget(None)).read(0), tightened(model, 3)
+    before, lowered = table.BoundTable(model, 3, Budget(None)).read(0), tightened(model, 3)
 
     bounds = lowered.read(0) + lowered.scale.offset
 

@@ -12,7 +12,7 @@ from planners.runtime.budget import Budget
 from planners.tabular.bounds.informed import informed_bound
 from planners.tabular.merging import merged_choices
 from planners.tabular.responses import ascent, staged, stationary
-from planners.tabular.responses.folding import World
+from planners.tabular.responses.folding import Dynamics
 from tests.memory_tasks import parity
 from tests.support import (
     PUBLIC_FILES,
@@ -32,12 +32,12 @@ def test_a_response_earns_what_it_promises_even_if_beliefs_are_left_out(entries,
     sizes = {"actions": (2, 3, 2), "observations": (2, 1, 2)}
     model = random_model(4, **sizes, discount=0.9, first_observations=True, zeros=0.6)
     team = list(rules_of(random_controller(model, 6, (2, 1, 3), zeros=zeros)))
-    world, rng = World.of(model, 0.0), np.random.default_rng(0)
+    world, rng = Dynamics.of(model, 0.0), np.random.default_rng(0)
     effort = staged.Effort(Budget(None), lambda: False, entries, rng)
 
     layers, promised = staged.best_response(world, team, agent, effort)
 
-    team[agent] = merged_choices(layers, world.actions[agent], world.sights[agent]).rules(rng)
+    team[agent] = merged_choices(layers, world.actions[agent], world.observations[agent]).rules(rng)
     assert planners.evaluate(model, dp.Controller(team)) == pytest.approx(promised)
 
 
@@ -45,7 +45,7 @@ def test_a_climb_keeps_to_the_memory_and_knows_its_value():
     model, memory = dp.load("dectiger"), (3, 2)
 
     found = ascent.climb(
-        NEVER, World.of(model, 0.0), ascent.Order(None, 4, memory, 1e-9, 0, 3e4, 0)
+        NEVER, Dynamics.of(model, 0.0), ascent.ClimbOrder(None, 4, memory, 1e-9, 0, 3e4, 0)
     )
 
     controller = dp.Controller([own.rules() for own in found.best.choices])
@@ -64,7 +64,7 @@ def test_a_graph_reaches_the_known_value_of_the_tiger():
     )
 
     result = solve_until(19.37, model, math.inf)
-    graph = stationary.improve(NEVER, World.of(model, 0.0), None, 30, 2e5, 0)
+    graph = stationary.improve(NEVER, Dynamics.of(model, 0.0), None, 30, 2e5, 0)
 
     alone = dp.Controller([graph.choices(3).rules()], loop_to=0)
     assert planners.evaluate(model, alone) == pytest.approx(19.3714, abs=1e-3)
@@ -132,7 +132,7 @@ def test_hallway_lies_between_its_published_bounds():
 
 
 def test_a_graph_is_the_same_when_its_backups_are_made_in_pieces(monkeypatch):
-    world = World.of(random_model(0, actions=(3,), observations=(2,), discount=0.9), 0.0)
+    world = Dynamics.of(random_model(0, actions=(3,), observations=(2,), discount=0.9), 0.0)
     whole = stationary.improve(NEVER, world, None, 10, 3e4, 0)
     monkeypatch.setattr(stationary, "_PIECE", 500)
 
@@ -142,7 +142,7 @@ def test_a_graph_is_the_same_when_its_backups_are_made_in_pieces(monkeypatch):
 
 
 def test_a_graph_stops_in_the_middle_of_a_round(monkeypatch):
-    world = World.of(random_model(0, actions=(3,), observations=(2,), discount=0.9), 0.0)
+    world = Dynamics.of(random_model(0, actions=(3,), observations=(2,), discount=0.9), 0.0)
     base = stationary.improve(NEVER, world, None, 10, 1, 0)
     stop, successors, backups = np.zeros(1, np.int64), stationary.beliefs.successors, []
 

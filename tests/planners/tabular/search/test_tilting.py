@@ -6,7 +6,7 @@ import scipy.special
 
 from decpomdp_envs.accessors import rules_of
 from planners.runtime.budget import Budget
-from planners.tabular.responses.folding import World
+from planners.tabular.responses.folding import Dynamics
 from planners.tabular.responses.staged import Effort, best_response
 from planners.tabular.rscpi.batch import Batch
 from planners.tabular.rscpi.precision import SINGLE
@@ -58,7 +58,7 @@ def test_the_lanes_and_a_best_response_find_one_agents_optimum(risk):
 
     batch.iterate(np.zeros((4, 1)), np.ones((4, 1)))
     _, value = best_response(
-        World.of(model, 0.0, risk), rules_of(every[0]), 0, Effort(Budget(None), bool)
+        Dynamics.of(model, 0.0, risk), rules_of(every[0]), 0, Effort(Budget(None), bool)
     )
 
     found = max(

@@ -25,7 +25,8 @@ from tests.support import random_model
 from tests.teams import one_sender, tiger_pairs, volunteers
 
 LOSS = 2e-3  # of the value; a smaller one does not count, unless it misses the target
-SLOWER, NOTICEABLE_SECONDS = 2, 0.5
+SLOWER = 2
+NOTICEABLE_SECONDS = 0.5
 
 
 class Task(NamedTuple):
@@ -121,16 +122,18 @@ def measure(task: Task, seeds: Sequence[int], without: str | None) -> Outcome:
 
     with switched(lambda move: move != without):
         results = list(map(plan, seeds))
-    values = [own.value for own in results]
+    values = [result.value for result in results]
     outcome = Outcome(
         statistics.fmean(values),
-        math.hypot(*(own.stderr for own in results)) / len(results),
-        statistics.fmean(own.seconds for own in results),
-        statistics.fmean(own.optimal or own.value >= task.target - 1e-9 for own in results),
-        {move for own in results for move in own.settings.get("moves", ())},
+        math.hypot(*(result.stderr for result in results)) / len(results),
+        statistics.fmean(result.seconds for result in results),
+        statistics.fmean(
+            result.optimal or result.value >= task.target - 1e-9 for result in results
+        ),
+        {move for result in results for move in result.settings.get("moves", ())},
     )
-    each = ", ".join(f"{own:.6g}" for own in values)
-    print(f"{task.name}, without {without}: {each} in {outcome.seconds:.1f} s", flush=True)
+    by_seed = ", ".join(f"{value:.6g}" for value in values)
+    print(f"{task.name}, without {without}: {by_seed} in {outcome.seconds:.1f} s", flush=True)
     return outcome
 
 
@@ -157,12 +160,15 @@ def simplified(seeds: Sequence[int]) -> dict[str, list[tuple[str, str | None, st
     tasks = {"supply chain": (application_models.supply_chain(), 24), "fatigue": (fatigue, 30)}
     rows = defaultdict(list)
     for name, (model, horizon) in tasks.items():
-        free, lines = planners.solve(model, horizon, time_limit=2), {}
+        free = planners.solve(model, horizon, time_limit=2)
+        lines = {}
         run = {"lose": -free.value / 25, "time_limit": 4}
         for without in (None, "simpler shape", "borrowed rules"):
             with switched(lambda move, without=without: move != without):
                 found = [planners.simplify(model, free.controller, seed=s, **run) for s in seeds]
-            lines[without] = ablated = statistics.fmean(own.settings["lines"] for own in found)
+            lines[without] = ablated = statistics.fmean(
+                simplified.settings["lines"] for simplified in found
+            )
             text = f"{ablated:.0f} lines for {lines[None]:.0f}"
             rows[without].append(
                 (name, text * (ablated > lines[None]), text * (ablated < lines[None]))
@@ -178,7 +184,8 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1])
     parser.add_argument("--moves", nargs="*", help="switch off only these")
     parser.add_argument("--tasks", nargs="+", default=[""], help="parts of their names")
-    arguments, rows = parser.parse_args(), defaultdict(list)
+    arguments = parser.parse_args()
+    rows = defaultdict(list)
     for task in every_task():
         if not any(word in task.name for word in arguments.tasks):
             continue

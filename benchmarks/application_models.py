@@ -26,7 +26,8 @@ def chargers(robots: int = 12, chargers: int = 3) -> dp.FactoredDecPOMDP:
 
     builder = dp.FactoredBuilder()
     for index in range(robots):
-        robot, battery = f"robot{index}", f"battery{index}"
+        robot = f"robot{index}"
+        battery = f"battery{index}"
         builder.state(battery, FULL + 1, start=dict.fromkeys((3, 4, 5), 1 / 3))
         builder.agent(robot, actions=["work", "charge"], observations=FULL + 1)
         builder.transition(battery, [robot, battery, "going"], next_level)
@@ -53,7 +54,8 @@ def budget(components: int = 200) -> dp.FactoredDecPOMDP:
     builder = dp.FactoredBuilder(discount=0.95)
     for index in range(components):
         accuracy = 0.75 + 0.05 * (index % 5)
-        damage, failure = 0.02 + 0.01 * (index % 13), 0.05 + 0.02 * (index % 7)
+        damage = 0.02 + 0.01 * (index % 13)
+        failure = 0.05 + 0.02 * (index % 7)
         component = three_state(damage, failure, 1, accuracy, accuracy)
         crew, condition = add_component(builder, index, component)
         rewards = {"good": 0, "damaged": 0, "failed": -20 - 5 * (index % 11)}
@@ -69,7 +71,8 @@ def supply_chain() -> dp.DecPOMDP:
     def step(state, orders):
         regime, shop, supplier = state
         for demand, chance in DEMAND[regime].items():
-            sold, shipped = min(demand, shop), min(orders[0], supplier)
+            sold = min(demand, shop)
+            shipped = min(orders[0], supplier)
             cost = shop - sold + (supplier - shipped) / 2 + 9 * (demand - sold) + orders[1] / 10
             stocks = (min(shop - sold + shipped, 6), min(supplier - shipped + orders[1], 6))
             seen = ((stocks[0], demand), (stocks[1], orders[0]))
@@ -99,7 +102,8 @@ def tiger_pairs(pairs: int = 50) -> dp.FactoredDecPOMDP:
     """Pairs of agents that each play a Dec-Tiger of their own."""
     builder = dp.FactoredBuilder()
     for index in range(pairs):
-        tiger, pair = f"tiger{index}", [f"first{index}", f"second{index}"]
+        tiger = f"tiger{index}"
+        pair = [f"first{index}", f"second{index}"]
         builder.state(tiger, dectiger.STATES, start=dict.fromkeys(dectiger.STATES, 0.5))
         builder.transition(tiger, [tiger, *pair], _next_tiger)
         builder.reward([tiger, *pair], _tiger_reward)
@@ -120,5 +124,6 @@ def _hearing(tiger: str, *actions: str) -> dict[str, float]:
 
 
 def _tiger_reward(tiger: str, *actions: str) -> float:
-    listening, attacked = actions.count("listen"), actions.count(tiger.replace("tiger", "open"))
+    listening = actions.count("listen")
+    attacked = actions.count(tiger.replace("tiger", "open"))
     return (-100 / attacked if attacked else 10 * (2 - listening)) - listening

@@ -31,7 +31,7 @@ TRAFFIC_EPISODES = 20_000
 
 
 def _rows(name: str) -> Iterator[tuple[planners.Reference, float, dp.FactoredDecPOMDP]]:
-    figures = [own for own in published_application_values() if own.model == name]
+    figures = [figure for figure in published_application_values() if figure.model == name]
     for figure, target in zip(figures, TARGETS[name], strict=True):
         yield figure, target, dp.load(name, figure.discount, params=figure.params)
 
@@ -40,7 +40,8 @@ def _first_past(
     found: Sequence[planners.Result], figure: float, score: Callable[[dp.Controller], float]
 ) -> str:
     """When the search first had a plan whose score is above `figure`, by bisection."""
-    early, late = -1, len(found)
+    early = -1
+    late = len(found)
     while late - early > 1:
         middle = (early + late) // 2
         early, late = (
@@ -80,7 +81,9 @@ def fatigue(seeds: Sequence[int]) -> Iterator[Check]:
             mean, stderr = score(result.controller, 100 + seed, 1)
             passed = "not timed"  # for other seeds, since that takes many scores
             if seed == 0:
-                passed = _first_past(found, figure.value, lambda own, score=score: score(own).mean)
+                passed = _first_past(
+                    found, figure.value, lambda controller, score=score: score(controller).mean
+                )
             yield (
                 f"fatigue {figure.params} seed {seed}: exact {result.value:.2f}, score {mean:.2f} "
                 f"± {stderr:.2f} (target {target}) against {figure}, {passed}, "
@@ -97,16 +100,18 @@ def traffic(
     for figure, target, model in _rows("traffic-lights"):
         if figure.params["instance"] not in instances:
             continue
-        plans = [planners.solve(model, 40, seed=own, time_limit=20, memory=memory) for own in seeds]
-        scores = [
-            planners.simulate(model, own.controller, episodes=TRAFFIC_EPISODES, seed=100 + seed)
-            for seed, own in zip(seeds, plans, strict=True)
+        plans = [
+            planners.solve(model, 40, seed=seed, time_limit=20, memory=memory) for seed in seeds
         ]
-        mean = statistics.fmean(own.mean for own in scores)
-        each = ", ".join(f"{own.mean:.2f} ± {own.stderr:.2f}" for own in scores)
-        used = [max(own.controller.memory) for own in plans]
+        scores = [
+            planners.simulate(model, plan.controller, episodes=TRAFFIC_EPISODES, seed=100 + seed)
+            for seed, plan in zip(seeds, plans, strict=True)
+        ]
+        mean = statistics.fmean(score.mean for score in scores)
+        by_seed = ", ".join(f"{score.mean:.2f} ± {score.stderr:.2f}" for score in scores)
+        used = [max(plan.controller.memory) for plan in plans]
         yield (
-            f"traffic {figure.params}: {mean:.2f} (target {target}) from {each}, against {figure}, "
+            f"traffic {figure.params}: {mean:.2f} (target {target}) from {by_seed}, against {figure}, "
             f"memory {used}",
             mean >= 1.02 * target,
         )
@@ -127,7 +132,8 @@ def chargers(seeds: Sequence[int]) -> Iterator[Check]:
 
 
 def budget(seeds: Sequence[int]) -> Iterator[Check]:
-    model, horizon = models.budget(), models.BUDGET_HORIZON
+    model = models.budget()
+    horizon = models.BUDGET_HORIZON
     asked = {"constraints": {"spending": models.BUDGET_LIMIT}, "time_limit": 30}
     bound = planners.bound(model, horizon, **asked)
     for seed in seeds:
@@ -147,7 +153,7 @@ def budget(seeds: Sequence[int]) -> Iterator[Check]:
         )
 
 
-GROUPS = {own.__name__: own for own in (k_out_of_n, fatigue, traffic, chargers, budget)}
+GROUPS = {group.__name__: group for group in (k_out_of_n, fatigue, traffic, chargers, budget)}
 
 
 def main() -> int:

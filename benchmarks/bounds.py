@@ -66,7 +66,9 @@ def valid() -> Checks:
 def best_figures() -> dict[tuple[str, int | float, float], Reference]:
     """For each model, horizon and discount: the optimum, or else the highest value reached."""
     reached = [figure for figure in published_values() if figure.kind != "upper"]
-    reached.sort(key=lambda own: (own.model, own.horizon, own.kind == "optimal", own.value))
+    reached.sort(
+        key=lambda figure: (figure.model, figure.horizon, figure.kind == "optimal", figure.value)
+    )
     return {(figure.model, figure.horizon, figure.discount): figure for figure in reached}
 
 

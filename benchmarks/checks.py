@@ -17,11 +17,11 @@ def report(checks: Iterable[Check]) -> int:
 
 def run_groups(description: str | None, *every: Callable[[Sequence[int]], Iterable[Check]]) -> int:
     """Report the groups that `--group` names, each of which is a function of the `--seeds`."""
-    groups = {own.__name__: own for own in every}
+    groups = {group.__name__: group for group in every}
     parser = argparse.ArgumentParser(
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--group", choices=groups, nargs="+", default=list(groups))
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     arguments = parser.parse_args()
-    return report(own for name in arguments.group for own in groups[name](arguments.seeds))
+    return report(check for name in arguments.group for check in groups[name](arguments.seeds))

@@ -23,7 +23,8 @@ def count_paths(paths: int = 1_000_000, seed: int = 0) -> Ints:
     material = np.exp(generator.normal(-35.2, 0.5, paths))
     stress = generator.normal(70, 10, paths)
     yearly = 0.75 * CYCLES_A_YEAR * material * (stress * np.sqrt(np.pi)) ** 3.5
-    edges, counts = fatigue.bin_edges(), []
+    edges = fatigue.bin_edges()
+    counts = []
     before = np.digitize(size, edges) - 1
     for _ in range(fatigue.OLDEST):
         with np.errstate(divide="ignore"):  # a crack that runs away is infinite from then on

@@ -18,7 +18,8 @@ from decpomdp_envs.controllers.policy import BatchPolicy
 from decpomdp_envs.errors import whole_number
 from decpomdp_envs.sparse import Floats, Ints
 
-HORIZON, DISCOUNT = 30, 0.95
+HORIZON = 30
+DISCOUNT = 0.95
 WAIT, INSPECT, REPAIR = range(3)
 NOTHING, CLEAR, CRACK, START = range(4)
 _BATCH = 100_000  # components times episodes
@@ -46,7 +47,8 @@ def score(
     horizon_on(controller, dp.load("fatigue", params=params), HORIZON)
     whole_number(episodes, "episodes", minimum=2)
     chosen: dict[str, Any] = {**BENCHMARKS["fatigue"].parameters, **params}
-    policy, generator = BatchPolicy(controller, seed), np.random.default_rng(seed)
+    policy = BatchPolicy(controller, seed)
+    generator = np.random.default_rng(seed)
     batch = max(_BATCH // chosen["components"], 1)
     sizes = [min(batch, episodes - done) for done in range(0, episodes, batch)]
     scores = np.concatenate([_play(policy, generator, size, **chosen) for size in sizes])
@@ -70,10 +72,13 @@ def _play(
     needed: int,
     campaign: bool,
 ) -> Floats:
-    shape, fatal = (components, episodes), components - needed + 1
+    shape = (components, episodes)
+    fatal = components - needed + 1
     costs = np.array([0, fatigue.inspection_cost(campaign), fatigue.REPAIR_COST])
     beliefs = _Beliefs(fatigue.new_cracks()[None], np.zeros(1, int), np.zeros(shape, int))
-    seen, memory, scores = np.full(shape, START), np.zeros(shape, int), np.zeros(episodes)
+    seen = np.full(shape, START)
+    memory = np.zeros(shape, int)
+    scores = np.zeros(episodes)
     for stage in range(HORIZON):
         actions, memory = policy.act(stage, seen, memory)
         before = _chance_of_being_down(beliefs, fatal)

@@ -18,7 +18,8 @@ COMMAND = [sys.executable, "-m", "planners.cli", "solve", "dectiger", "--horizon
 def seconds_compiling(checkout: Path) -> float:
     subprocess.run([sys.executable, "-m", "compileall", "-q", "."], cwd=checkout, check=True)
     with tempfile.TemporaryDirectory() as cache:
-        settings, seconds = {"NUMBA_CACHE_DIR": cache, "PYTHONPATH": str(checkout)}, []
+        settings = {"NUMBA_CACHE_DIR": cache, "PYTHONPATH": str(checkout)}
+        seconds = []
         for _ in range(2):
             began = time.perf_counter()
             env = os.environ | settings

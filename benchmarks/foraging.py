@@ -53,13 +53,15 @@ def advance(foods, agents, size, actions, targets):
         for food in foods:
             is_blocked |= food[2] > 0 and distance(food, targets[agent]) == 0
         if is_blocked:
-            targets[agent, 0], targets[agent, 1] = agents[agent, 0], agents[agent, 1]
+            targets[agent, 0] = agents[agent, 0]
+            targets[agent, 1] = agents[agent, 1]
     for agent in range(len(agents)):
         arrivals = 0
         for target in targets:
             arrivals += distance(target, targets[agent]) == 0
         if arrivals == 1:
-            agents[agent, 0], agents[agent, 1] = targets[agent, 0], targets[agent, 1]
+            agents[agent, 0] = targets[agent, 0]
+            agents[agent, 1] = targets[agent, 1]
     loaded = 0
     for food in foods:
         strength = 0
@@ -82,7 +84,9 @@ def observe(foods, agents, out):
         slot = 0
         for food in foods:
             if food[2] > 0:
-                seen[slot, 0], seen[slot, 1], seen[slot, 2] = food[0], food[1], food[2]
+                seen[slot, 0] = food[0]
+                seen[slot, 1] = food[1]
+                seen[slot, 2] = food[2]
                 slot += 1
         for other in range(len(agents)):
             slot = len(foods) + (0 if other == agent else other + (other < agent))

@@ -17,7 +17,8 @@ import numpy as np
 import decpomdp_envs as dp
 import planners
 
-FORAGING_HORIZON, EPISODES = 25, 4000
+FORAGING_HORIZON = 25
+EPISODES = 4000
 
 
 def judged(
@@ -60,7 +61,8 @@ def foraging() -> None:
         return env.field, [(player.position, player.level) for player in env.players]
 
     for cooperative in (True, False):
-        env, label = foraging_env(cooperative), f"foraging, cooperative={cooperative}"
+        env = foraging_env(cooperative)
+        label = f"foraging, cooperative={cooperative}"
         judged(label, env, FORAGING_HORIZON, EPISODES, state, team_reward="sum")
 
 
@@ -123,7 +125,8 @@ def jax() -> None:
     import jax
     import jaxmarl
 
-    copies, steps = 4096, 200
+    copies = 4096
+    steps = 200
 
     def rate(run: Callable[[], object]) -> str:
         times = []
@@ -140,12 +143,12 @@ def jax() -> None:
         )
 
         def step(carry: Any, given: Any) -> Any:
-            keys, chosen = (
-                jax.random.split(given[0], copies),
-                dict(zip(env.agents, given[1].T, strict=True)),
-            )
+            keys = jax.random.split(given[0], copies)
+            chosen = dict(zip(env.agents, given[1].T, strict=True))
             seen, state, rewards, *_ = jax.vmap(env.step)(keys, carry[1], chosen)
-            return (seen, state), rewards["agent_0"].sum() + sum(own.sum() for own in seen.values())
+            return (seen, state), rewards["agent_0"].sum() + sum(
+                observation.sum() for observation in seen.values()
+            )
 
         @jax.jit
         def run(key: Any, actions: Any) -> Any:

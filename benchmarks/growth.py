@@ -37,7 +37,8 @@ def ring(agents: int) -> Work:
     """`communicating`, where each agent sets and sees a switch, and tells its neighbour."""
     builder = dp.FactoredBuilder()
     for k in range(agents):
-        switch, agent = f"switch{k}", f"agent{k}"
+        switch = f"switch{k}"
+        agent = f"agent{k}"
         builder.state(switch, 2, 0)
         builder.agent(agent, 2, 2)
         builder.transition(switch, [agent], lambda action: action)

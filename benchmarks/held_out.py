@@ -24,10 +24,10 @@ def staged(
     def timed(state: Any, chosen: tuple[int, ...]) -> Iterable[Any]:
         if state == "end":
             return [(1, state, ("-",) * len(actions), 0)]
-        stage, own = state
+        stage, situation = state
         return [
             (chance, (stage + 1, after) if stage + 1 < horizon else "end", seen, paid)
-            for chance, after, seen, paid in step(stage, own, chosen)
+            for chance, after, seen, paid in step(stage, situation, chosen)
         ]
 
     return dp.DecPOMDP.from_rules({(0, first): 1}, timed, actions=actions)
@@ -60,7 +60,7 @@ def word_relay() -> Task:
 
     def step(stage: int, cue: int, chosen: Any) -> Any:
         if stage == 0:
-            return [(1 / 6, own, (own, "-", "-"), 0) for own in range(6)]
+            return [(1 / 6, drawn, (drawn, "-", "-"), 0) for drawn in range(6)]
         seen = ("-", chosen[0] if stage == 1 else "-", chosen[1] if stage == 2 else "-")
         return [(1, cue, seen, stage == 5 and chosen[2] == cue)]
 
@@ -72,7 +72,7 @@ def bit_relay() -> Task:
 
     def step(stage: int, cue: int, chosen: Any) -> Any:
         if stage == 0:
-            return [(1 / 4, own, (own, "-", "-"), 0) for own in range(4)]
+            return [(1 / 4, drawn, (drawn, "-", "-"), 0) for drawn in range(4)]
         seen = ("-", chosen[0] if stage in (1, 2) else "-", chosen[1] if stage in (4, 5) else "-")
         return [(1, cue, seen, stage == 6 and chosen[2] == cue)]
 
@@ -82,9 +82,9 @@ def bit_relay() -> Task:
 def _channel(cues: int, uses: int, heard: Callable[[int], Any]) -> dp.DecPOMDP:
     def step(stage: int, cue: int, chosen: Any) -> Any:
         if stage == 0:
-            return [(1 / cues, own, (own, "-"), 0) for own in range(cues)]
+            return [(1 / cues, drawn, (drawn, "-"), 0) for drawn in range(cues)]
         if stage <= uses:
-            return [(chance, cue, ("-", own), 0) for chance, own in heard(chosen[0])]
+            return [(chance, cue, ("-", signal), 0) for chance, signal in heard(chosen[0])]
         return [(1, cue, ("-", "-"), chosen[1] == cue)]
 
     return staged(uses + 2, [2, cues], step)
@@ -127,8 +127,8 @@ def dealt_turns() -> Task:
 
     def step(stage: int, ranks: Any, chosen: Any) -> Any:
         if stage == 0:
-            return [(1 / 6, own, own, 0) for own in itertools.permutations(range(3))]
-        is_right = ranks and chosen == tuple(int(own == stage % 3) for own in ranks)
+            return [(1 / 6, order, order, 0) for order in itertools.permutations(range(3))]
+        is_right = ranks and chosen == tuple(int(rank == stage % 3) for rank in ranks)
         return [(1, ranks if is_right else None, ("-",) * 3, bool(is_right) and stage == 9)]
 
     return staged(10, [2, 2, 2], step), 10, 1
@@ -139,7 +139,7 @@ def larger_number() -> Task:
 
     def step(stage: int, numbers: Any, chosen: Any) -> Any:
         if stage == 0:
-            return [(1 / 16, own, own, 0) for own in itertools.product(range(4), repeat=2)]
+            return [(1 / 16, hands, hands, 0) for hands in itertools.product(range(4), repeat=2)]
         if stage < 3:
             return [(1, numbers, chosen[::-1], 0)]
         return [(1, numbers, ("-", "-"), chosen == (numbers[0] > numbers[1],) * 2)]

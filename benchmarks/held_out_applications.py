@@ -34,7 +34,8 @@ def agent_table(
     memory: int = 1,
 ) -> Floats:
     """The table of a rule from the stage, observation and memory to the action and next memory."""
-    actions, sights = model.actions[agent], [*model.observations[agent], "start"]
+    actions = model.actions[agent]
+    sights = [*model.observations[agent], "start"]
     table = np.zeros((stages, len(sights), memory, len(actions), memory))
     for stage, seen, state in np.ndindex(table.shape[:3]):
         action, following = rule(stage, sights[seen], state)
@@ -45,12 +46,14 @@ def agent_table(
 def best_of(model: dp.FactoredDecPOMDP, horizon: int, rules: Iterable[Any]) -> dp.Controller:
     """The controller that does best on the same 400 episodes."""
     settings = {"episodes": 400, "horizon": horizon}
-    return max(rules, key=lambda own: planners.simulate(model, own, **settings).mean)
+    return max(rules, key=lambda rule: planners.simulate(model, rule, **settings).mean)
 
 
 # Patient outreach: 80 unlike parts under a limit.
 
-PATIENTS, WEEKS, NURSE_HOURS = 80, 26, 420
+PATIENTS = 80
+WEEKS = 26
+NURSE_HOURS = 420
 HOURS = {"wait": 0, "call": 1, "visit": 3}
 ADMITS = {"call": 0.7, "visit": 0.95}  # the chance that a patient who has lapsed says so
 LONGEST_GAP = 12
@@ -80,9 +83,11 @@ def outreach() -> Task:
             return "nothing" if action == "wait" else "fine"
         return {"trouble": ADMITS[action], "fine": 1 - ADMITS[action]}
 
-    builder, patients = dp.FactoredBuilder(), list(map(Patient.numbered, range(PATIENTS)))
+    builder = dp.FactoredBuilder()
+    patients = list(map(Patient.numbered, range(PATIENTS)))
     for index, patient in enumerate(patients):
-        nurse, habit = f"nurse{index}", f"habit{index}"
+        nurse = f"nurse{index}"
+        habit = f"habit{index}"
         benefits = {"taking": patient.benefit, "lapsed": 0}
         builder.state(habit, ["taking", "lapsed"], start={"taking": 0.8, "lapsed": 0.2})
         builder.agent(nurse, actions=list(HOURS), observations=["nothing", "fine", "trouble"])
@@ -92,7 +97,9 @@ def outreach() -> Task:
         builder.metric("hours", [nurse], HOURS.__getitem__)
     model = builder.build()
     recalls = _recalls_within_the_hours(patients)
-    tables = [agent_table(model, k, own.act, WEEKS, LONGEST_GAP) for k, own in enumerate(recalls)]
+    tables = [
+        agent_table(model, k, recall.act, WEEKS, LONGEST_GAP) for k, recall in enumerate(recalls)
+    ]
     return Task(model, WEEKS, dp.Controller(tables), {"hours": NURSE_HOURS})
 
 
@@ -113,17 +120,23 @@ class Recall(NamedTuple):
 
     def totals(self, patients: list[Patient]) -> tuple[Floats, Floats]:
         """Each patient's expected benefit and hours."""
-        lapse, benefit = np.array([(own.lapse, own.benefit) for own in patients]).T
+        lapse, benefit = np.array([(patient.lapse, patient.benefit) for patient in patients]).T
         taking, lapsed = np.zeros((2, LONGEST_GAP, len(patients)))  # [weeks left, patient]
-        taking[self.after_fine - 1], lapsed[self.after_fine - 1] = 0.8, 0.2
+        taking[self.after_fine - 1] = 0.8
+        lapsed[self.after_fine - 1] = 0.2
         weeks_taking = hours = np.zeros(len(patients))
         for week in range(WEEKS):
             action = self.contact if week < self.end else "wait"
-            resume = np.array([[own.resume[action], own.resume["wait"]] for own in patients]).T
+            resume = np.array(
+                [[patient.resume[action], patient.resume["wait"]] for patient in patients]
+            ).T
             gained = resume[np.minimum(np.arange(LONGEST_GAP), 1)] * lapsed - lapse * taking
             hours = hours + HOURS[action] * (taking[0] + lapsed[0])
-            taking, lapsed = (np.roll(own, -1, 0) for own in (taking + gained, lapsed - gained))
-            reached_taking, reached_lapsed = taking[-1].copy(), lapsed[-1].copy()
+            taking, lapsed = (
+                np.roll(shares, -1, 0) for shares in (taking + gained, lapsed - gained)
+            )
+            reached_taking = taking[-1].copy()
+            reached_lapsed = lapsed[-1].copy()
             taking[-1] = lapsed[-1] = 0
             taking[self.after_fine - 1] += reached_taking
             lapsed[self.after_fine - 1] += (1 - ADMITS[self.contact]) * reached_lapsed
@@ -136,18 +149,20 @@ def _recalls_within_the_hours(patients: list[Patient]) -> list[Recall]:
     """Each patient's best recall, at the lowest price of an hour that keeps the limit."""
     choices = itertools.product(ADMITS, range(1, LONGEST_GAP + 1), (1, 2, 4), (0, 18, 21, 24))
     recalls = list(itertools.starmap(Recall, choices))
-    benefit, hours = np.array([own.totals(patients) for own in recalls]).swapaxes(0, 1)
+    benefit, hours = np.array([recall.totals(patients) for recall in recalls]).swapaxes(0, 1)
     low, high = 0.0, 100.0
     for _ in range(50):
         price = (low + high) / 2
         spent = hours[(benefit - price * hours).argmax(axis=0), range(len(patients))].sum()
         low, high = (price, high) if spent > NURSE_HOURS else (low, price)
-    return [recalls[own] for own in (benefit - high * hours).argmax(axis=0)]
+    return [recalls[choice] for choice in (benefit - high * hours).argmax(axis=0)]
 
 
 # Sensor scheduling: 30 parts with masks, which meet in a concave function of a total.
 
-SENSORS, ROUNDS, CAPACITY = 30, 24, 5
+SENSORS = 30
+ROUNDS = 24
+CAPACITY = 5
 ENERGY = {"sleep": 0, "coarse": 1, "fine": 2}
 PRECISION = {"sleep": 0, "coarse": 1, "fine": 3}
 
@@ -156,7 +171,8 @@ def sensors() -> Task:
     """Solar sensors watch a river. Each has its own shade, and more readings help less and less."""
 
     def next_charge(action: str, charge: int, sky: str) -> dict[int, float]:
-        left, gain = max(charge - ENERGY[action], 0), 0.85 if sky == "sun" else 0.1
+        left = max(charge - ENERGY[action], 0)
+        gain = 0.85 if sky == "sun" else 0.1
         return {left + 1: gain, left: 1 - gain} if left < CAPACITY else {left: 1}
 
     def next_sky(sky: str) -> dict[str, float]:
@@ -167,7 +183,9 @@ def sensors() -> Task:
 
     builder = dp.FactoredBuilder()
     for index in range(SENSORS):
-        sensor, charge, sky = f"sensor{index}", f"charge{index}", f"sky{index}"
+        sensor = f"sensor{index}"
+        charge = f"charge{index}"
+        sky = f"sky{index}"
         builder.state(charge, CAPACITY + 1, start={1: 0.5, 4: 0.5})
         builder.state(sky, ["sun", "shade"], start={"sun": 0.5, "shade": 0.5})
         builder.agent(sensor, actions=list(ENERGY), observations=CAPACITY + 1)
@@ -202,7 +220,8 @@ def sensors() -> Task:
 
 # Crop protection: 20 parts of two agents each, which meet in a convex function of a count.
 
-ORCHARDS, SEASON = 20, 16
+ORCHARDS = 20
+SEASON = 16
 PESTS = ("few", "some", "many")
 
 
@@ -221,7 +240,9 @@ def orchards() -> Task:
 
     builder = dp.FactoredBuilder(discount=0.98)
     for index in range(ORCHARDS):
-        scout, sprayer, pests = f"scout{index}", f"sprayer{index}", f"pests{index}"
+        scout = f"scout{index}"
+        sprayer = f"sprayer{index}"
+        pests = f"pests{index}"
         builder.state(pests, PESTS, start={"few": 0.8, "some": 0.2})
         builder.agent(scout, ["rest", "check", "flag"], observations=["nothing", "low", "high"])
         builder.agent(sprayer, ["wait", "spray"], observations=["nothing", "flag"])

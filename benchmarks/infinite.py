@@ -66,7 +66,9 @@ def main() -> int:
             model, math.inf, seed=arguments.seed, time_limit=arguments.time_limit
         )
         unrolled = planners.evaluate(model, result.controller, horizon=UNROLLED_STAGES)
-        reached = min((own.seconds for own in result.history if own.value >= target), default=None)
+        reached = min(
+            (record.seconds for record in result.history if record.value >= target), default=None
+        )
         missed = reached is None or not math.isclose(unrolled, result.value, rel_tol=1e-9)
         misses += missed
         line = (

@@ -34,10 +34,14 @@ def _nearby(count: int, radius: float, seed: int) -> list[list[int]]:
 
 def channels(count: int = 80) -> Task:
     """Radios at random places pick one of three channels. A busy one is paid if it has its own."""
-    neighbours, builder, names = _nearby(count, 0.14, 1), dp.FactoredBuilder(), ("a", "b", "c")
+    neighbours = _nearby(count, 0.14, 1)
+    builder = dp.FactoredBuilder()
+    names = ("a", "b", "c")
     demand = np.random.default_rng(2).uniform(0.2, 0.8, count)
     for k, others in enumerate(neighbours):
-        radio, busy, p = f"radio{k}", f"busy{k}", demand[k]
+        radio = f"radio{k}"
+        busy = f"busy{k}"
+        p = demand[k]
         builder.state(busy, ["no", "yes"], {"yes": p, "no": 1 - p})
         builder.agent(radio, ["off", *names], ["no", "yes"])
         builder.transition(busy, [busy], lambda was, p=p: _sticky(was, p))
@@ -47,11 +51,12 @@ def channels(count: int = 80) -> Task:
             builder.count(f"{name}{k}", [f"radio{other}" for other in others], name, at_most=1)
         builder.reward(
             [busy, radio, *(f"{name}{k}" for name in names)],
-            lambda busy, own, *taken: (
-                busy == "yes" and own != "off" and not taken[names.index(own)]
+            lambda busy, action, *taken: (
+                busy == "yes" and action != "off" and not taken[names.index(action)]
             ),
         )
-    model, given = builder.build(), dict[int, str]()
+    model = builder.build()
+    given = dict[int, str]()
     for k in np.argsort(-demand).tolist():  # the busiest pick first, and take the quietest channel
         given[k] = min(
             names, key=lambda n: sum(demand[j] for j in neighbours[k] if given.get(j) == n)
@@ -69,7 +74,8 @@ def _sticky(was: str, demand: float) -> dict[str, float]:
 
 def clinics(count: int = 150) -> Task:
     """An infection spreads on a network with hubs. Tests are noisy, and treatment has a price."""
-    rng, ends = np.random.default_rng(3), [0]
+    rng = np.random.default_rng(3)
+    ends = [0]
     neighbours: list[set[int]] = [set() for _ in range(count)]
     for k in range(1, count):  # newcomers prefer those who have many contacts
         for other in set(rng.choice(ends, 1 + (k % 3 == 0)).tolist()):
@@ -83,7 +89,8 @@ def clinics(count: int = 150) -> Task:
 
     builder = dp.FactoredBuilder()
     for k, others in enumerate(neighbours):
-        clinic, ill = f"clinic{k}", f"ill{k}"
+        clinic = f"clinic{k}"
+        ill = f"ill{k}"
         builder.state(ill, [False, True], {True: 0.2, False: 0.8})
         builder.agent(clinic, ["wait", "treat"], ["negative", "positive"])
         builder.count(f"contacts{k}", [f"ill{other}" for other in sorted(others)], True, at_most=6)
@@ -116,12 +123,14 @@ def clinics(count: int = 150) -> Task:
 
 def sensors(count: int = 60) -> Task:
     """A target comes and goes between some pairs of sensors. It is tracked only if both scan it."""
-    rng, edges = np.random.default_rng(5), list[tuple[int, int]]()
+    rng = np.random.default_rng(5)
+    edges = list[tuple[int, int]]()
     for k, others in enumerate(_nearby(count, 0.17, 4)):
-        for other in (own for own in others if own > k):
+        for other in (later for later in others if later > k):
             if all(sum(end in edge for edge in edges) < 3 for end in (k, other)):
                 edges.append((k, other))
-    builder, worth = dp.FactoredBuilder(), rng.uniform(2, 6, len(edges))
+    builder = dp.FactoredBuilder()
+    worth = rng.uniform(2, 6, len(edges))
     for e, pair in enumerate(edges):
         builder.state(f"target{e}", [False, True], {True: 0.5, False: 0.5})
         builder.transition(
@@ -132,16 +141,17 @@ def sensors(count: int = 60) -> Task:
             lambda there, one, other, e=e: worth[e] * (there and one == other == f"scan{e}"),
         )
     for k in range(count):
-        own = [e for e, pair in enumerate(edges) if k in pair]
+        watched = [e for e, pair in enumerate(edges) if k in pair]
 
-        def sees(action: str, *there: bool, own: list[int] = own) -> dict[str, float]:
-            chance = 0.05 + 0.9 * (action != "rest" and there[own.index(int(action[4:]))])
+        def sees(action: str, *there: bool, watched: list[int] = watched) -> dict[str, float]:
+            chance = 0.05 + 0.9 * (action != "rest" and there[watched.index(int(action[4:]))])
             return {"echo": chance, "silence": 1 - chance}
 
-        builder.agent(f"sensor{k}", ["rest", *(f"scan{e}" for e in own)], ["silence", "echo"])
-        builder.observation(f"sensor{k}", [f"sensor{k}", *(f"target{e}'" for e in own)], sees)
+        builder.agent(f"sensor{k}", ["rest", *(f"scan{e}" for e in watched)], ["silence", "echo"])
+        builder.observation(f"sensor{k}", [f"sensor{k}", *(f"target{e}'" for e in watched)], sees)
         builder.reward([f"sensor{k}"], lambda action: -0.4 * (action != "rest"))
-    model, matched = builder.build(), dict[int, str]()
+    model = builder.build()
+    matched = dict[int, str]()
     for e in np.argsort(-worth).tolist():
         if not matched.keys() & set(edges[e]):
             matched |= dict.fromkeys(edges[e], f"scan{e}")

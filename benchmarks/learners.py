@@ -27,7 +27,8 @@ from tests.teachers import hidden_behind_its_history
 
 RECIPE = Path(__file__).parents[1] / "docs" / "recipes" / "benchmarl_mappo.py"
 TABLE = ("recycling", "box-pushing", "dectiger", "delayed-cue", "switch-riddle", "fire-fighting-16")
-TABLE_UPDATES, TEACHER_UPDATES = 30, 60  # each of 200 episodes
+TABLE_UPDATES = 30  # each of 200 episodes
+TEACHER_UPDATES = 60
 
 
 def task_named(name: str):
@@ -48,7 +49,8 @@ def recovery(seeds: Sequence[int]) -> Iterator[Check]:
     }
     for name, (model, horizon) in tasks.items():
         plan = planners.solve(model, horizon, time_limit=3, options={"deterministic": True})
-        env, memory = dp.parallel_env(model, horizon, encoding="index"), max(plan.controller.memory)
+        env = dp.parallel_env(model, horizon, encoding="index")
+        memory = max(plan.controller.memory)
         teacher = planners.ActPolicy(env, hidden_behind_its_history(plan.controller))
         for seed in seeds:
             small, seconds = timed(planners.distil, env, teacher, memory, seed=seed)
@@ -69,7 +71,8 @@ def trained(name: str, seed: int, is_recurrent: bool, updates: int):
 
     torch.set_num_threads(1)
     task = task_named(name)
-    env, make = dp.parallel_env(task.model, task.horizon), runpy.run_path(RECIPE)["make_experiment"]
+    env = dp.parallel_env(task.model, task.horizon)
+    make = runpy.run_path(RECIPE)["make_experiment"]
     with tempfile.TemporaryDirectory() as folder:
         experiment = make(env, folder, 200 * task.horizon * updates, seed, is_recurrent)
         experiment.run()
@@ -86,7 +89,7 @@ def network_checks(name: str, seed: int) -> list[Check]:
     checks = []
     for memory in (1, 2, 4, 8):
         small, seconds = timed(planners.distil, env, planners.ActPolicy(env, act), memory)
-        student, teacher = (task.score(own.mean) for own in (small.value, small.teacher))
+        student, teacher = (task.score(estimate.mean) for estimate in (small.value, small.teacher))
         error = math.hypot(small.value.stderr, small.teacher.stderr) / (task.best - task.random)
         text = (
             f"agreement {small.agreement:.4f}, score {student:.3f} for {teacher:.3f} ± {error:.3f}"
@@ -188,7 +191,7 @@ def error_of_a_run(name: str, seed: int) -> float:
 def coverage(seeds: Sequence[int], runs: int = 40) -> Iterator[Check]:
     for name in ENVIRONMENTS:
         errors = list(loky.get_reusable_executor(2).map(error_of_a_run, [name] * runs, range(runs)))
-        covered = sum(abs(own) <= 1.96 for own in errors)
+        covered = sum(abs(error) <= 1.96 for error in errors)
         text = (
             f"{covered} of {runs} intervals of 95% cover, mean error {statistics.fmean(errors):.2f}"
         )
@@ -198,18 +201,20 @@ def coverage(seeds: Sequence[int], runs: int = 40) -> Iterator[Check]:
 def refusals(seeds: Sequence[int]) -> Iterator[Check]:
     def foraging(env):
         game = env.unwrapped
-        return game.field, [(own.position, own.level) for own in game.players]
+        return game.field, [(player.position, player.level) for player in game.players]
 
     def warehouse(env):
         game = env.unwrapped
         robots = [
-            (own.dir.value, bool(own.carrying_shelf), own.has_delivered) for own in game.agents
+            (robot.dir.value, bool(robot.carrying_shelf), robot.has_delivered)
+            for robot in game.agents
         ]
-        return game.grid, robots, sorted(own.id for own in game.request_queue)
+        return game.grid, robots, sorted(shelf.id for shelf in game.request_queue)
 
     tasks = {"lbforaging:Foraging-8x8-2p-2f-v3": foraging, "rware:rware-tiny-2ag-v2": warehouse}
     for name, state in tasks.items():
-        began, text = time.perf_counter(), "not refused"
+        began = time.perf_counter()
+        text = "not refused"
         try:
             dp.DecPOMDP.from_env(gymnasium.make(name, disable_env_checker=True), state)
         except dp.TooLargeError as error:

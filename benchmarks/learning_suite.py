@@ -70,7 +70,9 @@ def made(name: str, group: str, seconds: float) -> LearningTask:
     best = planned(model, horizon, name, seconds, initial=memoryless)
     if max(best.memory) == 1:
         (memoryless := best).save(FOLDER / f"{name}-memoryless.json")
-    values, errors = zip(*(measured(model, own) for own in (random, memoryless, best)), strict=True)
+    values, errors = zip(
+        *(measured(model, team) for team in (random, memoryless, best)), strict=True
+    )
     bound = planners.bound(model, horizon, time_limit=seconds / 2).upper
     return LearningTask(name, group, horizon, *values, bound, max(errors), builtin, params)
 
@@ -90,7 +92,7 @@ def main() -> None:
                 kept[name] = made(name, group, arguments.seconds)
                 print(kept[name], flush=True)
             cells = dataclasses.astuple(kept[name])
-            rows.append([own if isinstance(own, str) else json.dumps(own) for own in cells])
+            rows.append([cell if isinstance(cell, str) else json.dumps(cell) for cell in cells])
     write_text(FOLDER / "tasks.tsv", "".join("\t".join(row) + "\n" for row in rows))
 
 

@@ -20,7 +20,8 @@ import decpomdp_envs as dp
 import planners
 from planners.experiments.paper import comparison_figures
 
-SECONDS, MOST_RATIO = 30, 5
+SECONDS = 30
+MOST_RATIO = 5
 AVERAGES = {
     "dectiger": "1.7302",
     "recycling": "3.0769",
@@ -36,7 +37,8 @@ def average(seeds: list[int]) -> Iterator[tuple[str, bool]]:
         for seed in seeds:
             result = planners.solve(name, math.inf, average=True, seed=seed, time_limit=SECONDS)
             at = min(
-                (own.seconds for own in result.history if own.value >= least), default=math.inf
+                (record.seconds for record in result.history if record.value >= least),
+                default=math.inf,
             )
             text = f"{name} seed {seed}: {result.value:.6f}, past {target} at {at:.1f} s"
             yield f"{text}, {result.controller}", result.value >= least
@@ -55,7 +57,8 @@ def overhead(seeds: list[int]) -> Iterator[tuple[str, bool]]:
                 planners.solve(model, 20, seed=seed, **settings, **objective) for seed in seeds
             ]
             return statistics.mean(
-                own.seconds if row.is_reached_by(own.value) else math.inf for own in results
+                result.seconds if row.is_reached_by(result.value) else math.inf
+                for result in results
             )
 
         model = dp.load(row.model)
@@ -78,7 +81,8 @@ def main() -> int:
     )
     parser.add_argument("--group", nargs="+", choices=groups, default=list(groups))
     parser.add_argument("--seed", nargs="+", type=int, default=[0, 1, 2])
-    arguments, missed = parser.parse_args(), 0
+    arguments = parser.parse_args()
+    missed = 0
     for group in arguments.group:
         for text, is_met in groups[group](arguments.seed):
             print(text + "  MISS" * (not is_met), flush=True)

@@ -21,7 +21,9 @@ from planners.parts.planner import first_plan, problem_of
 from planners.parts.responding import Prices
 from planners.runtime.task import Task
 
-HORIZON, FATAL_FAILURES, MOST_GROWTH = 30, 6, 12
+HORIZON = 30
+FATAL_FAILURES = 6
+MOST_GROWTH = 12
 
 
 def fatigue(components: int) -> dp.FactoredDecPOMDP:
@@ -45,7 +47,8 @@ def cost(job: Callable[[], object], repeats: int) -> tuple[float, float]:
 
 def costs(components: int, planned: dp.Controller) -> dict[str, tuple[float, float]]:
     """Of the planned team, repeated. As `copies`, each agent has to be handled on its own."""
-    model, rules = fatigue(components), list(rules_of(planned)) * (components // 100)
+    model = fatigue(components)
+    rules = list(rules_of(planned)) * (components // 100)
     teams = {"planned": rules, "copies": list(map(dataclasses.replace, rules))}
     found = {}
     for name, team in teams.items():
@@ -53,20 +56,26 @@ def costs(components: int, planned: dp.Controller) -> dict[str, tuple[float, flo
         if name == "copies":
             problem.colours = list(range(components))
             problem.alike.update({agent: [agent] for agent in problem.colours})
-        controller, plan = dp.Controller(team), first_plan(problem, team)
+        controller = dp.Controller(team)
+        plan = first_plan(problem, team)
         order = Order(plan, Prices(np.ones(1), np.zeros(1, bool), np.zeros(1)), 24, 0)
-        found[f"evaluation, {name}"] = cost(lambda own=controller: planners.evaluate(model, own), 5)
+        found[f"evaluation, {name}"] = cost(
+            lambda team=controller: planners.evaluate(model, team), 5
+        )
         found[f"round of responses, {name}"] = cost(
-            lambda own=(problem, order): Climber(np.zeros(1, np.int64), *own).round(), 1
+            lambda arguments=(problem, order): Climber(np.zeros(1, np.int64), *arguments).round(), 1
         )
     return found
 
 
 def main() -> int:
-    planned, missed = planners.solve(fatigue(100), HORIZON, time_limit=5).controller, 0
-    small, large = costs(100, planned), costs(1000, planned)
+    planned = planners.solve(fatigue(100), HORIZON, time_limit=5).controller
+    missed = 0
+    small = costs(100, planned)
+    large = costs(1000, planned)
     for name in small:
-        (seconds, megabytes), (more_seconds, more_megabytes) = small[name], large[name]
+        (seconds, megabytes) = small[name]
+        (more_seconds, more_megabytes) = large[name]
         growth = (more_seconds / seconds, more_megabytes / megabytes)
         missed += max(growth) > MOST_GROWTH
         print(

@@ -33,17 +33,20 @@ CENTRALISED = (
 
 
 def described(result: planners.Result) -> str:
-    lines, plan = result.settings, result.controller
+    lines = result.settings
+    plan = result.controller
     shape = f"memory {max(plan.memory)}, {plan.stages} stages"
     return f"{result.value:.2f} in {lines['lines']} of {lines['lines_before']} lines ({shape})"
 
 
 def supply(seeds: Sequence[int]) -> Iterator[Check]:
-    model, horizon = models.supply_chain(), models.SUPPLY_HORIZON
+    model = models.supply_chain()
+    horizon = models.SUPPLY_HORIZON
     rule = planners.evaluate(model, models.order_up_to(5, 4), horizon=horizon)
     yield f"order up to 5 and 4: {rule:.2f}", round(rule, 2) == -89.49
     for seed in seeds:
-        run, options = {"seed": seed, "time_limit": SECONDS}, {"period": 1, "deterministic": True}
+        run = {"seed": seed, "time_limit": SECONDS}
+        options = {"period": 1, "deterministic": True}
         plain = planners.solve(model, horizon, memory=1, options=options, **run)
         seconds = plain.history[-1].seconds
         yield f"stationary, seed {seed}: {plain.value:.2f} in {seconds:.1f} s", plain.value >= -88.2
@@ -68,13 +71,16 @@ def maintenance(seeds: Sequence[int]) -> Iterator[Check]:
 def communication(seeds: Sequence[int]) -> Iterator[Check]:
     tasks = [(name, None, *rest) for name, *rest in CENTRALISED]
     for horizon, (instant, delayed) in TIGER.items():
-        tasks += [("dectiger", own, horizon, instant) for own in (None, 0)[: 1 + (horizon <= 10)]]
+        tasks += [
+            ("dectiger", delay, horizon, instant) for delay in (None, 0)[: 1 + (horizon <= 10)]
+        ]
         tasks += [("dectiger", 1, horizon, delayed)] * (delayed is not None)
     for name, delay, horizon, optimum in tasks:
         model = dp.centralised(name) if delay is None else dp.communicating(name, delay)
         run = {"time_limit": SECONDS, "callback": stop_at(optimum - 6e-5)}
-        found = [planners.solve(model, horizon, seed=own, **run) for own in seeds]
-        values, slowest = [round(own.value, 4) for own in found], max(own.seconds for own in found)
+        found = [planners.solve(model, horizon, seed=seed, **run) for seed in seeds]
+        values = [round(result.value, 4) for result in found]
+        slowest = max(result.seconds for result in found)
         is_met = (delay and horizon > 10) or min(values) >= optimum - 1.1e-4
         text = f"{name}, delay {delay}, horizon {horizon}: {values} of {optimum} in {slowest:.1f} s"
         yield text, is_met and max(values) <= optimum + 1.1e-4

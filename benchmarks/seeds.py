@@ -36,8 +36,11 @@ def stop_at(target: float) -> Callable[[planners.Result], None]:
 def mars(seeds: Sequence[int]) -> Iterator[Check]:
     for seed in seeds:
         solve = partial(planners.solve, "mars-rovers", 100, seed=seed, time_limit=SECONDS)
-        two, three, free = solve(memory=2), solve(memory=3), solve()
-        less, used = max(two.value, three.value), max(free.controller.memory)
+        two = solve(memory=2)
+        three = solve(memory=3)
+        free = solve()
+        less = max(two.value, three.value)
+        used = max(free.controller.memory)
         values = listed([two.value, three.value, free.value])
         is_ordered = three.value >= two.value - 0.05 and free.value >= less - 0.05
         yield f"Mars Rovers, seed {seed}, memory 2, 3 and free: {values}", is_ordered
@@ -45,11 +48,13 @@ def mars(seeds: Sequence[int]) -> Iterator[Check]:
 
 
 def switch(seeds: Sequence[int]) -> Iterator[Check]:
-    model, limits = dp.load("switch-riddle", params={"agents": 4}), {"time_limit": SECONDS}
+    model = dp.load("switch-riddle", params={"agents": 4})
+    limits = {"time_limit": SECONDS}
     found = [
-        planners.solve(model, 10, seed=own, callback=stop_at(0.7747), **limits) for own in seeds
+        planners.solve(model, 10, seed=seed, callback=stop_at(0.7747), **limits) for seed in seeds
     ]
-    values, slowest = [own.value for own in found], max(own.seconds for own in found)
+    values = [result.value for result in found]
+    slowest = max(result.seconds for result in found)
     is_met = sum(value >= 0.7747 for value in values) >= 0.8 * len(seeds)
     yield f"switch riddle: {listed(values)}, the slowest in {slowest:.0f} s", is_met
 
@@ -57,8 +62,8 @@ def switch(seeds: Sequence[int]) -> Iterator[Check]:
 def graphs(seeds: Sequence[int]) -> Iterator[Check]:
     for name, build in irregular.TASKS.items():
         model, horizon, _ = build()
-        plans = (planners.solve(model, horizon, seed=own, time_limit=SECONDS) for own in seeds)
-        values = [confirmed(model, own.controller, horizon).mean for own in plans]
+        plans = (planners.solve(model, horizon, seed=seed, time_limit=SECONDS) for seed in seeds)
+        values = [confirmed(model, plan.controller, horizon).mean for plan in plans]
         spread = (max(values) - min(values)) / abs(max(values))
         yield f"{name}: {listed(values)}, within {spread:.1%} of the best", spread <= 0.02
 
@@ -66,8 +71,8 @@ def graphs(seeds: Sequence[int]) -> Iterator[Check]:
 def traffic(seeds: Sequence[int]) -> Iterator[Check]:
     for instance, best in TRAFFIC.items():
         model = dp.load("traffic-lights", params={"instance": instance})
-        plans = (planners.solve(model, 40, seed=own, time_limit=SECONDS) for own in seeds)
-        values = [planners.simulate(model, own.controller, episodes=20_000).mean for own in plans]
+        plans = (planners.solve(model, 40, seed=seed, time_limit=SECONDS) for seed in seeds)
+        values = [planners.simulate(model, plan.controller, episodes=20_000).mean for plan in plans]
         yield (
             f"traffic {instance}: {listed(values)}, for {1.02 * best:.2f}",
             min(values) >= 1.02 * best,
@@ -85,7 +90,8 @@ def unlimited(seeds: Sequence[int]) -> Iterator[Check]:
 
 
 def tag_avoid(path: str, seeds: Sequence[int]) -> Iterator[Check]:
-    model, limits = dp.load(path), {"time_limit": SECONDS, "callback": stop_at(-6.24)}
+    model = dp.load(path)
+    limits = {"time_limit": SECONDS, "callback": stop_at(-6.24)}
     for seed in seeds:
         result = planners.solve(model, math.inf, seed=seed, **limits)
         yield (
@@ -95,14 +101,15 @@ def tag_avoid(path: str, seeds: Sequence[int]) -> Iterator[Check]:
 
 
 def main() -> int:
-    groups = {own.__name__: own for own in (mars, switch, graphs, traffic, unlimited)}
+    groups = {group.__name__: group for group in (mars, switch, graphs, traffic, unlimited)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--group", choices=groups, nargs="*", default=list(groups))
     parser.add_argument("--seeds", type=int, nargs="+", default=[101, 102, 103, 104, 105])
     parser.add_argument("--tag-avoid", metavar="FILE", help="Pineau, Gordon and Thrun's model.")
-    arguments, missed = parser.parse_args(), 0
+    arguments = parser.parse_args()
+    missed = 0
     runs = [groups[name](arguments.seeds) for name in arguments.group]
     if arguments.tag_avoid:
         runs.append(tag_avoid(arguments.tag_avoid, arguments.seeds))

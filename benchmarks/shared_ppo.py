@@ -30,7 +30,9 @@ class TeamSlots(DummyVecEnv):
         return np.concatenate([env.reset(seed=seed)[0] for seed, env in seeded])
 
     def step_wait(self):
-        observations, rewards, ends = [], [], []
+        observations = []
+        rewards = []
+        ends = []
         for env, actions in zip(self.envs, self.actions.reshape(COPIES, -1), strict=True):
             seen, earned, terminated, truncated, _ = env.step(tuple(actions))
             is_over = terminated or truncated

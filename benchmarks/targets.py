@@ -85,7 +85,8 @@ class Checker:
         self._results: dict[tuple[Cell, int], planners.Result] = {}
 
     def wants(self, model: str, horizon: int) -> bool:
-        models, horizons = self.arguments.model, self.arguments.horizon
+        models = self.arguments.model
+        horizons = self.arguments.horizon
         return model in (models or [model]) and horizon in (horizons or [horizon])
 
     def among(self, cells: Sequence[Cell]) -> list[Cell]:
@@ -154,7 +155,8 @@ class Checker:
 
     def scale(self, seed: int) -> None:
         """These runs are not stopped early, since keeping the time limit is part of the target."""
-        limit, common = self.arguments.time_limit, {"seed": seed, "jobs": self.arguments.jobs}
+        limit = self.arguments.time_limit
+        common = {"seed": seed, "jobs": self.arguments.jobs}
         for name, params, horizon in LARGE:
             if not self.wants(name, horizon):
                 continue
@@ -165,9 +167,11 @@ class Checker:
             ).value
             least = floor - 1e-9 * abs(floor)
             reset_peak_memory()
-            began, found = working_seconds(), _Improvements()
+            began = working_seconds()
+            found = _Improvements()
             result = planners.solve(model, horizon, time_limit=limit, callback=found.add, **common)
-            seconds, peak = working_seconds() - began, peak_memory() or 0
+            seconds = working_seconds() - began
+            peak = peak_memory() or 0
             first = min((at for at, value in found if value >= least), default=float("inf"))
             text = (
                 f"{name:<16} horizon {horizon:<5} CPI only {floor:.6f}  value {result.value:.6f}  "
@@ -255,7 +259,8 @@ def _parse_arguments() -> argparse.Namespace:
 
 def main() -> int:
     arguments = _parse_arguments()
-    checker, began = Checker(arguments), time.perf_counter()
+    checker = Checker(arguments)
+    began = time.perf_counter()
     for seed in arguments.seed or (0, 1, 2):
         for group in arguments.group or GROUPS:
             checker.run(group, seed)

@@ -30,7 +30,10 @@ from planners.factored.structure import Structure
 from planners.factored.timing import Timing
 from planners.solving.random_planner import uniform_controller
 
-AGENTS, HORIZON, STEPS, COPIES = 100, 10, 100, 1024
+AGENTS = 100
+HORIZON = 10
+STEPS = 100
+COPIES = 1024
 NEVER = np.zeros(1, np.int64)
 
 # It plays STEPS steps for each line that it reads.
@@ -70,8 +73,10 @@ def stepping(env: Any, actions: list[Any]) -> Callable[[], None]:
 
 
 def beside_cognac(python: str) -> Iterator[Measurement]:
-    rng, (problem, rules) = np.random.default_rng(0), sampled(AGENTS)
-    single, batch = dp.parallel_env(team(AGENTS), HORIZON), dp.batch_env(team(AGENTS), HORIZON)
+    rng = np.random.default_rng(0)
+    (problem, rules) = sampled(AGENTS)
+    single = dp.parallel_env(team(AGENTS), HORIZON)
+    batch = dp.batch_env(team(AGENTS), HORIZON)
     rows = rng.integers(2, size=(STEPS, AGENTS)).tolist()
     dicts = [dict(zip(single.possible_agents, row, strict=True)) for row in rows]
     arrays = list(map(tuple, rng.integers(2, size=(HORIZON, AGENTS, COPIES))))
@@ -102,7 +107,8 @@ def beside_cognac(python: str) -> Iterator[Measurement]:
 
 def iterations(agents: int) -> Callable[[], object]:
     """Ten iterations of 128 episodes, with all that the planner sets up for them."""
-    model, rng = team(agents), np.random.default_rng(0)
+    model = team(agents)
+    rng = np.random.default_rng(0)
     settings = Tuner(rng).draw()._replace(reach=0, is_blind=False)
     run = annealing.Run(settings, 10, 128, np.arange(HORIZON), range(HORIZON), 1.0)
     learners = [annealing.Learner([agent], 1, None) for agent in range(agents)]
@@ -133,8 +139,8 @@ def main() -> int:
     parser.add_argument("--cognac", metavar="PYTHON", help="an interpreter that has COGNAC")
     python = parser.parse_args().cognac
     measured = [*(beside_cognac(python) if python else ()), *scaling()]
-    print(speed_table([("teams", own) for own in measured]).plain())
-    return int(not all(own.met for own in measured))
+    print(speed_table([("teams", figure) for figure in measured]).plain())
+    return int(not all(figure.met for figure in measured))
 
 
 if __name__ == "__main__":

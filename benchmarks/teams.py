@@ -51,7 +51,8 @@ def shown(estimate: planners.Estimate) -> str:
 
 
 def values(seeds: list[int]) -> Iterator[Line]:
-    pairs, coupled = tiger_pairs(50), tiger_pairs(50, coupling=0.02)
+    pairs = tiger_pairs(50)
+    coupled = tiger_pairs(50, coupling=0.02)
     apart = planners.solve(tiger_pairs(1), 6).controller.tables
     together = confirmed(coupled, dp.Controller(list(apart) * 50), 6).mean
     tasks = [
@@ -70,10 +71,8 @@ def values(seeds: list[int]) -> Iterator[Line]:
         for seed in seeds:
             reset_peak_memory()
             result = planners.solve(model, horizon, seed=seed, time_limit=limit)
-            megabytes, found = (
-                (peak_memory() or 0) / 1e6,
-                confirmed(model, result.controller, horizon),
-            )
+            megabytes = (peak_memory() or 0) / 1e6
+            found = confirmed(model, result.controller, horizon)
             cost = f"{result.seconds:.1f} s of {limit}, {megabytes:.0f} MB"
             met = found.mean + 2 * found.stderr >= target and megabytes < 2000
             yield f"{name}, seed {seed}: {shown(found)} for {target:.2f}, in {cost}", met
@@ -91,7 +90,7 @@ def stop_near(model: Any, optimum: float) -> Callable[[planners.Result], None]:
 
 
 def optima(seeds: list[int]) -> Iterator[Line]:
-    for row in (own for own in published_team_values() if own.kind == "optimal"):
+    for row in (figure for figure in published_team_values() if figure.kind == "optimal"):
         model: Any = dp.load(row.model, params=row.params)
         for seed in seeds:
             for options in [{}] if not can_flatten(model) else [{}, {"flatten": False}]:
@@ -101,9 +100,11 @@ def optima(seeds: list[int]) -> Iterator[Line]:
                 )
                 if not can_flatten(model):
                     found = confirmed(model, result.controller, int(row.horizon))
-                    value, error = found.mean, 3 * found.stderr
+                    value = found.mean
+                    error = 3 * found.stderr
                 else:
-                    value, error = planners.evaluate(model, result.controller), 1e-6
+                    value = planners.evaluate(model, result.controller)
+                    error = 1e-6
                 slack = 0.01 * abs(row.value) * result.estimated
                 how = "from samples" if result.estimated else "on tables"
                 name = f"{row.model}, {model.num_agents} agents, horizon {row.horizon}, seed {seed}"
@@ -148,7 +149,9 @@ def learning(seeds: list[int]) -> Iterator[Line]:
             model, planners.solve(model, 10, seed=seeds[0], time_limit=30).controller, 10
         )
         with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-            jobs = [pool.submit(trained, model, own, 300, seeds[0]) for own in (False, True)]
+            jobs = [
+                pool.submit(trained, model, recurrent, 300, seeds[0]) for recurrent in (False, True)
+            ]
         for reward, job in zip(("the team's reward", "local rewards"), jobs, strict=True):
             theirs, steps = job.result()
             figures = f"{shown(ours)}; PPO on {reward} {shown(theirs)}, after {steps:,} decisions"
@@ -166,9 +169,11 @@ def trained(model: Any, local_rewards: bool, seconds: float, seed: int) -> tuple
     learner = runpy.run_path("docs/recipes/sb3_ppo.py")["make_learner"](env, seed)
     end = time.monotonic() + seconds
     learner.learn(10**12, callback=lambda *_: time.monotonic() < end)
-    acts = (sb3.act_function(learner, env, greedy=own) for own in (False, True))
+    acts = (sb3.act_function(learner, env, greedy=greedy) for greedy in (False, True))
     estimates = [confirmed(model, planners.extract(env, act), 10) for act in acts]
-    return max(estimates, key=lambda own: own.mean), learner.num_timesteps // model.num_agents
+    return max(
+        estimates, key=lambda estimate: estimate.mean
+    ), learner.num_timesteps // model.num_agents
 
 
 PARTS = {
@@ -186,7 +191,8 @@ def main() -> int:
     )
     parser.add_argument("parts", nargs="+", choices=PARTS)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
-    arguments, missed = parser.parse_args(), 0
+    arguments = parser.parse_args()
+    missed = 0
     for part in arguments.parts:
         for line, met in PARTS[part](arguments.seeds):
             print(line if met else f"{line}  MISSED", flush=True)

@@ -34,8 +34,8 @@ def reactive_value(model, horizon=5):
         following = defaultdict(float)
         for (state, seen), chance in situations.items():
             actions = [
-                (own + stage + agent) % len(names)
-                for agent, own, names in zip(itertools.count(), seen, model.actions)
+                (observation + stage + agent) % len(names)
+                for agent, observation, names in zip(itertools.count(), seen, model.actions)
             ]
             for p, next_state, observations, reward in model.outcomes(state, actions):
                 total += chance * p * reward

@@ -15,7 +15,7 @@ class Declarer:
         self.sizes = {}
 
     def table(self, parents, draw):
-        rows = itertools.product(*(range(self.sizes[own.rstrip("'")]) for own in parents))
+        rows = itertools.product(*(range(self.sizes[parent.rstrip("'")]) for parent in parents))
         answers = {row: draw() for row in rows}
         return parents, lambda *values: answers[values]
 
@@ -73,7 +73,7 @@ def random_parts(seed, discount=0.9, teams=None, masks=True, coupled=True):
     readable = [declarer.part(index, agents, masks) for index, agents in enumerate(teams)]
 
     def one_of_each():
-        return [str(rng.choice(own)) for own in readable]
+        return [str(rng.choice(names)) for names in readable]
 
     for k, form in enumerate(rng.integers(7, size=3 * coupled).tolist()):
         name, first = rng.choice([None, None, "use", "jam"]), declarer.sum(f"s{k}", one_of_each())
@@ -82,18 +82,22 @@ def random_parts(seed, discount=0.9, teams=None, masks=True, coupled=True):
         elif form == 1:
             declarer.term([first, declarer.sum(f"t{k}", one_of_each())], name)
         elif form == 2:  # a price: each part pays by its own values and the count
-            for index, own in enumerate(one_of_each() + one_of_each()[:1]):
+            for index, variable in enumerate(one_of_each() + one_of_each()[:1]):
                 via = rng.random() < 0.5
-                parents = [declarer.helper(f"p{k}{index}", [own, first])] if via else [own, first]
+                parents = (
+                    [declarer.helper(f"p{k}{index}", [variable, first])]
+                    if via
+                    else [variable, first]
+                )
                 declarer.term(parents, name)
         elif form == 3:  # a sum of helpers that read two parts each
             pairs = itertools.pairwise(one_of_each())
-            links = [declarer.helper(f"l{k}{n}", list(own)) for n, own in enumerate(pairs)]
+            links = [declarer.helper(f"l{k}{n}", list(pair)) for n, pair in enumerate(pairs)]
             declarer.term([declarer.sum(f"t{k}", [*links, first])], name)
         elif form == 4:  # one draw that all the counted helpers read
             luck = declarer.helper(f"luck{k}", [])
-            own = [declarer.helper(f"l{k}{n}", [luck, x]) for n, x in enumerate(one_of_each())]
-            declarer.term([declarer.sum(f"t{k}", own), luck], name)
+            inputs = [declarer.helper(f"l{k}{n}", [luck, x]) for n, x in enumerate(one_of_each())]
+            declarer.term([declarer.sum(f"t{k}", inputs), luck], name)
             declarer.term([luck], name)
         else:
             declarer.term([declarer.helper(f"g{k}", [first], 3), *one_of_each()[: form - 5]], name)

@@ -51,7 +51,7 @@ def dark_room(size=7):
     def step(place, actions):
         if actions == ("stop",):
             reward = 10 if place == (size // 2, size // 2) else -1
-            return [(1 / len(places), own, ("new",), reward) for own in places]
+            return [(1 / len(places), start, ("new",), reward) for start in places]
         there = tuple(x + dx for x, dx in zip(place, moves[actions[0]], strict=True))
         if there not in places:
             return [(0.9, place, ("bump",), 0), (0.1, place, ("nothing",), 0)]

@@ -18,8 +18,8 @@ def tiny_mdp(seed, ends, states=4):
     rng, moves = np.random.default_rng(seed), np.full((ACTIONS, states, states), Fraction(0))
     for row in moves.reshape(-1, states):
         likely, *others = rng.permutation(states)[: rng.integers(1, 4)]
-        for own in others:
-            row[own] = Fraction(1, int(rng.choice([4, 10**3, 10**6, 10**9])))
+        for other in others:
+            row[other] = Fraction(1, int(rng.choice([4, 10**3, 10**6, 10**9])))
         row[likely] = 1 - row.sum()
     sizes = [0, 0, -1, -2, -5, -100, 1] if ends else [0, 1, 2, 3, -1, -100]
     rewards = rng.choice(sizes, (ACTIONS, states))
@@ -65,9 +65,9 @@ def solved(matrix, sides):
     for k in range(len(rows)):
         pivot = k + np.flatnonzero(rows[k:, k])[0]
         rows[[k, pivot]] = rows[[pivot, k]]
-        own = rows[k] / rows[k, k]
-        rows -= np.outer(rows[:, k], own)
-        rows[k] = own
+        pivot_row = rows[k] / rows[k, k]
+        rows -= np.outer(rows[:, k], pivot_row)
+        rows[k] = pivot_row
     return rows[:, -1]
 
 
@@ -94,8 +94,11 @@ def gain(moves, rewards, policy):
     eye = np.eye(len(policy), dtype=int)
     system, gains = eye - matrix, 0 * paid
     for state in np.flatnonzero((leads <= leads.T).all(axis=1)):
-        own = np.flatnonzero(leads[state])
-        balance = (eye - matrix)[np.ix_(own, own)].T
+        members = np.flatnonzero(leads[state])
+        balance = (eye - matrix)[np.ix_(members, members)].T
         balance[0] = 1
-        system[state], gains[state] = eye[state], solved(balance, eye[0, : own.size]) @ paid[own]
+        system[state], gains[state] = (
+            eye[state],
+            solved(balance, eye[0, : members.size]) @ paid[members],
+        )
     return solved(system, gains)[0]

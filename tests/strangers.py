@@ -48,7 +48,7 @@ class Relay(pettingzoo.ParallelEnv):
 
     def step(self, actions):
         assert list(actions) == self.agents
-        assert all(self._seen()[name]["action_mask"][own] for name, own in actions.items())
+        assert all(self._seen()[name]["action_mask"][action] for name, action in actions.items())
         paid = float(self.stage == 1 and actions["the runner"] == self.colour + 1)
         self.flag, self.stage = actions.get("the scout", -1), self.stage + 1
         seen, ended = (

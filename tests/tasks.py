@@ -14,7 +14,7 @@ def random_task(seed, actions=(2, 2), discount=1.0, ends=False, masks=False, met
     """Three states, of which the last is terminal if it `ends`, and two observations per agent."""
     rng = np.random.default_rng(seed)
     joint, sights = math.prod(actions), 2 ** len(actions)
-    allowed = [random_distributions(rng, (3, own), zeros=0.5) > 0 for own in actions]
+    allowed = [random_distributions(rng, (3, count), zeros=0.5) > 0 for count in actions]
     return dp.DecPOMDP.from_arrays(
         random_distributions(rng, (joint, 3, 3), 0.3),
         random_distributions(rng, (joint, 3, sights), 0.3),
@@ -115,8 +115,8 @@ def deterministic_controllers(model, stages, loop_to=None):
         for stage, seen in itertools.product(range(stages), range(sights)):
             occurs = stage == 0 if seen == sights - 1 else stage > 0 or loop_to == 0
             rows.append(np.flatnonzero(mask[seen])[: None if occurs else 1])
-        tables = (np.eye(len(actions))[list(own)] for own in itertools.product(*rows))
-        options.append([own.reshape(stages, sights, 1, -1, 1) for own in tables])
+        tables = (np.eye(len(actions))[list(choices)] for choices in itertools.product(*rows))
+        options.append([table.reshape(stages, sights, 1, -1, 1) for table in tables])
     return [dp.Controller(team, loop_to, model) for team in itertools.product(*options)]
 
 
@@ -167,7 +167,7 @@ def constrained_mdp(seed, horizon, limits=1, average=False):
     sources = np.append(start, np.zeros((stages - 1) * states))
     if average:
         flows, sources = np.vstack((flows, np.ones(flows.shape[1]))), np.eye(states + 1)[-1]
-    spent = np.array([np.tile(own.ravel(), stages) for own in costs.values()])
+    spent = np.array([np.tile(cost.ravel(), stages) for cost in costs.values()])
     most = spent.mean(axis=1) * (1 if average else 10 if horizon == math.inf else horizon)
     best = scipy.optimize.linprog(-np.tile(reward.ravel(), stages), spent, most, flows, sources)
     return model, dict(zip(costs, most.tolist(), strict=True)), -best.fun

@@ -22,7 +22,7 @@ def tiger_pairs(pairs, coupling=0.0, penalty=None, unlike=0.0):
 
     def hears(side, one, other, next_door="listen", *, skill):
         right = skill - coupling * (next_door != "listen") if one == other == "listen" else 0.5
-        return {own: right if own == side else 1 - right for own in SIDES}
+        return {heard: right if heard == side else 1 - right for heard in SIDES}
 
     def pays(side, *actions):
         if "banned" in actions:

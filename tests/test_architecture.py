@@ -34,7 +34,9 @@ def imports_of(place):
 
 
 def test_the_problem_does_not_know_the_planners():
-    assert not [own for own in imports_of("decpomdp_envs") if own.startswith(("planners", "numba"))]
+    assert not [
+        module for module in imports_of("decpomdp_envs") if module.startswith(("planners", "numba"))
+    ]
 
 
 @pytest.mark.parametrize("place", PLANNING)
@@ -42,7 +44,9 @@ def test_no_planner_sees_a_benchmark_or_a_published_value(place):
     hidden = ("planners.published", "planners.reference", "decpomdp_envs.benchmarks")
     above = ("planners.cli", "planners.experiments")
 
-    assert not [own for own in imports_of(f"planners/{place}") if own.startswith(hidden + above)]
+    assert not [
+        module for module in imports_of(f"planners/{place}") if module.startswith(hidden + above)
+    ]
 
 
 def test_the_planners_read_no_private_attribute_of_the_problem():

@@ -100,14 +100,14 @@ def informed(
     links: list[str] | None,
 ) -> list[loading.Model]:
     """The models with the communication that the flags describe, if any."""
-    pairs = [parse_value(f"[{own}]") for own in links or []] or None
+    pairs = [parse_value(f"[{link}]") for link in links or []] or None
     given: dict[str, Any] = {"delay": delay, "loss": loss, "links": pairs}
     given = {name: value for name, value in given.items() if value is not None}
     if is_centralised and given:
         raise InputError("--centralised needs no messages; drop --delay, --loss and --link")
     if is_centralised:
         return list(map(centralised, models))
-    return [communicating(own, **given) for own in models] if given else models
+    return [communicating(model, **given) for model in models] if given else models
 
 
 def parse_horizon(text: str) -> int | float:

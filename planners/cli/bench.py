@@ -75,7 +75,8 @@ def bench(
         _refuse({**where, **what}, "is for sweeps, not for `bench speed`")
         return _speed(parts or [], files or [], out, as_json)
     _refuse({"--part": parts, "a second file": files}, "is only for `bench speed`")
-    share, backend = _parse_shard(shard), _backend(jobs, threads, cluster)
+    share = _parse_shard(shard)
+    backend = _backend(jobs, threads, cluster)
     limit = checked_time_limit(time_limit)
     suite, report = _suite(source)
     if time_limit is not None:
@@ -107,10 +108,13 @@ def _backend(jobs: int | None, threads: int | None, cluster: str | None) -> Back
         reason = "does not go with --cluster, where each run takes one thread of a worker"
         _refuse({"--jobs": jobs, "--threads": threads}, reason)
         return functools.partial(on_cluster, address=cluster, notify=output.note)
-    cores, each = checked_jobs(jobs), 1 if threads is None else whole_number(threads, "--threads")
-    if each > cores:
-        raise InputError(f"--threads is {each}, and only {cores} cores are in use; lower it")
-    return functools.partial(on_this_machine, cores=cores, threads=each)
+    cores = checked_jobs(jobs)
+    threads_per_run = 1 if threads is None else whole_number(threads, "--threads")
+    if threads_per_run > cores:
+        raise InputError(
+            f"--threads is {threads_per_run}, and only {cores} cores are in use; lower it"
+        )
+    return functools.partial(on_this_machine, cores=cores, threads=threads_per_run)
 
 
 def _suite(source: str) -> tuple[Suite, Reporter]:
@@ -119,9 +123,11 @@ def _suite(source: str) -> tuple[Suite, Reporter]:
     if source == "paper":
         return paper.paper_suite(), paper.write_paper
     if source == "scaling":
-        suite, report = scaling.scaling_suite(), scaling.write_scaling
+        suite = scaling.scaling_suite()
+        report = scaling.write_scaling
     else:
-        suite, report = suite_file.read_suite(Path(source)), plots.write_summary_and_plots
+        suite = suite_file.read_suite(Path(source))
+        report = plots.write_summary_and_plots
     if not plots.can_plot():
         output.note("Note: no plots will be drawn. They need: pip install 'decpomdp-envs[plots]'")
     return suite, report

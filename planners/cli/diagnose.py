@@ -78,7 +78,8 @@ def diagnose(
         output.write_picture(out, draw)
     run["time_limit"] = time_limit
     planned = planners.solve(model, **run)
-    upper, is_optimum = None, False
+    upper = None
+    is_optimum = False
     if not (average or is_open_ended(model, decisions)):
         with contextlib.suppress(TooLargeError):
             upper = planners.bound(model, decisions, time_limit=time_limit or _BOUND_SECONDS).upper

@@ -114,7 +114,10 @@ def info(
 def _tabular_names(model: DecPOMDP) -> dict[str, object]:
     fields: dict[str, object] = {"agents": model.num_agents, "states": _some(model.states)}
     for kind, names in (("actions", model.actions), ("observations", model.observations)):
-        fields |= {f"{kind} of agent {agent}": _some(own) for agent, own in enumerate(names)}
+        fields |= {
+            f"{kind} of agent {agent}": _some(agent_names)
+            for agent, agent_names in enumerate(names)
+        }
     return fields
 
 
@@ -131,10 +134,10 @@ def _factored_names(model: FactoredDecPOMDP) -> dict[str, object]:
         ("observations", model.agents, model.observations),
     ):
         groups = defaultdict(list)
-        for owner, own in zip(owners, names, strict=True):
-            groups[own].append(owner)
-        for own, group in list(groups.items())[:_NAMES_SHOWN]:
-            fields[f"{kind} of {printable(listed(group, 1))}"] = _some(own)
+        for owner, shared_names in zip(owners, names, strict=True):
+            groups[shared_names].append(owner)
+        for shared_names, group in list(groups.items())[:_NAMES_SHOWN]:
+            fields[f"{kind} of {printable(listed(group, 1))}"] = _some(shared_names)
         if len(groups) > _NAMES_SHOWN:
             fields[f"other {kind}"] = f"{len(groups) - _NAMES_SHOWN:,} more lists"
     return fields
@@ -198,14 +201,12 @@ def _listing(benchmark: Benchmark, model: loading.Model) -> dict[str, Any]:
 
 def _facts(model: loading.Model) -> dict[str, Any]:
     if isinstance(model, DecPOMDP):
-        terms, own = (
-            [outcomes_of(model).reward],
-            {"entries": outcomes_of(model).reward.size, "samples": model.samples},
-        )
+        terms = [outcomes_of(model).reward]
+        by_kind = {"entries": outcomes_of(model).reward.size, "samples": model.samples}
     else:
         network = network_of(model)
         terms = [network.nodes[v].table for v in network.terms]
-        own = {
+        by_kind = {
             "entries": sum(table.size for table in network.tables),
             "samples": None,
             "variables": len(model.variables),
@@ -223,7 +224,7 @@ def _facts(model: loading.Model) -> dict[str, Any]:
         "metrics": model.metrics,
         "step_limit": step_limit_of(model),
         "markov": loading.is_markov(model),
-        **own,
+        **by_kind,
         "model_digest": model.digest,
     }
 
@@ -235,9 +236,9 @@ def _independence(model: FactoredDecPOMDP) -> dict[str, Any]:
     if isinstance(found := decomposed(whole_network(model)), str):
         return {**planned, "parts": None, "ties": [], "linked_by": found}
     ties = [
-        f"{f'the metric {found.totals[own.total]!r}' if own.total else 'the reward'} on "
-        f"{listed(own.reads, 3)} ({own.parts.size:,} parts)"
-        for own in found.couplings
+        f"{f'the metric {found.totals[coupling.total]!r}' if coupling.total else 'the reward'} on "
+        f"{listed(coupling.reads, 3)} ({coupling.parts.size:,} parts)"
+        for coupling in found.couplings
     ]
     return {**planned, "parts": len(found.agents), "ties": ties, "linked_by": None}
 

@@ -28,7 +28,7 @@ def print_json(fields: Mapping[str, Any]) -> None:
 
     def plain(value: Any) -> Any:
         if isinstance(value, Mapping):
-            return {key: plain(own) for key, own in value.items()}
+            return {key: plain(entry) for key, entry in value.items()}
         if isinstance(value, list | tuple):
             return list(map(plain, value))
         if isinstance(value, float) and not math.isfinite(value):
@@ -113,7 +113,8 @@ def note_loop(controller: Controller, horizon: int | float) -> None:
 def objective_lines(fields: Mapping[str, Any]) -> dict[str, object]:
     """For people: each model's value, each metric with its limit, and what to know of them."""
     lines: dict[str, object] = {}
-    estimated, limits = fields.get("estimated", False), fields.get("constraints") or {}
+    estimated = fields.get("estimated", False)
+    limits = fields.get("constraints") or {}
     for place, value in enumerate(fields.get("values", ())):
         lines[f"on model {place}"] = value_text(value, 0.0, estimated)
     for name, total in fields["metrics"].items():

@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 
     from planners import Result
 
-_TICK, _LAST_WAIT = 0.2, 1.0  # seconds
+_TICK = 0.2  # seconds
+_LAST_WAIT = 1.0  # seconds
 
 
 @contextlib.contextmanager
@@ -40,8 +41,10 @@ def planning_progress(
 class _Watcher(threading.Thread):
     def __init__(self, bar: Progress, time_limit: float | None, out: OutFile | None) -> None:
         super().__init__(name="progress", daemon=True)
-        self.finished, self.ended_at = threading.Event(), math.inf
-        self._bar, self._out = bar, out
+        self.finished = threading.Event()
+        self.ended_at = math.inf
+        self._bar = bar
+        self._out = out
         self._row = bar.add_task("", total=time_limit)
         self._latest: tuple[Result, float] | None = None
         self._failure: Exception | None = None

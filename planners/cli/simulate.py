@@ -20,7 +20,8 @@ from planners.runtime.method import method_for
 
 commands = typer.Typer()
 
-_SHARES, _TAIL = (0.01, 0.05, 0.5, 0.95, 0.99), 0.05
+_SHARES = (0.01, 0.05, 0.5, 0.95, 0.99)
+_TAIL = 0.05
 
 
 @commands.command()
@@ -78,7 +79,7 @@ def simulate(
     if as_json:
         errors = measured["metric_stderr"].items()
         measured["metric_stderr"] = {
-            name: "inf" if own == math.inf else own for name, own in errors
+            name: "inf" if error == math.inf else error for name, error in errors
         }
         fields |= measured | _distribution(estimate) | {"seed": seed}
         output.print_json(fields | ({"trace": steps} if trace else {}))
@@ -96,7 +97,7 @@ def simulate(
         fields["consistent"] = "yes" if check["consistent"] else too_far
     metrics = output.objective_lines({**measured, "estimated": True})
     spread = {
-        "quantiles": ", ".join(f"{own:.0%}: {estimate.quantile(own):.6g}" for own in _SHARES),
+        "quantiles": ", ".join(f"{share:.0%}: {estimate.quantile(share):.6g}" for share in _SHARES),
         f"lowest {_TAIL:.0%}": f"mean {estimate.tail_mean(_TAIL):.6g}",
     }
     spread = {label: f"{text} (from these episodes)" for label, text in spread.items()}
@@ -105,10 +106,12 @@ def simulate(
 
 def _distribution(estimate: "planners.Estimate") -> dict[str, Any]:
     return {
-        "quantiles": {str(own): estimate.quantile(own) for own in _SHARES},
+        "quantiles": {str(share): estimate.quantile(share) for share in _SHARES},
         "tail_means": {str(_TAIL): estimate.tail_mean(_TAIL)},
         "by_stage": estimate.by_stage.tolist(),
-        "metrics_by_stage": {name: own.tolist() for name, own in estimate.metrics_by_stage.items()},
+        "metrics_by_stage": {
+            name: means.tolist() for name, means in estimate.metrics_by_stage.items()
+        },
     }
 
 
@@ -119,11 +122,14 @@ def _trace(
     from planners.evaluation.episodes import numbered
 
     env = parallel_env(model, decisions, encoding="index", stage=None)
-    policy, steps, total = ControllerPolicy(controller, seed), [], 0.0
+    policy = ControllerPolicy(controller, seed)
+    steps = []
+    total = 0.0
     observations, _ = env.reset(seed=seed)
     episode: Any = progress_of(env)
     for stage in numbered(decisions):
-        state, memory = state_name(model, episode.moment().state), policy.memory
+        state = state_name(model, episode.moment().state)
+        memory = policy.memory
         actions = policy(observations)
         agents = [
             {
@@ -148,8 +154,11 @@ def _trace(
 def _print_trace(steps: list[dict[str, Any]]) -> None:
     for step in steps:
         print(printable(f"stage {step['stage']}: state {step['state']}"))
-        for agent, own in enumerate(step["agents"]):
-            seen, memory = own["observation"], f"memory {own['memory']} -> {own['next_memory']}"
-            print(printable(f"  agent_{agent} observes {seen}, does {own['action']}, {memory}"))
+        for agent, decision in enumerate(step["agents"]):
+            seen = decision["observation"]
+            memory = f"memory {decision['memory']} -> {decision['next_memory']}"
+            print(
+                printable(f"  agent_{agent} observes {seen}, does {decision['action']}, {memory}")
+            )
         print(f"  reward {step['reward']:g}, return so far {step['return']:g}")
     print()

@@ -85,8 +85,8 @@ def solve(
     if shared and groups:
         raise InputError("--shared puts all agents in one group, so it does not go with --share")
     sharing = [arguments.parse_value(f"[{group}]") for group in groups or []] or shared
-    for own in source if out is not None else ():
-        output.require_free(str(out), own)
+    for model_source in source if out is not None else ():
+        output.require_free(str(out), model_source)
     models = arguments.load_models(source, discount, params)
     model, *_ = models = arguments.informed(models, centralised, delay, loss, links)
     limits = arguments.parse_pairs(constraints, "--constraints")
@@ -116,7 +116,8 @@ def solve(
             )
     except planners.Interrupted as interruption:
         result = interruption.result
-    is_saved, failure = False, None
+    is_saved = False
+    failure = None
     try:
         is_saved = file is not None and file.conclude(result)
     except InputError as error:
@@ -137,7 +138,8 @@ def solve(
     if as_json:
         output.print_json(fields)
     else:
-        saved, moves = {"saved": out} if is_saved else {}, _moves(result) if verbose else {}
+        saved = {"saved": out} if is_saved else {}
+        moves = _moves(result) if verbose else {}
         output.print_fields(_for_people(fields) | saved | moves)
     if failure is not None:
         raise failure
@@ -192,11 +194,10 @@ def _gap(
 ) -> dict[str, Any]:
     from planners.solving.optimism import reaches_untried
 
-    model, bound = (
-        models[0],
-        planners.bound(models, horizon, time_limit=time_limit, **objective.keywords),
-    )
-    gap, meets = max(bound.upper - result.value, 0.0), False
+    model = models[0]
+    bound = planners.bound(models, horizon, time_limit=time_limit, **objective.keywords)
+    gap = max(bound.upper - result.value, 0.0)
+    meets = False
     if method_for(model).name == "parts":
         meets = bound.optimal and not result.estimated and gap <= 1e-9 * abs(result.value)
     elif isinstance(model, DecPOMDP) or not result.estimated:

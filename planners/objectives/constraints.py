@@ -17,7 +17,8 @@ class Constrained(Criteria):
 
     def __init__(self, task: Task, plain: ExactReturn | SampledReturn) -> None:
         super().__init__(task, plain)
-        self._totals, self._limits = plain.totals, task.objective.constraints
+        self._totals = plain.totals
+        self._limits = task.objective.constraints
         self.floors = -np.array(list(self._limits.values()))
 
     def weighted(self, weights: Floats) -> Model:
@@ -32,24 +33,29 @@ class Constrained(Criteria):
     def score(self, controller: Controller, value: float, *, final: bool) -> Score:
         levels = self.levels(controller)
         score = super().score(controller, float(levels[0]), final=final)
-        errors = np.array([score.metric_stderr.get(name, 0.0) for name in self._limits])
         totals = [score.metrics.get(name, -levels[k]) for k, name in enumerate(self._limits, 1)]
-        ranges = [
-            score.ranges.get(name, (own, own))
-            for name, own in zip(self._limits, totals + KEPT_ERRORS * errors, strict=True)
-        ]
-        surely, perhaps = (self.shortfalls(np.append(0, -own)) for own in np.transpose(ranges))
-        return score._replace(
-            broken=tuple(
-                f"{name!r} is {totals[k]:.9g}"
-                + f" with a standard error of {errors[k]:.2g}" * bool(errors[k])
-                + f", against a limit of {limit:.9g}"
-                for k, (name, limit) in enumerate(self._limits.items())
-                if perhaps[k]
-            ),
-            unconfirmed=bool(perhaps.any() and not (surely * perhaps).any()),
+        errors = [score.metric_stderr.get(name, 0.0) for name in self._limits]
+        # A sampled total must keep its limit with a margin. A rare one has a range of its own.
+        ranges = []
+        for name, total, error in zip(self._limits, totals, errors, strict=True):
+            with_margin = total + KEPT_ERRORS * error
+            ranges.append(score.ranges.get(name, (with_margin, with_margin)))
+        lowest, highest = np.transpose(ranges)
+        is_broken = self.shortfalls(np.append(0, -lowest)) > 0
+        may_be_broken = self.shortfalls(np.append(0, -highest)) > 0
+        broken = tuple(
+            _excess_text(name, totals[k], errors[k], limit)
+            for k, (name, limit) in enumerate(self._limits.items())
+            if may_be_broken[k]
         )
+        is_certain = (is_broken & may_be_broken).any()
+        return score._replace(broken=broken, unconfirmed=bool(broken) and not is_certain)
 
     def _levels(self, controller: Controller) -> Floats:
         means, margins = self._totals(controller, list(self._limits))
         return np.append(means[0], -(means + margins)[1:])
+
+
+def _excess_text(name: str, total: float, stderr: float, limit: float) -> str:
+    error = f" with a standard error of {stderr:.2g}" if stderr else ""
+    return f"{name!r} is {total:.9g}{error}, against a limit of {limit:.9g}"

@@ -28,7 +28,8 @@ KEPT_ERRORS = 2  # a sampled total keeps a limit if it is this many standard err
 _SAFE_ERRORS = 3  # between one estimate and the next
 _QUICKER_TOTALS = 4  # how many times fewer episodes they have than a final score
 _DRAWS_A_SECOND = 8e7  # of one node in one episode, by the environments' simulator
-_MOST_SECONDS, _SHARE_OF_LIMIT = 1.5, 0.06  # for a final score
+_MOST_SECONDS = 1.5  # for a final score
+_SHARE_OF_LIMIT = 0.06  # the most of the time limit that a final score may take
 _SECONDS_A_DECISION = 1e-4  # of a batch, however few episodes it has
 _SHARE_FOR_LENGTH = 0.15  # of the time limit, for the decisions of an infinite episode
 _FEWEST_DECISIONS = 1400  # that are played of it, which is all that a discount of 0.99 needs
@@ -106,7 +107,8 @@ class SampledReturn:
 
     def __init__(self, task: Task, time_limit: float | None) -> None:
         assert isinstance(task.given_model, FactoredDecPOMDP)
-        self._task, self._model = task, task.given_model
+        self._task = task
+        self._model = task.given_model
         network = network_of(self._model)
         a_decision = len(network.order) + 2 * network.num_agents
         self._decisions = needed = decisions_played(self._model.discount, task.horizon)
@@ -115,7 +117,8 @@ class SampledReturn:
             seconds = overhead + _EPISODES[1] * a_decision / _DRAWS_A_SECOND
             most = max(int(_SHARE_FOR_LENGTH * time_limit / seconds), _FEWEST_DECISIONS)
             self._decisions = min(needed, most)
-        self._is_extrapolated, draws = self._decisions < needed, self._decisions * a_decision
+        self._is_extrapolated = self._decisions < needed
+        draws = self._decisions * a_decision
         affordable = min(_SHARE_OF_LIMIT * (time_limit or math.inf), _MOST_SECONDS)
         self._episodes = min(int(affordable * _DRAWS_A_SECOND / draws), _EPISODES[2])
         self._fewest = int(np.clip(_MOST_SECONDS / 3 * _DRAWS_A_SECOND / draws, *_EPISODES[:2]))
@@ -138,7 +141,8 @@ class SampledReturn:
             if rare := doubt(self._model, controller, self._task.horizon, found, name):
                 margins[k] += rare.allowance
                 if rare.proven.high <= means[k] + margins[k]:
-                    means[k], margins[k] = rare.proven.high, 0.0
+                    means[k] = rare.proven.high
+                    margins[k] = 0.0
         return Totals(means, margins)
 
     def rounding(self, value: float) -> float:
@@ -151,8 +155,11 @@ class SampledReturn:
         self._scores += 1
         episodes = self._episodes if final else self._episodes // _QUICKER
         found = self._estimate(controller, episodes, 1 if final else 1 + self._scores)
-        model, horizon = self._model, self._task.horizon
-        controller, metrics, ranges = within_masks(controller, model), dict(found.metrics), {}
+        model = self._model
+        horizon = self._task.horizon
+        controller = within_masks(controller, model)
+        metrics = dict(found.metrics)
+        ranges = {}
         for name in self._task.objective.constraints:
             if rare := doubt(model, controller, horizon, found, name):
                 reach = KEPT_ERRORS * found.metric_stderr[name] + rare.allowance
@@ -171,7 +178,8 @@ class SampledReturn:
     def _estimate(self, controller: Controller, episodes: int, branch: int) -> Estimate:
         horizon_on(controller, self._model, self._task.horizon)
         seed = int(generator(self._task.seed, Stream.EVALUATION, branch).integers(2**63))
-        episodes, controller = max(episodes, self._fewest), within_masks(controller, self._model)
+        episodes = max(episodes, self._fewest)
+        controller = within_masks(controller, self._model)
         if self._is_extrapolated:
             return extrapolated(self._model, controller, int(self._decisions), episodes, seed)
         return run_batches(self._model, controller, self._decisions, episodes, seed).estimate()

@@ -34,7 +34,8 @@ class PartsReturn(ExactReturn):
         )
 
     def _every_total(self, controller: Controller) -> dict[str, float]:
-        model, found = self._task.given_model, parts_of(self._task.given_model)
+        model = self._task.given_model
+        found = parts_of(self._task.given_model)
         assert found is not None
         kept = within_masks(controller, model)
         totals = parts.totals(found, kept, model.discount, self._task.horizon)

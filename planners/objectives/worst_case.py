@@ -18,11 +18,12 @@ from planners.runtime.unmasking import unmasked
 
 
 class WorstCase(Criteria):
-    """The criteria are the values on the models. `each` has an evaluator for each model."""
+    """The criteria are the values on the models. There is an evaluator for each."""
 
-    def __init__(self, task: Task, each: Sequence[Evaluator]) -> None:
-        super().__init__(task, each[0])
-        self._each, self.goals = each, len(each)
+    def __init__(self, task: Task, evaluators: Sequence[Evaluator]) -> None:
+        super().__init__(task, evaluators[0])
+        self._evaluators = evaluators
+        self.goals = len(evaluators)
 
     def weighted(self, weights: Floats) -> Model:
         used = np.flatnonzero(weights)
@@ -34,21 +35,25 @@ class WorstCase(Criteria):
 
     def completed(self, controller: Controller, score: Score) -> tuple[Controller, Score]:
         values = self.levels(controller)
-        worst = self._each[int(values.argmin())]
+        worst = self._evaluators[int(values.argmin())]
         return worst.completed(controller, score._replace(values=tuple(values.tolist())))
 
     def _levels(self, controller: Controller) -> Floats:
-        return np.array([evaluator.rank(controller).value for evaluator in self._each])
+        return np.array([evaluator.rank(controller).value for evaluator in self._evaluators])
 
 
 def _drawn_at_first(models: Sequence[DecPOMDP], chances: Floats) -> DecPOMDP:
     """The model in which one of `models` is drawn at the start, unseen by the agents."""
     if len(models) == 1:
         return models[0]
-    *offsets, total = np.cumsum([0, *(len(own.states) for own in models)]).tolist()
-    entries, firsts, terminal = [], [], np.zeros(total, bool)
+    *offsets, total = np.cumsum([0, *(len(model.states) for model in models)]).tolist()
+    entries = []
+    firsts = []
+    terminal = np.zeros(total, bool)
     for model, offset, chance in zip(models, offsets, chances, strict=True):
-        table, first, count = outcomes_of(model), first_of(model), len(model.states)
+        table = outcomes_of(model)
+        first = first_of(model)
+        count = len(model.states)
         action, state = np.divmod(entry_rows(table.row_start), count)
         entries.append((action * total + state + offset, table.next_state + offset, *table[2:]))
         firsts.append((first.state + offset, first.observations, chance * first.probability))

@@ -26,15 +26,18 @@ def aligned(
     If a common lap would exceed `longest_lap`, the longest of theirs is used, which changes the
     behaviour of the others.
     """
-    stages, loop_to = int(min(horizon, 2**62)), None
+    stages = int(min(horizon, 2**62))
+    loop_to = None
     if horizon == math.inf:
-        starts = [stage_at(own, own.stages) for own in controllers]
-        laps = [own.stages - start for own, start in zip(controllers, starts, strict=True)]
+        starts = [stage_at(controller, controller.stages) for controller in controllers]
+        laps = [
+            controller.stages - start for controller, start in zip(controllers, starts, strict=True)
+        ]
         loop_to = max(*starts, least_prefix)
         stages = loop_to + (math.lcm(*laps) if math.lcm(*laps) <= longest_lap else max(laps))
-    distinct = {id(rules): rules for own in controllers for rules in rules_of(own)}
+    distinct = {id(rules): rules for controller in controllers for rules in rules_of(controller)}
     a_stage = sum(rules.action.size / rules.stages for rules in distinct.values())
     limits.require_memory(
         100 * stages * a_stage, f"a team with {stages:,} stages", "use a shorter horizon"
     )
-    return [unrolled(own, stages) for own in controllers], loop_to
+    return [unrolled(controller, stages) for controller in controllers], loop_to

@@ -7,7 +7,8 @@ from collections.abc import Callable, Iterator
 
 from planners.runtime.compiling import working_seconds
 
-OPERATIONS, DRAWS = 3e3, 400.0  # on SIMD lanes, and by the sampler, in one unit of work
+OPERATIONS = 3e3  # on SIMD lanes, in one unit of work
+DRAWS = 400.0  # by the sampler, in one unit of work
 
 _IS_LATE = contextvars.ContextVar[Callable[[], bool]]("is_late", default=lambda: False)
 
@@ -25,7 +26,8 @@ class Budget:
 
     def __init__(self, seconds: float | None, work: float = math.inf) -> None:
         self.spent = 0.0
-        self._seconds, self._work = seconds, work
+        self._seconds = seconds
+        self._work = work
         self._began = working_seconds()
 
     def elapsed(self) -> float:
@@ -42,7 +44,8 @@ class Budget:
 
     def share(self, share: float) -> "Budget":
         """A budget with a share of what is left of this one. Its work is set aside at once."""
-        seconds, work = self.seconds_left(), share * max(self._work - self.spent, 0)
+        seconds = self.seconds_left()
+        work = share * max(self._work - self.spent, 0)
         self.spent += work if seconds is None else 0
         return Budget(seconds and share * seconds, work)
 

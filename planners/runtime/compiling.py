@@ -121,7 +121,8 @@ class _Stopwatch(event.Listener):
     def on_start(self, _: Any) -> None:
         with self._lock:
             if self._depth == 0:
-                self._paused_at, self._collects = time.perf_counter(), gc.isenabled()
+                self._paused_at = time.perf_counter()
+                self._collects = gc.isenabled()
                 gc.disable()  # it would take a tenth of the compiler's time
             self._depth += 1
 
@@ -161,6 +162,7 @@ class _Announcer(event.Listener):
         pass
 
 
-_STOPWATCH, _ANNOUNCER = _Stopwatch(), _Announcer()
+_STOPWATCH = _Stopwatch()
+_ANNOUNCER = _Announcer()
 event.register("numba:compiler_lock", _STOPWATCH)
 event.register("numba:compile", _ANNOUNCER)

@@ -9,5 +9,6 @@ import scipy.sparse
 def as_graph(links: Any) -> scipy.sparse.csr_array:
     """A sparse matrix with 32-bit indices, since older SciPy takes no others."""
     graph = scipy.sparse.csr_array(links)
-    graph.indices, graph.indptr = graph.indices.astype(np.int32), graph.indptr.astype(np.int32)
+    graph.indices = graph.indices.astype(np.int32)
+    graph.indptr = graph.indptr.astype(np.int32)
     return graph

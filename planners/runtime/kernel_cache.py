@@ -75,10 +75,11 @@ def _sources_digest(module: str) -> str:
 
     `decpomdp_envs` has constants but no compiled code, so its own imports are not followed.
     """
-    package, found = module.partition(".")[0], [module]
+    package = module.partition(".")[0]
+    found = [module]
     for name in found:  # the list grows meanwhile
         if name.partition(".")[0] == package:
-            found += [own for own in _imports(name, package) if own not in found]
+            found += [imported for imported in _imports(name, package) if imported not in found]
     return hashlib.sha256("".join(map(_source, found)).encode()).hexdigest()
 
 
@@ -88,7 +89,7 @@ def _imports(module: str, package: str) -> list[str]:
         name
         for parent, listed in _IMPORT.findall(_source(module))
         if parent.partition(".")[0] in (package, "decpomdp_envs")
-        for name in (parent, *(f"{parent}.{own}" for own in re.findall(r"\w+", listed)))
+        for name in (parent, *(f"{parent}.{member}" for member in re.findall(r"\w+", listed)))
     )
     return [name for name in dict.fromkeys(names) if name in sys.modules]
 

@@ -15,7 +15,8 @@ class Tally:
 
     def __init__(self) -> None:
         self.jobs = 0
-        self._work, self._gains = defaultdict[str, float](float), Counter[str]()
+        self._work = defaultdict[str, float](float)
+        self._gains = Counter[str]()
 
     @property
     def work(self) -> float:

@@ -34,7 +34,9 @@ def unmasked(model: DecPOMDP) -> DecPOMDP:
     """The model for planning. Its agents are the same, and it has no metrics."""
     if model.allowed is None:
         return model
-    split, table, first = _split(model), outcomes_of(model), first_of(model)
+    split = _split(model)
+    table = outcomes_of(model)
+    first = first_of(model)
     rows = (split.taken * len(model.states) + split.state).ravel()
     limits.require_entries(int(np.diff(table.row_start)[rows].sum()))
     row, entry = gather_rows(table.row_start, rows)
@@ -42,7 +44,7 @@ def unmasked(model: DecPOMDP) -> DecPOMDP:
         split.state.size,
         model.actions,
         model.observations,
-        Entries(row, split.arrival[entry], *(own[entry] for own in table[2:])),
+        Entries(row, split.arrival[entry], *(column[entry] for column in table[2:])),
         FirstEntries(split.first, first.observations, first.probability),
         None if model.terminal is None else model.terminal[split.state],
     )
@@ -61,7 +63,8 @@ def ever_allowed(model: DecPOMDP) -> Bools:
     """`[joint action, state]`: whether the masks allow it there. In an unreached state all do."""
     if model.allowed is None:
         return np.ones(model.expected_reward.shape, bool)
-    split, table = _split(model), outcomes_of(model)
+    split = _split(model)
+    table = outcomes_of(model)
     row, entry = gather_rows(
         table.row_start, (split.taken * len(model.states) + split.state).ravel()
     )
@@ -70,17 +73,22 @@ def ever_allowed(model: DecPOMDP) -> Bools:
         (np.ones(row.size), (row % count, split.arrival[entry])), (count, count)
     )
     depth = scipy.sparse.csgraph.dijkstra(as_graph(graph), indices=split.first, min_only=True)
-    allowed, reached = np.zeros(model.expected_reward.shape, bool), np.isfinite(depth)
+    allowed = np.zeros(model.expected_reward.shape, bool)
+    reached = np.isfinite(depth)
     allowed[split.taken[:, reached], split.state[reached]] = True
     return allowed | ~allowed.any(axis=0)
 
 
 def _split(model: DecPOMDP) -> _Split:
     assert model.allowed is not None
-    table, first, counts = outcomes_of(model), first_of(model), action_counts(model)
+    table = outcomes_of(model)
+    first = first_of(model)
+    counts = action_counts(model)
     joint, observation = np.unique(table.observation, return_inverse=True)
     seen = np.hstack((np.unravel_index(joint, observation_counts(model)), first.observations.T))
-    effects = [stand_ins(mask)[own] for mask, own in zip(model.allowed, seen, strict=True)]
+    effects = [
+        stand_ins(mask)[observation] for mask, observation in zip(model.allowed, seen, strict=True)
+    ]
     _, member, kind = np.unique(np.hstack(effects), axis=0, return_index=True, return_inverse=True)
     kinds = kind.ravel()[np.append(observation, joint.size + np.arange(first.state.size))]
     keys = np.append(table.next_state, first.state) * member.size + kinds
@@ -88,6 +96,6 @@ def _split(model: DecPOMDP) -> _Split:
     state, own_kind = np.divmod(keys, member.size)
     limits.require_entries(keys.size * int(np.prod(counts)), at_least=True)
     chosen = np.indices(counts).reshape(len(counts), -1)
-    acting = [own[member][:, actions] for own, actions in zip(effects, chosen, strict=True)]
+    acting = [effect[member][:, actions] for effect, actions in zip(effects, chosen, strict=True)]
     taken = np.ravel_multi_index(acting, counts)[own_kind].T
     return _Split(state, taken, number[: observation.size], number[observation.size :])

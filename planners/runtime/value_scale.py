@@ -36,7 +36,8 @@ class ValueScale(NamedTuple):
     @classmethod
     def of(cls, model: DecPOMDP, horizon: int | float) -> "ValueScale":
         """The centre is the best reward of the state in which that is nearest to 0."""
-        reward, table = model.expected_reward, outcomes_of(model)
+        reward = model.expected_reward
+        table = outcomes_of(model)
         best = reward.max(axis=0)
         centre = float(best[np.abs(best).argmin()])
         sizes = np.add.reduceat(table.probability * np.abs(table.reward), table.row_start[:-1])

@@ -42,7 +42,8 @@ class Workers:
     """
 
     def __init__(self, task: Task, monitor: Monitor) -> None:
-        self._monitor, self._executor = monitor, task.executor
+        self._monitor = monitor
+        self._executor = task.executor
         self._is_dask = hasattr(task.executor, "scatter")
         self._threads = ThreadPoolExecutor(task.jobs, thread_name_prefix="planner")
         self._stop = np.zeros(1, dtype=np.int64)
@@ -161,7 +162,8 @@ def _run_for(seconds: float | None, job: Callable[..., Any], *arguments: Any) ->
     """Run a job in a process that cannot see the planner's flag, for some seconds of work."""
     stop = np.zeros(1, dtype=np.int64)
     has_ended = threading.Event()
-    began, began_working = time.perf_counter(), working_seconds()
+    began = time.perf_counter()
+    began_working = working_seconds()
 
     def stop_in_time(limit: float) -> None:
         while (left := limit - (working_seconds() - began_working)) > 0:

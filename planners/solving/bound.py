@@ -26,7 +26,8 @@ from planners.tabular.bounds.table import BoundTable
 from planners.tabular.maa.occupancy import first_step
 from planners.tabular.maa.rounds import searches
 
-_LEAST_WORK, _DEFAULT_WORK = 1e6, 30e6
+_LEAST_WORK = 1e6
+_DEFAULT_WORK = 30e6
 _PATIENCE = 3  # rounds without progress, after which a run with no time limit ends
 _PROGRESS = 1e-6  # as a share of the bound
 
@@ -101,9 +102,11 @@ def bound(
     """
     models = as_models(model)
     objective = checked_objective(models, constraints, risk, average)
-    horizon, seconds = objective.checked_horizon(models[0], horizon), checked_time_limit(time_limit)
+    horizon = objective.checked_horizon(models[0], horizon)
+    seconds = checked_time_limit(time_limit)
     require_support("bound", objective.needs_over(models[0], horizon))
-    jobs, found = checked_jobs(jobs), list[Bound]()
+    jobs = checked_jobs(jobs)
+    found = list[Bound]()
 
     def lowest(stopped: Stopped) -> Bound:
         best = min(found, key=lambda own: own.upper)
@@ -133,7 +136,8 @@ def _ways(
     model: Model, objective: Objective, horizon: int | float, is_timed: bool, jobs: int
 ) -> list[Callable[[Budget], Bound]]:
     """The methods that may give the lowest bound."""
-    limits, parts = objective.constraints, parts_of(model)
+    limits = objective.constraints
+    parts = parts_of(model)
 
     def tabular(tables: Model, budget: Budget) -> Bound:
         return _tabular_bound(unmasked(as_tabular(tables)), horizon, budget, is_timed, jobs)
@@ -181,7 +185,8 @@ def _lowest_of(
 
     try:
         for tighter, is_optimum in found:
-            upper, optimal = min(upper, tighter), is_optimum
+            upper = min(upper, tighter)
+            optimal = is_optimum
     except KeyboardInterrupt:
         raise BoundInterrupted(result("interrupted")) from None
     return result("time_limit" if is_timed and not optimal and budget.exhausted() else "finished")
@@ -192,7 +197,9 @@ def _tabular_bound(
 ) -> Bound:
     table = BoundTable(model, horizon if model.discount else 1, budget)
     upper = loosest = table.first_bound(model)
-    optimal, idle, informed = False, 0, math.inf
+    optimal = False
+    idle = 0
+    informed = math.inf
 
     def result(stopped: Stopped) -> Bound:
         relaxation = "delayed sharing" if upper < loosest - 2 * table.margin(upper) else "Q-MDP"
@@ -211,7 +218,8 @@ def _tabular_bound(
                 [] if first is None else searches(table, first, lambda: -math.inf, processes)
             ):
                 idle = idle + 1 if search.upper >= upper - _PROGRESS * abs(upper) else 0
-                upper, optimal = min(upper, search.upper), search.finished
+                upper = min(upper, search.upper)
+                optimal = search.finished
                 if not is_timed and idle > _PATIENCE and budget.spent > _LEAST_WORK:
                     break
     except KeyboardInterrupt:

@@ -22,11 +22,12 @@ def note_few_samples(task: Task, controller: Controller) -> None:
     rows = entry_rows(outcomes_of(model).row_start)
     if rows.size == samples.size:
         return
-    is_sampled, run = samples > 0, {"horizon": task.horizon, "average": task.objective.average}
+    is_sampled = samples > 0
+    run = {"horizon": task.horizon, "average": task.objective.average}
     with contextlib.suppress(InputError):  # it may not fit in memory
         steps, scarcity = (
-            evaluate(with_rewards(model, own[rows]), controller, **run)  # type: ignore[arg-type]
-            for own in (is_sampled * 1.0, is_sampled / np.maximum(samples, 1))
+            evaluate(with_rewards(model, weights[rows]), controller, **run)  # type: ignore[arg-type]
+            for weights in (is_sampled * 1.0, is_sampled / np.maximum(samples, 1))
         )
         if steps < _FEW * scarcity:
             logging.getLogger("planners").warning(

@@ -21,7 +21,8 @@ def reaches_untried(model: Model, horizon: int | float) -> bool:
     """Whether some policy may take an untried pair of state and joint action within `horizon`."""
     if not isinstance(model, DecPOMDP) or not is_partly_explored(model):
         return False
-    table, count = outcomes_of(model), len(model.states)
+    table = outcomes_of(model)
+    count = len(model.states)
     links = (entry_rows(table.row_start) % count, table.next_state)
     graph = as_graph(scipy.sparse.csr_array((table.probability, links), (count, count)))
     steps = scipy.sparse.csgraph.dijkstra(
@@ -45,8 +46,11 @@ def optimistic(model: Model, horizon: int | float, max_reward: float | None) -> 
             "or give `planners.bound` the most that a step can pay as `max_reward`."
         )
         return None
-    table, first, count = outcomes_of(model), first_of(model), len(model.states)
-    rows, is_untried = entry_rows(table.row_start), table.next_state == count - 1
+    table = outcomes_of(model)
+    first = first_of(model)
+    count = len(model.states)
+    rows = entry_rows(table.row_start)
+    is_untried = table.next_state == count - 1
     # Rows that were not sampled, such as those of terminal states, pay 0 too.
     if (paid := table.reward[~is_untried & (table.reward != 0)].max(initial=-math.inf)) > most:
         raise InputError(

@@ -157,7 +157,8 @@ def _has_quick_constant_team(task: Task, evaluator: Evaluator) -> bool:
 
 def _refuse_for_lack_of_a_value(task: Task, evaluator: Evaluator) -> NoReturn:
     """Say why no controller had a value. Evaluating the last one raises any other cause."""
-    model, objective = task.given_model, task.objective
+    model = task.given_model
+    objective = task.objective
     if isinstance(evaluator, Criteria) and evaluator.last is not None:
         last = within_masks(evaluator.last, model)
         with contextlib.suppress(NeverEnds):

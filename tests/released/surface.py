@@ -44,8 +44,8 @@ def arguments():
         for name in package.__all__:
             member = callables[f"{package.__name__}.{name}"] = getattr(package, name)
             if inspect.isclass(member) and not issubclass(member, BaseException):
-                own = [key for key in dir(member) if not key.startswith("_")]
-                callables |= {f"{name}.{key}": getattr(member, key) for key in own}
+                public = [key for key in dir(member) if not key.startswith("_")]
+                callables |= {f"{name}.{key}": getattr(member, key) for key in public}
     return {name: _signature(member) for name, member in callables.items()}
 
 
@@ -53,12 +53,12 @@ def _signature(member):
     if not callable(member) or (inspect.isclass(member) and issubclass(member, BaseException)):
         return {}
     return {
-        own.name: [
-            None if own.kind in (own.KEYWORD_ONLY, own.VAR_KEYWORD) else place,
-            "required" if own.default is own.empty else _shown(own.default),
+        parameter.name: [
+            None if parameter.kind in (parameter.KEYWORD_ONLY, parameter.VAR_KEYWORD) else place,
+            "required" if parameter.default is parameter.empty else _shown(parameter.default),
         ]
-        for place, own in enumerate(inspect.signature(member).parameters.values())
-        if not own.name.startswith("_")
+        for place, parameter in enumerate(inspect.signature(member).parameters.values())
+        if not parameter.name.startswith("_")
     }
 
 
@@ -80,17 +80,19 @@ def fields():
         planners.solve_mdp("dectiger", 2),
         planners.distil(env, result.controller, 1, episodes=2),
     ]
-    names = (getattr(own, "_fields", None) or dataclasses.asdict(own) for own in returned)
+    names = (
+        getattr(instance, "_fields", None) or dataclasses.asdict(instance) for instance in returned
+    )
     return {
-        type(own).__name__: {name: place for place, name in enumerate(listed)}
-        for own, listed in zip(returned, names, strict=True)
+        type(instance).__name__: {name: place for place, name in enumerate(listed)}
+        for instance, listed in zip(returned, names, strict=True)
     }
 
 
 def flags():
     """Each command's flags and arguments, with their defaults."""
     return {
-        name: {own.opts[0]: repr(own.default) for own in command.params}
+        name: {parameter.opts[0]: repr(parameter.default) for parameter in command.params}
         for name, command in typer.main.get_command(app).commands.items()
     }
 
@@ -129,7 +131,9 @@ def _printed(command):
 def _keys(document):
     if isinstance(document, list):
         return _keys(document[0]) if document else {}
-    return {key: _keys(own) for key, own in document.items()} if isinstance(document, dict) else {}
+    return (
+        {key: _keys(entry) for key, entry in document.items()} if isinstance(document, dict) else {}
+    )
 
 
 def digests():
@@ -171,8 +175,10 @@ def _episodes(model):
         "gym_env": [planners.simulate(dp.gym_env(model, 6), controller, episodes=5).mean],
     }
     return {
-        view: _hash(repr([np.round(np.asarray(part, float), 9).tolist() for part in own]).encode())
-        for view, own in arrays.items()
+        view: _hash(
+            repr([np.round(np.asarray(part, float), 9).tolist() for part in parts]).encode()
+        )
+        for view, parts in arrays.items()
     }
 
 
@@ -180,12 +186,12 @@ def _hash(data):
     return hashlib.sha256(data).hexdigest()[:16]
 
 
-PARTS = {own.__name__: own for own in (arguments, fields, flags, json_keys, digests, episodes)}
+PARTS = {part.__name__: part for part in (arguments, fields, flags, json_keys, digests, episodes)}
 
 if __name__ == "__main__":
     lines = [
         f' "{part}": {{\n'
-        + ",\n".join(f"  {json.dumps(key)}: {json.dumps(own)}" for key, own in read().items())
+        + ",\n".join(f"  {json.dumps(key)}: {json.dumps(entry)}" for key, entry in read().items())
         + "\n }"
         for part, read in PARTS.items()
     ]

@@ -20,8 +20,8 @@ def losses(released, present, place=""):
         return [] if released == present else [f"{place}: {released} became {present}"]
     return [
         loss
-        for key, own in released.items()
-        for loss in losses(own, present.get(key, "missing"), f"{place}/{key}")
+        for key, entry in released.items()
+        for loss in losses(entry, present.get(key, "missing"), f"{place}/{key}")
     ]
 
 
@@ -39,9 +39,9 @@ def test_no_released_function_has_a_new_required_argument():
 
     new = [
         (name, argument)
-        for name, own in released.items()
+        for name, before in released.items()
         for argument, (_, default) in present[name].items()
-        if argument not in own and default == "required"
+        if argument not in before and default == "required"
     ]
 
     assert new == []

@@ -59,8 +59,8 @@ def test_bad_input_exits_2_with_one_line(cli, arguments, message):
 
 def test_a_parameter_may_be_true_or_false(cli):
     plain, campaign = (
-        cli("info", "fatigue", "--param", f"campaign={own}", "--json").json
-        for own in ("false", "true")
+        cli("info", "fatigue", "--param", f"campaign={flag}", "--json").json
+        for flag in ("false", "true")
     )
 
     assert campaign["reward_terms"] == plain["reward_terms"] + 1

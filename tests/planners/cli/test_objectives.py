@@ -50,7 +50,7 @@ def test_several_models_give_the_worst_case(cli):
 
     solved = cli("solve", *models, "--horizon", 2, "--out", "c.json", "--gap", "--json").json
 
-    assert solved["values"] == [planners.evaluate(own, "c.json") for own in models]
+    assert solved["values"] == [planners.evaluate(model, "c.json") for model in models]
     assert cli("evaluate", *models, "c.json", "--json").json["value"] == solved["value"] == -4
     assert (solved["published"], solved["optimal"]) == (None, True)
 

@@ -48,7 +48,7 @@ def test_a_finished_run_says_that_it_replaces_a_better_controller(cli, good):
     run = cli("solve", "dectiger", "--horizon", 3, "--planner", "random", "--out", good)
 
     assert planners.evaluate("dectiger", good) < 0
-    assert all(own in run.err for own in ("replaced", "5.19081", "was better"))
+    assert all(words in run.err for words in ("replaced", "5.19081", "was better"))
 
 
 def test_a_worse_controller_is_replaced_without_a_word(cli, good):

@@ -44,9 +44,11 @@ def test_a_trace_shows_each_step_with_its_memory(cli, listener):
     assert "reward -2, return so far -40" in text
     assert "consistent  yes" in text
     assert [step["stage"] for step in steps] == list(range(20))
-    own = [step["agents"][0] for step in steps]
-    assert [o["next_memory"] for o in own] == [o["observation"] == "hear-right" for o in own]
-    assert [o["memory"] for o in own[1:]] == [o["next_memory"] for o in own[:-1]]
+    decisions = [step["agents"][0] for step in steps]
+    assert [o["next_memory"] for o in decisions] == [
+        o["observation"] == "hear-right" for o in decisions
+    ]
+    assert [o["memory"] for o in decisions[1:]] == [o["next_memory"] for o in decisions[:-1]]
 
 
 @pytest.mark.parametrize(

@@ -231,10 +231,12 @@ def test_a_file_that_cannot_be_written_leaves_the_result(cli, tmp_path, monkeypa
 
 
 def test_verbose_prints_each_moves_work_and_gains(cli):
-    quiet, verbose = (cli("solve", "dectiger", "--horizon", 2, *own) for own in ([], ["--verbose"]))
+    quiet, verbose = (
+        cli("solve", "dectiger", "--horizon", 2, *flags) for flags in ([], ["--verbose"])
+    )
 
     shares = [
-        float(own) for own in re.findall(r"^move .* ([\d.]+)% of the work", verbose.out, re.M)
+        float(share) for share in re.findall(r"^move .* ([\d.]+)% of the work", verbose.out, re.M)
     ]
     assert (sum(shares), "move" in quiet.out) == (pytest.approx(100, abs=0.5), False)
     assert re.search(r"^move restart .*gains: [1-9]", verbose.out, re.M)

@@ -51,7 +51,7 @@ def test_constrained_planning_reaches_the_best_deterministic_controller(seed):
     model = random_task(seed, ends=seed == 0, masks=seed == 3)
     every = deterministic_controllers(model, 2 if seed == 1 else 3)
     values, costs = np.transpose(
-        [[planners.evaluate(model, own, metric=name) for name in (None, "cost")] for own in every]
+        [[planners.evaluate(model, team, metric=name) for name in (None, "cost")] for team in every]
     )
     limit = (costs.min() + costs[values.argmax()]) / 2
     best = values[costs <= limit].max() - 1e-9
@@ -178,7 +178,7 @@ def test_robust_planning_reaches_the_best_deterministic_controller(seed):
 
     result = solve_until(best, models, 3, memory=1, time_limit=None)
 
-    assert result.values == tuple(planners.evaluate(own, result.controller) for own in models)
+    assert result.values == tuple(planners.evaluate(model, result.controller) for model in models)
     assert best <= result.value == min(result.values) <= planners.bound(models, 3, jobs=1).upper
 
 

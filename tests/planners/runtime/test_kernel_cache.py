@@ -80,7 +80,7 @@ def test_helpers_start_only_if_something_is_compiled_and_end_with_the_block(tmp_
     double.py_func.__module__ = "planners.fresh"  # the kernels of others start no helper
 
     def helpers():
-        return [own for own in psutil.Process().children() if "waits" in own.cmdline()]
+        return [child for child in psutil.Process().children() if "waits" in child.cmdline()]
 
     with helped_by("waits", ["one", "two"]):
         before, result, during = helpers(), double(2), helpers()

@@ -73,7 +73,7 @@ def test_an_infinite_horizon_reaches_the_best_known_value(case, options):
 
 @pytest.mark.slow
 def test_rscpi_plans_as_well_under_any_huge_penalty():
-    values = [planners.solve(tiger([own]), 6, planner="rscpi").value for own in (1e9, 1e30)]
+    values = [planners.solve(tiger([penalty]), 6, planner="rscpi").value for penalty in (1e9, 1e30)]
 
     assert values[0] == pytest.approx(values[1])
     assert values[0] > 0

@@ -12,14 +12,14 @@ STATIONARY = {"period": 1, "deterministic": True}
 
 
 def is_deterministic(controller):
-    return all(own.deterministic for own in rules_of(controller))
+    return all(rules.deterministic for rules in rules_of(controller))
 
 
 @pytest.mark.parametrize(("seed", "risk", "discount"), [(0, 0, 1), (1, 0, 0.7), (2, -0.5, 0.9)])
 def test_climbs_alone_find_the_best_stationary_rules_for_a_horizon(seed, risk, discount):
     model = random_model(seed, actions=(2, 2), discount=discount)
     every = deterministic_controllers(model, 1, loop_to=0)
-    best = max(planners.evaluate(model, own, horizon=4, risk=risk) for own in every)
+    best = max(planners.evaluate(model, team, horizon=4, risk=risk) for team in every)
 
     with switched(lambda move: move == "cycle climb"):
         result = planners.solve(model, 4, memory=1, options=STATIONARY, risk=risk, time_limit=0.4)

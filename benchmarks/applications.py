@@ -111,8 +111,8 @@ def traffic(
         by_seed = ", ".join(f"{score.mean:.2f} ± {score.stderr:.2f}" for score in scores)
         used = [max(plan.controller.memory) for plan in plans]
         yield (
-            f"traffic {figure.params}: {mean:.2f} (target {target}) from {by_seed}, against {figure}, "
-            f"memory {used}",
+            f"traffic {figure.params}: {mean:.2f} (target {target}) from {by_seed}, "
+            f"against {figure}, memory {used}",
             mean >= 1.02 * target,
         )
 

@@ -1,6 +1,6 @@
 """Check `from_env` on other people's environments, and measure `jax_env`.
 
-    python -m benchmarks.foreign [lake own foraging ppo jax]
+    python -m benchmarks.foreign [lake benchmarks foraging ppo jax]
 
 `foraging` needs lbforaging, `ppo` that and the extra `sb3`, and `jax` JaxMARL. Each controller is
 judged in the original environment.
@@ -42,7 +42,7 @@ def lake() -> None:
     judged("FrozenLake", gymnasium.make("FrozenLake-v1"), 100, 30_000, lambda env: env.unwrapped.s)
 
 
-def own() -> None:
+def benchmarks() -> None:
     for name in ("dectiger", "recycling"):
         judged(
             f"{name} ({planners.solve(name, 6).value:.4f})", dp.parallel_env(name, 6), 6, 100_000
@@ -175,12 +175,14 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("parts", nargs="+", choices=["lake", "own", "foraging", "ppo", "jax"])
+    parser.add_argument(
+        "parts", nargs="+", choices=["lake", "benchmarks", "foraging", "ppo", "jax"]
+    )
     parser.add_argument("--steps", type=int, default=1_000_000, help="of the team, for PPO")
     arguments = parser.parse_args()
     parts = {
         "lake": lake,
-        "own": own,
+        "benchmarks": benchmarks,
         "foraging": foraging,
         "ppo": lambda: ppo(arguments.steps),
         "jax": jax,

@@ -149,9 +149,7 @@ def learning(seeds: list[int]) -> Iterator[Line]:
             model, planners.solve(model, 10, seed=seeds[0], time_limit=30).controller, 10
         )
         with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-            jobs = [
-                pool.submit(trained, model, recurrent, 300, seeds[0]) for recurrent in (False, True)
-            ]
+            jobs = [pool.submit(trained, model, local, 300, seeds[0]) for local in (False, True)]
         for reward, job in zip(("the team's reward", "local rewards"), jobs, strict=True):
             theirs, steps = job.result()
             figures = f"{shown(ours)}; PPO on {reward} {shown(theirs)}, after {steps:,} decisions"

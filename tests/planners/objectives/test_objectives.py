@@ -214,7 +214,7 @@ def waiting_room(can_leave):
 def test_planning_finishes_where_a_discount_would_put_that_off():
     assert planners.solve(waiting_room(True), math.inf).value == pytest.approx(-1)
     with pytest.raises(dp.InputError, match="may never reach a terminal state"):
-        planners.solve(waiting_room(False), math.inf, time_limit=1)
+        planners.solve(waiting_room(False), math.inf, options={"effort": 0.01})
 
 
 @slow

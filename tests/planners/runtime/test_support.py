@@ -28,7 +28,7 @@ def workers(agents, ends=False):
         builder.metric("wear", [agent], lambda action: float(action == "work"))
     if ends:
         builder.terminal(["machine0"], lambda condition: condition == "worn")
-    return builder.build(discount=1.0 if ends else 0.5)
+    return dp.load(builder.build(), discount=1.0 if ends else 0.5)
 
 
 def request(need, agents):
@@ -95,13 +95,15 @@ def test_a_need_is_met_or_refused_by_name(method, need):
         (12, Objective(risk=-1.0), None, "samples"),
     ],
 )
-def test_the_method_follows_the_size_the_objective_and_the_wish(agents, objective, flatten, expected):
+def test_the_method_follows_the_size_the_objective_and_the_wish(
+    agents, objective, flatten, expected
+):
     assert method_for(workers(agents), objective, flatten).name == expected
 
 
 def test_info_and_the_result_repeat_the_choice(cli, tmp_path):
     model = workers(12)
-    model.save(tmp_path / "workers.npz")
+    dp.save(model, tmp_path / "workers.npz")
 
     facts = cli("info", tmp_path / "workers.npz", "--json").json
     settings = planners.solve(model, 2, options=QUICK).settings

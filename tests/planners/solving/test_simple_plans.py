@@ -22,7 +22,7 @@ def test_climbs_alone_find_the_best_stationary_rules_for_a_horizon(seed, risk, d
     best = max(planners.evaluate(model, team, horizon=4, risk=risk) for team in every)
 
     with switched(lambda move: move == "cycle climb"):
-        result = planners.solve(model, 4, memory=1, options=STATIONARY, risk=risk, time_limit=0.4)
+        result = planners.solve(model, 4, memory=1, options=STATIONARY | {"effort": 0.1}, risk=risk)
 
     assert result.value == pytest.approx(best)
     assert (result.controller.stages, result.controller.loop_to) == (1, 0)
@@ -57,7 +57,7 @@ def test_a_discounted_cycle_alone_finds_the_rhythm_of_dec_tiger():
 @pytest.mark.slow
 def test_every_search_keeps_the_period_and_reports_the_horizon_planned(model, given):
     options = {"period": 2, "deterministic": True}
-    result = planners.solve(model(), 5, options=options, time_limit=0.5, **given)
+    result = planners.solve(model(), 5, options=options | {"effort": 0.02}, **given)
     plan = result.controller
 
     assert (plan.stages, plan.loop_to, is_deterministic(plan)) == (2, 0, True)

@@ -39,7 +39,9 @@ class Actions:
             space = spaces.MultiDiscrete(np.full(space.shape, 2), np.int8)
         if not isinstance(space, spaces.MultiDiscrete):
             is_continuous = isinstance(space, spaces.Box) and space.dtype.kind == "f"
-            reason = ", which is continuous, and a controller chooses from a list" * is_continuous
+            reason = ""
+            if is_continuous:
+                reason = ", which is continuous, and a controller chooses from a list"
             raise InputError(
                 f"the action space of agent {agent!r} is {space}{reason}; actions must be "
                 "Discrete, MultiDiscrete or MultiBinary, so wrap the environment to offer a few "
@@ -75,14 +77,17 @@ class Actions:
         if mask is None:
             return None
         is_plain = type(mask) is np.ndarray and mask.dtype.kind in "biu" and len(self.sizes) == 1
-        if is_plain and mask.shape == (self.sizes[0],) and min(entries := mask.tolist()) >= 0:
+        entries = mask.tolist() if is_plain and mask.shape == (self.sizes[0],) else None
+        if entries is not None and min(entries) >= 0:  # the usual case, which needs no arrays
             flags = tuple(map(bool, entries))
         else:
             flags = tuple(self._flags(list(_rows(mask))).tolist())
         return None if all(flags) else flags
 
     def _flags(self, rows: list[NDArray[Any]]) -> Bools:
-        entries, lengths = np.concatenate(rows), list(map(len, rows))
+        """A flag for each action, from a mask in any of the forms that libraries use."""
+        entries = np.concatenate(rows)
+        lengths = list(map(len, rows))
         if entries.dtype.kind not in "biuf" or not (entries >= 0).all():
             raise self._misfit(f"holds {entries.tolist()!r:.60}")
         if len(self.sizes) == 1 and lengths == self.sizes:
@@ -121,8 +126,9 @@ def joint_mask(masks: Sequence[Sequence[bool] | Bools]) -> Bools:
 
 def _rows(mask: Any) -> Iterator[NDArray[Any]]:
     """The flat arrays in a mask, which may be nested."""
-    if is_list(mask := as_numpy(mask)) and len(mask) and is_list(as_numpy(mask[0])):
-        for item in mask:
-            yield from _rows(item)
+    mask = as_numpy(mask)
+    if is_list(mask) and len(mask) and is_list(as_numpy(mask[0])):
+        for part in mask:
+            yield from _rows(part)
     else:
         yield np.ravel(mask)

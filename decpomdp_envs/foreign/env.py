@@ -39,6 +39,10 @@ class Sight(NamedTuple):
             return self.text
         return self.text + MASK_MARK + " ".join(map(str, np.flatnonzero(self.mask)))
 
+    def number_in(self, numbers: Mapping[str, int]) -> int | None:
+        """Its number among a controller's observations, whose names may or may not hold masks."""
+        return numbers.get(self.in_full(), numbers.get(self.text))
+
 
 class Answer(NamedTuple):
     """What a reset or a step gives. Both flags may be set."""
@@ -172,20 +176,22 @@ class ForeignEnv(abc.ABC):
             observations, infos, *_ = probe.reset()
         _, with_infos = probe._divided(observations, infos)
         _, without = probe._divided(observations, None)
-        return any(a is not None and b is None for a, b in zip(with_infos, without, strict=True))
+        pairs = zip(with_infos, without, strict=True)
+        return any(mask is not None and bare_mask is None for mask, bare_mask in pairs)
 
     @contextlib.contextmanager
     def seeded(self, seed: int) -> Iterator[None]:
         """Fix the episodes of one block, also if they draw from the global generators."""
-        python, numpy = random.getstate(), np.random.get_state()  # noqa: NPY002
+        python_state = random.getstate()
+        numpy_state = np.random.get_state()  # noqa: NPY002
         self._seeds = random.Random(seed)
         random.seed(seed + 1)  # not the stream of the seeds
         np.random.seed(seed % 2**32)  # noqa: NPY002
         try:
             yield
         finally:
-            random.setstate(python)
-            np.random.set_state(numpy)  # noqa: NPY002
+            random.setstate(python_state)
+            np.random.set_state(numpy_state)  # noqa: NPY002
 
     def reset(self, seed: int | None = None) -> Answer:
         """Begin an episode. Each has a seed, since many environments take None for a random one."""
@@ -205,11 +211,11 @@ class ForeignEnv(abc.ABC):
         return answer
 
     def begin(self, seed: int | None = None) -> Step:
-        """`reset`, by agent."""
+        """Begin an episode, and give each agent's part of the answer."""
         return self.raw(self.reset(seed))
 
     def advance(self, chosen: Sequence[int]) -> Step:
-        """`step`, by agent, with the index of each agent's action."""
+        """Take the index of each agent's action, and give each agent's part of the answer."""
         return self.raw(self.step(self.packed(chosen)))
 
     def raw(self, answer: Answer) -> Step:
@@ -322,7 +328,7 @@ def without_mask(part: Any) -> Any:
     if isinstance(part, (tuple, list)):
         return tuple(map(without_mask, part))
     if isinstance(part, (dict, Mapping)):
-        return {key: without_mask(item) for key, item in part.items() if key != MASK}
+        return {key: without_mask(value) for key, value in part.items() if key != MASK}
     return None if part is NO_PART else part
 
 
@@ -331,6 +337,8 @@ def space_without_mask(space: spaces.Space[Any]) -> spaces.Space[Any]:
     if isinstance(space, spaces.Tuple):
         return spaces.Tuple(map(space_without_mask, space))
     if isinstance(space, spaces.Dict):
-        kept = [(key, space_without_mask(item)) for key, item in space.items() if key != MASK]
+        kept = [
+            (key, space_without_mask(subspace)) for key, subspace in space.items() if key != MASK
+        ]
         return spaces.Dict(kept)
     return space

@@ -20,7 +20,7 @@ from decpomdp_envs.foreign.env import (
     without_mask,
 )
 from decpomdp_envs.foreign.keys import as_numpy
-from decpomdp_envs.foreign.splitting import WHOLE, Split, by_position, split_of
+from decpomdp_envs.foreign.splitting import WHOLE, ObservationSplit, by_position, split_of
 from decpomdp_envs.model.names import is_list
 
 _SEVERAL = spaces.Tuple | tuple | list
@@ -33,7 +33,7 @@ def is_team(env: Any) -> bool:
 
 
 class GymReader(ForeignEnv):
-    """One agent."""
+    """Reads an environment of one agent. The reader of teams builds on it."""
 
     def __init__(self, env: Any, team_reward: str, split: bool | None) -> None:
         self._is_team = is_team(env)
@@ -75,8 +75,10 @@ class GymReader(ForeignEnv):
             rewards = given
         elif isinstance(given, Mapping) and list(given) == [ALL]:
             return given[ALL]
-        elif not is_list(rewards := _by_agent(given)):
-            return rewards
+        else:
+            rewards = _by_agent(given)
+            if not is_list(rewards):
+                return rewards
         count = len(self.agents)
         is_complete = len(rewards) == count and not self._has_objectives
         is_sparse = isinstance(given, Mapping) and len(rewards) < count
@@ -118,7 +120,8 @@ class GymReader(ForeignEnv):
         return actions[agent] if self._is_team else actions
 
     def _mask(self, observation: Any, info: Any) -> Any:
-        if (mask := mask_in(observation, mask_in(info))) is None and self.has_mask_method:
+        mask = mask_in(observation, mask_in(info))
+        if mask is None and self.has_mask_method:
             mask = self.env.get_wrapper_attr("action_masks")  # sb3-contrib's way to offer one
         try:
             return mask() if callable(mask) else mask
@@ -136,7 +139,7 @@ class GymTeamReader(GymReader):
         super().__init__(env, team_reward, split)
         self._widths = [sum(actions.sizes) for actions in self.actions]
         self._needs_evidence = False
-        self._layout: Split | None = None  # found in the first observation
+        self._layout: ObservationSplit | None = None  # found in the first observation
 
     def with_split(self, split: bool | None) -> Self:
         """Another reader of the same environment."""
@@ -165,14 +168,15 @@ class GymTeamReader(GymReader):
         has_masks = type(observations) is not tuple and mask_in(observations) is not None
         rest = observations
         if has_masks:  # they may be joined, and no agent is to see another's
-            rest = {key: item for key, item in observations.items() if key != MASK}
-        if (layout := self._layout) is None:
+            rest = {key: value for key, value in observations.items() if key != MASK}
+        layout = self._layout
+        if layout is None:
             layout = self._layout = self._layout_of(rest)
             count = len(self.agents)
             is_open = self.split is None and count > 1
             self._needs_evidence = is_open and count not in self._team_sizes()
         parts = [layout.part(rest, agent) for agent in self.agents]
-        given = self._own_masks(self._mask(observations, infos), infos, layout)
+        given = self._masks_by_agent(self._mask(observations, infos), infos, layout)
         masks = list(map(mask_in, parts, given))
         if self.split is False and (has_masks or self._is_whole):
             return [observations] * len(parts), masks
@@ -188,7 +192,7 @@ class GymTeamReader(GymReader):
         layout = self._layout or self._layout_of(without_mask(copy.deepcopy(space).sample()))
         return [layout.space(space_without_mask(space), agent) for agent in self.agents]
 
-    def _layout_of(self, observation: Any) -> Split:
+    def _layout_of(self, observation: Any) -> ObservationSplit:
         """Where each agent's part is. If all see the whole, that still tells where its mask is."""
         count = len(self.agents)
         space = getattr(self.env, "observation_space", None)
@@ -209,7 +213,7 @@ class GymTeamReader(GymReader):
             raise self._undecided("its observation does not say who sees what", layout)
         return layout
 
-    def _undecided(self, cause: str, layout: Split | None = None) -> InputError:
+    def _undecided(self, cause: str, layout: ObservationSplit | None = None) -> InputError:
         return InputError(
             f"the environment takes {len(self.agents)} actions at once, but {cause}. Give "
             f"split=True if {(layout or self._layout or WHOLE).meaning}, or split=False if all "
@@ -226,21 +230,23 @@ class GymTeamReader(GymReader):
                     return names
         return self.agents
 
-    def _own_masks(self, masks: Any, infos: Any, split: Split) -> Sequence[Any]:
-        """They may come by agent, joined into one array, or as one mask for all."""
+    def _masks_by_agent(self, masks: Any, infos: Any, split: ObservationSplit) -> Sequence[Any]:
+        """Each agent's mask. They may come by agent, joined into one array, or as one for all."""
         count = len(self.agents)
         if masks is None:
             if isinstance(infos, (dict, Mapping)):
                 infos = [infos.get(key) for key in split.keys]
             return list(map(mask_in, infos)) if infos and len(infos) == count else [None] * count
         if isinstance(masks, Mapping):
-            if not (keys := split.keys or split_of(masks, self._names()).keys):
+            keys = split.keys or split_of(masks, self._names()).keys
+            if not keys:
                 raise InputError(
                     f"the action masks have the keys {list(masks)}; give one for each of the "
                     f"{count} agents"
                 )
             return [masks[key] for key in keys]
-        if not is_list(masks := as_numpy(masks)):
+        masks = as_numpy(masks)
+        if not is_list(masks):
             return [masks] * count
         if len(masks) == count and all(mask is None or is_list(as_numpy(mask)) for mask in masks):
             return masks

@@ -40,9 +40,11 @@ class _Stateful:
     def __init__(self, env: Any) -> None:
         import jax
 
-        self._env, self._key = env, None
+        self._env = env
+        self._key = None
         self.agents = self.possible_agents = list(env.agents)
-        self._begin, self._advance = jax.jit(self._pure_reset), jax.jit(self._pure_step)
+        self._begin = jax.jit(self._pure_reset)
+        self._advance = jax.jit(self._pure_step)
         self.current: Any = None
 
     def action_space(self, agent: str) -> Any:
@@ -52,7 +54,7 @@ class _Stateful:
         return spaces.Discrete(int(space.n)) if type(space).__name__ == "Discrete" else space
 
     def observation_space(self, agent: str) -> Any:
-        """From what `reset` gives, since the shapes that JaxMARL declares are often others."""
+        """The space of what `reset` gives, which often differs from what JaxMARL declares."""
         import jax
 
         return _space_of(jax.eval_shape(self._pure_reset, 0)[2][agent])
@@ -84,7 +86,8 @@ class _Stateful:
         return key, state, observations, rewards, dones["__all__"], self._infos(state)
 
     def _infos(self, state: Any) -> dict[str, Any]:
-        if (masks := _masks(self._env, state)) is None:
+        masks = _masks(self._env, state)
+        if masks is None:
             return {}
         return {name: {MASK: masks[name]} for name in self.agents}
 
@@ -95,7 +98,8 @@ def _masks(env: Any, state: Any) -> Any:
         if hasattr(type(env), method) or method in vars(env):
             with contextlib.suppress(NotImplementedError):
                 return getattr(env, method)(state)
-    if (inner := vars(env).get("_env", vars(env).get("env"))) is None or not is_jaxmarl(inner):
+    inner = vars(env).get("_env", vars(env).get("env"))
+    if inner is None or not is_jaxmarl(inner):
         return None
     return _masks(inner, getattr(state, "env_state", state))
 
@@ -108,7 +112,7 @@ def _on_host(arrays: Any) -> Any:
 
 def _space_of(shapes: Any) -> spaces.Space[Any]:
     if isinstance(shapes, dict):
-        return spaces.Dict({key: _space_of(item) for key, item in shapes.items()})
+        return spaces.Dict({key: _space_of(part) for key, part in shapes.items()})
     if isinstance(shapes, tuple | list):
         return spaces.Tuple(map(_space_of, shapes))
     return spaces.Box(-np.inf, np.inf, shapes.shape)

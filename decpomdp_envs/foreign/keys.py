@@ -26,14 +26,16 @@ def key_of(value: Any) -> Hashable:
     """A hashable copy of a value: arrays, lists and dicts become tuples, and sets are frozen."""
     if type(value) is int:
         return value
-    if isinstance(value := as_numpy(value), np.ndarray | np.generic):
+    value = as_numpy(value)
+    if isinstance(value, np.ndarray | np.generic):
         if not value.ndim:
-            return item if isinstance(item := value.item(), np.generic) else key_of(item)
+            scalar = value.item()
+            return scalar if isinstance(scalar, np.generic) else key_of(scalar)
         if value.dtype == object:
             return tuple(map(key_of, np.asarray(value)))
-        items = value.ravel().tolist()
-        has_nan = value.dtype.kind == "f" and math.isnan(sum(items))
-        return tuple(map(key_of, items) if has_nan else items)
+        entries = value.ravel().tolist()
+        has_nan = value.dtype.kind == "f" and math.isnan(sum(entries))
+        return tuple(map(key_of, entries) if has_nan else entries)
     if isinstance(value, float) and math.isnan(value):
         return math.nan  # containers take a NaN to be equal only to the same object
     if isinstance(value, tuple | list | deque | bytearray):
@@ -73,18 +75,21 @@ class ObservationNames(dict[Hashable, str]):
 
 
 def _key_of_dataclass(value: Any) -> Hashable:
-    """A frozen one of plain values is its own key."""
-    fields = tuple(getattr(value, own.name) for own in dataclasses.fields(value) if own.compare)
-    key, kind = key_of(fields), value.__dataclass_params__
-    is_plain = kind.frozen and kind.eq and repr(key) == repr(fields)
+    """The key of a dataclass. A frozen one that holds only plain values is its own key."""
+    fields = tuple(
+        getattr(value, field.name) for field in dataclasses.fields(value) if field.compare
+    )
+    key = key_of(fields)
+    options = value.__dataclass_params__
+    is_plain = options.frozen and options.eq and repr(key) == repr(fields)
     return value if is_plain else (type(value).__name__, key)
 
 
 def _require_faithful_text(key: Any) -> None:
     """An address, or a text that is cut short, would merge observations that differ."""
     if isinstance(key, tuple | frozenset):
-        for item in key:
-            _require_faithful_text(item)
+        for part in key:
+            _require_faithful_text(part)
     elif not isinstance(key, int | float | str | bytes) and (
         " at 0x" in repr(key) or "..." in repr(key)
     ):

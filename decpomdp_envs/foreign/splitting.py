@@ -12,7 +12,7 @@ from decpomdp_envs.foreign.keys import as_numpy
 from decpomdp_envs.model.names import is_list
 
 
-class Split(NamedTuple):
+class ObservationSplit(NamedTuple):
     """A way to divide the observations that have the form of a given one."""
 
     part: Callable[[Any, int], Any]  # of an observation, for an agent's number
@@ -26,10 +26,10 @@ def _whole(given: Any, agent: int) -> Any:
     return given
 
 
-WHOLE = Split(_whole, _whole, "every agent sees the whole observation")
+WHOLE = ObservationSplit(_whole, _whole, "every agent sees the whole observation")
 
 
-def by_position(count: int, *, is_certain: bool = True) -> Split:
+def by_position(count: int, *, is_certain: bool = True) -> ObservationSplit:
     """Agent `k` has item `k` of a tuple or a list, or row `k` of an array."""
 
     def part(observation: Any, agent: int) -> Any:
@@ -41,10 +41,12 @@ def by_position(count: int, *, is_certain: bool = True) -> Split:
             )
         return observation[agent]
 
-    return Split(part, _row_space, "agent k sees only row k of the observation", is_certain)
+    return ObservationSplit(
+        part, _row_space, "agent k sees only row k of the observation", is_certain
+    )
 
 
-def split_of(observation: Any, names: Sequence[Any]) -> Split:
+def split_of(observation: Any, names: Sequence[Any]) -> ObservationSplit:
     """The likeliest split. `names` are the environment's for its agents, or else their numbers."""
     count = len(names)
     if not isinstance(observation, Mapping):
@@ -53,9 +55,10 @@ def split_of(observation: Any, names: Sequence[Any]) -> Split:
         # A flat vector may have as many entries as there are agents by chance.
         is_flat = getattr(observation, "ndim", None) == 1 and observation.dtype != object
         return by_position(count, is_certain=not is_flat)
-    if owners := _named_owners(observation, names):
+    owners = _named_owners(observation, names)
+    if owners:
         return _by_key(observation, owners, count, is_named=True)
-    fields = {key: split_of(item, names) for key, item in observation.items()}
+    fields = {key: split_of(value, names) for key, value in observation.items()}
     divided = [key for key, split in fields.items() if split is not WHOLE]
     if len(observation) == count and not (divided == list(fields) and _differ(observation)):
         owners = {key: agent for agent, key in enumerate(observation)}
@@ -64,15 +67,19 @@ def split_of(observation: Any, names: Sequence[Any]) -> Split:
         return WHOLE
 
     def part(given: Any, agent: int) -> Any:
-        return {key: fields.get(key, WHOLE).part(item, agent) for key, item in given.items()}
+        return {key: fields.get(key, WHOLE).part(value, agent) for key, value in given.items()}
 
     def space(given: Any, agent: int) -> Any:
-        items = given.items()
-        return spaces.Dict([(key, fields.get(key, WHOLE).space(it, agent)) for key, it in items])
+        subspaces = [
+            (key, fields.get(key, WHOLE).space(subspace, agent)) for key, subspace in given.items()
+        ]
+        return spaces.Dict(subspaces)
 
-    rest = ", and all of the other items" * (len(divided) < len(fields))
+    rest = ", and all of the other items" if len(divided) < len(fields) else ""
     meaning = f"each agent sees only its own part of {_listed(divided)}{rest}"
-    return Split(part, space, meaning, all(split.is_certain for split in fields.values()))
+    return ObservationSplit(
+        part, space, meaning, all(split.is_certain for split in fields.values())
+    )
 
 
 def _named_owners(observation: Mapping[Any, Any], names: Sequence[Any]) -> dict[Any, int]:
@@ -89,7 +96,7 @@ def _named_owners(observation: Mapping[Any, Any], names: Sequence[Any]) -> dict[
 
 def _by_key(
     observation: Mapping[Any, Any], owners: dict[Any, int], count: int, *, is_named: bool
-) -> Split:
+) -> ObservationSplit:
     keys = [[key for key in owners if owners[key] == agent] for agent in range(count)]
     shared = [key for key in observation if key not in owners]
     has_one_each = len(observation) == count
@@ -97,15 +104,17 @@ def _by_key(
     def part(given: Any, agent: int) -> Any:
         if has_one_each:
             return given.get(keys[agent][0])
-        return {key: item for key, item in given.items() if owners.get(key, agent) == agent}
+        return {key: value for key, value in given.items() if owners.get(key, agent) == agent}
 
     def space(given: Any, agent: int) -> Any:
         found = part(given, agent)
         return found if has_one_each else spaces.Dict(list(found.items()))
 
-    told = [f"agent {agent} sees {_listed(seen)}" for agent, seen in enumerate(keys)]
-    meaning = ", ".join(told) + f", and all see {_listed(shared)}" * bool(shared)
-    return Split(part, space, meaning, is_named and not shared, [seen[0] for seen in keys])
+    clauses = [f"agent {agent} sees {_listed(seen)}" for agent, seen in enumerate(keys)]
+    if shared:
+        clauses.append(f"and all see {_listed(shared)}")
+    first_keys = [seen[0] for seen in keys]
+    return ObservationSplit(part, space, ", ".join(clauses), is_named and not shared, first_keys)
 
 
 def _row_space(space: Any, row: int) -> Any:
@@ -117,7 +126,8 @@ def _row_space(space: Any, row: int) -> Any:
 
 
 def _has_rows(value: Any, count: int) -> bool:
-    return is_list(value := as_numpy(value)) and len(value) == count
+    value = as_numpy(value)
+    return is_list(value) and len(value) == count
 
 
 def _differ(observation: Mapping[Any, Any]) -> bool:

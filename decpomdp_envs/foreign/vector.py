@@ -169,15 +169,15 @@ def _info_of(infos: Any, copy: int) -> dict[Any, Any]:
     if not isinstance(infos, Mapping):
         return dict(infos[copy])
     return {
-        key: _item_of(values, copy)
+        key: _value_in_copy(values, copy)
         for key, values in infos.items()
         if f"_{key}" not in infos or infos[f"_{key}"][copy]
     }
 
 
-def _item_of(values: Any, copy: int) -> Any:
+def _value_in_copy(values: Any, copy: int) -> Any:
     if isinstance(values, Mapping):
         return _info_of(values, copy)
     if isinstance(values, tuple):  # an array for each agent
-        return tuple(_item_of(array, copy) for array in values)
+        return tuple(_value_in_copy(array, copy) for array in values)
     return values[copy] if is_list(as_numpy(values)) else values

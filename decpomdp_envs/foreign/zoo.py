@@ -13,7 +13,8 @@ class ZooReader(ForeignEnv):
     """Agents have names, and may join or leave. One that is not there is `ABSENT`."""
 
     def __init__(self, env: Any, team_reward: str, split: bool | None) -> None:
-        if not (agents := list(getattr(env, "possible_agents", ()))):
+        agents = list(getattr(env, "possible_agents", ()))
+        if not agents:
             raise InputError(
                 "the environment has no `possible_agents`, and a model needs a fixed team; set "
                 "env.possible_agents to the list of all agents that may ever take part"
@@ -34,7 +35,8 @@ class ZooReader(ForeignEnv):
         """The agents that are in the episode now."""
         if self.is_stepped_elsewhere:
             return self.agents
-        if (agents := getattr(self.env, "agents", None)) is None:
+        agents = getattr(self.env, "agents", None)
+        if agents is None:
             raise InputError(
                 "the environment has no `agents`; its reset must set that to the list of agents "
                 "that are in the episode"

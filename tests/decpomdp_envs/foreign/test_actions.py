@@ -14,7 +14,9 @@ class Dials(gymnasium.Env):
     """One step, which pays the sum of the action's components."""
 
     def __init__(self, space, mask=None, place="info"):
-        self.action_space, self.mask, self.place = space, mask, place
+        self.action_space = space
+        self.mask = mask
+        self.place = place
         self.observation_space = Discrete(1)
         if place == "method":
             self.action_masks = lambda: mask

@@ -30,7 +30,8 @@ class Workers(pettingzoo.ParallelEnv):
         return self.steps, self.agents
 
     def reset(self, seed=None, options=None):
-        self.agents, self.steps = ["first", "second"], 0
+        self.agents = ["first", "second"]
+        self.steps = 0
         return dict.fromkeys(self.agents, 0), {}
 
     def step(self, actions):
@@ -47,10 +48,14 @@ class Fuse(gymnasium.Env):
     action_space = observation_space = spaces.Discrete(1)
 
     def __init__(self, at_limit=(True, True), flag=bool, seeded=lambda seed: seed):
-        self.at_limit, self.flag, self.seeded = at_limit, flag, seeded
+        self.at_limit = at_limit
+        self.flag = flag
+        self.seeded = seeded
 
     def reset(self, *, seed=None, options=None):
-        self.rng, self.steps, self.is_over = np.random.default_rng(self.seeded(seed)), 0, False
+        self.rng = np.random.default_rng(self.seeded(seed))
+        self.steps = 0
+        self.is_over = False
         return 0, {}
 
     def step(self, action):
@@ -67,13 +72,14 @@ class ZooFuse(pettingzoo.ParallelEnv):
         return spaces.Discrete(1)
 
     def reset(self, seed=None, options=None):
-        self.fuse, self.agents = Fuse(), ["only"]
-        return tuple({"only": own} for own in self.fuse.reset(seed=seed))
+        self.fuse = Fuse()
+        self.agents = ["only"]
+        return tuple({"only": part} for part in self.fuse.reset(seed=seed))
 
     def step(self, actions):
         answer = self.fuse.step(0)
         self.agents = [] if self.fuse.is_over else ["only"]
-        return tuple({"only": own} for own in answer)
+        return tuple({"only": part} for part in answer)
 
 
 class Turns(pettingzoo.AECEnv):
@@ -90,9 +96,13 @@ class Turns(pettingzoo.AECEnv):
         return 0
 
     def reset(self, seed=None, options=None):
-        self.agents, self.agent_selection, self.turn = ["a", "b"], "a", 0
-        self.rewards, self._cumulative_rewards = {"a": 0, "b": 0}, {"a": 0, "b": 0}
-        self.terminations, self.truncations = {"a": False, "b": False}, {"a": False, "b": False}
+        self.agents = ["a", "b"]
+        self.agent_selection = "a"
+        self.turn = 0
+        self.rewards = {"a": 0, "b": 0}
+        self._cumulative_rewards = {"a": 0, "b": 0}
+        self.terminations = {"a": False, "b": False}
+        self.truncations = {"a": False, "b": False}
         self.infos = {"a": {}, "b": {}}
 
     def step(self, action):
@@ -118,7 +128,9 @@ def test_a_gymnasium_team_may_give_rewards_and_flags_by_agent():
         def step(self, action):
             return (0, 0), {"a": 1.0}, {"a": True, "b": False}, {"a": False, "b": False}, {}
 
-    found = planners.simulate(ByAgent(lambda *own: own), lambda _: (0, 0), horizon=3, episodes=2)
+    found = planners.simulate(
+        ByAgent(lambda *parts: parts), lambda _: (0, 0), horizon=3, episodes=2
+    )
 
     assert found.mean == 1.5
 
@@ -130,7 +142,7 @@ def test_a_gymnasium_team_may_give_rewards_and_flags_by_agent():
         (Fuse(), lambda env: 0),
         (Fuse(), lambda env: env.is_over),
         (Fuse(), lambda env: env.steps),
-        (Fuse(flag=lambda own: [own]), lambda env: 0),
+        (Fuse(flag=lambda flag: [flag]), lambda env: 0),
         (Fuse(at_limit=(True, False)), lambda env: 0),
         (Fuse(at_limit=(True, False)), lambda env: env.is_over),
         (Fuse(at_limit=(False, True)), lambda env: 0),
@@ -156,7 +168,9 @@ def test_both_flags_at_every_end_are_termination(caplog):
 
 
 def test_a_seed_fixes_an_environment_that_makes_a_generator_at_each_reset(caplog):
-    one, same, other = (from_env(Fuse(), lambda env: 0, seed=own, budget=900) for own in (0, 0, 1))
+    one, same, other = (
+        from_env(Fuse(), lambda env: 0, seed=seed, budget=900) for seed in (0, 0, 1)
+    )
     first, second = (planners.simulate(Fuse(), lambda _: 0, episodes=300) for _ in range(2))
 
     assert one == same != other

@@ -143,7 +143,8 @@ def test_simulate_and_the_policy_obey_split():
 
 def test_the_environments_names_give_the_order_of_a_dict():
     env = Coin(lambda coin, blank: {"guesser": blank, "seer": coin})
-    env.possible_agents, env.action_space = ["seer", "guesser"], [BIT, BIT]
+    env.possible_agents = ["seer", "guesser"]
+    env.action_space = [BIT, BIT]
 
     assert planned(env) == 0.5
 
@@ -167,7 +168,7 @@ def test_a_stored_controller_for_whole_observations_still_runs():
 
 def test_a_stored_controller_that_names_tensors_as_they_print_still_runs():
     torch = pytest.importorskip("torch")
-    env = Coin(lambda *own: torch.tensor(own))
+    env = Coin(lambda *parts: torch.tensor(parts))
 
     found = planners.simulate(env, SAMPLES / "coin-tensors.json", episodes=10)
 

@@ -99,7 +99,7 @@ def test_each_part_lies_in_its_agents_space(space, split):
     parts = foreign.begin().observations
 
     assert declared == foreign.observation_spaces
-    assert all(part in own_space for part, own_space in zip(parts, declared, strict=True))
+    assert all(part in part_space for part, part_space in zip(parts, declared, strict=True))
     assert "action_mask" not in str(declared)
 
 

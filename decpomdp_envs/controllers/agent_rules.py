@@ -58,48 +58,54 @@ class AgentRules:
         stages, observations, memory, actions = map(int, shape)
         grid = (stages, observations + 1, memory)
         count = stages * (observations + 1) * memory
-        keys = [np.ravel(key).astype(np.int64) for key in (rows, action, next_memory)]
+        rows, action, next_memory = (
+            np.ravel(column).astype(np.int64) for column in (rows, action, next_memory)
+        )
         weights = np.ravel(probability).astype(float)
 
         def place(row: Any) -> str:
             return "stage {}, observation {}, memory {}".format(*np.unravel_index(row, grid))
 
-        for key, size, what in ((keys[1], actions, "action"), (keys[2], memory, "next memory")):
-            if (invalid := np.flatnonzero((key < 0) | (key >= size))).size:
+        ranges = ((action, actions, "action"), (next_memory, memory, "next memory"))
+        for column, size, what in ranges:
+            invalid = np.flatnonzero((column < 0) | (column >= size))
+            if invalid.size:
                 raise ControllerError(
-                    f"{place(keys[0][invalid[0]])} has the {what} {key[invalid[0]]}; "
+                    f"{place(rows[invalid[0]])} has the {what} {column[invalid[0]]}; "
                     f"it must be from 0 to {size - 1}"
                 )
-        if (invalid := np.flatnonzero(~((weights >= 0) & (weights <= 1 + SUM_TOLERANCE)))).size:
+        invalid = np.flatnonzero(~((weights >= 0) & (weights <= 1 + SUM_TOLERANCE)))
+        if invalid.size:
             raise ControllerError(
-                f"{place(keys[0][invalid[0]])} has the probability {weights[invalid[0]]:g}; "
+                f"{place(rows[invalid[0]])} has the probability {weights[invalid[0]]:g}; "
                 "probabilities must be from 0 to 1"
             )
-        keys, weights = merge_equal(keys, weights)
-        sums = np.bincount(keys[0], weights, minlength=count).astype(float)
-        if (wrong := np.flatnonzero(np.abs(sums - 1) > SUM_TOLERANCE)).size:
+        (rows, action, next_memory), weights = merge_equal([rows, action, next_memory], weights)
+        sums = np.bincount(rows, weights, minlength=count).astype(float)
+        wrong = np.flatnonzero(np.abs(sums - 1) > SUM_TOLERANCE)
+        if wrong.size:
             raise ControllerError(
                 f"{place(wrong[0])} has probabilities that sum to {sums[wrong[0]]:.6g}; every row "
                 "must sum to 1 over action and next memory, even one that is never reached"
             )
-        starts = row_starts(keys[0], count)
-        is_certain = (np.diff(starts) == 1)[keys[0]]  # merged entries may sum to 1 but for rounding
+        starts = row_starts(rows, count)
+        is_certain = (np.diff(starts) == 1)[rows]  # merged entries may sum to 1 but for rounding
         return cls(
             stages,
             observations,
             memory,
             actions,
             frozen(starts, np.int64),
-            frozen(keys[1], np.int64),
-            frozen(keys[2], np.int64),
-            frozen(np.where(is_certain, 1.0, rescale_rows(keys[0], weights, sums)), np.float64),
+            frozen(action, np.int64),
+            frozen(next_memory, np.int64),
+            frozen(np.where(is_certain, 1.0, rescale_rows(rows, weights, sums)), np.float64),
         )
 
     @classmethod
     def from_choices(cls, action: Ints, next_memory: Ints, actions: int) -> AgentRules:
         """Deterministic rules, from two arrays of shape `[stage, observation, memory]`."""
-        stages, sights, memory = action.shape
-        shape = (stages, sights - 1, memory, actions)
+        stages, observations_with_start, memory = action.shape
+        shape = (stages, observations_with_start - 1, memory, actions)
         rows = np.arange(action.size)
         return cls.from_entries(shape, rows, action, next_memory, np.ones(action.size))
 
@@ -136,8 +142,8 @@ class AgentRules:
 
     def restaged(self, stages: Sequence[int]) -> AgentRules:
         """Rules whose stages are the listed ones of these."""
-        rows_a_stage = self.row(1, 0, 0)
-        wanted = np.add.outer(np.array(stages) * rows_a_stage, np.arange(rows_a_stage))
+        rows_per_stage = self.row(1, 0, 0)
+        wanted = np.add.outer(np.array(stages) * rows_per_stage, np.arange(rows_per_stage))
         return self._with_rows(wanted.ravel(), len(stages), self.memory)
 
     def with_memory(self, memory: int) -> AgentRules:
@@ -150,15 +156,16 @@ class AgentRules:
 
     def trimmed(self) -> AgentRules:
         """The same behaviour without the last memory states, if no rule leads to them."""
-        if (memory := int(self.next_memory.max()) + 1) == self.memory:
+        memory = int(self.next_memory.max()) + 1
+        if memory == self.memory:
             return self
         wanted = np.add.outer(np.arange(0, self.row_start.size - 1, self.memory), np.arange(memory))
         return self._with_rows(wanted.ravel(), self.stages, memory)
 
     def observing(self, treated_as: Ints) -> AgentRules:
         """Rules for other observations, with `start` last. Each is treated as one of these."""
-        stages, seen, memory = np.ix_(np.arange(self.stages), treated_as, np.arange(self.memory))
-        return self._with_rows(self.row(stages, seen, memory).ravel(), self.stages, self.memory)
+        grid = np.ix_(np.arange(self.stages), treated_as, np.arange(self.memory))
+        return self._with_rows(self.row(*grid).ravel(), self.stages, self.memory)
 
     def entry_observations(self) -> Ints:
         """The observation of each entry's row."""
@@ -186,11 +193,11 @@ class AgentRules:
         """A hashable that is equal for equal rules."""
         arrays = (self.row_start, self.action, self.next_memory, self.probability)
         sizes = (self.stages, self.observations, self.memory, self.actions)
-        return (*sizes, *(own.tobytes() for own in arrays))
+        return (*sizes, *(array.tobytes() for array in arrays))
 
     def _with_rows(self, wanted: Ints, stages: int, memory: int) -> AgentRules:
         rows, entries = gather_rows(self.row_start, wanted)
-        columns = (own[entries] for own in (self.action, self.next_memory, self.probability))
+        columns = (column[entries] for column in (self.action, self.next_memory, self.probability))
         shape = (stages, wanted.size // (stages * memory) - 1, memory, self.actions)
         return self.from_entries(shape, rows, *columns)
 
@@ -220,6 +227,7 @@ class AgentRules:
 def mapped(
     function: Callable[[AgentRules], AgentRules], team: Sequence[AgentRules]
 ) -> list[AgentRules]:
-    """`function` of each agent's rules. It is called once for agents that share them."""
-    results = {key: function(rules) for key, rules in {id(own): own for own in team}.items()}
+    """Apply `function` to each agent's rules. It is called once for agents that share them."""
+    distinct = {id(rules): rules for rules in team}
+    results = {key: function(rules) for key, rules in distinct.items()}
     return [results[id(rules)] for rules in team]

@@ -122,7 +122,8 @@ def _opening(controller: Controller, prefix: str) -> str:
 
 
 def _agent(controller: Controller, agent: int, prefix: str) -> str:
-    rules, observations = controller._rules[agent], controller._observations[agent]
+    rules = controller._rules[agent]
+    observations = controller._observations[agent]
     stem = f"{prefix}_agent{agent}"
     names = {"p": prefix, "P": prefix.upper(), "a": stem, "A": stem.upper()}
     sizes = {

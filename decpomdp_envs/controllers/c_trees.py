@@ -192,7 +192,8 @@ class _TreeCode:
         bounds = [0]
         for leaf in self._leaves:
             for pairs in (leaf.actions, leaf.memories):
-                choices += [f"{{{-1 if value is None else value},{p!r}}}" for value, p in pairs]
+                for value, probability in pairs:
+                    choices.append(f"{{{-1 if value is None else value},{probability!r}}}")
                 bounds.append(len(choices))
         sizes = {"ACTIONS": len(tree.actions), "ENTRIES": len(tree.entries), "MEMORY": tree.memory}
         parts = [

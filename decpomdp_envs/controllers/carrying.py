@@ -32,12 +32,15 @@ def _communicating(controller: Controller, model: Model) -> Controller:
     """Each agent ignores its messages. On a model that has none, it is the controller itself."""
     if model.num_agents != controller.num_agents:
         return controller
-    team, made = [], dict[tuple[int, Names, Names], AgentRules | None]()
-    every = (controller._rules, controller._observations, model.observations)
-    for rules, old, new in zip(*every, strict=True):
-        if (key := (id(rules), old, new)) not in made:
+    team = []
+    made: dict[tuple[int, Names, Names], AgentRules | None] = {}
+    agents = zip(controller._rules, controller._observations, model.observations, strict=True)
+    for rules, old, new in agents:
+        key = (id(rules), old, new)
+        if key not in made:
             made[key] = rules if len(old) == len(new) else _ignoring_messages(rules, old, new)
-        if (carried := made[key]) is None:
+        carried = made[key]
+        if carried is None:
             return controller
         team.append(carried)
     pairs = zip(controller._observations, model.observations, strict=True)
@@ -51,46 +54,60 @@ def _communicating(controller: Controller, model: Model) -> Controller:
 
 def _ignoring_messages(rules: AgentRules, old: Names, new: Names) -> AgentRules | None:
     fields = _fields(new)
-    own = _places(fields[0], (*old, start_name(old))) if fields else None
-    return None if own is None else rules.observing(np.append(own, len(old)))
+    treated_as = _places(fields[0], (*old, start_name(old))) if fields else None
+    return None if treated_as is None else rules.observing(np.append(treated_as, len(old)))
 
 
 def _centralised(controller: Controller, model: Model) -> Controller:
     """One agent runs all the rules, and its memory is the combination of theirs."""
-    team, (actions,), (observations,) = controller._rules, model.actions, model.observations
-    sights = [(*own, start_name(own)) for own in controller._observations]
-    seen, taken = _by_agent(observations, sights), _by_agent(actions, controller._actions)
-    counts, memory = [own.actions for own in team], math.prod(controller.memory)
-    if seen is None or taken is None or len(actions) != math.prod(counts):
+    team = controller._rules
+    (actions,) = model.actions
+    (observations,) = model.observations
+    with_start = [(*names, start_name(names)) for names in controller._observations]
+    observations_by_agent = _by_agent(observations, with_start)
+    actions_by_agent = _by_agent(actions, controller._actions)
+    counts = [rules.actions for rules in team]
+    memory = math.prod(controller.memory)
+    if observations_by_agent is None or actions_by_agent is None:
+        return controller
+    if len(actions) != math.prod(counts):
         return controller
     shape = (controller.stages, len(observations) + 1, memory)
-    branches = math.prod(own.action.size / (own.row_start.size - 1) for own in team)
+    branches = math.prod(rules.action.size / (rules.row_start.size - 1) for rules in team)
     limits.require_memory(
         150 * math.prod(shape) * branches,
         f"the initial controller, with its {memory:,} combinations of memory,",
         "begin from one with less memory",
     )
-    rows, action, following = (np.arange(math.prod(shape)) * own for own in (1, 0, 0))
-    chance, unit = np.ones(rows.size), memory
-    for rules, own in zip(team, seen, strict=True):
-        (stage, sight, held), unit = np.unravel_index(rows, shape), unit // rules.memory
-        own = np.append(own, rules.observations)
-        wanted = rules.row(stage, own[sight], held // unit % rules.memory)
-        owner, entry = gather_rows(rules.row_start, wanted)
-        rows, chance = rows[owner], chance[owner] * rules.probability[entry]
-        action = action[owner] * rules.actions + rules.action[entry]
-        following = following[owner] * rules.memory + rules.next_memory[entry]
-    action = np.argsort(np.ravel_multi_index(taken, counts))[action]
+    # Each row begins as one entry. Agent by agent, every entry branches into that agent's choices,
+    # which become the next digit of the joint action and of the joint memory.
+    rows = np.arange(math.prod(shape))
+    action = np.zeros_like(rows)
+    next_memory = np.zeros_like(rows)
+    probability = np.ones(rows.size)
+    unit = memory  # of the agent's digit in the joint memory
+    for rules, places in zip(team, observations_by_agent, strict=True):
+        unit //= rules.memory
+        stage, joint_observation, joint_memory = np.unravel_index(rows, shape)
+        observation = np.append(places, rules.observations)[joint_observation]
+        wanted = rules.row(stage, observation, joint_memory // unit % rules.memory)
+        parent, entry = gather_rows(rules.row_start, wanted)
+        rows = rows[parent]
+        probability = probability[parent] * rules.probability[entry]
+        action = action[parent] * rules.actions + rules.action[entry]
+        next_memory = next_memory[parent] * rules.memory + rules.next_memory[entry]
+    action = np.argsort(np.ravel_multi_index(actions_by_agent, counts))[action]
     sizes = (controller.stages, len(observations), memory, len(actions))
-    joint = AgentRules.from_entries(sizes, rows, action, following, chance)
+    joint = AgentRules.from_entries(sizes, rows, action, next_memory, probability)
     return Controller([joint], controller.loop_to, model)
 
 
 def _by_agent(names: Names, originals: Sequence[Names]) -> list[Ints] | None:
     """For each original agent, the place of its field of each name."""
-    if len(fields := _fields(names)) != len(originals):
+    fields = _fields(names)
+    if len(fields) != len(originals):
         return None
-    places = [own for own in map(_places, fields, originals) if own is not None]
+    places = [found for found in map(_places, fields, originals) if found is not None]
     return places if len(places) == len(originals) else None
 
 
@@ -98,7 +115,7 @@ def _by_agent(names: Names, originals: Sequence[Names]) -> list[Ints] | None:
 def _fields(names: Names) -> list[tuple[Any, ...]]:
     """The values of each field, if all names spell tuples of one length."""
     values = list(map(value_of, names))
-    if all(isinstance(own, tuple) and len(own) == len(values[0]) > 1 for own in values):
+    if all(isinstance(value, tuple) and len(value) == len(values[0]) > 1 for value in values):
         return list(zip(*values, strict=True))
     return []
 
@@ -108,7 +125,8 @@ def _places(values: Sequence[Any], names: Names) -> Ints | None:
 
     Where the names are only numbers, the values' own order stands in for them.
     """
-    distinct, known = list(dict.fromkeys(values)), list(map(value_of, names))
+    distinct = list(dict.fromkeys(values))
+    known = list(map(value_of, names))
     if len(distinct) not in (len(names) - 1, len(names)):
         return None
     if not set(distinct) <= set(known):
@@ -116,4 +134,4 @@ def _places(values: Sequence[Any], names: Names) -> Ints | None:
             return None
         known = distinct
     index = {value: place for place, value in enumerate(known)}
-    return np.array([index[own] for own in values])
+    return np.array([index[value] for value in values])

@@ -30,7 +30,7 @@ from decpomdp_envs.trees.text import team_text
 
 
 class Controller:
-    """A finite-memory policy for each agent of a team. It is immutable.
+    """A finite-state controller (FSC) for each agent of a team. It is immutable.
 
     It holds either tables or decision trees. Trees come from `solve_env`, `distil` or a file, and
     `print` shows their rules.
@@ -208,7 +208,8 @@ class Controller:
 
     def _stage_at(self, decision: int) -> int:
         """The stage whose rules make decision number `decision`."""
-        stages, loop_to = self.stages, self.loop_to
+        stages = self.stages
+        loop_to = self.loop_to
         if decision < stages:
             return decision
         if loop_to is None:
@@ -219,7 +220,7 @@ class Controller:
         return loop_to + (decision - loop_to) % (stages - loop_to)
 
     def _horizon_on(self, model: Team, horizon: object) -> int | float:
-        """Check that the controller fits `model` and lasts for `horizon`; None means its own."""
+        """Check that the controller fits `model` and lasts for `horizon`; None means its length."""
         self._require_fit(model)
         if horizon is None:
             horizon = self.stages if self.loop_to is None else math.inf

@@ -13,7 +13,9 @@ from decpomdp_envs.controllers.minimising import Choice, Layer, minimal_rules
 MAX_MEMORY = 20_000
 
 _PROBED_FROM = 64  # memories at one stage
-_MEETINGS = 14  # expected among the walks if the limit is kept; none has a chance of 1e-6
+# Within the limit, this many pairs of walks are expected to meet. That none does then has a
+# probability of about exp(-14), which is 1e-6.
+_MEETINGS = 14
 
 
 class Memory(NamedTuple):
@@ -48,11 +50,14 @@ class Expansion:
     """Asks about each memory that can occur, once for each stage and observation."""
 
     def __init__(self, ask: Ask, first: Memory, shape: Shape, max_memory: int) -> None:
-        self._ask, self._shape, self._max_memory = ask, shape, max_memory
+        self._ask = ask
+        self._shape = shape
+        self._max_memory = max_memory
         self._numbers: list[dict[Hashable, int]] = [{} for _ in range(shape.stages)]
         self._layers: list[Layer] = [[] for _ in range(shape.stages)]
         self._waiting = deque[tuple[int, int, Any]]()
-        self._first, self._is_probed = first, False
+        self._first = first
+        self._is_probed = False
 
     @property
     def memory(self) -> int:
@@ -61,7 +66,8 @@ class Expansion:
 
     def rules(self) -> AgentRules:
         """The rules, with as few memory states as behave the same."""
-        shape, start = self._shape, self._shape.observations
+        shape = self._shape
+        start = self._shape.observations
         opening = []
         if shape.has_first_observation:
             self._number(0, self._first)
@@ -69,22 +75,28 @@ class Expansion:
             opening = self._choices(0, start, self._first.content)
         while self._waiting:
             stage, number, content = self._waiting.popleft()
-            node = [self._choices(stage, seen, content) for seen in range(start)]
+            node = [self._choices(stage, observation, content) for observation in range(start)]
             self._layers[stage][number] = [*node, node[0]]
         if opening:
             self._layers[0] = self._layers[0] or [[opening] * (start + 1)]
             self._layers[0][0][start] = opening
         return minimal_rules(self._layers, shape.actions, loops=shape.loops)
 
-    def _choices(self, stage: int, seen: int, content: Any) -> list[Choice]:
-        answer, following = self._ask(stage, seen, content), (stage + 1) % self._shape.stages
-        if not (following or self._shape.loops):
-            return [(action, chance, 0) for action, chance, _ in answer]
-        return [(action, chance, self._number(following, own)) for action, chance, own in answer]
+    def _choices(self, stage: int, observation: int, content: Any) -> list[Choice]:
+        answer = self._ask(stage, observation, content)
+        next_stage = (stage + 1) % self._shape.stages
+        if next_stage == 0 and not self._shape.loops:
+            return [(action, probability, 0) for action, probability, _ in answer]
+        return [
+            (action, probability, self._number(next_stage, memory))
+            for action, probability, memory in answer
+        ]
 
     def _number(self, stage: int, memory: Memory) -> int:
+        """The memory's number at this stage. A new one waits to be asked about."""
         layer = self._layers[stage]
-        if (number := self._numbers[stage].setdefault(memory.key, len(layer))) == len(layer):
+        number = self._numbers[stage].setdefault(memory.key, len(layer))
+        if number == len(layer):
             layer.append([])
             self._waiting.append((stage, number, memory.content))
             if len(layer) > self._max_memory:
@@ -95,25 +107,38 @@ class Expansion:
         return number
 
     def _foresee_refusal(self, first: int) -> None:
-        """Walk ahead at random. If different walks never meet, there are too many memories."""
-        shape, rng, most = self._shape, np.random.default_rng(0), self._max_memory
+        """Walk ahead at random. If different walks never meet, there are too many memories.
+
+        This is the birthday problem: with at most `n` memories, some two of a few times `sqrt(n)`
+        walks end in the same one. So a refusal costs that many questions, and not `n`.
+        """
+        shape = self._shape
+        rng = np.random.default_rng(0)
+        most = self._max_memory
         starts = [content for stage, _, content in self._waiting if stage == first]
         depth = math.ceil(math.log(3 * most / len(starts), max(shape.observations, 2)))
         depth = depth if shape.loops else min(depth, shape.stages - 1 - first)
-        if (paths := len(starts) * shape.observations**depth) < 1.5 * most:
+        paths = len(starts) * shape.observations**depth
+        if paths < 1.5 * most:
             return
+        # A path is the number of its start, and then an observation and a choice for each step.
         reached: dict[tuple[int, ...], Memory] = {
-            (k,): Memory(None, own) for k, own in enumerate(starts)
+            (number,): Memory(None, content) for number, content in enumerate(starts)
         }
-        answers, ends = dict[tuple[int, ...], Answer](), dict[Hashable, tuple[int, ...]]()
-        for _ in range(math.ceil(math.sqrt(2 * _MEETINGS / (1 / most - 1 / paths)))):
+        answers: dict[tuple[int, ...], Answer] = {}
+        first_path_to: dict[Hashable, tuple[int, ...]] = {}
+        walks = math.ceil(math.sqrt(2 * _MEETINGS / (1 / most - 1 / paths)))
+        for _ in range(walks):
             path: tuple[int, ...] = (int(rng.integers(len(starts))),)
             for stage in range(first, first + depth):
-                seen = int(rng.integers(shape.observations))
-                if (asked := (*path, seen)) not in answers:
-                    answers[asked] = self._ask(stage % shape.stages, seen, reached[path].content)
-                path = (*asked, int(rng.integers(len(answers[asked]))))
-                reached[path] = answers[asked][path[-1]][2]
-            if ends.setdefault(reached[path].key, path) != path:
+                observation = int(rng.integers(shape.observations))
+                asked = (*path, observation)
+                if asked not in answers:
+                    content = reached[path].content
+                    answers[asked] = self._ask(stage % shape.stages, observation, content)
+                choice = int(rng.integers(len(answers[asked])))
+                path = (*asked, choice)
+                _, _, reached[path] = answers[asked][choice]
+            if first_path_to.setdefault(reached[path].key, path) != path:
                 return
         raise TooManyMemories((first + depth) % shape.stages)

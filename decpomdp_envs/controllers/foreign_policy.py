@@ -25,7 +25,7 @@ _PRINTED = re.compile(r"\w\(")  # as in "tensor([1., 0.])"
 _note = logging.getLogger("decpomdp_envs").warning
 
 
-class _Agent(Protocol):
+class _TableAgent(Protocol):
     decisions: int
 
     def act(self, observation: int) -> int: ...
@@ -92,7 +92,7 @@ class TableRunner(ForeignRunner):
         team = range(controller.num_agents)
         self._rngs = [generator(seed, Stream.POLICY, agent, 1) for agent in team]
 
-    def actions(self, agents: Sequence[_Agent], observations: Any, infos: Any) -> Any:
+    def actions(self, agents: Sequence[_TableAgent], observations: Any, infos: Any) -> Any:
         """One decision of the team, in the environment's own form."""
         if self._needs_infos and infos is None:
             raise _without_infos("has observations that do not tell its action masks")
@@ -122,16 +122,13 @@ class TableRunner(ForeignRunner):
 
     def _knows_any(self, sights: Sequence[Sight]) -> bool:
         return any(
-            sight.text is not ABSENT and self._index(number, sight) is not None
-            for number, sight in enumerate(sights)
+            sight.text is not ABSENT and sight.number_in(numbers) is not None
+            for sight, numbers in zip(sights, self._numbers, strict=True)
         )
 
-    def _index(self, number: int, sight: Sight) -> int | None:
-        known = self._numbers[number]
-        return known.get(sight.in_full(), known.get(sight.text))
-
-    def _action(self, number: int, agent: _Agent, sight: Sight, infos: Any) -> int:
-        if (index := self._index(number, sight)) is None:
+    def _action(self, number: int, agent: _TableAgent, sight: Sight, infos: Any) -> int:
+        index = sight.number_in(self._numbers[number])
+        if index is None:
             agent.decisions += 1
         else:
             action = agent.act(index)
@@ -201,7 +198,9 @@ class TreeRunner(ForeignRunner):
         for agent, vector, mask in zip(agents, vectors, masks, strict=True):
             if vector is None:
                 agent.wait()
-            chosen.append(0 if vector is None else agent.answer(vector, mask))
+                chosen.append(0)
+            else:
+                chosen.append(agent.answer(vector, mask))
         return self.foreign.packed(chosen)
 
     def _choose_reading(self, agents: Sequence[TreePolicy], observations: Any, infos: Any) -> None:
@@ -228,7 +227,11 @@ def reader_for(env: Any, split: bool | None, *, is_copy: bool) -> ForeignEnv:
         return env if split is None else env.with_split(split)
     foreign = read(env, split=split)
     foreign.is_stepped_elsewhere = is_copy
-    if foreign.copies.has_mask_method if foreign.copies else is_copy and foreign.has_mask_method:
+    if foreign.copies:
+        cannot_ask_for_masks = foreign.copies.has_mask_method
+    else:
+        cannot_ask_for_masks = is_copy and foreign.has_mask_method
+    if cannot_ask_for_masks:
         raise InputError(
             "this environment gives its masks through action_masks(), so the policy must ask the "
             "very copy that you step; give that single environment as `env`"
@@ -250,7 +253,7 @@ class _Printed(str):
 def _as_printed(value: Any) -> Any:
     """Controllers of version 0.1 name a PyTorch tensor or a dataclass by how it prints."""
     if isinstance(value, Mapping):
-        return {key: _as_printed(item) for key, item in value.items()}
+        return {key: _as_printed(part) for key, part in value.items()}
     if isinstance(value, tuple | list):
         return tuple(map(_as_printed, value))
     is_printed = hasattr(value, "detach") or dataclasses.is_dataclass(value)
@@ -259,7 +262,8 @@ def _as_printed(value: Any) -> Any:
 
 def reads_raw_observations(controller: Controller, env: Any) -> bool:
     """False only for tables that were made for the very model behind one of our environments."""
-    if controller.trees is not None or (model := model_behind(env)) is None:
+    model = model_behind(env)
+    if controller.trees is not None or model is None:
         return True
     with contextlib.suppress(ControllerError):
         as_controller(controller, model)

@@ -129,7 +129,8 @@ def from_document(document: Any) -> Contents:
     names = distinct_names(document, "names") if "names" in document else None
     if names is not None and len(names) != len(agents):
         raise ControllerError(f'"names" has {len(names)} for {len(agents)} agents; give one each')
-    if not (is_whole(memory := document.get("source_memory", 1)) and memory > 0):
+    memory = document.get("source_memory", 1)
+    if not (is_whole(memory) and memory > 0):
         raise ControllerError(f'"source_memory" must be a count from 1 up; got {memory!r:.40}')
     objective = Requirements.from_json(document.get("objective", {}))
     return contents._replace(
@@ -160,12 +161,14 @@ def _table_text(rules: AgentRules, actions: Names, observations: Names) -> str:
         choices = entries[starts[row] : starts[row + 1]]
         return choices[0][:2] if len(choices) == 1 else choices
 
-    sights = list(enumerate((*observations, start_name(observations))))
-    lines = [
-        dumps({name: [rule(rules.row(t, y, z)) for z in range(rules.memory)] for y, name in sights})
-        for t in range(rules.stages)
-    ]
-    stages = ",\n        ".join(lines)
+    def stage_line(stage: int) -> str:
+        by_observation = {}
+        for observation, name in enumerate((*observations, start_name(observations))):
+            first = rules.row(stage, observation, 0)
+            by_observation[name] = [rule(first + memory) for memory in range(rules.memory)]
+        return dumps(by_observation)
+
+    stages = ",\n        ".join(map(stage_line, range(rules.stages)))
     return (
         f'    {{\n      "actions": {dumps(actions)},\n'
         f'      "observations": {dumps(observations)},\n      "memory": {rules.memory},\n'
@@ -203,7 +206,8 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def _owner(agent: dict[str, Any], index: int) -> int:
     require_keys(agent, ["same_as"], 'an agent with "same_as"')
-    if type(owner := agent["same_as"]) is not int or not 0 <= owner < index:
+    owner = agent["same_as"]
+    if type(owner) is not int or not 0 <= owner < index:
         raise ControllerError(
             f'"same_as" must be the number of an earlier agent; got {owner!r:.40}'
         )
@@ -212,33 +216,38 @@ def _owner(agent: dict[str, Any], index: int) -> int:
 
 def _read_agent(agent: Any) -> tuple[AgentRules, Names, Names]:
     require_keys(agent, ["actions", "observations", "memory", "stages"], "the agent")
-    actions, observations = distinct_names(agent, "actions"), distinct_names(agent, "observations")
-    memory, stages = agent["memory"], filled_list(agent["stages"], '"stages"')
+    actions = distinct_names(agent, "actions")
+    observations = distinct_names(agent, "observations")
+    memory = agent["memory"]
+    stages = filled_list(agent["stages"], '"stages"')
     if not is_whole(memory) or memory < 1:
         raise ControllerError(f'"memory" must be a whole number, 1 or more; got {memory!r:.40}')
-    sights = [*observations, start_name(observations)]
+    with_start = [*observations, start_name(observations)]
     action_numbers = {name: index for index, name in enumerate(actions)}
-    entries, row = [], 0
-    for t, stage in enumerate(stages):
-        require_keys(stage, sights, f"stage {t}")
-        for sight in sights:
-            place = f"stage {t}, observation {sight!r}"
-            if not isinstance(stage[sight], list) or len(stage[sight]) != memory:
+    entries = []
+    row = 0
+    for stage_number, stage in enumerate(stages):
+        require_keys(stage, with_start, f"stage {stage_number}")
+        for observation in with_start:
+            place = f"stage {stage_number}, observation {observation!r}"
+            if not isinstance(stage[observation], list) or len(stage[observation]) != memory:
                 raise ControllerError(f"{place} must list {memory} rules, one for each memory")
-            for z, rule in enumerate(stage[sight]):
+            for memory_state, rule in enumerate(stage[observation]):
                 try:
                     entries += [(row, *entry) for entry in _read_rule(rule, action_numbers, memory)]
                 except ControllerError as error:
-                    raise ControllerError(f"{place}, memory {z}: {error}") from None
+                    raise ControllerError(f"{place}, memory {memory_state}: {error}") from None
                 row += 1
     shape = (len(stages), len(observations), memory, len(actions))
     return AgentRules.from_entries(shape, *zip(*entries, strict=True)), actions, observations
 
 
 def _read_rule(rule: Any, actions: dict[str, int], memory: int) -> list[tuple[int, int, float]]:
-    certain = isinstance(rule, list) and len(rule) == 2 and isinstance(rule[0], str)
+    if not isinstance(rule, list) or not rule:
+        raise ControllerError(f"found {rule!r:.60}; {_RULE}")
+    is_certain = len(rule) == 2 and isinstance(rule[0], str)
     entries = []
-    for entry in [[*rule, 1]] if certain else rule if isinstance(rule, list) and rule else [None]:
+    for entry in [[*rule, 1]] if is_certain else rule:
         if not isinstance(entry, list) or len(entry) != 3 or not isinstance(entry[0], str):
             raise ControllerError(f"found {rule!r:.60}; {_RULE}")
         action, next_memory, probability = entry

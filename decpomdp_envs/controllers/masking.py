@@ -30,7 +30,8 @@ def within_masks(controller: Controller, team: Team) -> Controller:
     changed: dict[tuple[int, bytes], AgentRules] = {}
     result = []
     for rules, mask in zip(controller._rules, team.allowed or (), strict=True):
-        if (key := (id(rules), mask.tobytes())) not in changed:
+        key = (id(rules), mask.tobytes())
+        if key not in changed:
             changed[key] = rules.within(mask)
         result.append(changed[key])
     return Controller._from_contents(controller._contents()._replace(rules=tuple(result)))
@@ -38,11 +39,13 @@ def within_masks(controller: Controller, team: Team) -> Controller:
 
 def refusal(team: Team, agent: int, place: Sequence[int], action: int) -> ControllerError:
     """The error for a forbidden action at a `place`, which is a stage, observation and memory."""
-    (stage, seen, memory), names = place, team.observations[agent]
     assert team.allowed is not None
-    allowed = [team.actions[agent][index] for index in np.flatnonzero(team.allowed[agent][seen])]
+    stage, observation, memory = place
+    actions = team.actions[agent]
+    observations = (*team.observations[agent], start_name(team.observations[agent]))
+    allowed = [actions[index] for index in np.flatnonzero(team.allowed[agent][observation])]
     return ControllerError(
-        f"agent {agent} would take the forbidden action {team.actions[agent][action]!r} at stage "
-        f"{stage}, with the observation {(*names, start_name(names))[seen]!r} and memory {memory}; "
+        f"agent {agent} would take the forbidden action {actions[action]!r} at stage "
+        f"{stage}, with the observation {observations[observation]!r} and memory {memory}; "
         f"give it one of {', '.join(map(repr, allowed))} there, or plan again on this model"
     )

@@ -125,8 +125,7 @@ def _apart_from_masks(
     filled = []
     for place, name, allowed in zip(found, wanted, mask.tolist(), strict=False):
         text = name.partition(MASK_MARK)[0]
-        in_full = Sight(text, tuple(allowed)).in_full()
-        filled.append(numbers.get(in_full, numbers.get(text)) if place is None else place)
+        filled.append(Sight(text, tuple(allowed)).number_in(numbers) if place is None else place)
     return filled
 
 
@@ -137,8 +136,9 @@ def _at_random(rules: AgentRules, is_unknown: Bools, mask: Bools) -> AgentRules:
     kept = [column[is_kept] for column in columns]
     is_drawn = (mask & is_unknown[:, None])[None, :, None, :]
     grid = (rules.stages, rules.observations + 1, rules.memory, rules.actions)
-    stage, seen, memory, action = np.nonzero(np.broadcast_to(is_drawn, grid))
-    drawn = (rules.row(stage, seen, memory), action, memory, 1 / mask.sum(axis=1)[seen])
+    stage, observation, memory, action = np.nonzero(np.broadcast_to(is_drawn, grid))
+    probability = 1 / mask.sum(axis=1)[observation]
+    drawn = (rules.row(stage, observation, memory), action, memory, probability)
     shape = (rules.stages, rules.observations, rules.memory, rules.actions)
     return AgentRules.from_entries(shape, *map(np.append, kept, drawn))
 

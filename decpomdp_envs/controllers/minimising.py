@@ -1,4 +1,10 @@
-"""From an agent's expanded memories to rules, with those that behave alike made one."""
+"""Minimising an agent's controller: memory states that behave alike are made one.
+
+Two nodes behave alike if, for every observation, they take the same actions with the same
+probabilities and lead to nodes that behave alike. Without a loop, one pass from the last stage to
+the first settles that. With a loop, the classes of the first stage are found beforehand, by
+partition refinement, and the pass starts from those.
+"""
 
 import itertools
 from collections import defaultdict
@@ -80,30 +86,37 @@ def _merge(layer: Layer, following: Sequence[int]) -> tuple[list[int], Layer]:
     `start`, which therefore sets no two apart.
     """
     numbers: dict[tuple[tuple[Choice, ...], ...], int] = {}
-    classes, distinct = [], list[Node]()
+    classes = []
+    distinct: Layer = []
     for node in layer:
-        conduct = [[(a, p, following[n]) for a, p, n in choices] for choices in node]
-        classes.append(numbers.setdefault(tuple(map(tuple, conduct[:-1])), len(numbers)))
-        if len(numbers) > len(distinct):
-            distinct.append(conduct)
+        behaviour = [
+            [(action, probability, following[target]) for action, probability, target in choices]
+            for choices in node
+        ]
+        key = tuple(map(tuple, behaviour[:-1]))
+        if key not in numbers:
+            numbers[key] = len(distinct)
+            distinct.append(behaviour)
+        classes.append(numbers[key])
     return classes, distinct
 
 
 def _rules(layers: list[Layer], actions: int) -> AgentRules:
-    memory, sights = max(map(len, layers)), len(layers[0][0])
-    count = len(layers) * sights * memory
+    memory = max(map(len, layers))
+    observations = len(layers[0][0])
+    count = len(layers) * observations * memory
     limits.require_memory(100 * count, "the controller", "use less memory or a shorter horizon")
     entries = np.array(
         [
-            ((stage * sights + seen) * memory + number, *choice)
+            ((stage * observations + observation) * memory + number, *choice)
             for stage, layer in enumerate(layers)
             for number, node in enumerate(layer)
-            for seen, choices in enumerate(node)
+            for observation, choices in enumerate(node)
             for choice in choices
         ]
     )
     unused: Ints = np.setdiff1d(np.arange(count), entries[:, 0].astype(np.int64))
     filler = np.column_stack([unused, np.tile([0, 1, 0], (unused.size, 1))])
     rows, action, probability, following = np.concatenate([entries, filler]).T
-    shape = (len(layers), sights - 1, memory, actions)
+    shape = (len(layers), observations - 1, memory, actions)
     return AgentRules.from_entries(shape, rows, action, following, probability)

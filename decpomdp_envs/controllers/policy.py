@@ -82,7 +82,9 @@ class ControllerPolicy:
         if self._runner is not None:
             declared = getattr(self._runner.foreign.env, "possible_agents", ())
             keys = declared if len(declared) == len(keys) else keys
-        kind: Any = TreePolicy if has_trees else _NamingPolicy if names else AgentPolicy
+        kind: Any = _NamingPolicy if names else AgentPolicy
+        if has_trees:
+            kind = TreePolicy
         self._agents = {key: kind(controller, index, seed) for index, key in enumerate(keys)}
 
     @property
@@ -116,8 +118,9 @@ class ControllerPolicy:
         if self._runner is not None:
             return self._runner.actions(list(agents.values()), observations, infos)
         if isinstance(observations, dict | Mapping) and observations.keys() <= agents.keys():
-            seen = {name: agents[name].read(given) for name, given in observations.items()}
-            return {name: agents[name].answer(read) for name, read in seen.items()}
+            # All are read first, so that a refusal leaves no agent a step ahead.
+            decoded = {name: agents[name].read(given) for name, given in observations.items()}
+            return {name: agents[name].answer(decoded[name]) for name in decoded}
         if self.controller.trees is not None and len(agents) == 1 and np.ndim(observations) < 2:
             return self(dict.fromkeys(agents, observations)).popitem()[1]
         if isinstance(observations, tuple | list) and len(observations) == len(agents):
@@ -155,8 +158,8 @@ class AgentPolicy:
                 return int(block.index(1))
             if array.ndim == 0 and array.dtype.kind in "iu":
                 return self.read(array.item())
-        elif 0 <= (index := int(observation)) <= start:
-            return index
+        elif 0 <= int(observation) <= start:
+            return int(observation)
         raise InputError(
             f"agent_{self._agent}'s observation must be an index from 0 to {start}, or a vector "
             f"whose first {start + 1} entries are one-hot; got {observation!r:.200}. Check that "
@@ -175,7 +178,7 @@ class AgentPolicy:
         return rules.action.item(entry)
 
     def answer(self, observation: int) -> Any:
-        """`act`, with the action in the form that `read` takes an observation in."""
+        """Act, and give the action in the form in which `read` takes an observation."""
         return self.act(observation)
 
 
@@ -185,11 +188,13 @@ class _NamingPolicy(AgentPolicy):
     @cached_property
     def _observations(self) -> tuple[Names, NameIndex]:
         names = self._controller._observations[self._agent]
-        return (names := (*names, start_name(names))), NameIndex(names)
+        with_start = (*names, start_name(names))
+        return with_start, NameIndex(with_start)
 
     def read(self, observation: Any) -> int:
         names, index = self._observations
-        if (place := index.find(observation)) is None:
+        place = index.find(observation)
+        if place is None:
             hint = suggestion(str(observation), names) or f"; it has {listed(names)}"
             raise InputError(
                 f"{self._controller.agents[self._agent]!r} has no observation "
@@ -202,16 +207,20 @@ class _NamingPolicy(AgentPolicy):
 
 
 class BatchPolicy:
-    """A whole controller in many episodes at once. Each agent draws from its own stream."""
+    """A whole controller in many episodes at once. Each agent draws from its own stream.
+
+    The rules of all agents lie end to end in one table, so one lookup serves the whole team.
+    """
 
     def __init__(self, controller: Controller, seed: int | None) -> None:
-        self._controller, team = controller, controller._rules
+        self._controller = controller
+        team = controller._rules
         distinct = list({id(rules): rules for rules in team}.values())
         lengths = [np.diff(rules.row_start) for rules in distinct]
         starts = np.cumsum([0, *map(len, lengths)]).tolist()
         first_row = dict(zip(map(id, distinct), starts, strict=False))
         self._first_row = np.c_[[first_row[id(rules)] for rules in team]]
-        self._rows_a_stage = np.c_[[rules.row(1, 0, 0) for rules in team]]
+        self._rows_per_stage = np.c_[[rules.row(1, 0, 0) for rules in team]]
         self._memory_size = np.c_[list(controller.memory)]
         self._action, self._next_memory, probability = (
             np.concatenate([getattr(rules, column) for rules in distinct])
@@ -227,7 +236,7 @@ class BatchPolicy:
     def act(self, decision: int, observations: Ints, memory: Ints | int) -> tuple[Ints, Ints]:
         """The actions and next memories. All arrays are `[agents, episodes]`."""
         entries = observations * self._memory_size + memory
-        entries += self._first_row + self._controller._stage_at(decision) * self._rows_a_stage
+        entries += self._first_row + self._controller._stage_at(decision) * self._rows_per_stage
         if self._rngs:
             uniforms = np.zeros(entries.shape)
             for agent, rng in self._rngs.items():

@@ -39,7 +39,8 @@ def written_rules(
             raise ControllerError(
                 f"{name} must be a function of ({_ARGUMENTS[name]}); got {function!r:.80}"
             )
-    if not (loops := horizon in (None, math.inf)) and period is not None:
+    loops = horizon in (None, math.inf)
+    if not loops and period is not None:
         raise ControllerError(
             "give a period for a controller that loops, or a horizon for one that ends, not both; "
             "a looping one can be evaluated for any horizon"
@@ -52,24 +53,27 @@ def written_rules(
     team = []
     for agent, has_first in enumerate(model._has_first_observations):
         sizes = (len(model.observations[agent]), has_first, len(model.actions[agent]))
-        rules = _Agent(model, agent, act, remember).rules(Shape(stages, loops, *sizes))
+        rules = _WrittenAgent(model, agent, act, remember).rules(Shape(stages, loops, *sizes))
         if model.allowed is not None:  # the rows that fill unused memory states take action 0
             rules = rules.within(model.allowed[agent])
         team.append(distinct.setdefault(rules.key(), rules))
     return team, 0 if loops else None
 
 
-class _Agent:
+class _WrittenAgent:
     """Calls the functions for one agent, and checks what they return."""
 
     def __init__(self, model: Model, agent: int, act: Act, remember: Remember | None) -> None:
-        self._agent, self._act, self._remember = agent, act, remember
-        self._actions, self._index = model.actions[agent], NameIndex(model.actions[agent])
+        self._agent = agent
+        self._act = act
+        self._remember = remember
+        self._actions = model.actions[agent]
+        self._index = NameIndex(model.actions[agent])
         self._observations = [*spelled_values(model.observations[agent]), "start"]
         self._action_values = spelled_values(self._actions)
         self._mask = None if model.allowed is None else model.allowed[agent]
-        is_named = (name := model.agents[agent]) != f"agent_{agent}"
-        self._title = f"agent {agent}" + f" ({name!r})" * is_named
+        name = model.agents[agent]
+        self._title = f"agent {agent}" if name == f"agent_{agent}" else f"agent {agent} ({name!r})"
 
     def rules(self, shape: Shape) -> AgentRules:
         try:
@@ -80,40 +84,48 @@ class _Agent:
                 f"{error.stage}; let `remember` keep less, and cap any count"
             ) from None
 
-    def _ask(self, stage: int, seen: int, memory: Hashable) -> Answer:
-        given = (self._agent, stage, self._observations[seen], memory)
+    def _ask(self, stage: int, observation: int, memory: Hashable) -> Answer:
+        given = (self._agent, stage, self._observations[observation], memory)
         try:
-            chances = self._chances(_called("act", self._act, *given), seen)
+            probabilities = self._probabilities(_called("act", self._act, *given), observation)
             return [
-                (action, chance, self._next(given, action)) for action, chance in chances.items()
+                (action, probability, self._next(given, action))
+                for action, probability in probabilities.items()
             ]
         except ControllerError as error:
             place = f"stage {stage}, observation {given[2]!r:.80}, memory {memory!r:.80}"
             raise ControllerError(f"{self._title}, {place}: {error}") from error.__cause__
 
-    def _chances(self, answer: Any, seen: int) -> dict[int, float]:
-        chances: dict[int, float] = {}
-        for name, chance in answer.items() if isinstance(answer, Mapping) else [(answer, 1)]:
-            if (action := self._index.find(name)) is None:
+    def _probabilities(self, answer: Any, observation: int) -> dict[int, float]:
+        probabilities: dict[int, float] = {}
+        for name, probability in answer.items() if isinstance(answer, Mapping) else [(answer, 1)]:
+            action = self._index.find(name)
+            if action is None:
                 hint = suggestion(str(name), self._actions) or (
                     f"; return one of {listed(list(map(repr, self._action_values)))}, "
                     "or a dict from those to probabilities"
                 )
                 raise ControllerError(f"act gave the unknown action {name!r:.80}{hint}")
-            if not isinstance(chance, numbers.Real | np.bool_) or not 0 <= float(chance) < 2:
+            if (
+                not isinstance(probability, numbers.Real | np.bool_)
+                or not 0 <= float(probability) < 2
+            ):
                 raise ControllerError(
-                    f"act gave {name!r} the probability {chance!r:.80}; it must be from 0 to 1"
+                    f"act gave {name!r} the probability {probability!r:.80}; it must be from 0 to 1"
                 )
-            if chance:
-                self._require_allowed(action, seen)
-                chances[action] = chances.get(action, 0.0) + float(chance)
-        if abs((total := sum(chances.values())) - 1) > SUM_TOLERANCE:
+            if probability:
+                self._require_allowed(action, observation)
+                probabilities[action] = probabilities.get(action, 0.0) + float(probability)
+        total = sum(probabilities.values())
+        if abs(total - 1) > SUM_TOLERANCE:
             raise ControllerError(f"act gave probabilities that sum to {total:.6g}; make that 1")
-        return dict(sorted(chances.items()))
+        return dict(sorted(probabilities.items()))
 
-    def _require_allowed(self, action: int, seen: int) -> None:
-        if self._mask is not None and not self._mask[seen, action]:
-            allowed = [repr(self._actions[index]) for index in np.flatnonzero(self._mask[seen])]
+    def _require_allowed(self, action: int, observation: int) -> None:
+        if self._mask is not None and not self._mask[observation, action]:
+            allowed = [
+                repr(self._actions[index]) for index in np.flatnonzero(self._mask[observation])
+            ]
             raise ControllerError(
                 f"act gave the forbidden action {self._actions[action]!r}; give one of "
                 f"{listed(allowed)} there"

@@ -41,8 +41,10 @@ def run_c(cli, tmp_path):
 
 def both_ways(run_c, controller, episodes):
     """The actions `[episode, decision, agent]` of the C code and of `ControllerPolicy`."""
-    rng, policy = np.random.default_rng(0), dp.ControllerPolicy(controller, seed=0)
-    lines, expected = [], []
+    rng = np.random.default_rng(0)
+    policy = dp.ControllerPolicy(controller, seed=0)
+    lines = []
+    expected = []
     for episode in episodes:
         policy.reset()
         lines.append("0 0 -1 -1")

@@ -37,7 +37,7 @@ def test_saving_loses_nothing(zeros, tmp_path):
 def test_any_names_survive_saving(tmp_path):
     names = ['say "hi"', "start", "é\n"]
     model = dp.DecPOMDP.from_rules(
-        {0: 1}, lambda _, own: [(1, 0, own, 0)], actions=[names], observations=[names]
+        {0: 1}, lambda _, actions: [(1, 0, actions, 0)], actions=[names], observations=[names]
     )
     controller = random_controller(model, 2)
 

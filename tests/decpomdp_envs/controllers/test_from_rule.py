@@ -1,3 +1,4 @@
+import itertools
 import json
 from pathlib import Path
 
@@ -31,9 +32,10 @@ def returns_by_hand(model, act, remember, period, horizon):
     def value(state, decision, seen, memories):
         if decision == horizon:
             return 0.0
-        total, stage = 0.0, decision % period
+        total = 0.0
+        stage = decision % period
         options = [act(k, stage, seen[k], memories[k]).items() for k in range(2)]
-        for (one, p), (other, q) in ((x, y) for x in options[0] for y in options[1]):
+        for (one, p), (other, q) in itertools.product(options[0], options[1]):
             actions = (one, other)
             kept = [remember(k, stage, seen[k], memories[k], actions[k]) for k in range(2)]
             for chance, following, sights, reward in model.outcomes(state, actions):
@@ -142,7 +144,7 @@ def test_a_policy_takes_and_returns_names_from_a_stored_file(tmp_path):
     policy = dp.ControllerPolicy(SAMPLE, names=True)
 
     assert (tmp_path / "c.json").read_text() == SAMPLE.read_text()
-    answers = [policy({"north": own})["north"] for own in ("start", "red", "red", "green")]
+    answers = [policy({"north": colour})["north"] for colour in ("start", "red", "red", "green")]
     assert answers == ["run", "run", "repair", "run"]
     assert list(policy.memory) == ["north", "south"]
     with pytest.raises(dp.InputError, match=r"'south' has no observation 'Red'.*'red'"):
@@ -202,7 +204,8 @@ def test_a_rule_gets_the_values_that_the_model_was_given(values, tmp_path):
         return [(1 / len(values), 0, (value,), 0.0) for value in values]
 
     dp.save(dp.DecPOMDP.from_rules({0: 1}, step, actions=[values]), tmp_path / "model.npz")
-    observed, taken = set(), set()
+    observed = set()
+    taken = set()
 
     def act(agent, stage, observation, memory):
         observed.add(observation)

@@ -31,7 +31,8 @@ def test_every_encoding_gives_the_actions_of_the_bare_index(options):
 
 def test_a_looping_controller_follows_its_tables():
     controller = random_controller(MODEL, 3, memory=3, zeros=1, loop_to=1)
-    policy, memory = dp.ControllerPolicy(controller), 0
+    policy = dp.ControllerPolicy(controller)
+    memory = 0
     for stage, seen in zip([0, 1, 2, 1, 2, 1], [3, 0, 2, 1, 1, 0], strict=True):
         action, memory = np.argwhere(controller.tables[0][stage, seen, memory])[0]
 
@@ -54,7 +55,8 @@ def test_agents_and_environment_draw_different_streams_from_one_seed():
         {0: 0.5, 1: 0.5}, lambda state, _: [(1, state, (0, 0), 0)], actions=[2, 2]
     )
     policy = dp.ControllerPolicy(dp.Controller([np.full((1, 2, 1, 2, 1), 0.5)] * 2), seed=0)
-    env, draws = dp.parallel_env(coin, 1), set()
+    env = dp.parallel_env(coin, 1)
+    draws = set()
     for episode in range(100):
         observations, _ = env.reset(seed=None if episode else 0)
         policy.reset()

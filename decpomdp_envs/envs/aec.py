@@ -1,4 +1,4 @@
-"""The PettingZoo turn-based environment: agents choose in turn, and then the world moves."""
+"""The PettingZoo turn-based environment: agents choose in turn, and then the state changes."""
 
 from typing import Any
 
@@ -31,7 +31,7 @@ class AECEnv(ZooView, pettingzoo.AECEnv):
         self._begin_round()
 
     def observe(self, agent: str) -> Any:
-        """The agent's observation since the world last moved."""
+        """The agent's observation since the last joint action."""
         self._episode.require_begun()
         return self._episode.observation(self._numbers[self._known(agent)])
 

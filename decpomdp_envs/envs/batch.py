@@ -69,10 +69,11 @@ class BatchEnv(GymView, VectorEnv[Any, Any, Any]):
         self._episode = Episodes(setup)
         self._describe(setup)
         self._fewest_actions = min(setup.own_action_counts)
-        self._own_counts = np.array(setup.own_action_counts)[:, None]
+        self._unpadded_counts = np.array(setup.own_action_counts)[:, None]
         self._counts = np.array(setup.action_counts, np.uint64)
         self._autoreset_mode = self.metadata["autoreset_mode"] = autoreset_mode
-        self.num_envs, self.n_agents = num_envs, len(setup.agents)
+        self.num_envs = num_envs
+        self.n_agents = len(setup.agents)
         self.single_observation_space = spaces.Tuple(setup.observation_spaces())
         self.single_action_space = spaces.Tuple(setup.action_spaces())
         self.single_state_space = setup.state_encoder.space()
@@ -99,11 +100,13 @@ class BatchEnv(GymView, VectorEnv[Any, Any, Any]):
             raise InputError(f"reset_mask must be {self.num_envs} booleans, one for each copy")
         self._seed(self._one_seed(seed))
         self._episode.begin_again(where, self.np_random)
-        return self._episode.observations(), self._noted(self._items(is_paid=False))
+        return self._episode.observations(), self._noted(self._info_entries(is_paid=False))
 
     def step(self, actions: Any) -> tuple[Any, Floats, Any, Any, dict[str, Any]]:
         """Take one array of actions for each agent."""
-        episodes, mode, over = self._episode, self._autoreset_mode, None
+        episodes = self._episode
+        mode = self._autoreset_mode
+        over = None  # the copies whose episode ended at the last step, and which now only reset
         episodes.require_begun()
         if episodes.running or mode is not AutoresetMode.NEXT_STEP:
             episodes.require_running()
@@ -112,19 +115,21 @@ class BatchEnv(GymView, VectorEnv[Any, Any, Any]):
         if over is None or not over.all():
             self._require_agents_first(actions)
             episodes.setup.require_team(actions)
-            episodes.step(self._own_actions(actions), self.np_random)
+            episodes.step(self._checked_actions(actions), self.np_random)
         if over is not None:
             episodes.begin_again(over, self.np_random)
-        observations, items = episodes.observations(), self._items()
+        observations = episodes.observations()
+        entries = self._info_entries()
         results = (episodes.rewards.copy(), episodes.terminated.copy(), episodes.truncated.copy())
         if episodes.running or mode is not AutoresetMode.SAME_STEP:
-            return observations, *results, self._noted(items)
-        over, final = episodes.over, np.full(self.num_envs, None)
-        rows = zip(*(own[over] for own in observations), strict=True)
+            return observations, *results, self._noted(entries)
+        over = episodes.over
+        final = np.full(self.num_envs, None)
+        rows = zip(*(by_copy[over] for by_copy in observations), strict=True)
         final[over] = np.fromiter(rows, dtype=object, count=over.sum())
-        last = {"final_obs": final, "final_info": self._noted(self._items(), over)}
+        last = {"final_obs": final, "final_info": self._noted(self._info_entries(), over)}
         episodes.begin_again(over, self.np_random)
-        info = self._noted(items | self._mask_items()) | self._noted(last, over)
+        info = self._noted(entries | self._mask_entries()) | self._noted(last, over)
         return episodes.observations(), *results, info
 
     def action_masks(self) -> tuple[Bools, ...]:
@@ -142,7 +147,7 @@ class BatchEnv(GymView, VectorEnv[Any, Any, Any]):
                 f"there are {len(seeds)} seeds for {self.num_envs} copies; give one seed, or one "
                 "for each"
             )
-        given = [whole_number(own, "a seed", minimum=0) for own in seeds if own is not None]
+        given = [whole_number(seed, "a seed", minimum=0) for seed in seeds if seed is not None]
         if len(set(given)) < len(given):
             warnings.warn(
                 "the copies of a batch_env share one random stream, so equal seeds do not make "
@@ -163,38 +168,41 @@ class BatchEnv(GymView, VectorEnv[Any, Any, Any]):
                 "the copies, and tuple(actions) if they are the agents"
             )
 
-    def _items(self, *, is_paid: bool = True) -> dict[str, Any]:
+    def _info_entries(self, *, is_paid: bool = True) -> dict[str, Any]:
         """The items of an info, in new arrays. `is_paid` is false at a reset."""
-        episodes, setup, items = self._episode, self._episode.setup, self._mask_items()
+        episodes = self._episode
+        setup = self._episode.setup
+        entries = self._mask_entries()
         for name, amounts in zip(self.model.metrics, episodes.metrics, strict=True):
-            items[metric_key(name)] = amounts.copy()
+            entries[metric_key(name)] = amounts.copy()
         if setup.scalar_info:
-            items[EPISODE_LIMIT] = episodes.truncated.copy()
+            entries[EPISODE_LIMIT] = episodes.truncated.copy()
         if setup.local_rewards and is_paid:
             paid = setup.simulator.local_rewards(episodes.state, episodes.rewards)
-            items |= local_reward_items(setup, paid)
-        return items
+            entries |= local_reward_items(setup, paid)
+        return entries
 
-    def _mask_items(self) -> dict[str, Any]:
+    def _mask_entries(self) -> dict[str, Any]:
         if self.model.allowed is None or self._episode.setup.scalar_info:
             return {}
-        return {"action_mask": tuple(own.view(np.int8) for own in self.action_masks())}
+        return {"action_mask": tuple(mask.view(np.int8) for mask in self.action_masks())}
 
-    def _noted(self, items: dict[str, Any], copies: Bools | None = None) -> dict[str, Any]:
+    def _noted(self, entries: dict[str, Any], copies: Bools | None = None) -> dict[str, Any]:
         """An info, with Gymnasium's note of the copies that have each item. None means all."""
-        return items | {
+        return entries | {
             f"_{key}": np.ones(self.num_envs, bool) if copies is None else copies.copy()
-            for key in items
+            for key in entries
         }
 
-    def _own_actions(self, given: Sequence[Any]) -> Ints:
+    def _checked_actions(self, given: Sequence[Any]) -> Ints:
         """The checked actions, `[agents, copies]`, with padding replaced by action 0."""
-        setup, actions = self._episode.setup, np.empty((self.n_agents, self.num_envs), np.int64)
-        for agent, own in enumerate(given):
+        setup = self._episode.setup
+        actions = np.empty((self.n_agents, self.num_envs), np.int64)
+        for agent, by_copy in enumerate(given):
             try:
-                array = np.asarray(own)
+                array = np.asarray(by_copy)
             except ValueError:
-                raise setup.action_error(agent, own) from None
+                raise setup.action_error(agent, by_copy) from None
             if array.shape != (self.num_envs,) or array.dtype.kind not in "iu":
                 raise InputError(
                     f"{setup.agents[agent]}'s actions must be {self.num_envs} whole numbers, one "
@@ -207,5 +215,5 @@ class BatchEnv(GymView, VectorEnv[Any, Any, Any]):
             for agent in np.flatnonzero(unsigned.max(axis=1) >= self._counts).tolist():
                 raise setup.action_error(agent, given[agent][int(unsigned[agent].argmax())])
             if setup.pad:
-                actions[actions >= self._own_counts] = 0
+                actions[actions >= self._unpadded_counts] = 0
         return actions

@@ -48,9 +48,13 @@ class VectorEncoder:
     """
 
     def __init__(self, count: int, horizon: int | float, stage: str | None, actions: int) -> None:
-        self.count, self._horizon, self._has_action = count, horizon, actions > 0
+        self.count = count
+        self._horizon = horizon
+        self._has_action = actions > 0
         self.stage = None if horizon == math.inf else stage
-        stage_width = int(horizon) + 1 if self.stage == "one-hot" else int(bool(self.stage))
+        stage_width = 0 if self.stage is None else 1
+        if self.stage == "one-hot":
+            stage_width = int(horizon) + 1
         self.action_offset = count + stage_width
         self.width = self.action_offset + actions
         limits.require_memory(
@@ -80,7 +84,7 @@ class VectorEncoder:
         """
         count = indices.shape[-1]
         if isinstance(stage, np.ndarray):
-            return self._at_own_stages(indices, np.resize(stage, count), last_actions)
+            return self._at_different_stages(indices, np.resize(stage, count), last_actions)
         if indices.ndim == 1 and self.count <= _FEW_VALUES:  # copying whole vectors is quicker
             vectors = (self._ones + self._stage_block(stage)).take(indices, 0)
         else:
@@ -90,8 +94,11 @@ class VectorEncoder:
             vectors[np.arange(count), self.action_offset + last_actions] = 1.0
         return vectors
 
-    def _at_own_stages(self, indices: Ints, stages: Ints, last_actions: Ints | None) -> Vectors:
-        vectors, rows = np.zeros((stages.size, self.width), np.float32), np.arange(stages.size)
+    def _at_different_stages(
+        self, indices: Ints, stages: Ints, last_actions: Ints | None
+    ) -> Vectors:
+        vectors = np.zeros((stages.size, self.width), np.float32)
+        rows = np.arange(stages.size)
         vectors[rows, indices] = 1.0
         if self.stage == "one-hot":
             vectors[rows, self.count + stages] = 1.0
@@ -122,17 +129,17 @@ class TeamEncoder:
         for agent, encoder in enumerate(encoders):
             members.setdefault(encoder, []).append(agent)
         self._groups: list[tuple[Encoder, Any]] = [
-            (encoder, np.array(own) if len(members) > 1 else slice(None))
-            for encoder, own in members.items()
+            (encoder, np.array(agents) if len(members) > 1 else slice(None))
+            for encoder, agents in members.items()
         ]
         self._places = np.argsort(np.concatenate(list(members.values()))).tolist()
 
-    def encode(self, seen: Ints, stage: int | Ints, last_actions: Ints | None) -> list[Any]:
-        """An item for each agent. Both arrays are `[agents]`, or `[agents, episodes]`."""
-        items: list[Any] = []
+    def encode(self, observations: Ints, stage: int | Ints, last_actions: Ints | None) -> list[Any]:
+        """Each agent's encoding. Both arrays are `[agents]`, or `[agents, episodes]`."""
+        by_agent: list[Any] = []
         for encoder, members in self._groups:
-            own = seen[members]
+            indices = observations[members]
             actions = None if last_actions is None else last_actions[members].ravel()
-            encoded = encoder.encode_many(own.ravel(), stage, actions)
-            items.extend(encoded.reshape(own.shape + encoded.shape[1:]))
-        return items if len(self._groups) == 1 else [items[place] for place in self._places]
+            encoded = encoder.encode_many(indices.ravel(), stage, actions)
+            by_agent.extend(encoded.reshape(indices.shape + encoded.shape[1:]))
+        return by_agent if len(self._groups) == 1 else [by_agent[place] for place in self._places]

@@ -26,7 +26,9 @@ def metric_key(name: str) -> str:
 def local_reward_items(setup: Setup, paid: Floats) -> dict[str, Any]:
     """The items of a team's info that hold the agents' rewards, `[agents, ...]`."""
     if setup.scalar_info:
-        return {f"local_reward_{name}": own for name, own in zip(setup.agents, paid, strict=True)}
+        return {
+            f"local_reward_{name}": reward for name, reward in zip(setup.agents, paid, strict=True)
+        }
     return {"local_rewards": paid.T}
 
 
@@ -71,9 +73,11 @@ class Progress:
     def _count_decision(self, ended: bool) -> None:
         self.stage += 1
         if ended or self.stage == self.setup.horizon:
-            self.running, self.terminated = False, True
+            self.running = False
+            self.terminated = True
         elif self.max_cycles is not None and self.stage >= self.max_cycles:
-            self.running, self.truncated = False, True
+            self.running = False
+            self.truncated = True
 
 
 class Episode(Progress):
@@ -86,9 +90,10 @@ class Episode(Progress):
     metrics: list[float]
 
     def begin(self, rng: np.random.Generator) -> None:
-        """Draw the first situation."""
+        """Draw the first state and observations."""
         self.state, self.seen = self.setup.simulator.begin_one(rng)
-        self.actions, self.reward = [None] * len(self.seen), 0.0
+        self.actions = [None] * len(self.seen)
+        self.reward = 0.0
         self.metrics = [0.0] * len(self.setup.simulator.metrics)
         self._restart()
 
@@ -120,9 +125,8 @@ class Episode(Progress):
         """What each agent is paid for the last step."""
         if not self.setup.local_rewards:
             return [self.reward] * len(self.seen)
-        return self.setup.simulator.local_rewards(self.state, np.array([self.reward]))[
-            :, 0
-        ].tolist()
+        by_agent = self.setup.simulator.local_rewards(self.state, np.array([self.reward]))
+        return by_agent[:, 0].tolist()
 
     def mask(self, agent: int) -> Bools:
         """A new array of what the agent may do now."""
@@ -131,7 +135,8 @@ class Episode(Progress):
 
     def info(self, agent: int | None, *, is_paid: bool = True) -> dict[str, Any]:
         """A new info for an agent, or with None for the team. `is_paid` is false at a reset."""
-        setup, info = self.setup, dict[str, Any]()
+        setup = self.setup
+        info: dict[str, Any] = {}
         if setup.local_rewards and is_paid:
             if agent is None:
                 info = local_reward_items(setup, np.array(self.paid()))
@@ -139,12 +144,11 @@ class Episode(Progress):
                 info = {"team_reward": self.reward}
         if setup.scalar_info:
             info[EPISODE_LIMIT] = self.truncated
-        elif setup.has_masks:
-            masks = tuple(
-                self.mask(own).view(np.int8)
-                for own in (range(len(self.seen)) if agent is None else [agent])
-            )
-            info["action_mask"] = masks if agent is None else masks[0]
+        elif setup.has_masks and agent is None:
+            team = range(len(self.seen))
+            info["action_mask"] = tuple(self.mask(member).view(np.int8) for member in team)
+        elif setup.has_masks and agent is not None:
+            info["action_mask"] = self.mask(agent).view(np.int8)
         if self.metrics:
             info.update(zip(map(metric_key, setup.simulator.metrics), self.metrics, strict=True))
         return info

@@ -39,9 +39,8 @@ class Episodes(Progress):
 
     def begin(self, count: int, rng: np.random.Generator) -> None:
         """Draw the first states and observations of `count` episodes."""
-        self.state, self.seen, self.rewards, _, self.metrics = self.setup.simulator.begin(
-            count, rng
-        )
+        first = self.setup.simulator.begin(count, rng)
+        self.state, self.seen, self.rewards, _, self.metrics = first
         self.actions = None
         self._restart()
         self.terminated, self.truncated = np.zeros((2, count), bool)
@@ -56,10 +55,11 @@ class Episodes(Progress):
         fresh = simulator.begin(where.size, rng)
         self.state = simulator.replaced(self.state, fresh.state, where)
         self.seen = np.where(where, fresh.observations, self.seen)
-        self.stage, self.rewards, self.metrics = (
-            np.where(where, 0, own) for own in (self.stage, self.rewards, self.metrics)
-        )
-        self.terminated, self.truncated = self.terminated & ~where, self.truncated & ~where
+        self.stage = np.where(where, 0, self.stage)
+        self.rewards = np.where(where, 0, self.rewards)
+        self.metrics = np.where(where, 0, self.metrics)
+        self.terminated = self.terminated & ~where
+        self.truncated = self.truncated & ~where
         self.running = not self.over.any()
 
     def step(self, actions: Ints, rng: np.random.Generator) -> None:
@@ -71,9 +71,11 @@ class Episodes(Progress):
             actions = taken
         step = setup.simulator.step(self.state, actions, rng)
         self.state, self.seen, self.rewards, self.terminated, self.metrics = step
-        self.actions, self.stage = actions, self.stage + 1
-        is_alike = type(self.stage) is int and not setup.model.has_terminal_states
-        self.running = is_alike and self.stage < self.length
+        self.actions = actions
+        self.stage = self.stage + 1
+        # While all episodes are at one stage and none can end early, no array need be looked at.
+        end_together = type(self.stage) is int and not setup.model.has_terminal_states
+        self.running = end_together and self.stage < self.length
         if not self.running:
             self.terminated = self.terminated | (self.stage >= setup.horizon)
             self.truncated = ~self.terminated & (self.stage >= self.length)
@@ -102,5 +104,6 @@ class Episodes(Progress):
     def _moment(self, index: int) -> Moment:
         stage = int(np.broadcast_to(self.stage, self.rewards.shape)[index])
         actions = self.actions[:, index].tolist() if self.actions is not None and stage else None
-        state, seen = self.variables()[:, index].tolist(), self.seen[:, index].tolist()
+        state = self.variables()[:, index].tolist()
+        seen = self.seen[:, index].tolist()
         return Moment(stage, state, seen, actions, self.rewards.item(index))

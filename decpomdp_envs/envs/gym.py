@@ -73,7 +73,8 @@ class GymView(View):
 
     @np_random.setter
     def np_random(self, rng: np.random.Generator) -> None:
-        self._np_random, self._np_random_seed = rng, -1
+        self._np_random = rng
+        self._np_random_seed = -1
 
     @property
     def np_random_seed(self) -> int:
@@ -137,7 +138,8 @@ class AgentEnv(GymView, gymnasium.Env[Any, Any]):
         self._describe(setup)
         self.state_space = setup.state_encoder.space()
         teammates._horizon_on(setup.model, self._episode.length)
-        self.agent, self.teammates = _agent_number(agent, setup.agents), teammates
+        self.agent = _agent_number(agent, setup.agents)
+        self.teammates = teammates
         self.observation_space = setup.observation_spaces()[self.agent]
         self.action_space = setup.action_spaces()[self.agent]
         self._policies: list[AgentPolicy] = []
@@ -160,10 +162,10 @@ class AgentEnv(GymView, gymnasium.Env[Any, Any]):
         """Take the learner's action, with those that its teammates choose."""
         episode = self._episode
         episode.require_running()
-        own = episode.setup.own_action(self.agent, action)
+        learners_action = episode.setup.own_action(self.agent, action)
         memories = [policy.memory for policy in self._policies]
         chosen = [
-            own if agent == self.agent else policy.act(episode.seen[agent])
+            learners_action if agent == self.agent else policy.act(episode.seen[agent])
             for agent, policy in enumerate(self._policies)
         ]
         if episode.setup.has_masks:
@@ -173,8 +175,9 @@ class AgentEnv(GymView, gymnasium.Env[Any, Any]):
                     place = (stage, episode.seen[agent], memories[agent])
                     raise refusal(episode.setup.model, agent, place, chosen[agent])
         episode.step(chosen, self.np_random)
-        seen, reward = episode.observation(self.agent), episode.paid()[self.agent]
-        return seen, reward, episode.terminated, episode.truncated, episode.info(self.agent)
+        observation = episode.observation(self.agent)
+        reward = episode.paid()[self.agent]
+        return observation, reward, episode.terminated, episode.truncated, episode.info(self.agent)
 
     def action_masks(self) -> Bools:
         """What the learner may do now, as sb3-contrib reads it."""

@@ -15,23 +15,25 @@ class TeamMasks:
     """All agents' masks, padded to `action_counts`. A model without masks allows every action."""
 
     def __init__(self, team: Team, action_counts: Sequence[int]) -> None:
-        self._team, self._counts = team, action_counts
+        self._team = team
+        self._counts = action_counts
         if team.allowed is not None:
             tables = [stand_ins(mask).ravel() for mask in team.allowed]
             self._stand_ins = np.concatenate(tables)
             self._first = np.cumsum([0, *map(len, tables[:-1])])
             self._widths = np.array([mask.shape[1] for mask in team.allowed])
 
-    def offered(self, agent: int, seen: int | Ints) -> Bools:
+    def offered(self, agent: int, observation: int | Ints) -> Bools:
         """A new mask for an observation, or a row for each of several."""
-        masks, own = self._team.allowed, len(self._team.actions[agent])
-        mask = np.zeros((*np.shape(seen), self._counts[agent]), bool)
-        mask[..., :own] = True if masks is None else masks[agent][seen]
+        masks = self._team.allowed
+        unpadded_count = len(self._team.actions[agent])
+        mask = np.zeros((*np.shape(observation), self._counts[agent]), bool)
+        mask[..., :unpadded_count] = True if masks is None else masks[agent][observation]
         return mask
 
-    def taken(self, seen: Any, actions: Any) -> Ints:
+    def taken(self, observations: Any, actions: Any) -> Ints:
         """The actions `[agents, ...]`, with the first allowed one in place of a forbidden one."""
-        places = self._first + np.transpose(seen) * self._widths + np.transpose(actions)
+        places = self._first + np.transpose(observations) * self._widths + np.transpose(actions)
         return self._stand_ins[places].T
 
 

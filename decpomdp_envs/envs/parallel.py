@@ -85,7 +85,8 @@ class ZooView(View):
         self._rng: np.random.Generator | None = None
         self.metadata = setup.metadata() | {"is_parallelizable": True}
         self.render_mode = setup.render_mode
-        self.possible_agents, self.agents = list(setup.agents), list(setup.agents)
+        self.possible_agents = list(setup.agents)
+        self.agents = list(setup.agents)
         self.observation_spaces = dict(zip(setup.agents, setup.observation_spaces(), strict=True))
         self.action_spaces = dict(zip(setup.agents, setup.action_spaces(), strict=True))
         self.state_space = setup.state_encoder.space()
@@ -148,7 +149,8 @@ class ParallelEnv(ZooView, pettingzoo.ParallelEnv):
         self, actions: Mapping[str, Any]
     ) -> tuple[ByAgent, ByAgent, ByAgent, ByAgent, ByAgent]:
         """Return observations, rewards, terminations, truncations and infos, for every agent."""
-        episode, numbers = self._episode, self._numbers
+        episode = self._episode
+        numbers = self._numbers
         episode.require_running()
         if not isinstance(actions, dict | Mapping) or not self._is_whole_team(actions):
             raise self._team_error(actions)
@@ -159,7 +161,8 @@ class ParallelEnv(ZooView, pettingzoo.ParallelEnv):
             rewards = dict(zip(numbers, episode.paid(), strict=True))
             infos = {name: episode.info(agent) for name, agent in numbers.items()}
         else:
-            rewards, infos = dict.fromkeys(numbers, reward), {name: {} for name in numbers}
+            rewards = dict.fromkeys(numbers, reward)
+            infos = {name: {} for name in numbers}
         return (
             dict(zip(numbers, episode.observations())),  # noqa: B905
             rewards,

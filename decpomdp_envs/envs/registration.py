@@ -11,7 +11,8 @@ HORIZON = 20  # part of what "-v0" means, so it never changes
 def register_builtins() -> None:
     """Register `decpomdp/NAME-v0` for every built-in, unless that has been done."""
     for name in BENCHMARKS:
-        env_id, task = f"decpomdp/{name}-v0", {"model": name, "horizon": HORIZON}
+        env_id = f"decpomdp/{name}-v0"
+        task = {"model": name, "horizon": HORIZON}
         if env_id in gymnasium.registry:
             continue
         gymnasium.register(

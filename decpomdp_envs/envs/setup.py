@@ -61,13 +61,8 @@ class Setup:
         self.has_masks = model.allowed is not None
         self.has_info = self.has_masks or bool(model.metrics) or scalar_info
         sizes = list(zip(self._padded(observation_counts(model)), self.action_counts, strict=True))
-        distinct: dict[tuple[int, int], Encoder] = {
-            (seen, actions): IndexEncoder(seen + 1)
-            if encoding == "index"
-            else VectorEncoder(seen + 1, self.horizon, stage, actions if last_action else 0)
-            for seen, actions in set(sizes)
-        }
-        self.encoders = [distinct[own] for own in sizes]
+        distinct = {size: self._encoder(*size) for size in set(sizes)}
+        self.encoders = [distinct[size] for size in sizes]
         self.team_encoder = TeamEncoder(self.encoders)
         self.simulator = model._simulator()
         variables = self.simulator.variable_sizes
@@ -77,9 +72,8 @@ class Setup:
     @property
     def has_equal_spaces(self) -> bool:
         """Whether all agents have the same observation space, and the same action space."""
-        return (
-            len({encoder.count for encoder in self.encoders}) == len(set(self.action_counts)) == 1
-        )
+        widths = {encoder.count for encoder in self.encoders}
+        return len(widths) == 1 and len(set(self.action_counts)) == 1
 
     def options(self, max_cycles: int | None) -> dict[str, Any]:
         """The options for another view of the same task, without rendering."""
@@ -104,14 +98,15 @@ class Setup:
         return self.state_encoder.encode_many(ones, stage, None)
 
     def own_actions(self, actions: Iterable[Any]) -> list[int]:
-        """`own_action` for each agent in turn."""
+        """Check each agent's action, and return those that they act as."""
         chosen = list(actions)
         # The usual case needs no call for each agent.
-        if (kinds := set(map(type, chosen))) <= _WHOLE:
+        kinds = set(map(type, chosen))
+        if kinds <= _WHOLE:
             chosen = list(map(int, chosen)) if np.int64 in kinds else chosen
             if self._common_actions.issuperset(chosen):
                 return chosen
-        return [self.own_action(agent, own) for agent, own in enumerate(chosen)]
+        return [self.own_action(agent, action) for agent, action in enumerate(chosen)]
 
     def own_action(self, agent: int, action: Any) -> int:
         """Check an action, and return the one that it acts as: padding acts as action 0."""
@@ -141,6 +136,13 @@ class Setup:
                 f"the action must be a tuple with an item for each of the {len(self.agents)} "
                 f"agents; got {actions!r:.200}"
             )
+
+    def _encoder(self, observations: int, actions: int) -> Encoder:
+        """The encoder of an agent with these counts. It has one more index, for `start`."""
+        if self.encoding == "index":
+            return IndexEncoder(observations + 1)
+        action_width = actions if self.last_action else 0
+        return VectorEncoder(observations + 1, self.horizon, self.stage, action_width)
 
     def _padded(self, counts: tuple[int, ...]) -> tuple[int, ...]:
         return (max(counts),) * len(counts) if self.pad else counts

@@ -31,7 +31,8 @@ def model_behind(env: Any) -> Model | None:
     """The model of one of our environments, which may be wrapped. None for any other."""
     if isinstance(env, ForeignEnv):
         env = env.given
-    if isinstance(core := getattr(env, "unwrapped", None), View):
+    core = getattr(env, "unwrapped", None)
+    if isinstance(core, View):
         return core.model
     setup = getattr(env, "_setup", None)  # `jax_env`'s, which JaxMARL's wrappers pass on
     return setup.model if isinstance(setup, Setup) else None

@@ -17,11 +17,11 @@ from decpomdp_envs.sampling import RowSampler
 from decpomdp_envs.sparse import Floats, Ints
 
 
-class Moved(NamedTuple):
+class Arrival(NamedTuple):
     """What a step leads to."""
 
-    world: jax.Array  # the state, or its variables
-    seen: jax.Array  # [agents]
+    state: jax.Array  # the state, or its variables
+    observations: jax.Array  # [agents]
     paid: jax.Array  # the reward, and then each metric
     ended: jax.Array
 
@@ -32,14 +32,19 @@ class Tabular:
     numbers = (1, 1)
 
     def __init__(self, model: DecPOMDP) -> None:
-        first, table = model._first, model._outcomes
+        first = model._first
+        table = model._outcomes
         self._first = _Draws(np.array([0, first.state.size]), first.probability)
         self._outcomes = _Draws(table.row_start, table.probability)
         self._beginnings = _held(np.column_stack((first.state, first.observations)))
         ends = np.zeros(len(model.states), bool) if model.terminal is None else model.terminal
-        seen = np.unravel_index(table.observation, observation_counts(model))
-        self._arrivals = _held(np.column_stack((table.next_state, ends[table.next_state], *seen)))
-        self._paid = _held(np.column_stack((table.reward, *(own for _, own in model._metrics))))
+        observations = np.unravel_index(table.observation, observation_counts(model))
+        self._arrivals = _held(
+            np.column_stack((table.next_state, ends[table.next_state], *observations))
+        )
+        self._paid = _held(
+            np.column_stack((table.reward, *(amounts for _, amounts in model._metrics)))
+        )
         counts = action_counts(model)
         self._strides = len(model.states) * np.cumprod([1, *counts[:0:-1]], dtype=np.int32)[::-1]
 
@@ -48,11 +53,11 @@ class Tabular:
         drawn = self._beginnings[self._first.entry(0, numbers[0])]
         return drawn[0], drawn[1:]
 
-    def step(self, world: jax.Array, actions: jax.Array, numbers: jax.Array) -> Moved:
+    def step(self, state: jax.Array, actions: jax.Array, numbers: jax.Array) -> Arrival:
         """Make one decision."""
-        entry = self._outcomes.entry(world + (actions * self._strides).sum(), numbers[0])
+        entry = self._outcomes.entry(state + (actions * self._strides).sum(), numbers[0])
         drawn = self._arrivals[entry]
-        return Moved(drawn[0], drawn[2:], self._paid[entry], drawn[1] > 0)
+        return Arrival(drawn[0], drawn[2:], self._paid[entry], drawn[1] > 0)
 
 
 class Factored:
@@ -61,8 +66,8 @@ class Factored:
     def __init__(self, simulator: FactoredSimulator) -> None:
         self._simulator = simulator
         self.numbers = tuple(
-            sum(len(layer.nodes) for layer in own.layers if not layer.is_sure)
-            for own in (simulator.start, simulator.stepping)
+            sum(len(layer.nodes) for layer in phase.layers if not layer.is_sure)
+            for phase in (simulator.start, simulator.stepping)
         )
 
     def begin(self, numbers: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -70,32 +75,37 @@ class Factored:
         values = _drawn(self._simulator.start, jnp.zeros(0, jnp.int32), numbers)
         return values[self._simulator.first_variables], values[self._simulator.first_observations]
 
-    def step(self, world: jax.Array, actions: jax.Array, numbers: jax.Array) -> Moved:
+    def step(self, state: jax.Array, actions: jax.Array, numbers: jax.Array) -> Arrival:
         """Make one decision. An episode that began in a terminal state ends with no reward."""
-        own = self._simulator
-        values = _drawn(own.stepping, jnp.concatenate((world, actions)), numbers)
-        paid = jnp.stack([_total(terms, values) for terms in (own.terms, *own.metric_terms)])
-        was_over = endings.is_terminal(own.network, world, jnp) if own.endings else False
-        ended = was_over | (_total(own.endings, values) > 0)
-        return Moved(
-            values[own.next_variables],
-            values[own.next_observations],
+        simulator = self._simulator
+        values = _drawn(simulator.stepping, jnp.concatenate((state, actions)), numbers)
+        by_total = (simulator.terms, *simulator.metric_terms)
+        paid = jnp.stack([_total(terms, values) for terms in by_total])
+        was_over: Any = False
+        if simulator.endings:
+            was_over = endings.is_terminal(simulator.network, state, jnp)
+        ended = was_over | (_total(simulator.endings, values) > 0)
+        return Arrival(
+            values[simulator.next_variables],
+            values[simulator.next_observations],
             jnp.where(was_over, 0, paid),
             ended,
         )
 
 
 class _Draws:
-    """`RowSampler`, with a resolution of 2 ** -32."""
+    """Draws from sparse rows as `RowSampler` does, with a resolution of 2 ** -32."""
 
     def __init__(self, row_start: Ints, probability: Floats) -> None:
         cumulative = RowSampler(row_start, probability).cumulative.clip(2.0**-32, 1)
         self._limit = jnp.asarray((np.ceil(cumulative * 2**32) - 1).astype(np.uint32))
-        self._row_start, longest = _held(row_start), int(np.diff(row_start).max())
+        self._row_start = _held(row_start)
+        longest = int(np.diff(row_start).max())
         self._strides = [1 << power for power in reversed(range((longest - 1).bit_length()))]
 
     def entry(self, row: jax.Array | int, number: jax.Array) -> jax.Array:
-        entry, last = self._row_start[row], self._row_start[row + 1] - 1
+        entry = self._row_start[row]
+        last = self._row_start[row + 1] - 1
         for stride in self._strides:
             entry += stride * (self._limit[jnp.minimum(entry + stride - 1, last)] < number)
         return entry
@@ -114,16 +124,17 @@ def _drawn(layers: Layers, given: jax.Array, numbers: jax.Array) -> jax.Array:
     for layer in layers.layers:
         entries = _rows(layer, values)
         if not layer.is_sure:
-            own, numbers, limit = (
-                numbers[: entries.size],
-                numbers[entries.size :],
-                jnp.asarray(layer.limit),
-            )
+            layer_numbers = numbers[: entries.size]
+            numbers = numbers[entries.size :]
+            limit = jnp.asarray(layer.limit)
+            # A binary search of each node's row, for the entry that its number selects.
             for stride in (*layer.long_strides, 1):
-                entries += stride * (limit[entries + stride - 1] < own)
+                entries += stride * (limit[entries + stride - 1] < layer_numbers)
         values = values.at[layer.span].set(_held(layer.outcome)[entries])
     return values
 
 
 def _total(groups: Sequence[Terms], values: jax.Array) -> jax.Array:
-    return sum((_held(own.rewards)[_rows(own, values)].sum() for own in groups), jnp.float32(0))
+    return sum(
+        (_held(terms.rewards)[_rows(terms, values)].sum() for terms in groups), jnp.float32(0)
+    )

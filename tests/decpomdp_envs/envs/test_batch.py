@@ -25,7 +25,8 @@ def test_autoreset_behaves_as_in_gymnasiums_own_vector(mode, max_cycles):
     np.testing.assert_equal(ours.reset(seed=0), theirs.reset(seed=0))
     for _ in range(9):
         actions = (np.array([0, 1, 1]), np.array([1, 0, 1]))
-        (*got, info), (*expected, their_info) = ours.step(actions), theirs.step(actions)
+        (*got, info) = ours.step(actions)
+        (*expected, their_info) = theirs.step(actions)
         np.testing.assert_equal(got, expected)
         assert info.keys() == their_info.keys()
         np.testing.assert_equal(*(list(i.get("final_obs", [])) for i in (info, their_info)))
@@ -48,7 +49,9 @@ def test_writing_into_results_or_actions_does_not_reach_the_environment():
     seen, rewards, *_ = env.step(actions)
     frames = env.render()
 
-    actions[:], seen[0][:], rewards[:] = 1, 2, 7
+    actions[:] = 1
+    seen[0][:] = 2
+    rewards[:] = 7
 
     assert env.render() == frames
     assert len(frames) == 3

@@ -52,8 +52,8 @@ def mutable_parts(value):
     if isinstance(value, np.ndarray | dict):
         yield value
     if isinstance(value, dict | tuple | list):
-        for item in value.values() if isinstance(value, dict) else value:
-            yield from mutable_parts(item)
+        for part in value.values() if isinstance(value, dict) else value:
+            yield from mutable_parts(part)
 
 
 @every_view
@@ -62,7 +62,8 @@ def test_a_seed_fixes_the_episode_and_reset_continues_the_stream(view):
     episode(view, other, seed=9)
     global_states = random.getstate(), pickle.dumps(np.random.get_state())  # noqa: NPY002
 
-    first, second = episode(view, one, seed=3), episode(view, one)
+    first = episode(view, one, seed=3)
+    second = episode(view, one)
 
     assert data_equivalence([first, second], [episode(view, other, seed=3), episode(view, other)])
     assert not data_equivalence(first, second)
@@ -190,7 +191,8 @@ def test_observations_and_states_match_their_spaces_from_first_to_last(view, opt
 
 @pytest.mark.parametrize("kind", [np.int8, np.uint8, np.int64, np.array])
 def test_actions_may_be_numpy_integers(kind):
-    plain, other = dp.gym_env("mars-rovers", 2), dp.gym_env("mars-rovers", 2)
+    plain = dp.gym_env("mars-rovers", 2)
+    other = dp.gym_env("mars-rovers", 2)
     plain.reset(seed=0)
     other.reset(seed=0)
 

@@ -38,7 +38,7 @@ def test_arriving_in_a_terminal_state_pays_and_terminates():
 
     steps = [env.step(dict.fromkeys(env.agents, GO)) for _ in range(3)]
 
-    assert [(own[1]["agent_0"], own[2]["agent_1"], own[3]["agent_1"]) for own in steps] == [
+    assert [(step[1]["agent_0"], step[2]["agent_1"], step[3]["agent_1"]) for step in steps] == [
         (-1, False, False),
         (-1, False, False),
         (9, True, False),
@@ -48,7 +48,8 @@ def test_arriving_in_a_terminal_state_pays_and_terminates():
 
 def test_the_mask_follows_the_observation_and_a_forbidden_action_is_counted():
     model = courier()
-    env, fog = dp.gym_env(model, 50, encoding="index"), model.observations[0].index("fog")
+    env = dp.gym_env(model, 50, encoding="index")
+    fog = model.observations[0].index("fog")
     seen, info = env.reset(seed=0)
     while seen[0] != fog:
         assert info["action_mask"][0].tolist() == [1, 1, 1]
@@ -63,7 +64,8 @@ def test_the_mask_follows_the_observation_and_a_forbidden_action_is_counted():
 @pytest.mark.parametrize("mode", ["NextStep", "SameStep", "Disabled"])
 def test_each_copy_of_a_batch_ends_by_itself(model, mode):
     controller = planners.solve(model, 12, planner="random").controller
-    env, (name,) = dp.batch_env(model, 12, num_envs=2000, autoreset_mode=mode), model.metrics
+    env = dp.batch_env(model, 12, num_envs=2000, autoreset_mode=mode)
+    (name,) = model.metrics
 
     found = planners.simulate(env, controller, episodes=6000)
 
@@ -79,7 +81,7 @@ def test_a_copy_that_restarts_has_its_own_stage():
 
     steps = [env.step(([GO, WAIT], [GO, WAIT])) for _ in range(4)]
 
-    assert [own[2].tolist() for own in steps][2:] == [[True, False], [False, False]]
+    assert [step[2].tolist() for step in steps][2:] == [[True, False], [False, False]]
     assert steps[-1][0][0][:, -1] == pytest.approx([1 / 9, 4 / 9])
 
 

@@ -26,7 +26,7 @@ def test_a_scalar_info_holds_numbers_and_tells_a_truncation(max_cycles, is_cut):
     while not (terminated or truncated):
         _, reward, terminated, truncated, info = env.step((2, 2))
 
-    assert all(np.isscalar(0 + own) for own in info.values())
+    assert all(np.isscalar(0 + value) for value in info.values())
     assert info["episode_limit"] is truncated is is_cut
     assert info["local_reward_agent_1"] == reward
     assert set(METRICS) < info.keys()
@@ -40,8 +40,8 @@ def test_gymnasium_turns_scalar_infos_into_a_list(mode):
 
     *_, truncated, infos = env.step((np.zeros(3, int),) * 2)
 
-    last = [own.get("final_info", own) for own in infos]
-    assert [own["episode_limit"] for own in last] == truncated.tolist()
+    last = [copy_info.get("final_info", copy_info) for copy_info in infos]
+    assert [copy_info["episode_limit"] for copy_info in last] == truncated.tolist()
     assert last[0].keys() == {"episode_limit", *METRICS}
 
 
@@ -55,7 +55,8 @@ def test_the_final_info_is_that_of_the_last_step():
 
     while not over.any():
         actions = plain.action_space.sample()
-        info, (*_, over, _, expected) = same.step(actions)[-1], plain.step(actions)
+        info = same.step(actions)[-1]
+        (*_, over, _, expected) = plain.step(actions)
 
     for key in ("action_mask", "local_rewards", *METRICS):
         np.testing.assert_equal(info["final_info"][key], expected[key])

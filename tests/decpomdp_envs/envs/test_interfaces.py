@@ -46,7 +46,8 @@ def episode(env, action, **seed):
 
 
 def test_a_list_of_seeds_fixes_a_batch():
-    env, listen = dp.batch_env("dectiger", 20, num_envs=3, encoding="index"), ([0] * 3,) * 2
+    env = dp.batch_env("dectiger", 20, num_envs=3, encoding="index")
+    listen = ([0] * 3,) * 2
 
     first, again, other = (episode(env, listen, seed=[1, 2, last]) for last in (3, 3, 4))
 

@@ -33,34 +33,39 @@ def test_only_the_call_needs_jax(monkeypatch):
 )
 def test_episodes_agree_with_the_exact_value(model):
     jax = pytest.importorskip("jax")
-    env, horizon, count = dp.jax_env(model, 5, encoding="index"), 5, 40_000
+    env = dp.jax_env(model, 5, encoding="index")
+    horizon = 5
+    count = 40_000
     if model.allowed is None:
         controller = random_controller(model, horizon, memory=1)
     else:
         controller = planners.solve(model, horizon, planner="random").controller
     keys = jax.random.split(jax.random.key(0), (1 + 2 * horizon, count))
     seen, state = jax.vmap(env.reset)(keys[0])
-    totals, goes_on = np.zeros((1 + len(model.metrics), count)), np.ones(count, bool)
+    totals = np.zeros((1 + len(model.metrics), count))
+    goes_on = np.ones(count, bool)
     for stage in range(horizon):
         chances = (
             table[stage, seen[name], 0, :, 0]
             for table, name in zip(controller.tables, env.agents, strict=True)
         )
         actions = {
-            name: jax.random.categorical(key, jax.numpy.log(own))
-            for name, key, own in zip(env.agents, keys[1 + horizon + stage], chances, strict=False)
+            name: jax.random.categorical(key, jax.numpy.log(probabilities))
+            for name, key, probabilities in zip(
+                env.agents, keys[1 + horizon + stage], chances, strict=False
+            )
         }
         allowed = jax.vmap(env.get_avail_actions)(state)
-        assert all(allowed[name][np.arange(count), own].all() for name, own in actions.items())
+        assert all(allowed[name][np.arange(count), taken].all() for name, taken in actions.items())
         seen, state, rewards, dones, infos = jax.vmap(env.step)(keys[1 + stage], state, actions)
         paid = [rewards["agent_1"], *(infos[f"metric_{name}"][:, 0] for name in model.metrics)]
         totals += model.discount**stage * np.array(paid) * goes_on
         goes_on &= ~np.array(dones["__all__"])
 
     assert not goes_on.any()
-    for metric, own in zip((None, *model.metrics), totals, strict=True):
+    for metric, sampled in zip((None, *model.metrics), totals, strict=True):
         exact = planners.evaluate(model, controller, metric=metric)
-        assert own.mean() == pytest.approx(exact, abs=4 * own.std() / count**0.5)
+        assert sampled.mean() == pytest.approx(exact, abs=4 * sampled.std() / count**0.5)
 
 
 @pytest.mark.parametrize("stage", ["one-hot", "fraction", None])
@@ -70,13 +75,12 @@ def test_observations_are_encoded_as_in_the_other_views(stage):
         {0: 1.0}, lambda _, actions: [(1, 0, actions, 0)], actions=[2, 3]
     )
     options = {"stage": stage, "last_action": True, "pad": True}
-    ours, theirs, key = (
-        dp.jax_env(model, 2, **options),
-        dp.parallel_env(model, 2, **options),
-        jax.random.key(0),
-    )
+    ours = dp.jax_env(model, 2, **options)
+    theirs = dp.parallel_env(model, 2, **options)
+    key = jax.random.key(0)
     actions = {"agent_0": 2, "agent_1": 2}
-    (first, state), expected = ours.reset(key), [theirs.reset()[0], theirs.step(actions)[0]]
+    (first, state) = ours.reset(key)
+    expected = [theirs.reset()[0], theirs.step(actions)[0]]
 
     second, state, *_ = ours.step(key, state, actions)
     again = ours.step(key, state, actions)[0]
@@ -90,11 +94,12 @@ def test_observations_are_encoded_as_in_the_other_views(stage):
 @pytest.mark.parametrize("model", [courier(), pumps(2, ends=True)])
 def test_a_pickled_copy_plays_the_same_step(model):
     jax = pytest.importorskip("jax")
-    env, key = dp.jax_env(model, 3), jax.random.key(0)
+    env = dp.jax_env(model, 3)
+    key = jax.random.key(0)
 
     one, other = (
-        own.step(key, own.reset(key)[1], dict.fromkeys(own.agents, 0))
-        for own in (env, pickle.loads(pickle.dumps(env)))
+        copy.step(key, copy.reset(key)[1], dict.fromkeys(copy.agents, 0))
+        for copy in (env, pickle.loads(pickle.dumps(env)))
     )
 
     np.testing.assert_equal(jax.tree.map(np.array, one), jax.tree.map(np.array, other))
@@ -108,7 +113,8 @@ def test_only_max_cycles_truncates(horizon, action, is_cut):
     model = dp.DecPOMDP.from_rules(
         {0: 1.0}, lambda _, actions: [(1, actions[0], (0,), 0)], actions=[2], terminal=bool
     )
-    env, key = dp.jax_env(model, horizon, max_cycles=1), jax.random.key(0)
+    env = dp.jax_env(model, horizon, max_cycles=1)
+    key = jax.random.key(0)
 
     *_, dones, infos = env.step(key, env.reset(key)[1], {"agent_0": action})
 
@@ -117,24 +123,28 @@ def test_only_max_cycles_truncates(horizon, action, is_cut):
 
 def test_jaxmarls_rollout_manager_gets_the_masks_and_the_teams_reward():
     pytest.importorskip("jaxmarl")
-    jax, env = pytest.importorskip("jax"), dp.jax_env(courier(), 3)
+    jax = pytest.importorskip("jax")
+    env = dp.jax_env(courier(), 3)
     recipe = runpy.run_path(str(ROOT / "docs/recipes/jaxmarl_rollouts.py"))
-    manager, key = recipe["rollout_manager"](env, 64), jax.random.key(0)
+    manager = recipe["rollout_manager"](env, 64)
+    key = jax.random.key(0)
     actions = {name: manager.batch_sample(key, name) for name in env.agents}
 
     _, states, rewards, *_ = manager.batch_step(key, manager.batch_reset(key)[1], actions)
 
     assert np.array_equal(rewards["__all__"], rewards["agent_0"])
     assert rewards["__all__"].any()
-    for agent, own in enumerate(map(manager.get_valid_actions(states).get, env.agents)):
+    for agent, offered in enumerate(map(manager.get_valid_actions(states).get, env.agents)):
         allowed = env.model.allowed[agent][states.seen[:, agent]]
-        assert np.array_equal(own[:, : allowed.shape[1]], allowed)
-        assert own.sum() == allowed.sum()
+        assert np.array_equal(offered[:, : allowed.shape[1]], allowed)
+        assert offered.sum() == allowed.sum()
 
 
 def test_jaxmarls_logging_wrapper_takes_it():
-    wrappers, jax = pytest.importorskip("jaxmarl.wrappers.baselines"), pytest.importorskip("jax")
-    env, key = wrappers.LogWrapper(dp.jax_env("dectiger", 3)), jax.random.key(0)
+    wrappers = pytest.importorskip("jaxmarl.wrappers.baselines")
+    jax = pytest.importorskip("jax")
+    env = wrappers.LogWrapper(dp.jax_env("dectiger", 3))
+    key = jax.random.key(0)
     _, state = env.reset(key)
 
     for _ in range(4):

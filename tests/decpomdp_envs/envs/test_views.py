@@ -60,13 +60,15 @@ def batch_rewards(model, controller, policy):
     while True:
         rewards = []
         for _ in range(2):
-            actions = [own(row) for own, row in zip(team, zip(*seen, strict=True), strict=True)]
+            actions = [
+                member(row) for member, row in zip(team, zip(*seen, strict=True), strict=True)
+            ]
             seen, reward, *_ = env.step(np.transpose(actions))
             rewards.append(reward)
         yield from np.transpose(rewards).ravel()
         seen, *_ = env.step(env.action_space.sample())
-        for own in team:
-            own.reset()
+        for member in team:
+            member.reset()
 
 
 @pytest.mark.parametrize(
@@ -81,7 +83,8 @@ def batch_rewards(model, controller, policy):
     ],
 )
 def test_the_mean_return_of_a_stochastic_controller_is_its_enumerated_value(view, model):
-    controller, episodes = random_controller(model, 2, zeros=0.7), 3000
+    controller = random_controller(model, 2, zeros=0.7)
+    episodes = 3000
     chances, returns = enumerate_returns(model, controller, 2)
     exact = chances @ returns
 
@@ -93,7 +96,8 @@ def test_the_mean_return_of_a_stochastic_controller_is_its_enumerated_value(view
 
 
 def test_states_observations_and_rewards_occur_together_as_the_model_says():
-    model, count = random_model(5, actions=(2, 3), observations=(3, 2)), 50_000
+    model = random_model(5, actions=(2, 3), observations=(3, 2))
+    count = 50_000
     env = dp.batch_env(model, 1, num_envs=count, encoding="index", stage=None)
     env.reset(seed=0)
     before = env.state().argmax(1)
@@ -101,15 +105,16 @@ def test_states_observations_and_rewards_occur_together_as_the_model_says():
     counts = Counter(zip(before, env.state().argmax(1), *seen, rewards, strict=True))
 
     for state, first in enumerate(model.start):
-        for chance, after, own, reward in model.outcomes(state, (1, 2)):
+        for chance, after, observed, reward in model.outcomes(state, (1, 2)):
             expected = count * first * chance
-            found = counts.pop((state, after, *own, reward), 0)
+            found = counts.pop((state, after, *observed, reward), 0)
             assert abs(found - expected) <= 4.5 * math.sqrt(expected)
     assert not counts
 
 
 def test_one_seed_gives_one_episode_in_every_view():
-    parallel, team = dp.parallel_env(UNEQUAL, 30), dp.gym_env(UNEQUAL, 30)
+    parallel = dp.parallel_env(UNEQUAL, 30)
+    team = dp.gym_env(UNEQUAL, 30)
     batch = dp.batch_env(UNEQUAL, 30, num_envs=1)
     for env in (parallel, team, batch):
         env.reset(seed=4)
@@ -167,7 +172,9 @@ def test_padding_makes_spaces_equal_and_a_spare_action_acts_as_action_0():
 
 
 def test_the_turn_based_view_hides_earlier_choices_and_pays_each_agent_once():
-    env, paid, seen_before = dp.aec_env("dectiger", 3, last_action=True), Counter(), None
+    env = dp.aec_env("dectiger", 3, last_action=True)
+    paid = Counter()
+    seen_before = None
     env.reset(seed=0)
     for name in env.agent_iter():
         seen, reward, ended, _, _ = env.last()

@@ -28,10 +28,10 @@ class Leaf:
     memories: tuple[tuple[int | None, float], ...] = KEEP_MEMORY
 
     def __post_init__(self) -> None:
-        actions = tuple((int(action), float(chance)) for action, chance in self.actions)
+        actions = tuple((int(action), float(probability)) for action, probability in self.actions)
         memories = tuple(
-            (None if state is None else int(state), float(chance))
-            for state, chance in self.memories
+            (None if state is None else int(state), float(probability))
+            for state, probability in self.memories
         )
         _require_distribution(actions, "actions")
         _require_distribution(memories, "next memory states")
@@ -40,8 +40,8 @@ class Leaf:
 
     @property
     def deterministic(self) -> bool:
-        """Whether it leaves nothing to chance."""
-        return sum(chance > 0 for _, chance in (*self.actions, *self.memories)) == 2
+        """Whether only one action and one next memory state have a probability above 0."""
+        return sum(probability > 0 for _, probability in (*self.actions, *self.memories)) == 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,7 +108,7 @@ class TreeRules:
 
     @cached_property
     def deterministic(self) -> bool:
-        """Whether no leaf leaves anything to chance."""
+        """Whether every leaf is deterministic."""
         return all(node.deterministic for node in nodes_under(self.root) if isinstance(node, Leaf))
 
     def leaf_at(self, inputs: Sequence[float]) -> Leaf:
@@ -173,11 +173,14 @@ def require_depth(depth: int) -> None:
 
 
 def _require_distribution(choices: Sequence[tuple[int | None, float]], what: str) -> None:
-    chances = [chance for _, chance in choices]
-    if not (all(chance >= 0 for chance in chances) and abs(sum(chances) - 1) <= _TOLERANCE):
+    probabilities = [probability for _, probability in choices]
+    if not (
+        all(probability >= 0 for probability in probabilities)
+        and abs(sum(probabilities) - 1) <= _TOLERANCE
+    ):
         raise ControllerError(
             f"the probabilities of a leaf's {what} must be 0 or more and sum to 1; "
-            f"got {chances!r:.80}"
+            f"got {probabilities!r:.80}"
         )
     if len(dict(choices)) < len(choices):
         raise ControllerError(f"a leaf lists one of its {what} twice; keep one")

@@ -47,7 +47,7 @@ class TreeAgent:
         return self.decide(entries, allowed, 0.0 if self.rules.deterministic else rng.random())
 
     def decide(self, entries: Floats, allowed: Allowed, uniform: float) -> int:
-        """`act`, with the random number from 0 up to 1 given."""
+        """Do what `act` does, with a given random number from 0 up to 1."""
         present = entries.tolist()
         previous = self._previous or present
         changes = [now - before for now, before in zip(present, previous, strict=True)]
@@ -67,17 +67,18 @@ def _drawn(leaf: Leaf, allowed: Allowed, uniform: float) -> tuple[int, int | Non
     actions: Sequence[tuple[int, float]] = leaf.actions
     # A mask that allows nothing, as some environments give at the end, is no mask.
     if allowed is not None and any(allowed):
-        actions = [(action, chance) for action, chance in actions if allowed[action]]
-        if not any(chance > 0 for _, chance in actions):
+        actions = [(action, probability) for action, probability in actions if allowed[action]]
+        if not any(probability > 0 for _, probability in actions):
             actions = [(actions[0][0] if actions else list(allowed).index(True), 1.0)]
     total = 0.0
-    for _, chance in actions:  # not `sum`, which rounds differently from C
-        total += chance
+    for _, probability in actions:  # not `sum`, which rounds differently from C
+        total += probability
     # One number serves both draws: it selects among the pairs, weighted by their products.
     remaining = uniform * total
-    for action, action_chance in actions:
-        for state, state_chance in leaf.memories:
-            if (weight := action_chance * state_chance) > 0:
+    for action, action_probability in actions:
+        for state, state_probability in leaf.memories:
+            weight = action_probability * state_probability
+            if weight > 0:
                 drawn = (action, state)
                 remaining -= weight
                 if remaining < 0:

@@ -55,13 +55,18 @@ class Wording:
 
     def leaf(self, leaf: Leaf) -> str:
         """The action, any that stand in for it, and the next memory if it may change."""
-        text = _choices([(self._action(action), chance) for action, chance in leaf.actions])
-        if fallbacks := [self._action(action) for action, chance in leaf.actions if chance == 0]:
+        text = _choices(
+            [(self._action(action), probability) for action, probability in leaf.actions]
+        )
+        fallbacks = [
+            self._action(action) for action, probability in leaf.actions if probability == 0
+        ]
+        if fallbacks:
             more = ", ..." if len(fallbacks) > _FALLBACKS_SHOWN else ""
             text += f" [{', '.join(fallbacks[:_FALLBACKS_SHOWN])}{more}]"
         memories = [
-            ("stays" if state is None else f"becomes {state}", chance)
-            for state, chance in leaf.memories
+            ("stays" if state is None else f"becomes {state}", probability)
+            for state, probability in leaf.memories
         ]
         next_memory = _choices(memories)
         return text if next_memory == "stays" else f"{text}; memory {next_memory}"
@@ -127,7 +132,7 @@ def tree_title(tree: TreeRules, members: Sequence[int], agents: Sequence[str]) -
 def legend(trees: Sequence[TreeRules]) -> list[str]:
     """The lines that explain any notation of these trees that is not evident."""
     leaves = (node for tree in trees for node in nodes_under(tree.root) if isinstance(node, Leaf))
-    has_fallbacks = any(chance == 0 for leaf in leaves for _, chance in leaf.actions)
+    has_fallbacks = any(probability == 0 for leaf in leaves for _, probability in leaf.actions)
     return [_FALLBACK_LEGEND] if has_fallbacks else []
 
 
@@ -141,7 +146,7 @@ def team_text(trees: Sequence[TreeRules], agents: Sequence[str]) -> str:
 
 
 def _choices(choices: list[tuple[str, float]]) -> str:
-    possible = [(text, chance) for text, chance in choices if chance > 0]
+    possible = [(text, probability) for text, probability in choices if probability > 0]
     if len(possible) == 1:
         return possible[0][0]
-    return ", ".join(f"{text} ({percent(chance)})" for text, chance in possible)
+    return ", ".join(f"{text} ({percent(probability)})" for text, probability in possible)

@@ -9,7 +9,8 @@ from decpomdp_envs.trees.rules import MAX_DEPTH, Branch, Leaf, TreeRules
 from decpomdp_envs.trees.running import TreeAgent
 
 PLACES = Inputs(4)
-NO, YES = Leaf([(0, 1)]), Leaf([(1, 1)])
+NO = Leaf([(0, 1)])
+YES = Leaf([(1, 1)])
 
 
 def agent_of(root, number=0):

@@ -1,7 +1,24 @@
 """Exact values on a model with independent parts, at a cost that is linear in their number.
 
-A forward pass over each part gives the means of its features at every stage. A term that reads
-several parts is then a product along its automaton.
+The idea. No part's transitions or observations depend on another part, and an agent acts only on
+what it observes. So under any controller the parts are independent Markov chains, and only the
+reward and the metrics tie them together. The joint distribution is never needed:
+
+- A term that reads one part has a mean that this part's distribution gives.
+- A term that reads several parts is a weighted automaton, which reads one symbol from each of them.
+  The symbols are independent, so the term's mean is a product of small matrices, one for each part.
+
+The data. A `Decomposition` lists the parts and their *features*: the few numbers whose means are
+all that the terms need of a part. A *total* is the discounted sum of the reward or of one metric.
+
+    features   [features of all parts, decisions]   their means, from a `PartPass` for each part
+    amounts    [totals, decisions]                  the mean amount that each decision adds
+    total      [totals]                             the discounted sum of the amounts so far
+
+The steps. `totals` takes the decisions in blocks. For each block it advances every part
+(`part_forward.py`), turns the features into amounts (`_amounts`), and adds those up. It stops early
+once the remainder is lost in rounding, and skips ahead once the parts repeat themselves (`_Cycle`).
+`visits` and `used_rules` run the same passes, and ask which rules they met.
 """
 
 import math
@@ -10,13 +27,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from decpomdp_envs import Controller, InputError, TooLargeError
-from decpomdp_envs.accessors import first_of, outcomes_of, rules_of, stage_at
+from decpomdp_envs.accessors import rules_of, stage_at
 from decpomdp_envs.controllers.agent_rules import AgentRules
-from decpomdp_envs.model.factored.independent.decomposition import Decomposition, Kind
-from decpomdp_envs.model.protocols import observation_counts
+from decpomdp_envs.model.factored.independent.coupling import Automaton
+from decpomdp_envs.model.factored.independent.decomposition import Decomposition
 from decpomdp_envs.sparse import Bools, Floats, Ints
-from planners.evaluation.forward import require_room
 from planners.evaluation.infinite import SMALLEST_WEIGHT, cut_horizon
+from planners.evaluation.part_forward import PartPass
 from planners.runtime.budget import heed_deadline
 from planners.runtime.compiling import kernel
 from planners.runtime.value_scale import total_weight
@@ -25,43 +42,48 @@ _ROUNDING = 1e-17  # a smaller share of a total cannot change a float64
 _SETTLED = 1e-14  # the share by which a probability may differ, and still count as repeated
 _BLOCK = 60  # decisions at a time; many short cycles divide it
 _MOST_DECISIONS = 20_000_000  # that are followed one by one
-_PATIENCE = 200_000  # decisions, over all walks, in which a longer horizon must begin to repeat
-_LEAST_PATIENCE = 6000  # for each walk
-_ACTIONS, _MEMORY, _SIGHTS, _FIRST_ROW = range(4)  # the columns of the table of agents
+_PATIENCE = 200_000  # decisions, over all passes, in which a longer horizon must begin to repeat
+_LEAST_PATIENCE = 6000  # decisions for each pass
 
 
 def totals(
     parts: Decomposition, controller: Controller, discount: float, horizon: int | float
 ) -> Floats:
-    """The mean discounted total of the reward, and then of each metric.
-
-    A long horizon ends early, once the most that its remainder can pay is lost in the rounding of
-    every total, or once the parts only repeat themselves.
-    """
-    walks = _walks(parts, controller)
-    distinct = list(dict.fromkeys(walks))
+    """The mean discounted total of the reward, and then of each metric."""
+    passes = _passes(parts, controller)
+    distinct = list(dict.fromkeys(passes))
+    patience = max(_PATIENCE / len(distinct), _LEAST_PATIENCE)
     largest = _largest_amounts(parts)
     total = np.zeros(len(parts.totals))
-    cycle, decision = None, 0
+    cycle: _Cycle | None = None
+    decision = 0
     while decision < horizon:
-        most_left = largest * discount**decision * total_weight(discount, horizon - decision)
-        if (most_left <= _ROUNDING * np.abs(total)).all() or discount**decision < SMALLEST_WEIGHT:
+        weight = discount**decision
+        most_left = largest * weight * total_weight(discount, horizon - decision)
+        if (most_left <= _ROUNDING * np.abs(total)).all() or weight < SMALLEST_WEIGHT:
             break
+
         if cycle is not None and cycle.has_closed(most_left, total):
-            laps = math.inf if horizon == math.inf else (horizon - decision) // cycle.length
-            total += cycle.earned * _weight_of_laps(discount, cycle.length, laps)
-            if laps == math.inf:
+            # Each repeat earns what the cycle did, but for the discount, and leaves the parts as
+            # they are now. So the passes can go on from here for any decisions that are left over.
+            repeats = math.inf if horizon == math.inf else (horizon - decision) // cycle.length
+            total += cycle.earned * _weight_of_repeats(discount, cycle.length, repeats)
+            if repeats == math.inf:
                 break
-            decision += int(laps) * cycle.length
+            decision += int(repeats) * cycle.length
             cycle = None
             continue
-        # As in Brent's method, ever longer stretches are tried, so a cycle of any length is found.
-        if decision >= controller.stages and (cycle is None or 2 * cycle.length > decision):
+
+        # As in Brent's method, a stretch is given up once it is as long as all that came before
+        # it. The stretches thus double, and one begins late enough and lasts long enough to close.
+        is_looping = decision >= controller.stages
+        if is_looping and (cycle is None or 2 * cycle.length > decision):
             cycle = _Cycle(distinct, total.size)
-            if decision - controller.stages > max(_PATIENCE / len(distinct), _LEAST_PATIENCE):
+            if decision - controller.stages > patience:
                 _require_an_end(decision, discount, horizon)
+
         block = _block(controller, decision, horizon)
-        amounts = _amounts(parts, walks, _stages(controller, block))
+        amounts = _amounts(parts, passes, _stages(controller, block))
         earned = amounts @ discount ** np.array(block, float)
         if cycle is not None:
             cycle.extend(amounts, earned)
@@ -86,100 +108,45 @@ def used_rules(parts: Decomposition, controller: Controller, decisions: int | fl
 def _visits(
     parts: Decomposition, controller: Controller, decisions: int | float, *, ends_early: bool
 ) -> list[Floats]:
-    walks = _walks(parts, controller)
-    for walk in dict.fromkeys(walks):
+    passes = _passes(parts, controller)
+    for part_pass in dict.fromkeys(passes):
         reached: set[int] = set()
         decision = 0
         while decision < decisions:
+            # In the loop, every block has the same stages. So if a block has begun at each of
+            # these nodes before, all that can follow them has been met.
             if ends_early and decision >= controller.stages:
-                if reached.issuperset(keys := walk.keys.tolist()):
+                keys = part_pass.keys.tolist()
+                if reached.issuperset(keys):
                     break
                 reached.update(keys)
             block = _block(controller, decision, decisions)
-            walk.advance(_stages(controller, block))
+            part_pass.advance(_stages(controller, block))
             decision = block.stop
-    by_agent = {
-        agent: counts
-        for agents, walk in zip(parts.agents, walks, strict=True)
-        for agent, counts in zip(agents, walk.visits(), strict=False)
-    }
+    by_agent: dict[int, Floats] = {}
+    for agents, part_pass in zip(parts.agents, passes, strict=True):
+        by_agent.update(zip(agents, part_pass.visits(), strict=False))  # leaves out an idle agent
     return [by_agent[agent] for agent in range(controller.num_agents)]
 
 
-class _Cycle:
-    """A stretch of whole laps, which all later stretches may turn out to repeat.
-
-    Attributes:
-        length: Its decisions so far.
-        earned: What they added to each total.
-    """
-
-    def __init__(self, walks: Sequence["_Walk"], totals: int) -> None:
-        self._starts = [(walk, walk.keys, walk.mass) for walk in walks]
-        self._pays = np.zeros(totals, bool)
-        self.length = 0
-        self.earned = np.zeros(totals)
-
-    def extend(self, amounts: Floats, earned: Floats) -> None:
-        self._pays |= amounts.any(axis=1)
-        self.length += amounts.shape[1]
-        self.earned += earned
-
-    def has_closed(self, most_left: Floats, total: Floats) -> bool:
-        """Whether repeating it errs by no more than rounding does.
-
-        If no probability has grown over the stretch, none ever will, so nothing new can occur.
-        Probability that is still fading may be tiny and yet pay much, so it is weighed with the
-        most that the remainder can pay.
-        """
-        fading = 0.0
-        for walk, keys, mass in self._starts:
-            _, place = np.unique(np.append(keys, walk.keys), return_inverse=True)
-            before = np.bincount(place[: keys.size], mass, place.size)
-            after = np.bincount(place[keys.size :], walk.mass, place.size)
-            if (after > (1 + _SETTLED) * before + SMALLEST_WEIGHT).any():
-                return False
-            fading += before[after < (1 - _SETTLED) * before - SMALLEST_WEIGHT].sum()
-        return bool((fading * most_left <= _SETTLED * np.abs(total))[self._pays].all())
+def _passes(parts: Decomposition, controller: Controller) -> list[PartPass]:
+    """A forward pass for each part. Parts of one kind that have the same rules share theirs."""
+    rules = rules_of(controller)
+    shared: dict[tuple[int, ...], PartPass] = {}
+    passes = []
+    for agents, kind in zip(parts.agents, parts.kind_of, strict=True):
+        key = (kind, *(id(rules[agent]) for agent in agents))
+        if key not in shared:
+            team = [rules[agent].trimmed() for agent in agents]
+            shared[key] = PartPass(parts.kinds[kind], team or [_idle_rules(controller.stages)])
+        passes.append(shared[key])
+    return passes
 
 
-def _weight_of_laps(discount: float, length: int, laps: int | float) -> float:
-    """The weight of that many more laps, as a multiple of that of the lap before them."""
-    all_laps = total_weight(discount, laps * length)
-    return discount**length * all_laps / total_weight(discount, length)
-
-
-def _require_an_end(done: int, discount: float, horizon: int | float) -> None:
-    """Refuse a horizon that is too long to follow to its end."""
-    needed = horizon if discount == 1 else min(horizon, cut_horizon(discount, _ROUNDING))
-    if needed - done > _MOST_DECISIONS:
-        # Tables solve an infinite horizon at once, so `evaluate` may go on to them.
-        raise (TooLargeError if horizon == math.inf else InputError)(
-            f"the model's parts do not repeat themselves within {done:,} decisions, so an exact "
-            f"value would have to follow {needed:,}; use a shorter horizon or a lower discount"
-        )
-
-
-def _largest_amounts(parts: Decomposition) -> Floats:
-    """The most that one stage can add to each total, or take from it."""
-    count = len(parts.totals)
-    by_kind = np.zeros((len(parts.kinds), count))
-    for largest, kind in zip(by_kind, parts.kinds, strict=True):
-        _, column, amount = kind.features
-        np.maximum.at(largest, column[column < count], np.abs(amount[column < count]))
-    shared = np.abs(parts.shared_range).max(axis=1)
-    return np.asarray(by_kind[list(parts.kind_of)].sum(axis=0) + shared)
-
-
-def _amounts(parts: Decomposition, walks: Sequence["_Walk"], stages: Ints) -> Floats:
-    """Advance each part by these stages. Returns the mean amounts, `[totals, decisions]`."""
-    found = {walk: walk.advance(stages) for walk in dict.fromkeys(walks)}
-    features = np.vstack([found[walk] for walk in walks])
-    amounts: Floats = features[parts.offsets[:-1, None] + np.arange(len(parts.totals))].sum(axis=0)
-    for coupling in parts.couplings:
-        heed_deadline()
-        amounts[coupling.total] += _contracted(features, coupling.columns, *coupling.automaton)
-    return amounts
+def _idle_rules(stages: int) -> AgentRules:
+    """The rules of the idle agent that the model of a part without agents has."""
+    zeros = np.zeros((stages, 2, 1), np.int64)
+    return AgentRules.from_choices(zeros, zeros, 1)
 
 
 def _block(controller: Controller, first: int, decisions: int | float) -> range:
@@ -195,169 +162,110 @@ def _stages(controller: Controller, block: range) -> Ints:
     return np.array([stage_at(controller, decision) for decision in block])
 
 
-def _walks(parts: Decomposition, controller: Controller) -> list["_Walk"]:
-    """One for each part. Alike parts with the same rules share theirs."""
-    rules, known, walks = rules_of(controller), dict[tuple[int, ...], _Walk](), []
-    for agents, kind in zip(parts.agents, parts.kind_of, strict=True):
-        if (key := (kind, *(id(rules[agent]) for agent in agents))) not in known:
-            team = [rules[agent].trimmed() for agent in agents]
-            if not team:
-                idle = np.zeros((controller.stages, 2, 1), np.int64)
-                team = [AgentRules.from_choices(idle, idle, 1)]
-            known[key] = _Walk(parts.kinds[kind], team)
-        walks.append(known[key])
-    return walks
+def _amounts(parts: Decomposition, passes: Sequence[PartPass], stages: Ints) -> Floats:
+    """Advance each part by these stages. Returns the mean amounts, `[totals, decisions]`."""
+    means = {part_pass: part_pass.advance(stages) for part_pass in dict.fromkeys(passes)}
+    features = np.vstack([means[part_pass] for part_pass in passes])
+    # A part's first features are what it adds to each total by itself.
+    local_features = parts.offsets[:-1, None] + np.arange(len(parts.totals))
+    amounts: Floats = features[local_features].sum(axis=0)
+    for coupling in parts.couplings:
+        heed_deadline()
+        amounts[coupling.total] += _mean_of_term(coupling.automaton, coupling.columns, features)
+    return amounts
 
 
-class _Walk:
-    """The distribution over one part's joint memory, joint observation and state, in that order.
+@kernel
+def _mean_of_term(automaton: Automaton, first_symbols: Ints, features: Floats) -> Floats:
+    """The mean of a term that reads several parts, at each decision.
+
+    This is the forward algorithm on the term's automaton. `before[state, decision]` is the mean
+    weight of the paths to a state. A step's symbol is independent of the path so far, so an edge
+    multiplies that mean by its weight and by the symbol's probability. That probability is the
+    feature `first_symbols[step] + symbol`.
+    """
+    decisions = features.shape[1]
+    before = np.ones((1, decisions))
+    for step in range(first_symbols.size):
+        after = np.zeros((automaton.states[step + 1], decisions))
+        for edge in range(automaton.spans[step, 0], automaton.spans[step, 1]):
+            source = before[automaton.source[edge]]
+            target = after[automaton.target[edge]]
+            weight = automaton.weight[edge]
+            probability = features[first_symbols[step] + automaton.symbol[edge]]
+            for decision in range(decisions):
+                target[decision] += weight * probability[decision] * source[decision]
+        before = after
+    mean = np.zeros(decisions)
+    for state in range(automaton.amount.size):
+        for decision in range(decisions):
+            mean[decision] += automaton.amount[state] * before[state, decision]
+    return mean
+
+
+def _largest_amounts(parts: Decomposition) -> Floats:
+    """The most that one stage can add to each total, or take from it."""
+    count = len(parts.totals)
+    by_kind = np.zeros((len(parts.kinds), count))
+    for largest, kind in zip(by_kind, parts.kinds, strict=True):
+        _, feature, amount = kind.features
+        is_total = feature < count
+        np.maximum.at(largest, feature[is_total], np.abs(amount[is_total]))
+    shared = np.abs(parts.shared_range).max(axis=1)
+    return np.asarray(by_kind[list(parts.kind_of)].sum(axis=0) + shared)
+
+
+class _Cycle:
+    """A stretch of whole laps, which all later stretches may turn out to repeat.
 
     Attributes:
-        keys: The combinations that can occur now.
-        mass: The probability of each.
+        length: The number of its decisions so far.
+        earned: What they added to each total.
     """
 
-    def __init__(self, kind: Kind, team: Sequence[AgentRules]) -> None:
-        self._kind, self._team = kind, team
-        table, first, states = outcomes_of(kind.model), first_of(kind.model), len(kind.model.states)
-        sights = [own.observations + 1 for own in team]
-        cases = states * max(math.prod(sights), math.prod(own.actions for own in team))
-        self._size = cases * math.prod(own.memory for own in team)
-        require_room(32 * self._size)
-        seen = np.indices(observation_counts(kind.model)).reshape(len(team), -1)
-        self._arrival = states * np.ravel_multi_index(tuple(seen), sights)
-        self._outcomes = table[:4]
-        self.keys = states * np.ravel_multi_index(tuple(first.observations.T), sights) + first.state
-        self.mass = first.probability.copy()
-        self._rows = np.cumsum([0, *(own.row_start.size for own in team)])
-        self._visits = np.zeros(self._rows[-1])
+    def __init__(self, passes: Sequence[PartPass], totals: int) -> None:
+        self._starts = [(part_pass, part_pass.keys, part_pass.mass) for part_pass in passes]
+        self._pays = np.zeros(totals, bool)
+        self.length = 0
+        self.earned = np.zeros(totals)
 
-    def advance(self, stages: Ints) -> Floats:
-        """Make a decision with each stage's rules. Returns `[features, decisions]`."""
-        heed_deadline()
-        team, features = self._team, np.zeros((self._kind.width, stages.size))
-        sizes = [(own.actions, own.memory, own.observations + 1) for own in team]
-        entries = np.cumsum([0, *(own.action.size for own in team)])
-        rules = (
-            np.concatenate([own.row_start + at for own, at in zip(team, entries, strict=False)]),
-            *map(
-                np.concatenate,
-                zip(*((o.action, o.next_memory, o.probability) for o in team), strict=True),
-            ),
+    def extend(self, amounts: Floats, earned: Floats) -> None:
+        """Add a block of decisions, given their amounts and the discounted sums of those."""
+        self._pays |= amounts.any(axis=1)
+        self.length += amounts.shape[1]
+        self.earned += earned
+
+    def has_closed(self, most_left: Floats, total: Floats) -> bool:
+        """Whether repeating the stretch errs by no more than rounding does.
+
+        A stretch is a linear map with no negative entries. So if no probability has grown over
+        it, none ever will, and nothing new can occur. Probability that is still fading may be tiny
+        and yet pay much, so it is weighed with the most that the remainder can pay.
+        """
+        fading = 0.0
+        for part_pass, first_keys, first_mass in self._starts:
+            _, place = np.unique(np.append(first_keys, part_pass.keys), return_inverse=True)
+            before = np.bincount(place[: first_keys.size], first_mass, place.size)
+            after = np.bincount(place[first_keys.size :], part_pass.mass, place.size)
+            if (after > (1 + _SETTLED) * before + SMALLEST_WEIGHT).any():
+                return False
+            fading += before[after < (1 - _SETTLED) * before - SMALLEST_WEIGHT].sum()
+        is_negligible = fading * most_left <= _SETTLED * np.abs(total)
+        return bool(is_negligible[self._pays].all())
+
+
+def _weight_of_repeats(discount: float, length: int, repeats: int | float) -> float:
+    """The weight of that many repeats of a stretch, as a multiple of the stretch's own."""
+    all_repeats = total_weight(discount, repeats * length)
+    return discount**length * all_repeats / total_weight(discount, length)
+
+
+def _require_an_end(done: int, discount: float, horizon: int | float) -> None:
+    """Refuse a horizon that is too long to follow to its end."""
+    needed = horizon if discount == 1 else min(horizon, cut_horizon(discount, _ROUNDING))
+    if needed - done > _MOST_DECISIONS:
+        # Tables solve an infinite horizon at once, so `evaluate` may go on to them.
+        raise (TooLargeError if horizon == math.inf else InputError)(
+            f"the model's parts do not repeat themselves within {done:,} decisions, so an exact "
+            f"value would have to follow {needed:,}; use a shorter horizon or a lower discount"
         )
-        scratch = (np.zeros((2, self._size)), np.empty((2, self._size), np.int64))
-        self.keys, mass = _advance(
-            *(self.keys, self.mass, stages, np.column_stack((sizes, self._rows[:-1])), *rules),
-            *(len(self._kind.model.states), *self._outcomes, self._arrival, *self._kind.features),
-            *(*scratch, features, self._visits),
-        )
-        self.mass = mass / mass.sum()  # or rounding would drift, and nothing would ever repeat
-        return features
-
-    def visits(self) -> list[Floats]:
-        return [
-            self._visits[first : end - 1].reshape(own.stages, -1, own.memory)
-            for own, first, end in zip(self._team, self._rows, self._rows[1:], strict=False)
-        ]
-
-
-@kernel
-def _advance(
-    keys: Ints,
-    chances: Floats,
-    stages: Ints,
-    agents: Ints,
-    rule_start: Ints,
-    action: Ints,
-    next_memory: Ints,
-    rule_chance: Floats,
-    S: int,
-    row_start: Ints,
-    next_state: Ints,
-    observation: Ints,
-    probability: Floats,
-    arrival: Ints,
-    feature_start: Ints,
-    feature: Ints,
-    amount: Floats,
-    mass: Floats,
-    listed: Ints,
-    features: Floats,
-    visits: Floats,
-) -> tuple[Ints, Floats]:
-    """Row 0 of `mass` is before a decision. Row 1 is after it, by memory, action and state."""
-    N, R, Y, count = agents.shape[0], row_start.size - 1, 1, keys.size
-    rows = np.zeros(N, np.int64)
-    for i in range(N):
-        Y *= agents[i, _SIGHTS]
-    for n in range(count):
-        listed[0, n], mass[0, keys[n]] = keys[n], chances[n]
-    for t in range(stages.size):
-        decided = 0
-        for n in range(count):
-            key, branches = listed[0, n], 1
-            p, mass[0, key] = mass[0, key], 0.0
-            z, y = divmod(key // S, Y)
-            for i in range(N - 1, -1, -1):
-                z, held = divmod(z, agents[i, _MEMORY])
-                y, seen = divmod(y, agents[i, _SIGHTS])
-                row = (stages[t] * agents[i, _SIGHTS] + seen) * agents[i, _MEMORY] + held
-                rows[i] = agents[i, _FIRST_ROW] + row
-                visits[rows[i]] += p
-                branches *= rule_start[rows[i] + 1] - rule_start[rows[i]]
-            for branch in range(branches):
-                q, z, a, rest = p, 0, 0, branch
-                for i in range(N):
-                    e = rule_start[rows[i]]
-                    if rest:
-                        rest, step = divmod(rest, rule_start[rows[i] + 1] - e)
-                        e += step
-                    z = z * agents[i, _MEMORY] + next_memory[e]
-                    a, q = a * agents[i, _ACTIONS] + action[e], q * rule_chance[e]
-                cell = z * R + a * S + key % S
-                if q > 0 and mass[1, cell] == 0:
-                    listed[1, decided], decided = cell, decided + 1
-                mass[1, cell] += q
-        count = 0
-        for n in range(decided):
-            z, row = divmod(listed[1, n], R)
-            p, mass[1, listed[1, n]] = mass[1, listed[1, n]], 0.0
-            for e in range(feature_start[row], feature_start[row + 1]):
-                features[feature[e], t] += p * amount[e]
-            for e in range(row_start[row], row_start[row + 1]):
-                key, q = z * Y * S + arrival[observation[e]] + next_state[e], p * probability[e]
-                if q > 0 and mass[0, key] == 0:
-                    listed[0, count], count = key, count + 1
-                mass[0, key] += q
-    after = np.empty(count)
-    for n in range(count):
-        after[n] = mass[0, listed[0, n]]
-    return listed[0, :count].copy(), after
-
-
-@kernel
-def _contracted(
-    features: Floats,
-    columns: Ints,
-    spans: Ints,
-    states: Ints,
-    source: Ints,
-    symbol: Ints,
-    target: Ints,
-    weight: Floats,
-    amount: Floats,
-) -> Floats:
-    """What a term pays at each stage, on average."""
-    T = features.shape[1]
-    before, paid = np.ones((1, T)), np.zeros(T)
-    for k in range(columns.size):
-        after = np.zeros((states[k + 1], T))
-        for e in range(spans[k, 0], spans[k, 1]):
-            old, new, chance = before[source[e]], after[target[e]], features[columns[k] + symbol[e]]
-            for t in range(T):
-                new[t] += weight[e] * chance[t] * old[t]
-        before = after
-    for state in range(amount.size):
-        for t in range(T):
-            paid[t] += amount[state] * before[state, t]
-    return paid

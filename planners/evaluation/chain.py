@@ -2,7 +2,7 @@
 
 A node is a state with each agent's signal and memory, packed into one integer key. The signal is
 the agent's observation before it acts, and its action afterwards. A stage is one `Branching` for
-each agent and then one for the world, so the joint rule is never formed.
+each agent and then one for the transition, so the joint rule is never formed.
 """
 
 import math
@@ -24,7 +24,7 @@ class Branching(NamedTuple):
 
     rows: Ints  # [nodes]
     base: Ints  # [nodes]
-    row_start: Ints
+    row_start: Ints  # [rows + 1]
     shift: Ints  # [entries]
     probability: Floats  # [entries]
     reward: Floats  # [entries]
@@ -38,8 +38,10 @@ class Chain:
     """Packs nodes into keys, and says how keys branch. The controller must fit the model."""
 
     def __init__(self, model: DecPOMDP, controller: Controller) -> None:
-        self._model, self._rules = model, rules_of(controller)
-        self._signals = [max(own.observations + 1, own.actions) for own in self._rules]
+        self._model = model
+        self._rules = rules_of(controller)
+        self._signals = [max(rules.observations + 1, rules.actions) for rules in self._rules]
+        # A key's digits, from the lowest: the state, each agent's signal, and each agent's memory.
         radices = [len(model.states), *self._signals, *controller.memory]
         if math.prod(radices) >= 2**63:
             raise TooLargeError(
@@ -47,18 +49,21 @@ class Chain:
                 "(over 2^63); use less memory, or estimate the value with `planners.simulate`"
             )
         units = [math.prod(radices[:position]) for position in range(1, len(radices))]
-        self._signal_unit, self._memory_unit = units[: model.num_agents], units[model.num_agents :]
+        self._signal_unit = units[: model.num_agents]
+        self._memory_unit = units[model.num_agents :]
         self._choice_shift = [
-            own.action * signal + own.next_memory * memory
-            for own, signal, memory in zip(
+            rules.action * signal_unit + rules.next_memory * memory_unit
+            for rules, signal_unit, memory_unit in zip(
                 self._rules, self._signal_unit, self._memory_unit, strict=True
             )
         ]
-        self._no_reward = frozen(np.zeros(max(own.action.size for own in self._rules)), float)
+        most_entries = max(rules.action.size for rules in self._rules)
+        self._no_reward = frozen(np.zeros(most_entries), float)
         outcomes = outcomes_of(model)
-        seen = np.unravel_index(outcomes.observation, observation_counts(model))
+        by_agent = np.unravel_index(outcomes.observation, observation_counts(model))
         self._outcome_shift = outcomes.next_state + sum(
-            own * unit for own, unit in zip(seen, self._signal_unit, strict=True)
+            observation * unit
+            for observation, unit in zip(by_agent, self._signal_unit, strict=True)
         )
 
     def first(self) -> tuple[Ints, Floats]:
@@ -88,7 +93,7 @@ class Chain:
         return keys % self._memory_unit[0]
 
     def steps(self, stage: int, forget: bool = False) -> list[Callable[[Ints], Branching]]:
-        """The parts of the controller's stage `stage`, in order. The last is the world's.
+        """The parts of the controller's stage `stage`, in order. The last is the transition.
 
         With `forget` every next memory is 0, which saves work where nothing follows.
         """
@@ -98,10 +103,11 @@ class Chain:
 
     def _decision(self, agent: int, stage: int, forget: bool, keys: Ints) -> Branching:
         rules = self._rules[agent]
-        seen, memory = self.signal(keys, agent), self.memory(keys, agent)
+        observation = self.signal(keys, agent)
+        memory = self.memory(keys, agent)
         return Branching(
-            rules.row(stage, seen, memory),
-            keys - seen * self._signal_unit[agent] - memory * self._memory_unit[agent],
+            rules.row(stage, observation, memory),
+            keys - observation * self._signal_unit[agent] - memory * self._memory_unit[agent],
             rules.row_start,
             rules.action * self._signal_unit[agent] if forget else self._choice_shift[agent],
             rules.probability,
@@ -109,12 +115,12 @@ class Chain:
         )
 
     def _transition(self, keys: Ints) -> Branching:
-        joint = np.zeros_like(keys)
+        joint_action = np.zeros_like(keys)
         for agent, rules in enumerate(self._rules):
-            joint = joint * rules.actions + self.signal(keys, agent)
+            joint_action = joint_action * rules.actions + self.signal(keys, agent)
         outcomes = outcomes_of(self._model)
         return Branching(
-            joint * len(self._model.states) + self.state(keys),
+            joint_action * len(self._model.states) + self.state(keys),
             keys - self.without_memory(keys),
             outcomes.row_start,
             self._outcome_shift,

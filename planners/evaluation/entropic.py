@@ -5,6 +5,7 @@ values are backed up from the stage where that risk is lost in rounding and the 
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,18 +18,29 @@ from planners.runtime.compiling import kernel
 
 _ROUNDING = 1e-16
 _NEGLIGIBLE = 1e-12  # the share of the value by which the mean may be off where it serves
-_PART = 2_000_000  # entries that are backed up between looks at the clock
+_CHUNK = 2_000_000  # entries that are backed up between looks at the clock
+
+
+class _StepMatrices(NamedTuple):
+    """The matrices of a chain's steps, without the discount, laid end to end."""
+
+    step_start: Ints  # [steps + 1], the first row of each step
+    row_start: Ints  # [rows + 1]
+    target: Ints  # [entries], a node of the next step
+    probability: Floats  # [entries]
+    reward: Floats  # [entries]
 
 
 def entropic_value(model: DecPOMDP, controller: Controller, risk: float) -> float:
-    """The discount must be above 0.
+    """The value `log(E[exp(risk * return)]) / risk`. The discount must be above 0.
 
     Raises:
         TooManyMoves: If the chain's matrices would not fit in memory.
     """
-    chain, discount = LoopingChain(model, controller, by_outcome=True), model.discount
-    a_stage = model.num_agents + 1
-    rewards = np.concatenate(chain.outcome_rewards[a_stage - 1 :: a_stage])
+    chain = LoopingChain(model, controller, by_outcome=True)
+    discount = model.discount
+    steps_per_stage = model.num_agents + 1
+    rewards = np.concatenate(chain.outcome_rewards[steps_per_stage - 1 :: steps_per_stage])
     spread = float(np.ptp(rewards)) / (1 - discount)
     if abs(risk) * spread <= _ROUNDING:
         return chain.value()
@@ -49,69 +61,79 @@ def entropic_value(model: DecPOMDP, controller: Controller, risk: float) -> floa
 def _backed_up(model: DecPOMDP, chain: LoopingChain, risk: float, decisions: int) -> float:
     """The entropic value, if the mean stands for all that follows this many decisions."""
     discount = model.discount
-    a_stage = model.num_agents + 1
+    steps_per_stage = model.num_agents + 1
+    # Time counts steps. The backups begin at `last`, the first start of a lap that is late enough.
     lap = len(chain.moves) - chain.loop_to
-    last = chain.loop_to + lap * math.ceil(max(decisions * a_stage - chain.loop_to, 0) / lap)
-    sizes = np.array([own.shape[0] for own in chain.moves])
-    lengths = np.concatenate([np.diff(own.indptr) for own in chain.moves])
-    starts = np.cumsum(np.append(0, sizes)), np.cumsum(np.append(0, lengths))
-    chances = [
-        own.data / (discount if (k + 1) % a_stage == 0 else 1) for k, own in enumerate(chain.moves)
-    ]
-    targets = np.concatenate([own.indices for own in chain.moves]).astype(np.int64)
-    entries = targets, np.concatenate(chances), np.concatenate(chain.outcome_rewards)
-    values = np.zeros((2, sizes.max()))
-    later = discount ** (last // a_stage) * repeating_values(*chain.lap)
+    laps = math.ceil(max(decisions * steps_per_stage - chain.loop_to, 0) / lap)
+    last = chain.loop_to + lap * laps
+    matrices = _step_matrices(chain, discount, steps_per_stage)
+    values = np.zeros((2, np.diff(matrices.step_start).max()))
+    later = discount ** (last // steps_per_stage) * repeating_values(*chain.lap)
     values[last % 2, : later.size] = later
-    part = max(_PART * sizes.size // targets.size, 1)
-    for end in range(last, 0, -part):
+    chunk_size = max(_CHUNK * len(chain.moves) // matrices.target.size, 1)
+    for end in range(last, 0, -chunk_size):
         heed_deadline()
-        times = np.arange(max(end - part, 0), end)[::-1].copy()
-        steps = np.where(
-            times < chain.loop_to, times, chain.loop_to + (times - chain.loop_to) % lap
-        )
-        _back_up(times, steps, discount ** (times // a_stage), *starts, *entries, risk, values)
+        times = np.arange(max(end - chunk_size, 0), end)[::-1].copy()
+        looped = chain.loop_to + (times - chain.loop_to) % lap
+        steps = np.where(times < chain.loop_to, times, looped)
+        _back_up(times, steps, discount ** (times // steps_per_stage), matrices, risk, values)
+
+    # The first distribution is one more step, at time -1, from a single node and with no reward.
     first = np.flatnonzero(chain.first)
-    one = np.array([0, 1]), np.array([0, first.size]), first, chain.first[first], 0.0 * first
-    _back_up(np.array([-1]), np.array([0]), np.ones(1), *one, risk, values)
+    start = _StepMatrices(
+        np.array([0, 1]), np.array([0, first.size]), first, chain.first[first], np.zeros(first.size)
+    )
+    _back_up(np.array([-1]), np.array([0]), np.ones(1), start, risk, values)
     return float(values[1, 0])
+
+
+def _step_matrices(chain: LoopingChain, discount: float, steps_per_stage: int) -> _StepMatrices:
+    probabilities = [matrix.data for matrix in chain.moves]
+    for transition in range(steps_per_stage - 1, len(chain.moves), steps_per_stage):
+        probabilities[transition] = probabilities[transition] / discount
+    row_lengths = np.concatenate([np.diff(matrix.indptr) for matrix in chain.moves])
+    return _StepMatrices(
+        step_start=np.cumsum([0, *(matrix.shape[0] for matrix in chain.moves)]),
+        row_start=np.cumsum(np.append(0, row_lengths)),
+        target=np.concatenate([matrix.indices for matrix in chain.moves]).astype(np.int64),
+        probability=np.concatenate(probabilities),
+        reward=np.concatenate(chain.outcome_rewards),
+    )
 
 
 @kernel
 def _back_up(
-    times: Ints,
-    steps: Ints,
-    weights: Floats,
-    step_start: Ints,
-    row_start: Ints,
-    target: Ints,
-    probability: Floats,
-    reward: Floats,
-    risk: float,
-    values: Floats,
+    times: Ints, steps: Ints, weights: Floats, matrices: _StepMatrices, risk: float, values: Floats
 ) -> None:
-    """For each time in turn, write `values[time % 2]` from the other row."""
+    """For each time in turn, write `values[time % 2]` from the other row.
+
+    Each time has the number of its step in `steps`, and the weight of its rewards in `weights`.
+    """
+    step_start, row_start, target, probability, reward = matrices
     sign = math.copysign(1.0, risk)
-    for k in range(times.size):
-        now, after, weight = values[times[k] % 2], values[(times[k] + 1) % 2], weights[k]
-        first = step_start[steps[k]]
-        for row in range(first, step_start[steps[k] + 1]):
+    for turn in range(times.size):
+        now = values[times[turn] % 2]
+        after = values[(times[turn] + 1) % 2]
+        weight = weights[turn]
+        first_row = step_start[steps[turn]]
+        for row in range(first_row, step_start[steps[turn] + 1]):
             begin, end = row_start[row], row_start[row + 1]
+            # Measured from the branch with the largest `risk * value`, no exponent is above 0.
             top = -math.inf
-            for e in range(begin, end):
-                top = max(top, sign * (weight * reward[e] + after[target[e]]))
+            for entry in range(begin, end):
+                top = max(top, sign * (weight * reward[entry] + after[target[entry]]))
             peak = sign * top
-            loss = 0.0  # keeps its digits at a small risk
-            for e in range(begin, end):
-                gap = risk * (weight * reward[e] + after[target[e]] - peak)
+            loss = 0.0  # the mean of the exponentials, less 1; it keeps its digits at a small risk
+            for entry in range(begin, end):
+                gap = risk * (weight * reward[entry] + after[target[entry]] - peak)
                 if gap < 0:
-                    loss += probability[e] * math.expm1(gap)
-            if loss <= -0.5:
+                    loss += probability[entry] * math.expm1(gap)
+            if loss <= -0.5:  # close to -1, `1 + loss` would have lost its digits
                 kept = 0.0
-                for e in range(begin, end):
-                    gap = risk * (weight * reward[e] + after[target[e]] - peak)
-                    kept += probability[e] * math.exp(gap)
+                for entry in range(begin, end):
+                    gap = risk * (weight * reward[entry] + after[target[entry]] - peak)
+                    kept += probability[entry] * math.exp(gap)
                 peak += math.log(kept) / risk
             elif loss < 0:
                 peak += math.log1p(loss) / risk
-            now[row - first] = peak
+            now[row - first_row] = peak

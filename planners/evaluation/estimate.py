@@ -3,8 +3,9 @@
 import dataclasses
 import math
 from array import array
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -68,7 +69,9 @@ class Estimate:
 
     def __repr__(self) -> str:
         shown = ["mean", "stderr", "episodes", "horizon"]
-        shown += ["discount"] * (self.discount != 1) + ["cut_short"]
+        if self.discount != 1:
+            shown.append("discount")
+        shown.append("cut_short")
         shown += [name for name in ("unseen_observations", "forbidden_actions") if vars(self)[name]]
         return f"Estimate({', '.join(f'{name}={vars(self)[name]!r}' for name in shown)})"
 
@@ -78,12 +81,16 @@ class Estimate:
         Beyond a million episodes, it comes from a uniform sample of that many.
         """
         returns = distribution_of(self).ascending
-        return float(returns[max(math.ceil(round(_checked(share) * returns.size, 6)), 1) - 1])
+        rank = math.ceil(round(_checked(share) * returns.size, 6))  # 0.07 * 100 exceeds 7
+        return float(returns[max(rank, 1) - 1])
 
     def tail_mean(self, share: float) -> float:
         """The mean return of this share of the episodes that earned least, known as the CVaR."""
         returns = distribution_of(self).ascending
-        weights = (max(_checked(share) * returns.size, 1) - np.arange(returns.size)).clip(0, 1)
+        in_tail = max(
+            _checked(share) * returns.size, 1
+        )  # episodes, of which the last may be a part
+        weights = (in_tail - np.arange(returns.size)).clip(0, 1)
         return float(returns @ weights / weights.sum())
 
     @property
@@ -93,19 +100,21 @@ class Estimate:
 
     @property
     def metrics_by_stage(self) -> dict[str, Floats]:
-        """The same for each of the model's metrics, by name."""
+        """The mean amount of each of the model's metrics at each stage, by name."""
         return dict(zip(self.metrics, distribution_of(self).by_stage[1:], strict=True))
 
 
 def distribution_of(estimate: Estimate) -> Distribution:
-    """That of an estimate which came from episodes."""
-    if (found := vars(estimate).get("_distribution")) is None:
+    """The distribution of the returns behind an estimate that came from episodes."""
+    found = vars(estimate).get("_distribution")
+    if found is None:
         raise InputError("this estimate holds no episodes; get one from `planners.simulate`")
     return found
 
 
 def _checked(share: object) -> float:
-    if not 0 <= (checked := finite_number(share, "the share")) <= 1:
+    checked = finite_number(share, "the share")
+    if not 0 <= checked <= 1:
         raise InputError(f"the share must be from 0 to 1, such as 0.05 for 5%; got {share!r}")
     return checked
 
@@ -127,21 +136,38 @@ class Tally:
         self.cut_short = 0
         self._metrics = metrics
         self._means, self._squares = np.zeros((2, 1 + len(metrics)))
-        self._returns, self._rng = array("d"), np.random.default_rng(0)
+        self._returns = array("d")
+        self._rng = np.random.default_rng(0)
         self._stages = int(stages) if stages <= _MOST_PADDED else 0
         self._by_stage = np.zeros((max(self._stages, 16), 1 + len(metrics)))
 
     def add(self, totals: Floats, turnovers: Floats) -> None:
         """Count more episodes. `totals` has a row of returns, and then one for each metric."""
         size = totals.shape[1]
+        # Measured from the first episode, equal totals have exactly their value as the mean.
         means = totals[:, 0] + (totals - totals[:, :1]).mean(axis=1)
-        gaps, share = means - self._means, size / (self.count + size)
+        # The squared deviations of two groups add up, with a term for the gap between their means.
+        gaps = means - self._means
+        share = size / (self.count + size)
         squares = ((totals - means[:, None]) ** 2).sum(axis=1)
         self._squares += squares + gaps * gaps * self.count * share
         self._means += gaps * share
         self.count += size
         self.turnover = max(self.turnover, float(turnovers.max()))
         self._keep(totals[0])
+
+    def add_batch(self, amounts: Iterable[Floats], discount: float) -> None:
+        """Count a batch of episodes, given `[reward and metrics, episodes]` for each decision."""
+        by_stage = []
+        totals: Any = 0.0
+        turnovers: Any = 0.0
+        for decision, paid in enumerate(amounts):
+            discounted = paid * discount**decision
+            totals = totals + discounted
+            turnovers = turnovers + np.abs(discounted[0])
+            by_stage.append(paid.sum(axis=1))
+        self.add(totals, turnovers)
+        self.add_stages(by_stage)
 
     def add_stages(self, sums: Sequence[Sequence[float]] | Sequence[Floats]) -> None:
         """Count `[stage, reward and metrics]`, what some episodes earned together at each stage."""
@@ -152,14 +178,14 @@ class Tally:
 
     def estimate(self) -> Estimate:
         """The means so far, with their standard errors."""
-        count, (mean, *means) = self.count, self._means.tolist()
+        count = self.count
+        (mean, *means) = self._means.tolist()
         stderr, *errors = (
             math.sqrt(squares / (count - 1) / count) if count > 1 else math.inf
             for squares in self._squares
         )
-        totals, their_errors = (
-            dict(zip(self._metrics, values, strict=True)) for values in (means, errors)
-        )
+        totals = dict(zip(self._metrics, means, strict=True))
+        their_errors = dict(zip(self._metrics, errors, strict=True))
         by_stage = frozen(self._by_stage[: self._stages].T / count, float)
         distribution = Distribution(frozen(self._returns, float), by_stage)
         return Estimate(
@@ -176,7 +202,8 @@ class Tally:
         """Reservoir sampling (Vitter, 1985). The returns have been counted already."""
         room = _KEPT_RETURNS - len(self._returns)
         self._returns.frombytes(returns[:room].astype(float).tobytes())
-        if (rest := returns[room:]).size:
+        rest = returns[room:]
+        if rest.size:
             places = self._rng.integers(1 + np.arange(self.count - rest.size, self.count))
             is_kept = places < _KEPT_RETURNS
             np.frombuffer(self._returns)[places[is_kept]] = rest[is_kept]

@@ -1,4 +1,12 @@
-"""The exact value of a controller, and the exact spread of its return."""
+"""The exact value of a controller, and the exact spread of its return.
+
+`evaluate` picks the method from the model and the objective:
+
+    independent parts, for the mean       parts.py
+    a finite horizon                      forward.py, and grid.py once large memories fill a grid
+    an infinite horizon with a discount   infinite.py, or entropic.py with a risk
+    no discount, or the average reward    long_run.py
+"""
 
 import contextlib
 import math
@@ -85,7 +93,8 @@ def _total(
     objective: Objective,
     metric: str | None,
 ) -> float:
-    if not objective.needs and (found := parts_of(model)) is not None:
+    found = None if objective.needs else parts_of(model)
+    if found is not None:
         try:
             totals = parts.totals(found, controller, model.discount, horizon)
             return float(totals[found.totals.index(metric or "")])

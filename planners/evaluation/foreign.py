@@ -1,6 +1,7 @@
 """Estimating a policy's return in an environment that is not a view of its model."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -18,21 +19,23 @@ from decpomdp_envs.foreign.reading import read
 from decpomdp_envs.foreign.vector import Copies
 from decpomdp_envs.model.estimation.time_limit import declared_limit
 from decpomdp_envs.seeding import Stream, generator
-from planners.evaluation.episodes import decisions_played, numbered
+from planners.evaluation.episodes import decisions_played, numbered, play_episode, reset_policy
 from planners.evaluation.estimate import Estimate, Tally
 
 
 @dataclasses.dataclass
-class _Episode:
+class _Record:
+    """What one episode has shown so far."""
+
     rewards: list[float] = dataclasses.field(default_factory=list)
-    choices: int = 0  # of all agents
+    choices: int = 0  # how often an agent has had to act
     terminated: bool = False
     truncated: bool = False
 
-    def add(self, answer: Answer, agents: int) -> None:
+    def add(self, answer: Answer) -> None:
         self.rewards.append(answer.reward)
-        self.choices += agents
-        self.terminated, self.truncated = answer.terminated, answer.truncated
+        self.terminated = answer.terminated
+        self.truncated = answer.truncated
 
     @property
     def is_over(self) -> bool:
@@ -51,7 +54,7 @@ def simulate_foreign(
     *,
     is_batched: bool = False,
 ) -> Estimate:
-    """The arguments are those of `simulate`. An episode ends at `horizon` at the latest.
+    """Estimate a policy's return, with the arguments of `simulate`.
 
     `env` may be a reader, which has its own `team_reward` and `split`. In a vector environment a
     function acts for all copies if it `is_batched`, and otherwise for the first.
@@ -60,29 +63,29 @@ def simulate_foreign(
     factor = checked_discount(discount)
     seed = whole_number(seed, "the seed", minimum=0)
     controller = policy.controller if isinstance(policy, ControllerPolicy) else policy
-    is_ours = isinstance(controller, Controller)
-    has_stages = is_ours and controller.trees is None
+    is_controller = isinstance(controller, Controller)
+    has_stages = is_controller and controller.trees is None
     if horizon is None:
         horizon = controller.stages if has_stages and controller.loop_to is None else math.inf
     length = checked_horizon(horizon, factor, ends=True)
     is_view = isinstance(getattr(foreign.given, "unwrapped", None), View)
     limit = episode_length(foreign.given) if is_view else declared_limit(foreign.env) or math.inf
     decisions = decisions_played(factor, length)
-    policies = _policies(controller, foreign, episodes, seed) if is_ours else []
+    policies = _policies(controller, foreign, episodes, seed) if is_controller else []
     if has_stages:
         stage_at(controller, int(min(length, limit, 2**62)) - 1)
-    if not is_ours and not callable(policy):
+    if not is_controller and not callable(policy):
         raise InputError(
             f"the policy must be a function or a Controller; got a {type(policy).__name__}"
         )
-    if foreign.copies is not None and (is_ours or is_batched):
+    if foreign.copies is not None and (is_controller or is_batched):
         played = _side_by_side(foreign, policies, policy, decisions, seed)
     else:
-        played = _one_by_one(foreign, policies[0] if is_ours else policy, decisions)
+        played = _one_by_one(foreign, policies[0] if is_controller else policy, decisions)
     with foreign.seeded(seed):
         estimate, choices = _summary(itertools.islice(played, episodes), factor, length, limit)
     unseen = sum(policy.unseen_observations for policy in policies)
-    if is_ours and unseen >= choices:
+    if is_controller and unseen >= choices:
         raise ControllerError(
             "the controller knows none of this environment's observations; plan on "
             "DecPOMDP.from_env of it, with the same wrappers and the same `split`"
@@ -100,20 +103,20 @@ def _policies(
     return [ControllerPolicy(controller, copy_seed, env=foreign) for copy_seed in seeds]
 
 
-def _one_by_one(foreign: ForeignEnv, policy: Any, decisions: int | float) -> Iterator[_Episode]:
+def _one_by_one(foreign: ForeignEnv, policy: Any, decisions: int | float) -> Iterator[_Record]:
+    """Play one episode after another, without end."""
     takes_infos = isinstance(policy, ControllerPolicy) or getattr(policy, "takes_infos", 0) is True
+
+    def step(episode: _Record, actions: Any) -> Answer:
+        episode.choices += len(foreign.present)
+        return foreign.step(actions)
+
     while True:
-        answer = foreign.reset()
-        if hasattr(policy, "reset"):
-            policy.reset()
-        episode = _Episode()
-        for _ in numbered(decisions):
-            agents = len(foreign.present)
-            given = (answer.observations, answer.infos or {})
-            answer = foreign.step(policy(*given) if takes_infos else policy(answer.observations))
-            episode.add(answer, agents)
-            if episode.is_over:
-                break
+        episode = _Record()
+        first = foreign.reset()
+        counted_step = functools.partial(step, episode)
+        for answer in play_episode(first, counted_step, policy, decisions, takes_infos=takes_infos):
+            episode.add(answer)
         yield episode
 
 
@@ -123,16 +126,18 @@ def _side_by_side(
     function: Any,
     decisions: int | float,
     seed: int,
-) -> Iterator[_Episode]:
-    """Each copy has one of the `policies`. If there are none, the `function` acts for all."""
+) -> Iterator[_Record]:
+    """Play an episode in each copy of a vector environment, again and again.
+
+    Each copy has one of the `policies`. If there are none, the `function` acts for all.
+    """
     copies: Copies = foreign.copies
     rng = generator(seed, Stream.ENVIRONMENT)
     while True:
         answers = copies.reset(int(rng.integers(2**30)))
         for policy in policies or [function]:
-            if hasattr(policy, "reset"):
-                policy.reset()
-        episodes = [_Episode() for _ in range(len(policies) or len(copies))]
+            reset_policy(policy)
+        episodes = [_Record() for _ in range(len(policies) or len(copies))]
         for _ in numbered(decisions):
             running = [copy for copy, episode in enumerate(episodes) if not episode.is_over]
             if policies:
@@ -143,14 +148,15 @@ def _side_by_side(
             else:
                 answers = copies.step(function(copies.observations))
             for copy in running:
-                episodes[copy].add(answers[copy], len(foreign.agents))
+                episodes[copy].add(answers[copy])
+                episodes[copy].choices += len(foreign.agents)
             if all(episode.is_over for episode in episodes):
                 break
         yield from episodes
 
 
 def _summary(
-    episodes: Iterator[_Episode], discount: float, horizon: int | float, limit: int | float
+    episodes: Iterator[_Record], discount: float, horizon: int | float, limit: int | float
 ) -> tuple[Estimate, int]:
     """The estimate, and the number of choices that the agents made."""
     tally = Tally(stages=decisions_played(discount, horizon))
@@ -165,7 +171,8 @@ def _summary(
         tally.add_stages([[reward] for reward in episode.rewards])
         choices += episode.choices
         # An infinite episode that is stopped with next to no weight left has been covered.
-        tally.cut_short += not episode.terminated and (episode.truncated or horizon < math.inf)
+        if not episode.terminated and (episode.truncated or horizon < math.inf):
+            tally.cut_short += 1
         if len(episode.rewards) > reach:
             reach = len(episode.rewards)
             is_limited = False

@@ -1,4 +1,9 @@
-"""The forward pass: each reached node carries statistics of the return so far."""
+"""The forward pass: each reached node carries statistics of the return so far.
+
+What follows a node does not depend on how it was reached. So the paths that meet at a node can be
+merged, if it keeps the mean, the variance and the extremes of what they have earned. Each of those
+has an exact rule for merging, and the entropic value has one too.
+"""
 
 import contextlib
 import math
@@ -18,8 +23,8 @@ from planners.runtime.compiling import kernel, subroutine
 # The columns of a node's statistics, all conditional on being at the node. With a risk other than
 # 0, MASS is a logarithm, MEAN is the entropic value, and the others are not kept.
 MASS, MEAN, VARIANCE, LOWEST, HIGHEST = range(5)
-_BYTES_A_NODE = 120
-_PART = 4_000_000  # branches that are followed between looks at the clock
+_BYTES_PER_NODE = 120
+_CHUNK = 4_000_000  # branches that are followed between looks at the clock
 _JOB = "evaluating this controller exactly"
 _REMEDY = (
     "use less memory or a shorter horizon, or estimate the value with `planners.simulate`, which "
@@ -34,6 +39,14 @@ class Nodes(NamedTuple):
     statistics: Floats  # [nodes, 5]
 
 
+class _NodeTable(NamedTuple):
+    """The nodes after a step, in the order they are met, with a hash table to find them by key."""
+
+    slots: Ints  # [a power of 2]: 1 + the number of a node, or 0 for an empty slot
+    keys: Ints  # [half as many]
+    statistics: Floats  # [half as many, 5]
+
+
 def walk(
     model: DecPOMDP, controller: Controller, horizon: int, risk: float = 0.0
 ) -> Iterator[Nodes]:
@@ -45,11 +58,12 @@ def walk(
     for decision in range(horizon):
         yield nodes
         is_last = decision == horizon - 1
-        *agents, world = chain.steps(stage_at(controller, decision), forget=is_last)
-        for step in agents:
+        *decisions, transition = chain.steps(stage_at(controller, decision), forget=is_last)
+        for step in decisions:
             nodes = _advance(nodes, step(nodes.keys), 0.0, risk)
-        branching = world(nodes.keys)
+        branching = transition(nodes.keys)
         if is_last:
+            # All branches lead to key 0, whose statistics are then those of the whole return.
             branching = branching._replace(
                 base=np.zeros_like(branching.base), shift=np.zeros_like(branching.shift)
             )
@@ -72,87 +86,107 @@ def within_memory() -> Iterator[None]:
 
 
 def _advance(nodes: Nodes, branching: Branching, weight: float, risk: float) -> Nodes:
-    room, (rows, base, *entries) = 1 << (4 * nodes.keys.size + 16).bit_length(), branching
-    step = max(_PART // int(branching.lengths().max()), 1)
+    """The nodes after a step whose rewards have this weight. A table that fills up is enlarged."""
+    slots = 1 << (4 * nodes.keys.size + 16).bit_length()
+    chunk_size = max(_CHUNK // int(branching.lengths().max()), 1)
     while True:
-        require_room(room * _BYTES_A_NODE)
-        keys, statistics = np.empty(room // 2, dtype=np.int64), np.empty((room // 2, 5))
-        table, count = (np.zeros(room, dtype=np.int64), keys, statistics), 0
-        for first in range(0, rows.size, step):
+        require_room(slots * _BYTES_PER_NODE)
+        table = _NodeTable(
+            np.zeros(slots, np.int64), np.empty(slots // 2, np.int64), np.empty((slots // 2, 5))
+        )
+        count = 0
+        for first in range(0, nodes.keys.size, chunk_size):
             heed_deadline()
-            part = slice(first, first + step)
-            before = nodes.statistics[part]
-            count = _branch(rows[part], base[part], *entries, weight, risk, before, *table, count)
+            end = min(first + chunk_size, nodes.keys.size)
+            count = _branch(nodes.statistics, first, end, branching, weight, risk, table, count)
             if count < 0:
                 break
         else:
-            return Nodes(keys[:count], statistics[:count])
-        room *= 4
+            return Nodes(table.keys[:count], table.statistics[:count])
+        slots *= 4
 
 
 @kernel
 def _branch(
-    rows: Ints,
-    base: Ints,
-    row_start: Ints,
-    shift: Ints,
-    probability: Floats,
-    reward: Floats,
+    before: Floats,
+    first: int,
+    end: int,
+    branching: Branching,
     weight: float,
     risk: float,
-    before: Floats,
-    slots: Ints,
-    keys: Ints,
-    after: Floats,
+    table: _NodeTable,
     count: int,
 ) -> int:
-    """Follow every branch, merging equal keys through the hash table `slots`.
+    """Follow every branch of the nodes from `first` to `end`, whose statistics are in `before`.
 
-    Returns the number of new nodes, with the `count` so far, or -1 if `keys` is too short for them.
+    Returns the number of nodes in `table`, which had `count`, or -1 if it has no room for them.
     """
-    mask = slots.size - 1
-    for n in range(rows.size):
-        for e in range(row_start[rows[n]], row_start[rows[n] + 1]):
-            key, r = base[n] + shift[e], weight * reward[e]
-            slot = (key * 0x1E3779B97F4A7C15 >> 29) & mask
+    rows, base, row_start, shift, probability, reward = branching
+    slots, keys, after = table
+    last_slot = slots.size - 1
+    for node in range(first, end):
+        for entry in range(row_start[rows[node]], row_start[rows[node] + 1]):
+            key = base[node] + shift[entry]
+            slot = (key * 0x1E3779B97F4A7C15 >> 29) & last_slot
             while slots[slot] and keys[slots[slot] - 1] != key:
-                slot = (slot + 1) & mask
-            p = probability[e]
-            mass = before[n, MASS] + math.log(p) if risk else before[n, MASS] * p
-            mean, variance = before[n, MEAN] + r, before[n, VARIANCE]
-            low, high = before[n, LOWEST] + r, before[n, HIGHEST] + r
-            k = slots[slot] - 1
-            if k < 0:
+                slot = (slot + 1) & last_slot
+
+            if risk:
+                mass = before[node, MASS] + math.log(probability[entry])
+            else:
+                mass = before[node, MASS] * probability[entry]
+            earned = weight * reward[entry]
+            mean = before[node, MEAN] + earned
+            variance = before[node, VARIANCE]
+            low, high = before[node, LOWEST] + earned, before[node, HIGHEST] + earned
+
+            target = slots[slot] - 1
+            if target < 0:
                 if count == keys.size:
                     return -1
-                k, count = count, count + 1
-                slots[slot], keys[k] = count, key
+                target = count
+                count += 1
+                slots[slot] = count
+                keys[target] = key
             elif risk:
-                mass, mean = _merge_entropic(after[k, MASS], after[k, MEAN], mass, mean, risk)
+                old_mass = after[target, MASS]
+                mass, mean = _merge_entropic(old_mass, after[target, MEAN], mass, mean, risk)
             else:
-                total = after[k, MASS] + mass
-                old, new = (after[k, MASS] / total, mass / total) if total else (1.0, 0.0)
-                gap = mean - after[k, MEAN]
-                variance = old * after[k, VARIANCE] + new * variance + old * new * gap * gap
-                mass, mean = total, after[k, MEAN] + new * gap if new < old else mean - old * gap
-                low, high = min(low, after[k, LOWEST]), max(high, after[k, HIGHEST])
-            after[k, MASS], after[k, MEAN], after[k, VARIANCE] = mass, mean, variance
-            after[k, LOWEST], after[k, HIGHEST] = low, high
+                # The law of total variance, over the old paths and the new one. The mean moves
+                # from that of the likelier side, so a rare and huge return does not blur it.
+                total = after[target, MASS] + mass
+                old, new = (after[target, MASS] / total, mass / total) if total else (1.0, 0.0)
+                gap = mean - after[target, MEAN]
+                variance = old * after[target, VARIANCE] + new * variance + old * new * gap * gap
+                mean = after[target, MEAN] + new * gap if new < old else mean - old * gap
+                mass = total
+                low, high = min(low, after[target, LOWEST]), max(high, after[target, HIGHEST])
+            after[target, MASS] = mass
+            after[target, MEAN] = mean
+            after[target, VARIANCE] = variance
+            after[target, LOWEST] = low
+            after[target, HIGHEST] = high
     return count
 
 
 @subroutine
 def _merge_entropic(
-    log_p: float, x: float, log_q: float, y: float, risk: float
+    log_mass: float, value: float, other_log_mass: float, other_value: float, risk: float
 ) -> tuple[float, float]:
-    """The log mass and entropic value of two events together, accurate at any size of risk."""
-    if risk * (y - x) > 0:
-        log_p, x, log_q, y = log_q, y, log_p, x
-    log_total = np.logaddexp(log_p, log_q)
-    gap, share = risk * (y - x), math.exp(log_q - log_total)
-    if gap > -1e-17:
-        return log_total, x + share * (y - x)
+    """The log mass and entropic value of two events together, accurate at any size of risk.
+
+    The result is measured from the event with the larger `risk * value`, so nothing overflows.
+    """
+    if risk * (other_value - value) > 0:
+        log_mass, other_log_mass = other_log_mass, log_mass
+        value, other_value = other_value, value
+    log_total = np.logaddexp(log_mass, other_log_mass)
+    gap = risk * (other_value - value)
+    share = math.exp(other_log_mass - log_total)
+    if gap > -1e-17:  # the risk is lost in rounding, and the mean serves
+        return log_total, value + share * (other_value - value)
     loss = share * math.expm1(gap)
     if loss > -0.5:
-        return log_total, x + math.log1p(loss) / risk
-    return log_total, x + (np.logaddexp(log_p, log_q + gap) - log_total) / risk
+        return log_total, value + math.log1p(loss) / risk
+    # Close to -1, `1 + loss` would have lost its digits.
+    return log_total, value + (np.logaddexp(log_mass, other_log_mass + gap) - log_total) / risk

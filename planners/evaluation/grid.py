@@ -24,7 +24,7 @@ _FEWEST_COMBINATIONS = 2000  # below this, the overhead for each array outweighs
 _FULLNESS = 0.05
 _COPIES = 3  # grids that a product holds besides its result
 
-_Sight = tuple[int, tuple[int, ...]]  # a state and each agent's observation
+_GridKey = tuple[int, tuple[int, ...]]  # a state and each agent's observation
 _Moves = dict[int, dict[int, scipy.sparse.csr_array]]  # by observation and action: [next, memory]
 
 
@@ -32,9 +32,13 @@ def suits(chain: Chain, nodes: Nodes, memory: tuple[int, ...]) -> bool:
     """Whether the nodes fill enough of a large grid."""
     if min(nodes.keys.size, math.prod(memory)) < _FEWEST_COMBINATIONS:
         return False
-    held = math.prod(np.unique(chain.memory(nodes.keys, i)).size for i in range(len(memory)))
-    sights = np.unique(chain.without_memory(nodes.keys)).size
-    return held >= _FEWEST_COMBINATIONS and nodes.keys.size >= _FULLNESS * held * sights
+    combinations = math.prod(
+        np.unique(chain.memory(nodes.keys, agent)).size for agent in range(len(memory))
+    )
+    grids = np.unique(chain.without_memory(nodes.keys)).size
+    return (
+        combinations >= _FEWEST_COMBINATIONS and nodes.keys.size >= _FULLNESS * combinations * grids
+    )
 
 
 def mean_return(
@@ -44,68 +48,82 @@ def mean_return(
     value = float((nodes.statistics[:, MASS] * nodes.statistics[:, MEAN]).sum())
     live, grids = _as_grids(chain, nodes, model.num_agents)
     for decision in decisions:
-        stage, is_last = stage_at(controller, decision), decision == decisions[-1]
+        stage = stage_at(controller, decision)
+        is_last = decision == decisions[-1]
         moves = []
         for agent, rules in enumerate(rules_of(controller)):
-            seen = np.unique([sight[1][agent] for sight in grids])
-            live[agent], own = _moves(rules, stage, seen, live[agent], is_last)
-            moves.append(own)
-        reward, grids = _stage(model, grids, moves, math.prod(own.size for own in live))
+            met = np.unique([observations[agent] for _, observations in grids])
+            live[agent], agent_moves = _moves(rules, stage, met, live[agent], is_last)
+            moves.append(agent_moves)
+        size = math.prod(states.size for states in live)
+        reward, grids = _stage(model, grids, moves, size)
         value += model.discount**decision * reward
     return value
 
 
-def _as_grids(chain: Chain, nodes: Nodes, agents: int) -> tuple[list[Ints], dict[_Sight, Floats]]:
+def _as_grids(chain: Chain, nodes: Nodes, agents: int) -> tuple[list[Ints], dict[_GridKey, Floats]]:
     """The memory states that each agent may be in, and the probabilities over them."""
-    held = [np.unique(chain.memory(nodes.keys, i), return_inverse=True) for i in range(agents)]
-    sights, sight = np.unique(chain.without_memory(nodes.keys), return_inverse=True)
-    require_room(8 * sights.size * math.prod(live.size for live, _ in held))
-    grids = np.zeros((sights.size, *(live.size for live, _ in held)))
-    grids[(sight, *(place for _, place in held))] = nodes.statistics[:, MASS]
-    seen = zip(*(chain.signal(sights, agent).tolist() for agent in range(agents)), strict=True)
-    names = zip(chain.state(sights).tolist(), seen, strict=True)
-    return [live for live, _ in held], dict(zip(names, grids, strict=True))
+    live = []
+    places = []  # of each node along each agent's axis
+    for agent in range(agents):
+        states, place = np.unique(chain.memory(nodes.keys, agent), return_inverse=True)
+        live.append(states)
+        places.append(place)
+    keys, grid_of_node = np.unique(chain.without_memory(nodes.keys), return_inverse=True)
+    shape = (keys.size, *(states.size for states in live))
+    require_room(8 * math.prod(shape))
+    grids = np.zeros(shape)
+    grids[(grid_of_node, *places)] = nodes.statistics[:, MASS]
+    by_agent = [chain.signal(keys, agent).tolist() for agent in range(agents)]
+    grid_keys = zip(chain.state(keys).tolist(), zip(*by_agent, strict=True), strict=True)
+    return live, dict(zip(grid_keys, grids, strict=True))
 
 
 def _moves(
-    rules: AgentRules, stage: int, seen: Ints, live: Ints, is_last: bool
+    rules: AgentRules, stage: int, observations: Ints, live: Ints, is_last: bool
 ) -> tuple[Ints, _Moves]:
     """One agent's next live memory states, and its rule. The last next memory does not matter."""
-    row, entry = gather_rows(rules.row_start, rules.row(stage, seen[:, None], live).ravel())
-    following, target = np.unique(rules.next_memory[entry] * (not is_last), return_inverse=True)
-    sight, source = np.divmod(row, live.size)
-    group = seen[sight] * rules.actions + rules.action[entry]
+    row, entry = gather_rows(rules.row_start, rules.row(stage, observations[:, None], live).ravel())
+    next_memory = np.zeros_like(entry) if is_last else rules.next_memory[entry]
+    following, target = np.unique(next_memory, return_inverse=True)
+    observation_place, source = np.divmod(row, live.size)
+    group = observations[observation_place] * rules.actions + rules.action[entry]
     moves: _Moves = defaultdict(dict)
     for key in np.unique(group).tolist():
-        own = group == key
-        moves[key // rules.actions][key % rules.actions] = scipy.sparse.csr_array(
-            (rules.probability[entry[own]], (target[own], source[own])), (following.size, live.size)
+        observation, action = divmod(key, rules.actions)
+        is_member = group == key
+        cells = (target[is_member], source[is_member])
+        moves[observation][action] = scipy.sparse.csr_array(
+            (rules.probability[entry[is_member]], cells), (following.size, live.size)
         )
     return following, moves
 
 
 def _stage(
-    model: DecPOMDP, grids: dict[_Sight, Floats], moves: list[_Moves], size: int
-) -> tuple[float, dict[_Sight, Floats]]:
+    model: DecPOMDP, grids: dict[_GridKey, Floats], moves: list[_Moves], size: int
+) -> tuple[float, dict[_GridKey, Floats]]:
     """The stage's mean reward, and the grids after it, each of `size` numbers."""
-    reward, following = 0.0, dict[_Sight, Floats]()
+    reward = 0.0
+    following: dict[_GridKey, Floats] = {}
     for state in sorted({state for state, _ in grids}):
         require_room(8 * size * (math.prod(action_counts(model)) + _COPIES))
         chosen: defaultdict[tuple[int, ...], Floats | float] = defaultdict(float)
-        for sight in [sight for sight in grids if sight[0] == state]:
-            _choose(
-                grids.pop(sight), [own[y] for own, y in zip(moves, sight[1], strict=True)], chosen
-            )
+        for key in [key for key in grids if key[0] == state]:
+            agents = zip(moves, key[1], strict=True)
+            rules = [agent_moves[observation] for agent_moves, observation in agents]
+            _choose(grids.pop(key), rules, chosen)
         for actions, grid in chosen.items():
             heed_deadline()
             mass = float(np.sum(grid))
-            for probability, after, seen, paid in model.outcomes(state, actions) if mass else ():
+            for probability, next_state, observations, paid in (
+                model.outcomes(state, actions) if mass else ()
+            ):
                 reward += mass * probability * paid
-                if (after, seen) in following:
-                    following[after, seen] += probability * grid
+                if (next_state, observations) in following:
+                    following[next_state, observations] += probability * grid
                 else:
                     require_room(8 * size * _COPIES)
-                    following[after, seen] = probability * np.asarray(grid)
+                    following[next_state, observations] = probability * np.asarray(grid)
     return reward, following
 
 

@@ -1,4 +1,10 @@
-"""The value of a looping controller over an infinite horizon, from the chain's matrices."""
+"""The value of a looping controller over an infinite horizon, from the chain's matrices.
+
+A stage is a *step* for each agent's decision and one for the transition, as in `chain.py`. Each
+step has a sparse matrix from the nodes that can occur before it to those of the next step. The
+steps that repeat are the *lap*, whose values solve a linear system (`linear_system.py`). The steps
+before the lap are then backed up one by one.
+"""
 
 import math
 from collections.abc import Callable
@@ -23,9 +29,9 @@ from planners.runtime.budget import heed_deadline
 
 SMALLEST_WEIGHT = 1e-300  # of a stage; later ones underflow
 
-_PART = 1_000_000  # about as many branches are followed at a time
+_CHUNK = 1_000_000  # about as many branches are followed at a time
 _MOST_ENTRIES = 50_000_000  # of all matrices together
-_BYTES_AN_ENTRY = 50
+_BYTES_PER_ENTRY = 50
 _ROUNDING = 1e-17  # a smaller share of a total cannot change a float64
 _NEGLIGIBLE = 1e-13  # the share of a total that the stages after a cut may hold
 
@@ -45,7 +51,8 @@ def without_remainder(total: Callable[[int], float], discount: float, largest: f
     A late stage has little weight but may pay much, so the cut moves out until the most that can
     follow it is negligible beside the total itself.
     """
-    weight, most = _ROUNDING, largest / (1 - discount)
+    weight = _ROUNDING
+    most = largest / (1 - discount)
     while True:
         found = total(cut_horizon(discount, weight))
         if weight * most <= _NEGLIGIBLE * abs(found) or weight <= SMALLEST_WEIGHT:
@@ -53,23 +60,26 @@ def without_remainder(total: Callable[[int], float], discount: float, largest: f
         weight = max(_ROUNDING * abs(found) / most, weight**2, SMALLEST_WEIGHT)
 
 
-class _Part(NamedTuple):
-    """One step from some nodes."""
+class _Chunk(NamedTuple):
+    """One step from some of the nodes that can occur before it."""
 
-    keys: Ints
-    rewards: Floats
-    moves: Matrix  # [keys, targets]
-    targets: Ints
+    keys: Ints  # [nodes]
+    rewards: Floats  # [nodes], the means
+    moves: Matrix  # [nodes, targets]
+    targets: Ints  # [targets], the keys that it reaches
     outcome_rewards: Floats  # [entries of `moves`], or none
 
 
 class LoopingChain:
     """A matrix and mean rewards for each step of each stage, over the nodes that are reached there.
 
-    It begins at the model's start, or evenly at some `situations`.
+    It begins at the model's start, or evenly at some `situations`. A situation is a state with each
+    agent's observation, as the key of a node whose memories are all 0.
 
     Attributes:
         first: The probability of each node of the first step.
+        moves: The matrix of each step. Those of the transitions include the discount.
+        rewards: The mean reward at each node of each step.
         loop_to: The step that follows the last one.
         states: The state at each node of that step.
         situations: The key of each of those nodes without the memory.
@@ -86,38 +96,39 @@ class LoopingChain:
         situations: Ints | None = None,
         by_outcome: bool = False,
     ) -> None:
-        chain, a_stage = Chain(model, controller), model.num_agents + 1
+        chain = Chain(model, controller)
+        steps_per_stage = model.num_agents + 1
         steps = [step for stage in range(controller.stages) for step in chain.steps(stage)]
-        self.loop_to = a_stage * stage_at(controller, controller.stages)
+        self.loop_to = steps_per_stage * stage_at(controller, controller.stages)
         following = [*range(1, len(steps)), self.loop_to]
         first_keys, probability = chain.first()
         if situations is not None:
-            first_keys, probability = situations, np.full(situations.size, 1 / situations.size)
-        found = _explored(steps, following, first_keys, by_outcome)
-        keys = [np.concatenate([part.keys for part in parts]) for parts in found]
+            first_keys = situations
+            probability = np.full(situations.size, 1 / situations.size)
+        by_step = _explored(steps, following, first_keys, by_outcome)
+        keys = [np.concatenate([chunk.keys for chunk in chunks]) for chunks in by_step]
 
         def places(step: int, wanted: Ints) -> Ints:
             order = np.argsort(keys[step], kind="stable")
             return order[np.searchsorted(keys[step][order], wanted)]
 
         self.first = np.bincount(places(0, first_keys), probability, keys[0].size).astype(float)
-        self.rewards = [np.concatenate([part.rewards for part in parts]) for parts in found]
-        self.outcome_rewards = [np.concatenate([own.outcome_rewards for own in p]) for p in found]
-        self.states, self.moves = chain.state(keys[self.loop_to]), list[Matrix]()
+        self.rewards = [np.concatenate([chunk.rewards for chunk in chunks]) for chunks in by_step]
+        self.outcome_rewards = [
+            np.concatenate([chunk.outcome_rewards for chunk in chunks]) for chunks in by_step
+        ]
+        self.states = chain.state(keys[self.loop_to])
         self.situations = chain.without_memory(keys[self.loop_to])
         self._discounts = [1.0] * model.num_agents + [model.discount]
-        for step, after in enumerate(following):
+        self.moves: list[Matrix] = []
+        for step, next_step in enumerate(following):
             heed_deadline()
-            _, _, moves, targets, _ = zip(*found[step], strict=True)
-            ends, found[step] = np.cumsum([own.size for own in targets]), []
-            columns = np.split(places(after, np.concatenate(targets)), ends[:-1])
-            blocks = [
-                Matrix((own.data, new[own.indices], own.indptr), (own.shape[0], keys[after].size))
-                for own, new in zip(moves, columns, strict=True)
-            ]
-            self.moves.append(scipy.sparse.vstack(blocks, format="csr"))
-        for world in self.moves[model.num_agents :: a_stage]:
-            world.data = model.discount * world.data
+            chunks = by_step[step]
+            by_step[step] = []  # frees the chunks, once they are joined
+            columns = places(next_step, np.concatenate([chunk.targets for chunk in chunks]))
+            self.moves.append(_stacked(chunks, columns, keys[next_step].size))
+        for transition in self.moves[model.num_agents :: steps_per_stage]:
+            transition.data = model.discount * transition.data
 
     @property
     def lap(self) -> tuple[list[Matrix], list[Floats]]:
@@ -126,14 +137,16 @@ class LoopingChain:
 
     def value(self, stopped: StoppedChain | None = None) -> float:
         """The mean discounted return, or that until the lap has `stopped`."""
-        (moves, rewards), before = self.lap, slice(self.loop_to)
+        moves, rewards = self.lap
+        prefix = (self.moves[: self.loop_to], self.rewards[: self.loop_to])
+        # Under a discount that leaves few laps, a small residual proves the values accurate.
         if stopped is None and (1 - self._discounts[-1]) * FEW_LAPS > 0.99:
-            looped = repeating_values(moves, rewards)
-            return float(
-                (self.first * backed_up(self.moves[before], self.rewards[before], looped)).sum()
-            )
-        exits = [1 - own for own in self._discounts] * (len(moves) // len(self._discounts))
-        earlier = backed_up(self.moves[before], self.rewards[before], np.zeros(self.states.size))
+            first_values = backed_up(*prefix, repeating_values(moves, rewards))
+            return float((self.first * first_values).sum())
+        # Otherwise the discount counts as a probability of stopping.
+        stages = len(moves) // len(self._discounts)
+        exits = [1 - discount for discount in self._discounts] * stages
+        earlier = backed_up(*prefix, np.zeros(self.states.size))
         stopped = stopped or StoppedChain(moves, exits)
         return stopped.mean(self.arriving(), rewards, float(self.first @ earlier))
 
@@ -143,7 +156,7 @@ class LoopingChain:
 
     def largest_reward(self) -> float:
         """The size of the largest mean reward at any node."""
-        return max(float(np.abs(own).max()) for own in self.rewards)
+        return max(float(np.abs(rewards).max()) for rewards in self.rewards)
 
 
 def _explored(
@@ -151,39 +164,57 @@ def _explored(
     following: list[int],
     first_keys: Ints,
     by_outcome: bool,
-) -> list[list[_Part]]:
-    """Each step's parts, which cover the keys that occur there on any lap."""
-    found: list[list[_Part]] = [[] for _ in steps]
-    reached: list[Ints] = [first_keys[:0]] * len(steps)
-    room = min(_MOST_ENTRIES, limits.usable_memory() / _BYTES_AN_ENTRY)
-    step, fresh = 0, _distinct(first_keys)
+) -> list[list[_Chunk]]:
+    """Each step's chunks, which cover the keys that occur there on any lap.
+
+    It goes round the loop with only the keys that are new at each step, until none are.
+    """
+    by_step: list[list[_Chunk]] = [[] for _ in steps]
+    reached: list[Ints] = [first_keys[:0]] * len(steps)  # sorted
+    room = min(_MOST_ENTRIES, limits.usable_memory() / _BYTES_PER_ENTRY)
+    step = 0
+    fresh = _distinct(first_keys)
     while fresh.size:
         reached[step] = np.insert(reached[step], reached[step].searchsorted(fresh), fresh)
         branching = steps[step](fresh)
         lengths = branching.lengths()
-        if (room := room - lengths.sum()) < 0:
+        room -= lengths.sum()
+        if room < 0:
             raise TooManyMoves
-        size, parts = max(_PART // int(lengths.max()), 1), []
+        size = max(_CHUNK // int(lengths.max()), 1)
+        chunks = []
         for first in range(0, fresh.size, size):
             heed_deadline()
-            parts.append(_part(fresh, branching, slice(first, first + size), by_outcome))
-        found[step] += parts
-        step, targets = following[step], _distinct(np.concatenate([own.targets for own in parts]))
+            chunks.append(_chunk(fresh, branching, slice(first, first + size), by_outcome))
+        by_step[step] += chunks
+        step = following[step]
+        targets = _distinct(np.concatenate([chunk.targets for chunk in chunks]))
         known = reached[step]
         fresh = targets[known.searchsorted(targets) == known.searchsorted(targets, "right")]
-    return found
+    return by_step
 
 
-def _part(keys: Ints, branching: Branching, span: slice, by_outcome: bool) -> _Part:
+def _chunk(keys: Ints, branching: Branching, span: slice, by_outcome: bool) -> _Chunk:
     source, entry = gather_rows(branching.row_start, branching.rows[span])
-    probability, count = branching.probability[entry], keys[span].size
+    probability = branching.probability[entry]
+    count = keys[span].size
     reached = branching.base[span][source] + branching.shift[entry]
     targets, column = np.unique(reached, return_inverse=True)
     rewards = np.bincount(source, probability * branching.reward[entry], count).astype(float)
     moves = Matrix((probability, column, row_starts(source, count)), (count, targets.size))
-    return _Part(
-        keys[span], rewards, moves, targets, branching.reward[entry if by_outcome else entry[:0]]
-    )
+    outcome_rewards = branching.reward[entry] if by_outcome else np.zeros(0)
+    return _Chunk(keys[span], rewards, moves, targets, outcome_rewards)
+
+
+def _stacked(chunks: list[_Chunk], columns: Ints, width: int) -> Matrix:
+    """One matrix from a step's chunks. `columns` has a column for each target of each in turn."""
+    ends = np.cumsum([chunk.targets.size for chunk in chunks])
+    blocks = []
+    for chunk, column_of in zip(chunks, np.split(columns, ends[:-1]), strict=True):
+        moves = chunk.moves
+        arrays = (moves.data, column_of[moves.indices], moves.indptr)
+        blocks.append(Matrix(arrays, (moves.shape[0], width)))
+    return scipy.sparse.vstack(blocks, format="csr")
 
 
 def _distinct(keys: Ints) -> Ints:

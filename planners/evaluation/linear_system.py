@@ -40,9 +40,16 @@ class StoppedChain:
     """
 
     def __init__(self, moves: Sequence[Matrix], exits: Sequence[Floats | float]) -> None:
-        self._moves, self._exits, self._solver = moves, exits, _Solver(moves)
-        self._once = [np.full(own.shape[0], float(step == 0)) for step, own in enumerate(moves)]
-        self._laps, self._most_laps = self._once[0], math.inf
+        self._moves = moves
+        self._exits = exits
+        self._solver = _RefiningSolver(moves)
+        # With a reward of 1 at the first step, the values count the laps. They bound how far a
+        # residual can grow into an error. The count is trusted only if it is positive and falls by
+        # over a half in each lap, which proves that the true count is less than twice as large.
+        self._once = [np.zeros(matrix.shape[0]) for matrix in moves]
+        self._once[0][:] = 1.0
+        self._laps = self._once[0]
+        self._most_laps = math.inf
         with contextlib.suppress(TooLargeError), np.errstate(all="ignore"):
             self._laps = laps = self._solver.values(self._once, _MOST_ROUNDS, _MANY_LAPS)
             if (laps > 0).all() and (laps - self._solver.lap(laps) > 0.5).all():
@@ -76,9 +83,9 @@ class StoppedChain:
         """
         value = earlier + float(first @ self.values(rewards))
         if self._most_laps > FEW_LAPS:
-            sizes = [np.abs(own) for own in rewards]
+            sizes = [np.abs(reward) for reward in rewards]
             rounding = sys.float_info.epsilon * float(first @ self.values(sizes))
-            if rounding > 1e-6 * max(abs(value), *(own.max() for own in sizes)):
+            if rounding > 1e-6 * max(abs(value), *(size.max() for size in sizes)):
                 raise TooLargeError(
                     "this controller's episodes are so long that its gains and losses cancel to "
                     "less than their rounding; give a finite horizon, or a lower discount"
@@ -108,10 +115,10 @@ def repeating_values(
 
     If they take over `most_rounds`, it raises `TooLargeError`.
     """
-    return _Solver(moves).values(rewards, most_rounds)
+    return _RefiningSolver(moves).values(rewards, most_rounds)
 
 
-class _Solver:
+class _RefiningSolver:
     """Refines values until each node's residual is the rounding of its own sum.
 
     So a huge reward that is seldom met does not blur the values of the other nodes.
@@ -127,15 +134,21 @@ class _Solver:
     def values(
         self, rewards: Sequence[Floats], most_rounds: float = math.inf, most: float = math.inf
     ) -> Floats:
-        """It gives up after `most_rounds`, or at a value of the size `most`."""
-        moves, count = self._moves, rewards[0].size
+        """The values of these rewards. It gives up after `most_rounds`, or at a value of `most`."""
+        moves = self._moves
+        count = rewards[0].size
         widest = sum(math.sqrt(np.diff(matrix.indptr).max(initial=0)) for matrix in moves)
         tolerance = sys.float_info.epsilon * (16 + 2 * widest)
         earned = backed_up(moves, rewards, np.zeros(count))
         turnover = backed_up(moves, list(map(np.abs, rewards)), np.zeros(count))
-        values, rounds, largest = np.zeros(count), 0, math.inf
+        values = np.zeros(count)
+        rounds = 0
+        largest = math.inf
         is_small = count * sum(map(len, rewards)) <= _SMALL
-        while rounds <= most_rounds and (size := np.abs(values).max()) < most:
+        while rounds <= most_rounds:
+            size = np.abs(values).max()
+            if not size < most:
+                break
             residual = earned + self.lap(values) - values
             least = sys.float_info.epsilon * size  # for nodes that earn nothing more
             allowed = tolerance * (least + turnover + self.lap(np.abs(values)))
@@ -149,7 +162,9 @@ class _Solver:
             if np.abs(residual).max() >= largest:  # only rounding can keep it from falling
                 tolerance *= 2
             largest = np.abs(residual).max()
-            values, rounds = values + (self._factors or _iterated(self.lap))(residual), rounds + 1
+            correction = self._factors or _iterated(self.lap)
+            values = values + correction(residual)
+            rounds += 1
         raise TooLargeError("this controller's chain is large and mixes slowly")
 
 
@@ -157,8 +172,11 @@ def _iterated(lap: Callable[[Floats], Floats]) -> Callable[[Floats], Floats]:
     """A round of GMRES, which may stall, and then of plain backups, which cannot."""
 
     def correction(residual: Floats) -> Floats:
-        shape, size = (residual.size, residual.size), np.abs(residual).max()
-        system = scipy.sparse.linalg.LinearOperator(shape, lambda v: v - lap(v), dtype=float)
+        shape = (residual.size, residual.size)
+        size = np.abs(residual).max()
+        system = scipy.sparse.linalg.LinearOperator(
+            shape, lambda values: values - lap(values), dtype=float
+        )
         found, _ = scipy.sparse.linalg.gmres(
             system, residual / size, rtol=1e-12, restart=_KRYLOV_STEPS, maxiter=1
         )
@@ -180,10 +198,10 @@ def _summed(lap: Callable[[Floats], Floats], residual: Floats) -> Floats:
 def joined(moves: Sequence[Matrix]) -> Matrix:
     """The matrix over the nodes of all steps, of which the last leads to the first."""
     offsets = np.cumsum([0, *(matrix.shape[0] for matrix in moves)])
-    blocks = [
-        Matrix((own.data, own.indices + offset, own.indptr), (own.shape[0], offsets[-1]))
-        for own, offset in zip(moves, np.roll(offsets[:-1], -1), strict=True)
-    ]
+    blocks = []
+    for matrix, next_offset in zip(moves, np.roll(offsets[:-1], -1), strict=True):
+        arrays = (matrix.data, matrix.indices + next_offset, matrix.indptr)
+        blocks.append(Matrix(arrays, (matrix.shape[0], offsets[-1])))
     return scipy.sparse.vstack(blocks, format="csr")
 
 
@@ -202,6 +220,7 @@ def _is_narrow(moves: Sequence[Matrix]) -> bool:
     links = joined(moves)
     links = (links + links.T).tocoo()
     order = scipy.sparse.csgraph.reverse_cuthill_mckee(as_graph(links), symmetric_mode=True)
-    place, width = np.argsort(order), np.zeros(order.size)
+    place = np.argsort(order)
+    width = np.zeros(order.size)
     np.maximum.at(width, links.row, place[links.row] - place[links.col])
     return bool(width @ width <= _FACTORISING_OPERATIONS)

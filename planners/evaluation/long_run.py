@@ -40,10 +40,10 @@ class NeverEnds(ControllerError):
 class EndingChain:
     """The chain of a controller that is sure to reach a terminal state.
 
-    `situations` are as for `LoopingChain`.
+    It may begin at some `situations`, as a `LoopingChain` does.
 
     Raises:
-        NeverEnds: If it is not.
+        NeverEnds: If the controller may never reach one.
     """
 
     def __init__(
@@ -51,9 +51,12 @@ class EndingChain:
     ) -> None:
         assert model.terminal is not None
         self._chain = chain = _undiscounted(model, controller, situations)
-        self._prefix, self._stages = stage_at(controller, controller.stages), controller.stages
-        self._ended, classes = model.terminal[chain.states], recurrent_classes(chain.lap[0])
-        if (stuck := (classes != TRANSIENT) & ~self._ended).any():
+        self._prefix = stage_at(controller, controller.stages)
+        self._stages = controller.stages
+        self._ended = model.terminal[chain.states]
+        classes = recurrent_classes(chain.lap[0])
+        stuck = (classes != TRANSIENT) & ~self._ended
+        if stuck.any():
             chance = "a probability above 0"
             with contextlib.suppress(TooLargeError):
                 found = _absorbed(chain.lap[0], classes != TRANSIENT, stuck * 1.0)
@@ -69,7 +72,8 @@ class EndingChain:
 
     def cut(self, remainder: float) -> tuple[int, float]:
         """When all but `remainder` of the episodes have ended, and at most what those then add."""
-        (moves, rewards), decisions = self._chain.lap, self._prefix
+        (moves, rewards) = self._chain.lap
+        decisions = self._prefix
         alive = self._chain.arriving() * ~self._ended
         while not decisions or (alive.sum() > remainder and decisions < MOST_DECISIONS):
             alive = pushed(alive, moves) * ~self._ended
@@ -95,7 +99,8 @@ def pays_without_end(
     The later it does, the more the team earns.
     """
     with contextlib.suppress(TooLargeError):
-        if (gain := average_reward(model, controller)) <= 0:
+        gain = average_reward(model, controller)
+        if gain <= 0:
             return False
         sizes = with_rewards(model, np.abs(outcomes_of(model).reward))
         if gain <= 1e-12 * average_reward(sizes, controller):
@@ -119,7 +124,7 @@ def lap_gains(
     is_recurrent = classes != TRANSIENT
     goes_on = is_recurrent.copy()
     goes_on[anchors] = False
-    exits: list[Floats] = [np.zeros(own.shape[0]) for own in moves[:-1]]
+    exits: list[Floats] = [np.zeros(matrix.shape[0]) for matrix in moves[:-1]]
     exits.append(moves[-1] @ (1.0 - goes_on))
     returning = StoppedChain([*moves[:-1], moves[-1] @ _kept(goes_on)], exits)
     gains = returning.values(rewards)[anchors] / returning.laps()[anchors]
@@ -144,12 +149,16 @@ def _undiscounted(
 
 def recurrent_classes(moves: Sequence[Matrix]) -> Ints:
     """For each node where the lap begins, the number of its recurrent class, or `TRANSIENT`."""
+    # A recurrent class is a strongly connected component that no edge leaves.
     graph = as_graph(joined(moves))
     graph.sum_duplicates()
     count, component = scipy.sparse.csgraph.connected_components(graph, connection="strong")
-    source, is_closed = component[entry_rows(graph.indptr)], np.ones(count, bool)
-    is_closed[source[source != component[graph.indices]]] = False
-    return np.where(is_closed, is_closed.cumsum() - 1, TRANSIENT)[component[: moves[0].shape[0]]]
+    source = component[entry_rows(graph.indptr)]
+    target = component[graph.indices]
+    is_closed = np.ones(count, bool)
+    is_closed[source[source != target]] = False
+    class_of_component = np.where(is_closed, is_closed.cumsum() - 1, TRANSIENT)
+    return class_of_component[component[: moves[0].shape[0]]]
 
 
 def well_visited(moves: Sequence[Matrix], classes: Ints) -> Ints:
@@ -163,13 +172,13 @@ def well_visited(moves: Sequence[Matrix], classes: Ints) -> Ints:
 
 def _absorbed(moves: Sequence[Matrix], is_final: Bools, worth: Floats) -> Floats:
     """From each node, the mean `worth` of the first final node that is met where the lap begins."""
-    paid = [worth, *(np.zeros(own.shape[0]) for own in moves[1:])]
+    paid = [worth, *(np.zeros(matrix.shape[0]) for matrix in moves[1:])]
     return stopping_at(moves, is_final).values(paid)
 
 
 def stopping_at(moves: Sequence[Matrix], stops: Bools) -> StoppedChain:
     """The chain that ends after the first step's reward at these nodes."""
-    exits = [stops * 1.0, *(np.zeros(own.shape[0]) for own in moves[1:])]
+    exits = [stops * 1.0, *(np.zeros(matrix.shape[0]) for matrix in moves[1:])]
     return StoppedChain([_kept(~stops) @ moves[0], *moves[1:]], exits)
 
 

@@ -40,8 +40,9 @@ def doubt(
     found: Estimate,
     metric: str,
 ) -> Doubt | None:
-    """None if so many episodes showed the metric that its standard error says enough."""
-    total, error = found.metrics[metric], found.metric_stderr[metric]
+    """What is known of a metric's total, or None if its standard error says enough."""
+    total = found.metrics[metric]
+    error = found.metric_stderr[metric]
     if math.sqrt(_OFTEN) * _largest_step(model, metric) / found.episodes < error:
         return None
     proven = total_bounds(model, controller, horizon, metric)
@@ -73,7 +74,8 @@ def with_unseen_events(
         return sampled if _never_varied(total, unseen) else unseen
 
     errors = {
-        own: error(own, found.metrics[own], found.metric_stderr[own]) for own in found.metrics
+        metric: error(metric, found.metrics[metric], found.metric_stderr[metric])
+        for metric in found.metrics
     }
     stderr = error(None, found.mean, found.stderr)
     return dataclasses.replace(found, stderr=stderr, metric_stderr=errors)
@@ -97,15 +99,16 @@ def _largest_step(model: Model, metric: str | None) -> float:
     if isinstance(model, DecPOMDP):
         return float(np.ptp(outcomes_of(_paying(model, metric)).reward))
     network = network_of(model if metric is None else weighted(model, 0.0, {metric: 1.0}))
-    ended = [0.0] * model.has_terminal_states
+    ended = [0.0] if model.has_terminal_states else []
     terms = network.terms_named("")
-    return max((float(np.ptp(np.append(own.table, ended))) for own in terms), default=0.0)
+    return max((float(np.ptp(np.append(term.table, ended))) for term in terms), default=0.0)
 
 
 def _variance(model: DecPOMDP, controller: Controller, horizon: int | float) -> float | None:
     """The exact variance of the return, or None if that would take long."""
     with contextlib.suppress(TooLargeError):
-        if (decisions := decisions_played(model.discount, horizon)) == math.inf:
+        decisions = decisions_played(model.discount, horizon)
+        if decisions == math.inf:
             decisions, _ = EndingChain(model, controller).cut(_ROUNDING**2)
         for nodes in forward.walk(model, controller, int(decisions)):
             if nodes.keys.size > _MOST_NODES:

@@ -49,23 +49,33 @@ def total_bounds(
     """
     network = network_of(model if metric is None else weighted(model, 0.0, {metric: 1.0}))
     reach = _Reach(network, controller, model.has_terminal_states)
-    steps, met, cycle = list[Floats](), dict[tuple[int, bytes], int](), None
+    steps: list[Floats] = []  # the fields of `Bounds` for each decision
+    first_met: dict[tuple[int, bytes], int] = {}
+    cycle_start = None
+    # The bounds at a decision follow from those at the last one, so once they repeat at some stage
+    # they do so for ever. Bounds that will not repeat are made coarser: first each is rounded up
+    # to 1, and later whatever could occur stays possible, which must settle.
     carried = before = reach.first()
     while len(steps) < horizon:
         heed_deadline()
-        stage, looped = stage_at(controller, len(steps)), len(steps) - controller.stages
+        stage = stage_at(controller, len(steps))
+        looped = len(steps) - controller.stages
+        if looped > _LONGEST_CYCLE:
+            carried = np.maximum(carried, before)
         if looped > _FOLLOWED:
-            carried = np.ceil(np.maximum(carried, before) if looped > _LONGEST_CYCLE else carried)
+            carried = np.ceil(carried)
         key = (stage, hashlib.sha256(carried.tobytes()).digest())
-        if (cycle := met.get(key)) is not None:
+        if key in first_met:
+            cycle_start = first_met[key]
             break
-        met[key], before = len(steps), carried
+        first_met[key] = len(steps)
+        before = carried
         carried, step = reach.after(carried, stage)
         steps.append(step)
     weights = model.discount ** np.arange(len(steps), dtype=float)
-    if cycle is not None:
-        length = len(steps) - cycle
-        for decision in range(cycle, len(steps)):
+    if cycle_start is not None:
+        length = len(steps) - cycle_start
+        for decision in range(cycle_start, len(steps)):
             laps = math.ceil(min(horizon - decision, 1e200) / length)
             weights[decision] *= total_weight(model.discount**length, float(laps))
     found = np.array(steps)
@@ -74,84 +84,98 @@ def total_bounds(
 
 
 class _Reach:
-    """One step of the bounds, which lie in one array, node after node and then each memory."""
+    """One step of the bounds.
+
+    The upper bounds on probabilities, the `ceilings`, lie in one array. It has the values of one
+    node after another, and then each agent's memory states.
+    """
 
     def __init__(self, network: Network, controller: Controller, may_end: bool) -> None:
         self._may_end = may_end
         self._offsets = offsets = np.cumsum([0, *network.sizes, *controller.memory])
         needed = _ancestors(network)
         self._starting = _groups(network, offsets, [*network.states, *network.first_observations])
-        stepping = _groups(network, offsets, [v for v in network.order if v in needed])
-        self._drawn = [own for own in stepping if own.places.size]
-        self._terms = [own for own in stepping if not own.places.size]
+        stepping = _groups(
+            network, offsets, [number for number in network.order if number in needed]
+        )
+        self._drawn = [group for group in stepping if group.places.size]
+        self._terms = [group for group in stepping if not group.places.size]
         memories = range(len(network.nodes), offsets.size - 1)
-        self._memory, self._first_memory = self._places(memories), offsets[memories]
+        self._memory = self._places(memories)
+        self._first_memory = offsets[memories]
+        # What is carried to the next decision. The bounds at `_later` become those at `_sooner`.
         self._carried = self._places([*network.states, *network.first_observations, *memories])
         self._later = self._places([*network.next_states, *network.observations])
         self._sooner = np.setdiff1d(  # `start` is the last value of a first observation
             self._places([*network.states, *network.first_observations]),
             offsets[1:][network.first_observations] - 1,
         )
-        places = zip(network.first_observations, network.actions, memories, strict=True)
-        agents = [
-            _choices(rules, *offsets[list(own)])
-            for rules, own in zip(rules_of(controller), places, strict=True)
-            if own[1] in needed
-        ]
-        columns = [np.concatenate(own) for own in zip(*agents, strict=True)] or [offsets[:0]] * 5
+        by_agent = []
+        nodes = zip(network.first_observations, network.actions, memories, strict=True)
+        for rules, (observation, action, memory) in zip(rules_of(controller), nodes, strict=True):
+            if action in needed:
+                by_agent.append(_choices(rules, *offsets[[observation, action, memory]]))
+        columns = list(map(np.concatenate, zip(*by_agent, strict=True))) or [offsets[:0]] * 5
         order = np.argsort(columns[0], kind="stable")
-        stage, *self._choices = (own[order] for own in columns)
+        stage, *self._choices = (column[order] for column in columns)
         self._stage_start = np.searchsorted(stage, np.arange(controller.stages + 1))
 
     def first(self) -> Floats:
         """The bounds of the state, the observations and the memory at the first decision."""
-        chances = np.zeros(self._offsets[-1] + 1)
-        chances[self._first_memory] = 1
+        ceilings = np.zeros(self._offsets[-1] + 1)
+        ceilings[self._first_memory] = 1
         for group in self._starting:
-            group.draw(chances)
-        return chances[self._carried]
+            group.draw(ceilings)
+        return ceilings[self._carried]
 
     def after(self, carried: Floats, stage: int) -> tuple[Floats, Floats]:
-        """The same at the next decision, and the fields of `Bounds` for this one."""
-        chances = np.zeros(self._offsets[-1] + 1)
-        chances[self._carried] = carried
+        """The bounds that the next decision begins with, and the fields of `Bounds` for this."""
+        ceilings = np.zeros(self._offsets[-1] + 1)
+        ceilings[self._carried] = carried
         span = slice(*self._stage_start[stage : stage + 2])
-        seen, held, target, probability = (own[span] for own in self._choices)
-        mass, likeliest = np.minimum(chances[seen], chances[held]), np.zeros(chances.size)
+        observation, memory, target, probability = (column[span] for column in self._choices)
+        # A rule is used no more often than its observation occurs, or its memory. An action or a
+        # next memory is no likelier than the sum over the rules, or than in any one that is used.
+        mass = np.minimum(ceilings[observation], ceilings[memory])
+        likeliest = np.zeros(ceilings.size)
         np.maximum.at(likeliest, target, probability * (mass > 0))
-        chosen = _tightest(likeliest, [np.bincount(target, mass * probability, chances.size)])
-        chances[self._memory] = 0
-        chances += chosen
+        chosen = _tightest(likeliest, [np.bincount(target, mass * probability, ceilings.size)])
+        ceilings[self._memory] = 0
+        ceilings += chosen
         for group in self._drawn:
-            group.draw(chances)
-        paid = np.hstack([np.zeros((3, 1)), *(g.paid(chances, self._may_end) for g in self._terms)])
-        chosen[self._sooner] = chances[self._later]
+            group.draw(ceilings)
+        by_group = [group.paid(ceilings, self._may_end) for group in self._terms]
+        paid = np.hstack([np.zeros((3, 1)), *by_group])
+        chosen[self._sooner] = ceilings[self._later]
         return chosen[self._carried], np.append(paid.sum(axis=1), paid[2].max())
 
     def _places(self, nodes: Sequence[int]) -> Ints:
-        return np.concatenate([np.arange(*self._offsets[v : v + 2]) for v in nodes])
+        return np.concatenate([np.arange(*self._offsets[number : number + 2]) for number in nodes])
 
 
-class _Group:
+class _NodeGroup:
     """Nodes of one shape, none of which reads another."""
 
     def __init__(self, network: Network, offsets: Ints, members: Sequence[int]) -> None:
-        nodes, sizes = [network.nodes[v] for v in members], np.array(network.sizes)
+        nodes = [network.nodes[number] for number in members]
+        sizes = np.array(network.sizes)
         self.places = offsets[members, None] + np.arange(sizes[members[0]])
-        self._tables, self._is_summed = [own.table for own in nodes], nodes[0].summed
-        parents = np.array([own.parents for own in nodes], int)
-        self._sizes, values = sizes[parents[0]], np.arange(sizes[parents].max(initial=0))
+        self._tables = [node.table for node in nodes]
+        self._is_summed = nodes[0].summed
+        parents = np.array([node.parents for node in nodes], int)
+        self._sizes = sizes[parents[0]]
+        values = np.arange(sizes[parents].max(initial=0))
         # The last place of the array is always 0, and pads the parents that have fewer values.
         self._parents = np.where(values < self._sizes[:, None], offsets[parents, None] + values, -1)
 
-    def draw(self, chances: Floats) -> None:
+    def draw(self, ceilings: Floats) -> None:
         """Write the bounds of these variables."""
-        _, mean = self._rows(chances)
-        chances[self.places] = mean(np.array(self._tables))
+        _, mean = self._rows(ceilings)
+        ceilings[self.places] = mean(np.array(self._tables))
 
-    def paid(self, chances: Floats, may_end: bool) -> Floats:
+    def paid(self, ceilings: Floats, may_end: bool) -> Floats:
         """`[3, terms]`: the low and the high bound of each term's mean, and its spread."""
-        possible, mean = self._rows(chances)
+        possible, mean = self._rows(ceilings)
         signed = np.array(self._tables) * [-1, 1]
         if may_end:  # nothing is paid after the end
             signed = signed.clip(min=0)
@@ -160,41 +184,50 @@ class _Group:
         high = np.minimum(least + mean((signed - least[:, None]).clip(min=0)), most)
         return np.array([-high[:, 0], high[:, 1], most.sum(axis=1)])
 
-    def _rows(self, chances: Floats) -> tuple[Bools, _Mean]:
+    def _rows(self, ceilings: Floats) -> tuple[Bools, _Mean]:
         """Which rows of each table can occur, and how to bound a mean over them."""
-        parents = chances[self._parents]
+        parents = ceilings[self._parents]
         if self._is_summed and self._sizes.size:
             return _summed_rows(parents, len(self._tables[0]))
-        return _joint_rows([parents[:, k, :n] for k, n in enumerate(self._sizes)], len(parents))
+        unpadded = [parents[:, parent, :size] for parent, size in enumerate(self._sizes)]
+        return _joint_rows(unpadded, len(parents))
 
 
 def _joint_rows(parents: Sequence[Floats], count: int) -> tuple[Bools, _Mean]:
-    """A row is no likelier than the value of any one parent."""
+    """The rows of nodes that read each parent. A row is no likelier than any value in it."""
     mass = np.ones((count, 1))
-    for own in parents:
-        mass = np.minimum(mass[:, :, None], own[:, None]).reshape(count, -1)
+    for parent in parents:
+        mass = np.minimum(mass[:, :, None], parent[:, None]).reshape(count, -1)
 
     def mean(tables: Floats) -> Floats:
         tables = tables * (mass > 0)[..., None]
-        bounds, earlier = [np.einsum("nr,nrc->nc", mass, tables)], 1
-        for own in parents:
-            by_value = tables.reshape(count, earlier, own.shape[1], -1, tables.shape[2])
-            bounds.append(np.einsum("nv,nvc->nc", own, by_value.max(axis=(1, 3))))
-            earlier *= own.shape[1]
+        # One bound sums over the rows. Each parent gives another: the sum over its values of the
+        # largest entry that goes with that value.
+        bounds = [np.einsum("nr,nrc->nc", mass, tables)]
+        earlier = 1
+        for parent in parents:
+            by_value = tables.reshape(count, earlier, parent.shape[1], -1, tables.shape[2])
+            bounds.append(np.einsum("nv,nvc->nc", parent, by_value.max(axis=(1, 3))))
+            earlier *= parent.shape[1]
         return _tightest(tables.max(axis=1), bounds)
 
     return mass > 0, mean
 
 
 def _summed_rows(parents: Floats, rows: int) -> tuple[Bools, _Mean]:
-    """Markov's inequality, on the distance of the sum from its lowest and from its highest."""
-    values, sums = np.arange(parents.shape[2]), np.arange(rows)
+    """The rows of nodes that read the sum of their parents.
+
+    The bounds are Markov's inequality, on the sum's distance from its lowest and from its highest.
+    """
+    values = np.arange(parents.shape[2])
+    sums = np.arange(rows)
     lowest = (parents > 0).argmax(axis=2)
     highest = values[-1] - (parents[..., ::-1] > 0).argmax(axis=2)
     possible = (lowest.sum(axis=1)[:, None] <= sums) & (sums <= highest.sum(axis=1)[:, None])
 
     def mean(tables: Floats) -> Floats:
-        tables, bounds = tables * possible[..., None], []
+        tables = tables * possible[..., None]
+        bounds = []
         for ends in (lowest, highest):
             distance = (parents * np.abs(values - ends[..., None])).sum(axis=(1, 2))
             steps = np.abs(sums - ends.sum(axis=1)[:, None])[..., None]
@@ -210,46 +243,67 @@ def _tightest(largest: Floats, bounds: Sequence[Floats | Ints]) -> Floats:
     return np.minimum(largest, np.maximum(functools.reduce(np.minimum, bounds), _TINY))
 
 
-def _choices(rules: AgentRules, seen: int, action: int, memory: int) -> tuple[Ints | Floats, ...]:
-    """Entries of stage, observation, memory, action or next memory, and its probability.
+def _choices(
+    rules: AgentRules, first_observation: int, first_action: int, first_memory: int
+) -> tuple[Ints | Floats, ...]:
+    """Columns of stage, observation, memory, action or next memory, and the probability of that.
 
-    `seen`, `action` and `memory` are the places of the agent's first values.
+    All but the first and last hold places in the array of bounds, where the agent's values begin
+    at the three places that are given.
     """
-    targets = np.append(action + rules.action, memory + rules.next_memory)
+    targets = np.append(first_action + rules.action, first_memory + rules.next_memory)
     rows = np.tile(entry_rows(rules.row_start), 2)
     merged = scipy.sparse.csr_array((np.tile(rules.probability, 2), (rows, targets)))
     shape = (rules.stages, rules.observations + 1, rules.memory)
-    stage, sight, held = np.unravel_index(entry_rows(merged.indptr), shape)
-    return stage, seen + sight, memory + held, merged.indices, merged.data.clip(max=1)
+    stage, observation, memory = np.unravel_index(entry_rows(merged.indptr), shape)
+    probability = merged.data.clip(max=1)
+    return (
+        stage,
+        first_observation + observation,
+        first_memory + memory,
+        merged.indices,
+        probability,
+    )
 
 
 def _ancestors(network: Network) -> set[int]:
     """The terms, and all that they depend on at the same decision or through earlier ones."""
     sources = dict(zip(network.states, network.next_states, strict=True))
     sources |= dict(zip(network.actions, network.observations, strict=True))
-    found, known = list(network.terms), set(network.terms)
-    for v in found:  # the list grows meanwhile
-        fresh = ({sources[v]} if v in sources else set(network.nodes[v].parents)) - known
+    found = list(network.terms)
+    known = set(network.terms)
+    for number in found:  # the list grows meanwhile
+        fresh = (
+            {sources[number]} if number in sources else set(network.nodes[number].parents)
+        ) - known
         found += fresh
         known |= fresh
     return known
 
 
-def _groups(network: Network, offsets: Ints, order: Sequence[int]) -> list[_Group]:
+def _groups(network: Network, offsets: Ints, order: Sequence[int]) -> list[_NodeGroup]:
     """The nodes of `order`, which has parents first, in groups that have parents first."""
     depths: dict[int, int] = {}
-    for v in order:
-        depths[v] = 1 + max((depths.get(own, 0) for own in network.nodes[v].parents), default=0)
+    for number in order:
+        depths[number] = 1 + max(
+            (depths.get(parent, 0) for parent in network.nodes[number].parents), default=0
+        )
 
-    def shape(v: int) -> tuple[int, int, bool, list[int]]:
-        node = network.nodes[v]
-        return depths[v], network.sizes[v], node.summed, [network.sizes[p] for p in node.parents]
+    def shape(number: int) -> tuple[int, int, bool, list[int]]:
+        node = network.nodes[number]
+        return (
+            depths[number],
+            network.sizes[number],
+            node.summed,
+            [network.sizes[parent] for parent in node.parents],
+        )
 
     groups = []
     for _, alike in itertools.groupby(sorted(order, key=shape), shape):
         members = list(alike)
         size = max(_CELLS // network.nodes[members[0]].table.size, 1)
         groups += [
-            _Group(network, offsets, members[k : k + size]) for k in range(0, len(members), size)
+            _NodeGroup(network, offsets, members[first : first + size])
+            for first in range(0, len(members), size)
         ]
     return groups

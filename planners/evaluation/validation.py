@@ -13,13 +13,14 @@ from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.errors import whole_number
 from decpomdp_envs.files import PathLike
 from decpomdp_envs.loading import ModelLike, as_model, as_tabular
+from planners.evaluation.batches import run_batches
 from planners.evaluation.episodes import decisions_played
 from planners.evaluation.estimate import Estimate
 from planners.evaluation.exact import evaluate, moments
 from planners.evaluation.forbidden import require_allowed
 from planners.evaluation.infinite import LoopingChain, TooManyMoves
 from planners.evaluation.long_run import EndingChain
-from planners.evaluation.monte_carlo import run_batches, run_episodes
+from planners.evaluation.views import run_episodes
 from planners.runtime.method import method_for
 from planners.runtime.objective import is_open_ended
 from planners.runtime.task import is_estimate
@@ -92,12 +93,13 @@ def validated(
     """What `validate` returns, and all that its episodes show."""
     model = as_model(model)
     controller = as_controller(controller, model)
-    world = as_model(model if simulated_model is None else simulated_model)
+    simulated_on = as_model(model if simulated_model is None else simulated_model)
     horizon = horizon_on(controller, model, horizon)
-    simulated = as_controller(controller, world)
-    episodes, seed = whole_number(episodes, "episodes"), whole_number(seed, "the seed", minimum=0)
+    simulated = as_controller(controller, simulated_on)
+    episodes = whole_number(episodes, "episodes")
+    seed = whole_number(seed, "the seed", minimum=0)
     require_allowed(model, controller, horizon)
-    require_allowed(world, simulated, horizon)
+    require_allowed(simulated_on, simulated, horizon)
     if isinstance(model, FactoredDecPOMDP) and method_for(model).name == "parts":
         played = _played_by_parts(model, controller, horizon)
     else:
@@ -105,12 +107,15 @@ def validated(
     decisions = played.decisions
     exact = evaluate(model, controller, horizon=horizon) if horizon == math.inf else played.mean
     if batched:
-        tally = run_batches(world, simulated, decisions, episodes, seed)
+        tally = run_batches(simulated_on, simulated, decisions, episodes, seed)
     else:
-        env = parallel_env(world, decisions, encoding="index", stage=None)
+        env = parallel_env(simulated_on, decisions, encoding="index", stage=None)
         tally = run_episodes(env, ControllerPolicy(simulated, seed), decisions, episodes, seed)
-    estimate = dataclasses.replace(tally.estimate(), horizon=horizon, discount=world.discount)
-    mean, stderr = estimate.mean, estimate.stderr
+    estimate = dataclasses.replace(
+        tally.estimate(), horizon=horizon, discount=simulated_on.discount
+    )
+    mean = estimate.mean
+    stderr = estimate.stderr
     if played.variance is not None:
         stderr = math.sqrt(played.variance / episodes)
     rounding = 4 * (decisions + 8) * sys.float_info.epsilon * max(tally.turnover, abs(exact))
@@ -142,12 +147,13 @@ def _played(model: DecPOMDP, controller: Controller, horizon: int | float) -> _P
 def _played_by_parts(
     model: FactoredDecPOMDP, controller: Controller, horizon: int | float
 ) -> _Played:
-    decisions, network = int(decisions_played(model.discount, horizon)), network_of(model)
-    tables = [network.nodes[v].table for v in network.terms]
+    decisions = int(decisions_played(model.discount, horizon))
+    network = network_of(model)
+    tables = [network.nodes[term].table for term in network.terms]
     rare_hit = max(map(np.ptp, tables), default=0.0) * total_weight(model.discount, decisions)
     later = 0.0 if horizon < math.inf else model.discount**decisions / (1 - model.discount)
     mean = evaluate(model, controller, horizon=decisions)
-    largest = sum(float(np.abs(own).max()) for own in tables)
+    largest = sum(float(np.abs(table).max()) for table in tables)
     return _Played(decisions, mean, None, float(rare_hit), later * largest)
 
 

@@ -204,7 +204,7 @@ def _sampled_visits(
     controller: Controller, model: Model, owners: list[int], counted: int
 ) -> dict[int, Visits]:
     """The same from episodes, which may miss a rare case."""
-    from planners.evaluation.monte_carlo import batches
+    from planners.evaluation.batches import batches
 
     stages, rules, sharers = controller.stages, rules_of(controller), Counter(owners)
     decisions = min(counted, 10 * stages)

@@ -26,7 +26,8 @@ from decpomdp_envs.model.names import declared_agents
 from decpomdp_envs.sparse import Floats, Ints
 from planners.evaluation.episodes import decisions_played
 from planners.evaluation.estimate import Estimate
-from planners.evaluation.monte_carlo import VectorPolicy, simulate
+from planners.evaluation.monte_carlo import simulate
+from planners.evaluation.views import VectorPolicy
 from planners.learning.acting import ActPolicy
 from planners.learning.advice import Advice
 from planners.learning.classroom import Classroom

@@ -14,11 +14,11 @@ from decpomdp_envs.loading import Model, as_tabular, is_markov
 from decpomdp_envs.model.names import declared_agents
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import Floats
+from planners.evaluation.batches import run_batches
 from planners.evaluation.episodes import decisions_played
 from planners.evaluation.estimate import Estimate
 from planners.evaluation.exact import evaluate
 from planners.evaluation.extrapolation import extrapolated
-from planners.evaluation.monte_carlo import run_batches
 from planners.evaluation.rare_events import doubt, with_unseen_events
 from planners.runtime.evaluator import Rank, Score
 from planners.runtime.task import Task, is_estimate

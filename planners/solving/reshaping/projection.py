@@ -11,7 +11,7 @@ from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.controllers.masking import within_masks
 from decpomdp_envs.loading import Model
 from decpomdp_envs.sparse import Floats, Ints, entry_rows
-from planners.evaluation.monte_carlo import batches
+from planners.evaluation.batches import batches
 from planners.runtime.shape import Shape
 
 _EPISODES, _LAPS = 2000, 5

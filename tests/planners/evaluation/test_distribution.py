@@ -15,8 +15,10 @@ def test_quantiles_and_the_tail_agree_with_enumeration():
     model = random_model(0, states=2, actions=(2, 2), discount=0.8)
     controller = random_controller(model, 2, memory=1)
     chances, returns = enumerate_returns(model, controller, 2)
-    chances, returns = chances[returns.argsort()], np.sort(returns)
-    estimate, below = planners.simulate(model, controller, episodes=100_000), chances.cumsum()
+    chances = chances[returns.argsort()]
+    returns = np.sort(returns)
+    estimate = planners.simulate(model, controller, episodes=100_000)
+    below = chances.cumsum()
 
     for share in (0.01, 0.05, 0.5, 0.9):
         margin = 4 * np.sqrt(share * (1 - share) / 100_000)
@@ -32,7 +34,8 @@ def test_quantiles_and_the_tail_agree_with_enumeration():
 @pytest.mark.slow
 def test_the_means_by_stage_are_the_steps_between_exact_values(view):
     model = random_task(1, discount=0.5, ends=True)
-    controller, plain = random_controller(model, 3), dp.load(model, discount=1)
+    controller = random_controller(model, 3)
+    plain = dp.load(model, discount=1)
     estimate = planners.simulate(view(model, 3) if view else model, controller, episodes=3000)
 
     for metric, means in ((None, estimate.by_stage), *estimate.metrics_by_stage.items()):

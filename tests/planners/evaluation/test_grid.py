@@ -26,7 +26,8 @@ def test_large_memories_that_occur_together_take_the_grid(monkeypatch):
     model = random_model(0, actions=(2, 2))
     controller = random_controller(model, 4, 50)
     listed = planners.evaluate(model, controller, risk=1e-300)
-    mean_return, calls = grid.mean_return, []
+    mean_return = grid.mean_return
+    calls = []
     monkeypatch.setattr(grid, "mean_return", lambda *given: calls.append(1) or mean_return(*given))
 
     assert planners.evaluate(model, controller) == pytest.approx(listed)

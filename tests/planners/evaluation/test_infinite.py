@@ -22,7 +22,8 @@ def ring(states, discount):
 
 def test_a_large_chain_is_iterated_and_not_factorised(monkeypatch):
     monkeypatch.setattr(scipy.sparse.linalg, "splu", None)
-    model, rng = dp.load("dectiger", 0.6), np.random.default_rng(0)
+    model = dp.load("dectiger", 0.6)
+    rng = np.random.default_rng(0)
     team = [
         AgentRules.from_choices(
             rng.integers(3, size=(1, 3, 40)), rng.integers(40, size=(1, 3, 40)), 3
@@ -41,7 +42,7 @@ def test_a_large_chain_is_iterated_and_not_factorised(monkeypatch):
 def test_every_route_gives_the_value_of_a_long_horizon(route, loop_to, monkeypatch):
     if route == "iterating":
         monkeypatch.setattr(linear_system, "_SMALL", 0)
-        monkeypatch.setattr(infinite, "_PART", 20)
+        monkeypatch.setattr(infinite, "_CHUNK", 20)
     else:
         monkeypatch.setattr(infinite, "_MOST_ENTRIES", 10)
     model = random_model(1, discount=0.7)

@@ -15,7 +15,8 @@ def machines(step, reward, ages, discount, count=2, allowed=lambda seen: [0, 1])
     """Machines that age by `step` whatever their crews do. The metric is being of the last age."""
     builder = dp.FactoredBuilder(discount)
     for k in range(count):
-        age, crew = f"age{k}", f"crew{k}"
+        age = f"age{k}"
+        crew = f"crew{k}"
         builder.state(age, ages, 0)
         builder.agent(crew, 2, 2)
         builder.allowed(crew, allowed)

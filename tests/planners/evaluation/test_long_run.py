@@ -17,8 +17,8 @@ from tests.tasks import courier, dense_chain, random_task, repeating
 
 def constant(model, action):
     tables = [
-        np.zeros((1, len(seen) + 1, 1, len(own), 1))
-        for seen, own in zip(model.observations, model.actions, strict=True)
+        np.zeros((1, len(seen) + 1, 1, len(actions), 1))
+        for seen, actions in zip(model.observations, model.actions, strict=True)
     ]
     for table in tables:
         table[..., action, 0] = 1
@@ -45,10 +45,10 @@ def test_the_average_is_the_limit_of_the_lazy_chain(seed):
 def test_two_periodic_classes_count_by_their_probabilities():
     def step(state, actions):
         following = {"a": "b", "b": "a", "x": "y", "y": "z", "z": "x"}
-        for chance, own in (
+        for chance, next_state in (
             [(0.25, "a"), (0.75, "x")] if state == "fork" else [(1, following[state])]
         ):
-            yield chance, own, (0,), {"fork": 100, "a": 4, "x": 3}.get(state, 0)
+            yield chance, next_state, (0,), {"fork": 100, "a": 4, "x": 3}.get(state, 0)
 
     model = dp.DecPOMDP.from_rules({"fork": 1.0}, step, actions=[1])
 
@@ -99,7 +99,8 @@ def test_a_forbidden_action_that_is_never_reached_does_no_harm():
 
 def test_the_solver_gives_up_on_a_slowly_mixing_chain_if_it_is_told_to():
     """Gradients rely on this: one such solve could otherwise take all of a search's time."""
-    nodes, discount = np.arange(3000), 1 - 1e-6
+    nodes = np.arange(3000)
+    discount = 1 - 1e-6
     ring = Matrix((np.full(nodes.size, discount), (nodes, np.roll(nodes, -1))))
     rewards = [1.0 * (nodes == 0)]
 
@@ -134,7 +135,8 @@ def corridor(cells, reward=lambda moved: -1):
 @pytest.mark.parametrize("cells", [5, 12, 20, 200])
 def test_a_corridor_that_is_seldom_left_has_its_exact_length(cells):
     """Leaving the first cell takes 10 steps, and each next one 10 more than 9 times as many."""
-    model, steps = corridor(cells), sum((9 ** (cell + 1) - 1) * 10 // 8 for cell in range(cells))
+    model = corridor(cells)
+    steps = sum((9 ** (cell + 1) - 1) * 10 // 8 for cell in range(cells))
 
     assert planners.evaluate(model, repeating(model, [0.1, 0.9])) == pytest.approx(
         -steps, rel=1e-10

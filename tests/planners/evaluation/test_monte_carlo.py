@@ -46,7 +46,8 @@ def test_a_policy_with_memory_is_reset_and_meets_its_enumerated_value(view):
 
 
 def test_a_tally_of_parts_equals_the_statistics_of_the_whole():
-    returns, tally = 1e6 + np.random.default_rng(0).normal(size=100), Tally()
+    returns = 1e6 + np.random.default_rng(0).normal(size=100)
+    tally = Tally()
     for part in np.split(returns, [1, 30]):
         tally.add(part[None], part)
 

@@ -46,7 +46,7 @@ def test_one_hidden_link_is_never_taken_for_independence(link):
     if link == "first":
         builder.first_observation("a", ["y"], lambda y: y)
     if link == "terminal":
-        builder.terminal(["x"], lambda x: x == 1)
+        builder.terminal(["x"], lambda value: value == 1)
     declarer.term(["x", "a", "y", "b"])
     model = builder.build()
     controller = random_controller(model, 3)
@@ -56,12 +56,15 @@ def test_one_hidden_link_is_never_taken_for_independence(link):
 
 
 def commuters(count, at_most=None):
-    builder, names = dp.FactoredBuilder(), [f"driver{k}" for k in range(count)]
+    builder = dp.FactoredBuilder()
+    names = [f"driver{k}" for k in range(count)]
     builder.count("cars", names, "drive", at_most=at_most)
     for k, name in enumerate(names):
         builder.agent(name, ["stay", "drive"], 1)
         builder.observation(name, [], lambda: 0)
-        builder.reward([name, "cars"], lambda own, cars, k=k: (own == "drive") * (k - cars**2))
+        builder.reward(
+            [name, "cars"], lambda action, cars, k=k: (action == "drive") * (k - cars**2)
+        )
     builder.metric("jam", ["cars"], lambda cars: cars >= 30)
     return builder.build()
 
@@ -72,7 +75,8 @@ def driving(model, chance, stages=2):
 
 
 def test_a_price_that_every_agent_pays_is_exact_in_a_large_team():
-    model, others = commuters(300, at_most=40), np.arange(300)
+    model = commuters(300, at_most=40)
+    others = np.arange(300)
     squares = scipy.stats.binom.pmf(others, 299, 0.01) @ np.minimum(others + 1, 40) ** 2
     controller = driving(model, 0.01)
 
@@ -106,7 +110,7 @@ def test_listed_frequencies_equal_those_of_the_flattened_model(loop_to):
     controller = random_controller(model, 3, zeros=0.8, loop_to=loop_to)
 
     for ours, flat in zip(
-        *(listings(controller, own) for own in (model, model.flatten())), strict=True
+        *(listings(controller, form) for form in (model, model.flatten())), strict=True
     ):
         for lines, expected in zip(ours.stages, flat.stages, strict=True):
             assert np.array(lines) == pytest.approx(np.array(expected))
@@ -117,9 +121,9 @@ def test_a_forbidden_action_is_refused_only_where_it_can_be_taken(seed):
     model = random_parts(seed, teams=(1, 1))
     controller = random_controller(model, 2, seed=seed, zeros=1, loop_to=0)
 
-    def is_refused(own, horizon):
+    def is_refused(form, horizon):
         try:
-            planners.evaluate(own, controller, horizon=horizon)
+            planners.evaluate(form, controller, horizon=horizon)
         except dp.InputError as error:
             return "forbidden" in str(error)
         return False
@@ -129,7 +133,8 @@ def test_a_forbidden_action_is_refused_only_where_it_can_be_taken(seed):
 
 
 def test_a_term_with_too_many_cases_falls_back_to_samples():
-    builder, names = dp.FactoredBuilder(), [f"a{k}" for k in range(12)]
+    builder = dp.FactoredBuilder()
+    names = [f"a{k}" for k in range(12)]
     for name in names:
         builder.agent(name, 30, 1)
         builder.observation(name, [], lambda: 0)

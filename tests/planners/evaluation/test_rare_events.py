@@ -9,13 +9,14 @@ import planners
 from planners.evaluation.extrapolation import extrapolated
 from tests.tasks import racers, repeating
 
-FAST, SLOW = [1, 0], [0, 1]
+FAST = [1, 0]
+SLOW = [0, 1]
 
 
 @pytest.mark.parametrize("model", [racers(30, 1e-9), racers(2, 1e-9).flatten()])
 def test_an_unseen_event_has_an_error_of_0_only_if_it_cannot_occur(model):
     fast, slow = (
-        planners.simulate(model, repeating(model, own), horizon=3) for own in (FAST, SLOW)
+        planners.simulate(model, repeating(model, chances), horizon=3) for chances in (FAST, SLOW)
     )
 
     assert fast.metrics == slow.metrics == {"crash": 0}
@@ -44,7 +45,8 @@ def given(chances):
 
 @pytest.mark.parametrize("limit", [0, 1e-5])
 def test_a_limit_that_episodes_cannot_confirm_is_refused_but_not_as_infeasible(limit):
-    model, limits = racers(30, coupled=True), {"crash": limit}
+    model = racers(30, coupled=True)
+    limits = {"crash": limit}
 
     with pytest.raises(dp.InputError, match="too few to confirm") as raised:
         planners.solve(model, 3, constraints=limits, planner=given(FAST), time_limit=1)
@@ -68,7 +70,8 @@ def test_a_limit_on_a_rare_event_is_kept_from_samples(coupled, limit, best):
         if result.value > 0.95 * best - 1e-9:
             raise StopIteration
 
-    model, run = racers(30, coupled=coupled), {"options": {"flatten": False}, "callback": stop}
+    model = racers(30, coupled=coupled)
+    run = {"options": {"flatten": False}, "callback": stop}
 
     result = planners.solve(model, 3, constraints={"crash": limit}, **run)
     check = planners.simulate(model, result.controller, episodes=5000)

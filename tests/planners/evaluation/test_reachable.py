@@ -15,7 +15,8 @@ from tests.tasks import pumps, racers, repeating
 
 def tangle(seed):
     """Two agents with sparse random rules, a count, a metric of both signs, and perhaps an end."""
-    rng, builder = np.random.default_rng(seed), dp.FactoredBuilder(0.8)
+    rng = np.random.default_rng(seed)
+    builder = dp.FactoredBuilder(0.8)
 
     def rule(*sizes):
         table = random_distributions(rng, sizes, zeros=0.7) ** rng.choice([1, 8])
@@ -37,7 +38,7 @@ def tangle(seed):
     builder.metric("cost", ["load"], term(5))
     builder.reward(["x0'"], term(3))
     if seed % 3 == 0:
-        builder.terminal(["x0"], lambda x: x == 2)
+        builder.terminal(["x0"], lambda value: value == 2)
     return builder.build()
 
 
@@ -53,7 +54,8 @@ def test_the_exact_total_lies_within_the_bounds(seed):
 
 
 def chargers():
-    builder, robots = dp.FactoredBuilder(0.99), [f"robot{k}" for k in range(12)]
+    builder = dp.FactoredBuilder(0.99)
+    robots = [f"robot{k}" for k in range(12)]
     builder.count("charging", robots, "charge")
     for robot in robots:
         builder.state(f"{robot} full", 2, start=1)
@@ -83,7 +85,8 @@ def rota(turns, by_memory):
 @pytest.mark.parametrize("by_memory", [False, True])
 @pytest.mark.parametrize("horizon", [10, math.inf])
 def test_a_rota_is_proven_never_to_overload(horizon, by_memory):
-    fair, crowded = np.arange(12) % 4, np.append(1, np.arange(1, 12) % 4)
+    fair = np.arange(12) % 4
+    crowded = np.append(1, np.arange(1, 12) % 4)
 
     assert total_bounds(chargers(), rota(fair, by_memory), horizon, "overload") == (0, 0, 0, 0)
     assert total_bounds(chargers(), rota(crowded, by_memory), horizon, "overload").high > 0

@@ -36,7 +36,8 @@ def test_it_reports_the_enumerated_value_and_standard_error(batched, first_obser
 @either_way
 @pytest.mark.slow
 def test_a_slightly_different_environment_is_inconsistent(batched):
-    fair, bent = lottery({0: 0.5, 1: 0.5}), lottery({0: 0.49, 1: 0.51})
+    fair = lottery({0: 0.5, 1: 0.5})
+    bent = lottery({0: 0.49, 1: 0.51})
     settings = {"horizon": 10, "batched": batched}
 
     assert planners.validate(fair, ONLY_CHOICE, **settings).consistent
@@ -44,7 +45,8 @@ def test_a_slightly_different_environment_is_inconsistent(batched):
 
 
 def test_millions_of_episodes_show_a_difference_of_a_fifth_of_a_percent():
-    fair, bent = lottery({0: 0.5, 1: 0.5}), lottery({0: 0.498, 1: 0.502})
+    fair = lottery({0: 0.5, 1: 0.5})
+    bent = lottery({0: 0.498, 1: 0.502})
     settings = {"horizon": 1, "batched": True, "episodes": 4_000_000}
 
     assert planners.validate(fair, ONLY_CHOICE, **settings).consistent
@@ -65,7 +67,8 @@ def test_a_rare_event_is_consistent_whether_or_not_it_occurs():
 
 @either_way
 def test_a_certain_return_allows_for_rounding_and_no_more(batched):
-    model, other = lottery({0.1: 1}, 0.99), lottery({0.1 + 1e-9: 1}, 0.99)
+    model = lottery({0.1: 1}, 0.99)
+    other = lottery({0.1 + 1e-9: 1}, 0.99)
     settings = {"horizon": 300, "episodes": 7, "batched": batched}
 
     check = planners.validate(model, ONLY_CHOICE, **settings)
@@ -75,7 +78,8 @@ def test_a_certain_return_allows_for_rounding_and_no_more(batched):
 
 
 def test_a_large_offset_hides_neither_the_variance_nor_a_fault():
-    model, other = lottery({1e9: 0.5, 1e9 + 1: 0.5}), lottery({1e9: 0.45, 1e9 + 1: 0.55})
+    model = lottery({1e9: 0.5, 1e9 + 1: 0.5})
+    other = lottery({1e9: 0.45, 1e9 + 1: 0.55})
     settings = {"horizon": 4, "batched": True}
 
     check = planners.validate(model, ONLY_CHOICE, **settings)
@@ -87,7 +91,8 @@ def test_a_large_offset_hides_neither_the_variance_nor_a_fault():
 @either_way
 @pytest.mark.parametrize("discount", [0, 0.5, 0.9])
 def test_an_endless_episode_is_cut_and_the_remainder_allowed_for(batched, discount):
-    model, other = lottery({3: 1}, discount), lottery({3.0000001: 1}, discount)
+    model = lottery({3: 1}, discount)
+    other = lottery({3.0000001: 1}, discount)
     settings = {"episodes": 3, "batched": batched}
 
     check = planners.validate(model, ONLY_CHOICE, **settings)

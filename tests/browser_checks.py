@@ -2,7 +2,8 @@
 
 import re
 
-DESKTOP, PHONE = {"width": 1280, "height": 900}, {"width": 390, "height": 800}
+DESKTOP = {"width": 1280, "height": 900}
+PHONE = {"width": 390, "height": 800}
 FIRST_HITS = {
     "action mask": "objectives.html#action-masks",
     "planners.solve": "api.html#planners.solve",
@@ -10,12 +11,24 @@ FIRST_HITS = {
     "large team": "teams.html",
     "FSC": "controllers.html",
     "finite-state controller": "controllers.html",
+    "Dec-POMDP": "glossary.html",
+    "infinite horizon": "planning.html#infinite-horizons",
+    "CVaR": "planning.html#the-whole-distribution",
+    "PettingZoo": "environments.html",
+    "maintenance": "tutorials/maintenance.html",
+    "time_limit": "planning.html",
+    "neural network": "learning.html",
 }
 EARLY_HITS = {  # among the first three pages
     "infinite": "planning.html#infinite-horizons",
     "--time-limit": "cli.html",
     "--seed": "cli.html",
     "constraints": "objectives.html",
+}
+# What a reader has, in the words of the home page's table, and the worked example for that.
+ROUTES = {
+    "trained neural network": "tutorials/marl.html",
+    "machines": "tutorials/maintenance.html",
 }
 
 # Whether both ends of an element are on the screen, with nothing on top of them.
@@ -24,23 +37,30 @@ IS_IN_VIEW = """element => {
     return [left + 2, right - 2].every(
         x => element.contains(document.elementFromPoint(x, (top + bottom) / 2)));
 }"""
+# The cells that a reader cannot bring into view by scrolling the page itself up and down.
 HIDDEN_CELLS = f"""() => {{
-    document.querySelectorAll("details").forEach(own => own.open = true);
-    const cells = [...document.querySelectorAll("article :is(td, th)")];
-    return cells.filter(cell => cell.checkVisibility()).filter(cell => {{
-        cell.scrollIntoView({{block: "center", inline: "end"}});
+    document.querySelectorAll("details").forEach(details => details.open = true);
+    const cells = [...document.querySelectorAll("article td")].filter(cell => cell.textContent);
+    return cells.filter(cell => {{
+        const {{top, bottom}} = cell.getBoundingClientRect();
+        scrollBy(0, (top + bottom - innerHeight) / 2);
         return !({IS_IN_VIEW})(cell);
-    }}).map(cell => cell.innerText.slice(0, 60));
+    }}).map(cell => cell.textContent.slice(0, 60));
 }}"""
+# The tables whose last row is shown without its headings, whether above it or in its own cells.
 LOST_HEADINGS = f"""() => [...document.querySelectorAll("article table")].filter(table => {{
-    const heading = table.rows[0].cells[0], last = table.rows[table.rows.length - 1].cells[0];
-    last.scrollIntoView({{block: "end", inline: "start"}});
-    return !({IS_IN_VIEW})(heading);
-}}).map(table => table.rows[0].innerText)"""
+    const headings = table.rows[0].cells;
+    const cells = [...table.rows[table.rows.length - 1].cells];
+    cells[0].scrollIntoView({{block: "end"}});
+    const isLabelled = (cell, column) =>
+        getComputedStyle(cell, "::before").content != "none"
+        && cell.dataset.heading == headings[column].textContent;
+    return !cells.every(isLabelled) && !({IS_IN_VIEW})(headings[0]);
+}}).map(table => table.rows[0].textContent)"""
 # For each line of code that wraps: how far its later parts begin to the right of its first word.
 HANGS = """() => [...document.querySelectorAll("article code > span[id]")].flatMap(line => {
-    const words = [...line.children].filter(own => own.textContent.trim());
-    const boxes = words.flatMap(own => [...own.getClientRects()]);
+    const words = [...line.children].filter(word => word.textContent.trim());
+    const boxes = words.flatMap(word => [...word.getClientRects()]);
     const later = boxes.filter(box => box.top > boxes[0].top + 5);
     return later.length ? [Math.min(...later.map(box => box.left)) - boxes[0].left] : [];
 })"""
@@ -53,14 +73,9 @@ COPIED = """() => {
     const code = document.querySelector(button.dataset.clipboardTarget);
     return [copied, code.textContent];
 }"""
-KEEPS_FIRST_COLUMN = """() => [...document.querySelectorAll(".md-typeset__scrollwrap")]
-    .filter(box => box.querySelector("td:nth-child(8)")).every(box => {
-        box.scrollLeft = 1000;
-        return box.querySelector("td").getBoundingClientRect().left >= 0;
-    })"""
 CUT_OFF = """selector => [...document.querySelectorAll(selector)]
-    .filter(own => own.scrollWidth > own.clientWidth + 1).map(own => own.innerText.slice(0, 60))"""
-PICTURE_WIDTHS = "() => [...document.querySelectorAll('article img')].map(own => own.naturalWidth)"
+    .filter(box => box.scrollWidth > box.clientWidth + 1).map(box => box.innerText.slice(0, 60))"""
+PICTURE_WIDTHS = "() => [...document.querySelectorAll('article img')].map(img => img.naturalWidth)"
 # For each page that is found, its own link and then those of its sections, the best first.
 SEARCH = """async query => {
     const field = document.querySelector(".md-search__input");
@@ -73,17 +88,30 @@ SEARCH = """async query => {
             await new Promise(done => setTimeout(done, 50));
         }
     }
-    return found().map(own => [...own.querySelectorAll("a")].map(link => link.href));
+    return found().map(hit => [...hit.querySelectorAll("a")].map(link => link.href));
 }"""
+# The first link in the first row of a table that has these words.
+FIRST_ROUTE = """words => [...document.querySelectorAll("article tr")]
+    .find(row => row.cells[0].textContent.toLowerCase().includes(words)).querySelector("a").href"""
+SECTIONS = "() => [...document.querySelectorAll('article :is(h2, h3)')].map(heading => heading.id)"
+# How far the linked heading is below the site's header, and whether the page can scroll no further.
+LANDING = """() => [
+    document.querySelector(":target").getBoundingClientRect().top
+        - document.querySelector(".md-header").getBoundingClientRect().bottom,
+    scrollY + innerHeight >= document.documentElement.scrollHeight - 1,
+]"""
 TWO_FRAMES = "() => new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))"
 
 
 def check_site(page, address, names):
-    """Every check, on a page of Playwright's or a `FirefoxPage`."""
+    """Run every check, on a page of Playwright's or a `FirefoxPage`."""
     check_search(page, address)
+    check_routes(page, address)
     for name in names:
         check_page(page, address, name)
     check_long_tables_and_lines(page, address)
+    for name in ("results.html", "applications.html"):
+        check_links_land_on_their_headings(page, address, name)
 
 
 def check_search(page, address):
@@ -93,23 +121,31 @@ def check_search(page, address):
         links = search(page, query)[0]
         assert links[1 if "#" in wanted else 0] == f"{address}/{wanted}", (query, links)
     for query, wanted in EARLY_HITS.items():
-        links = [link for own in search(page, query)[:3] for link in own]
+        links = [link for hit in search(page, query)[:3] for link in hit]
         assert any(wanted in link for link in links), (query, links)
 
 
 def search(page, query):
-    return [[re.sub(r"\?[^#]*", "", link) for link in own] for own in page.evaluate(SEARCH, query)]
+    return [[re.sub(r"\?[^#]*", "", link) for link in hit] for hit in page.evaluate(SEARCH, query)]
+
+
+def check_routes(page, address):
+    page.goto(f"{address}/index.html")
+    for words, wanted in ROUTES.items():
+        assert page.evaluate(FIRST_ROUTE, words) == f"{address}/{wanted}", words
 
 
 def check_page(page, address, name):
-    """The pictures load, nothing is cut off on a desktop, and a phone can show every table cell."""
+    """The pictures load, nothing is cut off on a desktop, and a phone shows every table cell."""
     page.set_viewport_size(DESKTOP)
     page.goto(f"{address}/{name}")
     widths = page.evaluate(PICTURE_WIDTHS)
     assert all(widths), name
     assert widths or not name.startswith(("benchmarks/", "index", "tutorials/first")), name
-    assert page.evaluate(CUT_OFF, ".md-typeset__scrollwrap, .formula") == [], name
+    assert page.evaluate(CUT_OFF, ".md-typeset__scrollwrap, .formula, .result code") == [], name
+    assert page.evaluate("() => document.querySelectorAll('.stacked').length") == 0, name
     resize(page, PHONE)
+    assert page.evaluate(CUT_OFF, ".md-typeset__scrollwrap") == [], name
     assert page.evaluate(HIDDEN_CELLS) == [], name
 
 
@@ -118,13 +154,24 @@ def check_long_tables_and_lines(page, address):
     for size in (DESKTOP, PHONE):
         resize(page, size)
         assert page.evaluate(LOST_HEADINGS) == [], size
-    assert page.evaluate(KEEPS_FIRST_COLUMN)
     page.goto(f"{address}/tutorials/own-problem.html")
     assert min(page.evaluate(HANGS)) > 0
     copied, code = page.evaluate(COPIED)
     assert copied.strip() == code.strip()
     page.goto(f"{address}/algorithm.html")
     assert page.evaluate(CUT_OFF, ".formula") == []
+
+
+def check_links_land_on_their_headings(page, address, name):
+    """On a phone, the tables above a heading change their height after the page has loaded."""
+    page.set_viewport_size(PHONE)
+    page.goto(f"{address}/{name}")
+    for section in page.evaluate(SECTIONS):
+        page.goto(f"{address}/404.html")  # so that the link loads the page anew
+        page.goto(f"{address}/{name}#{section}")
+        page.evaluate(TWO_FRAMES)
+        distance, is_at_the_end = page.evaluate(LANDING)
+        assert 0 <= distance < (PHONE["height"] if is_at_the_end else 40), (name, section, distance)
 
 
 def resize(page, size):

@@ -64,9 +64,9 @@ def suite() -> str:
         params = ", ".join(f"{name}={value}" for name, value in task.params.items())
         model = f"`{task.builtin}` {params}".strip()
         error = f"{task.stderr:.2f}" if task.stderr else ""
-        return [task.group, f"`{task.name}`", model, task.horizon, *values, error]
+        return [f"`{task.name}`", task.group, model, task.horizon, *values, error]
 
-    header = "Group|Task|Model|Horizon:|Random:|Memoryless:|Best:|Bound:|±:"
+    header = "Task|Group|Model|Horizon:|Random:|Memoryless:|Best:|Bound:|±:"
     return table(header, list(map(row, planners.learning_suite())))
 
 

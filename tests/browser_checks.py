@@ -104,14 +104,20 @@ TWO_FRAMES = "() => new Promise(done => requestAnimationFrame(() => requestAnima
 
 
 def check_site(page, address, names):
-    """Run every check, on a page of Playwright's or a `FirefoxPage`."""
+    """Run the checks on a page of Playwright's or a `FirefoxPage`."""
     check_search(page, address)
     check_routes(page, address)
     for name in names:
         check_page(page, address, name)
     check_long_tables_and_lines(page, address)
-    for name in ("results.html", "applications.html"):
-        check_links_land_on_their_headings(page, address, name)
+
+
+def check_phone(phone, address):
+    """Run the checks that need an emulated phone, since a narrow window passes them anyway."""
+    for name in ("results.html", "applications.html", "benchmarks/fatigue.html"):
+        phone.goto(f"{address}/{name}")
+        assert phone.evaluate(HIDDEN_CELLS) == [], name
+        check_links_land_on_their_headings(phone, address, name)
 
 
 def check_search(page, address):
@@ -164,7 +170,6 @@ def check_long_tables_and_lines(page, address):
 
 def check_links_land_on_their_headings(page, address, name):
     """On a phone, the tables above a heading change their height after the page has loaded."""
-    page.set_viewport_size(PHONE)
     page.goto(f"{address}/{name}")
     for section in page.evaluate(SECTIONS):
         page.goto(f"{address}/404.html")  # so that the link loads the page anew

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.browser_checks import check_site
+from tests.browser_checks import PHONE, check_phone, check_site
 from tests.firefox import firefox_page
 from tests.support import ROOT
 
@@ -68,9 +68,9 @@ def test_a_tutorial_runs_with_only_the_extras_that_it_names(page, tmp_path):
             script.append(shell if language == "bash" else code)
     (tmp_path / "page.py").write_text("\n".join(script), encoding="utf-8")
 
-    assert run(
-        sys.executable, "page.py", cwd=tmp_path, env=with_extras([named] * bool(named), tmp_path)
-    )
+    extras = [named] if named else []
+
+    assert run(sys.executable, "page.py", cwd=tmp_path, env=with_extras(extras, tmp_path))
 
 
 class Quiet(http.server.SimpleHTTPRequestHandler):
@@ -81,7 +81,8 @@ class Quiet(http.server.SimpleHTTPRequestHandler):
 def test_the_site_builds_without_pytorch_and_works_in_a_browser(tmp_path):
     pytest.importorskip("mkdocs")
     playwright = pytest.importorskip("playwright.sync_api")
-    if (chromium := shutil.which("chromium") or shutil.which("google-chrome")) is None:
+    chromium = shutil.which("chromium") or shutil.which("google-chrome")
+    if chromium is None:
         pytest.skip("there is no chromium on PATH")
     site = tmp_path / "site"
     run(
@@ -104,8 +105,9 @@ def test_the_site_builds_without_pytorch_and_works_in_a_browser(tmp_path):
         try:
             address = f"http://127.0.0.1:{server.server_port}"
             names = [path.relative_to(site).as_posix() for path in site.rglob("*.html")]
-            page = driver.chromium.launch(executable_path=chromium).new_page()
-            check_site(page, address, names)
+            browser = driver.chromium.launch(executable_path=chromium)
+            check_site(browser.new_page(), address, names)
+            check_phone(browser.new_page(viewport=PHONE, is_mobile=True, has_touch=True), address)
             firefox = shutil.which("firefox-esr") or shutil.which("firefox")
             if firefox and importlib.util.find_spec("websockets"):
                 with firefox_page(firefox, tmp_path / "profile") as page:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from decpomdp_envs.controllers import c_text
 from decpomdp_envs.trees.features import Kind
 from decpomdp_envs.trees.rules import Branch, Leaf, TreeRules, sharers
-from decpomdp_envs.trees.text import Wording
+from decpomdp_envs.trees.text import TreeWording
 
 VERSION = 1
 
@@ -181,7 +181,7 @@ class _TreeCode:
     def __init__(self, tree: TreeRules, agents: Sequence[str], prefix: str) -> None:
         self._tree = tree
         self._prefix = prefix
-        self._wording = Wording(tree, agents)
+        self._wording = TreeWording(tree, agents)
         self._leaves: list[Leaf] = []
 
     def definitions(self, agent: int) -> str:

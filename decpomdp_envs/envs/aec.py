@@ -46,7 +46,7 @@ class AECEnv(ZooView, pettingzoo.AECEnv):
         if not episode.running:
             self._leave(action)
             return
-        self._chosen.append(episode.setup.own_action(len(self._chosen), action))
+        self._chosen.append(episode.setup.checked_action(len(self._chosen), action))
         if len(self._chosen) == len(self.agents):
             episode.step(self._chosen, self._rng)
             self._begin_round()

@@ -115,7 +115,7 @@ class BatchEnv(GymView, VectorEnv[Any, Any, Any]):
         if over is None or not over.all():
             self._require_agents_first(actions)
             episodes.setup.require_team(actions)
-            episodes.step(self._checked_actions(actions), self.np_random)
+            episodes.step(self._checked_array(actions), self.np_random)
         if over is not None:
             episodes.begin_again(over, self.np_random)
         observations = episodes.observations()
@@ -194,7 +194,7 @@ class BatchEnv(GymView, VectorEnv[Any, Any, Any]):
             for key in entries
         }
 
-    def _checked_actions(self, given: Sequence[Any]) -> Ints:
+    def _checked_array(self, given: Sequence[Any]) -> Ints:
         """The checked actions, `[agents, copies]`, with padding replaced by action 0."""
         setup = self._episode.setup
         actions = np.empty((self.n_agents, self.num_envs), np.int64)

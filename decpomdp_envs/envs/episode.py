@@ -170,7 +170,7 @@ class Episode(Progress):
         return self.setup.renderer.frame(self.moment())
 
 
-class View:
+class EnvView:
     """The attributes that every environment has."""
 
     _episode: Any
@@ -211,7 +211,7 @@ class View:
 def progress_of(env: Any) -> Progress:
     """The episode behind one of our environments, which may be wrapped."""
     core = getattr(env, "unwrapped", None)
-    if not isinstance(core, View):
+    if not isinstance(core, EnvView):
         raise InputError(
             "expected an environment from decpomdp_envs, such as parallel_env(model, horizon); "
             f"got a {type(env).__name__}"

@@ -10,7 +10,7 @@ from gymnasium import spaces
 from decpomdp_envs.controllers.controller import Controller, as_controller
 from decpomdp_envs.controllers.masking import refusal
 from decpomdp_envs.controllers.policy import AgentPolicy
-from decpomdp_envs.envs.episode import Episode, View
+from decpomdp_envs.envs.episode import EnvView, Episode
 from decpomdp_envs.envs.setup import Setup
 from decpomdp_envs.errors import InputError, is_whole
 from decpomdp_envs.files import PathLike
@@ -57,7 +57,7 @@ def agent_env(
 vars(agent_env)["metadata"] = vars(gym_env)["metadata"]
 
 
-class GymView(View):
+class GymView(EnvView):
     """Gymnasium's attributes, with `np_random` drawn from the environment's stream of a seed."""
 
     _np_random: np.random.Generator | None
@@ -118,7 +118,7 @@ class TeamEnv(GymView, gymnasium.Env[Any, Any]):
         episode = self._episode
         episode.require_running()
         episode.setup.require_team(action)
-        reward = episode.step(episode.setup.own_actions(action), self.np_random)
+        reward = episode.step(episode.setup.checked_actions(action), self.np_random)
         info = episode.info(None)
         return self._observations(), reward, episode.terminated, episode.truncated, info
 
@@ -162,7 +162,7 @@ class AgentEnv(GymView, gymnasium.Env[Any, Any]):
         """Take the learner's action, with those that its teammates choose."""
         episode = self._episode
         episode.require_running()
-        learners_action = episode.setup.own_action(self.agent, action)
+        learners_action = episode.setup.checked_action(self.agent, action)
         memories = [policy.memory for policy in self._policies]
         chosen = [
             learners_action if agent == self.agent else policy.act(episode.seen[agent])

@@ -8,7 +8,7 @@ import numpy as np
 import pettingzoo
 from gymnasium import spaces
 
-from decpomdp_envs.envs.episode import Episode, View
+from decpomdp_envs.envs.episode import EnvView, Episode
 from decpomdp_envs.envs.setup import Setup
 from decpomdp_envs.errors import InputError, listed
 from decpomdp_envs.loading import ModelLike
@@ -76,7 +76,7 @@ def parallel_env(
     return ParallelEnv(setup)
 
 
-class ZooView(View):
+class ZooView(EnvView):
     """What the parallel and the turn-based environment share."""
 
     def __init__(self, setup: Setup) -> None:
@@ -154,7 +154,7 @@ class ParallelEnv(ZooView, pettingzoo.ParallelEnv):
         episode.require_running()
         if not isinstance(actions, dict | Mapping) or not self._is_whole_team(actions):
             raise self._team_error(actions)
-        reward = episode.step(episode.setup.own_actions(map(actions.get, numbers)), self._rng)
+        reward = episode.step(episode.setup.checked_actions(map(actions.get, numbers)), self._rng)
         if not episode.running:
             self.agents = []
         if episode.setup.local_rewards or episode.setup.has_info:

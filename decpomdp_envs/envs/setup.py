@@ -97,7 +97,7 @@ class Setup:
         ones = self._variable_starts + self.simulator.variables(state)
         return self.state_encoder.encode_many(ones, stage, None)
 
-    def own_actions(self, actions: Iterable[Any]) -> list[int]:
+    def checked_actions(self, actions: Iterable[Any]) -> list[int]:
         """Check each agent's action, and return those that they act as."""
         chosen = list(actions)
         # The usual case needs no call for each agent.
@@ -106,9 +106,9 @@ class Setup:
             chosen = list(map(int, chosen)) if np.int64 in kinds else chosen
             if self._common_actions.issuperset(chosen):
                 return chosen
-        return [self.own_action(agent, action) for agent, action in enumerate(chosen)]
+        return [self.checked_action(agent, action) for agent, action in enumerate(chosen)]
 
-    def own_action(self, agent: int, action: Any) -> int:
+    def checked_action(self, agent: int, action: Any) -> int:
         """Check an action, and return the one that it acts as: padding acts as action 0."""
         try:
             index = -1 if isinstance(action, bool) else operator.index(action)

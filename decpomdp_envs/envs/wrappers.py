@@ -5,7 +5,7 @@ from typing import Any
 
 import gymnasium
 
-from decpomdp_envs.envs.episode import View, progress_of
+from decpomdp_envs.envs.episode import EnvView, progress_of
 from decpomdp_envs.envs.parallel import parallel_env
 from decpomdp_envs.envs.setup import Setup
 from decpomdp_envs.errors import InputError
@@ -32,7 +32,7 @@ def model_behind(env: Any) -> Model | None:
     if isinstance(env, ForeignEnv):
         env = env.given
     core = getattr(env, "unwrapped", None)
-    if isinstance(core, View):
+    if isinstance(core, EnvView):
         return core.model
     setup = getattr(env, "_setup", None)  # `jax_env`'s, which JaxMARL's wrappers pass on
     return setup.model if isinstance(setup, Setup) else None
@@ -41,7 +41,7 @@ def model_behind(env: Any) -> Model | None:
 def as_own_view(env: Any) -> Any:
     """The `parallel_env` with the task of a bare `jax_env`. Anything else is returned as it is."""
     setup = getattr(env, "__dict__", {}).get("_setup")
-    if isinstance(env, View) or not isinstance(setup, Setup):
+    if isinstance(env, EnvView) or not isinstance(setup, Setup):
         return env
     return parallel_env(setup.model, setup.horizon, **setup.options(setup.max_cycles))
 

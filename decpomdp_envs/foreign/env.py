@@ -87,7 +87,7 @@ class ForeignEnv(abc.ABC):
         name_of: Gives an observation's text.
         has_mask_method: Whether masks come from asking the environment itself.
         is_stepped_elsewhere: Whether the observations come from another copy of the environment.
-        copies: For a vector environment, its `Copies`. The reader itself plays the first.
+        copies: For a vector environment, its `VectorCopies`. The reader itself plays the first.
     """
 
     def __init__(
@@ -149,7 +149,7 @@ class ForeignEnv(abc.ABC):
             )
         return self.env
 
-    def own_state(self, holder: Any) -> Any:
+    def state_key(self, holder: Any) -> Any:
         """The state's key, if the user gives no function for it."""
         try:
             return (holder if hasattr(holder, "state") else holder.unwrapped).state()

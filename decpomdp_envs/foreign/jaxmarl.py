@@ -27,7 +27,7 @@ class JaxMarlReader(ZooReader):
         """JaxMARL's state."""
         return self.env.current
 
-    def own_state(self, holder: Any) -> Any:
+    def state_key(self, holder: Any) -> Any:
         """The arrays in the state."""
         import jax
 

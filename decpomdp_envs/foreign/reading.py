@@ -11,7 +11,7 @@ from decpomdp_envs.errors import InputError
 from decpomdp_envs.foreign.env import ForeignEnv
 from decpomdp_envs.foreign.gym import GymReader, GymTeamReader, is_team
 from decpomdp_envs.foreign.jaxmarl import JaxMarlReader, is_jaxmarl
-from decpomdp_envs.foreign.vector import Copies, FirstCopy
+from decpomdp_envs.foreign.vector import FirstCopy, VectorCopies
 from decpomdp_envs.foreign.zoo import ZooReader
 
 
@@ -28,7 +28,7 @@ def read(env: Any, team_reward: str = "mean", split: bool | None = None) -> Fore
         first = FirstCopy(env)
         reader = read(first, team_reward, split)
         reader.given = env
-        reader.copies = first.copies = Copies(env, reader)
+        reader.copies = first.copies = VectorCopies(env, reader)
         return reader
     if isinstance(env, gymnasium.Env):
         return (GymTeamReader if is_team(env) else GymReader)(env, team_reward, split)

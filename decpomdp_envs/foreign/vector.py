@@ -16,7 +16,7 @@ from decpomdp_envs.foreign.keys import as_numpy
 from decpomdp_envs.model.names import is_list
 
 
-class Copies:
+class VectorCopies:
     """Plays one episode in each copy, so that short episodes are met no more often than long ones.
 
     A vector environment steps all of its copies. One that has no episode to play takes its first
@@ -119,7 +119,7 @@ class Copies:
 class FirstCopy(gymnasium.Env[Any, Any]):
     """The first copy of a vector environment, as a single environment."""
 
-    copies: Copies
+    copies: VectorCopies
 
     def __init__(self, env: VectorEnv) -> None:
         vector: Any = env.unwrapped

@@ -29,7 +29,7 @@ class Question(NamedTuple):
     yes_is_low: bool
 
 
-class Wording:
+class TreeWording:
     """The words for one tree's tests and leaves.
 
     Args:
@@ -139,7 +139,7 @@ def legend(trees: Sequence[TreeRules]) -> list[str]:
 def team_text(trees: Sequence[TreeRules], agents: Sequence[str]) -> str:
     """The rules of a team. A tree that agents share is printed once."""
     parts = [
-        "\n".join([tree_title(tree, members, agents), *Wording(tree, agents).lines(tree.root)])
+        "\n".join([tree_title(tree, members, agents), *TreeWording(tree, agents).lines(tree.root)])
         for tree, members in sharers(trees)
     ]
     return "\n\n".join([*parts, *legend(trees)])

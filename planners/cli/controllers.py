@@ -12,7 +12,7 @@ from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.files import atomic_writer, write_text
 from decpomdp_envs.model.names import declared_agents
 from decpomdp_envs.trees.rules import TreeRules, sharers
-from decpomdp_envs.trees.text import Wording
+from decpomdp_envs.trees.text import TreeWording
 from planners.cli import arguments, output
 from planners.inspecting import table
 from planners.inspecting.calendar import to_calendar
@@ -123,7 +123,7 @@ def _show_trees(
     elif out is not None:
         _write_graphs(tree_graphs(trees, agents), out)
     if as_json:
-        rules = [list(Wording(tree, agents).lines(tree.root)) for tree in trees]
+        rules = [list(TreeWording(tree, agents).lines(tree.root)) for tree in trees]
         groups = [members for _, members in sharers(trees)]
         fields = {"agents": agents, "groups": groups, "leaves": controller.leaves, "rules": rules}
         output.print_json({**fields, "out": out})

@@ -14,7 +14,7 @@ from decpomdp_envs.loading import Model
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import Bools, Floats, Ints
 from planners.evaluation.episodes import BATCH, batch_sizes, numbered
-from planners.evaluation.estimate import Tally
+from planners.evaluation.estimate import ReturnTally
 from planners.runtime.budget import heed_deadline
 
 _BATCH_VALUES = 2**18  # nodes times episodes that stay in the cache, for a factored model
@@ -97,9 +97,9 @@ def batches(
 
 def run_batches(
     model: Model, controller: Controller, decisions: int | float, episodes: int, seed: int
-) -> Tally:
+) -> ReturnTally:
     """Run `controller` on the simulator of `batch_env`, and count what it earns."""
-    tally = Tally(model.metrics, decisions)
+    tally = ReturnTally(model.metrics, decisions)
     for counted, steps in batches(model, controller, decisions, episodes, seed):
         tally.add_batch((step.amounts(counted) for step in steps), model.discount)
     return tally

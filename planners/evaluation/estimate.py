@@ -119,7 +119,7 @@ def _checked(share: object) -> float:
     return checked
 
 
-class Tally:
+class ReturnTally:
     """Running statistics of the return and of each metric's total, in bounded memory.
 
     Args:

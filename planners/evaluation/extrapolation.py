@@ -9,7 +9,7 @@ from decpomdp_envs import Controller
 from decpomdp_envs.accessors import stage_at
 from decpomdp_envs.loading import Model
 from planners.evaluation.batches import batches
-from planners.evaluation.estimate import Estimate, Tally
+from planners.evaluation.estimate import Estimate, ReturnTally
 
 _NOTABLE_ERRORS = 3
 
@@ -40,7 +40,7 @@ def extrapolated(
     trend_weights[second_half] = np.repeat([-1, 1], quarter) / quarter**2
     trend_weights *= rest * (quarter + 1 / (1 - discount))
 
-    tallies = Tally(model.metrics), Tally(model.metrics)
+    tallies = ReturnTally(model.metrics), ReturnTally(model.metrics)
     for size, steps in batches(model, controller, played, episodes, seed):
         sums = np.zeros((2, 1 + len(model.metrics), size))
         for weight, step in zip(weights.T, steps, strict=False):

@@ -11,16 +11,16 @@ import numpy as np
 
 from decpomdp_envs import Controller, ControllerPolicy, InputError
 from decpomdp_envs.accessors import stage_at
-from decpomdp_envs.envs.episode import View
+from decpomdp_envs.envs.episode import EnvView
 from decpomdp_envs.envs.wrappers import episode_length
 from decpomdp_envs.errors import ControllerError, checked_discount, checked_horizon, whole_number
 from decpomdp_envs.foreign.env import Answer, ForeignEnv
 from decpomdp_envs.foreign.reading import read
-from decpomdp_envs.foreign.vector import Copies
+from decpomdp_envs.foreign.vector import VectorCopies
 from decpomdp_envs.model.estimation.time_limit import declared_limit
 from decpomdp_envs.seeding import Stream, generator
 from planners.evaluation.episodes import decisions_played, numbered, play_episode, reset_policy
-from planners.evaluation.estimate import Estimate, Tally
+from planners.evaluation.estimate import Estimate, ReturnTally
 
 
 @dataclasses.dataclass
@@ -68,7 +68,7 @@ def simulate_foreign(
     if horizon is None:
         horizon = controller.stages if has_stages and controller.loop_to is None else math.inf
     length = checked_horizon(horizon, factor, ends=True)
-    is_view = isinstance(getattr(foreign.given, "unwrapped", None), View)
+    is_view = isinstance(getattr(foreign.given, "unwrapped", None), EnvView)
     limit = episode_length(foreign.given) if is_view else declared_limit(foreign.env) or math.inf
     decisions = decisions_played(factor, length)
     policies = _policies(controller, foreign, episodes, seed) if is_controller else []
@@ -131,7 +131,7 @@ def _side_by_side(
 
     Each copy has one of the `policies`. If there are none, the `function` acts for all.
     """
-    copies: Copies = foreign.copies
+    copies: VectorCopies = foreign.copies
     rng = generator(seed, Stream.ENVIRONMENT)
     while True:
         answers = copies.reset(int(rng.integers(2**30)))
@@ -159,7 +159,7 @@ def _summary(
     episodes: Iterator[_Record], discount: float, horizon: int | float, limit: int | float
 ) -> tuple[Estimate, int]:
     """The estimate, and the number of choices that the agents made."""
-    tally = Tally(stages=decisions_played(discount, horizon))
+    tally = ReturnTally(stages=decisions_played(discount, horizon))
     choices = 0
     reach = 0  # the most decisions in an episode
     is_limited = False  # whether the environment truncated an episode of that length

@@ -32,7 +32,7 @@ from planners.evaluation.forward import require_room
 from planners.runtime.budget import heed_deadline
 from planners.runtime.compiling import inlined, kernel, subroutine
 
-_BYTES_PER_KEY = 32  # two `_Nodes`, each with a float64 and an int64
+_BYTES_PER_KEY = 32  # two `_KeyedMass`, each with a float64 and an int64
 
 
 class _PartRules(NamedTuple):
@@ -64,7 +64,7 @@ class _PartDynamics(NamedTuple):
     amount: Floats  # [feature entries]
 
 
-class _Nodes(NamedTuple):
+class _KeyedMass(NamedTuple):
     """A distribution over keys, as a dense array with a list of the keys that are in use.
 
     Adding to it takes constant time, and reading it takes time only for the nodes that occur.
@@ -175,8 +175,8 @@ def _advance(
     visits: Floats,
 ) -> tuple[Ints, Floats]:
     """Return the keys and their mass after these stages, and add to `features` and `visits`."""
-    observed = _Nodes(np.zeros(key_count), np.empty(key_count, np.int64))
-    decided = _Nodes(np.zeros(key_count), np.empty(key_count, np.int64))
+    observed = _KeyedMass(np.zeros(key_count), np.empty(key_count, np.int64))
+    decided = _KeyedMass(np.zeros(key_count), np.empty(key_count, np.int64))
     rows = np.zeros(rules.actions.size, np.int64)
 
     count = keys.size
@@ -198,13 +198,13 @@ def _advance(
 
 @subroutine
 def _decide(
-    observed: _Nodes,
+    observed: _KeyedMass,
     count: int,
     stage: int,
     rules: _PartRules,
     states: int,
     rows: Ints,
-    decided: _Nodes,
+    decided: _KeyedMass,
     visits: Floats,
 ) -> int:
     """Empty the `count` nodes of `observed` into `decided`, and return how many that has.
@@ -252,11 +252,11 @@ def _decide(
 
 @subroutine
 def _move(
-    decided: _Nodes,
+    decided: _KeyedMass,
     count: int,
     dynamics: _PartDynamics,
     joint_observations: int,
-    observed: _Nodes,
+    observed: _KeyedMass,
     means: Floats,
 ) -> int:
     """Empty the `count` nodes of `decided` into `observed`, and return how many that has.
@@ -282,7 +282,7 @@ def _move(
 
 
 @inlined
-def _add(nodes: _Nodes, count: int, key: int, mass: float) -> int:
+def _add(nodes: _KeyedMass, count: int, key: int, mass: float) -> int:
     """Add mass at a key, and return the new count. Mass that has underflowed lists no node."""
     if mass > 0 and nodes.mass[key] == 0:
         nodes.listed[count] = key

@@ -15,20 +15,20 @@ from decpomdp_envs.envs.episode import metric_key, progress_of
 from decpomdp_envs.foreign.env import Answer
 from decpomdp_envs.sparse import Floats, Ints
 from planners.evaluation.episodes import batch_sizes, numbered, play_episode, reset_policy
-from planners.evaluation.estimate import Tally
+from planners.evaluation.estimate import ReturnTally
 
 Policy = Callable[[Any], Any]
 
 
 def run_episodes(
     env: Any, policy: Policy, decisions: int | float, episodes: int, seed: int
-) -> Tally:
+) -> ReturnTally:
     """Run `policy` in `env`, one episode after another. Only the first reset is seeded."""
     model = env.unwrapped.model
     keys = list(map(metric_key, model.metrics))
     step = functools.partial(_step, env)
     takes_infos = isinstance(policy, ControllerPolicy)
-    tally = Tally(model.metrics, decisions)
+    tally = ReturnTally(model.metrics, decisions)
     next_seed: int | None = seed
     for size in batch_sizes(episodes):
         totals = np.zeros((1 + len(keys), size))
@@ -92,14 +92,16 @@ def _team_reward(env: Any, reward: Any, info: dict[str, Any]) -> float:
     return float(info["team_reward"])
 
 
-def run_vector(env: Any, policy: Policy, decisions: int | float, episodes: int, seed: int) -> Tally:
+def run_vector(
+    env: Any, policy: Policy, decisions: int | float, episodes: int, seed: int
+) -> ReturnTally:
     """Run `policy` in a `batch_env`.
 
     After a reset only each copy's first episode counts, or the shortest would be met most often.
     """
     model = env.unwrapped.model
     resets_itself = env.metadata["autoreset_mode"] is not AutoresetMode.DISABLED
-    tally = Tally(model.metrics, decisions)
+    tally = ReturnTally(model.metrics, decisions)
 
     def amounts(observations: Any, size: int) -> Iterator[Floats]:
         is_counted = np.arange(env.num_envs) < size

@@ -11,7 +11,7 @@ from rich.cells import cell_len
 
 from decpomdp_envs.errors import TooLargeError
 from decpomdp_envs.trees.rules import Branch, Leaf, TreeRules, sharers
-from decpomdp_envs.trees.text import Wording, legend, tree_title
+from decpomdp_envs.trees.text import TreeWording, legend, tree_title
 from planners.inspecting.graph import Box, Graph, Row
 from planners.inspecting.picture import FAINT, FILLS, INK, drawing
 
@@ -26,7 +26,7 @@ def tree_graphs(trees: Sequence[TreeRules], agents: Sequence[str]) -> list[Graph
     """A graph for each distinct tree, with a row for each depth."""
     graphs = []
     for tree, members in sharers(trees):
-        wording = Wording(tree, agents)
+        wording = TreeWording(tree, agents)
         rows = []
         level = [tree.root]
         while level:
@@ -58,7 +58,7 @@ def tree_picture(trees: Sequence[TreeRules], agents: Sequence[str], kind: str) -
     bottom = 0.0
     for tree, members in groups:
         titles.append((bottom + _TITLE_HEIGHT - 8, tree_title(tree, members, agents)))
-        bottom = layout.place(tree.root, Wording(tree, agents), _MARGIN, bottom + _TITLE_HEIGHT)
+        bottom = layout.place(tree.root, TreeWording(tree, agents), _MARGIN, bottom + _TITLE_HEIGHT)
     notes = legend(trees)
     widths = [frame.right - _MARGIN for frame in layout.frames]
     widths += [7 * cell_len(title) for _, title in titles] + [5 * len(note) for note in notes]
@@ -89,7 +89,7 @@ class _Layout:
         self.frames: list[_Frame] = []
         self._arrows: list[tuple[str, tuple[float, float], tuple[float, float]]] = []
 
-    def place(self, node: Branch | Leaf, wording: Wording, left: float, top: float) -> float:
+    def place(self, node: Branch | Leaf, wording: TreeWording, left: float, top: float) -> float:
         """Lay out a node and all below it, and return the top of the next free row."""
         while isinstance(node, Branch):
             question = wording.question(node)

@@ -17,7 +17,7 @@ from decpomdp_envs.sampling import RowSampler
 from decpomdp_envs.sparse import Floats, Ints
 
 
-class Arrival(NamedTuple):
+class Successor(NamedTuple):
     """What a step leads to."""
 
     state: jax.Array  # the state, or its variables
@@ -53,11 +53,11 @@ class Tabular:
         drawn = self._beginnings[self._first.entry(0, numbers[0])]
         return drawn[0], drawn[1:]
 
-    def step(self, state: jax.Array, actions: jax.Array, numbers: jax.Array) -> Arrival:
+    def step(self, state: jax.Array, actions: jax.Array, numbers: jax.Array) -> Successor:
         """Make one decision."""
         entry = self._outcomes.entry(state + (actions * self._strides).sum(), numbers[0])
         drawn = self._arrivals[entry]
-        return Arrival(drawn[0], drawn[2:], self._paid[entry], drawn[1] > 0)
+        return Successor(drawn[0], drawn[2:], self._paid[entry], drawn[1] > 0)
 
 
 class Factored:
@@ -75,7 +75,7 @@ class Factored:
         values = _drawn(self._simulator.start, jnp.zeros(0, jnp.int32), numbers)
         return values[self._simulator.first_variables], values[self._simulator.first_observations]
 
-    def step(self, state: jax.Array, actions: jax.Array, numbers: jax.Array) -> Arrival:
+    def step(self, state: jax.Array, actions: jax.Array, numbers: jax.Array) -> Successor:
         """Make one decision. An episode that began in a terminal state ends with no reward."""
         simulator = self._simulator
         values = _drawn(simulator.stepping, jnp.concatenate((state, actions)), numbers)
@@ -85,7 +85,7 @@ class Factored:
         if simulator.endings:
             was_over = endings.is_terminal(simulator.network, state, jnp)
         ended = was_over | (_total(simulator.endings, values) > 0)
-        return Arrival(
+        return Successor(
             values[simulator.next_variables],
             values[simulator.next_observations],
             jnp.where(was_over, 0, paid),

@@ -77,8 +77,8 @@ class Sampler:
         self._declared = time_limit.declared_limit(foreign.env)
         self._discount = discount
         self._rng = rng
-        self._source = _EnvironmentEpisodes(foreign, state or foreign.own_state)
-        self._replays = _EnvironmentEpisodes(foreign, state or foreign.own_state)
+        self._source = _EnvironmentEpisodes(foreign, state or foreign.state_key)
+        self._replays = _EnvironmentEpisodes(foreign, state or foreign.state_key)
         with self._refusing_large_tables():
             limits.require_model_size(1, self._sizes, [1])
         self._counts = Counts(math.prod(self._sizes))

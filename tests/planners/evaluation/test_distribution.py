@@ -6,7 +6,7 @@ import pytest
 
 import decpomdp_envs as dp
 import planners
-from planners.evaluation.estimate import Tally
+from planners.evaluation.estimate import ReturnTally
 from tests.support import enumerate_returns, random_controller, random_model
 from tests.tasks import random_task
 
@@ -47,7 +47,7 @@ def test_the_means_by_stage_are_the_steps_between_exact_values(view):
 
 def test_beyond_the_limit_the_returns_are_a_uniform_sample(monkeypatch):
     monkeypatch.setattr("planners.evaluation.estimate._KEPT_RETURNS", 2000)
-    tally = Tally()
+    tally = ReturnTally()
     for batch in np.arange(90_000.0).reshape(-1, 1, 900):
         tally.add(batch, np.zeros(1))
 

@@ -6,7 +6,7 @@ from pettingzoo.utils.wrappers import BaseParallelWrapper
 
 import decpomdp_envs as dp
 import planners
-from planners.evaluation.estimate import Tally
+from planners.evaluation.estimate import ReturnTally
 from tests.support import enumerate_returns, random_controller, random_model
 
 
@@ -47,7 +47,7 @@ def test_a_policy_with_memory_is_reset_and_meets_its_enumerated_value(view):
 
 def test_a_tally_of_parts_equals_the_statistics_of_the_whole():
     returns = 1e6 + np.random.default_rng(0).normal(size=100)
-    tally = Tally()
+    tally = ReturnTally()
     for part in np.split(returns, [1, 30]):
         tally.add(part[None], part)
 

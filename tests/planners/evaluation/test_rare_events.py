@@ -49,8 +49,8 @@ def test_a_limit_that_episodes_cannot_confirm_is_refused_but_not_as_infeasible(l
     limits = {"crash": limit}
 
     with pytest.raises(dp.InputError, match="too few to confirm") as raised:
-        planners.solve(model, 3, constraints=limits, planner=given(FAST), time_limit=1)
-    safe = planners.solve(model, 3, constraints=limits, planner=given(SLOW), time_limit=1)
+        planners.solve(model, 3, constraints=limits, planner=given(FAST))
+    safe = planners.solve(model, 3, constraints=limits, planner=given(SLOW))
 
     assert not isinstance(raised.value, planners.Infeasible)
     assert (raised.value.result.value, safe.metrics) == (90, {"crash": 0})

@@ -59,7 +59,7 @@ def _ignoring_messages(rules: AgentRules, old: Names, new: Names) -> AgentRules 
 
 
 def _centralised(controller: Controller, model: Model) -> Controller:
-    """One agent runs all the rules, and its memory is the combination of theirs."""
+    """The controller of one agent that runs all the rules, with the team's joint memory."""
     team = controller._rules
     (actions,) = model.actions
     (observations,) = model.observations

@@ -78,7 +78,7 @@ class VectorEncoder:
         return vector
 
     def encode_many(self, indices: Ints, stage: int | Ints, last_actions: Ints | None) -> Vectors:
-        """One vector a row, for many episodes, which have one stage or each its own.
+        """A row for each of many episodes, which may be at one stage or at different ones.
 
         `indices` is `[episodes]`, or `[ones, episodes]` for several ones in the first block.
         """

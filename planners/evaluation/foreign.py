@@ -97,7 +97,7 @@ def simulate_foreign(
 def _policies(
     controller: Controller, foreign: ForeignEnv, episodes: int, seed: int
 ) -> list[ControllerPolicy]:
-    """One for each copy of the environment, with random streams that differ."""
+    """A policy for each copy of the environment, with random streams that differ."""
     copies = 1 if foreign.copies is None else min(len(foreign.copies), episodes)
     seeds = [seed, *generator(seed, Stream.POLICY).integers(2**63, size=copies - 1).tolist()]
     return [ControllerPolicy(controller, copy_seed, env=foreign) for copy_seed in seeds]

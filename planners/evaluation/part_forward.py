@@ -156,7 +156,7 @@ def _part_dynamics(kind: Kind, observations: Sequence[int]) -> _PartDynamics:
         next_state=outcomes.next_state,
         observation=outcomes.observation,
         probability=outcomes.probability,
-        observation_shift=states * np.ravel_multi_index(tuple(by_agent), observations),
+        observation_shift=states * np.asarray(np.ravel_multi_index(tuple(by_agent), observations)),
         feature_start=kind.features.row_start,
         feature=kind.features.column,
         amount=kind.features.value,

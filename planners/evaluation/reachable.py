@@ -95,9 +95,8 @@ class _Reach:
         self._offsets = offsets = np.cumsum([0, *network.sizes, *controller.memory])
         needed = _ancestors(network)
         self._starting = _groups(network, offsets, [*network.states, *network.first_observations])
-        stepping = _groups(
-            network, offsets, [number for number in network.order if number in needed]
-        )
+        needed_in_order = [node for node in network.order if node in needed]
+        stepping = _groups(network, offsets, needed_in_order)
         self._drawn = [group for group in stepping if group.places.size]
         self._terms = [group for group in stepping if not group.places.size]
         memories = range(len(network.nodes), offsets.size - 1)

@@ -16,7 +16,7 @@ class Discrete:
     dtype = jnp.int32
 
     def sample(self, key: jax.Array) -> jax.Array:
-        """One of them, uniformly."""
+        """Draw a member of the space, uniformly."""
         return jax.random.randint(key, (), 0, self.n, self.dtype)
 
     def contains(self, value: Any) -> Any:
@@ -34,7 +34,7 @@ class Box:
     dtype = jnp.float32
 
     def sample(self, key: jax.Array) -> jax.Array:
-        """One of them, uniformly."""
+        """Draw a member of the space, uniformly."""
         return jax.random.uniform(key, self.shape, self.dtype, self.low, self.high)
 
     def contains(self, value: Any) -> Any:

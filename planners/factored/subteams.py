@@ -25,7 +25,7 @@ from planners.runtime.clock import Clock
 from planners.runtime.monitor import Monitor
 from planners.runtime.shape import Shape
 from planners.runtime.task import Task
-from planners.tabular.search import choice
+from planners.tabular.search.choice import search_tables
 
 WORK = 7  # times that of a job that samples
 LEAST_SHARE = 0.3  # of a state variable, that a sub-team must own to have it in its state
@@ -96,5 +96,5 @@ def blind_plan(network: Network, task: Task, monitor: Monitor, work: float) -> C
 
 
 def _plan(task: Task, monitor: Monitor, work: float) -> Controller | None:
-    choice.plan(task, monitor, work, only_anneals=True)
+    search_tables(task, monitor, work, only_anneals=True)
     return None if monitor.best is None else monitor.best.controller

@@ -15,7 +15,7 @@ from planners.runtime.monitor import Monitor
 from planners.runtime.shape import Shape
 from planners.runtime.task import Task
 from planners.tabular.responses.folding import Unfinished
-from planners.tabular.search import choice
+from planners.tabular.search.choice import search_tables
 from planners.tabular.search.proving import Prover
 
 
@@ -37,7 +37,7 @@ def plan_part(stop: Ints, problem: Problem, order: Order, number: int, work: flo
     )
     task = Task(priced, timing.horizon, shape=shape, seed=order.seed)
     monitor = Monitor(ExactReturn(task), Clock(stop=stop))
-    choice.plan(task, monitor, work)
+    search_tables(task, monitor, work)
     if problem.is_separable and problem.criteria == 1 and not task.loops_to_a_horizon:
         Prover(task, monitor).prove(work)
     proven = set()

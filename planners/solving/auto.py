@@ -20,7 +20,8 @@ from planners.runtime.compiling import helped_by
 from planners.runtime.method import has_small_tables
 from planners.runtime.monitor import Monitor
 from planners.runtime.task import Task
-from planners.tabular.search import choice, proving
+from planners.tabular.search import proving
+from planners.tabular.search.choice import search_tables
 from planners.tabular.search.planner import MOST_WORK
 from planners.tradeoffs import rounds
 
@@ -94,7 +95,7 @@ def _for_one_return(task: Task, monitor: Monitor) -> None:
 
 def _on_tables(task: Task, monitor: Monitor, share: float) -> None:
     with helped_by("planners.solving.precompile", _planners_to_precompile(task)):
-        choice.plan(task, monitor, share * task.effort * MOST_WORK)
+        search_tables(task, monitor, share * task.effort * MOST_WORK)
 
 
 def _on_parts(task: Task, monitor: Monitor, share: float) -> None:

@@ -1,1 +1,1 @@
-"""The planner "auto": restarts, windows, recombination and growth around RS-CPI."""
+"""The search on tables: RS-CPI annealing, best responses and proofs. It begins in `choice`."""

@@ -8,7 +8,6 @@ import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,58 +19,55 @@ from decpomdp_envs.sparse import Ints
 from planners.objectives.choice import evaluator_for
 from planners.runtime.monitor import Monitor
 from planners.runtime.task import Task
-from planners.search import loop
 from planners.search.moves import Job, Move, Report, Search, Turn, result_of
 from planners.tabular.choices import Choices
 from planners.tabular.responses import automata, fixed_size
 from planners.tabular.responses.folding import Dynamics, Folder, Unfinished
 from planners.tabular.responses.pomdp import Pomdp
 
-TabularPlanner = Callable[[Task, Monitor, float], None]  # the last is the most work
+SearchTables = Callable[[Task, Monitor, float], None]  # the last argument is the most work
 
 _MEMORY_SIZES = (1, 1, 2, 2, 3, 4)  # of new teams, where the memory is free
 _FIRST_ANNEALING = 1 / 64  # of the most work; each later one has twice as much
 _CLIMB_WORK = 2e5
 _MOST_FOLDED = 20_000_000  # entries of all stages
-_FROM_THE_BEST = 0.6
-
-
-def plan(task: Task, monitor: Monitor, most_work: float, anneal: TabularPlanner) -> None:
-    """Offer ever better controllers with the task's period."""
-    loop.run(_Search(task, monitor, most_work, anneal), task, monitor)
+_FROM_THE_BEST = 0.6  # of the climbs that have no new plan to begin from
 
 
 class _Setting(NamedTuple):
     """What all climbs share."""
 
-    world: Dynamics
-    stage_of: Ints  # [decisions]
+    dynamics: Dynamics
+    stage_of: Ints  # [decisions], the stage of the controller that makes each
     leaders: tuple[int, ...]
 
 
-class _Search(Search):
+class LoopingSearch(Search):
+    """Climbs at the true horizon, beside ever longer runs of `search_discounted`."""
+
     turns_at_once = 2
     takes_unfinished_jobs = True  # a climb may have ended while the annealing ran
 
     def __init__(
-        self, task: Task, monitor: Monitor, most_work: float, anneal: TabularPlanner
+        self, task: Task, monitor: Monitor, most_work: float, search_discounted: SearchTables
     ) -> None:
         assert task.shape.period is not None
-        self._task, self._monitor, self._anneal, self._period = (
-            task,
-            monitor,
-            anneal,
-            task.shape.period,
-        )
-        self.most_work, self.patience = most_work, most_work / 4
-        self._annealing_work = _FIRST_ANNEALING * most_work
+        self.most_work = most_work
+        self.patience = most_work / 4
+        self._task = task
+        self._monitor = monitor
+        self._period = task.shape.period
         self._rng = generator(task.seed, Stream.PLANNER, 4)
-        world = Dynamics.of(task.model, task.scale.centre, task.objective.risk)
-        self._setting = _Setting(
-            world, np.arange(int(task.horizon)) % task.shape.period, task.leaders
-        )
+
+        self._search_discounted = search_discounted
+        self._annealing_work = _FIRST_ANNEALING * most_work
+
+        dynamics = Dynamics.of(task.model, task.scale.centre, task.objective.risk)
+        stage_of = np.arange(int(task.horizon)) % self._period
+        self._setting = _Setting(dynamics, stage_of, task.leaders)
         self._unclimbed = [] if task.initial is None else [task.initial]
-        self._best_climb, self._can_climb = -math.inf, True
+        self._best_climb = -math.inf
+        self._can_climb = True
 
     def moves(self) -> Iterator[Move]:
         if self._can_climb:
@@ -83,40 +79,54 @@ class _Search(Search):
         return self._monitor.best is not None
 
     def _plan_discounted(self) -> Report:
-        task, monitor, work = self._task, self._monitor, self._annealing_work
+        """Plan as if each stage were the last with probability 1 over the horizon."""
+        task = self._task
+        monitor = self._monitor
         model = load(task.model, task.model.discount * (1 - 1 / max(task.horizon, 2)))
-        seed, before = int(self._rng.integers(2**63)), monitor.best
-        task = dataclasses.replace(
-            task, given_model=model, horizon=math.inf, seed=seed, initial=None
+        discounted = dataclasses.replace(
+            task, given_model=model, horizon=math.inf, seed=self._seed(), initial=None
         )
-        inner = monitor.nested(None, lambda own: self._offer(own.controller), evaluator_for(task))
+        inner = monitor.nested(
+            None, lambda found: self._offer(found.controller), evaluator_for(discounted)
+        )
+        before = monitor.best
         began_at = monitor.tally.work
-        self._anneal(task, inner, work)
-        self._unclimbed += [] if inner.best is None else [inner.best.controller]
-        self._annealing_work = min(2 * work, self.most_work)
-        return Report(0.0, monitor.best is not before, max(work, monitor.tally.work - began_at))
+        self._search_discounted(discounted, inner, self._annealing_work)
+        if inner.best is not None:
+            self._unclimbed.append(inner.best.controller)
+        work = max(self._annealing_work, monitor.tally.work - began_at)
+        self._annealing_work = min(2 * self._annealing_work, self.most_work)
+        return Report(0.0, monitor.best is not before, inner_work=work)
 
     def _climb(self) -> Turn:
-        task, rng, before = self._task, self._rng, self._monitor.best
-        base = self._unclimbed.pop() if self._unclimbed else None
-        if base is None and before is not None and rng.random() < _FROM_THE_BEST:
-            base = before[1]
-        if base is None:
-            memory = task.shape.memory or [int(rng.choice(_MEMORY_SIZES))] * len(task.leaders)
-            world = self._setting.world
-            team = automata.random_team(
-                world.actions, world.observations, memory, self._period, rng
-            )
-        else:
-            team = list(map(Choices.of, rules_of(base)))
-        job = Job(climb, self._setting, (team, int(rng.integers(2**63))), 50 * _MOST_FOLDED)
+        before = self._monitor.best
+        job = Job(climb, self._setting, (self._first_team(), self._seed()), 50 * _MOST_FOLDED)
         team, value, work = yield from result_of(job)
-        if value == -math.inf:  # the teammates have too many combinations of memory
-            self._can_climb = max(own.memory for own in team) > min(task.shape.memory or [1])
+        if value == -math.inf:
+            # The teammates have too many combinations of memory. Only a smaller team may do.
+            least_memory = min(self._task.shape.memory or [1])
+            self._can_climb = max(choices.memory for choices in team) > least_memory
         elif value > self._best_climb:
             self._best_climb = value
-            self._offer(Controller([own.rules() for own in team], 0))
+            self._offer(Controller([choices.rules() for choices in team], 0))
         return Report(work, self._monitor.best is not before)
+
+    def _first_team(self) -> list[Choices]:
+        """Where a climb begins: at a plan that has had none, at the best, or at random."""
+        task = self._task
+        best = self._monitor.best
+        if self._unclimbed:
+            return list(map(Choices.of, rules_of(self._unclimbed.pop())))
+        if best is not None and self._rng.random() < _FROM_THE_BEST:
+            return list(map(Choices.of, rules_of(best.controller)))
+        memory = task.shape.memory or [int(self._rng.choice(_MEMORY_SIZES))] * len(task.leaders)
+        dynamics = self._setting.dynamics
+        return automata.random_team(
+            dynamics.actions, dynamics.observations, memory, self._period, self._rng
+        )
+
+    def _seed(self) -> int:
+        return int(self._rng.integers(2**63))
 
     def _offer(self, found: Controller) -> None:
         self._monitor.offer(self._task.controller(rules_of(found), 0), self._monitor.tally.jobs)
@@ -126,47 +136,60 @@ def climb(
     stop: Ints, setting: _Setting, team: list[Choices], seed: int
 ) -> tuple[list[Choices], float, float]:
     """The job: climb, change some rows, and climb again. Returns a team, its value and the work."""
-    climber, value = _Climber(stop, setting, np.random.default_rng(seed)), -math.inf
+    rng = np.random.default_rng(seed)
+    climber = _CycleClimber(stop, setting, rng)
+    value = -math.inf
     with contextlib.suppress(Unfinished):
         team, value = climber.ascended([team[leader] for leader in setting.leaders], 0)
         while climber.work < _CLIMB_WORK and not stop[0]:
-            agent = int(climber.rng.integers(len(team)))
-            changed = climber.replaced(team, agent, automata.kicked(team[agent], climber.rng))
-            if (found := climber.ascended(changed, agent + 1))[1] >= value:
-                team, value = found
+            agent = int(rng.integers(len(team)))
+            changed = climber.replaced(team, agent, automata.kicked(team[agent], rng))
+            # The others answer first, or the agent would only undo the change.
+            reached, reached_value = climber.ascended(changed, agent + 1)
+            if reached_value >= value:
+                team, value = reached, reached_value
     return team, value, max(climber.work, _CLIMB_WORK)
 
 
-class _Climber:
+class _CycleClimber:
+    """Takes responses that keep an agent's period and memory, and counts their `work`."""
+
     def __init__(self, stop: Ints, setting: _Setting, rng: np.random.Generator) -> None:
-        self._stop, (self._world, self._stage_of, self._leaders) = stop, setting
-        self.rng, self.work = rng, 0.0
-        discount = 1.0 if self._world.risk else self._world.discount  # utilities hold their own
+        self.work = 0.0
+        self._stop = stop
+        self._rng = rng
+        self._dynamics, self._stage_of, self._leaders = setting
+        # Under a risk, the utilities already hold the discount.
+        discount = 1.0 if self._dynamics.risk else self._dynamics.discount
         self._weights = discount ** np.arange(self._stage_of.size, dtype=float)
 
     def replaced(self, team: list[Choices], agent: int, choices: Choices) -> list[Choices]:
         """The team in which the agent, and all who share with it, have these choices."""
         pairs = zip(team, self._leaders, strict=True)
-        return [choices if leader == self._leaders[agent] else own for own, leader in pairs]
+        return [choices if leader == self._leaders[agent] else old for old, leader in pairs]
 
     def ascended(self, team: list[Choices], agent: int) -> tuple[list[Choices], float]:
         """Take responses in turn, from `agent` on, until none gains."""
-        value, idle = -math.inf, 0
+        value = -math.inf
+        idle = 0
         while idle < len(team) and not self._stop[0]:
             agent %= len(team)
-            choices, found = self._response(team, agent)
+            choices, new_value = self._response(team, agent)
             changed = self.replaced(team, agent, choices)
             if self._leaders.count(self._leaders[agent]) > 1:
-                value = value if value > -math.inf else self._value(team)
-                found = self._value(changed)
-            idle = 0 if found - 1e-12 * abs(found) > value else idle + 1
-            team, value = (changed, found) if found >= value else (team, value)
+                # The response took the rest of its group as fixed, so it may lose once all copy it.
+                if value == -math.inf:
+                    value = self._value(team)
+                new_value = self._value(changed)
+            idle = 0 if new_value - 1e-12 * abs(new_value) > value else idle + 1
+            if new_value >= value:
+                team, value = changed, new_value
             agent += 1
         return team, value
 
     def _response(self, team: list[Choices], agent: int) -> tuple[Choices, float]:
-        improve = partial(fixed_size.improved, self._pomdp(team, agent), team[agent])
-        return improve(self._stage_of, self._weights, self.rng)
+        pomdp = self._pomdp(team, agent)
+        return fixed_size.improved(pomdp, team[agent], self._stage_of, self._weights, self._rng)
 
     def _value(self, team: list[Choices]) -> float:
         pomdp = self._pomdp(team, 0)
@@ -174,9 +197,12 @@ class _Climber:
         return float((taken * pomdp.reward[1:]).sum(axis=1) @ self._weights[pomdp.decision_of_key])
 
     def _pomdp(self, team: list[Choices], agent: int) -> Pomdp:
-        rules, decisions = [own.rules() for own in team], self._stage_of.tolist()
-        folder = Folder(self._world, rules, agent, _MOST_FOLDED / len(decisions))
+        """The agent's problem among its fixed teammates."""
+        rules = [choices.rules() for choices in team]
+        decisions = self._stage_of.tolist()
+        folder = Folder(self._dynamics, rules, agent, _MOST_FOLDED / len(decisions))
         pomdp = Pomdp.of(list(folder.stages(decisions)))
-        entries = pomdp.probability.size + pomdp.reward.size * self._world.observations[agent] / 10
+        observations = self._dynamics.observations[agent]
+        entries = pomdp.probability.size + pomdp.reward.size * observations / 10
         self.work += 1000 + 100 * len(decisions) + entries * (1 + team[agent].memory) / 15
         return pomdp

@@ -10,6 +10,11 @@ from planners.tabular.merging import join
 from planners.tabular.search.plans import Plan, Space
 
 
+def capped(size: int, limit: Sequence[int]) -> tuple[int, ...]:
+    """A memory of `size` states for each agent, or of its `limit` where that is lower."""
+    return tuple(min(size, most) for most in limit)
+
+
 def tidied(plan: Plan) -> tuple[Ints, tuple[int, ...]]:
     """The same behaviour on as few memory states as merging finds, and how many each agent needs.
 

@@ -1,8 +1,32 @@
-"""The moves that create memory and conventions: automata, best responses and graphs."""
+"""The moves that create memory and conventions, which annealing cannot.
 
+Annealing changes one stage of one agent at a time. But to remember something pays only if one
+stage stores it, all later ones keep it and a last one acts on it, and a signal pays only if one
+agent sends it and another heeds it. No single change gains there. These moves change all stages
+at once:
+
+- "automata" searches among small stationary controllers, in which a whole convention is a few
+  changes away.
+- "responses" lets the agents take best responses in turn. With its teammates fixed, an agent faces
+  a POMDP, whose solution has whatever memory it needs. One job of these is a *climb*.
+- "graph" improves the policy graph of a single agent over an infinite horizon.
+- "delayed sharing" finds the optimum if every agent learns all observations one step late.
+
+The jobs are in `steady`, `responses/` and `delayed_sharing`. This file decides where each begins
+and what is kept. `ResponseMoves` says which moves apply and shares out their work, and the classes
+below it hold what each move carries from one turn to the next. Plans flow like this:
+
+    automata -> responses <-> the monitor's best controller <-> annealing
+
+Values are counted from the rewards' centre, as in `Incumbent`. Work is in the units of `Budget`.
+"""
+
+import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
+
+import numpy as np
 
 from decpomdp_envs import Controller
 from decpomdp_envs.seeding import Stream, generator
@@ -20,216 +44,337 @@ from planners.tabular.rscpi.reduction import ReducedModel, true_value
 from planners.tabular.search import steady
 from planners.tabular.search.annealer import Annealer
 from planners.tabular.search.incumbent import Incumbent, is_worth_its_memory
+from planners.tabular.search.memory import capped
 from planners.tabular.search.plans import Space
 
-_MOST_MEMORY = 1024
-_AUTOMATON_SIZES = (1, 2, 2, 2, 2, 2, 3, 4)
+_MOST_MEMORY = 1024  # states per agent, if the task sets no limit
 _JOB_BYTES = 5e8
-_JOB_WORK = (3e4, 3e5)  # the least and the most; they grow with the work done so far
-_SHARES = (0.15, 2.0)  # of the annealing's work: usually, and if the last clear gain was theirs
+_LEAST_JOB_WORK, _MOST_JOB_WORK = 3e4, 3e5
+
+# Shares of the work, where all annealing together has 1.
+_USUAL_SHARE = 0.15
+_LEADING_SHARE = 2.0  # if the last clear gain came from one of these moves
 _CLEAR_GAIN = 0.01  # as a share of the value
-_AUTOMATA_SHARE = 0.5  # of that, beside best responses
+_AUTOMATA_PART = 0.5  # of either share, if there are responses too
 _GRAPH_SHARE = 4.0  # with one agent, annealing pays with little memory or if the graph is stuck
+
+_AUTOMATON_SIZES = (1, 2, 2, 2, 2, 2, 3, 4)  # one is drawn for each job
+_STALE = 12  # climbs without a gain, after which a fresh start takes the place of their team
 # A graph also serves a finite horizon, if what follows weighs this little and its stages fit.
-_NEARLY_INFINITE, _MOST_UNROLLED = 1e-3, 20_000  # the second counts stages times observations
-_STALE = 12  # climbs without a gain, after which new automata take the place of their team
+_NEARLY_INFINITE = 1e-3
+_MOST_UNROLLED = 20_000  # stages times observations
 
 
-class Responder:
-    """Offers what its moves find to the monitor, and hands each gain on to the annealing."""
+@dataclasses.dataclass
+class _Context:
+    """What the moves have in common."""
+
+    task: Task
+    incumbent: Incumbent
+    memory: tuple[int, ...]  # the most states of each agent
+    rng: np.random.Generator
+    work: float = 0.0  # that these moves have done so far
+
+    @cached_property
+    def dynamics(self) -> Dynamics:
+        """The model, as best responses read it."""
+        return Dynamics.of(self.task.model, self.task.scale.centre, self.task.objective.risk)
+
+    @property
+    def job_work(self) -> float:
+        """The work of the next job. Early jobs are short, so that an easy task ends soon."""
+        return min(max(self.work / 12, _LEAST_JOB_WORK), _MOST_JOB_WORK)
+
+    def seed(self) -> int:
+        """The seed of one job."""
+        return int(self.rng.integers(2**63))
+
+
+class ResponseMoves:
+    """Offers what the moves find to the monitor, and hands each gain on to the annealing."""
 
     def __init__(
         self, task: Task, monitor: Monitor, reduced: ReducedModel, annealer: Annealer
     ) -> None:
-        self._task, self._monitor, self._annealer = task, monitor, annealer
-        self._incumbent, self._rng = (
+        self._task = task
+        self._monitor = monitor
+        self._annealer = annealer
+        self._context = _Context(
+            task,
             Incumbent(task, monitor),
-            generator(task.seed, Stream.PLANNER, 1),
+            memory=task.shape.memory or (_MOST_MEMORY,) * task.model.num_agents,
+            rng=generator(task.seed, Stream.PLANNER, 1),
         )
-        self._memory = task.shape.memory or (_MOST_MEMORY,) * task.model.num_agents
-        sizes = [tuple(min(size, own) for own in self._memory) for size in _AUTOMATON_SIZES]
-        spaces = {own: Space(reduced, own) for own in sizes}
-        self._automata_spaces = [spaces[own] for own in sizes]
-        self._work = 0.0
-        self._best_automata = self._last_clear_value = -math.inf
-        self._leads = False
-        self._team: ValuedTeam | None = None  # that the climbs go on from
-        self._unclimbed: list[ValuedTeam] = []  # the best automata that no climb has begun from
-        self._automata_values: set[float] = set()
-        self._idle_climbs = 0
-        self._borrowed: Controller | None = None
-        self._graph: stationary.PolicyGraph | None = None
-        self._offered_graph: stationary.PolicyGraph | None = None
-        self._offered_at = 0.0
-        is_plain = task.horizon < math.inf and not task.objective.risk
-        self._may_share = is_plain and task.model.num_agents > 1 and task.horizon > 2
+        self._climbs = _Climbs(self._context, monitor)
+        self._automata = _Automata(self._context, reduced, self._climbs)
+        self._graph = _GrowingGraph(self._context)
+        self._may_try_delayed_sharing = (
+            task.model.num_agents > 1 and 2 < task.horizon < math.inf and not task.objective.risk
+        )
+        self._last_clear_value = -math.inf
+        self._leads = False  # whether the last clear gain came from these moves
 
     def moves(self) -> Iterator[Move]:
-        """Those that suit the task."""
+        """The moves that suit the task, with their present shares."""
         task = self._task
-        self._note_lead(is_ours=False)
-        share = _SHARES[self._leads]
-        if self._may_share:
-            yield Move("delayed sharing", partial(self._handed_on, self._share), math.inf)
+        self._note_clear_gain(is_ours=False)
+        share = _LEADING_SHARE if self._leads else _USUAL_SHARE
+        if self._may_try_delayed_sharing:
+            turn = partial(self._handed_on, self._try_delayed_sharing)
+            yield Move("delayed sharing", turn, share=math.inf)
         if task.shape.period not in (None, 1):
             return
-        if self._suits_a_graph():
-            weight = _GRAPH_SHARE if self._memory[0] > 8 else 1.0
-            work = min(5 * self._job_work(), _JOB_WORK[1])
-            yield self._move("graph", self._improve_graph, weight, work)._replace(at_once=2)
+        if _suits_a_graph(task):
+            graph_share = _GRAPH_SHARE if self._context.memory[0] > 8 else 1.0
+            yield self._move("graph", self._graph.turn, graph_share, self._graph.job_work, 2)
             if task.horizon == math.inf:
                 return
         if task.horizon < math.inf:
-            yield self._move(
-                "responses", self._climb, share * (1 - _AUTOMATA_SHARE), self._job_work()
-            )
-            share *= _AUTOMATA_SHARE
+            climbs_share = share * (1 - _AUTOMATA_PART)
+            yield self._move("responses", self._climbs.turn, climbs_share, self._context.job_work)
+            share *= _AUTOMATA_PART
         if task.horizon > 2:
-            yield self._move("automata", self._try_automata, share, self._automata_work(0))
+            yield self._move("automata", self._automata.turn, share, self._automata.least_work)
 
     def finish(self) -> None:
         """Offer what has not been offered yet."""
-        self._offer_graph()
+        self._graph.offer()
 
-    @cached_property
-    def _world(self) -> Dynamics:
-        return Dynamics.of(self._task.model, self._task.scale.centre, self._task.objective.risk)
-
-    def _suits_a_graph(self) -> bool:
-        task, model = self._task, self._task.model
-        if model.num_agents > 1 or task.shape.memory == (1,) or task.objective.risk:
-            return False
-        is_short = task.horizon * len(model.observations[0]) <= _MOST_UNROLLED
-        is_nearly_infinite = is_short and model.discount**task.horizon < _NEARLY_INFINITE
-        return task.horizon == math.inf or is_nearly_infinite
-
-    def _move(self, name: str, turn: Callable[[], Turn], share: float, work: float) -> Move:
-        return Move(name, partial(self._handed_on, turn), share, work, at_once=3)
+    def _move(
+        self, name: str, turn: Callable[[], Turn], share: float, work: float, at_once: int = 3
+    ) -> Move:
+        return Move(name, partial(self._handed_on, turn), share, work, at_once=at_once)
 
     def _handed_on(self, turn: Callable[[], Turn]) -> Turn:
+        """Take a turn, count its work, and let the annealing refine what it has gained."""
         before = self._monitor.best
         report = yield from turn()
-        self._work += report.work
-        self._note_lead(is_ours=report.gained)
+        self._context.work += report.work
+        self._note_clear_gain(is_ours=report.gained)
         best = self._monitor.best
         if report.gained and best is not None and is_worth_its_memory(best, before):
-            self._annealer.adopt_controller(best[1])
+            self._annealer.adopt_controller(best.controller)
         return report
 
-    def _note_lead(self, *, is_ours: bool) -> None:
-        incumbent = self._incumbent
+    def _note_clear_gain(self, *, is_ours: bool) -> None:
+        """Whoever made the last clear gain likely suits the task. Small gains are mere polish."""
+        incumbent = self._context.incumbent
         if incumbent.value > self._last_clear_value + incumbent.margin(_CLEAR_GAIN):
-            self._last_clear_value, self._leads = incumbent.value, bool(is_ours)
+            self._last_clear_value = incumbent.value
+            self._leads = bool(is_ours)
 
-    def _job_work(self) -> float:
-        return min(max(self._work / 12, _JOB_WORK[0]), _JOB_WORK[1])
+    def _try_delayed_sharing(self) -> Turn:
+        """This is tried once. On most models the job gives up at once."""
+        self._may_try_delayed_sharing = False
+        task = self._task
+        monitor = self._monitor
+        job = Job(delayed_sharing.optimum, None, (task.model, int(task.horizon)))
+        team, work = yield from result_of(job)
+        if team is None or not ValuedTeam(team, 0.0).fits(self._context.memory):
+            return Report(work, gained=False)
+        before = monitor.best
+        controller = task.controller([choices.rules() for choices in team], None)
+        value = monitor.offer(controller, monitor.tally.jobs).value
+        # The team is optimal, unless the rewards are so large that rounding blurs its value.
+        monitor.optimal = value > -math.inf and task.scale.meets(value, value)
+        return Report(work, monitor.best is not before)
 
-    def _seed(self) -> int:
-        return int(self._rng.integers(2**63))
 
-    def _automata_work(self, size: int) -> float:
-        return steady.operations(self._automata_spaces[size], self._task.horizon) / OPERATIONS
+class _Climbs:
+    """The move "responses", for a finite horizon.
 
-    def _try_automata(self) -> Turn:
-        """Local search among automata of a size that the work so far can afford."""
-        horizon, size = self._task.horizon, int(self._rng.integers(len(_AUTOMATON_SIZES)))
-        while size and self._automata_work(size) > self._work / 2 + self._job_work():
-            size -= 1
-        space = self._automata_spaces[size]
-        needs = space.plan_bytes(int(min(horizon, 1e4)))
-        team, value = yield from result_of(Job(steady.climb, space, (horizon, self._seed()), needs))
-        if horizon < math.inf:
-            found = ValuedTeam(
-                team, float(true_value(space.reduced, value, horizon)) - self._task.scale.offset
-            )
-            gained = self._offer(found)
-            if (mark := round(value, 9)) not in self._automata_values:
-                self._automata_values.add(mark)
-                self._unclimbed = sorted([*self._unclimbed, found], key=lambda own: own.value)[-2:]
-        else:  # the value is that of the first few decisions
-            gained = value > self._best_automata and self._incumbent.offer(team, 0)
-            self._best_automata = max(value, self._best_automata)
-        return Report(self._automata_work(size), gained)
+    A climb ends where no agent gains alone, so much depends on where it begins. Most go on from
+    the *followed* team, which may drift among equal values and need not be the best. The others
+    begin from the monitor's best controller, from good automata, or from random ones.
+    """
 
-    def _climb(self) -> Turn:
-        """Responses in turn: from the best controller, good automata, their own team, or afresh."""
-        incumbent, borrowed = self._incumbent, self._best_to_borrow()
-        is_fresh = self._rng.random() < (0.2 if self._idle_climbs < _STALE / 2 else 0.5)
-        base = borrowed or (None if is_fresh else self._team)
-        if self._unclimbed and borrowed is None:
-            base, is_fresh = self._unclimbed.pop(), True
-        margins = (incumbent.tie, incumbent.value + incumbent.notable)
-        stages = int(self._task.horizon)
-        order = ClimbOrder(base, stages, self._memory, *margins, self._job_work(), self._seed())
-        found: ClimbResult = yield from result_of(
-            Job(ascent.climb, self._world, (order,), _JOB_BYTES)
+    def __init__(self, context: _Context, monitor: Monitor) -> None:
+        self._context = context
+        self._monitor = monitor
+        self._incumbent = context.incumbent
+        self._followed: ValuedTeam | None = None
+        self._idle_climbs = 0  # since the followed team last gained
+        self._unclimbed: list[ValuedTeam] = []  # the two best automata that wait, best last
+        self._last_borrowed: Controller | None = None
+
+    def add_start(self, automata: ValuedTeam) -> None:
+        """Have a climb begin from these automata, unless two better ones are waiting."""
+        self._unclimbed = sorted([*self._unclimbed, automata], key=lambda team: team.value)[-2:]
+
+    def turn(self) -> Turn:
+        """Climb once."""
+        context = self._context
+        borrowed = self._best_to_borrow()
+        is_fresh = context.rng.random() < (0.2 if self._idle_climbs < _STALE / 2 else 0.5)
+        base: ValuedTeam | None
+        if borrowed is not None:
+            base = borrowed
+            is_fresh = False
+        elif self._unclimbed:
+            base = self._unclimbed.pop()
+            is_fresh = True
+        else:
+            base = None if is_fresh else self._followed  # None stands for random automata
+
+        order = ClimbOrder(
+            base=base,
+            stages=int(context.task.horizon),
+            memory=context.memory,
+            tie=self._incumbent.tie,
+            to_beat=self._incumbent.to_beat,
+            work=context.job_work,
+            seed=context.seed(),
         )
-        gained = found.best is not None and self._offer(found.best)
+        job = Job(ascent.climb, context.dynamics, (order,), _JOB_BYTES)
+        found: ClimbResult = yield from result_of(job)
+
+        gained = found.best is not None and self._incumbent.offer_if_better(found.best)
+        # A borrowed team that did not gain is at a dead end, and must not displace the followed.
         if found.last is not None and (gained or borrowed is None):
-            self._follow(found.last, is_fresh=is_fresh and borrowed is None)
+            self._follow(found.last, is_fresh=is_fresh)
         return Report(found.work, gained)
 
     def _best_to_borrow(self) -> ValuedTeam | None:
-        """Now and then the monitor's best controller, if another move found it."""
-        best, incumbent = self._monitor.best, self._incumbent
-        if best is None or (self._team and self._team.value >= incumbent.value - incumbent.tie):
-            return None
-        if self._rng.random() > (0.35 if best[1] is self._borrowed else 0.7):
-            return None
-        self._borrowed, rules = best[1], unrolled(best[1], int(self._task.horizon))
-        is_exact = all(own.deterministic for own in rules)
-        return ValuedTeam(list(map(Choices.of, rules)), incumbent.value if is_exact else -math.inf)
-
-    def _offer(self, team: ValuedTeam) -> bool:
+        """Now and then the monitor's best controller, if it is ahead of the followed team."""
+        best = self._monitor.best
         incumbent = self._incumbent
-        is_better = team.value > incumbent.value + incumbent.notable
-        return is_better and incumbent.offer(team.choices, None)
+        if best is None:
+            return None
+        if self._followed is not None and self._followed.value >= incumbent.value - incumbent.tie:
+            return None
+        chance = 0.35 if best.controller is self._last_borrowed else 0.7
+        if self._context.rng.random() > chance:
+            return None
+        self._last_borrowed = best.controller
+        team = unrolled(best.controller, int(self._context.task.horizon))
+        # Stochastic rules are rounded to their likeliest choices, whose value is not known.
+        is_exact = all(rules.deterministic for rules in team)
+        return ValuedTeam(list(map(Choices.of, team)), incumbent.value if is_exact else -math.inf)
 
     def _follow(self, team: ValuedTeam, *, is_fresh: bool) -> None:
-        """Let the climbs go on from `team`, unless it is worse and theirs is not yet stale."""
-        gain = math.inf if self._team is None else team.value - self._team.value
+        """Go on from `team` if it is no worse, or if it is fresh and the followed one is stale."""
+        gain = math.inf if self._followed is None else team.value - self._followed.value
         is_new_start = is_fresh and self._idle_climbs >= _STALE
         if is_new_start or gain > self._incumbent.notable:
             self._idle_climbs = 0
         else:
             self._idle_climbs += 1
         if is_new_start or gain >= -self._incumbent.tie:
-            self._team = team
+            self._followed = team
 
-    def _share(self) -> Turn:
-        """It is tried once, and gives up at once on most models."""
-        task, self._may_share = self._task, False
-        job = Job(delayed_sharing.optimum, None, (task.model, int(task.horizon)))
-        team, work = yield from result_of(job)
-        if team is None or not ValuedTeam(team, 0.0).fits(self._memory):
-            return Report(work, gained=False)
-        before, controller = (
-            self._monitor.best,
-            task.controller([own.rules() for own in team], None),
-        )
-        value = self._monitor.offer(controller, self._monitor.tally.jobs).value
-        self._monitor.optimal = value > -math.inf and task.scale.meets(value, value)
-        return Report(work, self._monitor.best is not before)
 
-    def _improve_graph(self) -> Turn:
-        """One agent's graph may grow as the work does."""
-        nodes = min(self._memory[0] - 1, int(100 + self._work**0.5 / 15))
-        work = min(5 * self._job_work(), _JOB_WORK[1])
-        arguments = (self._graph, nodes, work, self._seed())
-        graph = yield from result_of(Job(stationary.improve, self._world, arguments, _JOB_BYTES))
-        if self._graph is None or graph.value >= self._graph.value:
-            self._graph = graph
-        is_due = self._work >= 1.3 * self._offered_at  # its exact evaluation is costly
-        return Report(work, is_due and self._offer_graph())
+class _Automata:
+    """The move "automata". Over a finite horizon, what it finds is also a start for a climb."""
 
-    def _offer_graph(self) -> bool:
-        graph, incumbent = self._graph, self._incumbent
-        if graph is None or graph is self._offered_graph:
+    def __init__(self, context: _Context, reduced: ReducedModel, climbs: _Climbs) -> None:
+        self._context = context
+        self._climbs = climbs
+        memories = [capped(size, context.memory) for size in _AUTOMATON_SIZES]
+        space_of = {memory: Space(reduced, memory) for memory in memories}
+        self._spaces = [space_of[memory] for memory in memories]  # smallest first
+        self._values_seen: set[float] = set()  # they stand for the automata that have them
+        self._best_score = -math.inf  # over an infinite horizon
+
+    @property
+    def least_work(self) -> float:
+        """The work of a job on the smallest automata."""
+        return self._work(self._spaces[0])
+
+    def turn(self) -> Turn:
+        """Run one local search."""
+        horizon = self._context.task.horizon
+        space = self._draw_space()
+        needs = space.plan_bytes(int(min(horizon, 1e4)))
+        job = Job(steady.climb, space, (horizon, self._context.seed()), needs)
+        team, score = yield from result_of(job)
+        if horizon < math.inf:
+            gained = self._keep_finite(team, score, space)
+        else:
+            gained = self._keep_looping(team, score)
+        return Report(self._work(space), gained)
+
+    def _draw_space(self) -> Space:
+        """A random size, lowered to one that the work so far can afford."""
+        context = self._context
+        affordable = context.work / 2 + context.job_work
+        index = int(context.rng.integers(len(self._spaces)))
+        while index > 0 and self._work(self._spaces[index]) > affordable:
+            index -= 1
+        return self._spaces[index]
+
+    def _work(self, space: Space) -> float:
+        return steady.operations(space, self._context.task.horizon) / OPERATIONS
+
+    def _keep_finite(self, team: list[Choices], score: float, space: Space) -> bool:
+        """The score is the exact value, in the units of `space`. Returns whether it gained."""
+        task = self._context.task
+        value = float(true_value(space.reduced, score, task.horizon)) - task.scale.offset
+        found = ValuedTeam(team, value)
+        gained = self._context.incumbent.offer_if_better(found)
+        rounded = round(score, 9)
+        if rounded not in self._values_seen:
+            self._values_seen.add(rounded)
+            self._climbs.add_start(found)
+        return gained
+
+    def _keep_looping(self, team: list[Choices], score: float) -> bool:
+        """The score covers only the first decisions, so the monitor judges each new record."""
+        is_record = score > self._best_score
+        self._best_score = max(score, self._best_score)
+        return is_record and self._context.incumbent.offer(team, loop_to=0)
+
+
+def _suits_a_graph(task: Task) -> bool:
+    """Whether one agent with memory maximises the mean, over a horizon as good as infinite."""
+    model = task.model
+    if model.num_agents > 1 or task.shape.memory == (1,) or task.objective.risk:
+        return False
+    if task.horizon == math.inf:
+        return True
+    can_unroll = task.horizon * len(model.observations[0]) <= _MOST_UNROLLED
+    return can_unroll and model.discount**task.horizon < _NEARLY_INFINITE
+
+
+class _GrowingGraph:
+    """The move "graph". Each job goes on from the best graph, and may give it more nodes."""
+
+    def __init__(self, context: _Context) -> None:
+        self._context = context
+        self._best: stationary.PolicyGraph | None = None
+        self._offered: stationary.PolicyGraph | None = None
+        self._offered_at = 0.0  # the work that had been done then
+
+    @property
+    def job_work(self) -> float:
+        """The work of the next job."""
+        return min(5 * self._context.job_work, _MOST_JOB_WORK)
+
+    def turn(self) -> Turn:
+        """Improve the graph, within a number of nodes that grows with the work so far."""
+        context = self._context
+        nodes = min(context.memory[0] - 1, int(100 + context.work**0.5 / 15))
+        work = self.job_work
+        arguments = (self._best, nodes, work, context.seed())
+        job = Job(stationary.improve, context.dynamics, arguments, _JOB_BYTES)
+        graph = yield from result_of(job)
+        if self._best is None or graph.value >= self._best.value:
+            self._best = graph
+        is_due = context.work >= 1.3 * self._offered_at  # an exact evaluation is costly
+        return Report(work, is_due and self.offer())
+
+    def offer(self) -> bool:
+        """Offer the best graph if it is new and may win. Returns whether it gained notably."""
+        graph = self._best
+        context = self._context
+        incumbent = context.incumbent
+        if graph is None or graph is self._offered:
             return False
         if graph.value <= incumbent.value - incumbent.margin(1e-3):  # its value is an estimate
             return False
-        self._offered_graph, self._offered_at = graph, self._work
-        found, horizon = graph.choices(self._world.actions[0]), self._task.horizon
-        if horizon == math.inf:
-            return incumbent.offer([found], 0)
-        return incumbent.offer([found._replace(codes=found.codes.repeat(int(horizon), 0))], None)
+        self._offered = graph
+        self._offered_at = context.work
+        choices = graph.choices(context.dynamics.actions[0])
+        if context.task.horizon == math.inf:
+            return incumbent.offer([choices], loop_to=0)
+        every_stage = choices.codes.repeat(int(context.task.horizon), axis=0)
+        return incumbent.offer([choices._replace(codes=every_stage)], loop_to=None)

@@ -139,6 +139,12 @@ def schedules(
     return cooling[:, None] * first, steps.clip(max=1)
 
 
+def cooling_schedules(iterations: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """`schedules` without its last, greedy iterations, for runs that are to stay stochastic."""
+    temperatures, steps = schedules(iterations, (), 0.3, rng)
+    return temperatures[:iterations], steps[:iterations]
+
+
 def _settling(iterations: int) -> int:
     return 3 + iterations // 6
 

@@ -7,6 +7,7 @@ import pytest
 
 import decpomdp_envs as dp
 import planners
+from planners.search.loop import switched
 from tests import support
 from tests.support import random_controller, random_model
 from tests.teams import one_sender
@@ -18,6 +19,7 @@ def test_three_agents_of_which_one_must_send_get_four_ninths():
     result = planners.solve(one_sender(3), 1, shared=True)
 
     assert (result.value, result.estimated) == (pytest.approx(4 / 9, abs=1e-8), False)
+    assert not result.optimal  # without sharing, the agents would earn 1
     assert result.controller.tables[2][0, -1, 0, 0].sum() == pytest.approx(1 / 3, abs=1e-4)
 
 
@@ -80,3 +82,19 @@ def test_what_cannot_be_shared_is_named(keywords, message):
 def test_agents_of_different_sizes_cannot_share():
     with pytest.raises(dp.InputError, match="have 2 and 3 actions"):
         planners.solve(random_model(0), 2, shared=True)
+
+
+def test_a_shared_plan_that_meets_the_proven_free_optimum_is_optimal():
+    result = planners.solve(dp.load("delayed-cue", params={"cues": 2, "delay": 1}), 3, shared=True)
+
+    assert (result.value, result.optimal) == (pytest.approx(1), True)
+    assert result.controller.tables[0] is result.controller.tables[1]
+
+
+def test_a_shared_plan_gets_its_memory_from_best_responses():
+    model = dp.load("delayed-cue", params={"cues": 3, "delay": 6})
+
+    with switched(lambda name: name == "responses"):
+        result = solve_until(1 - 1e-9, model, 8, shared=True)
+
+    assert result.value == pytest.approx(1)

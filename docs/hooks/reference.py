@@ -24,7 +24,7 @@ _MEMBERS_ONLY = {"show_root_heading": False, "show_root_toc_entry": False}
 _OPTIONS: dict[str, dict[str, Any]] = {
     "DecPOMDP": _WITHOUT_CONSTRUCTOR,
     "FactoredDecPOMDP": _WITHOUT_CONSTRUCTOR,
-    "View": {**_MEMBERS_ONLY, "heading_level": 4},
+    "EnvView": {**_MEMBERS_ONLY, "heading_level": 4},
     "LearningTask": _SHORT_NAME | _WITHOUT_CONSTRUCTOR,
     "LearningSuite": _SHORT_NAME,
     "sb3": _MEMBERS_ONLY,

@@ -18,9 +18,10 @@ from planners.inspecting import table
 from planners.inspecting.calendar import to_calendar
 from planners.inspecting.dot import to_dot
 from planners.inspecting.graph import Graph, graphs
-from planners.inspecting.listing import SAMPLED_EPISODES, alike, listings
+from planners.inspecting.listing import alike, listings
 from planners.inspecting.picture import to_picture
 from planners.inspecting.trees import tree_graphs, tree_picture
+from planners.inspecting.visits import SAMPLED_EPISODES
 from planners.runtime.method import method_for
 
 commands = typer.Typer()

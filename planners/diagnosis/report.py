@@ -17,9 +17,10 @@ from planners.objectives.expected_return import SampledReturn
 from planners.runtime.method import method_for
 from planners.runtime.monitor import Monitor
 from planners.runtime.result import Result
+from planners.runtime.shape import Shape
 from planners.runtime.task import Task, checked_jobs
 from planners.runtime.value_scale import ValueScale
-from planners.solving.reshaping.projection import Projector, Shape
+from planners.solving.reshaping.projection import Projector
 from planners.solving.solve import solve
 
 _SIZES = (1, 2, 4)  # of memory, that are tried where they are no more than the policy has

@@ -1,5 +1,6 @@
 """The best controller with less memory, by a search that starts from a given one."""
 
+import dataclasses
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
 
@@ -10,7 +11,8 @@ from decpomdp_envs.files import PathLike
 from decpomdp_envs.loading import Model, ModelLike
 from planners.runtime.result import Result
 from planners.runtime.shape import Shape, checked_groups, checked_memory
-from planners.solving.reshaping.kept_objective import checked_reshaping
+from planners.runtime.task import Task
+from planners.solving.reshaping.kept_objective import checked_reshaping, is_deterministic
 from planners.solving.reshaping.projection import Projector
 from planners.solving.solve import solve
 
@@ -34,6 +36,10 @@ def compress(
     there. So the result may be better than `controller`, and need not resemble it. It is planned
     for the objective that `controller` records, unless you state another.
 
+    A deterministic controller gives a deterministic one. One that loops to stage 0 keeps its
+    period, unless that is longer than the horizon. To lift these limits, give the result to `solve`
+    as `initial`.
+
     Args:
         model: A model, a built-in's name or a file's path. For a list, the worst case counts.
         controller: A controller that fits the model, or its path.
@@ -48,24 +54,49 @@ def compress(
         risk: As for `simplify`.
         average: As for `simplify`.
     """
-    models, given, objective, decisions = checked_reshaping(
+    task = checked_reshaping(
         model, controller, horizon, constraints=constraints, risk=risk, average=average
-    )
-    first = models[0]
-    if (sizes := checked_memory(memory, first.num_agents)) is None:
+    ).task(seed)
+    return compressed(dataclasses.replace(task, shape=kept_shape(task, memory, shared)), time_limit)
+
+
+def kept_shape(task: Task, memory: object, shared: object = None) -> Shape:
+    """The shape of the task's initial controller, with the memory and sharing that are asked."""
+    given = task.initial
+    assert given is not None
+    model = task.given_model
+    sizes = checked_memory(memory, model.num_agents)
+    if sizes is None:
         raise InputError("compress needs the memory size to reach, such as memory=2")
-    groups = checked_groups(
-        _sharing(given, first, sizes) if shared is None else shared, first, sizes
-    )
-    return solve(
-        models,
-        decisions,
+    if shared is None:
+        shared = _sharing(given, model, sizes)
+    has_period = given.loop_to == 0 and given.stages <= task.horizon
+    return Shape(
         memory=sizes,
-        initial=Projector(first, given, decisions, seed).onto(Shape(sizes, groups)),
-        seed=seed,
+        shared=checked_groups(shared, model, sizes),
+        period=given.stages if has_period else None,
+        deterministic=is_deterministic(given),
+    )
+
+
+def compressed(task: Task, time_limit: float | None = None) -> Result:
+    """Plan within the task's shape, from the nearest form of its initial controller."""
+    given = task.initial
+    assert given is not None
+    shape = task.shape
+    # If the controller has the period already, rules whose memory fits can stay as they are.
+    has_period = (given.stages, given.loop_to) == (shape.period, 0)
+    target = dataclasses.replace(shape, period=None) if has_period else shape
+    return solve(
+        task.objective.models or task.given_model,
+        task.horizon,
+        memory=shape.memory,
+        shared=shape.shared,
+        options=shape.settings | {"effort": task.effort},
+        initial=Projector(task.given_model, given, task.horizon, task.seed).onto(target),
+        seed=task.seed,
         time_limit=time_limit,
-        shared=groups,
-        **objective.keywords,
+        **task.objective.keywords,
     )
 
 

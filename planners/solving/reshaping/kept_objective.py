@@ -4,12 +4,14 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from decpomdp_envs import Controller, InputError
-from decpomdp_envs.accessors import contents_of
+from decpomdp_envs.accessors import contents_of, rules_of
 from decpomdp_envs.controllers.controller import as_controller
+from decpomdp_envs.errors import whole_number
 from decpomdp_envs.files import PathLike
 from decpomdp_envs.loading import Model, ModelLike
 from planners.evaluation.forbidden import require_allowed
 from planners.runtime.objective import Objective, as_models, checked_objective
+from planners.runtime.task import Task, checked_jobs
 
 _PLAIN: dict[str, Any] = {"constraints": {}, "risk": 0.0, "average": False}
 _ON_THE_COMMAND_LINE = "or --new-objective on the command line"
@@ -23,6 +25,22 @@ class Reshaping(NamedTuple):
     objective: Objective
     horizon: int | float
 
+    def task(self, seed: object) -> Task:
+        """The task that goes on from the controller, as yet with no limit on the shape."""
+        return Task(
+            self.models[0],
+            self.horizon,
+            objective=self.objective,
+            initial=self.controller,
+            seed=whole_number(seed, "the seed", minimum=0),
+            jobs=checked_jobs(None),
+        )
+
+
+def is_deterministic(controller: Controller) -> bool:
+    """Whether no agent's rules are stochastic. Reshaping keeps such a controller so."""
+    return all(rules.deterministic for rules in rules_of(controller))
+
 
 def checked_reshaping(
     model: ModelLike | Sequence[ModelLike],
@@ -30,7 +48,10 @@ def checked_reshaping(
     horizon: object,
     **keywords: Any,
 ) -> Reshaping:
-    """`keywords` are `constraints`, `risk` and `average`. Each that is None is as recorded."""
+    """Check the arguments, and complete the objective from the controller's record.
+
+    The `keywords` are `constraints`, `risk` and `average`. One that is None is as recorded.
+    """
     models = as_models(model)
     controller = as_controller(controller, models[0])
     record = contents_of(controller).objective
@@ -61,6 +82,6 @@ def checked_reshaping(
             f"{error}. The controller was planned for {kept}; to drop that, give {dropping}, "
             + _ON_THE_COMMAND_LINE
         ) from None
-    for each in models:
-        require_allowed(each, controller, decisions)
+    for member in models:
+        require_allowed(member, controller, decisions)
     return Reshaping(models, controller, objective, decisions)

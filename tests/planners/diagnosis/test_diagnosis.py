@@ -1,4 +1,4 @@
-"""Best responses, cross-play and compression, against enumeration."""
+"""Best responses, cross-play and the report of `diagnose`, against enumeration."""
 
 import itertools
 import math
@@ -9,7 +9,6 @@ import pytest
 import decpomdp_envs as dp
 import planners
 from decpomdp_envs.accessors import rules_of
-from planners.solving.reshaping.projection import Projector, Shape
 from tests.strangers import Guess
 from tests.support import random_controller, random_model
 from tests.tasks import courier, deterministic_controllers, random_task
@@ -105,27 +104,6 @@ def test_cross_play_keeps_loops_of_different_lengths():
     assert planners.cross_play(model, teams) == pytest.approx(
         planners.cross_play(model, teams, horizon=50)
     )
-
-
-@pytest.mark.parametrize("loop_to", [None, 1])
-def test_merging_finds_memory_states_that_are_copies(loop_to):
-    model = random_model(0, discount=0.9)
-    small = random_controller(model, 4, zeros=0.5, loop_to=loop_to)
-    large = dp.Controller([np.tile(own, (1, 1, 3, 1, 3)) / 3 for own in small.tables], loop_to)
-
-    found = Projector(model, large, 4 if loop_to is None else math.inf, 0).onto(Shape((2, 2)))
-
-    assert found.memory == (2, 2)
-    assert planners.evaluate(model, found) == pytest.approx(planners.evaluate(model, small))
-
-
-def test_compress_gives_the_best_with_that_memory():
-    model = random_model(1, actions=(2, 2))
-    best = max(planners.evaluate(model, own) for own in deterministic_controllers(model, 2))
-
-    result = planners.compress(model, random_controller(model, 2, memory=3), memory=1)
-
-    assert (result.value, result.controller.memory) == (pytest.approx(best), (1, 1))
 
 
 def test_a_pair_at_the_middle_of_climbing_is_an_equilibrium_4_below_the_optimum(cli, tmp_path):
@@ -224,16 +202,3 @@ def test_the_diagnoses_take_the_average_reward():
 def test_a_best_response_refuses_other_objectives_by_name(objective):
     with pytest.raises(dp.InputError, match=f"no best response for {next(iter(objective))}"):
         planners.best_response(courier(), always(courier(), 1, 1), **objective)
-
-
-def test_compress_keeps_limits_and_sharing(caplog):
-    model = courier()
-    rules = rules_of(always(model, 1, 1))[0].restaged([0] * 4).with_memory(2)
-    team = dp.Controller([rules, rules])
-
-    kept = planners.compress(model, team, 1, constraints={"crash": 0}, time_limit=0.5)
-    assert (kept.value, kept.metrics, caplog.text) == (7, {"crash": 0}, "")
-    assert rules_of(kept.controller)[0] is rules_of(kept.controller)[1]
-
-    unequal = planners.compress(model, kept.controller, [1, 2], time_limit=0.1)
-    assert (unequal.value, unequal.metrics) == (7, {"crash": 0})

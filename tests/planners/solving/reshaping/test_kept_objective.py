@@ -11,13 +11,14 @@ import planners
 from decpomdp_envs.accessors import contents_of, described
 from decpomdp_envs.controllers.requirements import Requirements
 from planners.solving.reshaping.kept_objective import checked_reshaping
+from tests.planners.solving.reshaping.budgets import compress, simplify
 from tests.support import random_controller
 from tests.tasks import random_task
 
 LIMITED = Requirements(constraints=(("cost", 1.0),))
 RESHAPERS = {
-    "simplify": functools.partial(planners.simplify, lose=0.5, time_limit=0.5),
-    "compress": functools.partial(planners.compress, memory=1, time_limit=0.5),
+    "simplify": functools.partial(simplify, lose=0.5, effort=0.05),
+    "compress": functools.partial(compress, memory=1, effort=0.05),
 }
 
 
@@ -44,7 +45,7 @@ def safe(record, **length):
 )
 def test_a_saved_plan_keeps_its_objective(reshape, objective, value, cost, tmp_path):
     model, path = gamble(), tmp_path / "plan.json"
-    planners.solve(model, 4, time_limit=0.5, **objective).controller.save(path)
+    planners.solve(model, 4, options={"effort": 0.05}, **objective).controller.save(path)
 
     result = RESHAPERS[reshape](model, path)
 
@@ -92,7 +93,11 @@ def test_a_looping_plan_keeps_the_horizon_of_its_limits():
     assert checked_reshaping(model, looping, None).horizon == math.inf
 
 
-@pytest.mark.parametrize("reshape", RESHAPERS)
+@pytest.mark.parametrize(
+    "reshape",
+    [functools.partial(planners.simplify, lose=0.5), planners.compress],
+    ids=["simplify", "compress"],
+)
 @pytest.mark.parametrize(
     ("record", "message"),
     [
@@ -103,15 +108,15 @@ def test_a_looping_plan_keeps_the_horizon_of_its_limits():
 )
 def test_a_record_that_cannot_be_kept_is_refused(reshape, record, message):
     with pytest.raises(dp.InputError, match=message):
-        RESHAPERS[reshape](gamble(), safe(record, horizon=4))
+        reshape(gamble(), safe(record, horizon=4))
 
 
 @pytest.mark.slow
 def test_simplify_keeps_the_worst_case_of_several_models():
     models = [gamble(), gamble(win=0.0)]
-    plan = planners.solve(models, 4, time_limit=0.5).controller
+    plan = planners.solve(models, 4, options={"effort": 0.05}).controller
 
-    result = planners.simplify(models, plan, lose=0.5, time_limit=0.5)
+    result = simplify(models, plan, lose=0.5, effort=0.05)
 
     assert result.values == pytest.approx((4, 4))
     assert contents_of(result.controller).objective.models == 2

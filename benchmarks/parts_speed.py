@@ -16,9 +16,9 @@ import numpy as np
 import decpomdp_envs as dp
 import planners
 from decpomdp_envs.accessors import rules_of
-from planners.parts.ascent import Climber, Order
+from planners.parts.ascent import Climber, PartsOrder
 from planners.parts.planner import first_plan, problem_of
-from planners.parts.responding import Prices
+from planners.parts.pricing import Prices
 from planners.runtime.task import Task
 
 HORIZON = 30
@@ -58,12 +58,15 @@ def costs(components: int, planned: dp.Controller) -> dict[str, tuple[float, flo
             problem.alike.update({agent: [agent] for agent in problem.colours})
         controller = dp.Controller(team)
         plan = first_plan(problem, team)
-        order = Order(plan, Prices(np.ones(1), np.zeros(1, bool), np.zeros(1)), 24, 0)
+        order = PartsOrder(plan, Prices(np.ones(1), np.zeros(1, bool), np.zeros(1)), 24, 0)
         found[f"evaluation, {name}"] = cost(
             lambda team=controller: planners.evaluate(model, team), 5
         )
         found[f"round of responses, {name}"] = cost(
-            lambda arguments=(problem, order): Climber(np.zeros(1, np.int64), *arguments).round(), 1
+            lambda arguments=(problem, order): Climber(
+                np.zeros(1, np.int64), *arguments
+            ).take_round(),
+            1,
         )
     return found
 

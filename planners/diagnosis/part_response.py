@@ -8,8 +8,9 @@ import numpy as np
 from decpomdp_envs import Controller
 from decpomdp_envs.seeding import Stream, generator
 from planners.parts.planner import problem_of
-from planners.parts.responding import Prices, respond
-from planners.parts.team import Team
+from planners.parts.pricing import Prices
+from planners.parts.responding import respond
+from planners.parts.team import WorkingTeam
 from planners.runtime.alignment import unrolled
 from planners.runtime.budget import Budget
 from planners.runtime.monitor import Monitor
@@ -23,7 +24,7 @@ _POINTS = (32, 256, 2048)  # beliefs at one stage, in the point-based tries
 def respond_by_parts(controller: Controller, agent: int, task: Task, monitor: Monitor) -> None:
     """Offer responses from ever more beliefs, and last from all if the horizon is finite."""
     problem, rng = problem_of(task), generator(task.seed, Stream.PLANNER)
-    team = Team(problem, unrolled(controller, problem.timing.stages), Budget(None))
+    team = WorkingTeam(problem, unrolled(controller, problem.timing.stages), Budget(None))
     prices, loop_to = Prices(np.ones(1), np.zeros(1, bool), np.zeros(1)), problem.timing.loop_to
     efforts = [
         Effort(team.budget, monitor.clock.out_of_time, math.inf, rng, own) for own in _POINTS

@@ -2,7 +2,11 @@
 
 Whatever the prices, a controller that keeps the limits earns at most the best priced value of each
 part, plus the priced limits (Walraven and Spaan, 2018). A term that reads several parts counts at
-its best.
+its best. The parts' priced values are bounded in three ways, each tighter than the last:
+
+1. by the largest reward, at every decision;
+2. by an MDP on an ever finer grid of beliefs, which is also where the prices are chosen;
+3. by the bounds for tabular models, at the last prices.
 """
 
 import math
@@ -26,49 +30,60 @@ from planners.tabular.bounds.qmdp import upper_values
 from planners.tradeoffs.prices import Program
 
 _RESOLUTIONS = (1, 4, 16, 32, 64, 128)
-_MOST_ENTRIES = (3e7, 1e8)  # that one grid passes through as it is made, and all together
-_MOST_PRICES, _MOST_PRICED_STAGES = 40, 1000
-_FEW_KINDS = 8  # of parts with one agent, that each get a bound of their own
+_MOST_GRID_ENTRIES = 3e7  # that one grid passes through as it is made
+_MOST_ENTRIES = 1e8  # the same, for the grids of all kinds together
+_MOST_PRICES = 40  # that are tried on one grid
+_MOST_PRICED_STAGES = 1000
+_FEW_KINDS = 8  # of parts with one agent, that each get a tabular bound
 _LAST_WORK = 1e6  # that the bound at the last prices may take beyond the budget
 _ROUNDING = 1e-13
 
 TabularBound = Callable[[DecPOMDP, Budget], tuple[float, bool]]  # and whether it is the optimum
 
 
-class Kind(NamedTuple):
-    """Alike parts."""
+class AlikeParts(NamedTuple):
+    """All the parts of one kind."""
 
     model: DecPOMDP  # without masks
     amounts: Floats  # [joint action and state, criterion]: the reward, and each metric negated
     parts: int
 
+    def priced(self, prices: Floats, discount: float) -> DecPOMDP:
+        """The model of one such part, with the priced amounts as its rewards."""
+        paid = (self.amounts @ prices)[entry_rows(outcomes_of(self.model).row_start)]
+        model = load(with_rewards(self.model, paid), discount)
+        assert isinstance(model, DecPOMDP)
+        return model
+
 
 class Summands(NamedTuple):
     """What a bound adds up."""
 
-    kinds: list[Kind]
+    kinds: list[AlikeParts]
     shared: Floats  # [criterion], the most that the terms over several parts add in one step
 
     @classmethod
     def of_parts(cls, parts: Decomposition, metrics: Sequence[str]) -> "Summands":
-        """For a factored model."""
-        totals, kinds = [0, *map(parts.totals.index, metrics)], []
+        """The summands of a factored model, with limits on these metrics."""
+        totals = [0, *map(parts.totals.index, metrics)]
         signs = np.array([1] + [-1] * len(metrics))
+        kinds = []
         for number, count in sorted(Counter(parts.kind_of).items()):
-            model, (row_start, column, amount), width = parts.kinds[number]
-            features = scipy.sparse.csr_array(
-                (amount, column, row_start), (row_start.size - 1, width)
-            )
-            amounts = features[:, totals].toarray()[original_rows(model)] * signs
-            kinds.append(Kind(unmasked(model), amounts, count))
+            kind = parts.kinds[number]
+            row_start, column, amount = kind.features
+            shape = (row_start.size - 1, kind.width)
+            features = scipy.sparse.csr_array((amount, column, row_start), shape)
+            amounts = features[:, totals].toarray()[original_rows(kind.model)] * signs
+            kinds.append(AlikeParts(unmasked(kind.model), amounts, count))
         return cls(kinds, (parts.shared_range[totals] * signs[:, None]).max(axis=1))
 
     @classmethod
     def of_tables(cls, model: DecPOMDP, metrics: Sequence[str]) -> "Summands":
-        """A tabular model is one part."""
-        each = [model, *(weighted(model, 0.0, {name: -1.0}) for name in metrics)]
-        amounts = np.column_stack([own.expected_reward.ravel() for own in each])
-        return cls([Kind(unmasked(model), amounts[original_rows(model)], 1)], np.zeros(len(each)))
+        """The summands of a tabular model, which is one part."""
+        criteria = [model, *(weighted(model, 0.0, {metric: -1.0}) for metric in metrics)]
+        amounts = np.column_stack([criterion.expected_reward.ravel() for criterion in criteria])
+        whole = AlikeParts(unmasked(model), amounts[original_rows(model)], 1)
+        return cls([whole], np.zeros(len(criteria)))
 
 
 def bounds(
@@ -80,104 +95,147 @@ def bounds(
     tabular: TabularBound,
 ) -> Iterator[tuple[float, bool]]:
     """Yield valid bounds, each with whether it is the sum of the parts' own optima."""
-    kinds, weight = summands.kinds, total_weight(discount, horizon)
-    floors, counts = -np.array(list(limits.values()), float), np.array([own.parts for own in kinds])
-    constant = weight * summands.shared - np.append(0, floors)
-    prices, grids = np.eye(1, constant.size)[0], dict[int, Grid]()
-    values = np.array([weight * own.amounts[:, 0].max() for own in kinds])
+    kinds = summands.kinds
+    weight = total_weight(discount, horizon)
+    floors = -np.array(list(limits.values()), float)
+    counts = np.array([kind.parts for kind in kinds])
+    beyond_parts = weight * summands.shared - np.append(0, floors)  # [criterion]
 
-    def total() -> float:
-        terms = np.append(counts * values, constant * prices)
+    def total(values: Floats, prices: Floats) -> float:
+        """The bound, given one on each kind's value at these prices."""
+        terms = np.append(counts * values, beyond_parts * prices)
         return math.fsum(terms) + _ROUNDING * math.fsum(np.abs(terms))
 
-    yield total(), False
-    few = [k for k, own in enumerate(kinds) if own.model.num_agents > 1 or len(kinds) <= _FEW_KINDS]
-    on_grids, refinable = budget.share(0.5 if few else 1), list(range(len(kinds)))
+    prices = np.append(1.0, np.zeros(floors.size))
+    values = np.array([weight * kind.amounts[:, 0].max() for kind in kinds])
+    yield total(values, prices), False
+
+    for_tables = [
+        number
+        for number, kind in enumerate(kinds)
+        if kind.model.num_agents > 1 or len(kinds) <= _FEW_KINDS
+    ]
+    grid_budget = budget.share(0.5 if for_tables else 1)
+    for grids in _ever_finer_grids(kinds, grid_budget):
+        relaxation = _Relaxation(kinds, grids, horizon, discount, grid_budget)
+        prices = relaxation.best_prices(prices, floors - weight * summands.shared[1:])
+        values = relaxation.upper(prices)
+        yield total(values, prices), False
+
+    solved_kinds = 0
+    for done, number in enumerate(for_tables):
+        model = kinds[number].priced(prices, discount)
+        upper, is_optimum = tabular(model, budget.share(1 / (len(for_tables) - done)))
+        values[number] = min(values[number], upper)
+        solved_kinds += is_optimum
+        yield total(values, prices), solved_kinds == len(kinds)
+
+
+def _ever_finer_grids(kinds: list[AlikeParts], budget: Budget) -> Iterator[list[Grid]]:
+    """A grid for each kind, at each resolution. A kind keeps its last one once it outgrows them."""
+    room = min(_MOST_GRID_ENTRIES, _MOST_ENTRIES / len(kinds))
+    grids: dict[int, Grid] = {}
+    growing = list(range(len(kinds)))
     for resolution in _RESOLUTIONS:
-        room = min(_MOST_ENTRIES[0], _MOST_ENTRIES[1] / len(kinds))
-        made = {k: grid_of(kinds[k].model, resolution, room, on_grids) for k in refinable}
-        grids |= {k: own for k, own in made.items() if own is not None}
-        refinable = [k for k, own in made.items() if own is not None]
-        if not refinable or len(grids) < len(kinds):
-            break
-        relaxed = _Relaxation(kinds, list(grids.values()), horizon, discount, on_grids)
-        prices = relaxed.best_prices(prices, floors - weight * summands.shared[1:])
-        values = relaxed.upper(prices)
-        yield total(), False
-    optimal = 0
-    for done, k in enumerate(few):
-        model, amounts, _ = kinds[k]
-        paid = (amounts @ prices)[entry_rows(outcomes_of(model).row_start)]
-        priced = load(with_rewards(model, paid), discount)
-        assert isinstance(priced, DecPOMDP)
-        upper, is_optimum = tabular(priced, budget.share(1 / (len(few) - done)))
-        values[k], optimal = min(values[k], upper), optimal + is_optimum
-        yield total(), optimal == len(kinds)
+        finer = {}
+        for number in growing:
+            grid = grid_of(kinds[number].model, resolution, room, budget)
+            if grid is not None:
+                finer[number] = grid
+        grids |= finer
+        growing = list(finer)
+        if not growing or len(grids) < len(kinds):
+            return
+        yield list(grids.values())
 
 
 class _Relaxation:
-    """The MDPs on the grids of all kinds, side by side."""
+    """The MDPs on the grids of all kinds, side by side. A *pair* is a grid point with an action."""
 
     def __init__(
-        self, kinds: list[Kind], grids: list[Grid], horizon: float, discount: float, budget: Budget
+        self,
+        kinds: list[AlikeParts],
+        grids: list[Grid],
+        horizon: float,
+        discount: float,
+        budget: Budget,
     ) -> None:
-        self._horizon, self._discount, self._budget = horizon, discount, budget
-        self._counts = np.array([own.parts for own in kinds])
-        self._moves = scipy.sparse.block_diag([own.moves for own in grids], "csr")
-        self._starts = scipy.sparse.block_diag([own.start[None] for own in grids], "csr")
-        amounts, actions = [], []
-        for (model, own, _), grid in zip(kinds, grids, strict=True):
-            by_state = own.reshape(*model.expected_reward.shape, -1).swapaxes(0, 1)
-            amounts.append(
-                (grid.beliefs @ by_state.reshape(len(by_state), -1)).reshape(-1, own.shape[1])
-            )
-            actions += [by_state.shape[1]] * grid.start.size
-        self._amounts, self._firsts = np.vstack(amounts), np.cumsum([0, *actions])
-        self._largest = np.array([np.abs(own.amounts).max(axis=0) for own in kinds])
+        self._horizon = horizon
+        self._discount = discount
+        self._budget = budget
+        self._counts = np.array([kind.parts for kind in kinds])
+        self._largest = np.array([np.abs(kind.amounts).max(axis=0) for kind in kinds])
+        # The moves are `[pair, point]`, and the starts `[kind, point]`.
+        self._moves = scipy.sparse.block_diag([grid.moves for grid in grids], "csr")
+        self._starts = scipy.sparse.block_diag([grid.start[None] for grid in grids], "csr")
+        amounts = []
+        action_counts = []  # of each point
+        for kind, grid in zip(kinds, grids, strict=True):
+            actions, states = kind.model.expected_reward.shape
+            by_state = kind.amounts.reshape(actions, states, -1).swapaxes(0, 1).reshape(states, -1)
+            amounts.append((grid.beliefs @ by_state).reshape(-1, kind.amounts.shape[1]))
+            action_counts += [actions] * grid.start.size
+        self._amounts = np.vstack(amounts)  # [pair, criterion]
+        self._first_pair = np.cumsum([0, *action_counts])  # [points + 1]
 
     def upper(self, prices: Floats) -> Floats:
         """A bound on each kind's priced value."""
-        reward, discount, budget = self._amounts @ prices, self._discount, self._budget
+        rewards = self._amounts @ prices
+        budget = self._budget
+        began = budget.spent
 
         def backup(values: Floats) -> Floats:
             budget.spent += 20 + self._moves.nnz / 500
-            return np.maximum.reduceat(
-                reward + discount * (self._moves @ values), self._firsts[:-1]
-            )
+            return self._highest(rewards + self._discount * (self._moves @ values))
 
-        zeros, began = np.zeros(self._moves.shape[1]), budget.spent
-        values = upper_values(
-            backup,
-            zeros,
-            self._horizon,
-            discount,
-            lambda: budget.exhausted() and budget.spent > began + _LAST_WORK,
-        )
-        weight = total_weight(discount, self._horizon)
+        def must_stop() -> bool:
+            return budget.exhausted() and budget.spent > began + _LAST_WORK
+
+        zeros = np.zeros(self._moves.shape[1])
+        values = upper_values(backup, zeros, self._horizon, self._discount, must_stop)
+        weight = total_weight(self._discount, self._horizon)
         return self._starts @ values + _ROUNDING * weight * (self._largest @ prices)
 
     def best_prices(self, prices: Floats, floors: Floats) -> Floats:
-        """Those with the lowest bound, by column generation from these. The reward's is 1."""
-        best, lowest, found = prices, math.inf, []
-        for _ in range(_MOST_PRICES if floors.size else 0):
-            found.append(levels := self._levels(prices))
-            if prices[0] and (upper := levels[0] + (levels[1:] - floors) @ prices[1:]) < lowest:
-                best, lowest = prices, upper
-            mixture = Program(np.array(found), floors).best()
-            is_met = lowest - mixture.value <= 1e-6 * abs(lowest)
-            if is_met or np.allclose(mixture.prices, prices) or self._budget.exhausted():
+        """The prices with the lowest bound, by column generation from these. The reward's is 1.
+
+        Each column is the optimal policy at some prices, so it also tells the bound there. No bound
+        can be below the value of the best mixture, and the search ends once the two meet.
+        """
+        if not floors.size:
+            return prices
+        best = prices
+        lowest = math.inf
+        columns = []
+        for _ in range(_MOST_PRICES):
+            levels = self._optimal_levels(prices)
+            columns.append(levels)
+            if prices[0]:  # the reward has no price until some mixture reaches the floors
+                upper = levels[0] + (levels[1:] - floors) @ prices[1:]
+                if upper < lowest:
+                    best = prices
+                    lowest = upper
+            mixture = Program(np.array(columns), floors).best()
+            have_met = lowest - mixture.value <= 1e-6 * abs(lowest)
+            if have_met or np.allclose(mixture.prices, prices) or self._budget.exhausted():
                 break
             prices = mixture.prices
         return best
 
-    def _levels(self, prices: Floats) -> Floats:
+    def _optimal_levels(self, prices: Floats) -> Floats:
         """What the best policy at these prices reaches on each criterion."""
         stages = self._horizon if self._horizon < math.inf else cut_horizon(self._discount, 1e-6)
-        point, levels = entry_rows(self._firsts), np.zeros((self._moves.shape[1], prices.size))
+        point_of = entry_rows(self._first_pair)
+        levels = np.zeros((self._moves.shape[1], prices.size))  # [point, criterion]
         for _ in range(int(min(stages, _MOST_PRICED_STAGES))):
-            each = self._amounts + self._discount * (self._moves @ levels)
-            worth = each @ prices
-            is_best = worth == np.maximum.reduceat(worth, self._firsts[:-1])[point]
-            levels = each[np.maximum.reduceat(is_best * np.arange(worth.size), self._firsts[:-1])]
+            by_pair = self._amounts + self._discount * (self._moves @ levels)
+            worth = by_pair @ prices
+            is_best = worth == self._highest(worth)[point_of]
+            last_best = np.maximum.reduceat(is_best * np.arange(worth.size), self._first_pair[:-1])
+            levels = by_pair[last_best]
             self._budget.spent += 50 + self._moves.nnz * prices.size / 300
         return self._counts @ (self._starts @ levels)
+
+    def _highest(self, by_pair: Floats) -> Floats:
+        """For each point, the highest number among its pairs."""
+        return np.maximum.reduceat(by_pair, self._first_pair[:-1])

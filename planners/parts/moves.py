@@ -1,5 +1,6 @@
 """The moves of the search on parts: when each applies, and from which plan it starts."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -9,19 +10,20 @@ import numpy as np
 
 from planners.parts import disturbances
 from planners.parts.archive import Archive
-from planners.parts.ascent import Disturbance, Found, Order, climb
+from planners.parts.ascent import Disturbance, PartsFinding, PartsOrder, climb
 from planners.parts.combining import combine
-from planners.parts.problem import Problem
-from planners.parts.responding import Prices
-from planners.parts.team import Plan
+from planners.parts.pricing import Prices, Worth
+from planners.parts.problem import PartsProblem
+from planners.parts.team import PartsPlan
 from planners.parts.whole_parts import plan_part
 from planners.search.moves import Job, Move, Report, Steps, Turn, result_of
 
-_POINTS = (24, 96, 384, 1536)  # beliefs at one stage of a response, in ever closer looks
+_BELIEFS = (24, 96, 384, 1536)  # at one stage of a response, for each level of detail
 _SETTLED = 0.05  # prices that change by a smaller share call for more beliefs
 _FROM_THE_BEST = 0.4  # other good plans are disturbed too, since they may lie nearer the optimum
 _FROM_THE_SAFEST = 0.7  # a plan that never touches a shared limit keeps any; no price leads to it
-_FIRST_PART_WORK, _PART_GROWTH = 2e6, 4  # of the tabular search, shared by all kinds of part
+_FIRST_PART_WORK = 2e6  # of the tabular search, shared by all kinds of part
+_PART_GROWTH = 4  # of that work, from one visit to a part to the next
 _FRESH_SHARE = 2.0  # of the work; the best common dates are often far from all known ones
 _MINOR_SHARE = 0.3  # for moves whose many small gains would crowd out the search for other dates
 _FEW_KINDS = 8  # of parts, that are each worth a tabular search
@@ -30,32 +32,49 @@ _FEW_KINDS = 8  # of parts, that are each worth a tabular search
 class Moves:
     """The turns that work on the plans of one archive."""
 
-    def __init__(self, problem: Problem, archive: Archive, rng: np.random.Generator) -> None:
-        self._problem, self._archive, self._rng = problem, archive, rng
-        self._shares_a_limit = any(own.criterion >= problem.goals for own in problem.couplings)
-        firsts = {own.tables: k for k, own in enumerate(problem.parts) if own.agents}
-        has_few_kinds = len(firsts) <= _FEW_KINDS
-        may_prove = problem.is_separable and problem.criteria == 1 and has_few_kinds
-        least = 1 if may_prove else 2  # agents; responses serve one well, but prove less
-        self._whole = {k for k in firsts.values() if len(problem.parts[k].agents) >= least}
-        is_free = problem.memory is None and problem.timing.loop_to is None
-        is_each_solved = problem.has_lone_agents or has_few_kinds
-        self._has_local_optima = not (problem.is_separable and is_free and is_each_solved)
-        self._visits, self._combined = Counter[int](), b""
-        # The last responses: their prices, what they reached, and how many beliefs come next.
-        self._prices, self._worth, self._look = archive.prices, (-np.inf, -np.inf), 0
-        self._is_responding, self._last_work = False, 0.0
+    def __init__(self, problem: PartsProblem, archive: Archive, rng: np.random.Generator) -> None:
+        self._problem = problem
+        self._archive = archive
+        self._rng = rng
+        self._shares_a_limit = any(
+            coupling.criterion >= problem.goals for coupling in problem.couplings
+        )
+
+        examples = {part.tables: number for number, part in enumerate(problem.parts) if part.agents}
+        has_few_kinds = len(examples) <= _FEW_KINDS
+        # Responses serve a lone agent well, so the tabular search is worth it only for its proofs.
+        fewest_agents = 1 if problem.is_a_plain_sum and has_few_kinds else 2
+        self._whole_parts = {
+            number
+            for number in examples.values()
+            if len(problem.parts[number].agents) >= fewest_agents
+        }
+        self._visits = Counter[int]()  # of the tabular search to each of those
+
+        has_any_size = problem.shape.memory is None and problem.timing.loop_to is None
+        solves_each_part = problem.has_lone_agents or has_few_kinds
+        self._has_local_optima = not (problem.is_separable and has_any_size and solves_each_part)
+        self._last_combined = b""
+
+        # The state of the move "part responses", of which one turn runs at a time.
+        self._is_responding = False
+        self._detail = 0  # of its next turn, as an index of `_BELIEFS`
+        self._last_prices = archive.prices
+        self._last_worth = Worth(-math.inf, -math.inf)
+        self._last_work = 0.0
 
     def that_apply(self) -> Iterator[Move]:
-        """In the order in which they first get work."""
-        problem, archive = self._problem, self._archive
-        if not self._is_responding and (self._has_new_leader() or self._look < len(_POINTS)):
-            is_minor = self._has_local_optima and self._look > 0 and not self._has_new_leader()
-            share, work = (_MINOR_SHARE, self._last_work) if is_minor else (1.0, 0.0)
-            yield Move("part responses", self._respond, share, work)
-        if len(archive.support) > 1 and self._mixture_key() != self._combined:
+        """The moves that apply now, in the order in which they first get work."""
+        problem = self._problem
+        archive = self._archive
+        if not self._is_responding and (self._has_new_leader() or self._detail < len(_BELIEFS)):
+            if self._has_local_optima and self._detail > 0 and not self._has_new_leader():
+                yield Move("part responses", self._respond, _MINOR_SHARE, self._last_work)
+            else:
+                yield Move("part responses", self._respond)
+        if len(archive.support) > 1 and self._mixture_key() != self._last_combined:
             yield Move("combination", self._combine)
-        if not problem.counts and self._whole - archive.proven:
+        if not problem.counts and self._whole_parts - archive.proven:
             yield Move("whole parts", self._plan_whole_part)
         if self._has_local_optima:
             yield Move("schedule", partial(self._disturb, disturbances.schedule, 0.0), _FRESH_SHARE)
@@ -68,63 +87,76 @@ class Moves:
     def _respond(self) -> Turn:
         """Responses in turn from the best plan at the present prices, with ever more beliefs."""
         prices = self._archive.prices
-        if not np.allclose(prices.weights, self._prices.weights, _SETTLED, 0):
-            self._look = 0
+        if not np.allclose(prices.weights, self._last_prices.weights, rtol=_SETTLED, atol=0):
+            self._detail = 0
         elif self._has_new_leader():
-            self._look = min(self._look, 1 if prices is self._prices else 2)
-        base = self._archive.ranked(prices)[0]
-        self._is_responding, self._prices = True, prices
-        found = yield from self._run(climb, base, prices, _POINTS[self._look], None)
-        self._is_responding, self._worth = False, prices.worth(found.plan.levels)
-        self._last_work = found.work
-        if found.has_converged or not prices.exceeds(self._worth, prices.worth(base.levels)):
-            self._look = len(_POINTS) if found.is_exact else self._look + 1
-        return self._report(found)
+            self._detail = min(self._detail, 1 if prices is self._last_prices else 2)
+        base = self._archive.best_at(prices)
+        self._last_prices = prices
+        self._is_responding = True
+        finding = yield from self._run(climb, base, prices, _BELIEFS[self._detail], None)
+        self._is_responding = False
+        self._last_worth = prices.worth(finding.plan.levels)
+        self._last_work = finding.work
+        if finding.has_converged or not prices.exceeds(self._last_worth, prices.worth(base.levels)):
+            self._detail = len(_BELIEFS) if finding.is_exact else self._detail + 1
+        return self._report(finding)
 
     def _disturb(self, disturb: Disturbance, from_best: float) -> Turn:
         """Responses in turn, after a change that no agent would make alone.
 
         It starts from the best plan with probability `from_best`, else from the next, and so on.
         """
-        archive, rng = self._archive, self._rng
-        is_safe = self._shares_a_limit and rng.random() < _FROM_THE_SAFEST
-        prices = archive.safest if is_safe else archive.prices
+        archive = self._archive
+        plays_safe = self._shares_a_limit and self._rng.random() < _FROM_THE_SAFEST
+        prices = archive.safest if plays_safe else archive.prices
         ranked = archive.ranked(prices)
-        place = rng.geometric(from_best) if from_best else len(ranked)
-        base = ranked[min(place, len(ranked)) - 1]
-        return self._report((yield from self._run(climb, base, prices, _POINTS[0], disturb)))
+        position = self._rng.geometric(from_best) if from_best else len(ranked)
+        base = ranked[min(position, len(ranked)) - 1]
+        finding = yield from self._run(climb, base, prices, _BELIEFS[0], disturb)
+        return self._report(finding)
 
     def _combine(self) -> Turn:
         """One plan from those that the best mixture is made of."""
-        archive, self._combined = self._archive, self._mixture_key()
+        archive = self._archive
+        self._last_combined = self._mixture_key()
         plans = [archive.best, *archive.support]
-        found = yield from self._run(combine, plans[0], archive.prices, 1, plans, archive.floors)
-        return self._report(found)
+        finding = yield from self._run(combine, plans[0], archive.prices, 1, plans, archive.floors)
+        return self._report(finding)
 
     def _plan_whole_part(self) -> Turn:
         """The tabular search on one part of each kind in turn, with ever more work."""
         archive = self._archive
-        number = min(self._whole - archive.proven, key=lambda own: (self._visits[own], own))
-        work = _FIRST_PART_WORK * _PART_GROWTH ** self._visits[number] / len(self._whole)
+        unproven = sorted(self._whole_parts - archive.proven)
+        number = min(unproven, key=lambda part: self._visits[part])
+        work = _FIRST_PART_WORK * _PART_GROWTH ** self._visits[number] / len(self._whole_parts)
         self._visits[number] += 1
-        base = archive.ranked(archive.prices)[0]
-        found = yield from self._run(plan_part, base, archive.prices, _POINTS[0], number, work)
-        return self._report(found)
+        base = archive.best_at(archive.prices)
+        finding = yield from self._run(plan_part, base, archive.prices, _BELIEFS[0], number, work)
+        return self._report(finding)
 
     def _run(
-        self, function: Callable[..., Found], base: Plan, prices: Prices, points: int, *more: Any
-    ) -> Steps[Found]:
-        order = Order(base, prices, points, int(self._rng.integers(2**63)))
-        return result_of(Job(function, self._problem, (order, *more)))
+        self,
+        job: Callable[..., PartsFinding],
+        base: PartsPlan,
+        prices: Prices,
+        beliefs: int,
+        *arguments: Any,
+    ) -> Steps[PartsFinding]:
+        order = PartsOrder(base, prices, beliefs, int(self._rng.integers(2**63)))
+        return result_of(Job(job, self._problem, (order, *arguments)))
 
-    def _report(self, found: Found) -> Report:
-        return Report(found.work, self._archive.absorb(found))
+    def _report(self, finding: PartsFinding) -> Report:
+        return Report(finding.work, self._archive.absorb(finding))
 
     def _has_new_leader(self) -> bool:
+        """Whether the prices or the best plan at them have changed since the last responses."""
         prices = self._archive.prices
-        leader = prices.worth(self._archive.ranked(prices)[0].levels)
-        return prices is not self._prices or prices.exceeds(leader, self._worth)
+        if prices is not self._last_prices:
+            return True
+        return prices.exceeds(prices.worth(self._archive.best_at(prices).levels), self._last_worth)
 
     def _mixture_key(self) -> bytes:
-        archive = self._archive
-        return np.concatenate([archive.floors, *(own.levels for own in archive.support)]).tobytes()
+        """A key that stays the same for as long as the best mixture does."""
+        levels = [plan.levels for plan in self._archive.support]
+        return np.concatenate([self._archive.floors, *levels]).tobytes()

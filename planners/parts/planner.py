@@ -9,8 +9,8 @@ from decpomdp_envs.seeding import Stream, generator
 from planners.parts.archive import Archive
 from planners.parts.feedback import Surrogate
 from planners.parts.moves import Moves
-from planners.parts.problem import Problem, constant_rules
-from planners.parts.team import Plan, Team
+from planners.parts.problem import PartsProblem, constant_rules
+from planners.parts.team import PartsPlan, WorkingTeam
 from planners.runtime.alignment import unrolled
 from planners.runtime.budget import Budget
 from planners.runtime.monitor import Monitor
@@ -19,18 +19,15 @@ from planners.search import loop
 from planners.search.moves import Move, Search
 from planners.tabular.responses.folding import Unfinished
 
-_MOST_WORK = 15e6  # with no time limit
-_PATIENCE = 0.1  # as a share of that
+_USUAL_WORK = 15e6  # with no time limit, and an effort of 1
+_PATIENCE = 0.1  # as a share of the work
 
 
-def plan(
-    task: Task,
-    monitor: Monitor,
-    share: float,
-    surrogate: Surrogate | None = None,
+def search_parts(
+    task: Task, monitor: Monitor, share: float, surrogate: Surrogate | None = None
 ) -> None:
     """Offer ever better controllers, for a `share` of the time, or else of the work."""
-    clock = monitor.nested(monitor.clock.share(share))
+    phase_monitor = monitor.nested(monitor.clock.share(share))
     problem = problem_of(task, surrogate)
     starts = [first_plan(problem, _idle_rules(task, problem))]
     if task.initial is not None:
@@ -41,18 +38,37 @@ def plan(
     if not monitor.has_result and surrogate is None:
         archive.offer(archive.best)
     moves = Moves(problem, archive, generator(task.seed, Stream.PLANNER, 3))
-    loop.run(_Search(moves, archive, monitor, share * task.effort * _MOST_WORK), task, clock)
+    search = _PartsSearch(moves, archive, monitor, share * task.effort * _USUAL_WORK)
+    loop.run(search, task, phase_monitor)
+    if surrogate is not None:  # its best plan may break a limit in the true model
+        archive.offer(archive.best_at(archive.safest))
+
+
+def problem_of(task: Task, surrogate: Surrogate | None = None) -> PartsProblem:
+    """The problem of a task that has independent parts, or else a surrogate."""
     if surrogate is not None:
-        archive.offer(archive.ranked(archive.safest)[0])
+        return PartsProblem(task, [surrogate.parts], surrogate.counts)
+    decompositions = map(parts_of, task.objective.models or [task.given_model])
+    return PartsProblem(task, [parts for parts in decompositions if parts is not None])
 
 
-class _Search(Search):
+def first_plan(problem: PartsProblem, rules: list[AgentRules]) -> PartsPlan:
+    """The plan in which the real agents have these rules."""
+    stand_ins = problem.absent_stand_ins()
+    all_rules = [*rules, *(stand_ins[agent] for agent in sorted(stand_ins))]
+    return WorkingTeam(problem, all_rules, Budget(None)).snapshot()
+
+
+class _PartsSearch(Search):
     turns_at_once = 2
     takes_unfinished_jobs = True  # a round of responses gains with each agent that it gets to
 
     def __init__(self, moves: Moves, archive: Archive, monitor: Monitor, most_work: float) -> None:
-        self.most_work, self.patience = most_work, _PATIENCE * most_work
-        self._moves, self._archive, self._monitor = moves, archive, monitor
+        self.most_work = most_work
+        self.patience = _PATIENCE * most_work
+        self._moves = moves
+        self._archive = archive
+        self._monitor = monitor
 
     def moves(self) -> Iterable[Move]:
         return self._moves.that_apply()
@@ -65,33 +81,17 @@ class _Search(Search):
         self._archive.offer(self._archive.best)
 
 
-def problem_of(task: Task, surrogate: Surrogate | None = None) -> Problem:
-    """The task must have independent parts, or else a surrogate."""
-    if surrogate is not None:
-        return Problem(task, [surrogate.parts], surrogate.counts)
-    models = map(parts_of, task.objective.models or [task.given_model])
-    return Problem(task, [own for own in models if own is not None])
-
-
-def _idle_rules(task: Task, problem: Problem) -> list[AgentRules]:
-    model, made = task.given_model, dict[int, AgentRules]()
+def _idle_rules(task: Task, problem: PartsProblem) -> list[AgentRules]:
+    """Rules by which each agent does nothing. Alike agents get one object, and so form a class."""
+    model = task.given_model
+    by_colour: dict[int, AgentRules] = {}
     for agent in problem.leaders:
-        if (colour := problem.colours[agent]) not in made:
-            (number, place), *_ = problem.places[agent]
-            made[colour] = constant_rules(
+        colour = problem.colours[agent]
+        if colour not in by_colour:
+            by_colour[colour] = constant_rules(
                 problem.timing.stages,
                 len(model.observations[agent]) + 1,
                 len(model.actions[agent]),
-                problem.parts[number].tables.idle_action(place),
+                problem.idle_action(agent),
             )
-    return [made[problem.colours[leader]] for leader in task.leaders]
-
-
-def first_plan(problem: Problem, rules: list[AgentRules]) -> Plan:
-    """The plan in which the real agents have these rules."""
-    stand_ins: dict[int, AgentRules] = {}
-    for count in problem.counts:
-        nobody = constant_rules(problem.timing.stages, 2, count.values, 0)
-        stand_ins |= dict.fromkeys(count.stand_ins.values(), nobody)
-    team = Team(problem, [*rules, *(own for _, own in sorted(stand_ins.items()))], Budget(None))
-    return team.plan()
+    return [by_colour[problem.colours[leader]] for leader in task.leaders]

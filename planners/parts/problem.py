@@ -1,7 +1,20 @@
 """A task on independent parts, in the form that the search's jobs need.
 
-The *criteria* are the totals that count: the reward of each model, and then each limited metric
-with a minus sign. With a list of models, an agent is in one part of each.
+The `Decomposition` of a model gives its parts as small tabular models. All that the rest of the
+team can notice of a part at one decision is the mean of a few numbers, its *features*: what it
+earns alone, and the probabilities of the symbols that shared terms read from it. A term that reads
+several parts is a *coupling*. This module adds three things to that:
+
+- The *criteria*, which are the totals that count, each signed so that more is better. The reward of
+  each model comes first, and these are the *goals*. Then comes minus each limited metric. What a
+  team reaches on a criterion is its *level*.
+- A fixed number of *decisions*, each with a weight, so that every total is a finite weighted sum.
+  Several decisions use the same *stage* of a controller if it loops.
+- Each part as the POMDP that one of its agents faces, with the rewards left open.
+
+With a list of models, the parts of all models stand side by side, and an agent is in one part of
+each. An agent's *place* is its position among the agents of a part. A *row* of a part is a joint
+action with a state.
 """
 
 import math
@@ -9,7 +22,7 @@ import operator
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -32,88 +45,119 @@ from planners.tabular.responses.pomdp import Pomdp
 
 _PERIOD = 12  # of a loop: room for periods 1, 2, 3, 4 and 6
 _REMAINDER = 0.05  # the share of an infinite horizon's weight that is left to the loop
-_STAGES = (2 * _PERIOD, 10 * _PERIOD)  # the fewest and the most, over an infinite horizon
+_FEWEST_STAGES, _MOST_STAGES = 2 * _PERIOD, 10 * _PERIOD  # over an infinite horizon
 _MOST_FOLDED = 5_000_000  # entries of one stage
 
 
-class View(NamedTuple):
-    """A part as one of its agents meets it."""
+class PartView(NamedTuple):
+    """A part as one of its agents meets it, with the teammates folded into the hidden state.
+
+    The hidden states are the *keys* of `Pomdp`. Given rewards `[decision, row]`, those of the POMDP
+    are `rewards.take(cells)`, so one view serves for any effect of the other parts.
+    """
 
     pomdp: Pomdp
-    cells: Ints  # for each of its rewards but the start's, the place in `[decision, outcome row]`
+    cells: Ints  # [keys of all decisions, actions], each a flat index into `[decision, row]`
+
+
+class _CachedView(NamedTuple):
+    place: int
+    teammates: list[AgentRules]
+    view: PartView
 
 
 class PartTables:
-    """The tables of one kind of part, without masks.
+    """The tables of one kind of part, which all alike parts share.
 
     Attributes:
-        features: Sparse `[joint action and state, feature]`.
-        own: `[criterion, feature]`, what the part earns alone.
+        model: The part's dynamics, without masks.
+        features: Sparse `[row, feature]`.
+        local_gains: `[criterion, feature]`, what each feature adds apart from the couplings.
     """
 
-    def __init__(self, kind: Kind, own: Floats, timing: Timing) -> None:
-        self.model, self.own, self._timing = unmasked(kind.model), own, timing
-        self._world, (row_start, column, amount) = Dynamics.of(self.model, 0.0), kind.features
+    def __init__(self, kind: Kind, local_gains: Floats, timing: Timing) -> None:
+        self.model = unmasked(kind.model)
+        self.local_gains = local_gains
+        row_start, column, amount = kind.features
         shape = (kind.model.expected_reward.size, kind.width)
-        rows = original_rows(kind.model)
-        self.features = scipy.sparse.csr_array((amount, column, row_start), shape)[rows]
+        features = scipy.sparse.csr_array((amount, column, row_start), shape)
+        self.features = features[original_rows(kind.model)]
         self._by_feature = self.features.T.tocsr()
+        self._timing = timing
         self._stage_of = timing.stage_of
-        self._last: Any = (None, [], None)  # the latest view, with its place and teammates
-        self._alone = self._folded_alone() if self.model.num_agents == 1 else None
+        self._dynamics = Dynamics.of(self.model, 0.0)
+        self._latest: _CachedView | None = None
+        self._lone_view = self._view_without_teammates() if self.model.num_agents == 1 else None
 
-    def view(self, team: Sequence[AgentRules], place: int) -> View:
-        """For the agent at `place` among the part's agents, which have these rules."""
-        if self._alone is not None:
-            return self._alone
-        others = [own for k, own in enumerate(team) if k != place]
-        last_place, last_others, view = self._last
-        if place == last_place and all(map(operator.is_, others, last_others)):
-            return view
-        folder, loops = Folder(self._world, team, place, _MOST_FOLDED), self._timing.loop_to
-        stages = list(folder.stages(self._stage_of.tolist(), keeps_keys=loops is not None))
-        keys = np.concatenate([own.next_keys for own in stages[:-1]])
-        self._last = (place, others, view := self._view(Pomdp.of(stages), folder.rows(keys)))
+    def view(self, team: Sequence[AgentRules], place: int) -> PartView:
+        """The view of the agent at `place`, if the part's agents have these rules."""
+        if self._lone_view is not None:
+            return self._lone_view
+        teammates = [rules for other, rules in enumerate(team) if other != place]
+        latest = self._latest  # read once, since a job in another thread may replace it
+        if (
+            latest is not None
+            and latest.place == place
+            and all(map(operator.is_, teammates, latest.teammates))
+        ):
+            return latest.view
+        folder = Folder(self._dynamics, team, place, _MOST_FOLDED)
+        loops = self._timing.loop_to is not None
+        stages = list(folder.stages(self._stage_of.tolist(), keeps_keys=loops))
+        keys = np.concatenate([stage.next_keys for stage in stages[:-1]])
+        view = self._view_of(Pomdp.of(stages), folder.rows(keys))
+        self._latest = _CachedView(place, teammates, view)
         return view
 
     def mean_features(self, team: Sequence[AgentRules]) -> tuple[Floats, float]:
-        """`[feature, decision]` under these rules, and the work that it took."""
-        team = team or [constant_rules(self._timing.stages, 2, 1, 0)]
-        (pomdp, cells), shape = self.view(team, 0), (self._stage_of.size, self.features.shape[0])
-        taken = occupancy(pomdp, team[0], self._stage_of)
-        used = np.bincount(cells.ravel(), taken.ravel(), math.prod(shape)).reshape(shape)
-        work = 100 + cells.size * (4 + team[0].memory) / 300 + 20 * shape[0] * (len(team) - 1)
-        return self._by_feature @ used.T, work
+        """The features `[feature, decision]` under these rules, and the work that they took."""
+        if not team:  # the tables of a part without agents have one that can only wait
+            team = [constant_rules(self._timing.stages, 2, 1, 0)]
+        pomdp, cells = self.view(team, 0)
+        decisions, rows = self._stage_of.size, self.features.shape[0]
+        by_key = occupancy(pomdp, team[0], self._stage_of)
+        by_row = np.bincount(cells.ravel(), by_key.ravel(), decisions * rows)
+        work = 100 + cells.size * (4 + team[0].memory) / 300 + 20 * decisions * (len(team) - 1)
+        return self._by_feature @ by_row.reshape(decisions, rows).T, work
 
     def idle_action(self, place: int) -> int:
-        """The action of an agent that earns the part most at once, over all states."""
-        paid = (self.features @ self.own.sum(axis=0)).reshape(*self._world.actions, -1)
-        return int(np.moveaxis(paid, place, 0).reshape(paid.shape[place], -1).mean(axis=1).argmax())
+        """The agent's action that earns the part most at once, on average over all rows."""
+        paid = (self.features @ self.local_gains.sum(axis=0)).reshape(*self._dynamics.actions, -1)
+        by_action = np.moveaxis(paid, place, 0).reshape(paid.shape[place], -1)
+        return int(by_action.mean(axis=1).argmax())
 
-    def _view(self, pomdp: Pomdp, rows: Ints) -> View:
-        return View(pomdp, rows + self.features.shape[0] * pomdp.decision_of_key[:, None])
+    def _view_of(self, pomdp: Pomdp, rows: Ints) -> PartView:
+        return PartView(pomdp, rows + self.features.shape[0] * pomdp.decision_of_key[:, None])
 
-    def _folded_alone(self) -> View:
-        """Keys are numbered as they are first reached, so all decisions can share their rows."""
-        (actions,), (sights,) = self._world.actions, self._world.observations
-        folder = Folder(self._world, [constant_rules(1, sights, actions, 0)], 0, 2**62)
-        start = whole = folder.start()
-        counts = [1, start.next_keys.size]
-        while len(counts) <= self._stage_of.size + 1:
-            if len(counts) == 2 or counts[-1] > counts[-2]:
-                whole = folder.stage(keys := whole.next_keys, 0, keys)
-            counts.append(whole.next_keys.size)
-        short, counts = Pomdp.of([start, whole, folder.stage(keys, None)]), counts[:-1]
-        numbers = np.concatenate([np.arange(own) for own in counts[1:]])
-        pomdp = short._replace(
-            first_row=short.first_row.repeat([1, len(counts) - 2, 1]),
-            first_key=np.cumsum([0, *counts, 0]),
+    def _view_without_teammates(self) -> PartView:
+        """The view of a part's only agent, which stores its transitions once for all decisions.
+
+        Its keys are just states. They are numbered as they are first reached, so the keys of each
+        decision are a prefix of one list, and the stage with the whole list serves every decision.
+        """
+        (actions,) = self._dynamics.actions
+        (observations,) = self._dynamics.observations
+        folder = Folder(self._dynamics, [constant_rules(1, observations, actions, 0)], 0, 2**62)
+        start = widest = folder.start()
+        keys = start.next_keys
+        key_counts = [keys.size]  # at each decision, and after the last
+        for decision in range(self._stage_of.size):
+            if decision == 0 or key_counts[-1] > key_counts[-2]:
+                keys = widest.next_keys
+                widest = folder.stage(keys, 0, keys)
+            key_counts.append(widest.next_keys.size)
+        key_counts.pop()
+        three_steps = Pomdp.of([start, widest, folder.stage(keys, None)])
+        pomdp = three_steps._replace(
+            first_row=three_steps.first_row.repeat([1, len(key_counts) - 1, 1]),
+            first_key=np.cumsum([0, 1, *key_counts, 0]),
         )
-        return self._view(pomdp.paying(whole.reward[numbers]), folder.rows(keys)[numbers])
+        numbers = np.concatenate([np.arange(count) for count in key_counts])
+        return self._view_of(pomdp.paying(widest.reward[numbers]), folder.rows(keys)[numbers])
 
 
 class Part(NamedTuple):
-    """One part, with the steps of couplings that read it."""
+    """One part, with the steps of the couplings' automata that read it."""
 
     tables: PartTables
     agents: tuple[int, ...]
@@ -121,42 +165,53 @@ class Part(NamedTuple):
     steps: list[tuple[int, int]]  # a coupling's number, and the step
 
 
-class Coupling(NamedTuple):
-    """A term over several parts, with the sign that its criterion gives it."""
+class SignedCoupling(NamedTuple):
+    """A term over several parts, whose amounts have the sign that its criterion gives them."""
 
     criterion: int
-    columns: Ints
+    columns: Ints  # [steps], where the step's symbols begin among the features of all parts
     automaton: Automaton
 
 
-class Problem:
+class PartsProblem:
     """What all jobs of one search share.
 
     Attributes:
-        weights: What each decision counts. In a loop, the last lap stands for all later ones too.
-        places: For each agent, its parts, each with the agent's place among the part's agents.
-        sharers: For each agent, those that must have its rules, with itself.
-        colours: For each agent, a number that is equal where the model treats them alike.
-        alike: For each colour, its agents that share their rules with none.
+        weights: `[decisions]`, what each decision counts in a total.
+        width: The number of features of all parts together.
+        counts: The counts that feed back, if this is a surrogate. See `feedback`.
+        places: For each agent, the numbers of its parts, each with its place there.
+        sharers: For each agent, those that must have its rules, including itself.
+        leaders: The first agent of each group that shares, and every agent that shares with none.
+        colours: For each agent, a number that is equal where the model treats agents alike.
+        alike: For each colour, its agents that share their rules with none, in rising order.
     """
 
     def __init__(
         self, task: Task, models: Sequence[Decomposition], counts: Sequence[SharedCount] = ()
     ) -> None:
-        self.timing, self.period, self.counts = _timing(task), task.shape.period, counts
+        self.timing = _timing(task)
         limits.require_memory(
-            self.timing.decisions * sum(map(_bytes_a_decision, models)),
+            self.timing.decisions * sum(map(_bytes_per_decision, models)),
             f"planning {self.timing.decisions:,} decisions part by part",
             "use a shorter horizon, or an infinite one with a discount",
         )
-        self.is_deterministic = task.shape.deterministic
-        self.weights, self.memory = _weights(self.timing), task.shape.memory
-        self.num_agents, self.goals = task.given_model.num_agents, len(models)
+        self.weights = _decision_weights(self.timing)
+        self.shape = task.shape
+        self.counts = counts
+        self.num_agents = task.given_model.num_agents
+        self.goals = len(models)
         self.criteria = self.goals + len(task.objective.constraints)
-        self.parts, self.couplings, self.width = list[Part](), list[Coupling](), 0
-        for number, model in enumerate(models):
-            limited = enumerate(task.objective.constraints, self.goals)
-            self._add(model, {0: number} | {model.totals.index(name): k for k, name in limited})
+
+        self.parts: list[Part] = []
+        self.couplings: list[SignedCoupling] = []
+        self.width = 0
+        for goal, model in enumerate(models):
+            criterion_of = {0: goal}
+            for criterion, metric in enumerate(task.objective.constraints, self.goals):
+                criterion_of[model.totals.index(metric)] = criterion
+            self._add_model(model, criterion_of)
+
         self.places = defaultdict[int, list[tuple[int, int]]](list)
         for number, part in enumerate(self.parts):
             for place, agent in enumerate(part.agents):
@@ -164,10 +219,11 @@ class Problem:
         groups = {group[0]: group for group in task.shape.shared}
         self.sharers = [groups.get(leader, (leader,)) for leader in task.leaders]
         self.leaders = sorted(set(task.leaders))
-        self.colours = numbered(map(self._look, range(self.num_agents))).tolist()
+        self.colours = numbered(map(self._signature, range(self.num_agents))).tolist()
         self.alike = defaultdict[int, list[int]](list)
         for agent in self.leaders:
-            self.alike[self.colours[agent]] += [agent] * (len(self.sharers[agent]) == 1)
+            if len(self.sharers[agent]) == 1:
+                self.alike[self.colours[agent]].append(agent)
 
     @cached_property
     def has_lone_agents(self) -> bool:
@@ -176,71 +232,117 @@ class Problem:
 
     @property
     def is_separable(self) -> bool:
-        """Whether each part can be planned on its own, for given prices."""
+        """Whether each part can be planned by itself, for given prices."""
         is_shared = len(self.leaders) < self.num_agents
         return not (self.couplings or self.counts or is_shared or self.goals > 1)
 
-    def _add(self, model: Decomposition, criterion_of: dict[int, int]) -> None:
-        first, kinds = len(self.parts), []
+    @property
+    def is_a_plain_sum(self) -> bool:
+        """Whether the best rules for each part by itself make the best plan for the team."""
+        return self.is_separable and self.criteria == 1
+
+    def first_part(self, agent: int) -> int:
+        """The number of the agent's part in the first model."""
+        return self.places[agent][0][0]
+
+    def idle_action(self, agent: int) -> int:
+        """The action that counts as doing nothing, since it earns the agent's part most at once."""
+        number, place = self.places[agent][0]
+        return self.parts[number].tables.idle_action(place)
+
+    def absent_stand_ins(self) -> dict[int, AgentRules]:
+        """For each stand-in, the rules by which it adds nothing to its count."""
+        rules: dict[int, AgentRules] = {}
+        for count in self.counts:
+            adding_nothing = constant_rules(self.timing.stages, 2, count.values, 0)
+            rules |= dict.fromkeys(count.stand_ins.values(), adding_nothing)
+        return rules
+
+    def _add_model(self, model: Decomposition, criterion_of: dict[int, int]) -> None:
+        """Append a model's parts and couplings. `criterion_of` has those of its totals that count.
+
+        Total 0 is the reward. A part's first features are what it adds to each total by itself.
+        """
+        tables = []
         for kind in model.kinds:
-            own = np.zeros((self.criteria, kind.width))
+            local_gains = np.zeros((self.criteria, kind.width))
             for total, criterion in criterion_of.items():
-                own[criterion, total] = -1 if total else 1
-            kinds.append(PartTables(kind, own, self.timing))
+                local_gains[criterion, total] = _sign(total)
+            tables.append(PartTables(kind, local_gains, self.timing))
+
+        first_part = len(self.parts)
         offsets = (self.width + model.offsets).tolist()
-        for number, (agents, kind_number) in enumerate(
-            zip(model.agents, model.kind_of, strict=True)
-        ):
-            self.parts.append(
-                Part(kinds[kind_number], agents, slice(*offsets[number : number + 2]), [])
+        for number, agents in enumerate(model.agents):
+            span = slice(offsets[number], offsets[number + 1])
+            self.parts.append(Part(tables[model.kind_of[number]], agents, span, []))
+
+        for coupling in model.couplings:
+            if coupling.total not in criterion_of:
+                continue
+            for step, part in enumerate(coupling.parts.tolist()):
+                self.parts[first_part + part].steps.append((len(self.couplings), step))
+            amount = _sign(coupling.total) * coupling.automaton.amount
+            self.couplings.append(
+                SignedCoupling(
+                    criterion_of[coupling.total],
+                    self.width + coupling.columns,
+                    coupling.automaton._replace(amount=amount),
+                )
             )
-        for total, _, parts, columns, automaton in model.couplings:
-            if total in criterion_of:
-                for step, part in enumerate(parts.tolist()):
-                    self.parts[first + part].steps.append((len(self.couplings), step))
-                signed = automaton._replace(amount=(-1 if total else 1) * automaton.amount)
-                self.couplings.append(Coupling(criterion_of[total], self.width + columns, signed))
         self.width = offsets[-1]
 
-    def _look(self, agent: int) -> tuple[object, ...]:
-        parts = ((self.parts[number], place) for number, place in self.places[agent])
-        return (
-            self.memory and self.memory[agent],
-            *(
-                (own.tables, place, *(coupling for coupling, _ in own.steps))
-                for own, place in parts
-            ),
-        )
+    def _signature(self, agent: int) -> tuple[object, ...]:
+        """A key that is equal for agents with the same memory, kinds of part and couplings."""
+        signature: list[object] = [self.shape.memory and self.shape.memory[agent]]
+        for number, place in self.places[agent]:
+            part = self.parts[number]
+            signature.append((part.tables, place, *(coupling for coupling, _ in part.steps)))
+        return tuple(signature)
 
 
-def constant_rules(stages: int, sights: int, actions: int, action: int | Ints) -> AgentRules:
-    """Rules that take one `action`, or one for each stage, whatever they observe."""
-    codes = np.zeros((stages, sights, 1), np.int64) + np.reshape(action, (-1, 1, 1))
+def constant_rules(stages: int, observations: int, actions: int, action: int | Ints) -> AgentRules:
+    """Rules that take one `action`, or one for each stage, whatever they observe.
+
+    The number of `observations` includes the start.
+    """
+    codes = np.zeros((stages, observations, 1), np.int64) + np.reshape(action, (-1, 1, 1))
     return Choices(codes, actions).rules()
 
 
-def _bytes_a_decision(model: Decomposition) -> int:
-    """Roughly, for two jobs at a time and the plans that are kept."""
-    states = sum(int(own.automaton.states.sum()) for own in model.couplings)
-    rows = [own.model.expected_reward.size for own in model.kinds]
+def _sign(total: int) -> int:
+    """More of the reward is better, and less of a limited metric."""
+    return 1 if total == 0 else -1
+
+
+def _bytes_per_decision(model: Decomposition) -> int:
+    """A rough estimate, for two jobs at a time and the plans that are kept."""
+    states = sum(int(coupling.automaton.states.sum()) for coupling in model.couplings)
+    rows = [kind.model.expected_reward.size for kind in model.kinds]
     return 32 * states + 16 * sum(rows) + 100 * max(rows) + 200 * int(model.offsets[-1]) + 20_000
 
 
 def _timing(task: Task) -> Timing:
-    discount, initial = task.given_model.discount, task.initial
+    """The stages of the controllers, and how many decisions of an infinite horizon are followed."""
     if task.horizon < math.inf:
         return Timing.of(task)
-    length = int(np.clip(cut_horizon(discount, _REMAINDER), *_STAGES))
+    discount = task.given_model.discount
+    length = int(np.clip(cut_horizon(discount, _REMAINDER), _FEWEST_STAGES, _MOST_STAGES))
     if task.shape.period:
-        return Timing(task.shape.period, 0, 2 * max(length, 2 * task.shape.period), discount, True)
+        decisions = 2 * max(length, 2 * task.shape.period)
+        return Timing(task.shape.period, 0, decisions, discount, is_cut=True)
     prefix, period = length - _PERIOD, _PERIOD
-    if initial is not None and initial.loop_to is not None:
-        prefix, own = max(prefix, initial.loop_to), initial.stages - initial.loop_to
-        period = period if period % own == 0 else own
-    return Timing(prefix + period, prefix, prefix + period + max(length, period), discount, True)
+    initial = task.initial
+    if initial is not None and initial.loop_to is not None:  # it must fit in
+        prefix = max(prefix, initial.loop_to)
+        initial_period = initial.stages - initial.loop_to
+        if period % initial_period:
+            period = initial_period
+    stages = prefix + period
+    return Timing(stages, prefix, stages + max(length, period), discount, is_cut=True)
 
 
-def _weights(timing: Timing) -> Floats:
+def _decision_weights(timing: Timing) -> Floats:
+    """The discount of each decision. Over an infinite horizon, the last lap counts for ever."""
     weights = timing.discount ** np.arange(timing.decisions, dtype=float)
     if timing.is_cut:
         lap = timing.stages - (timing.loop_to or 0)

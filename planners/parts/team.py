@@ -1,7 +1,7 @@
 """A whole team's rules while a job changes them, with what they reach on each criterion.
 
-Each criterion is linear in any one part's features. The *slopes* of that line are the whole effect
-of the other parts on it.
+The parts are independent, so each criterion is linear in the features of any one part. The *slopes*
+of that linear function are the whole effect of the other parts on it.
 """
 
 from collections.abc import Mapping, Sequence
@@ -10,233 +10,152 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp_envs.controllers.agent_rules import AgentRules
-from decpomdp_envs.sparse import Floats, Ints
+from decpomdp_envs.sparse import Floats
 from planners.parts import feedback
-from planners.parts.problem import Coupling, Problem, constant_rules
+from planners.parts.problem import PartsProblem
+from planners.parts.products import PartialProducts
 from planners.runtime.budget import Budget
-from planners.runtime.compiling import inlined, kernel
 from planners.tabular.responses.folding import Unfinished
 
 _SETTLING = 2  # rounds in which the stand-ins follow the parts, and the parts the stand-ins
+_ROUNDING = 1e-13  # as a share of a slope
 
-_Known = dict[tuple[int, ...], tuple[Floats, list[AgentRules]]]  # the rules keep their ids in use
 
+class PartsPlan(NamedTuple):
+    """A snapshot of a team. Rules are never changed in place, so equal ones may be one object."""
 
-class Plan(NamedTuple):
-    """A team at rest. Rules are never changed in place, and equal ones are often one object."""
-
-    rules: tuple[AgentRules, ...]
+    rules: tuple[AgentRules, ...]  # of the agents, and then of any stand-ins
     features: tuple[Floats, ...]  # for each part, `[feature, decision]`
     levels: Floats  # [criteria]
 
 
-class Team:
-    """Changes are cheap, and cheapest if they follow the order of the parts."""
+class WorkingTeam:
+    """A team whose changes are cheap, and cheapest if they follow the order of the parts.
+
+    Args:
+        plan: A plan with these same rules, whose features then need not be computed again.
+
+    Attributes:
+        features: `[features of all parts, decision]` under the present rules.
+    """
 
     def __init__(
         self,
-        problem: Problem,
+        problem: PartsProblem,
         rules: Sequence[AgentRules],
         budget: Budget,
-        plan: Plan | None = None,
+        plan: PartsPlan | None = None,
     ) -> None:
-        self.problem, self.rules, self.budget = problem, list(rules), budget
-        self._known: _Known = {}
-        self._stand_ins: dict[bytes, AgentRules] = {}
-        for number, features in enumerate(plan.features if plan else ()):
-            team = self.rules_in(number)
-            self._known[id(problem.parts[number].tables), *map(id, team)] = (features, team)
+        self.problem = problem
+        self.rules = list(rules)
+        self.budget = budget
         self.features = np.empty((problem.width, problem.timing.decisions))
-        self._alone = np.empty((len(problem.parts), problem.criteria))
-        self._products = [_Product(own, self.features, budget) for own in problem.couplings]
-        self._paid, self._stale = np.zeros(len(self._products)), set[int]()
-        self._criterion_of = np.array([own.criterion for own in problem.couplings], np.int64)
+        # Features by the ids of a part's tables and rules. Holding the rules keeps their ids taken.
+        self._known: dict[tuple[int, ...], tuple[Floats, list[AgentRules]]] = {}
+        for number, features in enumerate(plan.features if plan else ()):
+            part_rules = self.rules_in(number)
+            self._known[self._key(number, part_rules)] = (features, part_rules)
+        self._stand_in_rules: dict[bytes, AgentRules] = {}  # by the bytes of their probabilities
+        self._local_levels = np.empty((len(problem.parts), problem.criteria))
+        self._products = [
+            PartialProducts(coupling.automaton, coupling.columns, self.features, budget)
+            for coupling in problem.couplings
+        ]
+        self._criterion_of = np.array(
+            [coupling.criterion for coupling in problem.couplings], np.int64
+        )
+        self._paid = np.zeros(len(problem.couplings))  # the total of each coupling
+        self._stale: set[int] = set()  # the couplings whose totals are out of date
         for number in range(len(problem.parts)):
             self._refresh(number)
 
-    def rules_in(self, part: int) -> list[AgentRules]:
-        """The rules of a part's agents."""
-        return [self.rules[agent] for agent in self.problem.parts[part].agents]
+    def rules_in(self, number: int) -> list[AgentRules]:
+        """The rules of the agents of part `number`."""
+        return [self.rules[agent] for agent in self.problem.parts[number].agents]
 
-    def change(self, rules: Mapping[int, AgentRules]) -> dict[int, AgentRules]:
+    def change(self, new_rules: Mapping[int, AgentRules]) -> dict[int, AgentRules]:
         """Give these agents, and all who share with them, new rules. Returns the old ones."""
-        problem, old, parts = (
-            self.problem,
-            {agent: self.rules[agent] for agent in rules},
-            set[int](),
-        )
-        for agent, own in rules.items():
-            for member in problem.sharers[agent] if agent < problem.num_agents else [agent]:
-                if self.rules[member] is not own:
-                    self.rules[member] = own
-                    parts.update(number for number, _ in problem.places[member])
+        problem = self.problem
+        old_rules = {agent: self.rules[agent] for agent in new_rules}
+        changed_parts: set[int] = set()
+        for agent, rules in new_rules.items():
+            is_stand_in = agent >= problem.num_agents
+            for member in [agent] if is_stand_in else problem.sharers[agent]:
+                if self.rules[member] is not rules:
+                    self.rules[member] = rules
+                    changed_parts.update(number for number, _ in problem.places[member])
         try:
-            for number in parts:
+            for number in changed_parts:
                 self._refresh(number)
         except Unfinished:  # the part's agents have too many combinations of memory
-            self.change(old)
+            self.change(old_rules)
             raise
-        return old
+        return old_rules
 
     def settle(self) -> None:
         """Give each stand-in the distribution that the other parts now bring about."""
         for count in self.problem.counts:
-            found = feedback.others(count, self.features)[:, : self.problem.timing.stages]
-            self.budget.spent += 200 + found.size / 20
-            for agent, chances in zip(count.stand_ins.values(), found, strict=True):
-                if (key := chances.tobytes()) not in self._stand_ins:
+            added = feedback.added_by_others(count, self.features)[:, : self.problem.timing.stages]
+            self.budget.spent += 200 + added.size / 20
+            for agent, chances in zip(count.stand_ins.values(), added, strict=True):
+                key = chances.tobytes()
+                if key not in self._stand_in_rules:
                     table = np.repeat(chances[:, None, None, :, None], 2, axis=1)
-                    self._stand_ins[key] = AgentRules.from_table(table)
-                self.change({agent: self._stand_ins[key]})
-
-    def leave_out_stand_ins(self) -> None:
-        """Until it settles again, let each part act as if the others added nothing to a count."""
-        for count in self.problem.counts:
-            nobody = constant_rules(self.problem.timing.stages, 2, count.values, 0)
-            self.change(dict.fromkeys(count.stand_ins.values(), nobody))
+                    self._stand_in_rules[key] = AgentRules.from_table(table)
+                self.change({agent: self._stand_in_rules[key]})
 
     def levels(self) -> Floats:
         """What the team reaches on each criterion."""
         while self._stale:
-            number = self._stale.pop()
-            self._paid[number] = self._products[number].paid() @ self.problem.weights
+            coupling = self._stale.pop()
+            self._paid[coupling] = self._products[coupling].paid() @ self.problem.weights
         shared = np.bincount(self._criterion_of, self._paid, self.problem.criteria)
-        return self._alone.sum(axis=0) + shared
+        return self._local_levels.sum(axis=0) + shared
 
     def slopes(self, number: int) -> Floats:
-        """`[criterion, feature, decision]`, the slopes of the terms that part `number` shares.
+        """`[criterion, feature, decision]`, the slopes of the couplings that read part `number`.
 
-        The probabilities of a term's symbols add up to 1, so each counts from the best of them.
+        The probabilities of a step's symbols add up to 1, so a constant may be taken off their
+        slopes. Each is counted from the best, which makes it negative just where it does harm.
         """
-        problem, part = self.problem, self.problem.parts[number]
-        slopes = np.zeros((problem.criteria, *self.features[part.span].shape))
+        part = self.problem.parts[number]
+        slopes = np.zeros((self.problem.criteria, *self.features[part.span].shape))
         for coupling, step in part.steps:
-            criterion, columns, _ = problem.couplings[coupling]
-            own, first = self._products[coupling].slopes(step), columns[step] - part.span.start
-            losses = own - own.max(axis=0)
-            slopes[criterion, first : first + len(own)] += losses * (losses < -1e-13 * np.abs(own))
+            criterion, columns, _ = self.problem.couplings[coupling]
+            by_symbol = self._products[coupling].slopes(step)
+            losses = by_symbol - by_symbol.max(axis=0)
+            is_real = losses < -_ROUNDING * np.abs(by_symbol)
+            first = columns[step] - part.span.start
+            slopes[criterion, first : first + len(by_symbol)] += losses * is_real
         return slopes
 
-    def features_under(self, number: int, team: list[AgentRules]) -> Floats:
+    def features_under(self, number: int, part_rules: list[AgentRules]) -> Floats:
         """`[feature, decision]`, if the agents of part `number` had these rules."""
-        tables = self.problem.parts[number].tables
-        if (key := (id(tables), *map(id, team))) not in self._known:
-            features, work = tables.mean_features(team)
-            self._known[key], self.budget.spent = (features, team), self.budget.spent + work
+        key = self._key(number, part_rules)
+        if key not in self._known:
+            features, work = self.problem.parts[number].tables.mean_features(part_rules)
+            self._known[key] = (features, part_rules)
+            self.budget.spent += work
         return self._known[key][0]
 
-    def plan(self) -> Plan:
-        """The team as it is now."""
+    def snapshot(self) -> PartsPlan:
+        """The team as it is now, once its stand-ins have settled."""
         for _ in range(_SETTLING):
             self.settle()
-        parts = range(len(self.problem.parts))
-        features = tuple(self.features_under(own, self.rules_in(own)) for own in parts)
-        return Plan(tuple(self.rules), features, self.levels())
+        numbers = range(len(self.problem.parts))
+        features = tuple(self.features_under(number, self.rules_in(number)) for number in numbers)
+        return PartsPlan(tuple(self.rules), features, self.levels())
+
+    def _key(self, number: int, part_rules: list[AgentRules]) -> tuple[int, ...]:
+        return id(self.problem.parts[number].tables), *map(id, part_rules)
 
     def _refresh(self, number: int) -> None:
-        part, features = (
-            self.problem.parts[number],
-            self.features_under(number, self.rules_in(number)),
-        )
+        """Bring a part's features up to date, and mark all that depends on them."""
+        part = self.problem.parts[number]
+        features = self.features_under(number, self.rules_in(number))
         self.features[part.span] = features
-        self._alone[number] = part.tables.own @ (features @ self.problem.weights)
+        self._local_levels[number] = part.tables.local_gains @ (features @ self.problem.weights)
         self.budget.spent += 8
         for coupling, step in part.steps:
             self._products[coupling].forget(step)
             self._stale.add(coupling)
-
-
-class _Product:
-    """The products along an automaton from both ends, which are kept as far as they still hold."""
-
-    def __init__(self, coupling: Coupling, features: Floats, budget: Budget) -> None:
-        spans, states, *entries, amount = coupling.automaton
-        self._starts, self._budget = np.append(0, states.cumsum()), budget
-        self._forward, self._backward = np.empty((2, self._starts[-1], features.shape[1]))
-        self._forward[0], self._backward[self._starts[-2] :] = 1, amount[:, None]
-        self._known_to, self._known_from = 0, len(spans)
-        self._spans, self._symbol = spans, entries[1]
-        self._arrays = (features, coupling.columns, spans, self._starts, *entries)
-
-    def forget(self, step: int) -> None:
-        self._known_to = min(self._known_to, step)
-        self._known_from = max(self._known_from, step + 1)
-
-    def paid(self) -> Floats:
-        """What the term pays at each decision."""
-        self._extend(meeting := self._known_from, meeting)
-        states = slice(*self._starts[meeting : meeting + 2])
-        return (self._forward[states] * self._backward[states]).sum(axis=0)
-
-    def slopes(self, step: int) -> Floats:
-        """`[symbol, decision]`, what the term pays if that step reads that symbol."""
-        self._extend(step, step + 1)
-        symbols = self._symbol[slice(*self._spans[step])].max() + 1
-        return _slopes(*self._arrays[2:], self._forward, self._backward, step, symbols)
-
-    def _extend(self, to: int, back_to: int) -> None:
-        ends = (self._known_to, to, self._known_from, back_to)
-        self._budget.spent += (
-            10 + _extend(*self._arrays, self._forward, self._backward, *ends) / 2000
-        )
-        self._known_to, self._known_from = max(self._known_to, to), min(self._known_from, back_to)
-
-
-@kernel
-def _extend(
-    features: Floats,
-    columns: Ints,
-    spans: Ints,
-    starts: Ints,
-    source: Ints,
-    symbol: Ints,
-    target: Ints,
-    weight: Floats,
-    forward: Floats,
-    backward: Floats,
-    known_to: int,
-    to: int,
-    known_from: int,
-    back_to: int,
-) -> int:
-    """Returns the number of products that it took."""
-    entries = 0
-    for k in range(known_to, to):
-        forward[starts[k + 1] : starts[k + 2]] = 0
-        for e in range(spans[k, 0], spans[k, 1]):
-            new, old, x = starts[k + 1] + target[e], starts[k] + source[e], columns[k] + symbol[e]
-            _add_product(forward, new, weight[e], forward, old, features, x)
-        entries += spans[k, 1] - spans[k, 0]
-    for k in range(known_from - 1, back_to - 1, -1):
-        backward[starts[k] : starts[k + 1]] = 0
-        for e in range(spans[k, 0], spans[k, 1]):
-            old, new, x = starts[k + 1] + target[e], starts[k] + source[e], columns[k] + symbol[e]
-            _add_product(backward, new, weight[e], backward, old, features, x)
-        entries += spans[k, 1] - spans[k, 0]
-    return entries * features.shape[1]
-
-
-@kernel
-def _slopes(
-    spans: Ints,
-    starts: Ints,
-    source: Ints,
-    symbol: Ints,
-    target: Ints,
-    weight: Floats,
-    forward: Floats,
-    backward: Floats,
-    k: int,
-    symbols: int,
-) -> Floats:
-    slopes = np.zeros((symbols, forward.shape[1]))
-    for e in range(spans[k, 0], spans[k, 1]):
-        before, after = starts[k] + source[e], starts[k + 1] + target[e]
-        _add_product(slopes, symbol[e], weight[e], forward, before, backward, after)
-    return slopes
-
-
-@inlined
-def _add_product(total: Floats, i: int, w: float, x: Floats, j: int, y: Floats, k: int) -> None:
-    for t in range(total.shape[1]):
-        total[i, t] += w * x[j, t] * y[k, t]

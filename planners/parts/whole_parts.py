@@ -1,13 +1,14 @@
 """Planning one part with the whole tabular search, which finds what responses in turn cannot."""
 
 import contextlib
+import dataclasses
 
 from decpomdp_envs import load
 from decpomdp_envs.accessors import outcomes_of, with_rewards
 from decpomdp_envs.sparse import Ints, entry_rows
 from planners.objectives.expected_return import ExactReturn
-from planners.parts.ascent import Climber, Found, Order
-from planners.parts.problem import Problem
+from planners.parts.ascent import Climber, PartsFinding, PartsOrder
+from planners.parts.problem import PartsProblem
 from planners.parts.responding import rewards_of
 from planners.runtime.alignment import unrolled
 from planners.runtime.clock import Clock
@@ -19,41 +20,57 @@ from planners.tabular.search.choice import search_tables
 from planners.tabular.search.proving import Prover
 
 
-def plan_part(stop: Ints, problem: Problem, order: Order, number: int, work: float) -> Found:
-    """Plan part `number` for its mean effect over time, and try that on all parts of its kind."""
-    climber, part, timing = Climber(stop, problem, order), problem.parts[number], problem.timing
-    team, model = climber.team, part.tables.model
-    paid = problem.weights @ rewards_of(team, number, order.prices, None) / problem.weights.sum()
-    priced = load(
-        with_rewards(model, paid[entry_rows(outcomes_of(model).row_start)]), timing.discount
-    )
-    groups = {problem.sharers[agent] for agent in part.agents}
-    places = ([k for k, agent in enumerate(part.agents) if agent in own] for own in sorted(groups))
-    shape = Shape(
-        memory=problem.memory and tuple(problem.memory[agent] for agent in part.agents),
-        shared=tuple(tuple(group) for group in places if len(group) > 1),
-        period=problem.period,
-        deterministic=problem.is_deterministic,
-    )
-    task = Task(priced, timing.horizon, shape=shape, seed=order.seed)
+def plan_part(
+    stop: Ints, problem: PartsProblem, order: PartsOrder, number: int, work: float
+) -> PartsFinding:
+    """The job. It plans part `number`, and tries the result on all parts of its kind."""
+    climber = Climber(stop, problem, order)
+    team = climber.team
+    task = _task_of_part(climber, number)
     monitor = Monitor(ExactReturn(task), Clock(stop=stop))
     search_tables(task, monitor, work)
-    if problem.is_separable and problem.criteria == 1 and not task.loops_to_a_horizon:
+    if problem.is_a_plain_sum and not task.loops_to_a_horizon:
         Prover(task, monitor).prove(work)
+
     proven = set()
     with contextlib.suppress(Unfinished):
         if monitor.best is None:
             raise Unfinished
-        rules = unrolled(monitor.best.controller, timing.stages)
-        for other, own in enumerate(problem.parts):
-            if own.tables is part.tables:
-                before, old = (
-                    climber.worth(),
-                    team.change(dict(zip(own.agents, rules, strict=True))),
-                )
-                if climber.worth() < before:
-                    team.change(old)
-                proven |= {other} if monitor.optimal and timing.loop_to is None else set()
+        rules = unrolled(monitor.best.controller, problem.timing.stages)
+        for other, part in enumerate(problem.parts):
+            if part.tables is not problem.parts[number].tables:
+                continue
+            before = climber.worth()
+            undo = team.change(dict(zip(part.agents, rules, strict=True)))
+            if climber.worth() < before:
+                team.change(undo)
+            if monitor.optimal and problem.timing.loop_to is None:
+                proven.add(other)
         if not problem.is_separable:
             climber.ascend()
-    return Found(team.plan(), climber.budget.spent + work, frozenset(proven))
+    plan = team.snapshot()
+    return PartsFinding(plan, climber.budget.spent + work, frozenset(proven))
+
+
+def _task_of_part(climber: Climber, number: int) -> Task:
+    """A tabular model's rewards cannot depend on the stage, so it gets their mean over time."""
+    problem = climber.problem
+    model = problem.parts[number].tables.model
+    rewards = rewards_of(climber.team, number, climber.order.prices, None)
+    mean_rewards = problem.weights @ rewards / problem.weights.sum()
+    by_outcome = mean_rewards[entry_rows(outcomes_of(model).row_start)]
+    priced = load(with_rewards(model, by_outcome), problem.timing.discount)
+    shape = _shape_of_part(problem, problem.parts[number].agents)
+    return Task(priced, problem.timing.horizon, shape=shape, seed=climber.order.seed)
+
+
+def _shape_of_part(problem: PartsProblem, agents: tuple[int, ...]) -> Shape:
+    """The team's shape for these agents alone, who are numbered by their places."""
+    shape = problem.shape
+    groups = []
+    for sharers in sorted({problem.sharers[agent] for agent in agents}):
+        places = tuple(place for place, agent in enumerate(agents) if agent in sharers)
+        if len(places) > 1:
+            groups.append(places)
+    memory = shape.memory and tuple(shape.memory[agent] for agent in agents)
+    return dataclasses.replace(shape, memory=memory, shared=tuple(groups))

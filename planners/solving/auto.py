@@ -14,8 +14,8 @@ from planners.factored import planner as factored
 from planners.factored import subteams
 from planners.objectives.criteria import Criteria
 from planners.objectives.expected_return import ExactReturn
-from planners.parts import planner as parts
 from planners.parts.feedback import surrogate_of
+from planners.parts.planner import search_parts
 from planners.runtime.compiling import helped_by
 from planners.runtime.method import has_small_tables
 from planners.runtime.monitor import Monitor
@@ -99,14 +99,14 @@ def _on_tables(task: Task, monitor: Monitor, share: float) -> None:
 
 
 def _on_parts(task: Task, monitor: Monitor, share: float) -> None:
-    parts.plan(task, monitor, share)
+    search_parts(task, monitor, share)
 
 
 def _on_surrogate(task: Task, monitor: Monitor, share: float) -> None:
     """If only shared counts link the parts, plan as though the counts did not feed back."""
     assert isinstance(task.given_model, FactoredDecPOMDP)
     if (surrogate := surrogate_of(whole_network(task.given_model))) is not None:
-        parts.plan(task, monitor, share, surrogate)
+        search_parts(task, monitor, share, surrogate)
 
 
 def _without_observations(task: Task, monitor: Monitor, share: float) -> None:

@@ -86,6 +86,18 @@ class Program:
         return found._replace(duals=np.append(found.duals, np.zeros(len(others))))
 
 
+def slack_columns(goals: int, floors: int) -> Floats:
+    """`[criterion, 1 + floors]`, the columns that a program with soft floors has besides its own.
+
+    In its rows `columns @ variables <= levels - targets`, the first variable is the gain of the
+    lowest goal, and each of the others is what one floor is missed by.
+    """
+    columns = np.zeros((goals + floors, 1 + floors))
+    columns[:goals, 0] = 1
+    columns[goals:, 1:] = -np.eye(floors)
+    return columns
+
+
 def _safest(levels: Floats) -> _Solution:
     """The mixture whose lowest level is highest. Rounding never puts it below one controller."""
     single = _best_of(np.eye(levels.shape[1]), levels)

@@ -13,10 +13,10 @@ from decpomdp_envs.accessors import rules_of, whole_network
 from decpomdp_envs.controllers.masking import within_masks
 from planners.objectives.choice import evaluator_for
 from planners.parts import disturbances, planner
-from planners.parts.ascent import Order, climb
+from planners.parts.ascent import PartsOrder, climb
 from planners.parts.feedback import surrogate_of
-from planners.parts.responding import Prices
-from planners.parts.team import Team
+from planners.parts.pricing import Prices
+from planners.parts.team import WorkingTeam
 from planners.runtime.budget import Budget
 from planners.runtime.monitor import Monitor
 from planners.runtime.objective import Objective
@@ -25,42 +25,49 @@ from tests.independent import random_parts
 from tests.support import random_controller
 from tests.teams import volunteers
 
-GO = np.zeros(1, np.int64)
+NEVER_STOP = np.zeros(1, np.int64)
+LITTLE_EFFORT = 1 / 30
 
 
 @pytest.fixture(autouse=True)
-def _short_searches(monkeypatch):
-    monkeypatch.setattr(planner, "_MOST_WORK", 5e5)
+def _only_on_parts(monkeypatch):
     monkeypatch.setattr("planners.runtime.method.FEW_ENTRIES", 0)  # or the tables would take over
 
 
-def task_of(model, horizon, constraints=None):
-    return Task(model, horizon, objective=Objective(constraints or {}))
+def solve(model, horizon, effort=LITTLE_EFFORT, options=None, **keywords):
+    return planners.solve(model, horizon, options={"effort": effort, **(options or {})}, **keywords)
+
+
+def task_of(model, horizon, constraints=None, effort=1.0):
+    return Task(model, horizon, objective=Objective(constraints or {}), effort=effort)
 
 
 def climbed(problem, rules, disturb, seeds, strict=()):
-    """The best levels that one move reaches alone, each time from the best so far."""
-    plan = Team(problem, rules, Budget(None)).plan()
+    """The best plan that one move reaches alone, each time from the best so far."""
+    plan = WorkingTeam(problem, rules, Budget(None)).snapshot()
     criteria = np.arange(problem.criteria)
     prices = Prices((criteria == 0) * 1.0, np.isin(criteria, strict), 0 * plan.levels)
     for seed in range(seeds):
-        found = climb(GO, problem, Order(plan, prices, 24, seed), disturb).plan
-        plan = max(plan, found, key=lambda own: prices.worth(own.levels))
+        found = climb(NEVER_STOP, problem, PartsOrder(plan, prices, 24, seed), disturb).plan
+        plan = max(plan, found, key=lambda candidate: prices.worth(candidate.levels))
     return plan
 
 
 @pytest.mark.parametrize("seed", range(8))
 def test_the_search_computes_the_same_totals_as_the_flattened_model(seed):
     model = random_parts(seed)
-    controller, limits = random_controller(model, 4, seed=seed), dict.fromkeys(model.metrics, 1)
+    controller = random_controller(model, 4, seed=seed)
+    limits = dict.fromkeys(model.metrics, 1)
     problem = planner.problem_of(task_of(model, 4, limits))
-    team = Team(problem, rules_of(random_controller(model, 4, seed=99)), Budget(None))
+    team = WorkingTeam(problem, rules_of(random_controller(model, 4, seed=99)), Budget(None))
 
     for agent in np.random.default_rng(seed).permutation(model.num_agents).tolist():
-        team.levels(), team.slopes(problem.places[agent][0][0])
+        team.levels()  # these two leave products behind, which the change must not reuse
+        team.slopes(problem.first_part(agent))
         team.change({agent: rules_of(controller)[agent]})
 
-    flat, kept = model.flatten(), within_masks(controller, model)
+    flat = model.flatten()
+    kept = within_masks(controller, model)
     totals = [-planners.evaluate(flat, kept, metric=name) for name in model.metrics]
     assert team.levels() == pytest.approx([planners.evaluate(flat, kept), *totals], abs=1e-11)
 
@@ -80,15 +87,15 @@ def test_a_best_response_equals_that_in_the_flattened_model(seed):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_a_plan_reaches_the_optimum_and_the_bound_is_not_below_it(seed, monkeypatch):
-    monkeypatch.setattr(planner, "_MOST_WORK", 5e5 if seed < 3 else 1e8)
+def test_a_plan_reaches_the_optimum_and_the_bound_is_not_below_it(seed):
     model = random_parts(seed, teams=[(1, 1), (2, 1), (1, 0, 1)][seed % 3], coupled=seed < 3)
     optimum = planners.solve(model.flatten(), 2, planner="exact").value
 
-    result, bound = planners.solve(model, 2), planners.bound(model, 2, jobs=1)
+    result = solve(model, 2, effort=LITTLE_EFFORT if seed < 3 else 7)
+    bound = planners.bound(model, 2, jobs=1)
 
     assert (result.value, result.estimated) == (pytest.approx(optimum), False)
-    assert sum(own["work"] for own in result.settings["moves"].values()) == pytest.approx(1)
+    assert sum(move["work"] for move in result.settings["moves"].values()) == pytest.approx(1)
     assert bound.upper >= optimum
     if seed >= 3:
         assert (bound.upper, bound.optimal, result.optimal) == (pytest.approx(optimum), True, True)
@@ -107,12 +114,12 @@ def test_a_plan_reaches_the_optimum_and_the_bound_is_not_below_it(seed, monkeypa
 def test_a_plan_has_the_shape_asked_for_and_beats_random_ones(horizon, asked):
     model = random_parts(1, teams=(1, 1, 1), masks=False)
 
-    result = planners.solve(model, horizon, **asked)
+    result = solve(model, horizon, **asked)
 
     tables = result.controller.tables
     assert result.value == pytest.approx(planners.evaluate(model.flatten(), result.controller))
     assert max(result.controller.memory) <= asked.get("memory", math.inf)
-    assert not asked.get("shared") or all(own is tables[0] for own in tables)
+    assert not asked.get("shared") or all(table is tables[0] for table in tables)
     assert "options" not in asked or (len(tables[0]), result.controller.loop_to) == (2, 0)
     for seed in range(10):
         table = random_controller(model, 1, 1, seed, zeros=1).tables[0]
@@ -121,19 +128,19 @@ def test_a_plan_has_the_shape_asked_for_and_beats_random_ones(horizon, asked):
 
 
 def test_one_of_many_alike_agents_volunteers():
-    assert planners.solve(volunteers(200), 2).value == pytest.approx(18)
+    assert solve(volunteers(200), 2).value == pytest.approx(18)
 
 
 def test_agents_that_share_their_rules_volunteer_by_chance():
     chance = 1 - 0.1 ** (1 / 29)
 
-    result = planners.solve(volunteers(30), 1, shared=True)
+    result = solve(volunteers(30), 1, shared=True)
 
     assert result.value == pytest.approx(10 * (1 - (1 - chance) ** 30) - 30 * chance, rel=1e-3)
 
 
 def test_a_limit_on_a_shared_total_is_met_exactly():
-    result = planners.solve(volunteers(30, benefit=0), 1, constraints={"unhelped": 0.25})
+    result = solve(volunteers(30, benefit=0), 1, constraints={"unhelped": 0.25})
 
     assert (result.value, result.metrics["unhelped"]) == pytest.approx((-0.75, 0.25))
     assert result.metrics["unhelped"] <= 0.25
@@ -151,21 +158,23 @@ def farms(yields):
 def test_a_list_of_models_is_planned_for_the_worst():
     wet, dry = farms({"rice": 2, "millet": 0}), farms({"rice": 0, "millet": 1})
 
-    result = planners.solve([wet, dry], 1)
+    result = solve([wet, dry], 1)
 
     assert (result.values, result.estimated) == (pytest.approx((80 / 3, 80 / 3)), False)
 
 
 def test_a_budget_is_spent_as_a_knapsack_says_and_the_bound_proves_it():
-    builder, gains = dp.FactoredBuilder(), np.arange(1.0, 41)
+    builder = dp.FactoredBuilder()
+    gains = np.arange(1.0, 41)
     for k, gain in enumerate(gains.tolist()):
         builder.agent(f"a{k}", 2, 1)
         builder.observation(f"a{k}", [], lambda: 0)
         builder.reward([f"a{k}"], gain.__mul__)
         builder.metric("spent", [f"a{k}"], float)
-    model, asked = builder.build(), {"constraints": {"spent": 5.5}}
+    model = builder.build()
+    asked = {"constraints": {"spent": 5.5}}
 
-    result = planners.solve(model, 1, **asked)
+    result = solve(model, 1, **asked)
 
     assert result.value == pytest.approx(gains[-5:].sum() + gains[-6] / 2)
     assert result.metrics["spent"] <= 5.5
@@ -176,12 +185,12 @@ def test_a_budget_is_spent_as_a_knapsack_says_and_the_bound_proves_it():
 def test_a_priced_bound_is_above_every_plan_that_keeps_the_limit(seed):
     model = random_parts(seed, teams=(1, 1), coupled=seed == 0)
     teams = [within_masks(random_controller(model, 3, 1, k, zeros=1), model) for k in range(40)]
-    spent = [planners.evaluate(model, own, metric="use") for own in teams]
+    spent = [planners.evaluate(model, team, metric="use") for team in teams]
     asked = {"constraints": {"use": sorted(spent)[3]}}
-    plan = planners.solve(model, 3, **asked)
+    plan = solve(model, 3, **asked)
 
-    for own in (model, model.flatten()):
-        assert planners.bound(own, 3, jobs=1, **asked).upper >= plan.value
+    for form in (model, model.flatten()):
+        assert planners.bound(form, 3, jobs=1, **asked).upper >= plan.value
     assert plan.metrics["use"] <= sorted(spent)[3]
     assert plan.value >= max(planners.evaluate(model, teams[k]) for k in np.argsort(spent)[:4])
 
@@ -189,13 +198,12 @@ def test_a_priced_bound_is_above_every_plan_that_keeps_the_limit(seed):
 def test_the_result_does_not_depend_on_the_number_of_workers():
     model = dp.load("k-out-of-4", 0.8)
 
-    assert (
-        planners.solve(model, 8, jobs=1).controller == planners.solve(model, 8, jobs=3).controller
-    )
+    assert solve(model, 8, jobs=1).controller == solve(model, 8, jobs=3).controller
 
 
 def test_ctrl_c_and_a_tiny_time_limit_leave_a_controller_with_its_exact_value():
-    model, calls = dp.load("k-out-of-5"), []
+    model = dp.load("k-out-of-5")
+    calls = []
 
     def interrupt(result):
         calls.append(result)
@@ -203,8 +211,8 @@ def test_ctrl_c_and_a_tiny_time_limit_leave_a_controller_with_its_exact_value():
             raise KeyboardInterrupt
 
     with pytest.raises(planners.Interrupted) as caught:
-        planners.solve(model, 20, callback=interrupt)
-    hurried = planners.solve(model, 20, time_limit=1e-6)
+        solve(model, 20, callback=interrupt)
+    hurried = solve(model, 20, time_limit=1e-6)
 
     assert (caught.value.result.stopped, hurried.stopped) == ("interrupted", "time_limit")
     for result in (*calls, caught.value.result, hurried):
@@ -212,45 +220,41 @@ def test_ctrl_c_and_a_tiny_time_limit_leave_a_controller_with_its_exact_value():
 
 
 def test_the_commands_are_exact_and_say_what_ties_the_parts(cli, tmp_path):
-    model, plan = (
-        ("fatigue", "--param", "components=12", "--param", "needed=11"),
-        tmp_path / "p.json",
-    )
+    model = ("fatigue", "--param", "components=12", "--param", "needed=11")
+    plan = tmp_path / "p.json"
+    briefly = ("--option", f"effort={LITTLE_EFFORT}")
 
     facts = cli("info", *model, "--json").json
-    solved = cli("solve", *model, "--horizon", 4, "--out", plan, "--json").json
+    solved = cli("solve", *model, "--horizon", 4, *briefly, "--out", plan, "--json").json
     checked = cli("simulate", model[0], plan, *model[1:], "--batched", "--json").json
 
     assert (facts["planned"], facts["parts"], len(facts["ties"])) == ("parts", 12, 1)
-    assert (solved["estimated"], checked["exact"], checked["consistent"]) == (
-        False,
-        solved["value"],
-        True,
-    )
+    assert solved["estimated"] is False
+    assert (checked["exact"], checked["consistent"]) == (solved["value"], True)
     assert not cli("show", plan, "--model", *model, "--json").json["estimated"]
     assert "link all agents" in cli("info", "sysadmin").out
 
 
-def test_neighbours_on_a_ring_come_to_differ(monkeypatch):
-    monkeypatch.setattr("planners.factored.planner._MOST_WORK", 2.5e4)
+def test_neighbours_on_a_ring_come_to_differ():
     builder = dp.FactoredBuilder()
     for k in range(24):
         builder.agent(f"a{k}", 2, 1)
         builder.observation(f"a{k}", [], lambda: 0)
         builder.reward([f"a{k}", f"a{(k + 1) % 24}"], int.__ne__)
 
-    result = planners.solve(builder.build(), 1)
+    result = solve(builder.build(), 1, effort=0.003)
 
     assert (result.value, result.estimated) == (24, False)
 
 
-def open_loop(*plans):
-    tables = [np.eye(2)[own][:, None, None, :, None].repeat(2, axis=1) for own in plans]
+def open_loop(*sequences):
+    tables = [np.eye(2)[actions][:, None, None, :, None].repeat(2, axis=1) for actions in sequences]
     return rules_of(dp.Controller(tables))
 
 
 def test_only_a_restart_hands_the_work_to_the_cheaper_agent():
-    problem, start = planner.problem_of(task_of(volunteers(2, [5.0, 1.0]), 1)), open_loop([1], [0])
+    problem = planner.problem_of(task_of(volunteers(2, [5.0, 1.0]), 1))
+    start = open_loop([1], [0])
 
     assert climbed(problem, start, None, 1).levels == pytest.approx([5])
     assert climbed(problem, start, disturbances.restart, 30).levels == pytest.approx([9])
@@ -258,7 +262,8 @@ def test_only_a_restart_hands_the_work_to_the_cheaper_agent():
 
 def visits_with_a_fee():
     """Each agent gains from one visit, the more the later. A day with any visit costs 10."""
-    builder, names = dp.FactoredBuilder(), [f"a{k}" for k in range(6)]
+    builder = dp.FactoredBuilder()
+    names = [f"a{k}" for k in range(6)]
     for name in names:
         builder.state(f"due{name}", 6, start=1)
         builder.agent(name, 2, 1)
@@ -279,7 +284,8 @@ def visits_with_a_fee():
     [(disturbances.dates, [0, 0, 1, 0, 0], 7.4), (disturbances.schedule, [0] * 5, 0)],
 )
 def test_only_the_whole_team_can_move_or_open_a_date(move, days, stuck):
-    problem, start = planner.problem_of(task_of(visits_with_a_fee(), 5)), open_loop(*[days] * 6)
+    problem = planner.problem_of(task_of(visits_with_a_fee(), 5))
+    start = open_loop(*[days] * 6)
 
     assert climbed(problem, start, None, 1).levels == pytest.approx([stuck])
     assert climbed(problem, start, move, 30).levels == pytest.approx([19.4])
@@ -289,7 +295,7 @@ def test_a_stand_in_has_the_distribution_of_what_the_others_add():
     model = application_models.chargers(4, 1)
     problem = planner.problem_of(task_of(model, 1), surrogate_of(whole_network(model)))
     chances = np.array([0.1, 0.2, 0.5, 1.0])
-    tables = [np.zeros((1, 7, 1, 2, 1)) + np.c_[[1 - own, own]] for own in chances]
+    tables = [np.zeros((1, 7, 1, 2, 1)) + np.c_[[1 - chance, chance]] for chance in chances]
 
     stand_in = planner.first_plan(problem, list(rules_of(dp.Controller(tables)))).rules[4]
 
@@ -299,13 +305,13 @@ def test_a_stand_in_has_the_distribution_of_what_the_others_add():
     assert stand_in.table()[0, 0, 0, :, 0] == pytest.approx(expected)
 
 
-def test_robots_that_share_a_charger_beat_the_rota_without_an_overload(monkeypatch):
-    monkeypatch.setattr(planner, "_MOST_WORK", 2e6)
-    model, horizon = application_models.chargers(4, 1), 16
-    task = task_of(model, horizon, {"overload": 0.0})
+def test_robots_that_share_a_charger_beat_the_rota_without_an_overload():
+    model = application_models.chargers(4, 1)
+    horizon = 16
+    task = task_of(model, horizon, {"overload": 0.0}, effort=4 * LITTLE_EFFORT)
     monitor = Monitor(evaluator_for(task))
 
-    planner.plan(task, monitor, 1.0, surrogate=surrogate_of(whole_network(model)))
+    planner.search_parts(task, monitor, 1.0, surrogate=surrogate_of(whole_network(model)))
 
     result = monitor.result("finished")
     assert result.metrics == {"overload": 0}
@@ -315,9 +321,10 @@ def test_robots_that_share_a_charger_beat_the_rota_without_an_overload(monkeypat
 
 @pytest.mark.slow
 def test_processes_give_the_same_plan_as_threads():
-    model, asked = application_models.budget(6), {"constraints": {"spending": 100}}
+    model = application_models.budget(6)
+    asked = {"constraints": {"spending": 100}}
 
     with ProcessPoolExecutor(1, get_context("spawn")) as executor:
-        apart = planners.solve(model, 6, executor=executor, **asked)
+        apart = solve(model, 6, executor=executor, **asked)
 
-    assert apart.controller == planners.solve(model, 6, **asked).controller
+    assert apart.controller == solve(model, 6, **asked).controller

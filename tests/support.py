@@ -10,8 +10,6 @@ import pytest
 
 import decpomdp_envs as dp
 import planners
-from planners.runtime.budget import OPERATIONS
-from planners.search import loop
 
 ROOT = Path(__file__).parents[1]
 PUBLIC_FILES = Path(os.environ.get("DECPOMDP_PUBLIC_FILES", ROOT.parent / "shared"))
@@ -103,20 +101,20 @@ def enumerate_optimum(model, horizon):
             for later in itertools.product(range(len(seen)), repeat=length)
         ]
         choices = itertools.product(range(len(actions)), repeat=len(histories))
-        policies.append([dict(zip(histories, own, strict=True)) for own in choices])
+        policies.append([dict(zip(histories, chosen, strict=True)) for chosen in choices])
     outcomes = {
         (state, actions): model.outcomes(state, actions)
         for state in range(len(model.states))
-        for actions in itertools.product(*(range(len(own)) for own in model.actions))
+        for actions in itertools.product(*(range(len(names)) for names in model.actions))
     }
 
     def value(team, state, histories):
-        actions = tuple(policy[own] for policy, own in zip(team, histories, strict=True))
+        actions = tuple(policy[past] for policy, past in zip(team, histories, strict=True))
         total = 0.0
         for p, following, seen, reward in outcomes[state, actions]:
             total += p * reward
             if len(histories[0]) < horizon:
-                longer = [(*own, y) for own, y in zip(histories, seen, strict=True)]
+                longer = [(*past, y) for past, y in zip(histories, seen, strict=True)]
                 total += p * model.discount * value(team, following, longer)
         return total
 
@@ -126,22 +124,19 @@ def enumerate_optimum(model, horizon):
     )
 
 
-def solve_until(target, model, horizon, *, operations=1e11, **keywords):
-    """Plan until the target is met, or `operations` are spent: about half a minute of one core.
+def solve_until(target, model, horizon, *, effort=4, options=(), planner="auto", **keywords):
+    """Plan until the target is met, or until the search ends at this multiple of its usual work.
 
-    The time limit only lengthens the search's patience.
+    The default is patient, since another processor's rounding may send a seed down a longer path.
     """
-    is_over = loop._Loop._is_over
-
-    def capped(own):
-        return OPERATIONS * own._monitor.tally.work >= operations or is_over(own)
 
     def stop_at_target(result):
         if result.value >= target:
             raise StopIteration
 
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(loop._Loop, "_is_over", capped)
-        return planners.solve(
-            model, horizon, callback=stop_at_target, **{"time_limit": 1e6, **keywords}
-        )
+    options = dict(options)
+    if planner == "auto":
+        options.setdefault("effort", effort)
+    return planners.solve(
+        model, horizon, planner=planner, options=options, callback=stop_at_target, **keywords
+    )

@@ -57,7 +57,7 @@ def test_constrained_planning_reaches_the_best_deterministic_controller(seed):
     best = values[costs <= limit].max() - 1e-9
 
     result = solve_until(
-        best, model, every[0].stages, memory=1, constraints={"cost": limit}, time_limit=None
+        best, model, every[0].stages, memory=1, constraints={"cost": limit}, effort=1
     )
 
     assert best <= result.value == planners.evaluate(model, result.controller)
@@ -87,7 +87,7 @@ def test_one_agent_that_sees_the_state_reaches_the_linear_program(horizon, limit
         constraints=most,
         average=average,
         memory=memory,
-        time_limit=None,
+        effort=1,
     )
 
     assert result.value == pytest.approx(best, abs=1e-5)
@@ -176,7 +176,7 @@ def test_robust_planning_reaches_the_best_deterministic_controller(seed):
     models = [random_task(seed + 100 * k, ends=k == 1) for k in range(3)]
     best = best_of(models, deterministic_controllers(models[0], 3))
 
-    result = solve_until(best, models, 3, memory=1, time_limit=None)
+    result = solve_until(best, models, 3, memory=1, effort=1)
 
     assert result.values == tuple(planners.evaluate(model, result.controller) for model in models)
     assert best <= result.value == min(result.values) <= planners.bound(models, 3, jobs=1).upper
@@ -195,7 +195,7 @@ def test_planning_without_a_discount_reaches_the_best_deterministic_controller(s
     model = random_task(seed, ends=not average, masks=seed == 1)
     best = best_of(model, deterministic_controllers(model, 2, loop_to=1), average=average)
 
-    result = solve_until(best, model, math.inf, memory=1, average=average, time_limit=None)
+    result = solve_until(best, model, math.inf, memory=1, average=average, effort=1)
 
     assert best <= result.value == planners.evaluate(model, result.controller, average=average)
 

@@ -15,7 +15,9 @@ from planners.search.moves import Job, Move, Report, Search, result_of
 
 class Listed(Search):
     def __init__(self, moves, most_work=1000, patience=1e9):
-        self._moves, self.most_work, self.patience = moves, most_work, patience
+        self._moves = moves
+        self.most_work = most_work
+        self.patience = patience
 
     def moves(self):
         return self._moves
@@ -46,7 +48,7 @@ def test_work_is_shared_as_asked_whatever_a_turn_costs():
 
     found = tally_of(Listed(moves)).settings()["moves"]
 
-    assert [own["work"] for own in found.values()] == pytest.approx([0.75, 0.25], abs=0.01)
+    assert [move["work"] for move in found.values()] == pytest.approx([0.75, 0.25], abs=0.01)
 
 
 def test_a_move_that_gains_gets_more():
@@ -83,7 +85,8 @@ def test_a_move_that_is_switched_off_gets_nothing():
 
 @pytest.mark.parametrize("jobs", [1, 4])
 def test_turns_get_their_own_results_in_a_fixed_order(jobs):
-    seen, numbers = [], itertools.count()
+    seen = []
+    numbers = itertools.count()
 
     def turn():
         number = next(numbers)

@@ -17,7 +17,8 @@ from tests.tasks import random_task
 from tests.teams import one_sender, tiger_pairs
 
 TIGER = 5.1908125  # the optimum at horizon 3
-STATIONARY, SAMPLED = {"period": 1}, {"flatten": False}
+STATIONARY = {"period": 1}
+SAMPLED = {"flatten": False}
 slow = pytest.mark.slow
 
 
@@ -28,7 +29,7 @@ def load(name, discount=None, **params):
 def alone(moves, target, model, horizon, inner=(), **arguments):
     """These moves must reach the target. A search within their jobs may use the `inner` ones."""
     with switched(lambda name: name in (*moves, *inner)):
-        result = solve_until(target, model, horizon, operations=6e10, **arguments)
+        result = solve_until(target, model, horizon, **arguments)
     assert result.value >= target
     assert set(result.settings["moves"]) <= set(moves)
     return result
@@ -101,7 +102,8 @@ def test_tied_annealing():
 @slow
 def test_prices_and_refinement():
     """The agents share no coin, so mixing whole plans serves them badly here."""
-    model, asked = noisy_tiger(), {"constraints": {"noise": 2}}
+    model = noisy_tiger()
+    asked = {"constraints": {"noise": 2}}
     with switched(lambda name: name != "refinement"):
         priced = planners.solve(model, 3, **asked)
 
@@ -116,7 +118,7 @@ def test_prices_and_refinement():
 @pytest.mark.parametrize("move", ["team restart", "annealed patch", "polished patch"])
 def test_moves_that_learn_from_samples(move):
     model = load("sysadmin", agents=3)
-    best, idle = (planners.solve(model, 4, planner=own).value for own in ("auto", "random"))
+    best, idle = (planners.solve(model, 4, planner=name).value for name in ("auto", "random"))
 
     alone([move], best - 0.05 * (best - idle), model, 4, options=SAMPLED)
 
@@ -157,7 +159,8 @@ def test_dates_moves_a_common_date():
 
 @slow
 def test_exchange_trades_turns():
-    model, asked = application_models.chargers(), {"constraints": {"overload": 0}}
+    model = application_models.chargers()
+    asked = {"constraints": {"overload": 0}}
     rota = application_models.rota()
     with switched(lambda name: name == "part responses"):
         stuck = planners.solve(model, 12, initial=rota, **asked)
@@ -177,7 +180,8 @@ def test_combination_spends_the_whole_budget():
 
 
 def test_the_docs_show_every_move_in_the_ablation():
-    sources = "".join(own.read_text(encoding="utf-8") for own in (ROOT / "planners").rglob("*.py"))
+    files = (ROOT / "planners").rglob("*.py")
+    sources = "".join(file.read_text(encoding="utf-8") for file in files)
     names = set(re.findall(r'[mM]ove\(\s*"([a-z ]+)",', sources))
     table = (ROOT / "docs" / "moves.md").read_text(encoding="utf-8")
 
@@ -206,6 +210,6 @@ def test_delayed_sharing_reaches_the_known_optimum_of_dec_tiger():
 @pytest.mark.slow
 def test_a_graph_serves_a_horizon_that_is_nearly_infinite():
     model = dp.centralised(load("dectiger", 0.8))
-    best = planners.solve(model, math.inf, time_limit=0.5).value
+    best = planners.solve(model, math.inf, options={"effort": 0.1}).value
 
     assert alone(["graph"], best - 0.01, model, 50).controller.stages == 50

@@ -35,7 +35,7 @@ def task(rules, view, ends=True, **more):
 
 
 def best_value(model, target, **keywords):
-    result = solve_until(target - 1e-7, model, math.inf, time_limit=None, **keywords)
+    result = solve_until(target - 1e-7, model, math.inf, effort=1, **keywords)
     average = keywords.get("average", False)
     assert result.value == planners.evaluate(model, result.controller, average=average)
     return result.value

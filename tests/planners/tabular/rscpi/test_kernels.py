@@ -121,7 +121,7 @@ def test_each_lane_follows_its_own_temperature(precision, tolerance):
     batch.iterate([heats], [[0.5]])
 
     temperatures = heats / problem.reduced.reward_range
-    expected = [oracle_history(model, start, [own], 0.5)[0] for own in temperatures]
+    expected = [oracle_history(model, start, [first], 0.5)[0] for first in temperatures]
     assert len(set(np.round(expected, 6))) > 1
     assert true_value(problem.reduced, batch.values(), 3) == pytest.approx(expected, abs=tolerance)
 

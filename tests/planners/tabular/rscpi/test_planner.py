@@ -82,7 +82,7 @@ def test_at_temperature_0_the_value_rises_until_no_one_stage_can_be_improved(see
     assert np.diff([record.value for record in result.history]).min() > -1e-12
     for agent, table in enumerate(result.controller.tables):
         for place in np.ndindex(table.shape):
-            tables = [np.array(own) for own in result.controller.tables]
+            tables = [np.array(table) for table in result.controller.tables]
             tables[agent][place[:3]] = 0
             tables[agent][place] = 1
             assert planners.evaluate(model, dp.Controller(tables)) < result.value + 1e-7
@@ -126,7 +126,7 @@ def test_a_warm_start_may_have_less_memory():
     assert result.value >= small.value
 
 
-def test_a_time_limit_ends_an_endless_schedule():
+def test_a_time_limit_ends_a_schedule_that_would_never_end():
     result = rscpi("dectiger", 5, {"iterations": 10**12, "restarts": 10**9}, time_limit=0.05)
 
     assert result.stopped == "time_limit"
@@ -160,7 +160,9 @@ def test_bad_options_are_named(options, message):
 @pytest.mark.parametrize(("unreached", "action"), [("best", 1), ("first", 0)])
 def test_an_unreached_row_takes_the_best_choice_or_the_first(unreached, action):
     """Action 1 is the better one, and after one iteration memory state 1 is never reached."""
-    model = dp.DecPOMDP.from_rules({0: 1}, lambda _, own: [(1, 0, (0,), own[0])], actions=[2])
+    model = dp.DecPOMDP.from_rules(
+        {0: 1}, lambda _, actions: [(1, 0, (0,), actions[0])], actions=[2]
+    )
     options = {"temperatures": [0, 0], "step_sizes": 1, "unreached": unreached}
 
     result = planners.solve(model, 2, planner="rscpi", options=options)

@@ -8,9 +8,14 @@ import pytest
 
 import decpomdp_envs as dp
 import planners
-from planners.tabular.search.proving import Prover
+from planners.search.loop import switched
 from tests.memory_tasks import corridor
 from tests.support import enumerate_optimum, random_controller, random_model, solve_until
+
+
+def solve(model, horizon, effort=0.01, **keywords):
+    """These tasks are solved long before the usual search would give up."""
+    return planners.solve(model, horizon, options={"effort": effort}, **keywords)
 
 
 def rebuilt(model, reward=lambda r, actions: r, order=list):
@@ -24,8 +29,8 @@ def rebuilt(model, reward=lambda r, actions: r, order=list):
         {state: p for state, p in enumerate(model.start) if p},
         lambda state, actions: step(state, tuple(map(int, actions))),
         states=order(range(len(model.states))),
-        actions=[order(map(str, range(len(own)))) for own in model.actions],
-        observations=[order(range(len(own))) for own in model.observations],
+        actions=[order(map(str, range(len(names)))) for names in model.actions],
+        observations=[order(range(len(names))) for names in model.observations],
     )
 
 
@@ -44,7 +49,7 @@ def rebuilt(model, reward=lambda r, actions: r, order=list):
 def test_it_finds_the_optimum_that_enumeration_gives(seed, horizon, shape):
     model = random_model(seed, **shape)
 
-    result = planners.solve(model, horizon)
+    result = solve(model, horizon)
 
     assert result.value == pytest.approx(enumerate_optimum(model, horizon), abs=1e-10)
     assert result.stopped == "finished"
@@ -79,7 +84,7 @@ def test_the_scale_and_offset_of_rewards_do_not_matter(scale, offset):
 
 
 def test_the_order_of_states_actions_and_observations_does_not_matter():
-    model = rebuilt(dp.load("dectiger"), order=lambda items: list(items)[::-1])
+    model = rebuilt(dp.load("dectiger"), order=lambda names: list(names)[::-1])
 
     assert solve_until(10.3816, model, 6).value >= 10.3816
 
@@ -100,23 +105,23 @@ def test_a_huge_penalty_does_not_hide_the_other_rewards():
 def test_equal_rewards_leave_nothing_to_choose():
     model = rebuilt(dp.load("dectiger"), reward=lambda *_: 3.0)
 
-    result = planners.solve(model, 4)
+    result = solve(model, 4)
 
     assert (result.value, result.controller.memory) == (pytest.approx(12), (1, 1))
 
 
 @pytest.mark.parametrize(("name", "needed"), [("recycling", (1, 1)), ("dectiger", (2, 2))])
 def test_it_returns_the_least_memory_that_has_the_best_value(name, needed):
-    assert planners.solve(name, 3).controller.memory == needed
+    assert solve(name, 3).controller.memory == needed
 
 
 def test_a_given_memory_is_the_controllers():
-    assert planners.solve("recycling", 3, memory=[1, 5]).controller.memory == (1, 5)
+    assert solve("recycling", 3, memory=[1, 5]).controller.memory == (1, 5)
 
 
 def test_the_workers_do_not_change_the_result():
     def run(**keywords):
-        result = planners.solve("dectiger", 30, memory=2, seed=3, **keywords)
+        result = solve("dectiger", 30, effort=0.05, memory=2, seed=3, **keywords)
         return result.controller, [(record.restart, record.value) for record in result.history]
 
     with ThreadPoolExecutor(3) as threads:
@@ -136,8 +141,8 @@ def test_a_warm_start_with_less_memory_is_taken_up_and_improved():
     start = solve_until(29.8, "dectiger", 20, memory=2)
     seen = []
 
-    result = planners.solve(
-        "dectiger", 20, memory=3, initial=start.controller, callback=seen.append
+    result = solve(
+        "dectiger", 20, effort=0.05, memory=3, initial=start.controller, callback=seen.append
     )
 
     assert seen[0].value == start.value
@@ -148,18 +153,18 @@ def test_a_stochastic_looping_warm_start_is_unrolled():
     model = dp.load("recycling")
     start = random_controller(model, 2, memory=5, loop_to=1)
 
-    assert planners.solve(model, 5, initial=start).value == pytest.approx(16.486)
+    assert solve(model, 5, initial=start).value == pytest.approx(16.486)
 
 
 def test_the_callback_and_the_history_see_each_improvement():
     seen = []
 
-    result = planners.solve("dectiger", 12, memory=2, callback=seen.append)
+    result = solve("dectiger", 12, memory=2, callback=seen.append)
 
-    values = [own.value for own in seen]
+    values = [step.value for step in seen]
     assert len(values) > 1
     assert all(before < after for before, after in itertools.pairwise(values))
-    assert values == [planners.evaluate("dectiger", own.controller) for own in seen]
+    assert values == [planners.evaluate("dectiger", step.controller) for step in seen]
     assert values == [record.value for record in result.history]
     assert result.value == values[-1]
 
@@ -191,12 +196,12 @@ def test_a_discount_of_0_plans_the_first_stage():
     model = random_model(0, discount=0.0)
 
     best = np.max(model.expected_reward @ model.start)
-    assert planners.solve(model, 30).value == pytest.approx(best)
+    assert solve(model, 30).value == pytest.approx(best)
 
 
 @pytest.mark.slow
 def test_a_target_out_of_reach_fails_within_the_budget_of_operations():
-    result = solve_until(math.inf, "dectiger", 20, operations=3e9)
+    result = solve_until(math.inf, "dectiger", 20, effort=0.08)  # which is 3e9 operations
 
     assert result.stopped == "finished"
     assert result.settings["operations"] <= 6e9
@@ -204,9 +209,8 @@ def test_a_target_out_of_reach_fails_within_the_budget_of_operations():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("base", "is_large"), [(0, True), (1e4, False)])
-def test_over_20_memory_states_must_gain_a_thousandth(base, is_large, monkeypatch):
+def test_over_20_memory_states_must_gain_a_thousandth(base, is_large):
     """Remembering one of 24 cues earns 1 more, on top of `base` at each of three stages."""
-    monkeypatch.setattr(Prover, "has_proof", lambda _: False)  # a proven optimum is always kept
 
     def step(state, actions):
         stage, cue = state
@@ -215,7 +219,16 @@ def test_over_20_memory_states_must_gain_a_thousandth(base, is_large, monkeypatc
 
     model = dp.DecPOMDP.from_rules({(0, cue): 1 / 24 for cue in range(24)}, step, actions=[24])
 
-    result = planners.solve(model, 3)
+    with switched(lambda name: name != "proof"):  # a proven optimum is always kept
+        result = planners.solve(model, 3)
 
     assert (max(result.controller.memory) > 20) == is_large
     assert result.value == planners.evaluate(model, result.controller)
+
+
+def test_more_effort_lengthens_the_patience():
+    """The first restart finds the optimum, so all later work is patience."""
+    with switched(lambda name: name == "restart"):
+        usual, double = (solve("dectiger", 1, effort).settings["operations"] for effort in (1, 2))
+
+    assert double == pytest.approx(2 * usual, rel=0.3)

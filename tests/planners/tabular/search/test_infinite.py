@@ -11,7 +11,7 @@ from tests.support import random_controller, random_model, solve_until
 @pytest.mark.parametrize(
     ("name", "target"), [("dectiger", 13.44), ("recycling", 31.928), ("broadcast", 9.27)]
 )
-def test_endless_values_reach_the_best_known_and_equal_a_long_unrolling(name, target):
+def test_values_reach_the_best_known_and_equal_a_long_unrolling(name, target):
     model = dp.load(name, discount=0.9)
 
     result = solve_until(target, model, math.inf)
@@ -22,7 +22,9 @@ def test_endless_values_reach_the_best_known_and_equal_a_long_unrolling(name, ta
 
 
 def test_the_loop_is_as_short_as_the_value_allows():
-    controller = planners.solve(dp.load("recycling", discount=0.9), math.inf).controller
+    model = dp.load("recycling", discount=0.9)
+
+    controller = planners.solve(model, math.inf, options={"effort": 0.02}).controller
 
     assert (controller.stages, controller.memory) == (1, (1, 1))
 
@@ -41,7 +43,7 @@ def test_a_period_fixes_the_stages(period, memory):
 def test_a_stationary_rule_is_stochastic_where_that_is_better():
     model = flipping_guess()
 
-    result = planners.solve(model, math.inf, memory=1, options={"period": 1})
+    result = planners.solve(model, math.inf, memory=1, options={"period": 1, "effort": 0.01})
 
     assert result.value >= 4.99
     assert (result.controller.stages, result.controller.memory) == (1, (1,))
@@ -53,9 +55,9 @@ def test_any_discount_beats_acting_blindly(discount):
     model = random_model(2, discount=discount, first_observations=True)
     blind = [random_controller(model, 1, 1, seed, zeros=1, loop_to=0) for seed in range(10)]
 
-    result = planners.solve(model, math.inf, memory=1, initial=blind[0])
+    result = planners.solve(model, math.inf, memory=1, initial=blind[0], options={"effort": 0.05})
 
-    assert result.value >= max(planners.evaluate(model, own) for own in blind) - 1e-9
+    assert result.value >= max(planners.evaluate(model, team) for team in blind) - 1e-9
 
 
 @pytest.mark.parametrize(
@@ -66,7 +68,7 @@ def test_any_discount_beats_acting_blindly(discount):
         (0.9, math.inf, {"planner": "rscpi"}, "cannot plan for an infinite horizon"),
     ],
 )
-def test_what_cannot_be_endless_is_refused(discount, horizon, keywords, message):
+def test_what_cannot_have_an_infinite_horizon_is_refused(discount, horizon, keywords, message):
     with pytest.raises(dp.InputError, match=message):
         planners.solve(dp.load("dectiger", discount=discount), horizon, **keywords)
 

@@ -12,11 +12,11 @@ from tests import support
 from tests.support import random_controller, random_model
 from tests.teams import one_sender
 
-solve_until = functools.partial(support.solve_until, time_limit=None)
+solve_until = functools.partial(support.solve_until, effort=1)
 
 
 def test_three_agents_of_which_one_must_send_get_four_ninths():
-    result = planners.solve(one_sender(3), 1, shared=True)
+    result = planners.solve(one_sender(3), 1, shared=True, options={"effort": 0.02})
 
     assert (result.value, result.estimated) == (pytest.approx(4 / 9, abs=1e-8), False)
     assert not result.optimal  # without sharing, the agents would earn 1

@@ -35,7 +35,9 @@ def test_a_plan_knows_its_value_and_the_gain_of_a_window(risk):
     space = space_for(model, (2, 2), risk)
     old, other = (choices_of(random_controller(model, 3, seed=k, zeros=1), 3) for k in range(2))
     new = np.vstack((old[:1], other[1:2], old[2:]))
-    before, after = (entropic(model, space.controller(own, model), risk) for own in (old, new))
+    before, after = (
+        entropic(model, space.controller(choices, model), risk) for choices in (old, new)
+    )
 
     plan = Plan(space, old)
 
@@ -49,12 +51,14 @@ def test_a_plan_knows_its_value_and_the_gain_of_a_window(risk):
 def test_the_lanes_and_a_best_response_find_one_agents_optimum(risk):
     model = random_model(2, actions=(3,), observations=(2,), discount=0.9)
     every = deterministic_controllers(model, 2)
-    best, space = max(entropic(model, own, risk) for own in every), space_for(model, (1,), risk)
+    best = max(entropic(model, controller, risk) for controller in every)
+    space = space_for(model, (1,), risk)
     batch = Batch(space, SINGLE, 2)
     batch.policy[:] = (
         np.random.default_rng(0).dirichlet(np.ones(3), (2, 3, 16)).swapaxes(2, 3).reshape(2, 9, 16)
     )
-    batch.occupancy[0], batch.risks = space.first[:, None], space.reduced.risk
+    batch.occupancy[0] = space.first[:, None]
+    batch.risks = space.reduced.risk
 
     batch.iterate(np.zeros((4, 1)), np.ones((4, 1)))
     _, value = best_response(
@@ -62,6 +66,7 @@ def test_the_lanes_and_a_best_response_find_one_agents_optimum(risk):
     )
 
     found = max(
-        entropic(model, space.controller(own, model), risk) for own in space.likeliest(batch.policy)
+        entropic(model, space.controller(choices, model), risk)
+        for choices in space.likeliest(batch.policy)
     )
     assert (found, value) == pytest.approx((best, best))

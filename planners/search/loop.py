@@ -1,5 +1,9 @@
 """The loop that runs the moves of every search: it shares out the work, and ends the search.
 
+Each move has a *debt*: the work that it has had, divided by its share. The move whose debt would be
+lowest after its turn goes next, so in the long run each has its share, whatever its turns cost. A
+turn is booked when it begins, at its expected work, and the booking is corrected when it ends.
+
 Nothing is decided by the clock or by which job ends first, so a seed repeats on any number of
 workers. Work is counted in the units of `Budget`.
 """
@@ -16,7 +20,8 @@ from planners.runtime.workers import Workers
 from planners.search.moves import Job, Move, Report, Search, Turn
 
 _LONGER_WITH_A_LIMIT = 40  # a user who sets a time limit is ready to wait for a rare gain
-_GAIN_BONUS, _FADING = 2.0, 0.8  # what a gain adds to a move's weight, and what a turn leaves of it
+_GAIN_BONUS = 2.0  # what a gain adds to a move's weight, as a multiple of its share
+_FADING = 0.8  # what a turn leaves of the bonus
 
 _switches: list[Callable[[str], bool]] = []
 
@@ -74,10 +79,13 @@ class _UnderWay:
 
 class _Loop:
     def __init__(self, search: Search, monitor: Monitor, workers: Workers) -> None:
-        self._search, self._monitor, self._workers = search, monitor, workers
+        self._search = search
+        self._monitor = monitor
+        self._workers = workers
         self._accounts = defaultdict[tuple[str, Hashable], _Account](_Account)
         self._waiting = deque[_UnderWay]()  # in the order of their jobs
-        self._work = self._gained_at = 0.0
+        self._work = 0.0
+        self._gained_at = 0.0  # the work that had been done at the last gain
 
     def run(self) -> None:
         while not (self._search.is_solved or self._monitor.clock.out_of_time()):
@@ -97,25 +105,29 @@ class _Loop:
         results = self._workers.unfinished_results()
         for waiting in self._waiting:
             waiting.results += [next(results, None) for _ in range(waiting.awaited)]
-            if any(own is not None for own in waiting.results):
+            if any(result is not None for result in waiting.results):
                 self._resume(waiting, waiting.results)
 
     def _next_move(self) -> Move | None:
         """The move that is furthest behind its share, unless it must wait for a result."""
         if len(self._waiting) >= self._search.turns_at_once or self._is_over():
             return None
-        moves = [own for own in self._search.moves() if all(on(own.name) for on in _switches)]
+        moves = filter(_is_switched_on, self._search.moves())
         move = min(moves, key=self._debt_after, default=None)
-        return move if move is not None and self._account(move).under_way < move.at_once else None
+        if move is None or self._account(move).under_way >= move.at_once:
+            return None
+        return move
 
     def _is_over(self) -> bool:
-        search, idle = self._search, self._work - self._gained_at
+        search = self._search
         if not search.has_plan:
             return False
+        # Gains grow rarer as a search goes on, so it waits as long as the last one took to find.
+        idle = self._work - self._gained_at
         enough = max(search.patience, self._gained_at)
         if self._monitor.clock.limit is not None:
             return idle >= _LONGER_WITH_A_LIMIT * enough
-        promised = self._work + sum(own.expected_work for own in self._waiting)
+        promised = self._work + sum(waiting.expected_work for waiting in self._waiting)
         return idle >= enough or promised >= search.most_work
 
     def _account(self, move: Move) -> _Account:
@@ -158,12 +170,15 @@ class _Loop:
             common = () if job.common is None else (self._workers.share(job.common),)
             self._workers.submit(job.function, *common, *job.arguments, needs=job.needs)
         if jobs:
-            waiting.jobs, waiting.awaited, waiting.results = waiting.jobs + len(jobs), len(jobs), []
+            waiting.jobs += len(jobs)
+            waiting.awaited = len(jobs)
+            waiting.results = []
             self._waiting.append(waiting)
 
     def _count(self, ended: _UnderWay, report: Report) -> None:
-        account, work = self._account(ended.move), report.work + report.inner_work
-        account.bonus = _FADING * account.bonus + _GAIN_BONUS * report.gained
+        account = self._account(ended.move)
+        work = report.work + report.inner_work
+        account.bonus = _FADING * account.bonus + (_GAIN_BONUS if report.gained else 0.0)
         account.debt += account.cost(ended.move, work) - ended.advance
         account.last_work = work
         account.under_way -= 1
@@ -171,6 +186,10 @@ class _Loop:
         if report.gained:
             self._gained_at = self._work
         self._monitor.tally.count(ended.move.name, report.work, report.gained, ended.jobs)
+
+
+def _is_switched_on(move: Move) -> bool:
+    return all(is_on(move.name) for is_on in _switches)
 
 
 def _turn_of(move: Move) -> Turn:

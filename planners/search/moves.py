@@ -51,7 +51,7 @@ class Search(abc.ABC):
     """The plans that some moves work on.
 
     Attributes:
-        most_work: Where it ends if there is no time limit.
+        most_work: The work after which it ends if there is no time limit.
         patience: The least work without a gain after which it ends. It also goes on for as long
             as it took to get to its last gain.
     """
@@ -65,7 +65,7 @@ class Search(abc.ABC):
 
     @property
     def turns_at_once(self) -> int:
-        """More keep more workers busy, but each then starts from older results."""
+        """How many turns may overlap. More keep more workers busy, but use older results."""
         return 1
 
     @property

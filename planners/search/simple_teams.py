@@ -34,9 +34,10 @@ def _constant_team(task: Task) -> Ranked:
 
     It observes nothing, so following the states alone gives that value many times sooner.
     """
-    model, counts = task.model, action_counts(task.model)
+    model = task.model
+    counts = action_counts(model)
     best = np.unravel_index((model.expected_reward @ model.start).argmax(), counts)
-    actions = [int(best[own]) for own in task.leaders]
+    actions = [int(best[leader]) for leader in task.leaders]
     controller = constant_controller(task, actions)
     joint = int(np.ravel_multi_index(actions, counts))
     if task.horizon == math.inf or task.objective.risk:
@@ -44,7 +45,8 @@ def _constant_team(task: Task) -> Ranked:
         chain = _chain_of_states(model, joint)
         value = evaluate(chain, waiting, horizon=task.horizon, risk=task.objective.risk)
         return Ranked(Rank.of(value), controller)
-    table, states = outcomes_of(model), len(model.states)
+    table = outcomes_of(model)
+    states = len(model.states)
     values = np.zeros(states)
     moves = scipy.sparse.csr_array(
         (table.probability, table.next_state, table.row_start), (table.row_start.size - 1, states)
@@ -56,7 +58,8 @@ def _constant_team(task: Task) -> Ranked:
 
 def _chain_of_states(model: DecPOMDP, joint: int) -> DecPOMDP:
     """The model with only this joint action, and with nothing to observe."""
-    table, states = outcomes_of(model), len(model.states)
+    table = outcomes_of(model)
+    states = len(model.states)
     state, entry = gather_rows(table.row_start, joint * states + np.arange(states))
     entries = Entries(
         state, table.next_state[entry], 0 * entry, table.probability[entry], table.reward[entry]
@@ -66,16 +69,18 @@ def _chain_of_states(model: DecPOMDP, joint: int) -> DecPOMDP:
 
 def constant_controller(task: Task, actions: Sequence[int]) -> Controller:
     """The controller in which each agent repeats one action."""
-    model, ends = task.given_model, task.horizon < math.inf and task.shape.period is None
-    stages, made = int(task.horizon) if ends else task.shape.period or 1, {}
+    model = task.given_model
+    ends = task.horizon < math.inf and task.shape.period is None
+    stages = int(task.horizon) if ends else task.shape.period or 1
     keys = list(zip(actions, action_counts(model), observation_counts(model), strict=True))
-    rows = stages * sum(sights + 1 for _, _, sights in set(keys))
+    rows = stages * sum(observations + 1 for _, _, observations in set(keys))
     limits.require_memory(
         100 * rows, f"a controller with {stages:,} stages", "use a shorter horizon"
     )
-    for action, count, sights in set(keys):
-        choices = np.full((stages, sights + 1, 1), action)
-        made[action, count, sights] = AgentRules.from_choices(choices, 0 * choices, count)
+    made = {}  # alike agents get one object
+    for action, count, observations in set(keys):
+        choices = np.full((stages, observations + 1, 1), action)
+        made[action, count, observations] = AgentRules.from_choices(choices, 0 * choices, count)
     return task.controller([made[key] for key in keys], None if ends else 0)
 
 

@@ -1,4 +1,10 @@
-"""The search for a finite horizon at one memory size: the plans that it keeps, and its jobs."""
+"""The search for a finite horizon at one memory size: the plans that it keeps, and its jobs.
+
+The moves make up for each other. A *restart* anneals from random rules, and so can find a new
+convention, but it must get all its stages right at once. *Windows* anneal a few stages of a known
+plan again, which mends one fault at a time. *Recombination* strings the stages of known plans
+together, so that short restarts and local gains serve a horizon of any length.
+"""
 
 import itertools
 import math
@@ -13,7 +19,7 @@ from decpomdp_envs.sparse import Ints
 from planners.search.moves import Job, Steps, result_of
 from planners.tabular.search import recombination, windows
 from planners.tabular.search.job_sampler import JobSampler
-from planners.tabular.search.level import Level, LevelMove, Outcome
+from planners.tabular.search.level import FinalPlan, Level, LevelMove
 from planners.tabular.search.memory import resized, tidied
 from planners.tabular.search.plans import Plan, Space
 from planners.tabular.search.recombination import Source
@@ -25,7 +31,8 @@ _STRETCH = 48  # the most stages that one job of windows works on
 _WHOLE_BYTES = 1e8  # the most that a restart over a longer horizon may hold
 _LINEAGES = 5  # over a longer horizon than one stretch, windows can keep up only one
 _LIBRARY = 24  # plans; the points of a recombination seldom reach further back
-_JOB_OPERATIONS, _MOST_ROUNDS = 1.5e8, 6  # a smaller job would cost more to hand out than to do
+_JOB_OPERATIONS = 1.5e8  # a smaller job would cost more to hand out than to do
+_MOST_ROUNDS = 6  # of one job
 _LOCAL_ON_LONG = 0.15  # there a restart or a window gains once, and a cycle at every repeat
 _RECOMBINED = 0  # the lineage of recombined and borrowed plans
 
@@ -44,7 +51,7 @@ class FiniteLevel(Level):
         self._library: deque[Source] = deque(maxlen=_LIBRARY)
         self._library_has_grown = False
         self._room = recombination.room_for_points(space, stages, found=0)
-        self._learned = -math.inf
+        self._learned = -math.inf  # the best value that was taken from the level below
         self._resized: Plan | None = None  # the last borrowed plan
 
     @property
@@ -56,13 +63,16 @@ class FiniteLevel(Level):
         return self._best.magnitude if self._plans else 0.0
 
     def moves(self, has_plan: bool) -> Iterator[LevelMove]:
-        space, horizon, has_plan = self.space, self._stages, has_plan or bool(self._plans)
+        space = self.space
+        horizon = self._stages
+        has_plan = has_plan or bool(self._plans)
         typical = windows.typical_operations(space, horizon)
         local = _LOCAL_ON_LONG if horizon > _LONG else 1.0
         yield LevelMove("restart", self._restart_short, 0.35 * local, typical, explores=True)
         if horizon > _SHORT and space.batch_bytes(horizon) < _WHOLE_BYTES:
             cost = windows.operations(space, Round(horizon, 24))
-            yield LevelMove("long restart", partial(self._restart, horizon), 0.05, cost, True)
+            restart = partial(self._restart, horizon)
+            yield LevelMove("long restart", restart, 0.05, cost, explores=True)
         if has_plan:
             cost = typical / 4 + self._overhead(_STRETCH)
             yield LevelMove("windows", self._anneal_windows, 0.6 * local, cost)
@@ -77,28 +87,26 @@ class FiniteLevel(Level):
             self._keep(Plan(self.space, choices), next(self._new_lineage))
 
     def borrow(self, other: Self) -> None:
-        self._resized = Plan(
-            self.space, resized(tidied(other._best)[0], other.space, self.space.memory)
-        )
+        choices, _ = tidied(other._best)
+        self._resized = Plan(self.space, resized(choices, other.space, self.space.memory))
         self._add_to_library(Source.whole(self._resized.choices))
         self._keep(self._resized, _RECOMBINED)
 
     def learn_from(self, lower: Self) -> None:
         if lower.value > self._learned:
             self._learned = lower.value
-            self._add_to_library(
-                Source.whole(resized(lower._best.choices, lower.space, self.space.memory))
-            )
+            choices = resized(lower._best.choices, lower.space, self.space.memory)
+            self._add_to_library(Source.whole(choices))
 
     def memory_used(self) -> tuple[int, ...]:
         return tidied(self._best)[1]
 
-    def outcome(self, work: float = 0.0) -> Outcome:
+    def best_plan(self, work: float = 0.0) -> FinalPlan:
         if self._plans:
-            return Outcome(*tidied(self._best), None)
+            return FinalPlan(*tidied(self._best), None)
         short = self._library[0].choices if self._library else np.zeros(1, dtype=np.int64)
         repeated = np.resize(short, (self._stages, self.space.situations))
-        return Outcome(repeated, self.space.memory, None)
+        return FinalPlan(repeated, self.space.memory, None)
 
     @property
     def _best(self) -> Plan:
@@ -115,12 +123,13 @@ class FiniteLevel(Level):
         if lineage in self._plans and self._plans[lineage].value > value + tie:
             return
         others = {key: old for key, old in self._plans.items() if abs(old.value - value) > tie}
-        ranked = sorted((others | {lineage: plan}).items(), key=lambda item: -item[1].value)
+        ranked = sorted((others | {lineage: plan}).items(), key=lambda pair: -pair[1].value)
         self._plans = dict(ranked[: _LINEAGES if self._stages <= _STRETCH else 1])
 
     def _restart_short(self) -> Steps[float]:
         """Over the whole of a short horizon, or over a few stages that recombination lengthens."""
-        rng, longest = self._sampler.rng, min(self._stages, _SHORT)
+        rng = self._sampler.rng
+        longest = min(self._stages, _SHORT)
         if self._stages <= _SHORT and rng.random() < 6 / self._stages:
             return self._restart(self._stages)
         return self._restart(int(rng.integers(longest // 4 + 1, longest + 1)))
@@ -133,7 +142,9 @@ class FiniteLevel(Level):
         return operations
 
     def _recombine(self) -> Steps[float]:
-        space, horizon, room = self.space, self._stages, self._room
+        space = self.space
+        horizon = self._stages
+        room = self._room
         self._library_has_grown = False
         best = [Source.whole(self._best.choices)] if self._plans else []
         arguments = ([*best, *self._library], horizon, room, self._sampler.seed())
@@ -158,7 +169,8 @@ class FiniteLevel(Level):
 
     def _insert(self, stretch: Ints, start: int, parent: Plan, lineage: int) -> None:
         """Put a stretch back into its parent, or into the plan that has since taken its place."""
-        end, weight = start + len(stretch), self.space.reduced.discount**start
+        end = start + len(stretch)
+        weight = self.space.reduced.discount**start
         successor = self._plans.get(lineage, self._best)
         gains = {target: target.gain(stretch, start) for target in (parent, successor)}
         target = max(gains, key=lambda target: target.value + weight * gains[target])
@@ -172,11 +184,11 @@ class FiniteLevel(Level):
     def _annealing(self, stretch: Stretch, rounds: list[Round]) -> tuple[Job, float]:
         """Add rounds of windows until the job is worth handing out. Also returns its operations."""
         overhead = self._overhead(stretch.stages)
-        operations = sum(windows.operations(self.space, own) for own in rounds)
+        operations = sum(windows.operations(self.space, round_) for round_ in rounds)
         while len(rounds) < _MOST_ROUNDS and operations < max(_JOB_OPERATIONS, 2 * overhead):
             rounds.append(self._sampler.window(stretch.stages, max(self.space.memory) > 1))
             operations += windows.operations(self.space, rounds[-1])
-        needs = 3 * self.space.batch_bytes(max(own.stages for own in rounds))
+        needs = 3 * self.space.batch_bytes(max(round_.stages for round_ in rounds))
         arguments = (stretch, rounds, self._sampler.good_temperatures, self._sampler.seed())
         return Job(anneal_stretch, self.space, arguments, needs), operations + overhead
 

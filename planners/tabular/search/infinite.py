@@ -1,4 +1,8 @@
-"""Infinite horizons: plan far enough ahead, and then close the plan into a loop."""
+"""Infinite horizons: plan far enough ahead, and then close the plan into a loop.
+
+A good long plan mostly falls into a cycle. So if it is cut at some stage and sent back to an
+earlier one that suits the occupancy there, the loop often earns as much as the plan.
+"""
 
 import numpy as np
 
@@ -8,13 +12,13 @@ from planners.runtime.budget import heed_deadline
 from planners.runtime.compiling import kernel
 from planners.tabular.search import passes
 from planners.tabular.search.finite import FiniteLevel
-from planners.tabular.search.level import Outcome
+from planners.tabular.search.level import FinalPlan
 from planners.tabular.search.plans import Plan, Space
 
 TOLERANCE = 1e-8  # the share of a plan's magnitude that a smaller controller may cost
 _LOOKAHEAD = (8, 200)  # the fewest and the most stages
-_LOOPS_AN_END = 4
-_MOST_STEPS = 1000
+_LOOPS_AN_END = 4  # that are tried for each stage at which the plan may be cut
+_MOST_STEPS = 1000  # for which a loop is run
 _TYPICAL_STEPS = 100  # until a loop's occupancy repeats
 _LEAST_WORK, _SHARE_OF_WORK = 3e8, 0.03  # for trying loops
 
@@ -27,17 +31,18 @@ def lookahead(discount: float) -> int:
 class InfiniteLevel(FiniteLevel):
     """Searches as for a finite horizon. Only a loop's exact value decides whether it is kept."""
 
-    def outcome(self, work: float = 0.0) -> Outcome:
-        choices, memory, _ = super().outcome()
+    def best_plan(self, work: float = 0.0) -> FinalPlan:
+        choices, memory, _ = super().best_plan()
         heed_deadline()
-        plan, values = Plan(self.space, choices), []
+        plan = Plan(self.space, choices)
         loops = _likely_loops(plan, max(_LEAST_WORK, _SHARE_OF_WORK * work))
+        values = []
         for loop in loops:
             heed_deadline()
             values.append(loop_values(self.space, choices, loop[None])[0])
         good = max(values) - TOLERANCE * plan.magnitude
         loop_to, stages = loops[np.argmax(np.array(values) >= good)].tolist()
-        return Outcome(choices[:stages], memory, loop_to)
+        return FinalPlan(choices[:stages], memory, loop_to)
 
 
 def loop_values(space: Space, choices: Ints, loops: Ints) -> Floats:
@@ -46,15 +51,8 @@ def loop_values(space: Space, choices: Ints, loops: Ints) -> Floats:
     It serves to rank loops: where the occupancy is slow to repeat, the tail is an estimate.
     """
     values = np.empty(len(loops))
-    _run_loops(
-        space.plan_index,
-        choices,
-        loops,
-        space.first,
-        np.empty((3, space.first.size)),
-        values,
-        space.risk_at(),
-    )
+    work = np.empty((3, space.first.size))
+    _run_loops(space.plan_index, choices, loops, space.first, work, values, space.risk_at())
     return values
 
 
@@ -63,14 +61,16 @@ def _likely_loops(plan: Plan, work: float) -> Ints:
 
     On a large model, where `work` pays for only a few, they are short, and so quick to evaluate.
     """
-    horizon, reduced = len(plan), plan.space.reduced
+    horizon = len(plan)
+    reduced = plan.space.reduced
     reached = np.count_nonzero(plan.occupancy[horizon // 2])
     a_step = plan.occupancy.shape[1] + reached * reduced.entry_pair.size / reduced.row_start.size
     affordable = max(int(work / (_TYPICAL_STEPS * a_step)), 2)
     ends = [end for end in range(1, horizon + 1) if end <= 48 or end % 4 == 0]
     if affordable < len(ends):
         ends = np.unique(np.geomspace(1, min(2 * affordable, horizon), affordable).round()).tolist()
-    count, loops = min(max(affordable // len(ends), 1), _LOOPS_AN_END), []
+    count = min(max(affordable // len(ends), 1), _LOOPS_AN_END)
+    loops = []
     # Later stages have less left to earn, so compare what they earn for each unit of weight.
     weight = 1 - reduced.discount ** (horizon - np.arange(horizon))
     for end in map(int, ends):
@@ -89,22 +89,31 @@ def _run_loops(
     out: Floats,
     risk: float | None,
 ) -> None:
+    """Write each loop's value to `out`. `work` is `[3, cell]`.
+
+    A loop is run until its occupancy repeats from one lap to the next. All later laps then earn
+    the same but for the discount, so the rest is a geometric series.
+    """
     for index in range(out.size):
         loop_to, stages = loops[index, 0], loops[index, 1]
-        d, seen = first, work[2]
-        value, weight, lap_value, lap_weight, t, step = 0.0, 1.0, 0.0, 1.0, 0, 0
+        d = first
+        last_lap = work[2]  # the occupancy when the last lap began
+        value, weight = 0.0, 1.0
+        lap_value, lap_weight = value, weight  # when the last lap began
+        t = step = 0
         while True:
             if t == loop_to:
                 change = 0.0
                 for cell in range(d.size):
-                    change += abs(d[cell] - seen[cell])
-                    seen[cell] = d[cell]
+                    change += abs(d[cell] - last_lap[cell])
+                    last_lap[cell] = d[cell]
                 if step > loop_to and (change * weight < 1e-12 or step > _MOST_STEPS):
                     break
                 lap_value, lap_weight = value, weight
-            value += weight * passes.advance(
-                plan_index, choices[t], d, work[step % 2], risk, weight
-            )
-            d, weight, step = work[step % 2], weight * plan_index.discount, step + 1
+            following = work[step % 2]
+            value += weight * passes.advance(plan_index, choices[t], d, following, risk, weight)
+            d = following
+            weight *= plan_index.discount
+            step += 1
             t = t + 1 if t + 1 < stages else loop_to
         out[index] = value + (value - lap_value) * weight / (lap_weight - weight + 1e-300)

@@ -12,7 +12,7 @@ _REMEMBERED = 24
 
 
 class JobSampler:
-    """JobSampler the shapes of jobs, and remembers the temperatures at which restarts did best."""
+    """Draws the shapes of jobs, and remembers the temperatures at which restarts did best."""
 
     def __init__(self, rng: np.random.Generator) -> None:
         self.rng = rng
@@ -38,6 +38,7 @@ class JobSampler:
     def window(self, most_stages: int, has_memory: bool) -> Round:
         """A round of windows. Short ones with few iterations gain most for their work."""
         if has_memory and self.rng.random() < 0.12:
+            # A split of memory may pay only many stages later, so its window is long.
             stages = int(self.rng.integers(most_stages // 4, 2 * most_stages)) + 1
             return Round(min(stages, most_stages), 0)
         span = min(most_stages + 0.5, _LONGEST_WINDOW) / 2

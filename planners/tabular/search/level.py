@@ -22,10 +22,10 @@ class LevelMove(NamedTuple):
     explores: bool = False  # it begins afresh, and so may pay at any memory size
 
 
-class Outcome(NamedTuple):
-    """What becomes a controller."""
+class FinalPlan(NamedTuple):
+    """A level's best plan, ready to become a controller."""
 
-    choices: Ints
+    choices: Ints  # [stage, situation]
     memory: tuple[int, ...]  # the states that the choices use; they are laid out for the level's
     loop_to: int | None
 
@@ -34,7 +34,9 @@ class Level(abc.ABC):
     """The search at one memory size."""
 
     def __init__(self, space: Space, stages: int, sampler: JobSampler) -> None:
-        self.space, self._stages, self._sampler = space, stages, sampler
+        self.space = space
+        self._stages = stages
+        self._sampler = sampler
 
     @property
     @abc.abstractmethod
@@ -48,7 +50,7 @@ class Level(abc.ABC):
 
     @abc.abstractmethod
     def moves(self, has_plan: bool) -> Iterator[LevelMove]:
-        """Those that apply, if the level has a plan or is about to borrow one."""
+        """The moves that apply. `has_plan` says whether there is a plan to borrow."""
 
     @abc.abstractmethod
     def admit(self, choices: Ints) -> None:
@@ -59,7 +61,7 @@ class Level(abc.ABC):
         """Adapt the best plan of another memory size, and admit it."""
 
     @abc.abstractmethod
-    def outcome(self, work: float = 0.0) -> Outcome:
+    def best_plan(self, work: float = 0.0) -> FinalPlan:
         """The best plan. With none so far, whatever can be put together at once.
 
         The more `work` the search has done, the more this may take.

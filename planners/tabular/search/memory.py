@@ -23,11 +23,12 @@ def tidied(plan: Plan) -> tuple[Ints, tuple[int, ...]]:
     """
     space = plan.space
     mass = situation_mass(plan)
-    columns, needed = [], []
-    for own, own_mass in zip(space.split(plan.choices), space.split(mass), strict=True):
-        own = own.copy()
-        needed.append(_tidy(own, own_mass.copy()))
-        columns.append(own.reshape(len(own), -1))
+    columns = []
+    needed = []
+    for choices, agent_mass in zip(space.split(plan.choices), space.split(mass), strict=True):
+        tidy = choices.copy()
+        needed.append(_tidy(tidy, agent_mass.copy()))
+        columns.append(tidy.reshape(len(tidy), -1))
     return np.concatenate(columns, axis=1), tuple(needed)
 
 
@@ -41,10 +42,10 @@ def situation_mass(plan: Plan) -> Floats:
 def resized(choices: Ints, space: Space, memory: Sequence[int]) -> Ints:
     """Choices for other memory sizes. New states copy state 0, and lost ones become it."""
     columns = []
-    for own, old, new in zip(space.split(choices), space.memory, memory, strict=True):
+    for table, old, new in zip(space.split(choices), space.memory, memory, strict=True):
         states = np.arange(new)
-        action, held = np.divmod(own[:, :, np.where(states < old, states, 0)], old)
-        columns.append((action * new + np.where(held < new, held, 0)).reshape(len(own), -1))
+        action, held = np.divmod(table[:, :, np.where(states < old, states, 0)], old)
+        columns.append((action * new + np.where(held < new, held, 0)).reshape(len(table), -1))
     return np.concatenate(columns, axis=1)
 
 
@@ -58,21 +59,31 @@ def _add_up(situation: Ints, occupancy: Floats, mass: Floats) -> None:
 
 @kernel
 def _tidy(choices: Ints, mass: Floats) -> int:
-    """Tidy one agent's `[stage, observation, memory]` in place, from the last stage back."""
+    """Tidy one agent's `[stage, observation, memory]` in place. Returns the states that it needs.
+
+    Two memory states can be one if, on every observation that both meet, they take the same action
+    and go to the same state. That depends on the next stage's merging, so the pass goes backward.
+    """
     stages, Y, Z = choices.shape
-    label, total, most = np.zeros(Z, np.int64), np.zeros(Z), 1
-    rows, reached = np.empty((Z, Y), np.int64), np.empty((Z, Y), np.int64)
-    joined, firsts = np.empty((Z, Y), np.int64), np.zeros(Z, np.int64)
+    label = np.zeros(Z, np.int64)  # each state's new number, first at the next stage
+    total = np.zeros(Z)  # each state's mass, until it has its label
+    rows = np.empty((Z, Y), np.int64)  # the choices, with the next states' new numbers
+    reached = np.empty((Z, Y), np.int64)  # the same, with -1 where there is no mass
+    joined = np.empty((Z, Y), np.int64)  # the choices of the new states, or -1
+    firsts = np.zeros(Z, np.int64)  # the likeliest member of each new state
+    most = 1
     for t in range(stages - 1, -1, -1):
         for m in range(Z):
             total[m] = 0.0
             for y in range(Y):
                 z = choices[t, y, m] % Z
-                rows[m, y], joined[m, y] = choices[t, y, m] - z + label[z], -1
+                rows[m, y] = choices[t, y, m] - z + label[z]
                 reached[m, y] = rows[m, y] if mass[t, y, m] > 0 else -1
+                joined[m, y] = -1
                 total[m] += mass[t, y, m]
         for m in range(Z):
             label[m] = 0
+        # The likeliest state goes first, and each joins the first new state that it agrees with.
         used = 0
         for _ in range(Z):
             m = 0
@@ -80,9 +91,11 @@ def _tidy(choices: Ints, mass: Floats) -> int:
                 m = other if total[other] > total[m] else m
             if total[m] <= 0:
                 break
-            label[m], total[m] = join(reached[m], joined, used), 0.0
+            label[m] = join(reached[m], joined, used)
+            total[m] = 0.0
             if label[m] == used:
-                firsts[used], used = m, used + 1
+                firsts[used] = m
+                used += 1
         for m in range(Z):
             k = m if m < used else 0
             for y in range(Y):  # a row that is not reached keeps its choice

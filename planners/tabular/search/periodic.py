@@ -20,7 +20,7 @@ from planners.tabular.rscpi.precision import SINGLE
 from planners.tabular.search import windows
 from planners.tabular.search.infinite import loop_values
 from planners.tabular.search.job_sampler import JobSampler
-from planners.tabular.search.level import Level, LevelMove, Outcome
+from planners.tabular.search.level import FinalPlan, Level, LevelMove
 from planners.tabular.search.memory import resized
 from planners.tabular.search.perturbation import Base, perturb
 from planners.tabular.search.plans import Plan, Space
@@ -55,19 +55,21 @@ class PeriodicLevel(Level):
 
     def admit(self, choices: Ints) -> None:
         if (value := _cycle_value(self.space, choices)) >= self._value:
-            self._best, self._value = choices, value
+            self._best = choices
+            self._value = value
 
     def borrow(self, other: Self) -> None:
-        self.admit(resized(other.outcome().choices, other.space, self.space.memory))
+        self.admit(resized(other.best_plan().choices, other.space, self.space.memory))
 
-    def outcome(self, work: float = 0.0) -> Outcome:
+    def best_plan(self, work: float = 0.0) -> FinalPlan:
         blank = np.zeros((self._stages, self.space.situations), dtype=np.int64)
-        return Outcome(blank if self._best is None else self._best, self.space.memory, 0)
+        return FinalPlan(blank if self._best is None else self._best, self.space.memory, 0)
 
     def _anneal(self, base: Ints | None) -> Steps[float]:
         arguments = (self._stages, base, self._sampler.seed())
         needs = 3 * self.space.batch_bytes(self._stages)
-        self.admit((yield from result_of(Job(anneal_cycle, self.space, arguments, needs))))
+        choices = yield from result_of(Job(anneal_cycle, self.space, arguments, needs))
+        self.admit(choices)
         return self._operations()
 
     def _operations(self) -> float:
@@ -88,7 +90,7 @@ def anneal_cycle(stop: Ints, space: Space, period: int, base: Ints | None, seed:
         if stop[0]:
             break
     return max(
-        candidates.values(), key=lambda own: -math.inf if stop[0] else _cycle_value(space, own)
+        candidates.values(), key=lambda cycle: -math.inf if stop[0] else _cycle_value(space, cycle)
     )
 
 
@@ -100,9 +102,7 @@ def anneal_mixture(stop: Ints, space: Space, period: int, cut: float, seed: int)
     rng = np.random.default_rng(seed)
     batch = _perturbed(space, period, None, rng)
     batch.cut_rewards(cut)
-    iterate(
-        stop, batch, *(own[:_ITERATIONS] for own in windows.schedules(_ITERATIONS, (), 0.3, rng))
-    )
+    iterate(stop, batch, *windows.cooling_schedules(_ITERATIONS, rng))
     steps = np.concatenate((np.geomspace(0.1, 1e-3, 4 * _ITERATIONS), np.zeros(_ITERATIONS)))
     iterate(stop, batch, np.zeros((steps.size, 1)), steps[:, None])
     # The first occupancy is now the whole discounted one, so one cycle's reward ranks the runs.
@@ -121,7 +121,7 @@ def best_mixture(stop: Ints, space: Space, batch: Batch) -> Floats:
         table /= table.sum(axis=(2, 3), keepdims=True)
     values = batch.values(stop)
     if space.reduced.risk:  # the lanes find only the mean
-        values = np.array([Plan(space, own).value for own in space.likeliest(batch.policy)])
+        values = np.array([Plan(space, cycle).value for cycle in space.likeliest(batch.policy)])
     policy = batch.policy[:, :, [values.argmax()]].astype(float)
     for table in batch.problem.by_agent(policy):
         table /= table.sum(axis=(2, 3), keepdims=True)
@@ -138,7 +138,12 @@ def _perturbed(space: Space, period: int, base: Ints | None, rng: np.random.Gene
 
 
 def iterate(stop: Ints, batch: Batch, temperatures: Floats, steps: Floats) -> None:
-    """Run iterations on a cycle, each with the occupancy and the values that the last left."""
+    """Run iterations on a cycle, each with the occupancy and the values that the last left.
+
+    Summed over all laps with their discounts, the occupancy at the cycle's first stage is the
+    start plus the discounted occupancy after its last stage. Each iteration takes one step towards
+    that fixed point. The values do likewise: after the last stage come those of the first.
+    """
     problem = batch.problem
     carried = min(problem.reduced.discount ** len(batch.policy), _MOST_CARRIED)
     fresh = ((1 - carried) * problem.first[:, None]).astype(np.float32)
@@ -155,7 +160,7 @@ def _cycle_value(space: Space, choices: Ints) -> float:
 
 
 def _first_values(batch: Batch, temperatures: Floats) -> Floats:
-    """The first stage's values, from the utilities that the last iteration left."""
+    """The first stage's values, from the last iteration's utilities, by inverting both forms."""
     utility = batch.part(kernels.UTILITY).astype(float)
     heat = np.copysign(np.maximum(np.abs(temperatures), 1e-12), temperatures)
     gentle = np.log1p(np.maximum(heat * (utility + utilities.SHIFT), -0.99))

@@ -1,4 +1,7 @@
-"""The rules from which annealing begins: random ones, or a plan's own with noise."""
+"""The rules from which annealing begins: random ones, or a plan's own with noise.
+
+No one kind or amount of noise suits all models, so each lane draws its own.
+"""
 
 from typing import Any, NamedTuple
 
@@ -25,7 +28,8 @@ class Base(NamedTuple):
 
 def perturb(space: Space, policy: LaneArray, base: Base | None, rng: np.random.Generator) -> None:
     """Fill `policy` with random rules, blended with those of `base` if it is given."""
-    lanes, has_memory = policy.shape[2], max(space.memory) > 1
+    lanes = policy.shape[2]
+    has_memory = max(space.memory) > 1
     rng.standard_exponential(out=policy, dtype=np.float32)
     policy *= np.where(rng.random(lanes) < 0.7, policy * policy, 1)  # most lanes are peaked
     policy += np.float32(1e-9)
@@ -40,11 +44,13 @@ def perturb(space: Space, policy: LaneArray, base: Base | None, rng: np.random.G
         if base is None:
             table /= table.sum(axis=(2, 3), keepdims=True)
             continue
-        own, mass = (array[:, :, None, None] for array in base.of_agent(space, agent))
+        planned, mass = (array[:, :, None, None] for array in base.of_agent(space, agent))
+        # A holding lane's unreached situations are wholly random, ready to be put to use.
         share = np.where((mass > 0) | ~holding, noise, np.float32(1))
-        table *= (own // size == np.arange(actions)[:, None, None]) | ~memory_only
+        keeps_action = planned // size == np.arange(actions)[:, None, None]
+        table *= keeps_action | ~memory_only
         table *= share / table.sum(axis=(2, 3), keepdims=True)
-        table += (own == np.arange(actions * size).reshape(actions, size, 1)) * (1 - share)
+        table += (planned == np.arange(actions * size).reshape(actions, size, 1)) * (1 - share)
 
 
 def split(space: Space, policy: LaneArray, base: Base, rng: np.random.Generator) -> None:
@@ -55,14 +61,16 @@ def split(space: Space, policy: LaneArray, base: Base, rng: np.random.Generator)
     """
     for agent, table in enumerate(space.by_agent(policy)):
         stages, situations, actions, size, lanes = table.shape
-        own, mass = base.of_agent(space, agent)
+        planned, mass = base.of_agent(space, agent)
         held = mass.reshape(stages, -1, size, lanes).sum(axis=1)
         spare = np.roll(held.argmin(axis=1), -1, axis=0)[:, None]  # at the next stage
         is_spare = np.tile(held == 0, (1, situations // size, 1))
         chance = 1.5 / np.maximum((mass > 0).sum(axis=(0, 1)), 1)
         leak = np.where(is_spare, 1, 0.02 * (rng.random(mass.shape) < chance))[:, :, None]
         choices = np.arange(actions * size)[:, None]
-        kept, moved = (choices == one[:, :, None] for one in (own, own - own % size + spare))
+        diverted = planned - planned % size + spare  # the same action, and the spare state
+        kept = choices == planned[:, :, None]
+        moved = choices == diverted[:, :, None]
         table[:] = (kept * (1 - leak) + moved * leak).reshape(table.shape)
 
 
@@ -77,7 +85,7 @@ def _may_move(
     stages, situations, _, size, lanes = shape
     chance = np.where(np.arange(stages) < 2, 0.5, 1 / stages)[:, None, None]
     by_stage = rng.random((stages, 1, lanes)) < chance
-    by_sight = rng.random((situations // size, lanes)) < 0.5 * rng.integers(2, size=lanes)
-    writes = np.repeat(by_stage | by_sight | ~holding, size, axis=1)
+    by_observation = rng.random((situations // size, lanes)) < 0.5 * rng.integers(2, size=lanes)
+    writes = np.repeat(by_stage | by_observation | ~holding, size, axis=1)
     stays = np.arange(situations)[:, None] % size == np.arange(size)
     return writes[:, :, None, None] | stays[:, None, :, None]

@@ -29,20 +29,21 @@ class Space(Problem):
     @cached_property
     def plan_index(self) -> passes.PlanIndex:
         """The index tables of the exact passes."""
-        reduced, memory = self.reduced, self.memory
+        reduced = self.reduced
+        memory = self.memory
         agents = layout.agent_table(reduced, memory)
         block, situations = layout.cell_situations(reduced, memory)
         action, held = np.divmod(np.arange(agents[:, layout.CHOICES].max()), np.c_[list(memory)])
         return passes.PlanIndex(
-            agents,
-            reduced.blocks.state[block],
-            situations + agents[:-1, layout.FIRST_SITUATION],
-            action * _strides(reduced.actions),
-            held * _strides(memory),
-            np.repeat(reduced.prior, math.prod(memory)),
-            self.outcomes,
-            reduced.discount,
-            reduced.rewards,
+            agents=agents,
+            state=reduced.blocks.state[block],
+            situation=situations + agents[:-1, layout.FIRST_SITUATION],
+            action_part=action * _strides(reduced.actions),
+            memory_part=held * _strides(memory),
+            prior=np.repeat(reduced.prior, math.prod(memory)),
+            outcomes=self.outcomes,
+            discount=reduced.discount,
+            rewards=reduced.rewards,
         )
 
     def risk_at(self, stage: int = 0) -> float | None:
@@ -93,7 +94,7 @@ class Space(Problem):
     def controller(self, choices: Ints, model: DecPOMDP, loop_to: int | None = None) -> Controller:
         """The controller that makes these choices."""
         team = map(Choices, self.split(choices), self.reduced.actions)
-        rules = [own.rules() for own in team]
+        rules = [agent_choices.rules() for agent_choices in team]
         return Controller(rules, loop_to=loop_to, model=model)
 
 
@@ -122,9 +123,10 @@ class Plan:
         start: int = 0,
     ) -> None:
         self._risk = space.risk_at(start)
-        self.space, self.choices = space, np.array(choices, dtype=np.int64, order="C")
+        self.space = space
+        self.choices = np.array(choices, dtype=np.int64, order="C")
         self.occupancy, self.values = np.zeros((2, len(choices) + 1, space.first.size))
-        self._sizes = np.zeros(len(choices) + 1)
+        self._sizes = np.zeros(len(choices) + 1)  # the mean absolute value at each stage
         self.occupancy[0] = space.first if entry is None else entry
         if exit_values is not None:
             self.values[-1] = exit_values
@@ -139,7 +141,8 @@ class Plan:
         A gain or loss that may be rounding is 0.
         """
         before = self._means(starts)
-        after, work = np.empty(starts.size), np.empty((2, self.values.shape[1]))
+        after = np.empty(starts.size)
+        work = np.empty((2, self.values.shape[1]))
         passes.window_values(
             self.space.plan_index,
             windows,
@@ -170,6 +173,7 @@ class Plan:
         arrays = (self.choices, self.occupancy, self.values)
         for _ in range(most_passes):
             changed = passes.improve(self.space.plan_index, *arrays, stop, self._risk)
+            # A whole pass leaves the values up to date, and only the occupancy must be traced.
             self._trace(0, len(self) if stop[0] else 0)
             if stop[0] or not changed:
                 break
@@ -197,7 +201,7 @@ def means(occupancies: Floats, values: Floats, risk: float | None, weights: Floa
 def choices_of(controller: Controller, stages: int) -> Ints:
     """The likeliest choices of a controller, laid out for its own memory sizes."""
     team = map(Choices.of, unrolled(controller, stages))
-    return np.concatenate([own.codes.reshape(stages, -1) for own in team], axis=1)
+    return np.concatenate([choices.codes.reshape(stages, -1) for choices in team], axis=1)
 
 
 def _strides(sizes: tuple[int, ...]) -> Ints:

@@ -17,7 +17,8 @@ from planners.tabular.maa.rounds import searches
 
 _SHARE = 0.1  # of the search's work
 _BOUND_WORK = 0.003  # for each outcome and stage
-_FIRST_RUN, _GROWTH = 1e5, 8  # of the exact search, which begins anew each time
+_FIRST_RUN = 1e5  # the work of the exact search
+_GROWTH = 8  # of that work. Each run begins anew, so the earlier ones waste only a seventh.
 LONGEST = 30  # stages; the exact search seldom finishes over more
 
 
@@ -42,10 +43,13 @@ class Prover:
     """Tells the monitor once the best controller meets an upper bound."""
 
     def __init__(self, task: Task, monitor: Monitor) -> None:
-        self._task, self._monitor, self._budget = task, monitor, _Allowance(monitor)
+        self._task = task
+        self._monitor = monitor
+        self._budget = _Allowance(monitor)
         self._table: BoundTable | None = None
         self._upper = math.inf
         stages = min(task.horizon, 5000 if task.horizon < math.inf else 200)
+        # The work of the next turn. It is infinite once no turn can help.
         self._work = _BOUND_WORK * (1e4 + outcomes_of(task.model).reward.size) * stages
 
     def moves(self) -> Iterator[Move]:
@@ -67,7 +71,9 @@ class Prover:
         return self._monitor.optimal
 
     def _tighten(self) -> Report:
-        task, work, before = self._task, self._work, self._monitor.best
+        task = self._task
+        work = self._work
+        before = self._monitor.best
         if self._table is None:
             stages = task.horizon if task.model.discount else 1
             self._table = BoundTable(task.model, stages, self._budget)
@@ -81,7 +87,10 @@ class Prover:
 
     @plain_interrupts()
     def _search_exactly(self, table: BoundTable) -> None:
-        if table.horizon != self._task.horizon or (first := first_step(self._task.model)) is None:
+        if table.horizon != self._task.horizon:
+            return
+        first = first_step(self._task.model)
+        if first is None:
             return
         for search in searches(table, first, lambda: value_to_beat(self._monitor, table)):
             self._upper = min(self._upper, table.proven(search.upper))

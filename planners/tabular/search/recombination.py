@@ -4,6 +4,10 @@ Each stage of a known plan is a point: an occupancy, and the rule that was used 
 from the end, each point takes the continuation that is best for the occupancy that it leads to.
 This one dynamic programme lengthens short plans, repeats their best cycles in the best mix,
 splices plans, and spreads what a window found in one place to all others.
+
+It is point-based value iteration over occupancies, with the rules limited to known ones. A point's
+values are exact for every cell, since they are those of a definite sequence of rules. Only the
+choice of the continuation assumes that the point is met with its own occupancy.
 """
 
 from collections.abc import Sequence
@@ -42,6 +46,15 @@ class Source(NamedTuple):
         return cls(new.choices, max(changed[0] - 3, 0), min(changed[-1] + 4, len(new)))
 
 
+class _Points(NamedTuple):
+    """The rule of each point, and as sparse rows the occupancy that it leads to."""
+
+    rules: Ints  # [points, situations]
+    row_start: Ints  # [points + 1]
+    cell: Ints  # [entries]
+    mass: Floats  # [entries]
+
+
 def recombine(
     stop: Ints, space: Space, sources: Sequence[Source], horizon: int, room: int, seed: int
 ) -> tuple[Ints, int]:
@@ -49,12 +62,13 @@ def recombine(
 
     Earlier sources have the first claim to the `room` for points.
     """
-    rules, arrivals = _points(stop, space, sources, room, np.random.default_rng(seed))
+    rules, arrivals = _distinct_points(stop, space, sources, room, np.random.default_rng(seed))
     point, cell = np.nonzero(arrivals)
-    support = (row_starts(point, len(rules)), np.ascontiguousarray(cell), arrivals[point, cell])
+    row_start = row_starts(point, len(rules))
+    points = _Points(rules, row_start, np.ascontiguousarray(cell), arrivals[point, cell])
     successors = np.zeros((horizon, len(rules)), dtype=np.int16)
     values = np.zeros((2, *arrivals.shape))
-    _chain(space.plan_index, rules, *support, values, successors, stop, space.risk_at())
+    _chain(space.plan_index, points, values, successors, stop, space.risk_at())
     firsts = np.tile(space.first, (len(rules), 1))
     path = [int(means(firsts, values[0], space.risk_at(), np.ones(len(rules))).argmax())]
     for stage in range(horizon - 1):
@@ -81,7 +95,7 @@ def _operations_a_point(space: Space, points: int) -> float:
     return space.cost.cells * (12 + 2 * row_length) + 8 * points
 
 
-def _points(
+def _distinct_points(
     stop: Ints, space: Space, sources: Sequence[Source], room: int, rng: np.random.Generator
 ) -> tuple[Ints, Floats]:
     """Distinct points: the rule of each, and the occupancy that it leads to."""
@@ -92,7 +106,9 @@ def _points(
         plan = Plan(
             space, whole.choices[first:end], whole.occupancy[first], whole.values[end], first
         )
-        used = np.where(situation_mass(plan.polish(stop)) > 0, plan.choices, -1)
+        plan.polish(stop)
+        # Two stages are one point if they meet the same occupancy, and act alike where it has mass.
+        used = np.where(situation_mass(plan) > 0, plan.choices, -1)
         keys = np.column_stack((used, np.rint(plan.occupancy[:-1] * 1e5))).astype(np.int32)
         stages = {key.tobytes(): stage for stage, key in enumerate(keys)}
         fresh = [(key, stage) for key, stage in stages.items() if key not in found]
@@ -119,40 +135,40 @@ def _excerpt(
 @kernel
 def _chain(
     plan_index: passes.PlanIndex,
-    rules: Ints,
-    row_start: Ints,
-    cell: Ints,
-    mass: Floats,
+    points: _Points,
     values: Floats,
     successors: Ints,
     stop: Ints,
     risk: float | None,
 ) -> None:
-    """Write each point's best successor at each stage, and to `values[0]` its value at stage 0."""
-    points, cells = values.shape[1:]
-    by_cell, scores = np.empty((cells, points)), np.empty(points)
+    """Write each point's best successor at each stage, and to `values[0]` its value at stage 0.
+
+    `values` is `[2, point, cell]`, for even and odd stages. `successors` is `[stage, point]`.
+    """
+    rules, row_start, cell, mass = points
+    count, cells = values.shape[1:]
+    by_cell = np.empty((cells, count))  # the later values, so that the inner loop is contiguous
+    scores = np.empty(count)
     for t in range(successors.shape[0] - 1, -1, -1):
         if stop[0]:
             return
         later, now = values[(t + 1) % 2], values[t % 2]
-        for k in range(points):
+        for k in range(count):
             for c in range(cells):
                 by_cell[c, k] = later[k, c]
         weight = plan_index.discount**t
         if risk is not None:
-            L, usual = (
-                risk * weight * plan_index.discount,
-                by_cell[cell[mass[: row_start[1]].argmax()]].max(),
-            )
-            tilting.to_utilities(by_cell, by_cell, L, usual)
-        for j in range(points):
+            likeliest_cell = cell[mass[: row_start[1]].argmax()]
+            usual = by_cell[likeliest_cell].max()
+            tilting.to_utilities(by_cell, by_cell, risk * weight * plan_index.discount, usual)
+        for j in range(count):
             scores.fill(0.0)
             for e in range(row_start[j], row_start[j + 1]):
                 p, c = mass[e], cell[e]
-                for k in range(points):
+                for k in range(count):
                     scores[k] += p * by_cell[c, k]
             best, highest = 0, scores[0]
-            for k in range(points):
+            for k in range(count):
                 if scores[k] > highest:
                     best, highest = k, scores[k]
             successors[t, j] = best

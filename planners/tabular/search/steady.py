@@ -33,15 +33,17 @@ def climb(stop: Ints, space: Space, horizon: int | float, seed: int) -> tuple[li
 
     Over an infinite horizon it has one stage, and its value is that of the first few decisions.
     """
-    rng, stages = np.random.default_rng(seed), int(min(horizon, _MOST_STAGES))
+    rng = np.random.default_rng(seed)
+    stages = int(min(horizon, _MOST_STAGES))
     best = _random_team(space, rng)
     value = _judged(stop, space, best, stages)
     for attempt in range(_TRIES):
         if stop[0]:
             break
         team = _random_team(space, rng) if attempt < 0.7 * _TRIES else _changed(space, best, rng)
-        if (found := _judged(stop, space, team, stages)) >= value:
-            best, value = team, found
+        team_value = _judged(stop, space, team, stages)
+        if team_value >= value:
+            best, value = team, team_value
     choices = _repeated(best, 1)
     if horizon < math.inf and not stop[0]:
         plan = Plan(space, _repeated(best, int(horizon))).polish(stop)
@@ -50,17 +52,16 @@ def climb(stop: Ints, space: Space, horizon: int | float, seed: int) -> tuple[li
 
 
 def _repeated(team: list[Choices], stages: int) -> Ints:
-    return np.tile(np.concatenate([own.codes.ravel() for own in team]), (stages, 1))
+    return np.tile(np.concatenate([choices.codes.ravel() for choices in team]), (stages, 1))
 
 
 def _judged(stop: Ints, space: Space, team: list[Choices], stages: int) -> float:
     """The value of automata, with a polished last stage."""
     choices = _repeated(team, stages)
-    work, earned, nothing = (
-        np.empty((2, space.first.size)),
-        np.empty(1),
-        np.zeros((stages, space.first.size)),
-    )
+    # All stages but the last are one window, after which nothing is earned.
+    work = np.empty((2, space.first.size))
+    earned = np.empty(1)
+    nothing = np.zeros((stages, space.first.size))
     passes.window_values(
         space.plan_index,
         choices[None, :-1],
@@ -71,7 +72,8 @@ def _judged(stop: Ints, space: Space, team: list[Choices], stages: int) -> float
         earned,
         space.risk_at(),
     )
-    last = Plan(space, choices[-1:], work[stages % 2], start=stages - 1).polish(stop, 1)
+    occupancy = work[stages % 2]  # where the window has left it
+    last = Plan(space, choices[-1:], occupancy, start=stages - 1).polish(stop, 1)
     return earned[0] + space.reduced.discount ** (stages - 1) * last.value
 
 
@@ -80,18 +82,20 @@ def _random_team(space: Space, rng: np.random.Generator) -> list[Choices]:
 
 
 def _changed(space: Space, team: list[Choices], rng: np.random.Generator) -> list[Choices]:
-    """Agents that have the same automaton change together."""
+    """The team with a few rows changed. Agents that have the same automaton change together."""
     agent = rng.integers(len(team))
-    old, actions, size = team[agent], space.reduced.actions[agent], space.memory[agent]
+    old = team[agent]
+    actions = space.reduced.actions[agent]
+    size = space.memory[agent]
     new = old.codes[0].copy()
     for _ in range(rng.geometric(0.6)):
-        seen, memory = rng.integers(new.shape)
+        observation, memory = rng.integers(new.shape)
         # A change often applies to several observations alike.
-        rows = rng.random(len(new)) < 0.5 if rng.random() < 0.4 else seen
+        rows = rng.random(len(new)) < 0.5 if rng.random() < 0.4 else observation
         action, following = np.divmod(new[rows, memory], size)
         if size > 1 and rng.random() < 0.5:
             new[rows, memory] = action * size + rng.integers(size)
         else:
             new[rows, memory] = rng.integers(actions) * size + following
     changed = Choices(new[None], actions)
-    return [changed if own is old else own for own in team]
+    return [changed if choices is old else choices for choices in team]

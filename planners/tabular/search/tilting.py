@@ -15,36 +15,36 @@ from planners.runtime.compiling import inlined, kernel, subroutine
 LEAST_MASS = 1e-280  # of a cell that is reached, however far it is tilted
 _STEEPEST = 300.0  # the exponent at which utilities are cut off
 
-# For the values so far: the one that weighs most, and relative to it the sums of p, p exp(L x) and
-# p (exp(L x) - 1) / L. The last keeps its digits at a small risk, the one before at a large one.
+# For the values so far: the one that weighs most, and relative to it the sums of p, p exp(L v) and
+# p (exp(L v) - 1) / L. The last keeps its digits at a small risk, the one before at a large one.
 Sums = tuple[float, float, float, float]
 NO_SUMS = (0.0, 0.0, 0.0, 0.0)
 
 
 @inlined
-def _grown(x: float, L: float) -> tuple[float, float]:
-    """`exp(L x)` and `(exp(L x) - 1) / L`."""
-    y = L * x
-    if abs(y) < 1e-5:
-        gain = x * (1 + y / 2 * (1 + y / 3))
+def _grown(v: float, L: float) -> tuple[float, float]:
+    """`exp(L v)` and `(exp(L v) - 1) / L`."""
+    power = L * v
+    if abs(power) < 1e-5:
+        gain = v * (1 + power / 2 * (1 + power / 3))
         return 1 + L * gain, gain
-    if y < -0.5:
-        growth = math.exp(y)
+    if power < -0.5:
+        growth = math.exp(power)
         return growth, (growth - 1) / L
-    excess = math.expm1(y)
+    excess = math.expm1(power)
     return 1 + excess, excess / L
 
 
 @inlined
-def added(sums: Sums, p: float, x: float, L: float) -> Sums:
-    """The sums with one more value `x`, of mass `p`."""
+def added(sums: Sums, p: float, v: float, L: float) -> Sums:
+    """The sums with one more value `v`, of mass `p`."""
     peak, mass, growth, gain = sums
     if mass == 0:
-        return x, p, p, 0.0
-    if L * (x - peak) > 0:
-        factor, step = _grown(peak - x, L)
-        return x, mass + p, growth * factor + p, gain * factor + mass * step
-    factor, step = _grown(x - peak, L)
+        return v, p, p, 0.0
+    if L * (v - peak) > 0:
+        factor, step = _grown(peak - v, L)
+        return v, mass + p, growth * factor + p, gain * factor + mass * step
+    factor, step = _grown(v - peak, L)
     return peak, mass + p, growth + p * factor, gain + p * step
 
 
@@ -59,9 +59,9 @@ def entropic(sums: Sums, L: float) -> float:
 
 
 @inlined
-def tilted(p: float, y: float) -> float:
-    """`p exp(y)`, which is known to be at most 1."""
-    return min(max(p * _grown(min(y, 700.0), 1.0)[0], LEAST_MASS), 1.0)
+def tilted(p: float, power: float) -> float:
+    """`p exp(power)`, which is known to be at most 1."""
+    return min(max(p * _grown(min(power, 700.0), 1.0)[0], LEAST_MASS), 1.0)
 
 
 @subroutine
@@ -92,8 +92,8 @@ def to_utilities(values: Floats, out: Floats, L: float, usual: float) -> None:
             widest = max(widest, abs(L * (values[i, j] - usual)))
     for i in range(values.shape[0]):
         for j in range(values.shape[1]):
-            x = values[i, j] - usual
+            v = values[i, j] - usual
             if widest < 1:
-                out[i, j] = usual + _grown(x, L)[1]
+                out[i, j] = usual + _grown(v, L)[1]
             else:
-                out[i, j] = math.copysign(math.exp(max(min(L * x, _STEEPEST), -_STEEPEST)), L)
+                out[i, j] = math.copysign(math.exp(max(min(L * v, _STEEPEST), -_STEEPEST)), L)

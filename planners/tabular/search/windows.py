@@ -3,6 +3,10 @@
 A window frees a few consecutive stages between the fixed occupancy before them and the fixed
 values after them. A restart must get every stage right at once, and a window need not. The runs
 are in float32, and what they propose is judged exactly.
+
+Why annealing leaves a local optimum: at a high temperature a choice is valued by what it earns when
+the teammates happen to go along, so all agents can move to a better convention together. Cooling
+to 0 then restores the true objective. Each lane has its own temperature, noise and window.
 """
 
 from typing import NamedTuple
@@ -56,7 +60,8 @@ def anneal_stretch(
 ) -> Annealed:
     """The best choices that the rounds find for the stretch."""
     rng = np.random.default_rng(seed)
-    restart, best_temperatures = stretch.choices is None, []
+    restart = stretch.choices is None
+    best_temperatures = []
     blank = np.zeros((stretch.stages, space.situations), dtype=np.int64)
     choices = blank if stretch.choices is None else stretch.choices
     plan = Plan(space, choices, stretch.entry, stretch.exit_values, stretch.start)
@@ -71,7 +76,9 @@ def anneal_stretch(
             windows, starts = windows[:1], starts[:1]
         gains = plan.gains(windows, starts)
         if restart:
-            best_temperatures = schedule[0][0, np.argsort(-gains, kind="stable")[:2]].tolist()
+            temperatures, _ = schedule
+            best_lanes = np.argsort(-gains, kind="stable")[:2]
+            best_temperatures = temperatures[0, best_lanes].tolist()
         _keep_gains(stop, plan, windows, starts, gains)
         if gains.max() > 0 and not stop[0]:
             plan.polish(stop)
@@ -89,18 +96,21 @@ def _proposals(
     rng: np.random.Generator,
 ) -> tuple[Ints, Ints]:
     """Anneal a window in each lane. Returns `[lane, stage, situation]` and where each starts."""
-    space, stages, latest = plan.space, round_.stages, len(plan) - round_.stages
+    space = plan.space
+    stages = round_.stages
+    latest = len(plan) - stages
     starts = rng.integers(-1, latest + 2, LANES).clip(0, latest)
     batch = Batch(space, SINGLE, stages, offset + int(starts.max()))
     zoom = space.draw_view(batch, rng, offset + starts)
     exit_values = plan.values[starts + stages].T
     batch.occupancy[0] = plan.occupancy[starts].T
-    lowest = 60 / np.minimum(
-        batch.risks, -0.06
-    )  # a lower one would dwarf all else if risk is avoided
+    # If risk is avoided, a very low exit value would dwarf all else.
+    lowest = 60 / np.minimum(batch.risks, -0.06)
     batch.exit_values[:] = np.maximum(zoom * (exit_values - exit_values.max(axis=0)), lowest)
     # A few lanes begin from the rules of nearby stages, which moves an event earlier or later.
-    shifts = rng.integers(-3, 4, LANES) * (rng.random(LANES) < 0.12 * bool(round_.iterations))
+    shifted_share = 0.12 if round_.iterations else 0.0
+    shifts = rng.integers(-3, 4, LANES)
+    shifts[rng.random(LANES) >= shifted_share] = 0
     copied = (np.arange(stages)[:, None] + starts + shifts).clip(0, len(plan) - 1)
     if restart:
         perturb(space, batch.policy, None, rng)
@@ -133,7 +143,8 @@ def schedules(
     if good_temperatures:
         near = rng.choice(good_temperatures, LANES) * rng.lognormal(0, 0.4, LANES)
         first = np.where(rng.random(LANES) < 0.5, near.clip(*TEMPERATURES), first)
-    first *= rng.random(LANES) >= cold
+    first[rng.random(LANES) < cold] = 0
+    # A shorter run takes larger steps. The last two are full, and leave deterministic rules.
     steps = np.tile(rng.uniform(0.13, 0.3, LANES) * (50 / iterations) ** 0.5, (cooling.size, 1))
     steps[-2:] = 1
     return cooling[:, None] * first, steps.clip(max=1)
@@ -154,6 +165,7 @@ def _keep_gains(stop: Ints, plan: Plan, windows: Ints, starts: Ints, gains: Floa
     order = np.argsort(-gains, kind="stable")
     if gains[order[0]] >= 0:
         plan.replace(windows[order[0]], starts[order[0]])
+    # The gains were found for the old plan, so each further window is judged again.
     for lane in order[1 : np.count_nonzero(gains > 0)]:
         if not stop[0] and plan.gain(windows[lane], starts[lane]) > 0:
             plan.replace(windows[lane], starts[lane])

@@ -130,12 +130,13 @@ class Wide:
 
     def _joined(self, builder: ir.IRBuilder, number: Value, exponent: Value) -> Value:
         """`number * 2 ** exponent`, with the exponent of `number` moved out of it."""
-        integers, field = self._integers, 0x7FF << 52
+        integers = self._integers
+        field = 0x7FF << 52  # the bits of a float64's exponent
         bits = builder.bitcast(number, integers)
-        own = builder.lshr(builder.and_(bits, integers(field)), integers(52))
-        is_zero = builder.icmp_signed("==", own, integers(0))
+        biased = builder.lshr(builder.and_(bits, integers(field)), integers(52))
+        is_zero = builder.icmp_signed("==", biased, integers(0))
         mantissa = builder.or_(builder.and_(bits, integers(~field)), integers(1023 << 52))
-        exponent = builder.add(exponent, builder.sub(own, integers(1023)))
+        exponent = builder.add(exponent, builder.sub(biased, integers(1023)))
         return self._packed(
             builder,
             builder.bitcast(builder.select(is_zero, integers(0), mantissa), self._plain.type),

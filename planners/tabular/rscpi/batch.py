@@ -96,12 +96,16 @@ class Batch:
     def __init__(
         self, problem: Problem, precision: Precision, stages: int, latest_start: int = 0
     ) -> None:
-        self.problem, self.precision = problem, precision
+        self.problem = problem
+        self.precision = precision
         self._outcomes = problem.outcomes
-        tables, outcomes = problem.tables, problem.outcomes
-        cells, rules = tables.prior.size, problem.rules
+        tables = problem.tables
+        outcomes = problem.outcomes
+        cells = tables.prior.size
+        rules = problem.rules
         sizes = np.ones(kernels.WEAKEST + 1, dtype=np.int64)
-        sizes[kernels.POLICY], sizes[kernels.LOCAL] = stages * rules, rules
+        sizes[kernels.POLICY] = stages * rules
+        sizes[kernels.LOCAL] = rules
         sizes[kernels.OCCUPANCY] = (stages + 1) * cells
         sizes[[kernels.EXIT, kernels.UTILITY]] = cells
         sizes[kernels.ROWS] = outcomes.row_reward.size * outcomes.joint_memories
@@ -138,16 +142,23 @@ class Batch:
         schedule = precision.zeros(np.shape(temperatures)[0], 3)
         tilts = temperatures
         if passes & kernels.BACKWARD and np.any(self.risks):
-            tilts, passes = self.risks, passes | kernels.TILTED
+            tilts = self.risks
+            passes |= kernels.TILTED
             temperatures = np.add(temperatures, self.risks)
         for column, numbers in enumerate((temperatures, steps, tilts)):
             precision.write(schedule[:, column], numbers)
-        settings = kernels.Settings(
+        settings = kernels.PassSettings(
             passes, self.problem.reduced.discount, precision.tie, precision.log_negligible
         )
-        tables, space = self.problem.tables, self._workspace
         kernels.iterate(
-            tables, self._outcomes, space, self._parts, self._spans, schedule, settings, stop
+            self.problem.tables,
+            self._outcomes,
+            self._workspace,
+            self._parts,
+            self._spans,
+            schedule,
+            settings,
+            stop,
         )
 
     def values(self, stop: Ints = _NEVER) -> Floats:
@@ -165,6 +176,7 @@ def tables_of(problem: Problem, rules: Floats) -> Sequence[Floats]:
 
 
 def _spans(reduced: ReducedModel, stages: int, latest_start: int) -> Ints:
+    """`[stage + 1, 3]`: the blocks and the rows that can occur, so the kernels skip the rest."""
     spans = np.empty((stages + 1, 3), dtype=np.int64)
     depths = np.minimum(np.arange(stages + 1) + latest_start, len(reduced.reach) - 1)
     spans[:, kernels.END_BLOCK :] = reduced.reach[depths]

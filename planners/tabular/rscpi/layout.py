@@ -19,6 +19,8 @@ from planners.tabular.rscpi.reduction import Arrivals, ReducedModel, reward_view
 MEMORY, CHOICES, FIRST_SITUATION, FIRST_RULE = range(4)
 # The columns of `Layout.blocks`. Its last row holds only the two totals.
 STATE, FIRST_CELL, FIRST_PARTIAL = range(3)
+# The last axis of `Layout.runs`.
+RULE_OFFSET, SITUATIONS = range(2)
 
 
 class Outcomes(NamedTuple):
@@ -53,7 +55,7 @@ class Layout(NamedTuple):
 
 
 class Cost(NamedTuple):
-    """Of one batch, in lanes held and in operations on lanes."""
+    """What one batch needs, in lanes held and in operations on lanes."""
 
     cells: float
     situations: float
@@ -66,8 +68,10 @@ class Cost(NamedTuple):
 def cost(reduced: ReducedModel, memory: Sequence[int]) -> Cost:
     """Estimate a batch's needs without allocating anything that grows with the memory."""
     sizes = np.array([min(size, 1e9) for size in memory], dtype=float)
-    choices, situations = sizes * reduced.actions, reduced.blocks.length * sizes
-    joint, agents = sizes.prod(), len(memory)
+    choices = sizes * reduced.actions
+    situations = reduced.blocks.length * sizes
+    joint = sizes.prod()
+    agents = len(memory)
     cells = situations.prod(axis=1)
     rules = (sizes * reduced.observations * choices).sum()
     scratch = np.maximum(choices, situations).prod(axis=1).max()
@@ -100,11 +104,12 @@ def cell_outcomes(reduced: ReducedModel, memory: Sequence[int]) -> Outcomes:
 
 
 def agent_table(reduced: ReducedModel, memory: Sequence[int]) -> Ints:
-    """`Layout.agents`."""
+    """The table that `Layout.agents` holds."""
     choices = np.multiply(reduced.actions, memory)
     situations = np.multiply(reduced.observations, memory)
     table = np.zeros((len(memory) + 1, 4), dtype=np.int64)
-    table[:-1, MEMORY], table[:-1, CHOICES] = memory, choices
+    table[:-1, MEMORY] = memory
+    table[:-1, CHOICES] = choices
     table[1:, FIRST_SITUATION] = np.cumsum(situations)
     table[1:, FIRST_RULE] = np.cumsum(situations * choices)
     return table
@@ -112,22 +117,26 @@ def agent_table(reduced: ReducedModel, memory: Sequence[int]) -> Ints:
 
 def cell_situations(reduced: ReducedModel, memory: Sequence[int]) -> tuple[Ints, Ints]:
     """Each cell's block, and `[cells, agents]`: each agent's own situation in it."""
-    blocks, joint = reduced.blocks, math.prod(memory)
+    blocks = reduced.blocks
+    joint = math.prod(memory)
     sizes = blocks.length.prod(axis=1) * joint
     block = np.repeat(np.arange(sizes.size), sizes)
     pair, held = np.divmod(np.arange(block.size) - (np.cumsum(sizes) - sizes)[block], joint)
     situations = np.empty((block.size, len(memory)), dtype=np.int64)
     for agent in reversed(range(len(memory))):
         pair, seen = np.divmod(pair, blocks.length[block, agent])
-        held, own = np.divmod(held, memory[agent])
-        situations[:, agent] = (blocks.lowest[block, agent] + seen) * memory[agent] + own
+        held, agent_memory = np.divmod(held, memory[agent])
+        observation = blocks.lowest[block, agent] + seen
+        situations[:, agent] = observation * memory[agent] + agent_memory
     return block, situations
 
 
 def layout_of(reduced: ReducedModel, memory: Sequence[int], leaders: Sequence[int] = ()) -> Layout:
     """The tables for `reduced` with one memory size for each agent."""
-    agents, count = agent_table(reduced, memory), len(memory)
-    choices, situations = agents[:-1, CHOICES], reduced.blocks.length * memory
+    agents = agent_table(reduced, memory)
+    count = len(memory)
+    choices = agents[:-1, CHOICES]
+    situations = reduced.blocks.length * memory
     cells = situations.prod(axis=1)
     blocks = np.zeros((cells.size + 1, 3), dtype=np.int64)
     blocks[:-1, STATE] = reduced.blocks.state
@@ -135,23 +144,24 @@ def layout_of(reduced: ReducedModel, memory: Sequence[int], leaders: Sequence[in
     blocks[1:, FIRST_PARTIAL] = np.cumsum(cells // situations[:, -1] * choices[-1])
     first_rule = agents[:-1, FIRST_RULE] + reduced.blocks.lowest * memory * choices
 
-    block, own = cell_situations(reduced, memory)
+    block, situation_of = cell_situations(reduced, memory)
     actions = np.indices(reduced.actions).reshape(count, -1).T
     memories = np.indices(memory).reshape(count, -1).T
-    cell_order, strides = [], np.empty((count, count), dtype=np.int64)
+    cell_order = []
+    strides = np.empty((count, count), dtype=np.int64)
     for agent in range(count):
         order = np.roll(np.arange(count), -agent)
-        cell_order.append(np.lexsort((*own.T[order[::-1]], block)))
+        cell_order.append(np.lexsort((*situation_of.T[order[::-1]], block)))
         fastest_first = np.roll(order, -1)[::-1]
         strides[agent, fastest_first] = np.cumprod(choices[fastest_first]) // choices[fastest_first]
     last = {leader: agent for agent, leader in enumerate(leaders)}
     return Layout(
-        agents,
-        blocks,
-        np.stack((first_rule, situations), axis=2),
-        np.array(cell_order),
-        np.ascontiguousarray(strides @ (actions * memory).T),
-        np.ascontiguousarray(strides @ memories.T),
-        np.repeat(reduced.prior, math.prod(memory)),
-        np.array([last[leader] for leader in leaders] or range(count)),
+        agents=agents,
+        blocks=blocks,
+        runs=np.stack((first_rule, situations), axis=2),
+        cell_order=np.array(cell_order),
+        action_place=np.ascontiguousarray(strides @ (actions * memory).T),
+        memory_place=np.ascontiguousarray(strides @ memories.T),
+        prior=np.repeat(reduced.prior, math.prod(memory)),
+        last_sharer=np.array([last[leader] for leader in leaders] or range(count)),
     )

@@ -48,8 +48,11 @@ def plan(task: Task, monitor: Monitor) -> None:
 
 
 class _Restarts:
+    """Hands batches of runs to the workers, a stretch of iterations at a time."""
+
     def __init__(self, task: Task, monitor: Monitor) -> None:
-        self._task, self._monitor = task, monitor
+        self._task = task
+        self._monitor = monitor
         self._horizon = int(task.horizon)
         default = (_MEMORY,) * task.model.num_agents
         memory = task.shape.memory or (task.initial.memory if task.initial else default)
@@ -73,7 +76,8 @@ class _Restarts:
             self._under_way[runs.first_restart] = runs
             workers.submit(advance, shared, self._schedule, runs, needs=self._needs)
 
-        for runs in itertools.islice(waiting, int(np.clip(4e9 / self._needs, 1, _MOST_BATCHES))):
+        at_once = int(np.clip(4e9 / self._needs, 1, _MOST_BATCHES))
+        for runs in itertools.islice(waiting, at_once):
             submit(runs)
         while len(workers) and (runs := workers.next_result()) is not None:
             self._record(runs)
@@ -98,9 +102,11 @@ class _Restarts:
             self._offer(runs)
 
     def _begin(self, first_restart: int) -> Runs:
-        problem, lanes = self._problem, DOUBLE.lanes
+        problem = self._problem
+        lanes = DOUBLE.lanes
         count = min(lanes, self._schedule.restarts - first_restart)
-        policy, drawn = np.ones((self._horizon, problem.rules, lanes)), np.zeros((2, lanes))
+        policy = np.ones((self._horizon, problem.rules, lanes))
+        drawn = np.zeros((2, lanes))
         for lane in range(count):
             rng = generator(self._task.seed, Stream.PLANNER, first_restart + lane)
             # Either the huge rewards or the others may be what matters.
@@ -136,7 +142,8 @@ class _Restarts:
         self._checkpointed_at = self._monitor.clock.seconds()
 
     def _offer(self, runs: Runs) -> None:
-        lane, monitor = _best(runs), self._monitor
+        lane = _best(runs)
+        monitor = self._monitor
         value = float(true_value(self._problem.reduced, runs.values[lane], self._horizon))
         if monitor.best is not None and value < monitor.best.value:
             return
@@ -160,7 +167,8 @@ def _best(runs: Runs) -> int:
 
 def _likeliest(table: Floats) -> Floats:
     rows = table.reshape(*table.shape[:3], -1)
-    return (np.arange(rows.shape[3]) == rows.argmax(axis=3)[..., None]).reshape(table.shape) * 1.0
+    is_likeliest = np.arange(rows.shape[3]) == rows.argmax(axis=3)[..., None]
+    return is_likeliest.reshape(table.shape).astype(float)
 
 
 def _copy_into(problem: Problem, rules: Floats, controller: Controller) -> None:

@@ -81,6 +81,7 @@ def reduce_model(model: DecPOMDP, *, mean_rewards: bool) -> ReducedModel:
     row_hash = _row_hashes(model, reward)
     members, state_class, depth = _distinct_states(model, row_hash)
 
+    # Keep one copy of each row of outcomes, and let its entries lead to classes of states.
     model_rows = members[:, None] + len(model.states) * np.arange(row_hash.shape[1])
     firsts, state_rows = _by_first_use(row_hash[members].ravel())
     row, entry = gather_rows(table.row_start, model_rows.ravel()[firsts])
@@ -90,12 +91,13 @@ def reduce_model(model: DecPOMDP, *, mean_rewards: bool) -> ReducedModel:
         table.probability[entry],
     )
 
+    # Number the pairs: those of the first decision, and then those that outcomes lead to.
     beginning = first_of(model)
     first_blocks, first_pair = _blocks(state_class[beginning.state], beginning.observations)
     joint = np.prod(observation_counts(model))
     keys, key_index = np.unique(following.astype(np.int64) * joint + seen, return_inverse=True)
-    own = np.stack(np.unravel_index(keys % joint, observation_counts(model)), axis=1)
-    later_blocks, later_pair = _blocks(keys // joint, own)
+    observations = np.stack(np.unravel_index(keys % joint, observation_counts(model)), axis=1)
+    later_blocks, later_pair = _blocks(keys // joint, observations)
     entry_pair = later_pair[key_index] + first_blocks.length.prod(axis=1).sum()
     blocks = Blocks(*map(np.concatenate, zip(first_blocks, later_blocks, strict=True)))
     pairs = int(blocks.length.prod(axis=1).sum())
@@ -105,10 +107,14 @@ def reduce_model(model: DecPOMDP, *, mean_rewards: bool) -> ReducedModel:
     by_pair = np.argsort(entry_pair, kind="stable")
     starts = row_starts(entry_pair[by_pair], pairs)
     state_rows = state_rows.reshape(model_rows.shape)
+
+    # States are in the order of their depth, so what can occur by a stage is always a prefix.
     known = np.searchsorted(depth, np.arange(depth[-1] + 1), side="right")
     blocks_by_stage = first_blocks.state.size + np.searchsorted(later_blocks.state, known)
     rows_by_stage = np.maximum.accumulate(state_rows.max(axis=1))[known - 1] + 1
-    scale, spread = ValueScale.of(model, 1), float(rewards[-1] - rewards[0]) or 1.0
+
+    scale = ValueScale.of(model, 1)
+    spread = float(rewards[-1] - rewards[0]) or 1.0
     centre = float(np.clip(scale.centre, rewards[0], rewards[-1]))
     cuts = reward_cuts(np.abs(rewards - centre), scale.noise)
     return ReducedModel(
@@ -134,7 +140,7 @@ def reduce_model(model: DecPOMDP, *, mean_rewards: bool) -> ReducedModel:
 
 
 def true_value(reduced: ReducedModel, scaled: float | Floats, horizon: int | float) -> Floats:
-    """A total of `reduced.rewards` over `horizon` stages, in the model's own units."""
+    """A total of `reduced.rewards` over `horizon` stages, in the model's observations units."""
     weight = total_weight(reduced.discount, horizon)
     return np.asarray(scaled) * reduced.reward_range + weight * reduced.reward_centre
 
@@ -155,7 +161,8 @@ def reward_view(reduced: ReducedModel, cut: float = math.inf) -> RewardView:
 
 def _distinct_states(model: DecPOMDP, row_hash: NDArray[np.uint64]) -> tuple[Ints, Ints, Ints]:
     """One member of each class of reachable states, each state's class, and each class's depth."""
-    table, count = outcomes_of(model), len(model.states)
+    table = outcomes_of(model)
+    count = len(model.states)
     edges = (entry_rows(table.row_start) % count, table.next_state)
     graph = scipy.sparse.csr_array((table.probability, edges), shape=(count, count))
     depth = scipy.sparse.csgraph.dijkstra(
@@ -209,6 +216,7 @@ def _blocks(state: Ints, seen: Ints) -> tuple[Blocks, Ints]:
 
 
 def _hulls(state: Ints, seen: Ints, begins: NDArray[np.bool_]) -> tuple[Blocks, Ints]:
+    """The smallest block around each group of pairs, and each pair's block."""
     firsts = np.flatnonzero(begins)
     lowest, highest = np.minimum.reduceat(seen, firsts), np.maximum.reduceat(seen, firsts)
     return Blocks(state[firsts], lowest, highest - lowest + 1), np.cumsum(begins) - 1

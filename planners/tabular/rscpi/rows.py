@@ -13,8 +13,13 @@ from planners.tabular.rscpi.layout import Outcomes
 def send_mass(
     outcomes: Outcomes, count: int, mass: Pointer, growth: Pointer, tilted: int, out: Pointer
 ) -> None:
-    """The mass that the first `count` rows send to each cell."""
-    arrivals, Z, zero = outcomes.arrivals, outcomes.joint_memories, fill(mass[0], 0.0)
+    """The mass that the first `count` rows send to each cell.
+
+    It is gathered by the pair that it arrives at, so that each cell is written only once.
+    """
+    arrivals = outcomes.arrivals
+    Z = outcomes.joint_memories
+    zero = fill(mass[0], 0.0)
     for pair in range(arrivals.start.size - 1):
         cell = skip(out, pair * Z)
         for z0 in range(0, Z, 4):
@@ -24,7 +29,8 @@ def send_mass(
                 r = arrivals.row[e]
                 if r >= count:
                     break
-                p, row = fill(zero, arrivals.probability[e]), skip(mass, r * Z)
+                p = fill(zero, arrivals.probability[e])
+                row = skip(mass, r * Z)
                 if tilted:
                     p *= growth[arrivals.reward_index[e]]
                 d0, d1 = multiply_add(p, row[z0], d0), multiply_add(p, row[z1], d1)
@@ -35,7 +41,8 @@ def send_mass(
 @subroutine
 def reward_of(outcomes: Outcomes, count: int, mass: Pointer) -> Lanes:
     """What the mass in the first `count` rows earns."""
-    Z, reward = outcomes.joint_memories, fill(mass[0], 0.0)
+    Z = outcomes.joint_memories
+    reward = fill(mass[0], 0.0)
     for r in range(count):
         total = mass[r * Z]
         for z in range(1, Z):
@@ -55,17 +62,20 @@ def row_utilities(
     out: Pointer,
 ) -> None:
     """The mean utility of each row's outcomes, for each joint next memory."""
-    Z, zero = outcomes.joint_memories, fill(gentle, 0.0)
+    Z = outcomes.joint_memories
+    zero = fill(gentle, 0.0)
     for r in range(count):
         row = skip(out, r * Z)
         for z0 in range(0, Z, 4):
             z1, z2, z3 = min(z0 + 1, Z - 1), min(z0 + 2, Z - 1), min(z0 + 3, Z - 1)
             base = u0 = u1 = u2 = u3 = zero
             for e in range(outcomes.row_start[r], outcomes.row_start[r + 1]):
-                p, reward = fill(gentle, outcomes.probability[e]), outcomes.reward_index[e]
-                base, p = multiply_add(p, gain[reward], base), p * growth[reward]
+                p = fill(gentle, outcomes.probability[e])
+                reward = outcomes.reward_index[e]
+                base = multiply_add(p, gain[reward], base)
+                p *= growth[reward]
                 later = skip(U, outcomes.cell[e])
                 u0, u1 = multiply_add(p, later[z0], u0), multiply_add(p, later[z1], u1)
                 u2, u3 = multiply_add(p, later[z2], u2), multiply_add(p, later[z3], u3)
-            base *= gentle
+            base *= gentle  # only gentle lanes add the gains
             row[z0], row[z1], row[z2], row[z3] = base + u0, base + u1, base + u2, base + u3

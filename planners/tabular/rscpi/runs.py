@@ -25,7 +25,7 @@ _STRAIN = math.log(1e150)  # the widest log ratio of utilities that float64 is t
 _HOTTEST = 1e9  # over the reward range; any higher temperature makes the same choices
 
 
-class Step(NamedTuple):
+class IterationRecord(NamedTuple):
     """One iteration of a batch. Each array has an entry for each lane."""
 
     iteration: int
@@ -46,7 +46,7 @@ class Runs:
     active: NDArray[np.bool_]
     values: Floats
     iteration: int = 0
-    steps: tuple[Step, ...] = ()  # of the last stretch
+    steps: tuple[IterationRecord, ...] = ()  # of the last stretch
 
 
 def usual_range(reduced: ReducedModel) -> float:
@@ -60,17 +60,20 @@ def advance(stop: Ints, problem: Problem, schedule: Schedule, runs: Runs) -> Run
     end = runs.iteration + int(np.clip(affordable, *_STRETCH_ITERATIONS))
     last = schedule.iterations + (_MOST_SETTLING if schedule.settles else 0) - 1
     engine = _Engine(problem, runs.policy, schedule.tilted, stop)
-    values, active, steps = engine.first_values, runs.active, []
+    values = engine.first_values
+    active = runs.active
+    steps = []
     for iteration in range(runs.iteration, end):
         temperatures = schedule.temperature(iteration, runs.drawn[0]) * active
         scaled = np.minimum(temperatures * problem.reduced.reward_range / engine.zoom, _HOTTEST)
         after = engine.iterate(scaled, schedule.step_size(iteration, runs.drawn[1]) * active)
         if stop[0]:
             break
-        steps.append(Step(iteration, time.perf_counter(), active, temperatures, after))
+        steps.append(IterationRecord(iteration, time.perf_counter(), active, temperatures, after))
         if iteration >= schedule.iterations:
             active = active & (after - values >= _SETTLED * usual_range(problem.reduced))
-        values, active = after, active & (iteration < last)
+        values = after
+        active = active & (iteration < last)
         if not active.any():
             break
     return dataclasses.replace(
@@ -87,7 +90,9 @@ class _Engine:
     """Iterates in float64, and in wide numbers where float64 would underflow."""
 
     def __init__(self, problem: Problem, policy: Floats, tilted: bool, stop: Ints) -> None:
-        self._problem, self._tilted, self._stop = problem, tilted, stop
+        self._problem = problem
+        self._tilted = tilted
+        self._stop = stop
         self._span = 0.0  # the log ratio of utilities in the last iteration
         self.first_values = self._load(policy, DOUBLE)
 
@@ -105,6 +110,7 @@ class _Engine:
             self._load(self.policy(), precision)
         self._update(temperatures, steps)
         if before is not None and precision is DOUBLE and hottest + self._span > _STRAIN:
+            # The span has grown more than expected, so repeat the iteration in wide numbers.
             self._load(before, WIDE)
             self._update(temperatures, steps)
         return self._batch.values(self._stop)

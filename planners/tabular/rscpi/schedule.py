@@ -18,7 +18,8 @@ TEMPERATURES = (0.3, 100.0)  # the span of sampled first temperatures, over the 
 _FIRST_TEMPERATURES = (1.0, 100.0)  # the same for whole runs, which gain little from lower ones
 STEP_SIZES = (0.2, 0.6)
 _ITERATIONS = 50
-_PATIENT_ITERATIONS, _STEP_GROWTH = 20, 1.1  # of settling
+_PATIENT_ITERATIONS = 20  # of settling, after which the steps grow
+_STEP_GROWTH = 1.1  # from one iteration to the next
 _RESTARTS = (8, 256)  # the fewest and the most, where the temperatures are drawn
 _RESTARTS_OPERATIONS = 1e10  # what they may take together
 
@@ -63,11 +64,11 @@ class Schedule:
     def step_size(self, iteration: int, drawn: Floats) -> Floats:
         """The step size of each run. It grows to 1 in runs that are slow to settle."""
         if isinstance(self.step_sizes, tuple):
-            own = np.full_like(drawn, self.step_sizes[min(iteration, len(self.step_sizes) - 1)])
+            step = np.full_like(drawn, self.step_sizes[min(iteration, len(self.step_sizes) - 1)])
         else:
-            own = drawn if self.step_sizes is None else np.full_like(drawn, self.step_sizes)
+            step = drawn if self.step_sizes is None else np.full_like(drawn, self.step_sizes)
         late = min(max(iteration - self.iterations - _PATIENT_ITERATIONS, 0), 500)
-        return np.minimum(own * _STEP_GROWTH**late, 1)
+        return np.minimum(step * _STEP_GROWTH**late, 1)
 
     def as_settings(self) -> dict[str, Any]:
         """The options as plain JSON data."""
@@ -88,14 +89,15 @@ def read_schedule(
         raise InputError(f"step_sizes must be above 0 and at most 1; got {wrong:g}")
 
     listed = {"temperatures": temperatures, "step_sizes": step_sizes}
-    counts = {name: len(own) for name, own in listed.items() if isinstance(own, tuple)}
+    counts = {name: len(given) for name, given in listed.items() if isinstance(given, tuple)}
     if options.get("iterations") is not None:
         counts["iterations"] = whole_number(options["iterations"], "iterations")
     if len(set(counts.values())) > 1:
         said = " and ".join(f"{name} gives {count}" for name, count in counts.items())
         raise InputError(f"the number of iterations is in doubt: {said}; make them agree")
 
-    restarts, iterations = options.get("restarts"), max(counts.values(), default=_ITERATIONS)
+    iterations = max(counts.values(), default=_ITERATIONS)
+    restarts = options.get("restarts")
     if restarts is None:
         batches = int(_RESTARTS_OPERATIONS / (2 * iterations * an_iteration))
         affordable = int(np.clip(_RESTARTS[0] * batches, *_RESTARTS))

@@ -26,11 +26,12 @@ def from_values(values: Pointer, out: Pointer, first: int, end: int, L: Lanes) -
     zero, one = fill(L, 0.0), fill(L, 1.0)
     low, high = extremes(values, first, end)
     gentle = if_greater(_size(L) * (high - low), fill(L, 0.5), zero, one)
-    heaviest, sign = if_greater(zero, L, low, high), _sign(L)
+    heaviest = if_greater(zero, L, low, high)
+    sign = _sign(L)
     for cell in range(first, end):
         steep = sign * exp(L * (values[cell] - heaviest))
-        x = values[cell] - high
-        out[cell] = if_greater(gentle, zero, x * exprel(L * x) - fill(L, SHIFT), steep)
+        gap = values[cell] - high
+        out[cell] = if_greater(gentle, zero, gap * exprel(L * gap) - fill(L, SHIFT), steep)
     return gentle
 
 
@@ -40,9 +41,15 @@ def rescale(
 ) -> tuple[Lanes, Lanes]:
     """Prepare the next stage's utilities for a stage at temperature `L`.
 
+    Each lane's change is linear in U, so one loop serves all three cases: a gentle lane counts its
+    values from the highest, a steep one is scaled to `PEAK`, and a gentle one whose spread has
+    grown too wide becomes steep. None turns gentle again.
+
     Returns the lanes that are still gentle, and the smallest steep utility over the largest.
     """
-    zero, one, g, peak = fill(L, 0.0), fill(L, 1.0), fill(L, discount), fill(L, PEAK)
+    zero, one = fill(L, 0.0), fill(L, 1.0)
+    g = fill(L, discount)
+    peak = fill(L, PEAK)
     low, high = extremes(U, first, end)
     slope = g / multiply_add(L * g, high + fill(L, SHIFT), one)
     reach = _size(L) * multiply_add(slope + slope, high - low, one)
@@ -51,10 +58,8 @@ def rescale(
     largest = if_greater(largest, fill(L, 1e-20), largest, fill(L, 1e-20))
     centre = if_greater(was_gentle, zero, high, zero)
     factor = if_greater(was_gentle, zero, peak * _size(L) * slope, peak / largest)
-    factor, offset = (
-        if_greater(gentle, zero, slope, factor),
-        (was_gentle - gentle) * peak * _sign(L),
-    )
+    factor = if_greater(gentle, zero, slope, factor)
+    offset = (was_gentle - gentle) * peak * _sign(L)
     for cell in range(first, end):
         U[cell] = multiply_add(U[cell] - centre, factor, offset)
     return gentle, if_greater(was_gentle, zero, one, low / largest)

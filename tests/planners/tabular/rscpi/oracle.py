@@ -33,7 +33,8 @@ class Oracle:
     """Joint situations and joint choices are flat, with the last agent varying fastest."""
 
     def __init__(self, model, tables):
-        self.discount, self.states = model.discount, len(model.states)
+        self.discount = model.discount
+        self.states = len(model.states)
         self.sights = [table.shape[1] for table in tables]
         self.memory = [table.shape[2] for table in tables]
         self.rules = [
@@ -107,12 +108,12 @@ class Oracle:
         weights = log_occupancy[:, :, None] + log(self.joint_rule(stage, without=agent))
         values = np.broadcast_to(choice_values[:, None, :], weights.shape)
 
-        def own_axes_first(array):
+        def agents_axes_first(array):
             array = array.reshape(self.states, *self.situations, *self.choices)
             array = np.moveaxis(array, (1 + agent, 1 + len(self.rules) + agent), (0, 1))
             return array.reshape(*array.shape[:2], -1)
 
-        weights, values = own_axes_first(weights), own_axes_first(values)
+        weights, values = agents_axes_first(weights), agents_axes_first(values)
         rule = self.rules[agent][stage]
         for situation in np.flatnonzero(np.isfinite(weights).any(axis=(1, 2))):
             local = entropic(weights[situation], values[situation], temperature)

@@ -24,7 +24,8 @@ def history(model, start, horizon, temperatures, steps, tilted=False):
 
 
 def oracle_history(model, start, temperatures, steps, tilted=False):
-    oracle, values = Oracle(model, start.tables), []
+    oracle = Oracle(model, start.tables)
+    values = []
     for temperature in temperatures:
         oracle.iterate(temperature, steps, tilted)
         values.append(oracle.value())

@@ -12,7 +12,7 @@ from planners.learning.classroom import Classroom
 from planners.trees.choices import KEEP
 from planners.trees.copies import ForeignCopies, Roster, play_in
 from planners.trees.forest import Singles
-from planners.trees.playing import Batch, Job, View, play
+from planners.trees.playing import EpisodeBatch, EpisodeJob, TeamView, play
 
 _LOWEST_SCORE = -1e6  # stands in for the logarithm of 0
 
@@ -20,7 +20,7 @@ _LOWEST_SCORE = -1e6  # stands in for the logarithm of 0
 class Labelled(NamedTuple):
     """Episodes, with what the teacher would have done."""
 
-    batch: Batch
+    batch: EpisodeBatch
     chances: Singles  # [steps, agents, options], with which the teacher chooses
     stakes: Singles  # [steps, agents], how much the choice matters to the teacher
     taken: Ints  # [steps, agents], each agent's latest action that took effect
@@ -29,7 +29,7 @@ class Labelled(NamedTuple):
     def joined(cls, parts: Sequence["Labelled"]) -> "Labelled":
         """The episodes of all."""
         batches, *columns = zip(*parts, strict=True)
-        return cls(Batch.joined(batches), *map(np.concatenate, columns))
+        return cls(EpisodeBatch.joined(batches), *map(np.concatenate, columns))
 
     def targets(self) -> Singles:
         """The `chances` times the `stakes`, which are scaled to a mean of 1."""
@@ -38,7 +38,7 @@ class Labelled(NamedTuple):
 
 
 class Labelling:
-    """One copy of the environment as `Copies`, in which the teacher is asked at every step.
+    """One copy of the environment as `PlayableCopies`, which asks the teacher at every step.
 
     If the roster has memory, the teacher's own states label it and stand in the recorded inputs.
     """
@@ -48,9 +48,9 @@ class Labelling:
         self._teacher = classroom.teacher
         self._copies = ForeignCopies(classroom.foreign, roster)
         self.bounds = roster.bounds
-        self.view = View._make(array[:1] for array in self._copies.view)
+        self.view = TeamView._make(array[:1] for array in self._copies.view)
 
-    def labelled(self, job: Job, teacher_acts: bool) -> Labelled:
+    def labelled(self, job: EpisodeJob, teacher_acts: bool) -> Labelled:
         """The job's episodes. If the `teacher_acts`, the team's choices have no effect."""
         self._teacher_acts = teacher_acts
         self._labels: list[tuple[Singles, Singles, Ints, Ints]] = []
@@ -111,7 +111,7 @@ def _stakes(advice: Advice, mask: Mask | None) -> float:
 
 
 class Replay:
-    """Labelled episodes as `Copies`, which pay for acting as the teacher would.
+    """Labelled episodes as `PlayableCopies`, which pay for acting as the teacher would.
 
     A network or a function does not label what an agent should remember. But a search can learn
     that from this payment, as it does from any other.
@@ -128,7 +128,7 @@ class Replay:
         self._is_last = np.append(labelled.batch.stages[1:] == 0, True)
         self.view = roster.blank_view(self.copies)
 
-    def play(self, jobs: Sequence[Job]) -> list[Batch]:
+    def play(self, jobs: Sequence[EpisodeJob]) -> list[EpisodeBatch]:
         """Each job's episodes."""
         return [play(self, job) for job in jobs]
 

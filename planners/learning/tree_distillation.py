@@ -24,13 +24,13 @@ from planners.trees.candidates import Candidates
 from planners.trees.copies import ForeignCopies, Roster
 from planners.trees.fitting import Binned
 from planners.trees.forest import Forest, Tree
-from planners.trees.playing import Job, Policy, Quota
+from planners.trees.playing import EpisodeJob, ForestPolicy, Quota
 from planners.trees.racing import winner
 from planners.trees.sampling import Allowance, Sampling
-from planners.trees.search import Goal, Search, most_steps
+from planners.trees.search import Goal, TreeSearch, most_steps
 from planners.trees.shrinking import SHRINKING_FEATURES, Targets, shrunk
-from planners.trees.translating import Team, Wording, policies_of, team_of
-from planners.trees.workers import Workers
+from planners.trees.translating import RuleWriter, TreeTeam, policies_of, team_of
+from planners.trees.workers import EpisodeWorkers
 
 _SHARPNESSES = (1.0, 2.0, math.inf)
 _ROUNDS = 10  # in which the trees play
@@ -65,7 +65,7 @@ class TreeDistillation:
     def result(self) -> Distilled:
         """The trees, measured in fresh episodes."""
         anything = Forest.of([Tree.constant(np.zeros(self._roster.bounds[-1]))])
-        idle = [Policy(np.arange(len(self._roster.names)), anything)]
+        idle = [ForestPolicy(np.arange(len(self._roster.names)), anything)]
         length = self._label(idle, _STEPS // 100, teacher_acts=True)
         steps = math.ceil(self._episodes * length) if self._episodes else _STEPS
         each_round = steps // (_TEACHERS_ROUNDS + _ROUNDS)
@@ -79,7 +79,7 @@ class TreeDistillation:
         usual = int(np.clip(_STEPS / 2 / length, *_EPISODES))
         return self._measured(team, self._episodes or usual)
 
-    def _imitations(self, steps: int) -> list[Team]:
+    def _imitations(self, steps: int) -> list[TreeTeam]:
         """The teams of the last rounds. Those that are stochastic if the teacher is come first."""
         is_stochastic = (self._parts[-1].chances % 1).any()
         sharpnesses = _SHARPNESSES if is_stochastic else _SHARPNESSES[::-1]
@@ -92,16 +92,16 @@ class TreeDistillation:
         raced = [*reversed(rounds[-_RACED_ROUNDS:]), rounds[0]]
         return [team for teams in zip(*raced, strict=True) for team in teams]
 
-    def _label(self, team: Sequence[Policy], steps: int, teacher_acts: bool) -> float:
+    def _label(self, team: Sequence[ForestPolicy], steps: int, teacher_acts: bool) -> float:
         """Add that many steps to the labelled ones, and return the length of their episodes."""
         most = most_steps(self._roster)
         # Fits take a sample, so more steps than can be held would add little.
         steps = min(steps, most // 4)
-        job = Job(team, self._decisions, Quota(steps, steps + most), self._fresh())
+        job = EpisodeJob(team, self._decisions, Quota(steps, steps + most), self._fresh())
         self._parts.append(part := self._labelling.labelled(job, teacher_acts))
         return part.batch.calls / np.count_nonzero(part.batch.stages == 0)
 
-    def _fitted(self, sharpnesses: Sequence[float]) -> list[Team]:
+    def _fitted(self, sharpnesses: Sequence[float]) -> list[TreeTeam]:
         """Fit to all that has been labelled, and return a team for each sharpness."""
         labelled = Labelled.joined(self._parts)
         groups = [student.agents for student in self._students]
@@ -112,14 +112,14 @@ class TreeDistillation:
             for sharpness in sharpnesses
         ]
 
-    def _nearest(self, entrants: list[Team], teachers_value: float, steps: int) -> Team:
+    def _nearest(self, entrants: list[TreeTeam], teachers_value: float, steps: int) -> TreeTeam:
         """A memory that nothing labels is tried only if the trees fall short without it."""
         goal = self._goal
         copies = ForeignCopies(self._classroom.foreign, goal.roster)
-        workers = Workers(copies, None, 1, None)
+        workers = EpisodeWorkers(copies, None, 1, None)
         sampling = Sampling(workers.play, len(copies.view.acting), self._decisions)
 
-        def raced(teams: list[Team], calls: int) -> Team:
+        def raced(teams: list[TreeTeam], calls: int) -> TreeTeam:
             allowance = Allowance(sampling, max(calls, 1))
             best = winner(teams, goal.roster, allowance, goal.discount, self._rng, nearness)
             return best or teams[0]
@@ -135,16 +135,16 @@ class TreeDistillation:
             return best
         return raced([best, self._remembering()], steps // 4)
 
-    def _remembering(self) -> Team:
+    def _remembering(self) -> TreeTeam:
         """Trees that use their memory states to agree with the teacher more often."""
         replay = Replay(Labelled.joined(self._parts), self._goal.roster)
-        search = Search(dataclasses.replace(self._goal, discount=1.0), None, self._rng)
+        search = TreeSearch(dataclasses.replace(self._goal, discount=1.0), None, self._rng)
         for _ in search.run(Allowance(Sampling(replay.play, replay.copies, math.inf), _REPLAYED)):
             pass
         assert search.champion is not None
         return search.champion
 
-    def _measured(self, team: Team, episodes: int) -> Distilled:
+    def _measured(self, team: TreeTeam, episodes: int) -> Distilled:
         controller = from_trees(team, self._roster.names)
         watcher = _Watcher(self._classroom, self._roster, team, self._rng)
         teacher = self._classroom.simulate(watcher, episodes, self._fresh())
@@ -173,7 +173,7 @@ class _Student:
         self._roster = roster
         self._candidates = Candidates(roster, agents)
 
-    def refit(self, labelled: Labelled, leaves: int, rng: np.random.Generator) -> Wording:
+    def refit(self, labelled: Labelled, leaves: int, rng: np.random.Generator) -> RuleWriter:
         """Go on from the present tree, and return what writes the new one as rules."""
         decisions = labelled.batch.decisions
         steps, agents = decisions.of(self.agents)
@@ -186,7 +186,7 @@ class _Student:
             binned = Binned(targets.inputs, features, rng)
             self.tree = shrunk(binned, targets, self._roster.bounds, leaves, start)
             self._candidates.note_use(self.tree)
-        return Wording(self._roster, self.agents[0], targets.inputs, targets.allowed)
+        return RuleWriter(self._roster, self.agents[0], targets.inputs, targets.allowed)
 
 
 class _Watcher:
@@ -200,7 +200,7 @@ class _Watcher:
     takes_infos = True
 
     def __init__(
-        self, classroom: Classroom, roster: Roster, team: Team, rng: np.random.Generator
+        self, classroom: Classroom, roster: Roster, team: TreeTeam, rng: np.random.Generator
     ) -> None:
         self.hits: list[int] = []
         self.decisions: list[int] = []

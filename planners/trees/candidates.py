@@ -96,7 +96,8 @@ def thresholds_of(values: Floats) -> Floats:
     if levels.size > BINS:
         quantiles = ordered[(np.arange(1, BINS) * ordered.size) // BINS]
         levels = np.unique(np.append(quantiles, ordered[-1]))
-    lows, gaps = levels[:-1], np.diff(levels)
+    lows = levels[:-1]
+    gaps = np.diff(levels)
     if np.array_equal(ordered, np.rint(ordered)):
         cuts = lows
     else:

@@ -24,7 +24,8 @@ def softmax(logits: Singles, allowed: Bools, bounds: Ints, row: int, out: Single
     """Write one row's probabilities. Those of forbidden options are 0."""
     for choice in range(bounds.size - 1):
         options = range(bounds[choice], bounds[choice + 1])
-        highest, total = np.float32(-np.inf), np.float32(0)
+        highest = np.float32(-np.inf)
+        total = np.float32(0)
         for option in options:
             if allowed[row, option]:
                 highest = max(highest, logits[row, option])

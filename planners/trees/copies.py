@@ -16,7 +16,7 @@ from decpomdp_envs.trees.features import Inputs
 from decpomdp_envs.trees.rules import TreeRules
 from planners.runtime.shape import checked_memory
 from planners.trees.choices import bounds_of
-from planners.trees.playing import Batch, Copies, Job, View, play
+from planners.trees.playing import EpisodeBatch, EpisodeJob, PlayableCopies, TeamView, play
 
 MOST_OPTIONS = 256  # an agent's actions, and its memory states
 _LARGEST = 1e37  # sums of larger numbers would overflow single precision
@@ -48,25 +48,26 @@ class Roster:
 
     @cached_property
     def layout(self) -> Inputs:
-        """That of the widest observation, to which the others are padded."""
+        """The layout of the widest observation, to which the others are padded."""
         return Inputs(max(map(len, self.entries)))
 
     @cached_property
     def bounds(self) -> Ints:
-        """Those of the most actions and the most memory; see `choices`."""
+        """The bounds for the most actions and the most memory of any agent; see `choices`."""
         return bounds_of(max(map(len, self.actions)), max(self.memory))
 
     def options(self, agent: int) -> Bools:
         """Which of the padded options this agent has."""
         has = np.zeros(self.bounds[-1], bool)
         has[: len(self.actions[agent])] = True
-        has[self.bounds[1] :][: 1 + self.memory[agent] * (self.memory[agent] > 1)] = True
+        memory_options = 1 + self.memory[agent] if self.memory[agent] > 1 else 1
+        has[self.bounds[1] :][:memory_options] = True
         return has
 
-    def blank_view(self, copies: int) -> View:
+    def blank_view(self, copies: int) -> TeamView:
         """A view in which no agent acts, and each is allowed all of its options."""
         agents = len(self.names)
-        return View(
+        return TeamView(
             np.zeros((copies, agents, self.layout.entries), np.float32),
             np.array([[self.options(agent) for agent in range(agents)]] * copies),
             np.zeros((copies, agents), bool),
@@ -82,7 +83,7 @@ class Roster:
 
 
 class ForeignCopies:
-    """An environment as `Copies`. A vector environment has several, and any other has one."""
+    """An environment as `PlayableCopies`. Only a vector environment has more than one."""
 
     def __init__(self, foreign: ForeignEnv, roster: Roster) -> None:
         self.foreign = foreign
@@ -91,7 +92,7 @@ class ForeignCopies:
         self.view = roster.blank_view(1 if foreign.copies is None else len(foreign.copies))
         self._options = self.view.allowed[0].copy()
 
-    def play(self, job: Job) -> Batch:
+    def play(self, job: EpisodeJob) -> EpisodeBatch:
         """The job's episodes, which its seed fixes."""
         return play_in(self.foreign, self, job)
 
@@ -140,7 +141,7 @@ class ForeignCopies:
                     allowed[copy, agent, : len(mask)] = mask
 
 
-def play_in(foreign: ForeignEnv, copies: Copies, job: Job) -> Batch:
+def play_in(foreign: ForeignEnv, copies: PlayableCopies, job: EpisodeJob) -> EpisodeBatch:
     """`play`, where the copies step an environment that may draw from the global generators."""
     with foreign.seeded(job.seed), np.errstate(over="ignore"):
         batch = play(copies, job)

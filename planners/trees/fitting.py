@@ -31,7 +31,7 @@ _FEW_ROWS = 4000  # with fewer, threads cost more than they save
 _CHUNK = 256  # decisions that are binned together
 
 
-class Split(NamedTuple):
+class BinSplit(NamedTuple):
     """A test, and what it gains."""
 
     gain: float
@@ -51,7 +51,8 @@ class Binned:
     def __init__(
         self, inputs: Singles, features: Ints, rng: np.random.Generator, threads: Map = map
     ) -> None:
-        self.inputs, self._threads = inputs, threads
+        self.inputs = inputs
+        self._threads = threads
         blocks = -(-len(features) // _BLOCK)
         self.features = np.resize(features, (blocks * _BLOCK, 5))
         sample = rng.integers(len(inputs), size=_SAMPLE)
@@ -72,13 +73,13 @@ class Binned:
         )
         return histograms
 
-    def sides(self, rows: Ints, split: Split) -> tuple[Ints, Ints]:
+    def sides(self, rows: Ints, split: BinSplit) -> tuple[Ints, Ints]:
         """The rows on the low side of a test, and those on the high side."""
         block, place = divmod(split.column, _BLOCK)
         is_high = self._bins[block, :, place][rows] > split.cut
         return rows[~is_high], rows[is_high]
 
-    def test(self, split: Split) -> tuple[Ints, float]:
+    def test(self, split: BinSplit) -> tuple[Ints, float]:
         """A split's feature and threshold."""
         return self.features[split.column], self.thresholds[split.column, split.cut]
 
@@ -104,17 +105,18 @@ def packed(gradients: Singles, weights: Singles) -> Singles:
     return sums
 
 
-def best_split(histograms: Singles, ridge: float) -> Split:
+def best_split(histograms: Singles, ridge: float) -> BinSplit:
     """The test that gains most."""
-    return Split(*_best_split(histograms, ridge))
+    return BinSplit(*_best_split(histograms, ridge))
 
 
 def fitted(
     binned: Binned, rows: Ints, gradients: Singles, weights: Singles, leaves: int, ridge: float
 ) -> Tree:
     """A tree of at most `leaves` leaves for these rows. Its values are left at 0."""
-    sums, tree = packed(gradients, weights), Tree.constant(np.zeros(gradients.shape[1]))
-    waiting: list[tuple[float, int, Split, Ints, Singles]] = []
+    sums = packed(gradients, weights)
+    tree = Tree.constant(np.zeros(gradients.shape[1]))
+    waiting: list[tuple[float, int, BinSplit, Ints, Singles]] = []
 
     def consider(leaf: int, members: Ints, histograms: Singles) -> None:
         if (split := best_split(histograms, ridge)).gain > 0:
@@ -164,7 +166,8 @@ def _bin(
     features: Ints, thresholds: Floats, inputs: Singles, first: int, end: int, bins: Ints
 ) -> None:
     """A value's bin is the number of thresholds below it, which SIMD counts for many at once."""
-    values, counts = np.zeros(_CHUNK), np.zeros(_CHUNK, np.int64)
+    values = np.zeros(_CHUNK)
+    counts = np.zeros(_CHUNK, np.int64)
     for start in range(0, len(inputs), _CHUNK):
         size = min(_CHUNK, len(inputs) - start)
         for column in range(first * _BLOCK, end * _BLOCK):
@@ -181,7 +184,8 @@ def _bin(
 
 @kernel
 def _count(bins: Ints, sums: Singles, rows: Ints, first: int, end: int, out: Singles) -> None:
-    vectors, source, target = sums.shape[1], pointer(sums), pointer(out)
+    vectors = sums.shape[1]
+    source, target = pointer(sums), pointer(out)
     for block in range(first, end):
         for vector in range(vectors):
             for row in rows:
@@ -194,7 +198,8 @@ def _count(bins: Ints, sums: Singles, rows: Ints, first: int, end: int, out: Sin
 @kernel
 def _best_split(histograms: Singles, ridge: float) -> tuple[float, int, int]:
     vectors = histograms.shape[2]
-    total, low = np.zeros((vectors, 2, _HALF)), np.zeros((vectors, 2, _HALF))
+    total = np.zeros((vectors, 2, _HALF))
+    low = np.zeros((vectors, 2, _HALF))
     best = (0.0, 0, 0)
     for cut in range(BINS):
         total += histograms[0, cut]

@@ -104,8 +104,10 @@ class Tree:
 
     def depth(self) -> int:
         """The most tests on the way to a leaf."""
-        depth, level = 0, [0]
-        while level := [c for node in level if not self.is_leaf(node) for c in self.children[node]]:
+        depth = 0
+        level = [0]
+        while branches := [node for node in level if not self.is_leaf(node)]:
+            level = [child for node in branches for child in self.children[node]]
             depth += 1
         return depth
 
@@ -184,7 +186,8 @@ def add_outputs(
 @kernel
 def feature_values(feature: Ints, inputs: Singles, rows: Ints) -> Floats:
     """One feature at these rows of `inputs`."""
-    values, features = np.empty(rows.size), feature.reshape(1, 5)
+    values = np.empty(rows.size)
+    features = feature.reshape(1, 5)
     for place in range(rows.size):
         values[place] = feature_value(features, 0, inputs, rows[place])
     return values

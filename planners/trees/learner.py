@@ -12,7 +12,7 @@ from planners.trees.choices import probabilities
 from planners.trees.copies import Roster
 from planners.trees.fitting import Binned, Map
 from planners.trees.forest import Forest, Singles, Tree
-from planners.trees.playing import Batch
+from planners.trees.playing import EpisodeBatch
 from planners.trees.priors import early_writing, first_forest
 from planners.trees.shrinking import SHRINKING_FEATURES, Targets, shrunk
 
@@ -100,7 +100,7 @@ class Lesson:
         values: What its critic expects at each.
     """
 
-    def __init__(self, learner: Learner, batch: Batch, rng: np.random.Generator) -> None:
+    def __init__(self, learner: Learner, batch: EpisodeBatch, rng: np.random.Generator) -> None:
         self._learner = learner
         self.steps, agents = batch.decisions.of(learner.agents)
         inputs, allowed, self._chances, self._chosen, _ = batch.decisions.at((self.steps, agents))
@@ -136,7 +136,7 @@ class Lesson:
 
 def improve(
     learners: Sequence[Learner],
-    batch: Batch,
+    batch: EpisodeBatch,
     discount: float,
     leaves_only: bool,
     rng: np.random.Generator,

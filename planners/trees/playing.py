@@ -14,7 +14,7 @@ from planners.trees.choices import KEEP, softmax
 from planners.trees.forest import Forest, Singles, add_outputs
 
 
-class View(NamedTuple):
+class TeamView(NamedTuple):
     """What the agents of every copy see now. All are padded to the same entries and options."""
 
     entries: Singles  # [copies, agents, entries]
@@ -22,7 +22,7 @@ class View(NamedTuple):
     acting: Bools  # [copies, agents]
 
 
-class Copies(Protocol):
+class PlayableCopies(Protocol):
     """One or more copies of an environment, which step together.
 
     Attributes:
@@ -30,7 +30,7 @@ class Copies(Protocol):
         bounds: Where each choice's options lie; see `choices`.
     """
 
-    view: View
+    view: TeamView
     bounds: Ints
 
     def begin(self, seed: int) -> None:
@@ -40,7 +40,7 @@ class Copies(Protocol):
         """Take `[copies, agents]` actions, write the rewards, and clear the copies that end."""
 
 
-class Policy(NamedTuple):
+class ForestPolicy(NamedTuple):
     """The logits of some agents that are alike."""
 
     agents: Ints
@@ -67,10 +67,10 @@ class Quota(NamedTuple):
         return self._replace(seconds=self.seconds / parts, time_limit=self.time_limit / parts)
 
 
-class Job(NamedTuple):
+class EpisodeJob(NamedTuple):
     """Some episodes to play. The same seed gives any team the same seeds for its episodes."""
 
-    team: Sequence[Policy]
+    team: Sequence[ForestPolicy]
     horizon: float
     quota: Quota
     seed: int
@@ -95,7 +95,7 @@ class Decisions(NamedTuple):
         return steps, agents[members]
 
 
-class Batch(NamedTuple):
+class EpisodeBatch(NamedTuple):
     """Episodes, one after another."""
 
     decisions: Decisions
@@ -105,7 +105,7 @@ class Batch(NamedTuple):
     calls: int
 
     @classmethod
-    def joined(cls, batches: Sequence["Batch"]) -> "Batch":
+    def joined(cls, batches: Sequence["EpisodeBatch"]) -> "EpisodeBatch":
         """The batches one after another."""
         decisions, *arrays, calls = zip(*batches, strict=True)
         columns = map(np.concatenate, zip(*decisions, strict=True))
@@ -118,7 +118,7 @@ class Batch(NamedTuple):
         return np.bincount(episodes, self.rewards * discount**self.stages)[episodes[self.ended]]
 
 
-def play(copies: Copies, job: Job) -> Batch:
+def play(copies: PlayableCopies, job: EpisodeJob) -> EpisodeBatch:
     """Play whole episodes, as far as the quota allows."""
     team, horizon, quota, seed = job
     began = working_seconds()
@@ -159,7 +159,7 @@ def play(copies: Copies, job: Job) -> Batch:
     # Rows were filled one step of all copies at a time. Read them one copy at a time.
     order = np.arange(steps).reshape(-1, count).T.ravel()
     order = order[was_running[order]]
-    return Batch(decisions.at(order), rewards[order], stages[order], ~goes_on[order], calls)
+    return EpisodeBatch(decisions.at(order), rewards[order], stages[order], ~goes_on[order], calls)
 
 
 def _blank(steps: int, agents: int, layout: Inputs, bounds: Ints) -> Decisions:
@@ -181,7 +181,9 @@ class _Turn(NamedTuple):
 
 
 @kernel
-def _decide(policy: Policy, bounds: Ints, view: View, turn: _Turn, out: Decisions) -> None:
+def _decide(
+    policy: ForestPolicy, bounds: Ints, view: TeamView, turn: _Turn, out: Decisions
+) -> None:
     """Let a policy's agents choose in every copy. This is `TreeAgent.decide` for forests."""
     count, _, entries = view.entries.shape
     last_action, stage, memory, number = range(2 * entries, 2 * entries + 4)

@@ -7,17 +7,17 @@ import numpy as np
 
 from planners.trees.copies import Roster
 from planners.trees.sampling import Allowance
-from planners.trees.translating import Team, policies_of
+from planners.trees.translating import TreeTeam, policies_of
 
 
 def winner(
-    entrants: Sequence[Team],
+    entrants: Sequence[TreeTeam],
     roster: Roster,
     allowance: Allowance,
     discount: float,
     rng: np.random.Generator,
     merit: Callable[[float], float] = float,
-) -> Team | None:
+) -> TreeTeam | None:
     """The team whose mean return has the most `merit`. Among equals, the earliest wins.
 
     None means that the allowance was too small for an episode of each.
@@ -25,7 +25,7 @@ def winner(
     This is successive halving (Karnin, Koren and Somekh, 2013): after each round the worse half
     drops out, so the closest rivals get the most episodes. All of a round have the same seeds.
     """
-    returns: dict[Team, list[float]] = {team: [] for team in entrants}
+    returns: dict[TreeTeam, list[float]] = {team: [] for team in entrants}
     standing = list(returns)
     while len(standing) > 1 and allowance.can_play(len(standing)):
         rounds = math.ceil(math.log2(len(standing)))

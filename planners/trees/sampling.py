@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from planners.runtime.compiling import working_seconds
-from planners.trees.playing import Batch, Job, Policy, Quota
+from planners.trees.playing import EpisodeBatch, EpisodeJob, ForestPolicy, Quota
 
 MOST_JOBS = 16  # that a batch is divided into
 _LEAST_JOB = 700  # calls; a shorter job is not worth sending to another process
@@ -27,7 +27,10 @@ class Sampling:
     """
 
     def __init__(
-        self, play: Callable[[Sequence[Job]], list[Batch]], copies: int, horizon: float
+        self,
+        play: Callable[[Sequence[EpisodeJob]], list[EpisodeBatch]],
+        copies: int,
+        horizon: float,
     ) -> None:
         self.copies = copies
         self.spent = 0
@@ -38,19 +41,24 @@ class Sampling:
         self._horizon = horizon
 
     def batches(
-        self, teams: Sequence[Sequence[Policy]], quota: Quota, rng: np.random.Generator
-    ) -> list[Batch]:
+        self, teams: Sequence[Sequence[ForestPolicy]], quota: Quota, rng: np.random.Generator
+    ) -> list[EpisodeBatch]:
         """A batch for each team. They share the quota equally, and have the same seeds."""
         began = working_seconds()
         count = self._jobs(min(quota.calls, self._calls_per_second * quota.seconds) / len(teams))
         seeds = rng.integers(2**31, size=count).tolist()
         quota = quota.with_calls_divided(len(teams) * count)
-        played = self._play([Job(team, self._horizon, quota, s) for team in teams for s in seeds])
-        batches = [Batch.joined(played[k : k + count]) for k in range(0, len(played), count)]
+        jobs = [EpisodeJob(team, self._horizon, quota, seed) for team in teams for seed in seeds]
+        played = self._play(jobs)
+        batches = [
+            EpisodeBatch.joined(played[first : first + count])
+            for first in range(0, len(played), count)
+        ]
         calls = sum(batch.calls for batch in batches)
         self.spent += calls
         self._calls_per_second = calls / max(working_seconds() - began, 1e-9)
-        self.episode_length = calls / sum(np.count_nonzero(b.stages == 0) for b in batches)
+        episodes = sum(np.count_nonzero(batch.stages == 0) for batch in batches)
+        self.episode_length = calls / episodes
         self.longest = max(self.longest, *(1 + int(batch.stages.max()) for batch in batches))
         return batches
 
@@ -72,12 +80,12 @@ class Allowance:
 
     @property
     def calls_left(self) -> int:
-        """Those not yet spent."""
+        """The calls that are not yet spent."""
         return self.calls - (self.sampling.spent - self._first_call)
 
     @property
     def seconds_left(self) -> float:
-        """Those not yet passed, which may be below 0."""
+        """The seconds that have not yet passed, which may be below 0."""
         return self.seconds - (working_seconds() - self._began)
 
     @property

@@ -25,10 +25,10 @@ from planners.trees.copies import Roster
 from planners.trees.fitting import Map
 from planners.trees.forest import Forest, Tree
 from planners.trees.learner import Learner, improve
-from planners.trees.playing import Batch, Policy
+from planners.trees.playing import EpisodeBatch, ForestPolicy
 from planners.trees.racing import winner
 from planners.trees.sampling import Allowance, Sampling
-from planners.trees.translating import Team, Wording, team_of, tree_of
+from planners.trees.translating import RuleWriter, TreeTeam, team_of, tree_of
 
 DEFAULT_LEAVES = 64
 # Factors on a tree's logits, the plainest rules first. A team may need chance to break a deadlock.
@@ -53,8 +53,8 @@ class Goal:
 
     Attributes:
         leaves: The most in a tree.
-        discount: That of the return.
-        sharpnesses: Those of the trees that may be returned.
+        discount: The discount of the return.
+        sharpnesses: The factors on the logits of the trees that may be returned.
     """
 
     roster: Roster
@@ -68,10 +68,10 @@ class Iteration(NamedTuple):
 
     cycle: int
     number: int
-    batch: Batch
+    batch: EpisodeBatch
 
 
-class Search:
+class TreeSearch:
     """The state of a search.
 
     Attributes:
@@ -79,7 +79,7 @@ class Search:
     """
 
     def __init__(
-        self, goal: Goal, initial: Team | None, rng: np.random.Generator, threads: Map = map
+        self, goal: Goal, initial: TreeTeam | None, rng: np.random.Generator, threads: Map = map
     ) -> None:
         self.champion = initial
         self._goal = goal
@@ -101,7 +101,7 @@ class Search:
             if part.is_short_of_time:
                 return
 
-    def preview(self, sampling: Sampling, rng: np.random.Generator) -> Team:
+    def preview(self, sampling: Sampling, rng: np.random.Generator) -> TreeTeam:
         """The best team that can be had in a moment. The search goes on as if it were not asked."""
         if not self._learners:
             assert self.champion is not None
@@ -113,7 +113,7 @@ class Search:
         steps = most_steps(self._goal.roster)
         return self._race([trees], Allowance(copy.copy(sampling), steps, _PREVIEW_SECONDS), rng)
 
-    def _cycle(self, allowance: Allowance) -> Iterator[Batch]:
+    def _cycle(self, allowance: Allowance) -> Iterator[EpisodeBatch]:
         self._begin_cycle()
         learners = self._learners
         unpolished: list[Tree] = []
@@ -148,11 +148,11 @@ class Search:
             learner.tree = tree
         return trees
 
-    def _play(self, allowance: Allowance, single_trees: bool) -> Batch:
+    def _play(self, allowance: Allowance, single_trees: bool) -> EpisodeBatch:
         team = []
         for learner in self._learners:
             trees = [learner.tree] if single_trees and learner.tree else learner.forest
-            team.append(Policy(learner.agents, Forest.of(trees)))
+            team.append(ForestPolicy(learner.agents, Forest.of(trees)))
         steps = max(allowance.calls // _ITERATIONS, _LEAST_STEPS)
         overrun = min(4 * steps, most_steps(self._goal.roster))
         quota = allowance.quota(steps, _PLAYING * allowance.seconds / _ITERATIONS, overrun)
@@ -160,22 +160,23 @@ class Search:
 
     def _race(
         self, rivals: Sequence[Sequence[Tree]], allowance: Allowance, rng: np.random.Generator
-    ) -> Team:
+    ) -> TreeTeam:
         """Each of the `rivals` has a tree for each group."""
         goal = self._goal
-        wordings = [
-            Wording(goal.roster, learner.agents[0], *learner.recent) for learner in self._learners
+        writers = [
+            RuleWriter(goal.roster, learner.agents[0], *learner.recent)
+            for learner in self._learners
         ]
 
-        def worded(trees: Sequence[Tree], sharpness: float) -> Team:
-            pairs = zip(wordings, trees, strict=True)
-            return team_of(self._groups, [words.rules(tree, sharpness) for words, tree in pairs])
+        def written(trees: Sequence[Tree], sharpness: float) -> TreeTeam:
+            pairs = zip(writers, trees, strict=True)
+            return team_of(self._groups, [writer.rules(tree, sharpness) for writer, tree in pairs])
 
         entrants = [self.champion] if self.champion else []
-        entrants += [worded(trees, factor) for factor in goal.sharpnesses for trees in rivals]
+        entrants += [written(trees, factor) for factor in goal.sharpnesses for trees in rivals]
         best = winner(entrants, goal.roster, allowance, goal.discount, rng)
         # Without a race, the safest tree is the one that is most like the policy that played.
-        return best or self.champion or worded(rivals[0], max(1.0, min(goal.sharpnesses)))
+        return best or self.champion or written(rivals[0], max(1.0, min(goal.sharpnesses)))
 
 
 def checked_leaves(leaves: object) -> int:
@@ -188,8 +189,8 @@ def checked_leaves(leaves: object) -> int:
 
 def most_steps(roster: Roster) -> int:
     """The most steps that are held at once."""
-    bytes_each = 4 * roster.layout.width + 5 * int(roster.bounds[-1])
-    decisions = min(_MOST_DECISIONS, _MOST_BYTES // bytes_each)
+    decision_bytes = 4 * roster.layout.width + 5 * int(roster.bounds[-1])
+    decisions = min(_MOST_DECISIONS, _MOST_BYTES // decision_bytes)
     return max(decisions // len(roster.names), _LEAST_STEPS)
 
 

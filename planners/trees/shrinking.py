@@ -13,7 +13,7 @@ import numpy as np
 from decpomdp_envs.sparse import Bools, Floats, Ints
 from planners.runtime.compiling import kernel
 from planners.trees.choices import probabilities
-from planners.trees.fitting import Binned, Split, best_split, packed, sums_by_leaf
+from planners.trees.fitting import Binned, BinSplit, best_split, packed, sums_by_leaf
 from planners.trees.forest import Singles, Tree
 
 SHRINKING_FEATURES = 256  # that a fit draws
@@ -63,7 +63,7 @@ class _Fit:
         """Split the leaves whose targets vary most, until there are this many."""
         binned = self._binned
         sums = packed(self._targets.chances, self._weights * self._targets.allowed)
-        waiting: list[tuple[float, int, Split, Ints]] = []
+        waiting: list[tuple[float, int, BinSplit, Ints]] = []
 
         def consider(leaf: int, rows: Ints) -> None:
             split = best_split(binned.histograms(sums, rows), _RIDGE)
@@ -99,7 +99,7 @@ class _Fit:
             costs[:, np.isinf(binned.thresholds)] = np.inf
             swaps, column, cut = map(int, np.unravel_index(costs.argmin(), costs.shape))
             if costs[swaps, column, cut] < present - 1e-4 * np.abs(excess).sum():
-                tree.features[node], tree.thresholds[node] = binned.test(Split(0, column, cut))
+                tree.features[node], tree.thresholds[node] = binned.test(BinSplit(0, column, cut))
                 tree.children[node] = (high, low) if swaps else (low, high)
             waiting += zip(tree.children[node], tree.sides(binned.inputs, rows, node), strict=True)
         self._refit_leaves()

@@ -18,15 +18,15 @@ from decpomdp_envs.trees.rules import (
 from planners.trees.choices import KEEP
 from planners.trees.copies import Roster
 from planners.trees.forest import Forest, Singles, Tree
-from planners.trees.playing import Policy
+from planners.trees.playing import ForestPolicy
 
-Team = tuple[TreeRules, ...]  # a tree for each agent
+TreeTeam = tuple[TreeRules, ...]  # a tree for each agent
 
 _PARTS = 20  # probabilities are multiples of one over this, so that rules are short to read
 _NEVER = -20.0  # the logit of an option that is taken only if all before it are forbidden
 
 
-class Wording:
+class RuleWriter:
     """Writes one agent's trees of logits as rules.
 
     Args:
@@ -116,16 +116,16 @@ def _rounded(logits: Floats, sharpness: float) -> list[tuple[int, float]]:
     return [(option, parts[option] / _PARTS) for option in order.tolist()]
 
 
-def team_of(groups: Sequence[Ints], rules: Sequence[TreeRules]) -> Team:
+def team_of(groups: Sequence[Ints], rules: Sequence[TreeRules]) -> TreeTeam:
     """Each agent's tree, from that of each group."""
     by_agent = {agent: tree for group, tree in zip(groups, rules, strict=True) for agent in group}
     return tuple(by_agent[agent] for agent in sorted(by_agent))
 
 
-def policies_of(team: Team, roster: Roster) -> list[Policy]:
+def policies_of(team: TreeTeam, roster: Roster) -> list[ForestPolicy]:
     """The policies that act as the team's rules do."""
     return [
-        Policy(np.array(agents), Forest.of([tree_of(rules, roster)]))
+        ForestPolicy(np.array(agents), Forest.of([tree_of(rules, roster)]))
         for rules, agents in sharers(team)
     ]
 

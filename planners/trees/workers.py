@@ -18,7 +18,7 @@ from decpomdp_envs import InputError
 from decpomdp_envs.foreign.reading import read
 from planners.runtime import child
 from planners.trees.copies import ForeignCopies
-from planners.trees.playing import Batch, Job
+from planners.trees.playing import EpisodeBatch, EpisodeJob
 from planners.trees.sampling import MOST_JOBS
 
 _made = threading.local()  # a worker's copy of the environment, and the recipe's token
@@ -55,7 +55,7 @@ class Recipe:
         return ForeignCopies(read(env, self._team_reward, self._split), self._roster)
 
 
-class Workers:
+class EpisodeWorkers:
     """Plays jobs. A job's episodes depend on its seed alone, so it does not matter who plays it.
 
     Args:
@@ -88,7 +88,7 @@ class Workers:
     def __exit__(self, *_: object) -> None:
         self._stack.close()
 
-    def play(self, jobs: Sequence[Job]) -> list[Batch]:
+    def play(self, jobs: Sequence[EpisodeJob]) -> list[EpisodeBatch]:
         """Each job's episodes. This process plays them while its children are still starting."""
         if self._executor is None or not all(future.done() for future in self._ready):
             return [self._copies.play(job) for job in self._in_turn(jobs, 1)]
@@ -104,7 +104,7 @@ class Workers:
                 future.cancel()
 
     @staticmethod
-    def _in_turn(jobs: Sequence[Job], workers: int) -> list[Job]:
+    def _in_turn(jobs: Sequence[EpisodeJob], workers: int) -> list[EpisodeJob]:
         """Jobs that take turns on a worker share its time."""
         turns = -(-len(jobs) // workers)
         return [job._replace(quota=job.quota.with_time_divided(turns)) for job in jobs]
@@ -124,7 +124,7 @@ def _import_kernels() -> None:
     """Receiving this function makes a worker import its module."""
 
 
-def _play_elsewhere(recipe: Recipe, job: Job) -> Batch:
+def _play_elsewhere(recipe: Recipe, job: EpisodeJob) -> EpisodeBatch:
     if getattr(_made, "token", None) != recipe.token:
         _made.copies = recipe.made()
         _made.token = recipe.token

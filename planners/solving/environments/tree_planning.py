@@ -26,11 +26,11 @@ from planners.trees.search import (
     SHARPNESSES,
     Goal,
     Iteration,
-    Search,
+    TreeSearch,
     checked_leaves,
 )
-from planners.trees.translating import Team
-from planners.trees.workers import Recipe, Workers
+from planners.trees.translating import TreeTeam
+from planners.trees.workers import EpisodeWorkers, Recipe
 
 _REPORTS = 10  # that a callback gets during a search
 _EPISODES = (100, 10_000)  # the fewest and the most of the final measurement
@@ -63,11 +63,11 @@ class TreePlanning:
         recipe = task.make and Recipe(task.make, self._copies, task.team_reward)
         decisions = decisions_played(task.discount, task.horizon)
         with (
-            Workers(self._copies, recipe, self._jobs, task.asked.executor) as workers,
+            EpisodeWorkers(self._copies, recipe, self._jobs, task.asked.executor) as workers,
             fitting_threads(self._jobs) as threads,
         ):
             sampling = Sampling(workers.play, len(self._copies.view.acting), decisions)
-            search = Search(
+            search = TreeSearch(
                 self._goal, self._initial, generator(task.seed, Stream.PLANNER), threads
             )
             try:
@@ -77,7 +77,7 @@ class TreePlanning:
                     raise
             raise Interrupted(self._preview(search, sampling))
 
-    def _searched(self, search: Search, sampling: Sampling) -> Result:
+    def _searched(self, search: TreeSearch, sampling: Sampling) -> Result:
         task = self._task
         limit = task.time_limit or math.inf
         seconds = (1 - _MEASURING_TIME) * limit
@@ -116,11 +116,13 @@ class TreePlanning:
         mean = self._history[-1].value
         return f"return {mean:.4g} (an estimate, standard error {self._curve['stderr'][-1]:.2g})"
 
-    def _preview(self, search: Search, sampling: Sampling) -> Result:
+    def _preview(self, search: TreeSearch, sampling: Sampling) -> Result:
         team = search.preview(sampling, generator(self._task.seed, Stream.PLANNER, sampling.spent))
         return self._measured(team, "interrupted", sampling, MOMENT)
 
-    def _measured(self, team: Team, stopped: Stopped, sampling: Sampling, seconds: float) -> Result:
+    def _measured(
+        self, team: TreeTeam, stopped: Stopped, sampling: Sampling, seconds: float
+    ) -> Result:
         settings = {
             "planner": "trees",
             "leaves": self._goal.leaves,
@@ -176,7 +178,7 @@ def _sharpnesses(asked: Asked, roster: Roster) -> tuple[float, ...]:
     return (math.inf,) if is_deterministic else SHARPNESSES
 
 
-def _initial_team(initial: Controller, goal: Goal) -> Team:
+def _initial_team(initial: Controller, goal: Goal) -> TreeTeam:
     """The initial trees, in the names that the result will have."""
     assert initial.trees is not None
     roster = goal.roster

@@ -11,10 +11,10 @@ from decpomdp_envs.trees.rules import Branch, Leaf, TreeRules
 from decpomdp_envs.trees.running import TreeAgent
 from planners.trees.copies import ForeignCopies, Roster
 from planners.trees.forest import Tree
-from planners.trees.playing import Job, Quota
+from planners.trees.playing import EpisodeJob, Quota
 from planners.trees.racing import winner
 from planners.trees.sampling import Allowance, Sampling
-from planners.trees.translating import Wording, policies_of, tree_of
+from planners.trees.translating import RuleWriter, policies_of, tree_of
 from tests.planners.trees.tasks import Larger, Unlike
 
 
@@ -50,7 +50,7 @@ def test_the_kernel_acts_as_the_deployed_agents_do(seed):
     roster = copies.roster
     team = tuple(random_rules(roster, agent, np.random.default_rng(seed)) for agent in range(3))
 
-    batch = copies.play(Job(policies_of(team, roster), math.inf, Quota(400, 400), seed))
+    batch = copies.play(EpisodeJob(policies_of(team, roster), math.inf, Quota(400, 400), seed))
 
     inputs, allowed, _, chosen, acting = batch.decisions
     assert acting.sum(axis=0).tolist() == [200, 300, 300]
@@ -68,13 +68,13 @@ def test_wording_gives_back_rules_that_act_alike():
     copies = copies_of(Unlike(), memory=2)
     roster = copies.roster
     team = tuple(random_rules(roster, agent, np.random.default_rng(0)) for agent in range(3))
-    job = Job(policies_of(team, roster), math.inf, Quota(400, 400), 0)
+    job = EpisodeJob(policies_of(team, roster), math.inf, Quota(400, 400), 0)
     decisions = copies.play(job).decisions
 
     worded = []
     for agent, rules in enumerate(team):
         inputs, allowed, *_ = decisions.at(decisions.of(np.array([agent])))
-        worded.append(Wording(roster, agent, inputs, allowed).rules(tree_of(rules, roster), 1.0))
+        worded.append(RuleWriter(roster, agent, inputs, allowed).rules(tree_of(rules, roster), 1.0))
 
     again = copies.play(job._replace(team=policies_of(tuple(worded), roster))).decisions
     assert np.array_equal(again.chosen[..., 0], decisions.chosen[..., 0])
@@ -87,7 +87,7 @@ def test_wording_gives_back_rules_that_act_alike():
 )
 def test_a_leaf_has_round_probabilities(sharpness, actions):
     roster = copies_of(Unlike()).roster
-    wording = Wording(roster, 1, np.zeros((1, roster.layout.width), "f"), np.ones((1, 3), bool))
+    wording = RuleWriter(roster, 1, np.zeros((1, roster.layout.width), "f"), np.ones((1, 3), bool))
 
     rules = wording.rules(Tree.constant(np.log([0.25, 0.01, 0.74])), sharpness)
 

@@ -109,8 +109,10 @@ def test_thresholds_are_short_and_part_the_values():
 
 
 def test_with_a_full_trace_an_advantage_is_the_return_less_the_value():
-    rewards, values = np.array([1.0, 2, 4, 8, 16]), np.array([1.0, 1, 1, 1, 3])
-    stages, ended = np.array([0, 1, 2, 0, 1]), np.array([False, False, True, False, False])
+    rewards = np.array([1.0, 2, 4, 8, 16])
+    values = np.array([1.0, 1, 1, 1, 3])
+    stages = np.array([0, 1, 2, 0, 1])
+    ended = np.array([False, False, True, False, False])
 
     advantages = advantages_of(rewards, values, stages, ended, 0.5, 1.0)
 

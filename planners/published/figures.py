@@ -8,7 +8,7 @@ import math
 from importlib import resources
 from typing import Literal, cast
 
-Kind = Literal["optimal", "lower", "upper"]
+FigureKind = Literal["optimal", "lower", "upper"]
 
 PAPER = "Sinha, Geist and Mahajan 2026"
 ABLATIONS = {
@@ -39,7 +39,7 @@ class Reference:
     """
 
     value: float
-    kind: Kind
+    kind: FigureKind
     source: str
     method: str
     decimals: int
@@ -72,7 +72,7 @@ def published_values() -> tuple[Reference, ...]:
 
 @functools.cache
 def published_team_values() -> tuple[Reference, ...]:
-    """The same for the factored built-ins."""
+    """Every published value for the factored built-ins."""
     return _references("teams.tsv")
 
 
@@ -80,7 +80,7 @@ def _references(table: str) -> tuple[Reference, ...]:
     return tuple(
         Reference(
             value=float(row["value"]),
-            kind=cast(Kind, row["kind"]),
+            kind=cast(FigureKind, row["kind"]),
             source=row["source"],
             method=row["method"],
             decimals=decimals_of(row["value"]),

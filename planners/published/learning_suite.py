@@ -105,9 +105,9 @@ class LearningSuite(tuple[LearningTask, ...]):
             return LearningSuite(super().__getitem__(key))
         return self._named(key) if isinstance(key, str) else super().__getitem__(key)
 
-    def __contains__(self, item: object) -> bool:
+    def __contains__(self, wanted: object) -> bool:
         """Return whether the suite has this task, or a task of this name."""
-        return any(item in (task, task.name) for task in self)
+        return any(wanted in (task, task.name) for task in self)
 
     def __add__(self, tasks: Any) -> "LearningSuite":
         """Return the suite with these tasks after its own."""
@@ -177,7 +177,8 @@ def _scores(
 def _runs(method: str, task: str, values: ArrayLike) -> Floats:
     """Return the values as `[run]` or `[run, checkpoint]`."""
     with contextlib.suppress(TypeError, ValueError):
-        if (runs := np.array(values, float, ndmin=1)).ndim <= 2:
+        runs = np.array(values, float, ndmin=1)
+        if runs.ndim <= 2:
             return runs
     raise InputError(
         f"the values of {method!r} on {task!r} must be a number for each run, or a learning curve "

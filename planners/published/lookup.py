@@ -53,7 +53,7 @@ def reference(model: ModelLike, horizon: int | float) -> Reference | None:
     if isinstance(model, FactoredDecPOMDP):
         return _team_reference(model, horizon)
     sizes = _sizes(model)
-    for name in (name for name, own in SIZES.items() if own == sizes):
+    for name in (name for name in SIZES if SIZES[name] == sizes):
         best = best_published(name, horizon, model.discount)
         if best is not None and _same_numbers(model, as_tabular(name)):
             return best

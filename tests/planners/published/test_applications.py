@@ -6,7 +6,7 @@ from planners.published.applications import published_application_values, team_s
 
 
 def test_each_figure_is_found_for_its_own_model():
-    small = [own for own in published_application_values() if team_size(own) <= 4]
+    small = [figure for figure in published_application_values() if team_size(figure) <= 4]
 
     for figure in small[::3]:
         model = dp.load(figure.model, figure.discount, figure.params)

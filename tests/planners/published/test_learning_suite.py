@@ -35,7 +35,7 @@ def test_the_controllers_earn_the_stated_values(task):
 
 
 def test_memory_pays_in_its_group():
-    groups = [planners.learning_suite(own) for own in ("coordination", "memory", "teams")]
+    groups = [planners.learning_suite(group) for group in ("coordination", "memory", "teams")]
 
     assert sum(groups, ()) == SUITE
     assert all(task.score(task.memoryless) < 0.99 for task in groups[1])
@@ -54,11 +54,13 @@ def test_scores_come_by_run_and_task():
 
 
 def test_rliable_takes_the_scores():
-    library, metrics = (pytest.importorskip(f"rliable.{own}") for own in ("library", "metrics"))
+    library, metrics = (
+        pytest.importorskip(f"rliable.{module}") for module in ("library", "metrics")
+    )
     scores = SUITE.scores({"best": {task.name: [task.best] * 3 for task in SUITE}})
 
     means, _ = library.get_interval_estimates(
-        scores, lambda own: np.array([metrics.aggregate_iqm(own)]), reps=10
+        scores, lambda runs: np.array([metrics.aggregate_iqm(runs)]), reps=10
     )
     assert means["best"] == pytest.approx([1])
 

@@ -15,14 +15,15 @@ from tests.support import PUBLIC_FILES, ROOT, needs_public_files, random_model
 def tiger_from_arrays(reward=0.0, hearing=0.0, start=0.0, **settings):
     """Dec-Tiger with no names, and with its numbers moved by the amounts given."""
     tiger = dp.load("dectiger")
-    transitions, sights = np.full((9, 2, 2), 0.5), np.full((9, 2, 4), 0.25)
+    transitions = np.full((9, 2, 2), 0.5)
+    observing = np.full((9, 2, 4), 0.25)
     transitions[0] = np.eye(2)
-    sights[0] = [np.outer(ear, ear).ravel() for ear in ([0.85, 0.15], [0.15, 0.85])]
-    sights[0, 0, :2] += [hearing, -hearing]
+    observing[0] = [np.outer(ear, ear).ravel() for ear in ([0.85, 0.15], [0.15, 0.85])]
+    observing[0, 0, :2] += [hearing, -hearing]
     rewards = tiger.expected_reward + reward
     first = [0.5 + start, 0.5 - start]
     sizes = {"actions": [3, 3], "observations": [2, 2]}
-    return dp.DecPOMDP.from_arrays(transitions, sights, rewards, first, **sizes, **settings)
+    return dp.DecPOMDP.from_arrays(transitions, observing, rewards, first, **sizes, **settings)
 
 
 def test_the_best_value_comes_with_its_source():

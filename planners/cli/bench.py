@@ -18,10 +18,10 @@ from planners.runtime.task import checked_jobs
 
 if TYPE_CHECKING:
     from planners.experiments.suite import Run, Suite
-    from planners.experiments.summary import Outcomes, Report
+    from planners.experiments.summary import Outcomes, SuiteReport
     from planners.experiments.sweep import Backend
 
-    Reporter = Callable[[Suite, Outcomes, Path], Report]
+    Reporter = Callable[[Suite, Outcomes, Path], SuiteReport]
 
 commands = typer.Typer()
 

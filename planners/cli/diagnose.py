@@ -12,7 +12,7 @@ from decpomdp_envs import DecPOMDP, InputError, TooLargeError
 from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.loading import as_tabular
 from planners.cli import arguments, output
-from planners.experiments.tables import Cell, Figure, Table
+from planners.experiments.tables import Cell, Figure, ReportTable
 from planners.runtime.method import method_for
 from planners.runtime.objective import Objective, checked_objective, is_open_ended
 from planners.runtime.task import is_estimate
@@ -146,4 +146,4 @@ def _print(reports: list[dict[str, Any]], fields: dict[str, Any], matrix: Any) -
             [name, *map(cell, row)] for name, row in zip(names, matrix, strict=True)
         ]
         print(f"Cross-play{label}: agent 0 of each row, with the others of each column")
-        print(Table(["", *names], rows).plain(), end="")
+        print(ReportTable(["", *names], rows).plain(), end="")

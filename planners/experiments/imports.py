@@ -17,12 +17,14 @@ def imported_files(module: str) -> dict[str, Path]:
 
     What is in `sys.modules` would not do: it lacks late imports, and has those of other planners.
     """
-    files, names = {}, list(_with_packages(module))
+    files = {}
+    names = list(_with_packages(module))
     for name in names:  # the list grows meanwhile
         spec = _find(name)
-        if spec is None or not spec.has_location or _is_library(file := Path(spec.origin or "")):
+        if spec is None or not spec.has_location:
             continue
-        if file.is_file():
+        file = Path(spec.origin or "")
+        if file.is_file() and not _is_library(file):
             files[name] = file
             for imported in _imports(file, spec.parent or ""):
                 names += [found for found in _with_packages(imported) if found not in names]
@@ -40,7 +42,7 @@ def _is_library(file: Path) -> bool:
 
 
 def _with_packages(name: str) -> Iterator[str]:
-    """For "a.b", "a" and then "a.b"."""
+    """A module's packages and then the module: "a.b" gives "a" and "a.b"."""
     steps = name.split(".")
     return (".".join(steps[: count + 1]) for count in range(len(steps)))
 

@@ -12,10 +12,10 @@ import numpy as np
 from decpomdp_envs import __version__, load
 from decpomdp_envs.files import write_text
 from decpomdp_envs.loading import as_tabular
-from planners.experiments.run_files import Outcome
+from planners.experiments.run_files import RunOutcome
 from planners.experiments.suite import PlannerChoice, Run, Suite
-from planners.experiments.summary import Outcomes, Report, write_summary
-from planners.experiments.tables import Cell, Figure, Table
+from planners.experiments.summary import Outcomes, SuiteReport, write_summary
+from planners.experiments.tables import Cell, Figure, ReportTable
 from planners.published.figures import (
     ABLATIONS,
     PAPER,
@@ -39,14 +39,14 @@ _GRIDS = {
 }
 
 _Key = tuple[str, int | float, Any, str]  # model, horizon, memory, planner
-_Measured = dict[_Key, Outcome]
+_Measured = dict[_Key, RunOutcome]
 
 
 class _Section(NamedTuple):
     stem: str
     title: str
     method: str
-    table: Table
+    table: ReportTable
 
 
 def rscpi_figures() -> list[Reference]:
@@ -59,7 +59,7 @@ def rscpi_figures() -> list[Reference]:
 
 
 def comparison_figures() -> list[Reference]:
-    """Those of the paper's values that its comparison with other planners, Table 1, has."""
+    """The paper's values that are in its comparison with other planners, Table 1."""
     listed = {(row.model, row.horizon, row.memory) for row in _table(1)}
     return [row for row in rscpi_figures() if (row.model, row.horizon, row.memory) in listed]
 
@@ -72,12 +72,12 @@ def variants(method: str, model: str) -> list[PlannerChoice]:
             method,
             "rscpi",
             {
-                "temperatures": float(f"{heat / spread:.3g}"),
+                "temperatures": float(f"{temperature / spread:.3g}"),
                 "step_sizes": step,
                 "restarts": RESTARTS,
             },
         )
-        for heat, step in itertools.product(*_GRIDS[method])
+        for temperature, step in itertools.product(*_GRIDS[method])
     ]
 
 
@@ -95,11 +95,11 @@ def paper_suite() -> Suite:
     return Suite("paper", models, tuple(runs))
 
 
-def write_paper(suite: Suite, outcomes: Outcomes, folder: Path) -> Report:
+def write_paper(suite: Suite, outcomes: Outcomes, folder: Path) -> SuiteReport:
     """Write each of the three tables in every format, and all of them as one page."""
     finished = [(run, outcomes[run.key]) for run in suite.runs if run.key in outcomes]
     # Of a grid's runs the best comes last, and so is the one that is kept.
-    finished.sort(key=lambda own: own[1].value if own[1].done else -math.inf)
+    finished.sort(key=_value_or_lowest)
     measured = {
         (run.model_name, run.horizon, run.memory, run.choice.name): outcome
         for run, outcome in finished
@@ -117,8 +117,15 @@ def write_paper(suite: Suite, outcomes: Outcomes, folder: Path) -> Report:
         page += f"\n## {section.title}\n\n{section.method}\n\n{section.table.markdown()}"
         files += section.table.write(folder, section.stem, "csv", "md", "tex")
     write_text(folder / "paper.md", page)
-    shown = (f"{own.title}\n{own.table.plain()}" for own in sections if own.table.rows)
-    return Report("\n".join(shown), [*files, folder / "paper.md"])
+    shown = (
+        f"{section.title}\n{section.table.plain()}" for section in sections if section.table.rows
+    )
+    return SuiteReport("\n".join(shown), [*files, folder / "paper.md"])
+
+
+def _value_or_lowest(finished: tuple[Run, RunOutcome]) -> float:
+    _, outcome = finished
+    return outcome.value if outcome.done else -math.inf
 
 
 def _with_settings_named(run: Run) -> Run:
@@ -156,7 +163,7 @@ def _comparison(measured: _Measured) -> _Section:
         "Table 1 of the paper. The seconds are those that `auto` took to reach the published "
         "value, to the decimals printed. Where the paper's tables disagree, the higher is shown."
     )
-    return _Section("comparison", "Comparison", method, Table(header, rows))
+    return _Section("comparison", "Comparison", method, ReportTable(header, rows))
 
 
 def _memory(measured: _Measured) -> _Section:
@@ -184,7 +191,7 @@ def _ablations(measured: _Measured) -> _Section:
 
 def _side_by_side(
     figures: Iterable[tuple[Reference, str, str]], ours: str, measured: _Measured
-) -> Table:
+) -> ReportTable:
     """A row for each task, from each figure with its column's title and its planner's name."""
     header: dict[str, None] = {}
     cells: dict[tuple[str, int | float], dict[str, Cell]] = {}
@@ -198,7 +205,7 @@ def _side_by_side(
         if outcome is not None:
             begun.add(task)
     rows = [[*task, *map(row.get, header)] for task, row in cells.items() if task in begun]
-    return Table(["model", "horizon", *header], rows)
+    return ReportTable(["model", "horizon", *header], rows)
 
 
 def _table(number: int) -> list[Reference]:
@@ -214,13 +221,13 @@ def _published(figure: Reference | None) -> Cell:
     return None if figure is None else Figure(str(figure))
 
 
-def _value(outcome: Outcome | None) -> Cell:
+def _value(outcome: RunOutcome | None) -> Cell:
     if outcome is None:
         return None
     return Figure(f"{outcome.value:.3f}") if outcome.done else "failed"
 
 
-def _seconds_to(figure: Reference | None, outcome: Outcome | None) -> Cell:
+def _seconds_to(figure: Reference | None, outcome: RunOutcome | None) -> Cell:
     if figure is None or outcome is None or not outcome.done:
         return None
     times = (seconds for seconds, value in outcome.improvements if figure.is_reached_by(value))

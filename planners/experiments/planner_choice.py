@@ -43,7 +43,7 @@ def choose_planner(
         planner,
         options,
         code_digest=_digest(Path(file)),
-        sources=_own_sources(homes),
+        sources=_user_sources(homes),
         folders=tuple(map(str, homes)),
         imports={module: _digest(path) for module, path in imported.items()},
         imports_edited=max((path.stat().st_mtime for path in imported.values()), default=0.0),
@@ -75,7 +75,7 @@ def _importing_from(folder: Path) -> Iterator[None]:
         del sys.path[-1 - sys.path[::-1].index(entry)]
 
 
-def _own_sources(homes: Sequence[Path]) -> dict[str, bytes]:
+def _user_sources(homes: Sequence[Path]) -> dict[str, bytes]:
     """The files of the imported modules and packages that lie directly in `homes`."""
     sources = {}
     for name, module in list(sys.modules.items()):

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 from decpomdp_envs.files import atomic_writer
 from decpomdp_envs.text import printable
 from planners.experiments.suite import Run, Suite
-from planners.experiments.summary import Group, Outcomes, Report, groups_of, write_summary
+from planners.experiments.summary import Outcomes, SeedGroup, SuiteReport, groups_of, write_summary
 
 MAX_MODELS = 12  # in one figure
 
 
 class Quantity(NamedTuple):
-    """A field of `Outcome` on a vertical axis."""
+    """A field of `RunOutcome` on a vertical axis."""
 
     field: str
     label: str
@@ -26,7 +26,7 @@ class Panel(NamedTuple):
     """One pair of axes, with a line for each name that `line_of` gives."""
 
     title: str
-    groups: Sequence[Group]
+    groups: Sequence[SeedGroup]
     across: str  # "horizon" or "memory"
     quantity: Quantity
     line_of: Callable[[Run], str]
@@ -42,20 +42,20 @@ def can_plot() -> bool:
     return importlib.util.find_spec("matplotlib") is not None
 
 
-def write_summary_and_plots(suite: Suite, outcomes: Outcomes, folder: Path) -> Report:
+def write_summary_and_plots(suite: Suite, outcomes: Outcomes, folder: Path) -> SuiteReport:
     """Write a sweep's tables, and its plots if Matplotlib is installed."""
     text, files = write_summary(suite, outcomes, folder)
     plots = _write_plots(groups_of(suite, outcomes), folder) if can_plot() else []
-    return Report(text, files + plots)
+    return SuiteReport(text, files + plots)
 
 
-def _write_plots(groups: Sequence[Group], folder: Path) -> list[Path]:
+def _write_plots(groups: Sequence[SeedGroup], folder: Path) -> list[Path]:
     """Plot value and time for each model, against the horizon or else the memory size."""
-    by_model: dict[str, list[Group]] = {}
+    by_model: dict[str, list[SeedGroup]] = {}
     for group in groups:
         if group.done:
             by_model.setdefault(group.run.model_name, []).append(group)
-    rows = [_model_panels(name, own) for name, own in by_model.items()]
+    rows = [_model_panels(name, model_groups) for name, model_groups in by_model.items()]
     files = []
     for page, first in enumerate(range(0, len(rows), MAX_MODELS)):
         stem = f"summary-{page}" if page else "summary"
@@ -82,7 +82,7 @@ def draw(rows: Sequence[Sequence[Panel]], folder: Path, stem: str) -> list[Path]
     return paths
 
 
-def _model_panels(name: str, groups: Sequence[Group]) -> list[Panel]:
+def _model_panels(name: str, groups: Sequence[SeedGroup]) -> list[Panel]:
     several_horizons = len({group.run.horizon for group in groups}) > 1
     several_sizes = len({group.run.memory for group in groups}) > 1
 
@@ -124,7 +124,7 @@ def _draw_panel(axes: Any, panel: Panel) -> None:
         axes.legend(handles, list(lines), fontsize=8)
 
 
-def _tick(group: Group, panel: Panel) -> str:
+def _tick(group: SeedGroup, panel: Panel) -> str:
     return group.run.memory_label if panel.across == "memory" else str(group.run.horizon)
 
 

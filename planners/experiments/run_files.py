@@ -19,7 +19,7 @@ _NEEDED = {"done": {"value", "seconds", "controller", "improvements"}, "failed":
 _Improvement = Annotated[list[float], pydantic.Field(min_length=2, max_length=2)]  # seconds, value
 
 
-class Outcome(pydantic.BaseModel, strict=True, frozen=True):
+class RunOutcome(pydantic.BaseModel, strict=True, frozen=True):
     """What tables need of a run file. A failed run has an `error` and no figures."""
 
     status: Literal["done", "failed"]
@@ -45,11 +45,12 @@ class Outcome(pydantic.BaseModel, strict=True, frozen=True):
         return self.status == "done"
 
 
-def caveats(outcomes: Sequence[Outcome], stderr: float | None) -> str:
+def caveats(outcomes: Sequence[RunOutcome], stderr: float | None) -> str:
     """What must be said beside the value of these runs. It is empty if that is exact."""
     said = []
     if any(outcome.estimated for outcome in outcomes):
-        said += ["estimate", f"standard error {'unknown' if stderr is None else f'{stderr:.2g}'}"]
+        error = "unknown" if stderr is None else f"{stderr:.2g}"
+        said += ["estimate", f"standard error {error}"]
     if any(outcome.extrapolated for outcome in outcomes):
         said.append("extrapolated")
     if not all(outcome.markov for outcome in outcomes):
@@ -74,7 +75,7 @@ def failure_text(run: Run, error: str, traceback: str | None = None) -> str:
     return run_text(run, {"status": "failed", "error": error, "traceback": traceback})
 
 
-def read_outcome(path: Path) -> Outcome | None:
+def read_outcome(path: Path) -> RunOutcome | None:
     """What a run file holds, or None if it is damaged."""
     try:
         document = json.loads(path.read_bytes())
@@ -90,7 +91,7 @@ def read_outcome(path: Path) -> Outcome | None:
             f"version {VERSION}; upgrade decpomdp-envs, or choose another --out"
         )
     try:
-        outcome = Outcome.model_validate(document)
+        outcome = RunOutcome.model_validate(document)
     except pydantic.ValidationError:
         return None
     is_whole = all(document.get(key) is not None for key in _NEEDED[outcome.status])
@@ -116,7 +117,7 @@ class RunFolder:
         make_folder(path)
         self._files: dict[str, Path] = {}
 
-    def outcomes(self, runs: Iterable[Run], notify: Callable[[str], None]) -> dict[str, Outcome]:
+    def outcomes(self, runs: Iterable[Run], notify: Callable[[str], None]) -> dict[str, RunOutcome]:
         """The outcomes of those `runs` that have a file, by key."""
         self._files = {file.stem.rpartition("-")[2]: file for file in self.path.glob("*.json")}
         found = {}
@@ -130,7 +131,7 @@ class RunFolder:
                 found[key] = outcome
         return found
 
-    def write(self, run: Run, text: str) -> Outcome:
+    def write(self, run: Run, text: str) -> RunOutcome:
         """Write a run's file, atomically, and return what it holds."""
         path = self._files.setdefault(run.key, self.path / _file_name(run))
         write_text(path, text)

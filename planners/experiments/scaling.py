@@ -5,8 +5,8 @@ from pathlib import Path
 from decpomdp_envs import load
 from planners.experiments.plots import SECONDS, Panel, Quantity, can_plot, draw
 from planners.experiments.suite import PlannerChoice, Run, Suite
-from planners.experiments.summary import Group, Outcomes, Report, groups_of, write_summary
-from planners.experiments.tables import Cell, Figure, Table
+from planners.experiments.summary import Outcomes, SeedGroup, SuiteReport, groups_of, write_summary
+from planners.experiments.tables import Cell, Figure, ReportTable
 
 MODELS = ("dectiger", "box-pushing", "mars-rovers")
 HORIZONS = (10, 20, 50, 100)
@@ -35,10 +35,10 @@ def scaling_suite() -> Suite:
     return Suite("scaling", models, tuple(runs))
 
 
-def write_scaling(suite: Suite, outcomes: Outcomes, folder: Path) -> Report:
+def write_scaling(suite: Suite, outcomes: Outcomes, folder: Path) -> SuiteReport:
     """Write the figure and its numbers."""
     groups = [group for group in groups_of(suite, outcomes) if group.done]
-    table = Table(
+    table = ReportTable(
         ["model", "horizon", "memory", "seeds", SECONDS.label, ALLOCATED.label],
         [_row(group) for group in groups],
     )
@@ -47,10 +47,10 @@ def write_scaling(suite: Suite, outcomes: Outcomes, folder: Path) -> Report:
     if groups and can_plot():
         panels = [_panels(groups, quantity) for quantity in (SECONDS, ALLOCATED)]
         files += draw(panels, folder, "scaling")
-    return Report(table.plain(), files)
+    return SuiteReport(table.plain(), files)
 
 
-def _row(group: Group) -> list[Cell]:
+def _row(group: SeedGroup) -> list[Cell]:
     run = group.run
     row: list[Cell] = [run.model_name, run.horizon, run.memory_label, len(group.done)]
     for quantity in (SECONDS, ALLOCATED):
@@ -60,13 +60,14 @@ def _row(group: Group) -> list[Cell]:
     return row
 
 
-def _panels(groups: list[Group], quantity: Quantity) -> list[Panel]:
+def _panels(groups: list[SeedGroup], quantity: Quantity) -> list[Panel]:
     by_horizon = [group for group in groups if group.run.memory == FIXED_MEMORY]
     by_memory = [group for group in groups if group.run.horizon == FIXED_HORIZON]
+
+    def panel(title: str, shown: list[SeedGroup], across: str) -> Panel:
+        return Panel(title, shown, across, quantity, lambda run: run.model_name, logarithmic=True)
+
     return [
-        Panel(title, own, across, quantity, lambda run: run.model_name, logarithmic=True)
-        for title, own, across in (
-            (f"memory size {FIXED_MEMORY}", by_horizon, "horizon"),
-            (f"horizon {FIXED_HORIZON}", by_memory, "memory"),
-        )
+        panel(f"memory size {FIXED_MEMORY}", by_horizon, "horizon"),
+        panel(f"horizon {FIXED_HORIZON}", by_memory, "memory"),
     ]

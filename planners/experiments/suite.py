@@ -121,9 +121,9 @@ class Suite:
         _require_among(planners, (run.choice.name for run in self.runs), "planner")
         distinct: dict[str, Run] = {}
         for run in self.runs:
-            if run.model_name in (models or self.models) and (
-                not planners or run.choice.name in planners
-            ):
+            has_model = not models or run.model_name in models
+            has_planner = not planners or run.choice.name in planners
+            if has_model and has_planner:
                 distinct.setdefault(run.key, run)
         index, count = shard
         return list(distinct.values())[index::count]

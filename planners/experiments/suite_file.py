@@ -9,7 +9,7 @@ import operator
 import tomllib
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from decpomdp_envs import InputError, load
 from decpomdp_envs.errors import checked_time_limit, whole_number
@@ -29,8 +29,16 @@ VERSION = 1
 MAX_RUNS = 1_000_000
 _NAME = operator.attrgetter("name")
 
-_Item = TypeVar("_Item")
-_Table = dict[str, Any]
+_Value = TypeVar("_Value")
+_TomlTable = dict[str, Any]
+
+
+class _LoadedEntry(NamedTuple):
+    """An entry of `models`, with its name in tables and the models that it lists."""
+
+    name: str
+    models: list[Model]
+    entry: ModelEntry
 
 
 def read_suite(path: Path) -> Suite:
@@ -46,7 +54,7 @@ def read_suite(path: Path) -> Suite:
         return suite_from(_parse(data), path.stem, path.parent)
 
 
-def suite_from(parsed: _Table, name: str, folder: Path) -> Suite:
+def suite_from(parsed: _TomlTable, name: str, folder: Path) -> Suite:
     """The suite that parsed TOML describes. Its paths are relative to `folder`."""
     version = whole_number(parsed.get("version", VERSION), "the version")
     if version != VERSION:
@@ -55,53 +63,60 @@ def suite_from(parsed: _Table, name: str, folder: Path) -> Suite:
             "upgrade decpomdp-envs if the file is newer"
         )
     document = checked_document(parsed)
-    limit, trace = checked_time_limit(document.time_limit), document.trace_memory
-    seeds = _each(document.seeds, "seeds", lambda seed: whole_number(seed, "a seed", minimum=0))
-    choices = _each(document.planners, "planners", lambda item: _planner(item, folder), _NAME)
-    entries = _each(document.models, "models", lambda item: _model(item, folder), lambda e: e[0])
+    time_limit = checked_time_limit(document.time_limit)
+    seeds = _distinct(document.seeds, "seeds", lambda seed: whole_number(seed, "a seed", minimum=0))
+    choices = _distinct(document.planners, "planners", lambda entry: _planner(entry, folder), _NAME)
+    loaded = _distinct(document.models, "models", lambda entry: _model(entry, folder), _NAME)
     runs: list[Run] = []
-    kinds: dict[object, tuple[int | float, Objective]] = {}  # one of each stands for all
-    for label, models, entry in entries:
-        model, digest = models[0], "+".join(own.digest for own in models)
+    # A planner is checked on one task of each kind, which stands for all the others.
+    kinds: dict[object, tuple[int | float, Objective]] = {}
+    for label, models, entry in loaded:
+        model = models[0]
         with _at(f"the model {label!r}"):
-            own, common = _objective_keys(entry), _objective_keys(document)
-            objective = checked_objective(models, **(common | own))
-            axes = (*_grid(document, entry, model, objective), choices, seeds)
+            objective_keys = _objective_keys(document) | _objective_keys(entry)
+            objective = checked_objective(models, **objective_keys)
+            horizons, memory_sizes = _grid(document, entry, model, objective)
             shared = document.shared if entry.shared is None else entry.shared
-            for memory in axes[1]:
+            for memory in memory_sizes:
                 checked_groups(shared, model, checked_memory(memory, model.num_agents))
+        axes: tuple[list[Any], ...] = (horizons, memory_sizes, choices, seeds)
         if len(runs) + math.prod(map(len, axes)) > MAX_RUNS:
             raise InputError(f"the suite has more than {MAX_RUNS:,} runs; split it")
+        digest = "+".join(member.digest for member in models)
         runs += [
             Run(
-                label,
-                digest,
-                horizon,
-                memory,
-                choice,
-                seed,
-                limit,
-                trace,
-                shared,
-                objective.keywords,
+                model_name=label,
+                model_digest=digest,
+                horizon=horizon,
+                memory=memory,
+                choice=choice,
+                seed=seed,
+                time_limit=time_limit,
+                trace_memory=document.trace_memory,
+                shared=shared,
+                objective=objective.keywords,
             )
             for horizon, memory, choice, seed in itertools.product(*axes)
         ]
-        kinds |= {(own == math.inf, *objective.needs): (own, objective) for own in axes[0]}
+        for horizon in horizons:
+            kinds[horizon == math.inf, tuple(objective.needs)] = (horizon, objective)
+    shares = any(run.shared for run in runs)
     for choice in choices:
         with _at(f"the planner {choice.name!r}"):
             for horizon, objective in kinds.values():
-                require_runnable(choice, horizon, any(run.shared for run in runs), objective)
-    by_label = {label: tuple(own) if own[1:] else own[0] for label, own, _ in entries}
+                require_runnable(choice, horizon, shares, objective)
+    by_label = {
+        label: tuple(models) if len(models) > 1 else models[0] for label, models, _ in loaded
+    }
     return Suite(name, by_label, tuple(runs))
 
 
-def _objective_keys(table: SuiteDocument | ModelEntry) -> _Table:
+def _objective_keys(table: SuiteDocument | ModelEntry) -> _TomlTable:
     given = {key: getattr(table, key) for key in ("constraints", "risk", "average")}
     return {key: value for key, value in given.items() if value is not None}
 
 
-def _parse(data: bytes) -> _Table:
+def _parse(data: bytes) -> _TomlTable:
     wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
         text = data.decode("utf-16" if wide else "utf-8-sig")
@@ -116,48 +131,51 @@ def _parse(data: bytes) -> _Table:
         ) from None
 
 
-def _each(
+def _distinct(
     given: list[Any],
     key: str,
-    read: Callable[[Any], _Item],
-    identity: Callable[[_Item], Any] = lambda item: item,
-) -> list[_Item]:
-    """Read a list of distinct items."""
-    items: dict[Any, _Item] = {}
+    read: Callable[[Any], _Value],
+    identity: Callable[[_Value], Any] = lambda value: value,
+) -> list[_Value]:
+    """Read the list under `key`, refusing a value that stands twice."""
+    values: dict[Any, _Value] = {}
     for index, raw in enumerate(given):
         with _at(f"{key}[{index}]"):
-            item = read(raw)
-            if identity(item) in items:
+            value = read(raw)
+            if identity(value) in values:
                 named = key in ("models", "planners")
                 remedy = 'give each its own `name = "..."`' if named else "keep one"
-                raise InputError(f"{identity(item) if named else raw!r} stands twice; {remedy}")
-        items[identity(item)] = item
-    return list(items.values())
+                raise InputError(f"{identity(value) if named else raw!r} stands twice; {remedy}")
+        values[identity(value)] = value
+    return list(values.values())
 
 
 def _grid(
     document: SuiteDocument, entry: ModelEntry, model: Model, objective: Objective
 ) -> tuple[list[Any], list[Any]]:
-    def horizon(item: Any) -> int | float:
-        return objective.checked_horizon(model, math.inf if item == "inf" else item)
+    """The horizons and the memory sizes of one entry's runs."""
 
-    def memory(item: Any) -> int | tuple[int, ...] | None:
-        sizes = checked_memory(None if item == "auto" else item, model.num_agents)
+    def horizon(given: Any) -> int | float:
+        return objective.checked_horizon(model, math.inf if given == "inf" else given)
+
+    def memory(given: Any) -> int | tuple[int, ...] | None:
+        sizes = checked_memory(None if given == "auto" else given, model.num_agents)
         return sizes[0] if sizes and len(set(sizes)) == 1 else sizes
 
     if (horizons := entry.horizons or document.horizons) is None:
         raise InputError("no horizons are given; list at least one, as horizons = [...]")
     sizes = entry.memory or document.memory
-    return _each(horizons, "horizons", horizon), _each(sizes, "memory", memory)
+    return _distinct(horizons, "horizons", horizon), _distinct(sizes, "memory", memory)
 
 
-def _model(entry: ModelEntry, folder: Path) -> tuple[str, list[Model], ModelEntry]:
-    params, discount = entry.params, entry.discount
+def _model(entry: ModelEntry, folder: Path) -> _LoadedEntry:
+    params = entry.params
+    discount = entry.discount
     sources = [folder / source if is_path(source) else source for source in entry.model]
     models = [load(source, discount, params or None) for source in sources]
     changes = params if discount is None else {**params, "discount": discount}
     label = _label(" + ".join(entry.model), changes | _objective_keys(entry))
-    return entry.name or label, models, entry
+    return _LoadedEntry(entry.name or label, models, entry)
 
 
 def _planner(entry: PlannerEntry, folder: Path) -> PlannerChoice:
@@ -172,7 +190,7 @@ def _planner(entry: PlannerEntry, folder: Path) -> PlannerChoice:
     return choose_planner(name, entry.planner, options, folder)
 
 
-def _label(name: str, changes: _Table) -> str:
+def _label(name: str, changes: _TomlTable) -> str:
     listed = ", ".join(f"{key}={value}" for key, value in changes.items())
     return f"{name} ({listed})" if changes else name
 

@@ -8,9 +8,9 @@ from pydantic import BeforeValidator, Field, StringConstraints
 from decpomdp_envs import InputError
 from decpomdp_envs.errors import suggestion
 
-_Item = TypeVar("_Item")
-_Several = Annotated[  # one item may stand without brackets
-    list[_Item],
+_Value = TypeVar("_Value")
+_Several = Annotated[  # one value may stand without brackets
+    list[_Value],
     BeforeValidator(lambda given: given if isinstance(given, list) else [given]),
     Field(min_length=1),
 ]
@@ -25,15 +25,15 @@ _FAULTS = {
 }
 
 
-class _Table(pydantic.BaseModel, strict=True, extra="forbid", frozen=True):
+class _StrictTable(pydantic.BaseModel, strict=True, extra="forbid", frozen=True):
     @pydantic.model_validator(mode="before")
     @classmethod
     def _from_bare_text(cls, given: Any) -> Any:
         return given if isinstance(given, dict) else {next(iter(cls.model_fields)): given}
 
 
-class ModelEntry(_Table, frozen=True):
-    """An item of `models`. Bare text stands for its `model`."""
+class ModelEntry(_StrictTable, frozen=True):
+    """An entry of `models`. Bare text stands for its `model`."""
 
     model: _Several[_Text]
     name: _Text | None = None
@@ -47,15 +47,15 @@ class ModelEntry(_Table, frozen=True):
     average: bool | None = None
 
 
-class PlannerEntry(_Table, frozen=True):
-    """An item of `planners`. Bare text stands for its `planner`."""
+class PlannerEntry(_StrictTable, frozen=True):
+    """An entry of `planners`. Bare text stands for its `planner`."""
 
     planner: _Text
     name: _Text | None = None
     options: dict[str, Any] = {}
 
 
-class SuiteDocument(_Table, frozen=True):
+class SuiteDocument(_StrictTable, frozen=True):
     """The whole file."""
 
     version: Any = None
@@ -77,12 +77,12 @@ def checked_document(parsed: dict[str, Any]) -> SuiteDocument:
     try:
         return SuiteDocument.model_validate(parsed)
     except pydantic.ValidationError as error:
-        fault = min(error.errors(), key=lambda own: own["type"] != "extra_forbidden")
+        fault = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
     *outer, key = fault["loc"]
     if outer[-1:] == ["model"]:
         *outer, key = outer
     if fault["type"] == "extra_forbidden":
-        tables: dict[Any, type[_Table]] = {"models": ModelEntry, "planners": PlannerEntry}
+        tables: dict[Any, type[_StrictTable]] = {"models": ModelEntry, "planners": PlannerEntry}
         cause = _unknown(str(key), tables[outer[0]] if outer else SuiteDocument)
     else:
         form = _FAULTS.get(fault["type"], "{key}: {said}; got {given!r}")
@@ -90,7 +90,7 @@ def checked_document(parsed: dict[str, Any]) -> SuiteDocument:
     raise InputError(f"{outer[0]}[{outer[1]}]: {cause}" if outer else cause)
 
 
-def _unknown(key: str, table: type[_Table]) -> str:
+def _unknown(key: str, table: type[_StrictTable]) -> str:
     keys = list(table.model_fields)
     hint = suggestion(key, keys) or f"; the keys here are {', '.join(keys)}"
     if key in SuiteDocument.model_fields:  # TOML puts every line after a [[header]] in that table

@@ -7,11 +7,11 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from planners.experiments.run_files import Outcome, caveats
+from planners.experiments.run_files import RunOutcome, caveats
 from planners.experiments.suite import Run, Suite
-from planners.experiments.tables import Cell, Figure, Table
+from planners.experiments.tables import Cell, Figure, ReportTable
 
-Outcomes = Mapping[str, Outcome]
+Outcomes = Mapping[str, RunOutcome]
 
 
 class Spread(NamedTuple):
@@ -22,13 +22,13 @@ class Spread(NamedTuple):
 
 
 @dataclasses.dataclass
-class Group:
+class SeedGroup:
     """The runs that differ only in their seed. `run` is the first of them."""
 
     run: Run
     planned: int = 0
     failed: int = 0
-    done: list[Outcome] = dataclasses.field(default_factory=list)
+    done: list[RunOutcome] = dataclasses.field(default_factory=list)
 
     @property
     def stderr(self) -> float | None:
@@ -38,7 +38,7 @@ class Group:
         return math.hypot(*errors) / len(errors) if is_known else None
 
     def spread(self, field: str, unit: float = 1.0) -> Spread | None:
-        """The mean and deviation of a field of `Outcome`, or None if no run has it."""
+        """The mean and deviation of a field of `RunOutcome`, or None if no run has it."""
         known = (getattr(outcome, field) for outcome in self.done)
         sample = [value / unit for value in known if value is not None]
         if not sample:
@@ -46,18 +46,18 @@ class Group:
         return Spread(statistics.mean(sample), statistics.stdev(sample) if sample[1:] else None)
 
 
-class Report(NamedTuple):
+class SuiteReport(NamedTuple):
     """What a suite's report shows in the terminal, and the files that it wrote."""
 
     text: str
     files: list[Path]
 
 
-def groups_of(suite: Suite, outcomes: Outcomes) -> list[Group]:
+def groups_of(suite: Suite, outcomes: Outcomes) -> list[SeedGroup]:
     """The suite's runs, gathered over seeds, in the suite's order."""
-    groups: dict[object, Group] = {}
+    groups: dict[object, SeedGroup] = {}
     for run in suite.runs:
-        group = groups.setdefault((*_place(run), run.choice.name), Group(run))
+        group = groups.setdefault((*_place(run), run.choice.name), SeedGroup(run))
         group.planned += 1
         if run.key in outcomes and outcomes[run.key].done:
             group.done.append(outcomes[run.key])
@@ -66,7 +66,7 @@ def groups_of(suite: Suite, outcomes: Outcomes) -> list[Group]:
     return list(groups.values())
 
 
-def write_summary(suite: Suite, outcomes: Outcomes, folder: Path) -> Report:
+def write_summary(suite: Suite, outcomes: Outcomes, folder: Path) -> SuiteReport:
     """Write the tables that every sweep has."""
     groups = groups_of(suite, outcomes)
     values = values_table(groups)
@@ -75,10 +75,10 @@ def write_summary(suite: Suite, outcomes: Outcomes, folder: Path) -> Report:
         *statistics_table(groups).write(folder, "summary", "csv"),
         *values.write(folder, "summary", "md", "tex"),
     ]
-    return Report(values.plain(), files)
+    return SuiteReport(values.plain(), files)
 
 
-def runs_table(suite: Suite, outcomes: Outcomes) -> Table:
+def runs_table(suite: Suite, outcomes: Outcomes) -> ReportTable:
     """One row for each run that has a file, at full precision."""
     measured = ("value", "seconds", "peak_memory_bytes", "allocated_bytes", "stopped")
     metrics = dict.fromkeys(name for outcome in outcomes.values() for name in outcome.metrics)
@@ -87,38 +87,40 @@ def runs_table(suite: Suite, outcomes: Outcomes) -> Table:
         if (outcome := outcomes.get(run.key)) is not None:
             figures = [getattr(outcome, name) if outcome.done else None for name in measured]
             sizes = "x".join(map(str, outcome.controller_memory))
-            error = (
-                [outcome.stderr, "yes" if outcome.estimated else "no"]
-                if outcome.done
-                else [None] * 2
-            )
+            accuracy: list[Cell] = [None, None]
+            if outcome.done:
+                accuracy = [outcome.stderr, "yes" if outcome.estimated else "no"]
             asked = [*_place(run), run.choice.name, run.seed]
-            rows.append([*asked, outcome.status, *figures, sizes, outcome.error, run.key, *error])
+            rows.append(
+                [*asked, outcome.status, *figures, sizes, outcome.error, run.key, *accuracy]
+            )
             for name in metrics:
                 rows[-1] += [outcome.metrics.get(name), outcome.metric_stderr.get(name)]
     header = ["model", "horizon", "memory", "planner", "seed", "status", *measured]
     header += ["controller_memory", "error", "key", "stderr", "estimated"]
     header += [f"{kind}:{name}" for name in metrics for kind in ("metric", "metric_stderr")]
-    return Table(header, rows)
+    return ReportTable(header, rows)
 
 
-def statistics_table(groups: Sequence[Group]) -> Table:
+def statistics_table(groups: Sequence[SeedGroup]) -> ReportTable:
     """One row for each group, at full precision."""
     fields = ("value", "seconds", "peak_memory_bytes", "allocated_bytes")
     rows: list[list[Cell]] = []
     for group in groups:
         counts = (group.planned, len(group.done), group.failed)
         best = max((outcome.value for outcome in group.done), default=None)
-        spreads = [part for field in fields for part in group.spread(field) or (None, None)]
+        spreads: list[Cell] = []
+        for field in fields:
+            spreads += group.spread(field) or (None, None)
         rows.append(
             [*_place(group.run), group.run.choice.name, *counts, best, *spreads, group.stderr]
         )
     header = ["model", "horizon", "memory", "planner", "seeds", "done", "failed", "value_best"]
     header += [f"{name}_{part}" for name in fields for part in ("mean", "std")]
-    return Table([*header, "value_stderr"], rows)
+    return ReportTable([*header, "value_stderr"], rows)
 
 
-def values_table(groups: Sequence[Group]) -> Table:
+def values_table(groups: Sequence[SeedGroup]) -> ReportTable:
     """The values for people: a row for each task that has begun, and a column for each planner."""
     planners = list(dict.fromkeys(group.run.choice.name for group in groups))
     cells: dict[tuple[Cell, ...], dict[str, Cell]] = {}
@@ -126,14 +128,14 @@ def values_table(groups: Sequence[Group]) -> Table:
         if group.done or group.failed:
             cells.setdefault(_place(group.run), {})[group.run.choice.name] = _value(group)
     rows = [[*place, *map(row.get, planners)] for place, row in cells.items()]
-    return Table(["model", "horizon", "memory", *planners], rows)
+    return ReportTable(["model", "horizon", "memory", *planners], rows)
 
 
 def _place(run: Run) -> tuple[Cell, ...]:
     return run.model_name, run.horizon, run.memory_label
 
 
-def _value(group: Group) -> Cell:
+def _value(group: SeedGroup) -> Cell:
     spread = group.spread("value")
     if spread is None:
         return "failed"

@@ -7,7 +7,7 @@ from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 
 from decpomdp_envs import __version__
-from planners.experiments.run_files import Outcome, RunFolder, caveats
+from planners.experiments.run_files import RunFolder, RunOutcome, caveats
 from planners.experiments.suite import Run, Suite
 from planners.experiments.worker import Worker
 
@@ -27,7 +27,7 @@ class Sweep:
         interrupted: Whether Ctrl-C ended it.
     """
 
-    outcomes: dict[str, Outcome]
+    outcomes: dict[str, RunOutcome]
     ran: int = 0
     skipped: int = 0
     failed: list[Run] = dataclasses.field(default_factory=list)
@@ -91,7 +91,7 @@ def on_this_machine(suite: Suite, runs: Sequence[Run], *, cores: int, threads: i
             worker.close()
 
 
-def _described(outcome: Outcome) -> str:
+def _described(outcome: RunOutcome) -> str:
     if outcome.done:
         label = f" (an {caveats([outcome], outcome.stderr)})" if outcome.estimated else ""
         return f"{outcome.value:.6f}{label} in {outcome.seconds:.2f} s"

@@ -46,7 +46,7 @@ _MARKDOWN = {
 
 
 @dataclasses.dataclass(frozen=True)
-class Table:
+class ReportTable:
     """Rows under a header. A `str` is text, None is an empty cell, and the rest are numbers."""
 
     header: Sequence[str]
@@ -91,7 +91,9 @@ class Table:
         def shown(cell: Cell) -> str:
             if isinstance(cell, Figure):
                 return cell.shown(escape, latex)
-            return escape(cell) if isinstance(cell, str) else "" if cell is None else str(cell)
+            if isinstance(cell, str):
+                return escape(cell)
+            return "" if cell is None else str(cell)
 
         return [[shown(cell) for cell in row] for row in (self.header, *self.rows)]
 

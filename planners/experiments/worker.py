@@ -34,7 +34,8 @@ class Worker:
     """
 
     def __init__(self, threads: int = 1, folders: Sequence[str] = ()) -> None:
-        self._threads, self._homes = threads, list(folders)
+        self._threads = threads
+        self._homes = list(folders)
         self._pool: ProcessPoolExecutor | None = None
         self._folder = Path(tempfile.mkdtemp(prefix="decpomdp-"))
         self._lock = threading.Lock()
@@ -80,7 +81,8 @@ class Worker:
 
     def _stop(self) -> None:
         with self._lock:
-            pool, self._pool = self._pool, None
+            pool = self._pool
+            self._pool = None
         if pool is not None:
             pool.shutdown(kill_workers=True)
 

@@ -19,7 +19,7 @@ class DenseBaseline:
     """RS-CPI with eight contractions a stage, for a model whose discount is taken as 1.
 
     The two agents have actions a and b, observations y and u, memories m and n, and next memories
-    z and w. The state is s, and the next one t.
+    z and w. The state is s, and the next one t. The occupancy of a stage is `d`.
     """
 
     def __init__(self, model: DecPOMDP) -> None:
@@ -28,20 +28,22 @@ class DenseBaseline:
                 f"the dense baseline is for two agents, and this model has {model.num_agents}; "
                 "measure the kernel on another"
             )
-        states, actions = len(model.states), action_counts(model)
-        sights = [count + 1 for count in observation_counts(model)]
-        needed = 24 * np.prod(actions, dtype=float) * states * (states + np.prod(sights))
+        states = len(model.states)
+        actions = action_counts(model)
+        observations = [count + 1 for count in observation_counts(model)]
+        needed = 24 * np.prod(actions, dtype=float) * states * (states + np.prod(observations))
         limits.require_memory(needed, "the dense baseline", "measure on a smaller model")
-        table, first = outcomes_of(model), first_of(model)
+        table = outcomes_of(model)
+        first = first_of(model)
         a, b, s = np.unravel_index(entry_rows(table.row_start), (*actions, states))
         y, u = np.unravel_index(table.observation, observation_counts(model))
         self._moves = np.zeros((*actions, states, states))
         np.add.at(self._moves, (a, b, s, table.next_state), table.probability)
-        sights_seen = np.zeros((*actions, states, *sights))
-        np.add.at(sights_seen, (a, b, table.next_state, y, u), table.probability)
-        self._sights = sights_seen / np.maximum(sights_seen.sum((3, 4), keepdims=True), 1e-300)
+        observed = np.zeros((*actions, states, *observations))
+        np.add.at(observed, (a, b, table.next_state, y, u), table.probability)
+        self._observing = observed / np.maximum(observed.sum((3, 4), keepdims=True), 1e-300)
         self._rewards = model.expected_reward.T.reshape(states, *actions, 1, 1)
-        self._first = np.zeros((states, *sights))
+        self._first = np.zeros((states, *observations))
         self._first[(first.state, *first.observations.T)] = first.probability
 
     def iterate(self, tables: list[Floats], temperature: float, step: float) -> None:
@@ -54,11 +56,12 @@ class DenseBaseline:
             occupancies.append(d)
             chosen = _contract("syumn,ymaz,unbw->sabzw", d, one[t], two[t])
             moved = _contract("sabzw,abst->abtzw", chosen, self._moves)
-            d = _contract("abtzw,abtyu->tyuzw", moved, self._sights)
+            d = _contract("abtzw,abtyu->tyuzw", moved, self._observing)
 
-        growth, utility = np.exp(temperature * self._rewards), np.ones_like(d)
+        growth = np.exp(temperature * self._rewards)
+        utility = np.ones_like(d)
         for t, d in reversed(list(enumerate(occupancies))):
-            seen = _contract("abtyu,tyuzw->abtzw", self._sights, utility / utility.max())
+            seen = _contract("abtyu,tyuzw->abtzw", self._observing, utility / utility.max())
             Q = growth * _contract("abst,abtzw->sabzw", self._moves, seen)
             _step(one[t], _contract("syumn,unbw,sabzw->ymaz", d, two[t], Q), step)
             _step(two[t], _contract("syumn,ymaz,sabzw->unbw", d, one[t], Q), step)

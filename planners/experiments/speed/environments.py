@@ -9,8 +9,11 @@ import gymnasium
 from decpomdp_envs import batch_env, parallel_env
 from planners.experiments.speed.timing import Measurement, best_seconds
 
-_MODEL, _HORIZON = "mars-rovers", 20
-_STEPS, _BATCH_STEPS, _COPIES = 5000, 420, 1024
+_MODEL = "mars-rovers"
+_HORIZON = 20
+_STEPS = 5000
+_BATCH_STEPS = 420
+_COPIES = 1024
 
 
 def measure(files: Sequence[Path]) -> Iterator[Measurement]:

@@ -18,7 +18,9 @@ from planners.tabular.rscpi.precision import DOUBLE, SINGLE, Precision
 from planners.tabular.rscpi.reduction import reduce_model
 
 _TARGETS = {"dectiger": 400, "box-pushing": 60, "mars-rovers": 150}
-_STAGES, _MEMORY, _STEP = 50, (2, 2), 0.2
+_STAGES = 50
+_MEMORY = (2, 2)
+_STEP = 0.2
 _OPERATIONS = 3e8  # of one timing of the kernel
 _ABOUT_TENFOLD = 13
 
@@ -45,10 +47,10 @@ def _against_baseline(name: str, model: DecPOMDP, target: float | None) -> Itera
     batches = (_annealing(problem, precision, iterations) for precision in formats.values())
     baseline, *ours = best_seconds(dense, *batches, rounds=3)
     for (label, precision), seconds in zip(formats.items(), ours, strict=True):
-        each = seconds / iterations / precision.lanes
+        per_run = seconds / iterations / precision.lanes
         what = f"dense baseline / kernel in {label}, {name}"
         scale = 1e6 / _STAGES
-        yield Measurement(what, baseline * scale, each * scale, "µs a stage", at_least=target)
+        yield Measurement(what, baseline * scale, per_run * scale, "µs a stage", at_least=target)
 
 
 def _over_horizon(model: DecPOMDP) -> Iterator[Measurement]:
@@ -57,11 +59,11 @@ def _over_horizon(model: DecPOMDP) -> Iterator[Measurement]:
         partial(solve, model, horizon, memory=2, planner="rscpi", jobs=1, options=options)
         for horizon in (1000, 100)
     )
-    what, limit = "rscpi at horizon 1,000 / 100, box-pushing", _ABOUT_TENFOLD
+    what = "rscpi at horizon 1,000 / 100, box-pushing"
     times = best_seconds(long, short, rounds=3)
-    yield Measurement(f"time of {what}", times[0], times[1], "s", at_most=limit)
+    yield Measurement(f"time of {what}", times[0], times[1], "s", at_most=_ABOUT_TENFOLD)
     sizes = [peak_bytes(job) / 1e6 for job in (long, short)]
-    yield Measurement(f"memory of {what}", sizes[0], sizes[1], "MB", at_most=limit)
+    yield Measurement(f"memory of {what}", sizes[0], sizes[1], "MB", at_most=_ABOUT_TENFOLD)
 
 
 def _over_cores(model: DecPOMDP) -> Iterator[Measurement]:
@@ -81,7 +83,8 @@ def _over_cores(model: DecPOMDP) -> Iterator[Measurement]:
 
 def _annealing(problem: Problem, precision: Precision, iterations: int) -> Callable[[], None]:
     """A batch that has been run once, so that it is compiled."""
-    batch, policy = Batch(problem, precision, _STAGES), _random_policy(problem, precision.lanes)
+    batch = Batch(problem, precision, _STAGES)
+    policy = _random_policy(problem, precision.lanes)
     batch.occupancy[0] = problem.first[:, None]
 
     def anneal() -> None:

@@ -8,7 +8,7 @@ from typing import Any
 from decpomdp_envs import InputError
 from decpomdp_envs.errors import suggestion
 from planners.experiments.speed.timing import Measurement
-from planners.experiments.tables import Cell, Figure, Table
+from planners.experiments.tables import Cell, Figure, ReportTable
 
 PARTS = ("kernel", "loading", "environments")
 YARDSTICK = (
@@ -39,25 +39,37 @@ def remarks(measured: Sequence[Measured]) -> list[str]:
     return [YARDSTICK] if any(part == "kernel" for part, _ in measured) else []
 
 
-def speed_table(measured: Sequence[Measured]) -> Table:
+def speed_table(measured: Sequence[Measured]) -> ReportTable:
     """A row for each ratio, with its two figures and its target."""
     rows: list[list[Cell]] = []
-    for part, own in measured:
-        figures = [_figure(value) for value in (own.numerator, own.denominator, own.ratio)]
-        bounds = (("at least", own.at_least), ("at most", own.at_most))
+    for part, measurement in measured:
+        figures = [
+            _figure(value)
+            for value in (measurement.numerator, measurement.denominator, measurement.ratio)
+        ]
+        bounds = (("at least", measurement.at_least), ("at most", measurement.at_most))
         target = " and ".join(f"{word} {bound:g}" for word, bound in bounds if bound is not None)
-        met = {True: "yes", False: "NO", None: None}[_met(own)]
-        rows.append([part, own.what, *figures[:2], own.unit, figures[2], target, met])
-    return Table(["part", "ratio of", "first", "second", "unit", "ratio", "target", "met"], rows)
+        met = {True: "yes", False: "NO", None: None}[_met(measurement)]
+        rows.append(
+            [part, measurement.what, *figures[:2], measurement.unit, figures[2], target, met]
+        )
+    return ReportTable(
+        ["part", "ratio of", "first", "second", "unit", "ratio", "target", "met"], rows
+    )
 
 
 def speed_fields(measured: Sequence[Measured]) -> dict[str, Any]:
-    """The same as plain JSON data."""
+    """The measurements as plain JSON data."""
     rows = [
-        {"part": part, **own._asdict(), "ratio": own.ratio, "met": _met(own)}
-        for part, own in measured
+        {
+            "part": part,
+            **measurement._asdict(),
+            "ratio": measurement.ratio,
+            "met": _met(measurement),
+        }
+        for part, measurement in measured
     ]
-    all_met = all(own.met for _, own in measured)
+    all_met = all(measurement.met for _, measurement in measured)
     return {"measurements": rows, "met": all_met, "notes": remarks(measured)}
 
 

@@ -5,7 +5,7 @@ import tracemalloc
 from collections.abc import Callable
 from typing import NamedTuple
 
-_COMPARISON_SECONDS = 10.0
+PATIENCE = 10.0  # seconds
 
 
 class Measurement(NamedTuple):
@@ -30,14 +30,17 @@ class Measurement(NamedTuple):
         return not too_low and (self.at_most is None or self.ratio <= self.at_most)
 
 
-def best_seconds(*jobs: Callable[[], object], rounds: int = 5) -> list[float]:
+def best_seconds(
+    *jobs: Callable[[], object], rounds: int = 5, patience: float = PATIENCE
+) -> list[float]:
     """Each job's shortest time. The jobs take turns, so that all meet the same machine.
 
-    A shared machine is slow for seconds at a time. So a comparison goes on past `rounds` until
-    each job has had a fair chance of a quiet moment.
+    A shared machine is slow for seconds at a time. So a comparison goes on past `rounds` for
+    `patience` seconds in all, which gives each job a fair chance of a quiet moment.
     """
-    best, done = [float("inf")] * len(jobs), 0
-    until = time.perf_counter() + (_COMPARISON_SECONDS if len(jobs) > 1 else 0)
+    best = [float("inf")] * len(jobs)
+    done = 0
+    until = time.perf_counter() + (patience if len(jobs) > 1 else 0)
     while done < rounds or time.perf_counter() < until:
         done += 1
         for index, job in enumerate(jobs):

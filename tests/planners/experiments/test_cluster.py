@@ -40,13 +40,13 @@ def test_a_cluster_gives_the_values_of_a_serial_run(cli, client, suite_file, tmp
     """The workers cannot import the user's package: they began before it existed."""
     (tmp_path / "lab").mkdir()
     (tmp_path / "lab" / "__init__.py").touch()
-    (tmp_path / "lab" / "own.py").write_text("from sample_planners import by_seed as plan")
+    (tmp_path / "lab" / "methods.py").write_text("from sample_planners import by_seed as plan")
     suite = suite_file("""
         models = "dectiger"
         horizons = 6
         memory = 2
         seeds = [0, 1]
-        planners = ["auto", "rscpi", "lab.own:plan", "sample_planners:faulty"]
+        planners = ["auto", "rscpi", "lab.methods:plan", "sample_planners:faulty"]
     """)
 
     cli("bench", suite, "--out", tmp_path / "serial", "--jobs", 1)
@@ -61,7 +61,8 @@ def test_a_cluster_gives_the_values_of_a_serial_run(cli, client, suite_file, tmp
 
 
 def test_a_worker_killed_midway_costs_no_run(client, suite_file, tmp_path):
-    suite, address = suite_file(gated_suite(tmp_path, 5)), client.scheduler.address
+    suite = suite_file(gated_suite(tmp_path, 5))
+    address = client.scheduler.address
 
     with start_bench(suite, "--out", tmp_path, "--cluster", address, "--json") as sweep:
         try:

@@ -7,7 +7,7 @@ import pytest
 
 from planners.experiments import paper, plots, scaling
 from planners.experiments.planner_choice import require_runnable
-from planners.experiments.run_files import Outcome
+from planners.experiments.run_files import RunOutcome
 from planners.experiments.suite import PlannerChoice, Run, Suite
 from planners.published.figures import ABLATIONS
 from planners.runtime.objective import Objective
@@ -15,7 +15,7 @@ from tests.planners.experiments.sweeping import read_csv
 
 
 def done(value, **fields):
-    return Outcome(
+    return RunOutcome(
         status="done",
         package_version="0",
         value=value,
@@ -40,7 +40,9 @@ def test_the_paper_suite_has_every_cell_of_the_three_tables():
         **{("neither", 2): 30, ("risk-seeking only", 2): 6 * 30},
         **{("CPI only", 2): 4 * 30, ("RS-CPI", 2): 24 * 30},
     }
-    assert {own.options["temperatures"] for own in paper.variants("CPI only", "dectiger")} == {0}
+    assert {
+        choice.options["temperatures"] for choice in paper.variants("CPI only", "dectiger")
+    } == {0}
     hottest = paper.variants("risk-seeking only", "dectiger")[-1]
     assert hottest.options == {"temperatures": 0.826, "step_sizes": 1, "restarts": 5}
 
@@ -50,7 +52,7 @@ def test_published_and_measured_values_stand_side_by_side(tmp_path):
     found = {
         ("auto", 2): done(52.4, improvements=[[0.1, 50.5], [0.3, 52.356], [0.9, 52.4]]),
         ("auto", None): done(52.0, improvements=[[0.2, 52.0]]),
-        ("auto", 1): Outcome(status="failed", package_version="0", error="no luck"),
+        ("auto", 1): RunOutcome(status="failed", package_version="0", error="no luck"),
         ("CPI only", 2): done(36.0),
     }
     outcomes = {
@@ -76,7 +78,7 @@ def test_published_and_measured_values_stand_side_by_side(tmp_path):
 
 @pytest.mark.parametrize(
     "choice",
-    [*(paper.variants(own, "dectiger")[-1] for own in ABLATIONS.values()), scaling.PLANNER],
+    [*(paper.variants(method, "dectiger")[-1] for method in ABLATIONS.values()), scaling.PLANNER],
     ids=lambda c: c.name,
 )
 def test_the_built_in_suites_give_options_that_rscpi_takes(choice):
@@ -107,7 +109,8 @@ def test_scaling_gives_the_mean_and_deviation_over_five_seeds(tmp_path):
 
 def test_plots_show_names_as_text_and_an_endless_horizon(tmp_path):
     pytest.importorskip("matplotlib")
-    name, choice = r"$\nonsense$", PlannerChoice("_mine", "auto")
+    name = r"$\nonsense$"
+    choice = PlannerChoice("_mine", "auto")
     runs = tuple(Run(name, "", horizon, None, choice, 0) for horizon in (5, float("inf")))
 
     plots.write_summary_and_plots(Suite("s", {}, runs), {r.key: done(1.0) for r in runs}, tmp_path)

@@ -21,7 +21,8 @@ from tests.planners.experiments.sweeping import (
 
 @pytest.mark.slow
 def test_shards_add_up_to_a_sweep_that_a_rerun_skips(cli, suite_file, tmp_path):
-    suite, out = suite_file((SAMPLES / "suite-v1.toml").read_bytes()), tmp_path / "out"
+    suite = suite_file((SAMPLES / "suite-v1.toml").read_bytes())
+    out = tmp_path / "out"
 
     first = cli("bench", suite, "--out", out, "--shard", "1/3", "--jobs", 1, "--json").json
     rest = cli("bench", suite, "--out", out, "--jobs", 2, "--json").json

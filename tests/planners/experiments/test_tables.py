@@ -5,13 +5,13 @@ import re
 import pytest
 from markdown_it import MarkdownIt
 
-from planners.experiments.tables import Figure, Table
+from planners.experiments.tables import Figure, ReportTable
 
 NAMES = ["=1+1", "a_b_ & c|d", "<b>*x*</b>", r"50% $\x$ {#^~}", "[a](b) `c` &amp;", '-"q", r', "@x"]
 
 
 def table_of(name):
-    return Table(["model", name], [[name, Figure("-1.50", "0.25")]])
+    return ReportTable(["model", name], [[name, Figure("-1.50", "0.25")]])
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -24,7 +24,7 @@ def test_a_name_stays_text_in_markdown(name):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_a_name_is_no_formula_in_csv_and_a_number_stays_a_number(name):
-    rows = list(csv.reader(Table([name, "value"], [[name, -1.5]]).csv().splitlines()))
+    rows = list(csv.reader(ReportTable([name, "value"], [[name, -1.5]]).csv().splitlines()))
 
     shown = "'" + name if name[0] in "=-@" else name
     assert rows == [[shown, "value"], [shown, "-1.5"]]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from decpomdp_envs.trees.features import Feature, Inputs, Kind
+from decpomdp_envs.trees.features import Feature, FeatureKind, Inputs
 from decpomdp_envs.trees.rules import Branch, Leaf, TreeRules
 from tests.support import ROOT
 
@@ -23,13 +23,13 @@ def random_tree(seed, leaves, entries=("w", "x", None, "y", "z"), actions="abcd"
         return list(zip(chosen, weights / weights.sum(), strict=True))
 
     def test():
-        kind = Kind(rng.integers(len(Kind)))
-        if kind == Kind.EQUALS:
+        kind = FeatureKind(rng.integers(len(FeatureKind)))
+        if kind == FeatureKind.EQUALS:
             place = rng.choice(list(inputs.words))
             return Feature(kind, place, rng.integers(-1, 2)), 0
-        if kind == Kind.VALUE and rng.random() < 0.3:
+        if kind == FeatureKind.VALUE and rng.random() < 0.3:
             return Feature(kind, inputs.stage), rng.integers(10)
-        centre = {Kind.LENGTH: 4, Kind.DISTANCE: 6}.get(kind, 0)
+        centre = {FeatureKind.LENGTH: 4, FeatureKind.DISTANCE: 6}.get(kind, 0)
         return Feature(kind, *rng.choice(places, 4)), (centre + rng.integers(-1, 3)) / 10
 
     def node(size):

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from decpomdp_envs.controllers import c_text
-from decpomdp_envs.trees.features import Kind
+from decpomdp_envs.trees.features import FeatureKind
 from decpomdp_envs.trees.rules import Branch, Leaf, TreeRules, sharers
 from decpomdp_envs.trees.text import TreeWording
 
@@ -142,11 +142,11 @@ static inline int {p}_agent{agent}_step({p}_state *state, const double *entries,
 """
 
 _FORMULAS = {
-    Kind.VALUE: "{0}",
-    Kind.DIFFERENCE: "{0} - {1}",
-    Kind.SUM: "{0} + {1}",
-    Kind.LENGTH: "{p}_abs({0}) + {p}_abs({1})",
-    Kind.DISTANCE: "{p}_abs({0} - {2}) + {p}_abs({1} - {3})",
+    FeatureKind.VALUE: "{0}",
+    FeatureKind.DIFFERENCE: "{0} - {1}",
+    FeatureKind.SUM: "{0} + {1}",
+    FeatureKind.LENGTH: "{p}_abs({0}) + {p}_abs({1})",
+    FeatureKind.DISTANCE: "{p}_abs({0} - {2}) + {p}_abs({1} - {3})",
 }
 
 
@@ -221,7 +221,7 @@ class _TreeCode:
     def _condition(self, branch: Branch, is_low: bool) -> str:
         feature = branch.feature
         terms = list(map(self._input, feature.places))
-        if feature.kind == Kind.EQUALS:
+        if feature.kind == FeatureKind.EQUALS:
             return f"{terms[0]} {'!=' if is_low else '=='} {feature.b}.0"
         formula = _FORMULAS[feature.kind].format(*terms, p=self._prefix)
         condition = f"{formula} <= {branch.threshold!r}"

@@ -18,7 +18,7 @@ from decpomdp_envs.foreign.env import ABSENT, MASK_MARK, ForeignEnv, Sight
 from decpomdp_envs.foreign.keys import key_of, text_of
 from decpomdp_envs.foreign.reading import read
 from decpomdp_envs.seeding import Stream, generator
-from decpomdp_envs.trees.entries import Entries
+from decpomdp_envs.trees.entries import EntryReader
 from decpomdp_envs.trees.running import TreeAgent
 
 _PRINTED = re.compile(r"\w\(")  # as in "tensor([1., 0.])"
@@ -168,7 +168,7 @@ class TreePolicy(TreeAgent):
     def __init__(self, controller: Controller, agent: int, seed: int | None) -> None:
         assert controller.trees is not None
         super().__init__(controller.trees[agent], agent)
-        self.entries = Entries.for_tree(self.rules.entries, None, controller.agents[agent])
+        self.entries = EntryReader.for_tree(self.rules.entries, None, controller.agents[agent])
         self._rng = generator(seed, Stream.POLICY, agent)
 
     def read(self, observation: Any) -> Any:
@@ -211,7 +211,7 @@ class TreeRunner(ForeignRunner):
                 reading.observed(observations, infos)
                 team = zip(agents, reading.observation_spaces, reading.agents, strict=True)
                 for agent, space, name in team:
-                    agent.entries = Entries.for_tree(agent.rules.entries, space, name)
+                    agent.entries = EntryReader.for_tree(agent.rules.entries, space, name)
             except InputError as error:
                 errors.append(error)
                 continue

@@ -11,11 +11,12 @@ from typing import Any
 
 from decpomdp_envs.controllers.json_checks import distinct_names, dumps, filled_list, require_keys
 from decpomdp_envs.errors import ControllerError, is_whole, suggestion
-from decpomdp_envs.trees.features import NO_ACTION, PLACES_READ, Feature, Inputs, Kind
+from decpomdp_envs.trees.features import NO_ACTION, PLACES_READ, Feature, FeatureKind, Inputs
 from decpomdp_envs.trees.rules import KEEP_MEMORY, Branch, Leaf, TreeRules, require_depth
 
 _COMBINATIONS = {
-    kind.name.lower(): kind for kind in (Kind.DIFFERENCE, Kind.SUM, Kind.LENGTH, Kind.DISTANCE)
+    kind.name.lower(): kind
+    for kind in (FeatureKind.DIFFERENCE, FeatureKind.SUM, FeatureKind.LENGTH, FeatureKind.DISTANCE)
 }
 _INPUT = 'an entry\'s name, ["change", name], ["last action"], ["stage"], ["memory"] or ["agent"]'
 
@@ -70,12 +71,16 @@ def _test_json(tree: TreeRules, branch: Branch) -> tuple[Any, Branch | Leaf, Bra
     """The test, the node for when it holds, and the node for when it does not."""
     feature = branch.feature
     arguments = [_input_json(tree, place) for place in feature.places]
-    if feature.kind == Kind.EQUALS:
+    if feature.kind == FeatureKind.EQUALS:
         wanted: Any = feature.b
         if feature.a == tree.inputs.last_action:
             wanted = None if feature.b == NO_ACTION else tree.actions[feature.b]
         return {"if": arguments[0], "is": wanted}, branch.high, branch.low
-    tested = arguments[0] if feature.kind == Kind.VALUE else [feature.kind.name.lower(), *arguments]
+    tested = (
+        arguments[0]
+        if feature.kind == FeatureKind.VALUE
+        else [feature.kind.name.lower(), *arguments]
+    )
     return {"if": tested, "at_most": branch.threshold}, branch.low, branch.high
 
 
@@ -108,7 +113,7 @@ class _Reader:
             feature, threshold = self._test(given)
         passed = self.node(given["then"], (*path, "then"))
         failed = self.node(given["else"], (*path, "else"))
-        if feature.kind == Kind.EQUALS:
+        if feature.kind == FeatureKind.EQUALS:
             return Branch(feature, threshold, low=failed, high=passed)
         return Branch(feature, threshold, low=passed, high=failed)
 
@@ -122,7 +127,7 @@ class _Reader:
             wanted = NO_ACTION if wanted is None else _named(wanted, self._actions, "action")
         elif not is_whole(wanted) or abs(wanted) >= 2**31:
             raise ControllerError(f'"is" must be a whole number of 32 bits; got {wanted!r:.40}')
-        return Feature(Kind.EQUALS, place, wanted), 0.0
+        return Feature(FeatureKind.EQUALS, place, wanted), 0.0
 
     def _feature(self, given: Any) -> Feature:
         match given:
@@ -133,7 +138,7 @@ class _Reader:
                         f'"{word}" takes {PLACES_READ[kind]} inputs; got {len(arguments)}'
                     )
                 return Feature(kind, *map(self._place, arguments))
-        return Feature(Kind.VALUE, self._place(given))
+        return Feature(FeatureKind.VALUE, self._place(given))
 
     def _place(self, given: Any) -> int:
         places = {word: place for place, word in self._inputs.words.items()}

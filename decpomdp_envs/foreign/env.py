@@ -54,7 +54,7 @@ class Answer(NamedTuple):
     truncated: bool = False
 
 
-class Step(NamedTuple):
+class AnswerByAgent(NamedTuple):
     """An `Answer` by agent. Its arrays are the environment's, which may overwrite them."""
 
     observations: list[Any]  # without their masks; None for an agent that is absent
@@ -210,27 +210,27 @@ class ForeignEnv(abc.ABC):
         self._is_over = answer.terminated or answer.truncated
         return answer
 
-    def begin(self, seed: int | None = None) -> Step:
+    def begin(self, seed: int | None = None) -> AnswerByAgent:
         """Begin an episode, and give each agent's part of the answer."""
         return self.raw(self.reset(seed))
 
-    def advance(self, chosen: Sequence[int]) -> Step:
+    def advance(self, chosen: Sequence[int]) -> AnswerByAgent:
         """Take the index of each agent's action, and give each agent's part of the answer."""
         return self.raw(self.step(self.packed(chosen)))
 
-    def raw(self, answer: Answer) -> Step:
+    def raw(self, answer: Answer) -> AnswerByAgent:
         """The latest answer, by agent."""
         observations, infos, reward, terminated, truncated = answer
         parts, masks = self.observed(observations, infos, terminated or truncated)
         acting = [part is not None for part in parts]
         for agent in self._done:
             acting[agent] = False
-        return Step(parts, masks, acting, reward, terminated, truncated)
+        return AnswerByAgent(parts, masks, acting, reward, terminated, truncated)
 
     def observed(
         self, observations: Any, infos: Any = None, is_over: bool = False
     ) -> tuple[list[Any], list[Mask | None]]:
-        """Each agent's part of the observation, and its mask, as in a `Step`."""
+        """Each agent's part of the observation, and its mask, as in an `AnswerByAgent`."""
         parts, masks = self._divided(observations, infos)
         bare = [part if type(part) is np.ndarray else without_mask(part) for part in parts]
         return bare, self._allowed(parts, masks, is_over)

@@ -10,7 +10,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import concatenate, create_empty_array, iterate
 
 from decpomdp_envs.errors import InputError
-from decpomdp_envs.foreign.env import MASK, Answer, ForeignEnv, Step
+from decpomdp_envs.foreign.env import MASK, Answer, AnswerByAgent, ForeignEnv
 from decpomdp_envs.foreign.gym import TEAM_ATTRIBUTES
 from decpomdp_envs.foreign.keys import as_numpy
 from decpomdp_envs.model.names import is_list
@@ -40,11 +40,11 @@ class VectorCopies:
     def __len__(self) -> int:
         return self.env.num_envs
 
-    def begin(self, seed: int) -> list[Step]:
+    def begin(self, seed: int) -> list[AnswerByAgent]:
         """Begin an episode in each copy."""
         return list(map(self._reader.raw, self.reset(seed)))
 
-    def advance(self, chosen: Sequence[Sequence[int] | None]) -> list[Step | None]:
+    def advance(self, chosen: Sequence[Sequence[int] | None]) -> list[AnswerByAgent | None]:
         """Take the indices of each copy's actions. A copy that is given None gives None."""
         reader = self._reader
         actions = [None if indices is None else reader.packed(indices) for indices in chosen]

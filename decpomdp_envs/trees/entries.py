@@ -34,7 +34,7 @@ class _Array(NamedTuple):
         return [f"{self.name}[{','.join(map(str, index))}]" for index in np.ndindex(self.shape)]
 
 
-class Entries:
+class EntryReader:
     """Turns one agent's observations into vectors of float64.
 
     Entries come in the order of the space, and those of an array row by row. A discrete value is
@@ -59,7 +59,7 @@ class Entries:
         self._hidden = np.flatnonzero([name is None for name in self.names])
 
     @classmethod
-    def for_tree(cls, names: EntryNames, space: Any = None, agent: Any = 0) -> "Entries":
+    def for_tree(cls, names: EntryNames, space: Any = None, agent: Any = 0) -> "EntryReader":
         """The reader for a tree with these entries. Without a space, it takes flat vectors."""
         if space is None:
             space = spaces.Box(-np.inf, np.inf, (len(names),))
@@ -152,14 +152,14 @@ class Entries:
 
 def team_entries(
     observation_spaces: Sequence[Any], agents: Sequence[Any], features: Features | None = None
-) -> list[Entries]:
+) -> list[EntryReader]:
     """Each agent's reader. A dict of `features` may leave out agents, which get default names."""
     if isinstance(features, Mapping):
         by_number = _by_number(features, agents)
     else:
         by_number = dict.fromkeys(range(len(agents)), features)
     return [
-        Entries(space, by_number.get(number), agent)
+        EntryReader(space, by_number.get(number), agent)
         for number, (space, agent) in enumerate(zip(observation_spaces, agents, strict=True))
     ]
 

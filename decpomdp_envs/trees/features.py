@@ -53,7 +53,7 @@ class Inputs(NamedTuple):
 NO_ACTION = -1
 
 
-class Kind(enum.IntEnum):
+class FeatureKind(enum.IntEnum):
     """How a feature combines the inputs `a`, `b`, `c` and `d`."""
 
     VALUE = 0  # a
@@ -65,19 +65,19 @@ class Kind(enum.IntEnum):
 
 
 PLACES_READ = {
-    Kind.VALUE: 1,
-    Kind.DIFFERENCE: 2,
-    Kind.SUM: 2,
-    Kind.LENGTH: 2,
-    Kind.DISTANCE: 4,
-    Kind.EQUALS: 1,
+    FeatureKind.VALUE: 1,
+    FeatureKind.DIFFERENCE: 2,
+    FeatureKind.SUM: 2,
+    FeatureKind.LENGTH: 2,
+    FeatureKind.DISTANCE: 4,
+    FeatureKind.EQUALS: 1,
 }
 
 
 class Feature(NamedTuple):
     """A number that is computed from the inputs at the places `a` to `d`."""
 
-    kind: Kind
+    kind: FeatureKind
     a: int
     b: int = 0
     c: int = 0
@@ -92,15 +92,15 @@ class Feature(NamedTuple):
         """The feature at one decision."""
         kind, a, b, c, d = self
         match kind:
-            case Kind.VALUE:
+            case FeatureKind.VALUE:
                 return inputs[a]
-            case Kind.DIFFERENCE:
+            case FeatureKind.DIFFERENCE:
                 return inputs[a] - inputs[b]
-            case Kind.SUM:
+            case FeatureKind.SUM:
                 return inputs[a] + inputs[b]
-            case Kind.LENGTH:
+            case FeatureKind.LENGTH:
                 return abs(inputs[a]) + abs(inputs[b])
-            case Kind.DISTANCE:
+            case FeatureKind.DISTANCE:
                 return abs(inputs[a] - inputs[c]) + abs(inputs[b] - inputs[d])
-            case Kind.EQUALS:
+            case FeatureKind.EQUALS:
                 return float(inputs[a] == b)

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 from decpomdp_envs.errors import ControllerError
-from decpomdp_envs.trees.features import NO_ACTION, Feature, Inputs, Kind
+from decpomdp_envs.trees.features import NO_ACTION, Feature, FeatureKind, Inputs
 
 MAX_DEPTH = 128  # tests on the way to a leaf; comparing and pickling trees are recursive
 KEEP_MEMORY = ((None, 1.0),)
@@ -55,12 +55,12 @@ class Branch:
 
     def __post_init__(self) -> None:
         # Tests that mean the same get the same fields, so that a saved tree equals its original.
-        kind = Kind(self.feature[0])
+        kind = FeatureKind(self.feature[0])
         feature = Feature(kind, *map(int, self.feature[1:]))
         threshold = float(self.threshold)
         if not math.isfinite(threshold):
             raise ControllerError(f"a threshold must be a finite number; got {threshold}")
-        if kind == Kind.EQUALS:
+        if kind == FeatureKind.EQUALS:
             if not 0 <= threshold < 1:
                 raise ControllerError(f"the threshold {threshold} does not tell 0 from 1")
             feature = Feature(kind, feature.a, feature.b)
@@ -125,7 +125,9 @@ class TreeRules:
                 raise ControllerError(f"a test reads input {place} of only {self.inputs.width}")
             if place < 2 * count and self.entries[place % count] is None:
                 raise ControllerError(f"a test reads entry {place % count}, which is hidden")
-        is_about_action = feature.kind == Kind.EQUALS and feature.a == self.inputs.last_action
+        is_about_action = (
+            feature.kind == FeatureKind.EQUALS and feature.a == self.inputs.last_action
+        )
         if is_about_action and not NO_ACTION <= feature.b < len(self.actions):
             raise ControllerError(f"a test asks for action {feature.b} of only {len(self.actions)}")
 

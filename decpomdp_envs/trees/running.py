@@ -43,7 +43,7 @@ class TreeAgent:
         self.stage += 1
 
     def act(self, entries: Floats, allowed: Allowed, rng: np.random.Generator) -> int:
-        """Choose an action's number for a vector that `Entries` gave, and move on one step."""
+        """Choose an action's number for a vector that `EntryReader` gave, and move on one step."""
         return self.decide(entries, allowed, 0.0 if self.rules.deterministic else rng.random())
 
     def decide(self, entries: Floats, allowed: Allowed, uniform: float) -> int:

@@ -6,16 +6,16 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from decpomdp_envs.text import agents_title, percent, printable
-from decpomdp_envs.trees.features import NO_ACTION, Feature, Kind
+from decpomdp_envs.trees.features import NO_ACTION, Feature, FeatureKind
 from decpomdp_envs.trees.rules import Branch, Leaf, TreeRules, count_leaves, nodes_under, sharers
 
 _FALLBACKS_SHOWN = 2
 _FALLBACK_LEGEND = "An action in brackets is taken if a mask forbids those before it."
 _FORMULAS = {
-    Kind.DIFFERENCE: "{0} - {1}",
-    Kind.SUM: "{0} + {1}",
-    Kind.LENGTH: "|{0}| + |{1}|",
-    Kind.DISTANCE: "|{0} - {2}| + |{1} - {3}|",
+    FeatureKind.DIFFERENCE: "{0} - {1}",
+    FeatureKind.SUM: "{0} + {1}",
+    FeatureKind.LENGTH: "|{0}| + |{1}|",
+    FeatureKind.DISTANCE: "|{0} - {2}| + |{1} - {3}|",
 }
 _PLAIN_ENTRY = re.compile(r"(?!change of |\d)\w[\w.,\[\] ]*(?<! )")
 
@@ -43,7 +43,7 @@ class TreeWording:
     def question(self, branch: Branch) -> Question:
         """With the smaller side first, rules form `elif` chains and nest at most log2(n) deep."""
         low, high = count_leaves(branch.low), count_leaves(branch.high)
-        if branch.feature.kind == Kind.EQUALS:
+        if branch.feature.kind == FeatureKind.EQUALS:
             is_low = low < high
             text = self._equality(branch.feature, holds=not is_low)
         else:
@@ -105,7 +105,7 @@ class TreeWording:
 
     def _formula(self, feature: Feature) -> str:
         terms = [self._input(place) for place in feature.places]
-        if feature.kind == Kind.VALUE:
+        if feature.kind == FeatureKind.VALUE:
             return terms[0]
         enclosed = (f"({term})" if term.startswith("change of ") else term for term in terms)
         return _FORMULAS[feature.kind].format(*enclosed)

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from decpomdp_envs.sparse import Floats, Ints
-from decpomdp_envs.trees.features import NO_ACTION, Feature, Kind
+from decpomdp_envs.trees.features import NO_ACTION, Feature, FeatureKind
 from planners.trees.copies import Roster
 from planners.trees.forest import Singles, Tree
 
@@ -33,7 +33,7 @@ class Candidates:
         }
         # A large team's or a long list's tests must not crowd out all others.
         self._equalities = {
-            Feature(Kind.EQUALS, place, number): min(10.0, 80 / len(numbers))
+            Feature(FeatureKind.EQUALS, place, number): min(10.0, 80 / len(numbers))
             for place, numbers in states.items()
             for number in numbers
         }
@@ -46,7 +46,7 @@ class Candidates:
         weights = dict(self._simple(varies)) | dict(self._combined(sample))
         for feature, uses in self._uses.items():
             weights[feature] = weights.get(feature, 0.0) + uses
-        features = np.array(list(weights) or [Feature(Kind.VALUE, 0)], np.int32)
+        features = np.array(list(weights) or [Feature(FeatureKind.VALUE, 0)], np.int32)
         # An exponential race draws without replacement, in proportion to the weights.
         arrivals = rng.exponential(size=len(weights)) / np.array(list(weights.values()))
         return features[np.sort(np.argsort(arrivals)[:count])] if weights else features
@@ -59,9 +59,9 @@ class Candidates:
     def _simple(self, varies: Ints) -> Iterator[tuple[tuple[int, ...], float]]:
         layout = self._layout
         for place in np.flatnonzero(varies[: layout.last_action]).tolist():
-            yield Feature(Kind.VALUE, place), 10.0 if place < layout.entries else 1.0
+            yield Feature(FeatureKind.VALUE, place), 10.0 if place < layout.entries else 1.0
         if varies[layout.stage]:
-            yield Feature(Kind.VALUE, layout.stage), 100.0
+            yield Feature(FeatureKind.VALUE, layout.stage), 100.0
         for feature, weight in self._equalities.items():
             if varies[feature.a]:
                 yield feature, weight
@@ -79,14 +79,14 @@ class Candidates:
             return (min(spreads) / max(spreads)) ** 3
 
         for a, b in itertools.combinations(graded, 2):
-            yield Feature(Kind.DIFFERENCE, a, b), likeness(a, b)
-            yield Feature(Kind.SUM, a, b), 0.1 * likeness(a, b)
+            yield Feature(FeatureKind.DIFFERENCE, a, b), likeness(a, b)
+            yield Feature(FeatureKind.SUM, a, b), 0.1 * likeness(a, b)
         points = [(a, b) for a, b in itertools.pairwise(graded) if b == a + 1]
         for point in points:
-            yield Feature(Kind.LENGTH, *point), 3 * likeness(*point)
+            yield Feature(FeatureKind.LENGTH, *point), 3 * likeness(*point)
         for point, other in itertools.combinations(points, 2):
             if point[1] < other[0]:
-                yield Feature(Kind.DISTANCE, *point, *other), 5 * likeness(*point, *other)
+                yield Feature(FeatureKind.DISTANCE, *point, *other), 5 * likeness(*point, *other)
 
 
 def thresholds_of(values: Floats) -> Floats:

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from decpomdp_envs import InputError
-from decpomdp_envs.foreign.env import ForeignEnv, Step
+from decpomdp_envs.foreign.env import AnswerByAgent, ForeignEnv
 from decpomdp_envs.model.names import Names
 from decpomdp_envs.sparse import Bools, Floats, Ints
-from decpomdp_envs.trees.entries import Entries, Features, team_entries
+from decpomdp_envs.trees.entries import EntryReader, Features, team_entries
 from decpomdp_envs.trees.features import Inputs
 from decpomdp_envs.trees.rules import TreeRules
 from planners.runtime.shape import checked_memory
@@ -27,7 +27,7 @@ class Roster:
     """For each agent: its name, the reader of its observations, its actions and its memory."""
 
     names: Sequence[Any]
-    entries: Sequence[Entries]
+    entries: Sequence[EntryReader]
     actions: Sequence[Names]
     memory: Sequence[int]
 
@@ -114,7 +114,7 @@ class ForeignCopies:
             if step is not None:
                 self.note(copy, step, rewards, running)
 
-    def note(self, copy: int, step: Step, rewards: Floats, running: Bools) -> None:
+    def note(self, copy: int, step: AnswerByAgent, rewards: Floats, running: Bools) -> None:
         """Write down what one copy's step gave."""
         if not abs(step.reward) < _LARGEST:
             raise InputError(
@@ -128,7 +128,7 @@ class ForeignCopies:
         else:
             self.show(copy, step)
 
-    def show(self, copy: int, step: Step) -> None:
+    def show(self, copy: int, step: AnswerByAgent) -> None:
         """Put what one copy's agents see into the view."""
         entries, allowed, acting = self.view
         acting[copy] = step.acting

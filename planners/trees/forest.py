@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from decpomdp_envs.sparse import Floats, Ints
-from decpomdp_envs.trees.features import Feature, Kind
+from decpomdp_envs.trees.features import Feature, FeatureKind
 from planners.runtime.compiling import inlined, kernel, subroutine
 
 Singles = NDArray[np.float32]
 
-_VALUE, _DIFFERENCE, _SUM, _LENGTH, _DISTANCE, _EQUALS = map(int, Kind)
+_VALUE, _DIFFERENCE, _SUM, _LENGTH, _DISTANCE, _EQUALS = map(int, FeatureKind)
 _SOFTEST = -4.0  # below a leaf's highest logit, so that an option has about 2% of its chance
 
 

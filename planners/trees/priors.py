@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from decpomdp_envs.sparse import Ints
-from decpomdp_envs.trees.features import Feature, Inputs, Kind
+from decpomdp_envs.trees.features import Feature, FeatureKind, Inputs
 from planners.trees.choices import KEEP
 from planners.trees.forest import Tree
 
@@ -26,7 +26,7 @@ def first_forest(layout: Inputs, bounds: Ints, memory: int) -> list[Tree]:
     forest = [base]
     for state in range(memory):
         leaning = Tree.constant(np.zeros(bounds[-1]))
-        _, in_state = leaning.split(0, Feature(Kind.EQUALS, layout.memory, state), 0.0)
+        _, in_state = leaning.split(0, Feature(FeatureKind.EQUALS, layout.memory, state), 0.0)
         leaning.values[in_state, state % bounds[1]] = _LEANING
         forest.append(leaning)
     return forest
@@ -42,7 +42,7 @@ def early_writing(layout: Inputs, bounds: Ints, memory: int) -> Tree:
     tree = Tree.constant(np.zeros(bounds[-1]))
     later = 0
     for stage in (0, 1, 3, 7, 15) if memory > 1 else ():
-        until_stage, later = tree.split(later, Feature(Kind.VALUE, layout.stage), stage)
+        until_stage, later = tree.split(later, Feature(FeatureKind.VALUE, layout.stage), stage)
         keeping = math.log(3 * memory * (stage + 0.25))
         tree.values[until_stage, bounds[1] + KEEP] = min(0, keeping - _KEEPING)
     return tree

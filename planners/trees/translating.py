@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from decpomdp_envs.sparse import Bools, Floats, Ints
-from decpomdp_envs.trees.features import Feature, Inputs, Kind
+from decpomdp_envs.trees.features import Feature, FeatureKind, Inputs
 from decpomdp_envs.trees.rules import (
     MAX_DEPTH,
     Branch,
@@ -67,7 +67,7 @@ class RuleWriter:
         if below[0] == below[-1]:
             return below[0]
         kind, *places = tree.features[node].tolist()
-        feature = _moved(Feature(Kind(kind), *places), self._roster.layout, self._layout)
+        feature = _moved(Feature(FeatureKind(kind), *places), self._roster.layout, self._layout)
         return Branch(feature, tree.thresholds[node], below[0], below[1])
 
     def _leaf(self, logits: Singles, rows: Ints, sharpness: float, memory: int) -> Leaf:

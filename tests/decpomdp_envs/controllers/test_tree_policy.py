@@ -9,7 +9,7 @@ from gymnasium.vector import SyncVectorEnv
 import decpomdp_envs as dp
 import planners
 from decpomdp_envs.accessors import from_trees
-from decpomdp_envs.trees.features import Feature, Kind
+from decpomdp_envs.trees.features import Feature, FeatureKind
 from decpomdp_envs.trees.rules import Branch, Leaf, TreeRules
 from tests.decpomdp_envs.foreign.test_steps import Walk
 from tests.strangers import Coin, Relay
@@ -24,10 +24,10 @@ def tree(root, entries, actions):
 
 
 def split_at(place, threshold, low, high):
-    return Branch(Feature(Kind.VALUE, place), threshold, low, high)
+    return Branch(Feature(FeatureKind.VALUE, place), threshold, low, high)
 
 
-CART = from_trees([tree(Branch(Feature(Kind.SUM, 2, 3), 0.0, does(0), does(1)), 4, 2)])
+CART = from_trees([tree(Branch(Feature(FeatureKind.SUM, 2, 3), 0.0, does(0), does(1)), 4, 2)])
 
 
 def test_a_stored_tree_earns_what_its_rule_earns(tmp_path):

@@ -8,7 +8,7 @@ import decpomdp_envs as dp
 import planners
 from decpomdp_envs.accessors import from_trees
 from decpomdp_envs.errors import ControllerError
-from decpomdp_envs.trees.features import Feature, Kind
+from decpomdp_envs.trees.features import Feature, FeatureKind
 from decpomdp_envs.trees.rules import MAX_DEPTH, Branch, Leaf, TreeRules
 from tests.trees import AWKWARD, SAMPLE, random_tree
 
@@ -20,7 +20,7 @@ def test_the_sample_file_is_read_and_written_back(tmp_path):
     assert controller.agents == ("scout", "porter", "guard")
     assert controller.trees[0] is controller.trees[1]
     assert controller.trees[2].root == Branch(
-        Feature(Kind.SUM, 0, 1), 0.01, Leaf([(0, 1)]), Leaf([(1, 1)])
+        Feature(FeatureKind.SUM, 0, 1), 0.01, Leaf([(0, 1)]), Leaf([(1, 1)])
     )
     assert (
         repr(controller) == "Controller(agents=3, leaves=(8, 8, 2), memory=(2, 2, 1), stochastic)"
@@ -46,7 +46,7 @@ def test_a_controller_of_trees_survives_saving_and_pickling(tmp_path, entries):
 def test_the_deepest_tree_can_be_saved_copied_and_printed(tmp_path):
     node = Leaf([(0, 1)])
     for threshold in range(MAX_DEPTH):
-        node = Branch(Feature(Kind.VALUE, 0), threshold, node, Leaf([(1, 1)]))
+        node = Branch(Feature(FeatureKind.VALUE, 0), threshold, node, Leaf([(1, 1)]))
     controller = from_trees([TreeRules(node, ("x",), ("a", "b"))])
     controller.save(tmp_path / "deep.json")
 

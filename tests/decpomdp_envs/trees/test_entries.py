@@ -6,7 +6,7 @@ import pytest
 from gymnasium import spaces
 
 from decpomdp_envs.errors import ControllerError, InputError
-from decpomdp_envs.trees.entries import Entries, team_entries
+from decpomdp_envs.trees.entries import EntryReader, team_entries
 
 BOX = spaces.Box(-1, 1, (3,))
 NESTED = spaces.Dict(
@@ -18,7 +18,7 @@ NESTED = spaces.Dict(
 
 
 def test_a_nested_space_gives_one_named_entry_for_each_number():
-    entries = pickle.loads(pickle.dumps(Entries(NESTED)))
+    entries = pickle.loads(pickle.dumps(EntryReader(NESTED)))
     observation = {
         "room": {"note": "hi", "doors": np.array([[1, 2], [3, 4]])},
         "hand": (-1, [True, False]),
@@ -37,15 +37,15 @@ def test_a_nested_space_gives_one_named_entry_for_each_number():
 
 
 def test_plain_spaces_are_called_obs():
-    assert Entries(BOX).names == ("obs[0]", "obs[1]", "obs[2]")
-    assert Entries(spaces.Discrete(9)).names == ("obs",)
-    assert Entries(spaces.Discrete(9))(np.int64(7)).tolist() == [7]
+    assert EntryReader(BOX).names == ("obs[0]", "obs[1]", "obs[2]")
+    assert EntryReader(spaces.Discrete(9)).names == ("obs",)
+    assert EntryReader(spaces.Discrete(9))(np.int64(7)).tolist() == [7]
 
 
 def test_a_hidden_entry_reads_as_zero_and_the_observation_is_untouched():
     observation = np.array([1.0, np.nan, 3.0])
 
-    assert Entries(BOX, ["x", None, "z"])(observation).tolist() == [1, 0, 3]
+    assert EntryReader(BOX, ["x", None, "z"])(observation).tolist() == [1, 0, 3]
     assert np.isnan(observation[1])
 
 
@@ -54,7 +54,7 @@ def test_minigrid_gives_its_grid_and_direction():
     env = gymnasium.make("MiniGrid-MemoryS7-v0")
     observation, _ = env.reset(seed=0)
 
-    entries = Entries(env.observation_space)
+    entries = EntryReader(env.observation_space)
 
     seen = dict(zip(entries.names, entries(observation), strict=True))
     assert len(seen) == 7 * 7 * 3 + 1
@@ -75,7 +75,7 @@ def test_minigrid_gives_its_grid_and_direction():
 )
 def test_a_space_that_a_tree_cannot_read_is_refused(space, message):
     with pytest.raises(InputError, match=message):
-        Entries(space)
+        EntryReader(space)
 
 
 @pytest.mark.parametrize(
@@ -92,12 +92,12 @@ def test_a_space_that_a_tree_cannot_read_is_refused(space, message):
 )
 def test_a_bad_observation_is_refused(observation, message):
     with pytest.raises(InputError, match=message):
-        Entries(BOX, ["x", "y", "z"], "cart")(observation)
+        EntryReader(BOX, ["x", "y", "z"], "cart")(observation)
 
 
 def test_a_missing_key_is_named():
     with pytest.raises(InputError, match=r"has no 'hand\[0\]'"):
-        Entries(NESTED)({"position": [0, 0]})
+        EntryReader(NESTED)({"position": [0, 0]})
 
 
 def test_features_are_given_for_all_agents_or_by_agent():
@@ -128,8 +128,8 @@ def test_bad_features_are_refused(features, message):
 def test_a_tree_is_refused_by_a_space_with_other_entries():
     swapped = spaces.Dict(b=spaces.Discrete(2), a=spaces.Discrete(2))
 
-    assert Entries.for_tree(("b", None), swapped)({"a": 1, "b": 1}).tolist() == [1, 0]
+    assert EntryReader.for_tree(("b", None), swapped)({"a": 1, "b": 1}).tolist() == [1, 0]
     with pytest.raises(ControllerError, match=r"reads 2 entries \(a, b\).* has 2 \(b, a\)"):
-        Entries.for_tree(("a", "b"), swapped)
+        EntryReader.for_tree(("a", "b"), swapped)
     with pytest.raises(ControllerError, match=r"reads 2 entries.* has 3"):
-        Entries.for_tree(("x", "y"), BOX)
+        EntryReader.for_tree(("x", "y"), BOX)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from decpomdp_envs.errors import ControllerError
-from decpomdp_envs.trees.features import Feature, Inputs, Kind
+from decpomdp_envs.trees.features import Feature, FeatureKind, Inputs
 from decpomdp_envs.trees.rules import MAX_DEPTH, Branch, Leaf, TreeRules
 from decpomdp_envs.trees.running import TreeAgent
 
@@ -24,11 +24,11 @@ def actions(agent, *vectors, allowed=None):
 @pytest.mark.parametrize(
     ("feature", "value"),
     [
-        (Feature(Kind.VALUE, 1), -2),
-        (Feature(Kind.DIFFERENCE, 0, 1), 3),
-        (Feature(Kind.SUM, 1, 2), 2),
-        (Feature(Kind.LENGTH, 1, 2), 6),
-        (Feature(Kind.DISTANCE, 0, 1, 2, 3), 13),
+        (Feature(FeatureKind.VALUE, 1), -2),
+        (Feature(FeatureKind.DIFFERENCE, 0, 1), 3),
+        (Feature(FeatureKind.SUM, 1, 2), 2),
+        (Feature(FeatureKind.LENGTH, 1, 2), 6),
+        (Feature(FeatureKind.DISTANCE, 0, 1, 2, 3), 13),
     ],
 )
 def test_a_tie_goes_to_the_low_side(feature, value):
@@ -37,7 +37,7 @@ def test_a_tie_goes_to_the_low_side(feature, value):
 
 
 def test_a_change_is_zero_at_the_start_of_each_episode():
-    agent = agent_of(Branch(Feature(Kind.VALUE, PLACES.entries), 0, NO, YES))
+    agent = agent_of(Branch(Feature(FeatureKind.VALUE, PLACES.entries), 0, NO, YES))
 
     assert actions(agent, [5] * 4, [6] * 4, [6] * 4) == [0, 1, 0]
     agent.reset()
@@ -50,10 +50,15 @@ def test_a_tree_reads_its_last_action_stage_memory_and_number():
         agent.wait()
         return actions(agent, *np.zeros((4, 4)))
 
-    assert run(Feature(Kind.EQUALS, PLACES.last_action, 0)) == [0, 1, 0, 1]
-    assert run(Feature(Kind.VALUE, PLACES.stage), 2) == [0, 0, 1, 1]
-    assert run(Feature(Kind.EQUALS, PLACES.memory, 1), low=Leaf([(0, 1)], [(1, 1)])) == [0, 1, 1, 1]
-    assert run(Feature(Kind.EQUALS, PLACES.agent, 3), number=3) == [1] * 4
+    assert run(Feature(FeatureKind.EQUALS, PLACES.last_action, 0)) == [0, 1, 0, 1]
+    assert run(Feature(FeatureKind.VALUE, PLACES.stage), 2) == [0, 0, 1, 1]
+    assert run(Feature(FeatureKind.EQUALS, PLACES.memory, 1), low=Leaf([(0, 1)], [(1, 1)])) == [
+        0,
+        1,
+        1,
+        1,
+    ]
+    assert run(Feature(FeatureKind.EQUALS, PLACES.agent, 3), number=3) == [1] * 4
 
 
 @pytest.mark.parametrize(
@@ -77,12 +82,12 @@ def test_action_and_memory_are_drawn_independently_among_allowed_actions():
 def test_invalid_trees_are_refused():
     deep = NO
     for _ in range(MAX_DEPTH + 1):
-        deep = Branch(Feature(Kind.VALUE, 0), 0, deep, YES)
+        deep = Branch(Feature(FeatureKind.VALUE, 0), 0, deep, YES)
     with pytest.raises(ControllerError, match="more than 128 tests"):
         agent_of(deep)
     with pytest.raises(ControllerError, match="which is hidden"):
-        TreeRules(Branch(Feature(Kind.VALUE, 3), 0, NO, YES), ("x", None), ("a", "b"))
+        TreeRules(Branch(Feature(FeatureKind.VALUE, 3), 0, NO, YES), ("x", None), ("a", "b"))
     with pytest.raises(ControllerError, match="sum to 1"):
         Leaf([(0, 0.5)])
     with pytest.raises(ControllerError, match="finite"):
-        Branch(Feature(Kind.VALUE, 0), np.nan, NO, YES)
+        Branch(Feature(FeatureKind.VALUE, 0), np.nan, NO, YES)

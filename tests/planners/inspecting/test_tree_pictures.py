@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 import pytest
 
 from decpomdp_envs.accessors import from_trees
-from decpomdp_envs.trees.features import Feature, Kind
+from decpomdp_envs.trees.features import Feature, FeatureKind
 from decpomdp_envs.trees.rules import Branch, Leaf, TreeRules
 from tests.trees import AWKWARD, SAMPLE, random_tree
 
@@ -51,10 +51,10 @@ def test_a_model_cannot_be_applied_to_trees(cli):
 @pytest.mark.parametrize(
     ("feature", "text"),
     [
-        (Feature(Kind.DIFFERENCE, 0, 1), '"stage" - "a - b" <= 0'),
-        (Feature(Kind.SUM, 5, 2), "(change of obs[1,2]) + obs[1,2] <= 0"),
-        (Feature(Kind.LENGTH, 2, 7), "|obs[1,2]| + |stage| <= 0"),
-        (Feature(Kind.EQUALS, 6, -1), "first decision"),
+        (Feature(FeatureKind.DIFFERENCE, 0, 1), '"stage" - "a - b" <= 0'),
+        (Feature(FeatureKind.SUM, 5, 2), "(change of obs[1,2]) + obs[1,2] <= 0"),
+        (Feature(FeatureKind.LENGTH, 2, 7), "|obs[1,2]| + |stage| <= 0"),
+        (Feature(FeatureKind.EQUALS, 6, -1), "first decision"),
     ],
 )
 def test_no_test_reads_as_another(feature, text):
@@ -65,7 +65,7 @@ def test_no_test_reads_as_another(feature, text):
 
 
 def test_a_name_with_a_combining_accent_needs_no_quotes():
-    root = Branch(Feature(Kind.VALUE, 0), 0, Leaf([(0, 1)]), Leaf([(0, 1)]))
+    root = Branch(Feature(FeatureKind.VALUE, 0), 0, Leaf([(0, 1)]), Leaf([(0, 1)]))
 
     assert "if Fu\u0308ll <= 0" in str(from_trees([TreeRules(root, ("Fu\u0308ll",), ("go",))]))
 
@@ -82,7 +82,7 @@ def test_names_stay_text_in_a_picture(cli, tmp_path, suffix):
     if suffix == "dot" and not shutil.which("dot"):
         pytest.skip("Graphviz is not installed")
     pytest.importorskip("matplotlib")
-    root = Branch(Feature(Kind.VALUE, 0), 2, Leaf([(0, 1)]), Leaf([(1, 1)]))
+    root = Branch(Feature(FeatureKind.VALUE, 0), 2, Leaf([(0, 1)]), Leaf([(1, 1)]))
     from_trees([TreeRules(root, ("$x$ \\n",), ('a"<b>&amp;', "b"))]).save(tmp_path / "team.json")
     out = tmp_path / f"team.{suffix}"
 

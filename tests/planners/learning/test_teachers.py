@@ -9,7 +9,7 @@ import decpomdp_envs as dp
 import planners
 from decpomdp_envs.accessors import from_trees, rules_of
 from decpomdp_envs.foreign.reading import read
-from decpomdp_envs.trees.features import Feature, Inputs, Kind
+from decpomdp_envs.trees.features import Feature, FeatureKind, Inputs
 from decpomdp_envs.trees.rules import Branch, Leaf, TreeRules
 from planners.learning.teachers import as_teacher
 
@@ -71,7 +71,7 @@ class Repeating:
 
 
 def repeating_tree():
-    last_action = Feature(Kind.VALUE, Inputs(1).last_action)
+    last_action = Feature(FeatureKind.VALUE, Inputs(1).last_action)
     leaves = [Leaf(((action, 1.0),)) for action in range(3)]
     root = Branch(last_action, 0.5, leaves[0], Branch(last_action, 1.5, *leaves[1:]))
     return from_trees([TreeRules(root, ("digit",), ("0", "1", "2"))])
@@ -121,7 +121,7 @@ def test_a_function_teaches_for_all_copies_of_a_vector_environment():
 
 
 def test_a_tree_is_distilled_into_a_table():
-    digit = Feature(Kind.VALUE, 0)
+    digit = Feature(FeatureKind.VALUE, 0)
     leaves = [Leaf(((action, 1.0),)) for action in range(3)]
     root = Branch(digit, 0.5, leaves[0], Branch(digit, 1.5, *leaves[1:]))
     tree = from_trees([TreeRules(root, ("digit",), ("0", "1", "2"))])

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
-from decpomdp_envs.trees.features import Feature, Kind
+from decpomdp_envs.trees.features import Feature, FeatureKind
 from planners.trees.boosting import advantages_of
 from planners.trees.candidates import thresholds_of
 from planners.trees.fitting import Binned, best_split, fitted, fitting_threads, packed
@@ -13,13 +13,13 @@ from planners.trees.forest import Forest, Tree, feature_values
 from planners.trees.shrinking import Targets, shrunk
 
 FEATURES = [
-    Feature(Kind.VALUE, 0),
-    Feature(Kind.VALUE, 1),
-    Feature(Kind.DIFFERENCE, 0, 2),
-    Feature(Kind.SUM, 1, 3),
-    Feature(Kind.LENGTH, 2, 3),
-    Feature(Kind.DISTANCE, 0, 1, 2, 3),
-    Feature(Kind.EQUALS, 3, 2),
+    Feature(FeatureKind.VALUE, 0),
+    Feature(FeatureKind.VALUE, 1),
+    Feature(FeatureKind.DIFFERENCE, 0, 2),
+    Feature(FeatureKind.SUM, 1, 3),
+    Feature(FeatureKind.LENGTH, 2, 3),
+    Feature(FeatureKind.DISTANCE, 0, 1, 2, 3),
+    Feature(FeatureKind.EQUALS, 3, 2),
 ]
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from decpomdp_envs.foreign.reading import read
-from decpomdp_envs.trees.features import Feature, Inputs, Kind
+from decpomdp_envs.trees.features import Feature, FeatureKind, Inputs
 from decpomdp_envs.trees.rules import Branch, Leaf, TreeRules
 from decpomdp_envs.trees.running import TreeAgent
 from planners.trees.copies import ForeignCopies, Roster
@@ -27,12 +27,12 @@ def random_rules(roster, agent, rng):
     """Deterministic rules that test every kind of input."""
     layout = Inputs(len(roster.entries[agent]))
     tests = [
-        (Feature(Kind.DIFFERENCE, 0, 1), 0.0),
-        (Feature(Kind.VALUE, layout.entries + 1), 0.0),
-        (Feature(Kind.VALUE, layout.stage), 1.0),
-        (Feature(Kind.EQUALS, layout.last_action, 1), 0.0),
-        (Feature(Kind.EQUALS, layout.memory, 1), 0.0),
-        (Feature(Kind.EQUALS, layout.agent, 2), 0.0),
+        (Feature(FeatureKind.DIFFERENCE, 0, 1), 0.0),
+        (Feature(FeatureKind.VALUE, layout.entries + 1), 0.0),
+        (Feature(FeatureKind.VALUE, layout.stage), 1.0),
+        (Feature(FeatureKind.EQUALS, layout.last_action, 1), 0.0),
+        (Feature(FeatureKind.EQUALS, layout.memory, 1), 0.0),
+        (Feature(FeatureKind.EQUALS, layout.agent, 2), 0.0),
     ]
 
     def node(depth):
@@ -101,9 +101,9 @@ def test_a_race_finds_the_best_and_prefers_the_earlier_of_equals():
     def team(*test):
         return (TreeRules(Branch(*test, says[1], says[0]), ("a", "b"), ("0", "1")),)
 
-    fair = team(Feature(Kind.VALUE, 0), 0.5)
-    best = team(Feature(Kind.DIFFERENCE, 0, 1), 0.0)
-    as_good = team(Feature(Kind.DIFFERENCE, 0, 1), 1e-12)
+    fair = team(Feature(FeatureKind.VALUE, 0), 0.5)
+    best = team(Feature(FeatureKind.DIFFERENCE, 0, 1), 0.0)
+    as_good = team(Feature(FeatureKind.DIFFERENCE, 0, 1), 1e-12)
     sampling = Sampling(lambda jobs: list(map(copies.play, jobs)), 1, math.inf)
     rng = np.random.default_rng(0)
 

@@ -11,11 +11,13 @@ import numpy as np
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.sparse import Ints
 
+OPEN = -1  # in place of a choice, where any will do
+
 
 class Choices(NamedTuple):
     """One agent's deterministic rules."""
 
-    codes: Ints  # [stage, observation, memory]; -1 where any choice will do
+    codes: Ints  # [stage, observation, memory], a choice or `OPEN`
     actions: int
 
     @classmethod
@@ -31,15 +33,20 @@ class Choices(NamedTuple):
         return self.codes.shape[2]
 
     def rules(self, rng: np.random.Generator | None = None) -> AgentRules:
-        """Where any choice will do, these take a random one, or with no `rng` the first."""
-        codes, (stages, sights, memory) = self.codes, self.codes.shape
-        other: Ints | int = 0
-        if rng is not None:
-            in_use = np.roll((codes >= 0).any(axis=1).sum(axis=1), -1).clip(1)[:, None, None]
-            drawn = (rng.random(codes.shape) * in_use * self.actions).astype(np.int64)
-            other = drawn % self.actions * memory + drawn // self.actions
-        action, following = np.divmod(np.where(codes < 0, other, codes).ravel(), memory)
-        arrays = (np.arange(action.size + 1), action, following, np.ones(action.size))
+        """Where any choice will do, these rules take a random one, or with no `rng` the first."""
+        stages, observations, memory = self.codes.shape
+        filler = 0 if rng is None else self._random_codes(rng)
+        codes = np.where(self.codes < 0, filler, self.codes)
+        action, next_memory = np.divmod(codes.ravel(), memory)
+        arrays = (np.arange(action.size + 1), action, next_memory, np.ones(action.size))
         for array in arrays:
             array.flags.writeable = False
-        return AgentRules(stages, sights - 1, memory, self.actions, *arrays)
+        return AgentRules(stages, observations - 1, memory, self.actions, *arrays)
+
+    def _random_codes(self, rng: np.random.Generator) -> Ints:
+        """A choice for every row, which leads to a memory state that the next stage uses."""
+        states_used = (self.codes >= 0).any(axis=1).sum(axis=1)
+        next_states = np.roll(states_used, -1).clip(1)[:, None, None]
+        drawn = (rng.random(self.codes.shape) * next_states * self.actions).astype(np.int64)
+        next_memory, action = np.divmod(drawn, self.actions)
+        return action * self.memory + next_memory

@@ -9,51 +9,61 @@ from collections.abc import Sequence
 import numpy as np
 
 from decpomdp_envs.sparse import Ints
-from planners.tabular.choices import Choices
+from planners.tabular.choices import OPEN, Choices
 
 
 def random_team(
     actions: Sequence[int],
-    sights: Sequence[int],
+    observations: Sequence[int],
     memory: Sequence[int],
     stages: int,
     rng: np.random.Generator,
 ) -> list[Choices]:
     """An automaton for each agent. Agents of the same sizes often get the very same one."""
-    is_alike, is_steady = rng.random(2) < (0.75, 0.5)
-    team, made = [], dict[object, Choices]()
-    for agent, shape in enumerate(zip(actions, sights, memory, strict=True)):
-        if (key := shape if is_alike else agent) not in made:
-            codes = _random_codes(*shape, 1 if is_steady else stages, rng)
-            made[key] = Choices(np.resize(codes, (stages, *shape[1:])), shape[0])
-        team.append(made[key])
+    is_alike = rng.random() < 0.75
+    is_stationary = rng.random() < 0.5
+    team = []
+    made: dict[object, Choices] = {}
+    for agent, sizes in enumerate(zip(actions, observations, memory, strict=True)):
+        kind = sizes if is_alike else agent
+        if kind not in made:
+            codes = _random_codes(*sizes, 1 if is_stationary else stages, rng)
+            made[kind] = Choices(np.resize(codes, (stages, *codes.shape[1:])), actions[agent])
+        team.append(made[kind])
     return team
 
 
 def _random_codes(
-    actions: int, sights: int, memory: int, stages: int, rng: np.random.Generator
+    actions: int, observations: int, memory: int, stages: int, rng: np.random.Generator
 ) -> Ints:
     """Choices whose next memory is the same at every stage."""
-    following = np.array([_memory_map(memory, rng) for _ in range(sights)])
-    action = rng.integers(actions, size=(stages, sights, memory))
+    next_memory = np.array([_memory_map(memory, rng) for _ in range(observations)])
+    action = rng.integers(actions, size=(stages, observations, memory))
     if rng.random() < 0.6:  # it tells only a few kinds of observation apart
-        kinds = rng.integers(min(int(rng.choice([2, 2, 3])), sights), size=sights)
-        following, action = following[kinds], action[:, kinds]
+        kinds = min(int(rng.choice([2, 2, 3])), observations)
+        kind = rng.integers(kinds, size=observations)
+        next_memory = next_memory[kind]
+        action = action[:, kind]
     if rng.random() < 0.3:  # it acts on its new memory alone
-        action = action[:, 0][:, following]
-    return action * memory + following
+        action = action[:, 0][:, next_memory]
+    return action * memory + next_memory
 
 
 def _memory_map(size: int, rng: np.random.Generator) -> Ints:
     """What one observation does to the memory: nothing, a count, a write, or anything."""
-    states, step = np.arange(size), rng.integers(size)
-    kinds = (states, (states + 1) % size, (states + step) % size, np.full(size, step))
-    others = (
-        np.minimum(states + 1, size - 1),
-        rng.permutation(size),
-        rng.integers(size, size=size),
+    states = np.arange(size)
+    number = rng.integers(size)
+    chances_and_maps = (
+        (0.3, states),
+        (0.15, (states + 1) % size),
+        (0.1, (states + number) % size),
+        (0.15, np.full(size, number)),
+        (0.1, np.minimum(states + 1, size - 1)),
+        (0.1, rng.permutation(size)),
+        (0.1, rng.integers(size, size=size)),
     )
-    return (*kinds, *others)[rng.choice(7, p=(0.3, 0.15, 0.1, 0.15, 0.1, 0.1, 0.1))]
+    chances, maps = zip(*chances_and_maps, strict=True)
+    return maps[rng.choice(len(maps), p=chances)]
 
 
 def kicked(choices: Choices, rng: np.random.Generator) -> Choices:
@@ -61,14 +71,18 @@ def kicked(choices: Choices, rng: np.random.Generator) -> Choices:
 
     Often a row that shares its action with another takes one that no row of its stage uses.
     """
-    codes, actions, size = choices.codes.copy(), choices.actions, choices.memory
-    rows = codes[rng.integers(len(codes))]
+    codes = choices.codes.copy()
+    memory = choices.memory
+    rows = codes[rng.integers(len(codes))]  # a view of one stage
     for _ in range(rng.geometric(0.6)):
-        uses = np.bincount(rows[rows >= 0] // size, minlength=actions)
-        is_open, offered = rows >= 0, np.arange(actions)
+        may_change = rows >= 0
+        offered = np.arange(choices.actions)
+        uses = np.bincount(rows[may_change] // memory, minlength=choices.actions)
         if uses.min() == 0 and uses.max() > 1 and rng.random() < 0.6:
-            is_open, offered = is_open & (uses[rows // size] > 1), offered[uses == 0]
-        seen, memory = rng.choice(np.argwhere(is_open))
-        row = (seen, memory if rng.random() < 0.6 else slice(None))
-        rows[row] = np.where(rows[row] < 0, -1, rng.choice(offered) * size + rows[row] % size)
-    return Choices(codes, actions)
+            may_change &= uses[rows // memory] > 1
+            offered = offered[uses == 0]
+        observation, state = rng.choice(np.argwhere(may_change))
+        changed = (observation, state if rng.random() < 0.6 else slice(None))
+        new_codes = rng.choice(offered) * memory + rows[changed] % memory
+        rows[changed] = np.where(rows[changed] < 0, OPEN, new_codes)
+    return Choices(codes, choices.actions)

@@ -7,11 +7,12 @@ to size, and then improved row by row at the beliefs that the rules themselves b
 
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from decpomdp_envs.controllers.agent_rules import AgentRules
-from decpomdp_envs.sparse import Floats, Ints
+from decpomdp_envs.sparse import Bools, Floats, Ints
 from planners.runtime.compiling import kernel
 from planners.tabular.choices import Choices
 from planners.tabular.responses.pomdp import Pomdp
@@ -20,9 +21,18 @@ _SWEEPS = 8
 _UNREACHED = 1e-9  # the weight of a belief that a row does not meet
 
 
+class _RuleArrays(NamedTuple):
+    """The arrays of `AgentRules`, with a row for each stage, observation and memory state."""
+
+    row_start: Ints  # [rows + 1]
+    action: Ints  # [entries]
+    next_memory: Ints  # [entries]
+    probability: Floats  # [entries]
+
+
 def occupancy(pomdp: Pomdp, rules: AgentRules, stage_of: Ints) -> Floats:
-    """`[key, action]`, the probability of each reward but the start's."""
-    return _walked(pomdp, rules, stage_of, 0)[0]
+    """The probability of each `[key, action]`, for all keys but the start's."""
+    return _walked(pomdp, rules, stage_of, with_masses=False)[0]
 
 
 def cut_down(
@@ -33,27 +43,33 @@ def cut_down(
     The last source is the one that follows the last stage. A link to a memory state that is left
     out goes to the one with the nearest belief.
     """
-    decisions, actions = len(choices.codes), choices.actions
-    every = _walked(pomdp, choices.rules(), np.arange(decisions), len(pomdp.reward))[1]
-    masses, memory = np.split(every, pomdp.first_key[1:-2])[1:], min(memory, choices.memory)
+    decisions = len(choices.codes)
+    memory = min(memory, choices.memory)
+    _, all_masses = _walked(pomdp, choices.rules(), np.arange(decisions), with_masses=True)
+    masses = np.split(all_masses, pomdp.first_key[1:-2])[1:]  # by decision
+    state_masses = [mass.sum(axis=(0, 1)) for mass in masses]
     noise = rng.lognormal(0, 1, (decisions, choices.memory))
-    kept = np.argsort(-noise * [own.sum(axis=(0, 1)) for own in masses], axis=1)[:, :memory]
+    kept = np.argsort(-noise * state_masses, axis=1)[:, :memory]
     codes = []
-    for source, following in itertools.pairwise(sources):
-        left, right = (
-            masses[min(source + 1, decisions - 1)],
-            masses[following][..., kept[following]],
-        )
-        keys, sizes = min(len(left), len(right)), right.sum(axis=(0, 1)).clip(1e-300)
-        closeness = np.tensordot(
-            left[:keys] ** 0.5, (right[:keys] / sizes) ** 0.5, ((0, 1), (0, 1))
-        )
-        renamed = closeness.argmax(axis=1)
-        if following == source + 1:
-            renamed[kept[following]] = np.arange(memory)
+    for source, next_source in itertools.pairwise(sources):
+        arriving = masses[min(source + 1, decisions - 1)]
+        renamed = _nearest_states(arriving, masses[next_source][..., kept[next_source]])
+        if next_source == source + 1:
+            renamed[kept[next_source]] = np.arange(memory)
         action, next_memory = np.divmod(choices.codes[source][:, kept[source]], choices.memory)
         codes.append(action * memory + renamed[next_memory])
-    return Choices(np.array(codes), actions)
+    return Choices(np.array(codes), choices.actions)
+
+
+def _nearest_states(masses: Floats, target_masses: Floats) -> Ints:
+    """For each memory state, the target whose belief has the highest Bhattacharyya coefficient.
+
+    Both arrays are `[key, observation, memory]`.
+    """
+    keys = min(len(masses), len(target_masses))
+    target_beliefs = target_masses[:keys] / target_masses.sum(axis=(0, 1)).clip(1e-300)
+    closeness = np.tensordot(masses[:keys] ** 0.5, target_beliefs**0.5, ((0, 1), (0, 1)))
+    return closeness.argmax(axis=1)
 
 
 def improved(
@@ -61,122 +77,149 @@ def improved(
 ) -> tuple[Choices, float]:
     """Choices of the same size that are no worse, and their value. A decision has its weight."""
     pomdp = pomdp.paying(pomdp.reward[1:] * weights[pomdp.decision_of_key, None])
-    best, value, masses, share = choices, -np.inf, np.zeros(0), 1.0
+    best = choices
+    best_value = -np.inf
+    best_masses = np.zeros(0)
+    changing_share = 1.0
     for _ in range(_SWEEPS):
-        taken, met = _walked(pomdp, choices.rules(), stage_of, len(pomdp.reward))
-        if (earned := float((taken * pomdp.reward[1:]).sum())) > value:
-            best, value, masses = choices, earned, met
+        taken, masses = _walked(pomdp, choices.rules(), stage_of, with_masses=True)
+        value = float((taken * pomdp.reward[1:]).sum())
+        if value > best_value:
+            best = choices
+            best_value = value
+            best_masses = masses
         elif stage_of.size == len(best.codes):
             break
         else:  # in a loop, rows that each gain may lose together
-            share /= 3
+            changing_share /= 3
         # A row that is not reached prepares for some belief, so that it may come into use.
-        noise = _UNREACHED * rng.exponential(size=(len(masses), 1, best.memory)) ** 3
-        anywhere = masses.sum(axis=2, keepdims=True)
-        anywhere += _UNREACHED * anywhere.sum(axis=1, keepdims=True)
-        choices, may_change = best._replace(codes=best.codes.copy()), rng.random(best.codes.shape)
-        _improve(*pomdp, stage_of, masses + noise * anywhere, may_change < share, choices.codes)
-    return best, value
+        noise = _UNREACHED * rng.exponential(size=(len(best_masses), 1, best.memory)) ** 3
+        in_any_memory = best_masses.sum(axis=2, keepdims=True)
+        in_any_memory += _UNREACHED * in_any_memory.sum(axis=1, keepdims=True)
+        may_change = rng.random(best.codes.shape) < changing_share
+        choices = best._replace(codes=best.codes.copy())
+        _improve(pomdp, stage_of, best_masses + noise * in_any_memory, may_change, choices.codes)
+    return best, best_value
 
 
-def _walked(pomdp: Pomdp, rules: AgentRules, stage_of: Ints, keys: int) -> tuple[Floats, Floats]:
-    """The occupancy, and the probabilities of `[key, observation, memory]` if `keys` has room."""
+def _walked(
+    pomdp: Pomdp, rules: AgentRules, stage_of: Ints, *, with_masses: bool
+) -> tuple[Floats, Floats]:
+    """The occupancy, and if asked the probability of each `[key, observation, memory]`."""
+    keys = len(pomdp.reward) if with_masses else 0
     masses = np.zeros((keys, rules.observations + 1, rules.memory))
     arrays = (rules.row_start, rules.action, rules.next_memory, rules.probability)
-    return _walk(*pomdp, stage_of, *map(np.array, arrays), masses)[1:], masses
+    # Copies are never read-only, so the kernel is compiled for one type.
+    taken = _walk(pomdp, _RuleArrays(*map(np.array, arrays)), stage_of, masses)
+    return taken[1:], masses
 
 
 @kernel
-def _walk(
-    first_row: Ints,
-    first_key: Ints,
-    row_start: Ints,
-    observation: Ints,
-    following: Ints,
-    probability: Floats,
-    reward: Floats,
-    stage_of: Ints,
-    rule_start: Ints,
-    action: Ints,
-    next_memory: Ints,
-    chance: Floats,
-    masses: Floats,
-) -> Floats:
-    (_, Y, M), A, most = masses.shape, reward.shape[1], 1
-    for d in range(first_row.size):
-        most = max(most, first_key[d + 1] - first_key[d])
-    taken, mass, chosen = np.zeros(reward.shape), np.zeros((Y, M, most)), np.zeros((M, A, most))
-    is_met, is_chosen = np.zeros((Y, M), np.bool_), np.zeros((M, A), np.bool_)
-    chosen[0, 0, 0], is_chosen[0, 0] = 1.0, True
-    for d in range(first_row.size):
-        at, K = first_key[d], first_key[d + 1] - first_key[d]
-        for y in range(Y):
-            for z in range(M):
-                if is_met[y, z]:
-                    row, is_met[y, z] = (stage_of[d - 1] * Y + y) * M + z, False
-                    for e in range(rule_start[row], rule_start[row + 1]):
-                        to, a, p = next_memory[e], action[e], chance[e]
-                        is_chosen[to, a] = True
-                        for k in range(K):
-                            chosen[to, a, k] += p * mass[y, z, k]
-                    for k in range(K if len(masses) else 0):
-                        masses[at + k, y, z] = mass[y, z, k]
-                    for k in range(K):
-                        mass[y, z, k] = 0.0
-        for z in range(M):
-            for a in range(A):
-                for k in range(K if is_chosen[z, a] else 0):
-                    p, row = chosen[z, a, k], first_row[d] + k * A + a
-                    if p > 0:
-                        taken[at + k, a], chosen[z, a, k] = taken[at + k, a] + p, 0.0
-                        for e in range(row_start[row], row_start[row + 1]):
-                            mass[observation[e], z, following[e]] += p * probability[e]
-                            is_met[observation[e], z] = True
+def _walk(pomdp: Pomdp, rules: _RuleArrays, stage_of: Ints, masses: Floats) -> Floats:
+    """The probability of each `[key, action]`. It also fills `masses`, unless that is empty.
+
+    At each step the mass moves from `arrived` to `chosen` by the rules, and back by the POMDP.
+    Flags mark the slices that hold any, and reading a slice clears it.
+    """
+    first_row, first_key, row_start, observation, following, probability, reward = pomdp
+    rule_start, rule_action, rule_memory, rule_chance = rules
+    _, observations, memory = masses.shape
+    actions = reward.shape[1]
+    most_keys = 1
+    for step in range(first_row.size):
+        most_keys = max(most_keys, first_key[step + 1] - first_key[step])
+    taken = np.zeros(reward.shape)
+    arrived = np.zeros((observations, memory, most_keys))
+    has_arrived = np.zeros((observations, memory), np.bool_)
+    chosen = np.zeros((memory, actions, most_keys))
+    is_chosen = np.zeros((memory, actions), np.bool_)
+    chosen[0, 0, 0] = 1.0
+    is_chosen[0, 0] = True
+    for step in range(first_row.size):
+        first = first_key[step]
+        keys = first_key[step + 1] - first
+        for y in range(observations):
+            for z in range(memory):
+                if not has_arrived[y, z]:
+                    continue
+                has_arrived[y, z] = False
+                rule = (stage_of[step - 1] * observations + y) * memory + z
+                for e in range(rule_start[rule], rule_start[rule + 1]):
+                    next_z = rule_memory[e]
+                    a = rule_action[e]
+                    p = rule_chance[e]
+                    is_chosen[next_z, a] = True
+                    for k in range(keys):
+                        chosen[next_z, a, k] += p * arrived[y, z, k]
+                if len(masses):
+                    for k in range(keys):
+                        masses[first + k, y, z] = arrived[y, z, k]
+                for k in range(keys):
+                    arrived[y, z, k] = 0.0
+        for z in range(memory):
+            for a in range(actions):
+                if not is_chosen[z, a]:
+                    continue
                 is_chosen[z, a] = False
+                for k in range(keys):
+                    p = chosen[z, a, k]
+                    if p > 0:
+                        chosen[z, a, k] = 0.0
+                        taken[first + k, a] += p
+                        row = first_row[step] + k * actions + a
+                        for e in range(row_start[row], row_start[row + 1]):
+                            arrived[observation[e], z, following[e]] += p * probability[e]
+                            has_arrived[observation[e], z] = True
     return taken
 
 
 @kernel
-def _improve(
-    first_row: Ints,
-    first_key: Ints,
-    row_start: Ints,
-    observation: Ints,
-    following: Ints,
-    probability: Floats,
-    reward: Floats,
-    stage_of: Ints,
-    masses: Floats,
-    may_change: Ints,
-    codes: Ints,
-) -> None:
-    """From the last decision back, give each row its best choice over all that it decides."""
-    (L, Y, M), A, loop_to = codes.shape, reward.shape[1], stage_of.size - 1
-    for t in range(L, stage_of.size):
-        loop_to = min(loop_to, stage_of[t])
-    later, scores = np.zeros((0, Y, M)), np.zeros((L - min(loop_to, L - 1) + 1, Y, M, M * A))
-    for t in range(stage_of.size - 1, -1, -1):
-        at, K, s = first_key[t + 1], first_key[t + 2] - first_key[t + 1], stage_of[t]
-        worth, score = np.empty((K, M * A)), scores[max(s - loop_to + 1, 0)]
-        for k in range(K):
-            for a in range(A):
-                row = first_row[t + 1] + k * A + a
-                for z in range(M):
-                    total = reward[at + k, a]
+def _improve(pomdp: Pomdp, stage_of: Ints, masses: Floats, may_change: Bools, codes: Ints) -> None:
+    """From the last decision back, give each row of `codes` its best choice at its `masses`.
+
+    A decision's masses depend only on the earlier rules, and its values only on the later ones,
+    which are already improved. So without a loop no change can lose. A stage in a loop makes
+    several decisions: it adds up their scores, and chooses at the earliest of them.
+    """
+    first_row, first_key, row_start, observation, following, probability, reward = pomdp
+    stages, observations, memory = codes.shape
+    actions = reward.shape[1]
+    choices = actions * memory
+    loop_to = stage_of.size - 1
+    for decision in range(stages, stage_of.size):
+        loop_to = min(loop_to, stage_of[decision])
+    # Each stage of the loop has its scores, and those before it take turns with the first.
+    scores = np.zeros((stages - min(loop_to, stages - 1) + 1, observations, memory, choices))
+    later = np.zeros((0, observations, memory))  # the values at the next decision's keys
+    for decision in range(stage_of.size - 1, -1, -1):
+        first = first_key[decision + 1]
+        keys = first_key[decision + 2] - first
+        worth = np.empty((keys, choices))
+        for k in range(keys):
+            for a in range(actions):
+                row = first_row[decision + 1] + k * actions + a
+                for z in range(memory):
+                    total = reward[first + k, a]
                     for e in range(row_start[row], row_start[row + 1]):
                         total += probability[e] * later[following[e], observation[e], z]
-                    worth[k, a * M + z] = total
-        later = np.empty((K, Y, M))
-        for y in range(Y):
-            for z in range(M):
-                for k in range(K):
-                    for c in range(M * A if masses[at + k, y, z] else 0):
-                        score[y, z, c] += masses[at + k, y, z] * worth[k, c]
-                if t == s:
-                    for c in range(M * A if may_change[s, y, z] else 0):
-                        if score[y, z, c] > score[y, z, codes[s, y, z]]:
-                            codes[s, y, z] = c
-                    for c in range(M * A):
-                        score[y, z, c] = 0.0
-                for k in range(K):
-                    later[k, y, z] = worth[k, codes[s, y, z]]
+                    worth[k, a * memory + z] = total
+
+        stage = stage_of[decision]
+        score = scores[max(stage - loop_to + 1, 0)]
+        later = np.empty((keys, observations, memory))
+        for y in range(observations):
+            for z in range(memory):
+                for k in range(keys):
+                    mass = masses[first + k, y, z]
+                    if mass:
+                        for choice in range(choices):
+                            score[y, z, choice] += mass * worth[k, choice]
+                if decision == stage:
+                    if may_change[stage, y, z]:
+                        for choice in range(choices):
+                            if score[y, z, choice] > score[y, z, codes[stage, y, z]]:
+                                codes[stage, y, z] = choice
+                    for choice in range(choices):
+                        score[y, z, choice] = 0.0
+                for k in range(keys):
+                    later[k, y, z] = worth[k, codes[stage, y, z]]

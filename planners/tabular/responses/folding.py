@@ -1,8 +1,12 @@
 """Folding fixed teammates into the model, which leaves one agent with a POMDP.
 
 That POMDP's hidden state is a *key*: the model's state, with the action and the next memory that
-each teammate has just chosen. Only keys that can occur are listed, so a large memory costs only as
-much as the combinations that it really takes part in.
+each teammate has just chosen. Those determine all that the teammates will do, so the process over
+keys is Markov. Only keys that can occur are listed, so a large memory costs only as much as the
+combinations that it really takes part in.
+
+A key is written as one number. Its lowest digit is the state, and each further digit is one
+teammate's choice, as `choices` encodes it.
 """
 
 import math
@@ -19,8 +23,8 @@ from decpomdp_envs.sparse import Floats, Ints
 from planners.runtime.compiling import inlined, kernel
 from planners.runtime.value_scale import total_weight
 
-# The columns of the table of agents.
-_ACTIONS, _STRIDE, _MEMORY, _UNIT, _FIRST_ROW, _ROWS_A_STAGE = range(6)
+START_KEY = -1  # the one key before the first decision
+_NO_STAGE = -1  # what follows the last decision
 _STEEPEST = 100  # the exponent at which weights are cut off
 
 
@@ -28,126 +32,168 @@ class Unfinished(Exception):
     """The time ran out, or a best response outgrew its memory."""
 
 
+class Outcomes(NamedTuple):
+    """Row `joint action * states + state` lists what can follow, and the last row the start."""
+
+    row_start: Ints  # [rows + 1]
+    next_state: Ints  # [entries]
+    joint_observation: Ints  # [entries], a row of `agent_observation`
+    agent_observation: Ints  # [joint observations that occur, agents]
+    probability: Floats  # [entries]
+    reward: Floats  # [joint action, state], counted from a centre
+
+
 class Dynamics(NamedTuple):
-    """A model's outcomes, with one more row for the start.
+    """A model as best responses read it.
 
     Under a `risk`, the utility `(exp(risk * G) - 1) / risk` is linear in weights that grow with
     each reward. So a response is found as for the mean, on the numbers that `at` gives.
     """
 
-    row_start: Ints
-    next_state: Ints
-    observation: Ints  # a row of `seen`
-    seen: Ints  # [joint observations that occur, agents]
-    probability: Floats
-    reward: Floats  # [joint action, state], counted from a centre
-    actions: tuple[int, ...]
-    observations: tuple[int, ...]
+    outcomes: Outcomes
+    actions: tuple[int, ...]  # how many each agent has
+    observations: tuple[int, ...]  # how many each agent has, with `start`
     discount: float
     risk: float
-    paid: Floats  # [entries] under a risk, counted from the same centre
-    usual: float = 0.0  # what good teams earn a stage; counting from it keeps the weights near 1
+    entry_reward: Floats  # [entries but the start's], from the same centre; empty without a risk
+    usual_reward: float = 0.0  # of good teams per stage; counting from it keeps the weights near 1
 
     @classmethod
     def of(cls, model: DecPOMDP, centre: float, risk: float = 0.0) -> "Dynamics":
-        """The outcomes of `model`."""
-        table, first, counts = outcomes_of(model), first_of(model), observation_counts(model)
-        sights = tuple(count + 1 for count in counts)
-        joint, observation = np.unique(table.observation, return_inverse=True)
-        return cls(
+        """The dynamics of `model`, with its rewards counted from `centre`."""
+        table = outcomes_of(model)
+        first = first_of(model)
+        counts = observation_counts(model)
+        occurring, joint_observation = np.unique(table.observation, return_inverse=True)
+        by_agent = np.transpose(np.unravel_index(occurring, counts))
+        outcomes = Outcomes(
             np.append(table.row_start, table.row_start[-1] + first.state.size),
             np.append(table.next_state, first.state),
-            np.append(observation, joint.size + np.arange(first.state.size)),
-            np.vstack((np.transpose(np.unravel_index(joint, counts)), first.observations)).copy(),
+            np.append(joint_observation, occurring.size + np.arange(first.state.size)),
+            np.vstack((by_agent, first.observations)).copy(),
             np.append(table.probability, first.probability),
             model.expected_reward - centre,
+        )
+        return cls(
+            outcomes,
             action_counts(model),
-            sights,
+            tuple(count + 1 for count in counts),
             model.discount,
             risk if abs(risk) > 1e-200 else 0.0,
             table.reward - centre if risk else np.zeros(0),
         )
 
-    def at(self, decision: int) -> "Dynamics":
-        """With that decision's weights as `probability`, and its utilities as `reward`."""
+    @property
+    def states(self) -> int:
+        """The number of the model's states."""
+        return self.outcomes.reward.shape[1]
+
+    def at(self, decision: int) -> Outcomes:
+        """The outcomes of a decision. Under a risk they hold its weights and its utilities."""
+        outcomes = self.outcomes
         if not self.risk:
-            return self
-        chances, first = np.split(self.probability, [self.paid.size])
-        exponents = self.risk * self.discount**decision * (self.paid - self.usual)
+            return outcomes
+        chances, start_chances = np.split(outcomes.probability, [self.entry_reward.size])
+        exponents = self.risk * self.discount**decision * (self.entry_reward - self.usual_reward)
         exponents = exponents.clip(-_STEEPEST, _STEEPEST)
-        gains = np.add.reduceat(chances * np.expm1(exponents), self.row_start[:-2]) / self.risk
-        weights = np.append(chances * np.exp(exponents), first)
-        return self._replace(probability=weights, reward=gains.reshape(self.reward.shape))
+        gains = np.add.reduceat(chances * np.expm1(exponents), outcomes.row_start[:-2]) / self.risk
+        weights = np.append(chances * np.exp(exponents), start_chances)
+        return outcomes._replace(probability=weights, reward=gains.reshape(outcomes.reward.shape))
 
     def value(self, utility: float, stages: int) -> float:
-        """What a total of the rewards of `at` stands for."""
+        """The value that a total of the rewards of `at` stands for."""
         if not math.isfinite(utility):
             raise Unfinished
         if not self.risk:
             return utility
-        counted = math.log1p(max(self.risk * utility, 1e-12 - 1)) / self.risk
-        return counted + self.usual * total_weight(self.discount, stages)
+        above_usual = math.log1p(max(self.risk * utility, 1e-12 - 1)) / self.risk
+        return above_usual + self.usual_reward * total_weight(self.discount, stages)
 
 
 class Stage(NamedTuple):
-    """One decision of the POMDP. Row `key * actions + action` lists what can follow."""
+    """One decision of the POMDP. Row `key * actions + action` lists what can follow.
 
-    row_start: Ints
+    Each decision numbers its keys from 0.
+    """
+
+    row_start: Ints  # [keys * actions + 1]
     observation: Ints  # [entries]
     following: Ints  # [entries], the number of the next key
     probability: Floats  # [entries]
     reward: Floats  # [keys, actions]
-    next_keys: Ints
+    next_keys: Ints  # [next keys], the key that each number stands for
+
+
+class _TeamArrays(NamedTuple):
+    """All agents' rules, end to end. A rule is one stage, observation and memory state."""
+
+    actions: Ints  # [agents]
+    memory: Ints  # [agents]
+    action_unit: Ints  # [agents], the place value of the action in a joint action
+    key_unit: Ints  # [agents], the place value of the choice in a key
+    first_rule: Ints  # [agents]
+    rules_per_stage: Ints  # [agents]
+    rule_start: Ints  # [rules + agents], since each agent's rules have an end too
+    choice: Ints  # [entries]
+    chance: Floats  # [entries]
+
+    @classmethod
+    def of(cls, dynamics: Dynamics, team: Sequence[AgentRules], responder: int) -> "_TeamArrays":
+        radices = [rules.actions * rules.memory for rules in team]
+        radices[responder] = 1
+        if dynamics.states * math.prod(radices) >= 2**62:
+            raise Unfinished
+        agents = range(len(team))
+        first_entry = np.cumsum([0, *(rules.action.size for rules in team)])
+        return cls(
+            np.array([rules.actions for rules in team]),
+            np.array([rules.memory for rules in team]),
+            np.array([math.prod(dynamics.actions[agent + 1 :]) for agent in agents]),
+            np.array([dynamics.states * math.prod(radices[:agent]) for agent in agents]),
+            np.cumsum([0, *(rules.row_start.size for rules in team[:-1])]),
+            np.array([rules.row(1, 0, 0) for rules in team]),
+            np.concatenate([team[agent].row_start + first_entry[agent] for agent in agents]),
+            np.concatenate([rules.action * rules.memory + rules.next_memory for rules in team]),
+            np.concatenate([rules.probability for rules in team]),
+        )
 
 
 class Folder:
     """Makes the stages of one agent's POMDP. None may have more than `most_entries` entries."""
 
     def __init__(
-        self, world: Dynamics, team: Sequence[AgentRules], agent: int, most_entries: float
+        self, dynamics: Dynamics, team: Sequence[AgentRules], agent: int, most_entries: float
     ) -> None:
-        self._world, self._agent, self._most_entries = world, agent, int(most_entries)
-        radices = [1 if k == agent else own.actions * own.memory for k, own in enumerate(team)]
-        if world.reward.shape[1] * math.prod(radices) >= 2**62:
-            raise Unfinished
-        rows = np.cumsum([0, *(own.row_start.size for own in team)])
-        entries = np.cumsum([0, *(own.action.size for own in team)])
-        self._agents = np.array(
-            [
-                (
-                    *(own.actions, math.prod(world.actions[k + 1 :]), own.memory),
-                    *(world.reward.shape[1] * math.prod(radices[:k]), rows[k], own.row(1, 0, 0)),
-                )
-                for k, own in enumerate(team)
-            ]
-        )
-        self._rules = (
-            np.concatenate([own.row_start + at for own, at in zip(team, entries, strict=False)]),
-            np.concatenate([own.action * own.memory + own.next_memory for own in team]),
-            np.concatenate([own.probability for own in team]),
-        )
+        self._dynamics = dynamics
+        self._team = _TeamArrays.of(dynamics, team, agent)
+        self._agent = agent
+        self._most_entries = int(most_entries)
 
     def start(self) -> Stage:
         """What leads to the first decision, as a stage with one key and one action."""
-        return self.stage(np.array([-1]), 0)
+        return self.stage(np.array([START_KEY]), 0)
 
     def stages(self, stage_of: Sequence[int], *, keeps_keys: bool = False) -> Iterator[Stage]:
         """The start, and then each decision `t`, which the teammates' stage `stage_of[t]` makes.
 
         If it `keeps_keys`, a key has the same number at every decision.
         """
-        yield (stage := self.start())
-        for decision, following in enumerate([*stage_of[1:], None]):
+        stage = self.start()
+        yield stage
+        for decision, next_stage in enumerate([*stage_of[1:], None]):
             known = stage.next_keys if keeps_keys else None
-            yield (stage := self.stage(stage.next_keys, following, known, decision))
+            stage = self.stage(stage.next_keys, next_stage, known, decision)
+            yield stage
 
     def rows(self, keys: Ints) -> Ints:
-        """`[key, action]`, the row of the model's outcomes that each leads to."""
-        states, agents = self._world.reward.shape[1], self._agents
-        taken = keys[:, None] // agents[:, _UNIT] // agents[:, _MEMORY] % agents[:, _ACTIONS]
+        """The row of the model's outcomes that each `[key, action]` leads to."""
+        team = self._team
+        states = self._dynamics.states
+        taken = keys[:, None] // team.key_unit // team.memory % team.actions
         taken[:, self._agent] = 0
-        own = np.arange(agents[self._agent, _ACTIONS]) * agents[self._agent, _STRIDE]
-        return np.add.outer(taken @ agents[:, _STRIDE] * states + keys % states, own * states)
+        by_key = taken @ team.action_unit * states + keys % states
+        by_action = np.arange(team.actions[self._agent]) * team.action_unit[self._agent] * states
+        return np.add.outer(by_key, by_action)
 
     def stage(
         self, keys: Ints, next_stage: int | None, known: Ints | None = None, decision: int = 0
@@ -156,18 +202,13 @@ class Folder:
 
         The next keys begin with those that are `known`.
         """
-        known, following = (
-            keys[:0] if known is None else known,
-            -1 if next_stage is None else next_stage,
-        )
         fits, *fields = _fold(
-            keys,
-            known,
-            *self._world.at(decision)[:6],
-            self._agents,
-            *self._rules,
+            self._dynamics.at(decision),
+            self._team,
             self._agent,
-            following,
+            keys,
+            keys[:0] if known is None else known,
+            _NO_STAGE if next_stage is None else next_stage,
             self._most_entries,
         )
         if not fits:
@@ -177,82 +218,141 @@ class Folder:
 
 @kernel
 def _fold(
+    outcomes: Outcomes,
+    team: _TeamArrays,
+    responder: int,
     keys: Ints,
     known: Ints,
-    row_start: Ints,
-    next_state: Ints,
-    observation: Ints,
-    sight: Ints,
-    probability: Floats,
-    reward: Floats,
-    agents: Ints,
-    rule_start: Ints,
-    choice: Ints,
-    chance: Floats,
-    i: int,
-    t: int,
-    most: int,
+    next_stage: int,
+    most_entries: int,
 ) -> tuple[bool, Ints, Ints, Ints, Floats, Floats, Ints]:
-    """One pass counts the entries, and a second writes them."""
-    N, S, A = agents.shape[0], reward.shape[1], 1 if keys[0] < 0 else agents[i, _ACTIONS]
-    start, paid = np.zeros(keys.size * A + 1, np.int64), np.zeros((keys.size, A))
-    first_row, rules = np.zeros(N, np.int64), np.zeros(N, np.int64)
-    seen = following = new_keys = slots = np.zeros(0, np.int64)
-    weight, count, found = np.zeros(0), 0, 0
-    is_stochastic = choice.size + N > rule_start.size
-    for writes in range(2):
-        if writes:
-            seen, following = np.empty(count, np.int64), np.empty(count, np.int64)
-            weight, new_keys, size = np.empty(count), np.empty(count + known.size, np.int64), 4
-            while size < 1.5 * new_keys.size:
+    """Whether the stage fits, and the fields of a `Stage`.
+
+    An entry is an outcome of the model with one *branch*: a choice of each teammate after what it
+    then observes. One pass counts the entries, and a second writes them.
+    """
+    outcome_start, next_state, joint_observation, agent_observation, chance, model_reward = outcomes
+    agents = team.actions.size
+    states = model_reward.shape[1]
+    actions = 1 if keys[0] == START_KEY else team.actions[responder]
+    is_stochastic = team.choice.size + agents > team.rule_start.size
+    row_start = np.zeros(keys.size * actions + 1, np.int64)
+    reward = np.zeros((keys.size, actions))
+    observation = following = next_keys = slots = np.zeros(0, np.int64)
+    probability = np.zeros(0)
+    memory_rule = np.zeros(agents, np.int64)  # each teammate's next rule, were it to observe 0
+    rule = np.zeros(agents, np.int64)
+    entries = key_count = 0
+    for is_writing in range(2):
+        if is_writing:
+            observation = np.empty(entries, np.int64)
+            following = np.empty(entries, np.int64)
+            probability = np.empty(entries)
+            next_keys = np.empty(entries + known.size, np.int64)
+            size = 4
+            while size < 1.5 * next_keys.size:
                 size *= 2
-            slots, count = np.zeros(size, np.int64), 0
+            slots = np.zeros(size, np.int64)
             for key in known:
-                found = max(found, _number(key, slots, new_keys, found) + 1)
+                key_count = max(key_count, _key_number(key, slots, next_keys, key_count) + 1)
+            entries = 0
         for k in range(keys.size):
-            joint, state = 0, keys[k] % S
-            for j in range(N):
-                first_row[j] = agents[j, _FIRST_ROW] + t * agents[j, _ROWS_A_STAGE]
-                if j != i and keys[k] >= 0:
-                    action, memory = divmod(keys[k] // agents[j, _UNIT], agents[j, _MEMORY])
-                    joint += action % agents[j, _ACTIONS] * agents[j, _STRIDE]
-                    first_row[j] += memory
-            for a in range(A):
-                row = row_start.size - 2
-                if keys[k] >= 0:
-                    row = (joint + a * agents[i, _STRIDE]) * S + state
-                    paid[k, a] = reward[joint + a * agents[i, _STRIDE], state]
-                for e in range(row_start[row], row_start[row + 1] if t >= 0 else 0):
+            others_action = _read_key(team, responder, keys[k], next_stage, memory_rule)
+            state = keys[k] % states
+            for action in range(actions):
+                row = outcome_start.size - 2
+                if keys[k] != START_KEY:
+                    joint_action = others_action + action * team.action_unit[responder]
+                    row = joint_action * states + state
+                    reward[k, action] = model_reward[joint_action, state]
+                if next_stage == _NO_STAGE:
+                    continue
+                for e in range(outcome_start[row], outcome_start[row + 1]):
+                    joint = joint_observation[e]
                     branches = 1
-                    for j in range(N if writes or is_stochastic else 0):
-                        if j != i:
-                            rules[j] = first_row[j] + sight[observation[e], j] * agents[j, _MEMORY]
-                            branches *= rule_start[rules[j] + 1] - rule_start[rules[j]]
-                    for branch in range(branches if writes else 0):
-                        key, p, rest = next_state[e], probability[e], branch
-                        for j in range(N):
-                            if j != i:
-                                at = rule_start[rules[j]]
-                                if rest:
-                                    rest, step = divmod(rest, rule_start[rules[j] + 1] - at)
-                                    at += step
-                                key, p = key + choice[at] * agents[j, _UNIT], p * chance[at]
-                        number = _number(key, slots, new_keys, found)
-                        seen[count + branch], weight[count + branch] = sight[observation[e], i], p
-                        following[count + branch], found = number, max(found, number + 1)
-                    count += branches
-                start[k * A + a + 1] = count
-            if count > most:
-                return False, start, seen, following, weight, paid, new_keys
-    return True, start, seen, following, weight, paid, new_keys[:found].copy()
+                    if is_writing or is_stochastic:
+                        branches = _find_rules(
+                            team, responder, memory_rule, agent_observation, joint, rule
+                        )
+                    if is_writing:
+                        for branch in range(branches):
+                            key, p = _branch(
+                                team, responder, rule, branch, next_state[e], chance[e]
+                            )
+                            number = _key_number(key, slots, next_keys, key_count)
+                            key_count = max(key_count, number + 1)
+                            observation[entries + branch] = agent_observation[joint, responder]
+                            following[entries + branch] = number
+                            probability[entries + branch] = p
+                    entries += branches
+                row_start[k * actions + action + 1] = entries
+            if entries > most_entries:
+                return False, row_start, observation, following, probability, reward, next_keys
+    next_keys = next_keys[:key_count].copy()
+    return True, row_start, observation, following, probability, reward, next_keys
 
 
 @inlined
-def _number(key: int, slots: Ints, keys: Ints, count: int) -> int:
-    """The key's place in `keys`. A new one is put after the `count` that are there."""
-    slot = (key * 0x1E3779B97F4A7C15 >> 29) & (slots.size - 1)
+def _read_key(
+    team: _TeamArrays, responder: int, key: int, next_stage: int, memory_rule: Ints
+) -> int:
+    """Fill `memory_rule`, and return the joint action in which the responder takes action 0."""
+    joint_action = 0
+    for agent in range(memory_rule.size):
+        memory_rule[agent] = team.first_rule[agent] + next_stage * team.rules_per_stage[agent]
+        if agent != responder and key != START_KEY:
+            higher_digits, memory = divmod(key // team.key_unit[agent], team.memory[agent])
+            joint_action += higher_digits % team.actions[agent] * team.action_unit[agent]
+            memory_rule[agent] += memory
+    return joint_action
+
+
+@inlined
+def _find_rules(
+    team: _TeamArrays,
+    responder: int,
+    memory_rule: Ints,
+    agent_observation: Ints,
+    joint: int,
+    rule: Ints,
+) -> int:
+    """Fill in each teammate's `rule` after a `joint` observation, and count the branches."""
+    branches = 1
+    for agent in range(rule.size):
+        if agent != responder:
+            rule[agent] = memory_rule[agent] + agent_observation[joint, agent] * team.memory[agent]
+            branches *= team.rule_start[rule[agent] + 1] - team.rule_start[rule[agent]]
+    return branches
+
+
+@inlined
+def _branch(
+    team: _TeamArrays, responder: int, rule: Ints, branch: int, state: int, chance: float
+) -> tuple[int, float]:
+    """The key and the probability of a branch, whose digits pick an entry of each `rule`."""
+    key = state
+    for agent in range(rule.size):
+        if agent != responder:
+            entry = team.rule_start[rule[agent]]
+            if branch:  # deterministic teammates are spared the division
+                branch, digit = divmod(branch, team.rule_start[rule[agent] + 1] - entry)
+                entry += digit
+            key += team.choice[entry] * team.key_unit[agent]
+            chance *= team.chance[entry]
+    return key, chance
+
+
+@inlined
+def _key_number(key: int, slots: Ints, keys: Ints, count: int) -> int:
+    """The key's place in `keys`. A new one is put after the `count` that are there.
+
+    `slots` is a hash table with linear probing. It holds each place plus one, and 0 where empty.
+    """
+    mask = slots.size - 1
+    slot = ((key * 0x1E3779B97F4A7C15) >> 29) & mask
     while slots[slot] and keys[slots[slot] - 1] != key:
-        slot = (slot + 1) & (slots.size - 1)
+        slot = (slot + 1) & mask
     if not slots[slot]:
-        slots[slot], keys[count] = count + 1, key
+        slots[slot] = count + 1
+        keys[count] = key
     return slots[slot] - 1

@@ -19,7 +19,7 @@ from planners.tabular.choices import Choices
 from planners.tabular.merging import Layer
 from planners.tabular.responses.folding import Dynamics, Folder, Unfinished
 from planners.tabular.responses.pomdp import Pomdp
-from planners.tabular.responses.staged_kernel import solve
+from planners.tabular.responses.staged_kernel import Course, Room, best_policy
 
 _MAX_ENTRIES = 20_000_000  # of all stages together
 _NOISE = 1021  # random numbers, which the choice of beliefs goes round
@@ -35,6 +35,10 @@ class Effort(NamedTuple):
     rng: np.random.Generator | None = None  # needed with a limit
     points: int = 2**62  # the most beliefs at one stage
 
+    def must_stop(self) -> bool:
+        """Whether the flag is set, or it is late."""
+        return bool(self.stop() if callable(self.stop) else self.stop[0])
+
 
 class Response(NamedTuple):
     """A policy, what it earns, and whether no belief was left out, so that none earns more."""
@@ -45,29 +49,32 @@ class Response(NamedTuple):
 
 
 def best_response(
-    world: Dynamics,
+    dynamics: Dynamics,
     team: Sequence[AgentRules],
     agent: int,
     effort: Effort,
     ties: Floats | None = None,
 ) -> tuple[list[Layer], float]:
     """The best policy for `agent` over the team's stages, and the team's value with it."""
-    horizon, discount = team[agent].stages, 1.0 if world.risk else world.discount
-    folder = Folder(world, team, agent, min(_MAX_ENTRIES / 4, 4 * effort.entries))
-    stages, entries = [], 0
+    horizon = team[agent].stages
+    discount = 1.0 if dynamics.risk else dynamics.discount  # utilities are discounted already
+    pomdp = _folded(dynamics, team, agent, effort)
+    response = solved(pomdp, team[agent], np.arange(horizon), discount, effort, ties)
+    return response.layers, dynamics.value(response.value, horizon)
+
+
+def _folded(dynamics: Dynamics, team: Sequence[AgentRules], agent: int, effort: Effort) -> Pomdp:
+    folder = Folder(dynamics, team, agent, min(_MAX_ENTRIES / 4, 4 * effort.entries))
+    stages = []
+    entries = 0
     with np.errstate(over="ignore", invalid="ignore"):  # a strong risk may overflow the weights
-        for stage in folder.stages(range(horizon)):
+        for stage in folder.stages(range(team[agent].stages)):
             entries += stage.probability.size + stage.reward.size
-            effort.budget.spent += 150 + (stage.probability.size + world.paid.size) / 100
-            if entries > _MAX_ENTRIES or (
-                effort.stop() if callable(effort.stop) else effort.stop[0]
-            ):
+            effort.budget.spent += 150 + (stage.probability.size + dynamics.entry_reward.size) / 100
+            if entries > _MAX_ENTRIES or effort.must_stop():
                 raise Unfinished
             stages.append(stage)
-    pomdp = Pomdp.of(stages)
-    del stages
-    found = solved(pomdp, team[agent], np.arange(horizon), discount, effort, ties)
-    return found.layers, world.value(found.value, horizon)
+    return Pomdp.of(stages)
 
 
 def solved(
@@ -90,17 +97,20 @@ def solved(
             beliefs go round the first two axes.
     """
     noise = np.ones(1) if effort.rng is None else effort.rng.lognormal(0, 1, _NOISE)
-    ties = np.zeros((1, 1, rules.actions)) if ties is None else ties
-    limits = (float(effort.entries), effort.points, _MAX_ENTRIES - pomdp.probability.size)
-    arguments = (*pomdp, float(discount), Choices.of(rules).codes, stage_of, *limits, noise, ties)
-    work, value, is_exact, counts, actions, types = _watched(solve, effort.stop, arguments)
+    if ties is None:
+        ties = np.zeros((1, 1, rules.actions))
+    course = Course(Choices.of(rules).codes, stage_of, noise)
+    room = Room(float(effort.entries), effort.points, _MAX_ENTRIES - pomdp.probability.size)
+    arguments = (pomdp, float(discount), course, room, ties)
+    work, value, is_exact, counts, actions, links = _watched(best_policy, effort.stop, arguments)
     effort.budget.spent += work
     if not counts.size:
         raise Unfinished
-    ends = np.append(0, counts.cumsum()).tolist()
+    # A layer has the links into a step's nodes, and their actions. The start has no action.
+    first_node = np.append(0, counts.cumsum()).tolist()
     layers = [
-        Layer(types[before:now], actions[now - 1 : after - 1])
-        for before, now, after in zip(ends, ends[1:], ends[2:], strict=False)
+        Layer(links[earlier:first], actions[first - 1 : end - 1])
+        for earlier, first, end in zip(first_node, first_node[1:], first_node[2:], strict=False)
     ]
     return Response(layers, value, is_exact)
 

@@ -1,255 +1,400 @@
-"""The kernel of `staged`: list the beliefs from the first step on, and back up from the last.
+"""The kernel of `staged`: the best policy in a finite-horizon POMDP.
 
-Beliefs are sparse rows `(start, key, chance)`. An *item* is a belief with an action and a possible
-observation. A *node* is a row of an action and then a link for each observation.
+**The idea.** What an agent should do depends on its history only through its belief. So a forward
+pass lists the distinct beliefs that each step can reach, and a backward pass gives each its best
+action, from the values of the beliefs that follow. That is exact.
+
+Where a step reaches too many beliefs, it is *cut*: only the likeliest under the agent's present
+rules go on. A belief that was left out then takes the best node of those that were kept, which it
+finds from the nodes' values at every key. Those are the true values of real policies, so the
+returned policy earns exactly the returned value, although a better one may exist.
+
+**The data.** `Pomdp` describes steps and keys, and `beliefs` describes branches and nodes. The
+forward pass leaves an `_Expansion` for each step, and the backward pass makes `_Nodes` of each.
+
+**The steps** are `_list_beliefs`, `_back_up` and `_reachable`. Work is in the units of `Budget`.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from decpomdp_envs.sparse import Floats, Ints
+from decpomdp_envs.sparse import Floats, Ints, SparseRows
 from planners.runtime.compiling import allocating, kernel
 from planners.tabular.merging import numbered_rows
-from planners.tabular.responses.beliefs import NO_LINK, expand, pick_nodes, values_of_nodes
+from planners.tabular.responses.beliefs import (
+    NO_LINK,
+    Successors,
+    best_nodes,
+    node_values,
+    picked,
+    start_belief,
+    successors,
+)
+from planners.tabular.responses.folding import Stage
+from planners.tabular.responses.pomdp import Pomdp
 
 _OFF_COURSE = 0.05  # the weight of an action that the agent does not take at present
 _KEPT_ENTRIES = 3_000_000  # of successors; any beyond are computed again on the way back
 
 
-@kernel
-def solve(
-    stop: Ints,
-    first_row: Ints,
-    first_key: Ints,
-    row_start: Ints,
-    observation: Ints,
-    following: Ints,
-    probability: Floats,
-    reward: Floats,
-    discount: float,
-    codes: Ints,
-    stage_of: Ints,
-    room: float,
-    points: int,
-    most_entries: int,
-    noise: Floats,
-    ties: Floats,
-) -> tuple[float, float, bool, Ints, Ints, Ints]:
-    """Returns the work, the value, whether it is exact, and what `_reached` gives.
+class Course(NamedTuple):
+    """The agent's present rules, which show the beliefs that matter most."""
 
-    That last is empty if it was stopped, or outgrew `most_entries`.
+    codes: Ints  # [stage, observation, memory], as in `Choices`
+    stage_of: Ints  # [decisions], the stage that makes each
+    noise: Floats  # [any number], random factors that the beliefs' weights take in turn
+
+
+class Room(NamedTuple):
+    """How large the search may grow."""
+
+    step_entries: float  # of the POMDP, that one step's beliefs may pass through before a cut
+    step_beliefs: int  # that one step may have before a cut
+    all_entries: int  # that may be held at once; with more, the search gives up
+
+
+class _Expansion(NamedTuple):
+    """One step's beliefs and their branches. The middle fields are those of `Successors`."""
+
+    beliefs: SparseRows
+    reward: Floats  # [beliefs, actions]
+    pair: Ints  # [branches]
+    observation: Ints  # [branches]
+    chance: Floats  # [branches]
+    child: Ints  # [branches], the number of the next belief among the distinct ones
+    is_cut: bool  # whether some of those are left out, so that `child` does not lead to a node
+    next_beliefs: SparseRows  # after each branch; stored only for a cut, and while there is room
+
+
+class _BeliefTree(NamedTuple):
+    """What the forward pass has listed."""
+
+    expansions: list[_Expansion]  # [steps], or fewer if the search must give up
+    first_cut: int  # the number of steps, if none is cut
+    observations: int
+
+
+class _Nodes(NamedTuple):
+    """One step of a policy."""
+
+    action: Ints  # [nodes]
+    links: Ints  # [nodes, observations], a node of the next step or `NO_LINK`
+
+
+@kernel
+def best_policy(
+    stop: Ints, pomdp: Pomdp, discount: float, course: Course, room: Room, ties: Floats
+) -> tuple[float, float, bool, Ints, Ints, Ints]:
+    """The work, the value, whether it is exact, and the policy as `_reachable` gives it.
+
+    The policy is empty if the search was stopped, or outgrew its room. `ties` is as for `solved`.
     """
-    D, A, Y, work = first_row.size, reward.shape[1], codes.shape[1], 0.0
-    none = np.zeros(0, np.int64)
-    no_links = np.zeros((0, Y), np.int64)
-    held = (np.arange(2), np.zeros(1, np.int64), np.ones(1))
-    weight, code = np.ones(1), np.zeros(1, np.int64)  # of each belief, on the present course
-    steps = []
-    passed, entries, kept, first_cut = row_start[first_row[0] + 1], 0, 0, D
-    for d in range(D):
-        K, rows = first_key[d + 2] - first_key[d + 1], row_start[first_row[d] :]
-        paid = reward[first_key[d] : first_key[d + 1]]
-        entries += held[1].size
-        if stop[0] or entries + max(passed, Y * K) > most_entries:
-            return work, 0.0, False, none, none, no_links
-        found = expand(
-            held[0], held[1], held[2], rows, observation, following, probability, paid, Y, K
-        )
-        gain, pair, seen, chance, mark, start, key, value = found
-        work += 3 + (passed + Y * K / 8) / 200 + (pair.size + gain.size) / 15
-        child, firsts = numbered_rows(mark.reshape((-1, 1)))
-        chosen, before, entries = np.arange(firsts.size), held, entries + pair.size
-        if d + 1 < D:
-            costs = _costs(start, key, firsts, row_start[first_row[d + 1] :], A)
-            weight, code = _on_course(
-                pair, seen, chance, child, weight, code, codes[stage_of[d]], A, firsts.size
-            )
-            if costs.sum() > room or firsts.size > points:
-                chosen, first_cut = (
-                    _likeliest(weight, costs, room, points, noise, d),
-                    min(first_cut, d),
-                )
-            held, passed = _picked(start, key, value, firsts[chosen]), costs[chosen].sum()
-            weight, code = weight[chosen] / weight[chosen].sum() + 1e-200, code[chosen]
-        is_cut = chosen.size < firsts.size
-        is_kept = is_cut and kept + key.size <= _KEPT_ENTRIES
-        kept += key.size * is_kept
-        after = _picked(start, key, value, np.arange(pair.size * is_kept))
-        steps.append((is_cut, before, after, gain, pair.copy(), seen.copy(), chance.copy(), child))
-    node, worth, later = none, np.zeros(0), np.zeros((1, 1))
-    graph = [(none, no_links)][:0]
-    for d in range(D - 1, -1, -1):
-        is_cut, held, after, gain, pair, seen, chance, child = steps.pop()
-        K, rows = first_key[d + 2] - first_key[d + 1], row_start[first_row[d] :]
-        paid = reward[first_key[d] : first_key[d + 1]]
-        if is_cut:
-            if after[0].size == 1:
-                found = expand(
-                    held[0], held[1], held[2], rows, observation, following, probability, paid, Y, K
-                )
-                after = (found[5], found[6], found[7])
-            node, worth = pick_nodes(after[0], after[1], after[2], np.ascontiguousarray(later.T))
-            work += after[1].size * (30 + len(later)) / 6000
-        else:
-            node, worth = node[child], worth[child]
-        factor, tie = discount if d else 1.0, ties[d % len(ties)]
-        nodes, worth = _backed_up(gain, pair, seen, chance, node, worth, Y, factor, tie)
-        node, firsts = numbered_rows(nodes)
-        action, links = _columns(nodes, firsts, d > first_cut)
-        if stop[0] or (d > first_cut and action.size * len(paid) > most_entries):
-            return work, 0.0, False, none, none, no_links
-        if d > first_cut:
-            later = values_of_nodes(
-                rows, observation, following, probability, paid, action, links, later, discount
-            )
-            work += action.size * (rows[paid.size] - rows[0]) / A / 1000
-        graph.append((action, links))
-    counts, action, links = _reached(graph)
-    return work, worth[0], first_cut == D, counts, action, links
+    steps = pomdp.first_row.size
+    tree, work = _list_beliefs(stop, pomdp, course, room)
+    if len(tree.expansions) == steps:
+        policy, value, work = _back_up(stop, pomdp, discount, ties, room, tree, work)
+        if len(policy) == steps:
+            counts, actions, links = _reachable(policy)
+            return work, value, tree.first_cut == steps, counts, actions, links
+    empty = np.zeros(0, np.int64)
+    return work, 0.0, False, empty, empty, np.zeros((0, tree.observations), np.int64)
 
 
 @allocating
-def _costs(start: Ints, key: Ints, items: Ints, rows: Ints, A: int) -> Ints:
-    """How many of the next step's entries each item's belief passes through."""
-    costs = np.zeros(items.size, np.int64)
-    for b in range(items.size):
-        for n in range(start[items[b]], start[items[b] + 1]):
-            costs[b] += rows[(key[n] + 1) * A] - rows[key[n] * A]
+def _stage_at(pomdp: Pomdp, step: int) -> Stage:
+    """A view of one step. Its rows run on into those of the later steps."""
+    first_key = pomdp.first_key
+    return Stage(
+        pomdp.row_start[pomdp.first_row[step] :],
+        pomdp.observation,
+        pomdp.following,
+        pomdp.probability,
+        pomdp.reward[first_key[step] : first_key[step + 1]],
+        np.arange(first_key[step + 2] - first_key[step + 1]),
+    )
+
+
+# The forward pass
+
+
+@allocating
+def _list_beliefs(
+    stop: Ints, pomdp: Pomdp, course: Course, room: Room
+) -> tuple[_BeliefTree, float]:
+    """The beliefs of all steps, and the work."""
+    steps = pomdp.first_row.size
+    observations = course.codes.shape[1]
+    expansions = []
+    first_cut = steps
+    work = 0.0
+    held_entries = stored_entries = 0
+    beliefs = start_belief()
+    weight = np.ones(1)  # of each belief, near the present course
+    choice = np.zeros(1, np.int64)  # that the present rules make at each belief
+    passed = pomdp.row_start[pomdp.first_row[0] + 1]  # the entries that the beliefs pass through
+    for step in range(steps):
+        stage = _stage_at(pomdp, step)
+        cells = observations * stage.next_keys.size
+        held_entries += beliefs.column.size
+        if stop[0] or held_entries + max(passed, cells) > room.all_entries:
+            break
+        after = successors(stage, beliefs, observations)
+        branches = after.pair.size
+        held_entries += branches
+        work += 3 + (passed + cells / 8) / 200 + (branches + after.reward.size) / 15
+
+        # Branches that lead to the same belief become one child.
+        child, first_branch = numbered_rows(after.fingerprint.reshape((-1, 1)))
+        children = first_branch.size
+        kept = np.arange(children)
+        if step + 1 < steps:
+            next_rows = pomdp.row_start[pomdp.first_row[step + 1] :]
+            costs = _entries_passed(after.beliefs, first_branch, next_rows, stage.reward.shape[1])
+            codes = course.codes[course.stage_of[step]]
+            weight, choice = _follow_course(after, child, children, weight, choice, codes)
+            if costs.sum() > room.step_entries or children > room.step_beliefs:
+                kept = _likeliest(weight, costs, room, course.noise, step)
+                first_cut = min(first_cut, step)
+            passed = costs[kept].sum()
+            weight = weight[kept] / weight[kept].sum() + 1e-200
+            choice = choice[kept]
+
+        is_cut = kept.size < children
+        stored_branches = 0
+        if is_cut and stored_entries + after.beliefs.column.size <= _KEPT_ENTRIES:
+            stored_entries += after.beliefs.column.size
+            stored_branches = branches
+        # The copies free the larger arrays that `after` is a view of.
+        expansions.append(
+            _Expansion(
+                beliefs,
+                after.reward,
+                after.pair.copy(),
+                after.observation.copy(),
+                after.chance.copy(),
+                child,
+                is_cut,
+                picked(after.beliefs, np.arange(stored_branches)),
+            )
+        )
+        beliefs = picked(after.beliefs, first_branch[kept])
+    return _BeliefTree(expansions, first_cut, observations), work
+
+
+@allocating
+def _entries_passed(beliefs: SparseRows, rows: Ints, row_start: Ints, actions: int) -> Ints:
+    """How many of a step's entries each of the beliefs in `rows` passes through."""
+    belief_start, key, _ = beliefs
+    costs = np.zeros(rows.size, np.int64)
+    for b in range(rows.size):
+        for n in range(belief_start[rows[b]], belief_start[rows[b] + 1]):
+            costs[b] += row_start[(key[n] + 1) * actions] - row_start[key[n] * actions]
     return costs
 
 
 @allocating
-def _on_course(
-    pair: Ints,
-    seen: Ints,
-    chance: Floats,
-    child: Ints,
-    weight: Floats,
-    code: Ints,
-    codes: Ints,
-    A: int,
-    count: int,
+def _follow_course(
+    after: Successors, child: Ints, children: int, weight: Floats, choice: Ints, codes: Ints
 ) -> tuple[Floats, Ints]:
-    """Each next belief's weight, and the rules' choice after its likeliest item."""
-    total, likeliest, chosen = np.zeros(count), np.zeros(count), np.zeros(count, np.int64)
-    for n in range(pair.size):
-        b, c = pair[n] // A, child[n]
-        action, memory = divmod(code[b], codes.shape[1])
-        arriving = weight[b] * chance[n] * (1.0 if pair[n] % A == action else _OFF_COURSE)
-        total[c] += arriving
-        if arriving >= likeliest[c]:
-            likeliest[c], chosen[c] = arriving, codes[seen[n], memory]
-    return total, chosen
+    """Each child's weight, and the choice that the present rules make there.
+
+    The weight is about the probability of getting there if the agent seldom departs from its
+    rules. They may come to one belief in several memory states, of which the likeliest counts.
+    """
+    reward, pair, observation, chance, _, _ = after
+    child_weight = np.zeros(children)
+    child_choice = np.zeros(children, np.int64)
+    heaviest = np.zeros(children)
+    for branch in range(pair.size):
+        belief, action = divmod(pair[branch], reward.shape[1])
+        usual_action, memory = divmod(choice[belief], codes.shape[1])
+        factor = 1.0 if action == usual_action else _OFF_COURSE
+        arriving = weight[belief] * chance[branch] * factor
+        c = child[branch]
+        child_weight[c] += arriving
+        if arriving >= heaviest[c]:
+            heaviest[c] = arriving
+            child_choice[c] = codes[observation[branch], memory]
+    return child_weight, child_choice
 
 
 @allocating
-def _likeliest(
-    weight: Floats, costs: Ints, room: float, points: int, noise: Floats, d: int
-) -> Ints:
-    """The beliefs that `room` pays for, in their order."""
-    scores, is_kept = np.empty(weight.size), np.zeros(weight.size, np.int64)
-    keys = scores.view(np.int64)  # in the same order; the exact search compiles this sort too
+def _likeliest(weight: Floats, costs: Ints, room: Room, noise: Floats, step: int) -> Ints:
+    """The numbers, ascending, of the heaviest beliefs that fit into the room. One always does."""
+    # Positive floats sort as their bits do, and the exact search compiles a sort of integers too.
+    scores = np.empty(weight.size)
+    sort_keys = scores.view(np.int64)
     for b in range(weight.size):
-        scores[b] = weight[b] * noise[(b * (d + 1) + 97 * d) % noise.size]
-        keys[b] = -keys[b]
+        scores[b] = weight[b] * noise[(b * (step + 1) + 97 * step) % noise.size]
+        sort_keys[b] = -sort_keys[b]
+    is_kept = np.zeros(weight.size, np.int64)
     count = spent = 0
-    for b in np.argsort(keys, kind="mergesort"):
+    for b in np.argsort(sort_keys, kind="mergesort"):
         spent += costs[b]
         # Each belief that is kept also becomes a node, which the others are tried against.
-        if count and (count == points or spent * (1 + count / 200) > room):
+        is_full = count == room.step_beliefs or spent * (1 + count / 200) > room.step_entries
+        if count and is_full:
             break
-        is_kept[b], count = 1, count + 1
-    chosen = np.empty(count, np.int64)
+        is_kept[b] = 1
+        count += 1
+    kept = np.empty(count, np.int64)
     for b in range(weight.size - 1, -1, -1):
         if is_kept[b]:
             count -= 1
-            chosen[count] = b
-    return chosen
+            kept[count] = b
+    return kept
+
+
+# The backward pass
 
 
 @allocating
-def _picked(start: Ints, key: Ints, chance: Floats, items: Ints) -> tuple[Ints, Ints, Floats]:
-    ends = np.zeros(items.size + 1, np.int64)
-    for b in range(items.size):
-        ends[b + 1] = ends[b] + start[items[b] + 1] - start[items[b]]
-    keys, chances = np.empty(ends[-1], np.int64), np.empty(ends[-1])
-    for b in range(items.size):
-        for n in range(ends[b + 1] - ends[b]):
-            keys[ends[b] + n], chances[ends[b] + n] = (
-                key[start[items[b]] + n],
-                chance[start[items[b]] + n],
-            )
-    return ends, keys, chances
-
-
-@allocating
-def _backed_up(
-    gain: Floats,
-    pair: Ints,
-    seen: Ints,
-    chance: Floats,
-    node: Ints,
-    value: Floats,
-    Y: int,
+def _back_up(
+    stop: Ints,
+    pomdp: Pomdp,
     discount: float,
-    tie: Floats,
-) -> tuple[Ints, Floats]:
-    """Each belief's best node and its value, given each item's `node` and `value`."""
-    B, A = gain.shape
-    nodes, worth = np.full((B, 1 + Y), NO_LINK), np.empty(B)
-    for n in range(pair.size):
-        gain[pair[n] // A, pair[n] % A] += discount * chance[n] * value[n]
-    for b in range(B):
-        best, own = 0, b % len(tie)
-        for a in range(1, A):
-            if gain[b, a] + tie[own, a] > gain[b, best] + tie[own, best]:
-                best = a
-        nodes[b, 0], worth[b] = best, gain[b, best]
-    for n in range(pair.size):
-        if nodes[pair[n] // A, 0] == pair[n] % A:
-            nodes[pair[n] // A, 1 + seen[n]] = node[n]
-    return nodes, worth
+    ties: Floats,
+    room: Room,
+    tree: _BeliefTree,
+    work: float,
+) -> tuple[list[_Nodes], float, float]:
+    """Each step's nodes, the last step first; the value; and the work so far.
 
-
-@allocating
-def _columns(nodes: Ints, firsts: Ints, is_open: bool) -> tuple[Ints, Ints]:
-    """Some nodes' actions and links. If other beliefs may come here, they meet any observation."""
-    action, links = (
-        np.empty(firsts.size, np.int64),
-        np.empty((firsts.size, nodes.shape[1] - 1), np.int64),
-    )
-    for y in range(links.shape[1]):
-        usual = 0 if is_open else NO_LINK
-        for n in range(firsts.size):
-            action[n], links[n, y] = nodes[firsts[n], 0], nodes[firsts[n], 1 + y]
-            usual = max(usual, links[n, y]) if is_open else usual
-        for n in range(firsts.size):
-            links[n, y] = usual if links[n, y] == NO_LINK else links[n, y]
-    return action, links
-
-
-@allocating
-def _reached(graph: list[tuple[Ints, Ints]]) -> tuple[Ints, Ints, Ints]:
-    """The nodes that can be reached, from a graph that lists the last step first.
-
-    Returns how many each step has, their actions from step 1 on, and their links.
+    It uses up the expansions. The list ends early if the search must give up.
     """
-    size, Y = 0, graph[0][1].shape[1]
-    for action, _ in graph:
-        size += action.size
-    counts, kept = np.zeros(len(graph), np.int64), np.zeros(size, np.int64)
-    actions, types = np.empty(size, np.int64), np.full((size, Y), NO_LINK)
-    counts[0], first = 1, 0
-    for d in range(len(graph) - 1):
-        links, action = graph[-1 - d][1], graph[-2 - d][0]
-        number, end = np.full(action.size, NO_LINK), first + counts[d]
+    expansions, first_cut, observations = tree
+    policy = []
+    # These describe the step that follows the one in hand.
+    node = np.zeros(0, np.int64)  # [beliefs]
+    value = np.zeros(0)  # [beliefs]
+    later = np.zeros((1, 1))  # [nodes, keys], computed only after the first cut
+    for step in range(len(expansions) - 1, -1, -1):
+        expansion = expansions.pop()
+        stage = _stage_at(pomdp, step)
+        if expansion.is_cut:
+            next_beliefs = expansion.next_beliefs
+            if next_beliefs.row_start.size == 1:
+                next_beliefs = successors(stage, expansion.beliefs, observations).beliefs
+            next_node, next_value = best_nodes(next_beliefs, later)
+            work += next_beliefs.column.size * (30 + len(later)) / 6000
+        else:
+            next_node = node[expansion.child]
+            next_value = value[expansion.child]
+        factor = discount if step else 1.0  # the start takes no time
+        plans, value = _best_plans(
+            expansion, next_node, next_value, observations, factor, ties[step % len(ties)]
+        )
+
+        # Beliefs with the same action and links share a node.
+        node, first_belief = numbered_rows(plans)
+        follows_a_cut = step > first_cut
+        nodes = _nodes_of(plans, first_belief, follows_a_cut)
+        keys, actions = stage.reward.shape
+        if stop[0] or (follows_a_cut and nodes.action.size * keys > room.all_entries):
+            break
+        if follows_a_cut:
+            later = node_values(stage, nodes.action, nodes.links, later, discount)
+            entries = stage.row_start[keys * actions] - stage.row_start[0]
+            work += nodes.action.size * entries / actions / 1000
+        policy.append(nodes)
+    return policy, value[0], work
+
+
+@allocating
+def _best_plans(
+    expansion: _Expansion,
+    next_node: Ints,
+    next_value: Floats,
+    observations: int,
+    discount: float,
+    ties: Floats,
+) -> tuple[Ints, Floats]:
+    """The Bellman backup, given the node and the value after each branch.
+
+    Returns each belief's *plan*, a row of its best action and then its links, and its value.
+    """
+    _, worth, pair, observation, chance, _, _, _ = expansion  # the rewards are overwritten
+    beliefs, actions = worth.shape
+    for branch in range(pair.size):
+        b, action = divmod(pair[branch], actions)
+        worth[b, action] += discount * chance[branch] * next_value[branch]
+    plans = np.full((beliefs, 1 + observations), NO_LINK)
+    value = np.empty(beliefs)
+    for b in range(beliefs):
+        order = b % len(ties)
+        best = 0
+        for action in range(1, actions):
+            if worth[b, action] + ties[order, action] > worth[b, best] + ties[order, best]:
+                best = action
+        plans[b, 0] = best
+        value[b] = worth[b, best]
+    for branch in range(pair.size):
+        b, action = divmod(pair[branch], actions)
+        if plans[b, 0] == action:
+            plans[b, 1 + observation[branch]] = next_node[branch]
+    return plans, value
+
+
+@allocating
+def _nodes_of(plans: Ints, rows: Ints, needs_all_links: bool) -> _Nodes:
+    """The plans in `rows` as nodes.
+
+    After a cut, other beliefs may come to a node, and meet observations that its belief cannot. A
+    missing link then copies another node's link for that observation.
+    """
+    action = np.empty(rows.size, np.int64)
+    links = np.empty((rows.size, plans.shape[1] - 1), np.int64)
+    for n in range(rows.size):
+        action[n] = plans[rows[n], 0]
+    for y in range(links.shape[1]):
+        stand_in = 0
+        for n in range(rows.size):
+            links[n, y] = plans[rows[n], 1 + y]
+            stand_in = max(stand_in, links[n, y])
+        if needs_all_links:
+            for n in range(rows.size):
+                if links[n, y] == NO_LINK:
+                    links[n, y] = stand_in
+    return _Nodes(action, links)
+
+
+# The result
+
+
+@allocating
+def _reachable(policy: list[_Nodes]) -> tuple[Ints, Ints, Ints]:
+    """The nodes that the start leads to, numbered anew, from a list with the last step first.
+
+    Returns how many each step has, their actions from step 1 on, and their links from step 0 on.
+    """
+    size = 0
+    for nodes in policy:
+        size += nodes.action.size
+    observations = policy[0].links.shape[1]
+    counts = np.zeros(len(policy), np.int64)
+    old_number = np.zeros(size, np.int64)
+    actions = np.empty(size, np.int64)
+    links = np.full((size, observations), NO_LINK)
+    counts[0] = 1
+    first = 0
+    for step in range(len(policy) - 1):
+        old_links = policy[-1 - step].links
+        next_action = policy[-2 - step].action
+        new_number = np.full(next_action.size, NO_LINK)
+        end = first + counts[step]
+        found = 0
         for n in range(first, end):
-            for y in range(Y):
-                link = links[kept[n], y]
-                if link != NO_LINK:
-                    if number[link] == NO_LINK:
-                        number[link], kept[end + counts[d + 1]] = counts[d + 1], link
-                        actions[end - 1 + counts[d + 1]] = action[link]
-                        counts[d + 1] += 1
-                    types[n, y] = number[link]
+            for y in range(observations):
+                target = old_links[old_number[n], y]
+                if target == NO_LINK:
+                    continue
+                if new_number[target] == NO_LINK:
+                    new_number[target] = found
+                    old_number[end + found] = target
+                    actions[end - 1 + found] = next_action[target]
+                    found += 1
+                links[n, y] = new_number[target]
+        counts[step + 1] = found
         first = end
-    return counts, actions, types
+    return counts, actions, links

@@ -19,14 +19,14 @@ from planners.tabular.choices import Choices
 from planners.tabular.merging import numbered_rows
 from planners.tabular.responses import beliefs
 from planners.tabular.responses.beliefs import NO_LINK, Successors
-from planners.tabular.responses.folding import Dynamics, Folder, Unfinished
+from planners.tabular.responses.folding import START_KEY, Dynamics, Folder, Stage, Unfinished
 
 _MOST_SWEEPS = 400
-_ROUNDS_AN_EXPLORATION = 3  # the rounds between take up its nodes, and drop those of no use
-_EPISODES, _DECISIONS = 12, 30  # of one exploration
-_RANDOM = 0.1  # the share of its actions that are
-_MOST_MOVES = 4e6  # of the whole graph, so that its exact evaluation takes about a second
-_PIECE = 1e8  # about as many operations of a backup pass between looks at the stop flag
+_ROUNDS_PER_EXPLORATION = 3  # the rounds between take up its nodes, and drop those of no use
+_EPISODES = 12  # of one exploration
+_DECISIONS = 30  # of one episode
+_RANDOM_SHARE = 0.1  # of an episode's actions
+_MOST_TRANSITIONS = 4e6  # of the whole graph, so that its exact evaluation takes about a second
 
 
 class PolicyGraph(NamedTuple):
@@ -40,211 +40,269 @@ class PolicyGraph(NamedTuple):
     value: float
 
     def choices(self, actions: int) -> Choices:
-        """Memory 0 is the start, and each node that can be reached has a state."""
-        order = np.unique(self.first)
-        while (more := np.union1d(order, self.links[order])).size > order.size:
-            order = more
-        links = np.vstack((self.first, self.links[order]))
-        codes = self.action[links] * len(links) + order.searchsorted(links) + 1
+        """The graph as rules. Memory 0 is the start, and each reachable node has a state."""
+        reached = np.unique(self.first)
+        while (further := np.union1d(reached, self.links[reached])).size > reached.size:
+            reached = further
+        links = np.vstack((self.first, self.links[reached]))  # [memory, observation]
+        next_memory = reached.searchsorted(links) + 1
+        codes = self.action[links] * len(links) + next_memory
         return Choices(codes.T[None], actions)
 
 
+class _NodeSet(NamedTuple):
+    """Some nodes, each with the belief that it was made for."""
+
+    action: Ints  # [nodes]
+    links: Ints  # [nodes, observations]
+    beliefs: Floats  # [nodes, keys]
+
+    def at(self, numbers: Ints) -> "_NodeSet":
+        return _NodeSet(self.action[numbers], self.links[numbers], self.beliefs[numbers])
+
+    def followed_by(self, others: "_NodeSet") -> "_NodeSet":
+        return _NodeSet(*map(np.concatenate, zip(self, others, strict=True)))
+
+    def numbered(self) -> tuple[Ints, Ints]:
+        """Each node's number among the distinct ones, and the first node with each number."""
+        return numbered_rows(np.column_stack((self.action, self.links)))
+
+
 def improve(
-    stop: Ints, world: Dynamics, base: PolicyGraph | None, nodes: int, work: float, seed: int
+    stop: Ints,
+    dynamics: Dynamics,
+    base: PolicyGraph | None,
+    nodes: int,
+    work: float,
+    seed: int,
+    *,
+    piece_operations: float = 1e8,
 ) -> PolicyGraph:
-    """The best graph of at most `nodes` nodes that `work` finds from `base`."""
-    improver = _Improver(stop, world, Budget(None, work), np.random.default_rng(seed))
+    """The best graph of at most `nodes` nodes that `work` finds from `base`.
+
+    A backup looks at the stop flag after about `piece_operations` operations.
+    """
+    budget = Budget(None, work)
+    improver = _GraphImprover(stop, dynamics, budget, np.random.default_rng(seed), piece_operations)
     best = graph = base or improver.blind()
     with contextlib.suppress(Unfinished):
         for round_ in itertools.count():
-            if stop[0] or improver.budget.exhausted():
+            if stop[0] or budget.exhausted():
                 break
-            if round_ % _ROUNDS_AN_EXPLORATION == 0:
+            if round_ % _ROUNDS_PER_EXPLORATION == 0:
                 graph = improver.explored(graph)
             graph = improver.improved(graph, nodes)
-            best = graph if graph.value >= best.value else best
+            if graph.value >= best.value:
+                best = graph
     return best
 
 
-class _Improver:
+class _GraphImprover:
     def __init__(
-        self, stop: Ints, world: Dynamics, budget: Budget, rng: np.random.Generator
+        self,
+        stop: Ints,
+        dynamics: Dynamics,
+        budget: Budget,
+        rng: np.random.Generator,
+        piece_operations: float,
     ) -> None:
-        self.budget, self._stop, self._rng = budget, stop, rng
-        (self._actions,), (self._sights,), self._discount = (
-            world.actions,
-            world.observations,
-            world.discount,
-        )
-        blank = Choices(np.zeros((1, self._sights, 1), np.int64), self._actions).rules()
-        folder, keys = Folder(world, [blank], 0, 2**62), np.arange(world.reward.shape[1])
+        self._stop = stop
+        self._budget = budget
+        self._rng = rng
+        self._piece_operations = piece_operations
+        (self._actions,) = dynamics.actions
+        (self._observations,) = dynamics.observations
+        self._discount = dynamics.discount
+        # With no teammates, the keys are the states.
+        blank = Choices(np.zeros((1, self._observations, 1), np.int64), self._actions).rules()
+        folder = Folder(dynamics, [blank], 0, 2**62)
+        keys = np.arange(dynamics.states)
         self._stage = folder.stage(keys, 0, known=keys)
-        self._start = beliefs.successors(
-            folder.stage(np.array([-1]), 0, keys), beliefs.SURE, self._sights
-        )
-        self._moves = self._stage.probability.size / self._actions  # of one node
+        start = folder.stage(np.array([START_KEY]), 0, known=keys)
+        self._start = beliefs.successors(start, beliefs.start_belief(), self._observations)
+        self._node_transitions = self._stage.probability.size / self._actions
 
     def blind(self) -> PolicyGraph:
-        """A node for each action, which repeats it for ever."""
-        action, keys = np.arange(self._actions), len(self._stage.reward)
-        links = np.repeat(action[:, None], self._sights, axis=1)
-        return self._settled(
-            action, links, np.zeros((action.size, keys)), np.full((action.size, keys), 1 / keys)
-        )
+        """A graph with a node for each action, which repeats it for ever."""
+        action = np.arange(self._actions)
+        links = np.repeat(action[:, None], self._observations, axis=1)
+        keys = len(self._stage.reward)
+        uniform = np.full((action.size, keys), 1 / keys)
+        return self._evaluated(_NodeSet(action, links, uniform), np.zeros(uniform.shape))
 
-    def improved(self, graph: PolicyGraph, most: int) -> PolicyGraph:
+    def improved(self, graph: PolicyGraph, most_nodes: int) -> PolicyGraph:
         """Add nodes where they gain most, and back up all. The value may fall."""
-        most = int(min(most, max(_MOST_MOVES / self._moves, self._actions + 1)))
+        affordable = max(_MOST_TRANSITIONS / self._node_transitions, self._actions + 1)
+        most_nodes = int(min(most_nodes, affordable))
         occupancy = self._occupancy(graph)
         mass = occupancy.sum(axis=1)
-        held = np.where(
-            mass[:, None] > 0, occupancy / np.maximum(mass, 1e-300)[:, None], graph.beliefs
-        )
-        after, action, links = self._backed_up(SparseRows.of(held), graph.values)
-        parent, taken = np.divmod(after.pair, self._actions)
-        weight = after.chance * (mass[parent] + 0.01) * np.where(taken == action[parent], 1, 0.05)
-        drawn = np.argsort(-weight * self._rng.lognormal(0, 2, weight.size))[: 50 + most]
-        offered = [
-            (beliefs.picked(after.beliefs, drawn), weight[drawn]),
-            (self._start.beliefs, self._start.chance),
-        ]
-        found = [self._candidates(*own, graph.values) for own in offered]
-        gain, *new = map(np.concatenate, zip(*found, strict=True))
-        ranked = np.argsort(-gain)[: np.count_nonzero(gain > 0)]
-        ranked = ranked[: min(4 + len(held) // 8, 1 + most // 8)]
+        met = occupancy / np.maximum(mass, 1e-300)[:, None]
+        met = np.where(mass[:, None] > 0, met, graph.beliefs)
+        after, action, links = self._backed_up(SparseRows.of(met), graph.values)
+        added = self._gainful_nodes(graph, mass, after, action, most_nodes)
+
         # Changing every node at once may go round in circles.
-        is_kept = (mass > 0) & (self._rng.random(mass.size) < self._rng.choice([0, 0.5, 0.8]))
-        action[is_kept], links[is_kept] = graph.action[is_kept], graph.links[is_kept]
-        action, links, held = (
-            np.concatenate((old, own[ranked]))
-            for old, own in zip((action, links, held), new, strict=True)
-        )
-        values = self._node_values(action, links, graph.values)
-        priority = np.append(
-            mass + 1e-9 * self._rng.random(mass.size), np.full(ranked.size, np.inf)
-        )
-        same, _ = numbered_rows(np.column_stack((action, links)))
-        order = np.argsort(-priority, kind="stable")
-        kept = np.sort(order[np.sort(np.unique(same[order], return_index=True)[1])][:most])
-        # Links to a node that is dropped go to the best that is left at its belief.
-        renamed = beliefs.best_nodes(SparseRows.of(held), values[kept])[0]
-        renamed[kept] = np.arange(kept.size)
-        return self._settled(action[kept], renamed[links[kept]], values[kept], held[kept])
+        is_unchanged = (mass > 0) & (self._rng.random(mass.size) < self._rng.choice([0, 0.5, 0.8]))
+        action[is_unchanged] = graph.action[is_unchanged]
+        links[is_unchanged] = graph.links[is_unchanged]
+        nodes = _NodeSet(action, links, met).followed_by(added)
+        values = self._node_values(nodes.action, nodes.links, graph.values)
+        old_priority = mass + 1e-9 * self._rng.random(mass.size)
+        priority = np.append(old_priority, np.full(added.action.size, np.inf))
+        return self._evaluated(*_pruned(nodes, values, priority, most_nodes))
+
+    def _gainful_nodes(
+        self, graph: PolicyGraph, mass: Floats, after: Successors, action: Ints, most_nodes: int
+    ) -> _NodeSet:
+        """A few new nodes, for beliefs at the start or `after` the nodes, that would gain most."""
+        parent, branch_action = np.divmod(after.pair, self._actions)
+        action_weight = np.where(branch_action == action[parent], 1, 0.05)
+        weight = after.chance * (mass[parent] + 0.01) * action_weight
+        drawn = np.argsort(-weight * self._rng.lognormal(0, 2, weight.size))[: 50 + most_nodes]
+        later, later_gain = self._candidates(beliefs.picked(after.beliefs, drawn), graph.values)
+        first, first_gain = self._candidates(self._start.beliefs, graph.values)
+        gain = np.append(weight[drawn] * later_gain, self._start.chance * first_gain)
+        count = min(int(np.count_nonzero(gain > 0)), 4 + mass.size // 8, 1 + most_nodes // 8)
+        return later.followed_by(first).at(np.argsort(-gain)[:count])
 
     def explored(self, graph: PolicyGraph) -> PolicyGraph:
         """Add nodes along a few episodes from their ends back, since a gain may need many steps."""
-        action, links, values, held = graph.action, graph.links, graph.values, graph.beliefs
+        nodes = _NodeSet(graph.action, graph.links, graph.beliefs)
+        values = graph.values
         for met in reversed(self._episodes(values)):
-            gain, *new = self._candidates(met, np.ones(met.row_start.size - 1), values)
-            chosen = np.flatnonzero(gain > 0)
-            chosen = chosen[numbered_rows(np.column_stack(new[:2])[chosen])[1]]
-            added = (new[0][chosen], new[1][chosen])
-            values = np.concatenate((values, self._node_values(*added, values)))
-            action, links = np.append(action, added[0]), np.concatenate((links, added[1]))
-            held = np.concatenate((held, new[2][chosen]))
-        return self._settled(action, links, values, held)
+            candidates, gain = self._candidates(met, values)
+            gainful = candidates.at(np.flatnonzero(gain > 0))
+            added = gainful.at(gainful.numbered()[1])
+            values = np.concatenate((values, self._node_values(added.action, added.links, values)))
+            nodes = nodes.followed_by(added)
+        return self._evaluated(nodes, values)
 
     def _episodes(self, values: Floats) -> list[SparseRows]:
         """The beliefs at each step, under actions that look one step ahead or are random."""
-        rng, start = self._rng, self._start
+        rng = self._rng
+        start = self._start
         first = rng.choice(start.chance.size, _EPISODES, p=start.chance / start.chance.sum())
         met = [beliefs.picked(start.beliefs, first)]
         for _ in range(_DECISIONS):
             after, action, _ = self._backed_up(met[-1], values)
-            is_random = rng.random(_EPISODES) < _RANDOM
+            is_random = rng.random(_EPISODES) < _RANDOM_SHARE
             action[is_random] = rng.integers(self._actions, size=is_random.sum())
-            episode, taken = np.divmod(after.pair, self._actions)
-            items = np.flatnonzero(taken == action[episode])
+            episode, branch_action = np.divmod(after.pair, self._actions)
+            branches = np.flatnonzero(branch_action == action[episode])
             # The first of some exponential clocks to ring is drawn in proportion to its rate.
-            items = items[np.argsort(rng.exponential(size=items.size) / after.chance[items])]
-            drawn = items[np.unique(episode[items], return_index=True)[1]]
-            met.append(beliefs.picked(after.beliefs, drawn))
+            ring_times = rng.exponential(size=branches.size) / after.chance[branches]
+            branches = branches[np.argsort(ring_times)]
+            _, earliest = np.unique(episode[branches], return_index=True)
+            met.append(beliefs.picked(after.beliefs, branches[earliest]))
         return met
 
-    def _candidates(
-        self, held: SparseRows, weight: Floats, values: Floats
-    ) -> tuple[Floats, Ints, Ints, Floats]:
-        """For each belief, what a node of its own would gain, that node, and the belief in full."""
-        _, action, links = self._backed_up(held, values)
+    def _candidates(self, met: SparseRows, values: Floats) -> tuple[_NodeSet, Floats]:
+        """A new node for each belief, and what it gains there over the best of the old ones."""
+        _, action, links = self._backed_up(met, values)
         dense = np.zeros((action.size, values.shape[1]))
-        dense[entry_rows(held.row_start), held.column] = held.value
-        own = (dense * self._node_values(action, links, values)).sum(axis=1)
-        gain = own - beliefs.best_nodes(held, values)[1]
-        return np.where(gain > 1e-9 * np.abs(own), weight * gain, 0), action, links, dense
+        dense[entry_rows(met.row_start), met.column] = met.value
+        new_value = (dense * self._node_values(action, links, values)).sum(axis=1)
+        gain = new_value - beliefs.best_nodes(met, values)[1]
+        return _NodeSet(action, links, dense), np.where(gain > 1e-9 * np.abs(new_value), gain, 0)
 
-    def _backed_up(self, held: SparseRows, values: Floats) -> tuple[Successors, Ints, Ints]:
-        pieces, picks = [], []
-        for some in self._in_pieces(held, values):
-            pieces.append(beliefs.successors(self._stage, some, self._sights))
+    def _backed_up(self, met: SparseRows, values: Floats) -> tuple[Successors, Ints, Ints]:
+        """The beliefs' successors, and the best action and links for each belief."""
+        pieces = []
+        picks = []
+        for some_beliefs in self._in_pieces(met, values):
+            pieces.append(beliefs.successors(self._stage, some_beliefs, self._observations))
             picks.append(beliefs.best_nodes(pieces[-1].beliefs, values))
         after = beliefs.joined(pieces)
         node, value = map(np.concatenate, zip(*picks, strict=True))
-        action, links, _ = beliefs.backed_up(after, node, value, self._sights, self._discount)
-        passed = held.value.size * self._stage.probability.size / len(self._stage.reward)
-        self.budget.spent += 300 + passed / 150 + after.beliefs.value.size * len(values) / 3000
-        return after, action, np.where(links == NO_LINK, links.max(axis=1, keepdims=True), links)
+        action, links = beliefs.backed_up(after, node, value, self._observations, self._discount)
+        passed = met.value.size * self._stage.probability.size / len(self._stage.reward)
+        self._budget.spent += 300 + passed / 150 + after.beliefs.value.size * len(values) / 3000
+        # Other beliefs may come to a node, and meet an observation that this one cannot.
+        links = np.where(links == NO_LINK, links.max(axis=1, keepdims=True), links)
+        return after, action, links
 
-    def _in_pieces(self, held: SparseRows, values: Floats) -> Iterator[SparseRows]:
+    def _in_pieces(self, met: SparseRows, values: Floats) -> Iterator[SparseRows]:
         """The beliefs, a few at a time. Raises `Unfinished` once the job is to stop."""
-        entries, count = self._stage.probability.size, held.row_start.size - 1
-        cells = min(entries, self._actions * self._sights * values.shape[1])  # of its successors
-        a_belief = entries + cells * len(values) / 8
-        size = max(int(_PIECE / a_belief), 1)
+        nodes, keys = values.shape
+        count = met.row_start.size - 1
+        entries = self._stage.probability.size
+        successor_entries = min(entries, self._actions * self._observations * keys)
+        belief_operations = entries + successor_entries * nodes / 8
+        size = max(int(self._piece_operations / belief_operations), 1)
         for first in range(0, max(count, 1), size):
             if self._stop[0]:
                 raise Unfinished
             rows = np.arange(first, min(first + size, count))
-            yield held if size >= count else beliefs.picked(held, rows)
+            yield met if size >= count else beliefs.picked(met, rows)
 
     def _node_values(self, action: Ints, links: Ints, later: Floats) -> Floats:
-        self.budget.spent += 20 + action.size * self._moves / 150
+        self._budget.spent += 20 + action.size * self._node_transitions / 150
         return beliefs.node_values(self._stage, action, links, later, self._discount)
 
-    def _settled(self, action: Ints, links: Ints, values: Floats, held: Floats) -> PolicyGraph:
-        """The graph, with its values estimated from these first guesses."""
+    def _evaluated(self, nodes: _NodeSet, values: Floats) -> PolicyGraph:
+        """The graph of these nodes, with its values estimated from these first guesses."""
+        # Once a sweep adds about the same everywhere, the later ones add a geometric series.
         tail = self._discount / (1 - self._discount)
         for _ in range(_MOST_SWEEPS):
-            before, values = values, self._node_values(action, links, values)
+            before = values
+            values = self._node_values(nodes.action, nodes.links, before)
             gains = values - before
             if self._stop[0] or np.ptp(gains) * tail <= 1e-3 * np.abs(values).mean():
                 break
         values += tail * np.median(gains)
-        node, value = beliefs.best_nodes(self._start.beliefs, values)
-        first = np.full(self._sights, node[0])
-        first[self._start.observation] = node
-        return PolicyGraph(action, links, first, values, held, float(self._start.chance @ value))
+        first_node, first_value = beliefs.best_nodes(self._start.beliefs, values)
+        first = np.full(self._observations, first_node[0])
+        first[self._start.observation] = first_node
+        value = float(self._start.chance @ first_value)
+        return PolicyGraph(nodes.action, nodes.links, first, values, nodes.beliefs, value)
 
     def _occupancy(self, graph: PolicyGraph) -> Floats:
-        """`[node, key]`, the discounted time that is spent there, without the last hundredth."""
-        start, flow = self._start, np.zeros(graph.values.shape)
-        item = entry_rows(start.beliefs.row_start)
-        first = (graph.first[start.observation[item]], start.beliefs.column)
-        np.add.at(flow, first, start.chance[item] * start.beliefs.value)
-        total, weight = flow.copy(), 1.0
+        """The discounted time at each `[node, key]`. Its last hundredth is extrapolated."""
+        start = self._start
+        branch = entry_rows(start.beliefs.row_start)
+        flow = np.zeros(graph.values.shape)
+        cells = (graph.first[start.observation[branch]], start.beliefs.column)
+        np.add.at(flow, cells, start.chance[branch] * start.beliefs.value)
+        total = flow.copy()
+        weight = 1.0
         for _ in range(_MOST_SWEEPS):
-            before, weight = flow, weight * self._discount
-            flow = _flow(*self._stage[:4], graph.action, graph.links, before)
+            before = flow
+            flow = _next_flow(self._stage, graph.action, graph.links, before)
+            weight *= self._discount
             total += weight * flow
-            self.budget.spent += 20 + np.count_nonzero(before) * self._moves / flow.shape[1] / 500
+            transitions = np.count_nonzero(before) * self._node_transitions / flow.shape[1]
+            self._budget.spent += 20 + transitions / 500
             if self._stop[0] or weight * np.abs(flow - before).sum() < 0.02:
                 break
         return total + flow * (weight * self._discount / (1 - self._discount))
 
 
+def _pruned(
+    nodes: _NodeSet, values: Floats, priority: Floats, most_nodes: int
+) -> tuple[_NodeSet, Floats]:
+    """The distinct nodes of the highest priority, and their values."""
+    number, _ = nodes.numbered()
+    order = np.argsort(-priority, kind="stable")
+    _, first_places = np.unique(number[order], return_index=True)
+    kept = np.sort(order[np.sort(first_places)][:most_nodes])
+    # Links to a node that is dropped go to the best that is left at its belief.
+    renamed, _ = beliefs.best_nodes(SparseRows.of(nodes.beliefs), values[kept])
+    renamed[kept] = np.arange(kept.size)
+    nodes = nodes.at(kept)
+    return nodes._replace(links=renamed[nodes.links]), values[kept]
+
+
 @kernel
-def _flow(
-    row_start: Ints,
-    observation: Ints,
-    following: Ints,
-    probability: Floats,
-    action: Ints,
-    links: Ints,
-    before: Floats,
-) -> Floats:
-    after, A = np.zeros(before.shape), (row_start.size - 1) // before.shape[1]
-    for n in range(action.size):
-        for k in range(before.shape[1]):
-            row = k * A + action[n]
-            for e in range(row_start[row], row_start[row + 1] if before[n, k] > 1e-12 else 0):
-                after[links[n, observation[e]], following[e]] += before[n, k] * probability[e]
-    return after
+def _next_flow(stage: Stage, action: Ints, links: Ints, flow: Floats) -> Floats:
+    """The probability of each `[node, key]` one step after `flow`."""
+    row_start, observation, following, probability, reward, _ = stage
+    keys, actions = reward.shape
+    next_flow = np.zeros(flow.shape)
+    for node in range(action.size):
+        for key in range(keys):
+            mass = flow[node, key]
+            if mass > 1e-12:
+                row = key * actions + action[node]
+                for e in range(row_start[row], row_start[row + 1]):
+                    next_flow[links[node, observation[e]], following[e]] += mass * probability[e]
+    return next_flow

@@ -32,23 +32,27 @@ def test_a_response_earns_what_it_promises_even_if_beliefs_are_left_out(entries,
     sizes = {"actions": (2, 3, 2), "observations": (2, 1, 2)}
     model = random_model(4, **sizes, discount=0.9, first_observations=True, zeros=0.6)
     team = list(rules_of(random_controller(model, 6, (2, 1, 3), zeros=zeros)))
-    world, rng = Dynamics.of(model, 0.0), np.random.default_rng(0)
+    dynamics = Dynamics.of(model, 0.0)
+    rng = np.random.default_rng(0)
     effort = staged.Effort(Budget(None), lambda: False, entries, rng)
 
-    layers, promised = staged.best_response(world, team, agent, effort)
+    layers, promised = staged.best_response(dynamics, team, agent, effort)
 
-    team[agent] = merged_choices(layers, world.actions[agent], world.observations[agent]).rules(rng)
+    team[agent] = merged_choices(
+        layers, dynamics.actions[agent], dynamics.observations[agent]
+    ).rules(rng)
     assert planners.evaluate(model, dp.Controller(team)) == pytest.approx(promised)
 
 
 def test_a_climb_keeps_to_the_memory_and_knows_its_value():
-    model, memory = dp.load("dectiger"), (3, 2)
+    model = dp.load("dectiger")
+    memory = (3, 2)
 
     found = ascent.climb(
         NEVER, Dynamics.of(model, 0.0), ascent.ClimbOrder(None, 4, memory, 1e-9, 0, 3e4, 0)
     )
 
-    controller = dp.Controller([own.rules() for own in found.best.choices])
+    controller = dp.Controller([choices.rules() for choices in found.best.choices])
     assert found.best.fits(memory)
     assert planners.evaluate(model, controller) == pytest.approx(found.best.value)
 
@@ -107,7 +111,7 @@ def test_a_large_memory_is_unequal_where_only_one_agent_needs_it():
     def step(state, actions):
         stage, cue = state
         if stage == 0:
-            return [(1 / 80, (1, own), (own, "-"), 0) for own in range(80)]
+            return [(1 / 80, (1, shown), (shown, "-"), 0) for shown in range(80)]
         return [(1, (min(stage + 1, 4), cue), ("-", "-"), stage == 3 and actions == (cue, 1))]
 
     result = planners.solve(dp.DecPOMDP.from_rules({(0, 0): 1}, step, actions=[80, 2]), 4)
@@ -131,20 +135,21 @@ def test_hallway_lies_between_its_published_bounds():
     assert 1 <= informed_bound(model, math.inf, 0.0, Budget(None)) <= 1.19
 
 
-def test_a_graph_is_the_same_when_its_backups_are_made_in_pieces(monkeypatch):
-    world = Dynamics.of(random_model(0, actions=(3,), observations=(2,), discount=0.9), 0.0)
-    whole = stationary.improve(NEVER, world, None, 10, 3e4, 0)
-    monkeypatch.setattr(stationary, "_PIECE", 500)
+def test_a_graph_is_the_same_when_its_backups_are_made_in_pieces():
+    dynamics = Dynamics.of(random_model(0, actions=(3,), observations=(2,), discount=0.9), 0.0)
+    whole = stationary.improve(NEVER, dynamics, None, 10, 3e4, 0)
 
-    pieces = stationary.improve(NEVER, world, None, 10, 3e4, 0)
+    pieces = stationary.improve(NEVER, dynamics, None, 10, 3e4, 0, piece_operations=500)
 
     assert all(map(np.array_equal, whole, pieces))
 
 
 def test_a_graph_stops_in_the_middle_of_a_round(monkeypatch):
-    world = Dynamics.of(random_model(0, actions=(3,), observations=(2,), discount=0.9), 0.0)
-    base = stationary.improve(NEVER, world, None, 10, 1, 0)
-    stop, successors, backups = np.zeros(1, np.int64), stationary.beliefs.successors, []
+    dynamics = Dynamics.of(random_model(0, actions=(3,), observations=(2,), discount=0.9), 0.0)
+    base = stationary.improve(NEVER, dynamics, None, 10, 1, 0)
+    stop = np.zeros(1, np.int64)
+    successors = stationary.beliefs.successors
+    backups = []
 
     def stopping(*arguments):
         backups.append(arguments)
@@ -153,5 +158,5 @@ def test_a_graph_stops_in_the_middle_of_a_round(monkeypatch):
 
     monkeypatch.setattr(stationary.beliefs, "successors", stopping)
 
-    assert stationary.improve(stop, world, base, 10, 1e6, 0) is base
+    assert stationary.improve(stop, dynamics, base, 10, 1e6, 0) is base
     assert len(backups) == 3

@@ -39,71 +39,89 @@ def grid_of(model: DecPOMDP, resolution: int, most_entries: float, budget: Budge
 
 
 class _Explorer:
+    """Finds the points breadth first. `room` is the number of entries that it may handle."""
+
     def __init__(self, model: DecPOMDP, resolution: int, room: float, budget: Budget) -> None:
-        self._model, self._resolution, self._room, self._budget = model, resolution, room, budget
+        self._model = model
+        self._resolution = resolution
+        self._room = room
+        self._budget = budget
         self._actions, self._states = model.expected_reward.shape
         self._numbers: dict[bytes, int] = {}
-        self._beliefs: list[Matrix] = []
+        self._batches: list[Matrix] = []  # of points `[point, state]`, by their numbers
 
     def grid(self) -> Grid:
-        table, first = outcomes_of(self._model), first_of(self._model)
-        seen = np.unique(first.observations, axis=0, return_inverse=True)[1].ravel()
-        _, points, start = self._split(0 * seen, seen, first.state, first.probability)
-        found, done, actions = [], 0, np.arange(self._actions)
-        for beliefs in self._beliefs:  # the list grows meanwhile
-            rows = (beliefs.indices[:, None] + self._states * actions).ravel()
-            self._spend(int(np.diff(table.row_start)[rows].sum()))
-            source, entry = gather_rows(table.row_start, rows)
-            held, action = np.divmod(source, self._actions)
-            row = (done + entry_rows(beliefs.indptr)[held]) * self._actions + action
-            chance = beliefs.data[held] * table.probability[entry]
+        table = outcomes_of(self._model)
+        first = first_of(self._model)
+        observation = np.unique(first.observations, axis=0, return_inverse=True)[1].ravel()
+        _, first_points, first_chances = self._split(
+            np.zeros_like(observation), observation, first.state, first.probability
+        )
+        found = []
+        points = 0  # whose moves are found
+        for beliefs in self._batches:  # the list grows meanwhile
+            model_rows = beliefs.indices[:, None] + self._states * np.arange(self._actions)
+            self._spend(int(np.diff(table.row_start)[model_rows].sum()))
+            source, outcome = gather_rows(table.row_start, model_rows.ravel())
+            belief_entry, action = np.divmod(source, self._actions)
+            row = (points + entry_rows(beliefs.indptr)[belief_entry]) * self._actions + action
+            chance = beliefs.data[belief_entry] * table.probability[outcome]
             found.append(
-                self._split(row, table.observation[entry], table.next_state[entry], chance)
+                self._split(row, table.observation[outcome], table.next_state[outcome], chance)
             )
-            done += beliefs.shape[0]
+            points += beliefs.shape[0]
         row, point, chance = map(np.concatenate, zip(*found, strict=True))
-        moves = Matrix((chance, (row, point)), (done * self._actions, done))
-        first_chances = np.bincount(points, start, done).astype(float)
-        return Grid(scipy.sparse.vstack(self._beliefs, "csr"), first_chances, moves)
+        moves = Matrix((chance, (row, point)), (points * self._actions, points))
+        start = np.bincount(first_points, first_chances, points).astype(float)
+        return Grid(scipy.sparse.vstack(self._batches, "csr"), start, moves)
 
     def _split(
-        self, row: Ints, seen: Ints, state: Ints, chance: Floats
+        self, row: Ints, observation: Ints, state: Ints, chance: Floats
     ) -> tuple[Ints, Ints, Floats]:
         """The rows, points and probabilities that these outcomes lead to. New points are noted."""
-        sights = int(seen.max()) + 1
-        names, item = np.unique(row * sights + seen, return_inverse=True)
-        after = Matrix((chance, (item, state)), (names.size, self._states))
-        width, owner = int(np.diff(after.indptr).max()), entry_rows(after.indptr)
-        self._spend(names.size * width**2)
-        place = (owner, np.arange(owner.size) - after.indptr[owner])
-        totals, states = np.zeros((names.size, width)), np.zeros((names.size, width), np.int64)
-        totals[place], states[place] = after.data, after.indices
-        totals = totals.cumsum(axis=1)
+        # A branch is a row with an observation, and has one next belief.
+        observations = int(observation.max()) + 1
+        branches, branch = np.unique(row * observations + observation, return_inverse=True)
+        after = Matrix((chance, (branch, state)), (branches.size, self._states))
+        width = int(np.diff(after.indptr).max())
+        self._spend(branches.size * width**2)
+        branch = entry_rows(after.indptr)
+        place = (branch, np.arange(branch.size) - after.indptr[branch])
+        chances = np.zeros((branches.size, width))
+        chances[place] = after.data
+        states = np.zeros((branches.size, width), np.int64)
+        states[place] = after.indices
+        totals = chances.cumsum(axis=1)
         mass = totals[:, -1:]
-        # Rounding all running totals up past one random threshold keeps their means.
+        # Rounding all running totals up past one random threshold keeps their means. The point
+        # changes only where the threshold passes a fraction, so there are few of these corners.
         fractions, whole = np.modf(totals / mass.clip(1e-300) * self._resolution)
         thresholds = np.sort(fractions, axis=1)
         shares = np.diff(thresholds, axis=1, append=1) * mass
-        item, corner = np.nonzero(shares)
-        rounded = whole[item] + (fractions[item] > thresholds[item, corner, None])
+        branch, corner = np.nonzero(shares)
+        rounded = whole[branch] + (fractions[branch] > thresholds[branch, corner, None])
         counts = np.diff(rounded, axis=1, prepend=0).astype(np.int64)
-        return names[item] // sights, self._numbered(states[item], counts), shares[item, corner]
+        points = self._numbered(states[branch], counts)
+        return branches[branch] // observations, points, shares[branch, corner]
 
     def _numbered(self, states: Ints, counts: Ints) -> Ints:
+        """The numbers of the points that give each of their `states` so many grid steps."""
         codes = np.sort(np.where(counts, states * (self._resolution + 1) + counts, 0), axis=1)
-        distinct, which = np.unique(codes.view(f"V{codes[0].nbytes}"), return_inverse=True)
-        known, keys = len(self._numbers), distinct.view(np.int64).reshape(distinct.size, -1)
-        numbers = np.array(
-            [self._numbers.setdefault(own[own > 0].tobytes(), len(self._numbers)) for own in keys]
-        )
+        as_bytes, which = np.unique(codes.view(f"V{codes[0].nbytes}"), return_inverse=True)
+        distinct = as_bytes.view(np.int64).reshape(as_bytes.size, -1)
+        known = len(self._numbers)
+        names = (point[point > 0].tobytes() for point in distinct)
+        numbers = np.array([self._numbers.setdefault(name, len(self._numbers)) for name in names])
         self._budget.spent += 500 + 2 * numbers.size
-        if (fresh := keys[numbers >= known]).size:
+        fresh = distinct[numbers >= known]
+        if fresh.size:
             state, count = np.divmod(fresh[fresh > 0], self._resolution + 1)
             entries = (count / self._resolution, (np.nonzero(fresh)[0], state))
-            self._beliefs.append(Matrix(entries, (len(fresh), self._states)))
+            self._batches.append(Matrix(entries, (len(fresh), self._states)))
         return numbers[which.ravel()]
 
     def _spend(self, entries: int) -> None:
-        self._room, self._budget.spent = self._room - entries, self._budget.spent + entries / 10
+        self._room -= entries
+        self._budget.spent += entries / 10
         if self._room < 0 or (self._resolution > 1 and self._budget.exhausted()):
             raise _TooFine

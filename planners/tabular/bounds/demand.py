@@ -11,7 +11,7 @@ import numpy as np
 from decpomdp_envs.sparse import Floats, Ints
 from planners.tabular.bounds.table import BoundTable
 from planners.tabular.maa.game import unpack
-from planners.tabular.maa.search import Node
+from planners.tabular.maa.search import SearchNode
 
 Entry = tuple[int, int]  # a point and a joint action
 
@@ -27,32 +27,34 @@ class Read(NamedTuple):
 
     action: int
     state: int
-    belief: tuple[Ints, Floats] | None
+    belief: tuple[Ints, Floats] | None  # its states and their probabilities
 
 
 class Demand:
     """Demand flows from each entry to those that its search ended on, as the team would move."""
 
     def __init__(self, table: BoundTable) -> None:
-        self._table, self.rng = table, np.random.default_rng(0)
+        self.rng = np.random.default_rng(0)
+        self._table = table
         self._weights: dict[Entry, float] = {}
         self._incoming: dict[Entry, float] = defaultdict(float)
         self._sources: list[Entry] = []
 
-    def start_from(self, node: Node) -> None:
+    def start_from(self, node: SearchNode) -> None:
         """Let demand arise where a search from the first decision began, and where it ended."""
         *_, root = node.lineage()
-        reads = (entries_read(self._table, own, 8, self.rng) for own in (node, root))
-        self._sources = [self._entry(read) for own in reads for read in own]
+        reads = entries_read(self._table, node, 8, self.rng)
+        reads += entries_read(self._table, root, 8, self.rng)
+        self._sources = [self._entry(read) for read in reads]
 
     def shares(self, work: float) -> dict[int, dict[int, float]]:
         """The work for each point and action, leaving out those that would get too little."""
-        ranked = sorted(self._weights.items(), key=lambda item: -item[1])
-        weights = np.array([weight for _, weight in ranked]) ** _FLATTENING
+        ranked = sorted(self._weights, key=lambda entry: -self._weights[entry])
+        weights = np.array([self._weights[entry] for entry in ranked]) ** _FLATTENING
         count = int((work * weights >= LEAST_WORK * weights.cumsum()).sum())
         parts = work * weights[:count] / weights[:count].sum()
         shares: dict[int, dict[int, float]] = defaultdict(dict)
-        for ((point, action), _), part in zip(ranked, parts.tolist(), strict=False):
+        for (point, action), part in zip(ranked, parts.tolist(), strict=False):
             shares[point][action] = part
         return shares
 
@@ -64,7 +66,9 @@ class Demand:
     def renew(self) -> None:
         """Mix in what was passed on since the last call."""
         weights: dict[Entry, float] = defaultdict(float)
-        weights.update((e, old * (1 - _RENEWAL)) for e, old in self._weights.items() if old > 1e-6)
+        for entry, weight in self._weights.items():
+            if weight > 1e-6:
+                weights[entry] = weight * (1 - _RENEWAL)
         total = sum(self._incoming.values())
         for entry, weight in self._incoming.items():
             weights[entry] += _RENEWAL * (1 - _FROM_START) * weight / total
@@ -79,39 +83,47 @@ class Demand:
         return read.state if point is None else point, read.action
 
 
-def entries_read(table: BoundTable, node: Node, draws: int, rng: np.random.Generator) -> list[Read]:
+def entries_read(
+    table: BoundTable, node: SearchNode, draws: int, rng: np.random.Generator
+) -> list[Read]:
     """Draw entries that the node's bound reads, each as often as its probability."""
     table.budget.spent += 30 + 20 * draws
     _, *ancestors = node.lineage()
-    masses = [(node, node.step.occupancy.mass)]
-    masses += [(own, _revealed_mass(own)) for own in ancestors if own.game.revealed]
-    cumulative, reads = np.concatenate([mass for _, mass in masses]).cumsum(), []
+    # The bound reads the table at this node, and wherever an ancestor revealed a rare type.
+    masses = [(node, node.arrival.occupancy.mass)]
+    masses += [
+        (ancestor, _revealed_mass(ancestor)) for ancestor in ancestors if ancestor.game.revealed
+    ]
+    cumulative = np.concatenate([mass for _, mass in masses]).cumsum()
     if not cumulative.size:
         return []
-    targets = (rng.random() + np.arange(draws)) / draws * cumulative[-1]
+    reads = []
+    targets = (rng.random() + np.arange(draws)) / draws * cumulative[-1]  # systematic sampling
     for cell in cumulative[:-1].searchsorted(targets).tolist():
-        for own, mass in masses:
+        for reader, mass in masses:
             if cell < mass.size:
-                reads.append(_read_at(table, own, cell, rng.random() > _TO_STATES))
+                reads.append(_read_at(table, reader, cell, rng.random() > _TO_STATES))
                 break
             cell -= mass.size
     return reads
 
 
-def _read_at(table: BoundTable, node: Node, cell: int, as_belief: bool) -> Read:
+def _read_at(table: BoundTable, node: SearchNode, cell: int, as_belief: bool) -> Read:
     """The entry that is read for one cell of the node's occupancy."""
-    game, (keys, mass, types) = node.game, node.step.occupancy
-    joint, rule = int(game.start.searchsorted(cell, side="right")) - 1, node.best_rule()
+    game = node.game
+    keys, mass, types = node.arrival.occupancy
+    joint = int(game.start.searchsorted(cell, side="right")) - 1
+    rule = node.best_rule()
     if rule is None or not game.plays[joint]:
         action = int(game.payoff[joint].argmax())
     else:
-        own = unpack(rule, types.size)[np.arange(types.size), game.members[joint]]
-        action = int(np.ravel_multi_index(tuple(own), tuple(table.outcomes.actions)))
+        actions = unpack(rule, types.size)[np.arange(types.size), game.members[joint]]
+        action = int(np.ravel_multi_index(tuple(actions), tuple(table.outcomes.actions)))
     span = slice(game.start[joint], game.start[joint + 1])
     belief = (keys[span] % table.states, mass[span] / mass[span].sum()) if as_belief else None
     return Read(action, int(keys[cell] % table.states), belief)
 
 
-def _revealed_mass(node: Node) -> Floats:
+def _revealed_mass(node: SearchNode) -> Floats:
     game = node.game
-    return node.step.occupancy.mass * np.repeat(1 - game.plays, game.start[1:] - game.start[:-1])
+    return node.arrival.occupancy.mass * np.repeat(1 - game.plays, game.start[1:] - game.start[:-1])

@@ -11,15 +11,15 @@ from planners.runtime.budget import Budget
 from planners.tabular.bounds.demand import LEAST_WORK, Entry, Read, entries_read
 from planners.tabular.bounds.table import BoundTable
 from planners.tabular.maa.game import unpack
-from planners.tabular.maa.occupancy import Occupancy, Step, advance
-from planners.tabular.maa.search import Search
+from planners.tabular.maa.occupancy import Arrival, Occupancy, advance
+from planners.tabular.maa.search import AStar
 
 _RARE = 0.02  # the mass below which a short search reveals a type; a longer one keeps more
 _MAX_RIVALS = 16  # further actions searched at a point
 _MAX_DRAWS = 64
 
 
-class Order(NamedTuple):
+class LoweringOrder(NamedTuple):
     """What to do at one point of a stage."""
 
     point: int
@@ -31,7 +31,7 @@ class Order(NamedTuple):
 class Lowered(NamedTuple):
     """What came of an order."""
 
-    bounds: Floats
+    bounds: Floats  # [joint action]
     reads: dict[int, list[Read]]  # for each allowed action, where its search ended
     work: float
 
@@ -41,48 +41,61 @@ class Lowerer:
 
     def __init__(self, table: BoundTable) -> None:
         self._table = copy.copy(table)
-        self._steps: dict[Entry, Step | None] = {}
+        self._arrivals: dict[Entry, Arrival | None] = {}
 
-    def lower(self, stage: int, order: Order, budget: Budget) -> Lowered:
+    def lower(self, stage: int, order: LoweringOrder, budget: Budget) -> Lowered:
         """Lower the bounds of the allowed actions, and of any that then looks better."""
-        (point, allowed, bounds, seed), reads = order, {}
-        self._table.budget, rng = budget, np.random.default_rng(seed)
+        point, allowed, bounds, seed = order
+        self._table.budget = budget
+        rng = np.random.default_rng(seed)
+        reads = {}
         for action, work in allowed.items():
-            if (search := self._search(stage, (point, action), work)) is None:
+            search = self._search(stage, (point, action), work)
+            if search is None:
                 continue
             bounds[action] = min(bounds[action], search.upper)
             if search.best is not None:
                 draws = min(math.ceil(math.sqrt(work / LEAST_WORK)), _MAX_DRAWS)
                 reads[action] = entries_read(self._table, search.best, draws, rng)
-        searched, work = list(allowed), max(allowed.values())
+        # The point's value is that of its best action, so a rival need only fall to the others.
+        searched = list(allowed)
+        work = max(allowed.values())
         for _ in range(_MAX_RIVALS):
-            rival, floor = int(bounds.argmax()), float(bounds[searched].max())
+            rival = int(bounds.argmax())
+            floor = float(bounds[searched].max())
             if bounds[rival] <= floor:
                 break
-            if (search := self._search(stage, (point, rival), work, floor)) is not None:
+            search = self._search(stage, (point, rival), work, floor)
+            if search is not None:
                 bounds[rival] = min(bounds[rival], search.upper)
             searched.append(rival)
         return Lowered(bounds, reads, budget.spent)
 
     def _search(
         self, stage: int, entry: Entry, work: float, floor: float = -math.inf
-    ) -> Search | None:
+    ) -> AStar | None:
         """A search for a new bound on an entry, which is not sought below `floor`."""
-        if self._table.budget.exhausted() or (step := self._step(entry)) is None:
+        if self._table.budget.exhausted():
             return None
-        self._table.budget.spent += 10 + step.occupancy.keys.size * 0.1
-        search = Search(self._table, step, stage + 1, floor, _RARE * min(math.sqrt(1000 / work), 1))
+        arrival = self._arrival(entry)
+        if arrival is None:
+            return None
+        self._table.budget.spent += 10 + arrival.occupancy.keys.size * 0.1
+        rare = _RARE * min(math.sqrt(1000 / work), 1)
+        search = AStar(self._table, arrival, stage + 1, floor, rare)
         search.run(work - LEAST_WORK)
         return search
 
-    def _step(self, entry: Entry) -> Step | None:
-        """What follows an entry's joint action at its point."""
-        if entry in self._steps:
-            return self._steps[entry]
-        outcomes, (point, action) = self._table.outcomes, entry
+    def _arrival(self, entry: Entry) -> Arrival | None:
+        """What follows an entry's joint action at its point, or None if that is too large."""
+        if entry in self._arrivals:
+            return self._arrivals[entry]
+        point, joint_action = entry
+        outcomes = self._table.outcomes
         occupancy = Occupancy(*self._table.belief(point), np.ones_like(outcomes.actions))
-        own = np.array(np.unravel_index(action, outcomes.actions), np.int32)
-        step = advance(outcomes, occupancy, unpack(own.tobytes(), own.size))
-        if (step is None or step.occupancy.keys.size <= 500) and len(self._steps) < 10_000:
-            self._steps[entry] = step
-        return step
+        actions = np.array(np.unravel_index(joint_action, outcomes.actions), np.int32)
+        arrival = advance(outcomes, occupancy, unpack(actions.tobytes(), actions.size))
+        is_small = arrival is None or arrival.occupancy.keys.size <= 500
+        if is_small and len(self._arrivals) < 10_000:
+            self._arrivals[entry] = arrival
+        return arrival

@@ -17,7 +17,9 @@ class FullView:
 
     def __init__(self, model: DecPOMDP, reward: Floats, budget: Budget) -> None:
         table = outcomes_of(model)
-        self._model, self._reward, self._budget = model, reward, budget
+        self._model = model
+        self._reward = reward
+        self._budget = budget
         self._moves = scipy.sparse.csr_array(
             (table.probability, table.next_state, table.row_start),
             (model.expected_reward.size, len(model.states)),
@@ -57,7 +59,9 @@ def upper_values(
     done = 0
     while done < stages:
         longer = backup(values)
-        gains, values, done = longer - values, longer, done + 1
+        gains = longer - values
+        values = longer
+        done += 1
         weight = weight_of(stages - done, discount)
         if np.ptp(gains) * min(weight, 1e3) <= 1e-13 * np.abs(values).max() or is_late():
             return values + weight * gains.max()
@@ -66,6 +70,8 @@ def upper_values(
 
 def weight_of(stages: int | float, discount: float) -> float:
     """The sum of `discount ** t` for `t` from 1 to `stages`."""
-    if discount in (0, 1):
-        return discount and float(stages)
+    if discount == 0:
+        return 0.0
+    if discount == 1:
+        return float(stages)
     return -discount * math.expm1(stages * math.log(discount)) / (1 - discount)

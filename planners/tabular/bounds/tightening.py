@@ -8,10 +8,10 @@ short searches into a bound for the whole horizon.
 import math
 
 from planners.tabular.bounds.demand import Demand
-from planners.tabular.bounds.lowering import Order
+from planners.tabular.bounds.lowering import LoweringOrder
 from planners.tabular.bounds.processes import Processes
 from planners.tabular.bounds.table import BoundTable
-from planners.tabular.maa.search import Search
+from planners.tabular.maa.search import AStar
 
 _INFINITE_LAPS = 30  # a pass of an infinite horizon's one stage
 
@@ -20,18 +20,20 @@ class Tightener:
     """Passes over a table, and remembers between passes which entries matter."""
 
     def __init__(self, table: BoundTable, processes: Processes | None = None) -> None:
-        self._table, self._demand = table, Demand(table)
+        self._table = table
+        self._demand = Demand(table)
         self._processes = processes or Processes(table)
         self._usage = 1.0  # work spent over work handed out, as searches end early or late
 
-    def follow(self, search: Search) -> None:
+    def follow(self, search: AStar) -> None:
         """Serve the entries that a search from the first decision relies on."""
         if search.best is not None:
             self._demand.start_from(search.best)
 
     def tighten(self, work: float, reserve: float = 0.0) -> None:
         """Pass over the stages, last first, for about `work` in all, and leave the `reserve`."""
-        table, budget = self._table, self._table.budget
+        table = self._table
+        budget = table.budget
         steps = table.stages if table.horizon < math.inf else _INFINITE_LAPS
         end = budget.spent + work
         for left in range(steps, 0, -1):
@@ -42,17 +44,23 @@ class Tightener:
             self._tighten_stage((left - 1) % table.stages, remaining / left)
 
     def _tighten_stage(self, stage: int, work: float) -> None:
-        table, budget = self._table, self._table.budget
-        began, bounds = budget.spent, table.read(stage)
+        table = self._table
+        budget = table.budget
+        began = budget.spent
+        bounds = table.read(stage)
         if work > 0 and table.covers(stage + 1):
             shares = self._demand.shares(work / self._usage)
             seed = int(self._demand.rng.integers(2**40))
-            orders = [Order(at, own, bounds[at].copy(), seed + at) for at, own in shares.items()]
+            orders = [
+                LoweringOrder(point, allowed, bounds[point].copy(), seed + point)
+                for point, allowed in shares.items()
+            ]
             for point, lowered in zip(shares, self._processes.lower(stage, orders), strict=True):
                 bounds[point] = lowered.bounds
                 budget.spent += lowered.work
                 for action, reads in lowered.reads.items():
                     self._demand.pass_on((point, action), reads)
-            self._usage = min(max(self._usage * math.sqrt((budget.spent - began) / work), 0.2), 20)
+            overrun = (budget.spent - began) / work
+            self._usage = min(max(self._usage * math.sqrt(overrun), 0.2), 20)
         table.write(stage, bounds)
         self._demand.renew()

@@ -39,10 +39,7 @@ def best_rules(
 
     Values leave out `game.revealed`, and each rule has room for `width` types.
     """
-    members, _, payoff, plays, playing, _ = game
-    rules, values, rest, done = _rank(
-        members, payoff, plays, playing, actions, width, count, floor, operations
-    )
+    rules, values, rest, done = _rank(game, actions, width, count, floor, operations)
     return Ranking(sorted(zip(values.tolist(), map(bytes, rules), strict=True)), rest, done)
 
 
@@ -53,131 +50,158 @@ def unpack(rule: bytes, agents: int) -> Ints:
 
 @kernel
 def _rank(
-    members: Ints,
-    payoff: Floats,
-    plays: Ints,
-    playing: Ints,
-    actions: Ints,
-    width: int,
-    count: int,
-    floor: float,
-    limit: int,
+    game: Game, actions: Ints, width: int, count: int, floor: float, most_operations: int
 ) -> tuple[Ints, Floats, float, int]:
     """Choose an action for one type after another, depth first, in the order of the agents.
 
     A partial rule is bounded by letting each open choice of the earlier agents depend on the whole
-    joint type, while the last agent answers best. `score[d, y, b]` is then what the last agent's
-    type `y` earns from action `b`, once `d` choices are made.
+    joint type, while the last agent responds best. `score[depth, type, action]` is then what a type
+    of the last agent earns from an action, once `depth` choices are made. With all choices made,
+    the bound is the rule's value. Each branch that is given up raises `rest` to its bound.
     """
-    last, depth, widest = actions.size - 1, 0, 0
-    for i in range(last + 1):
-        depth, widest = depth + playing[i], max(widest, actions[i])
-    early, answers = depth - playing[last], actions[last]
-    agent, own, d = np.empty(depth, np.int64), np.empty(depth, np.int64), 0
-    for i in range(last + 1):
-        for y in range(playing[i]):
-            agent[d], own[d], d = i, y, d + 1
+    members, _, payoff, plays, playing, _ = game
+    last = actions.size - 1
+    choices = most_actions = 0
+    for agent in range(last + 1):
+        choices += playing[agent]
+        most_actions = max(most_actions, actions[agent])
+    agent_at = np.empty(choices, np.int64)
+    type_at = np.empty(choices, np.int64)
+    depth = 0
+    for agent in range(last + 1):
+        for type_ in range(playing[agent]):
+            agent_at[depth] = agent
+            type_at[depth] = type_
+            depth += 1
+    early = choices - playing[last]  # the choices before the last agent's
+    responses = actions[last]
+    score = np.zeros((early + 1, playing[last], responses))
+    for joint in range(plays.size):
+        if plays[joint]:
+            for response in range(responses):
+                best_payoff = _most(payoff, joint, response, payoff.shape[1], responses)
+                score[0, members[joint, last], response] += best_payoff
+
     rule = np.full((last + 1, width), NO_ACTION, np.int64)
-    rules, values = np.empty((count, last + 1, width), np.int32), np.empty(count)
-    score = np.zeros((early + 1, playing[last], answers))
-    bounds = np.empty((depth, widest))
-    for h in range(plays.size):
-        if plays[h]:
-            for b in range(answers):
-                score[0, members[h, last], b] += _most(payoff, h, b, payoff.shape[1], answers)
-    found, worst, rest, done = 0, 0, -np.inf, payoff.size
-    d, fresh, bound = 0, True, _answered(score, 0)
-    while d >= 0:
-        i, y = agent[d], own[d]
-        if fresh and i == last:
-            most = -np.inf
-            for b in range(answers):
-                most = max(most, score[early, y, b])
-            for b in range(answers):
-                bounds[d, b] = bound + (score[early, y, b] - most)
-        elif fresh:
-            for a in range(actions[i]):
-                rule[i, y] = a
-                done += _commit(members, payoff, plays, actions, rule, i, y, score, d)
-                bounds[d, a] = _answered(score, d + 1)
-        a = 0
-        for other in range(actions[i]):
-            a = other if bounds[d, other] > bounds[d, a] else a
-        bound, bounds[d, a], done = bounds[d, a], -np.inf, done + 4 * widest
-        beaten = found == count and bound <= values[worst]
-        if bound <= floor or beaten or (done > limit and not fresh):  # a descent is always ended
-            rest = max(rest, bound) if bound > floor else rest
-            d, fresh = d - 1, False
+    untried = np.empty((choices, most_actions))  # each action's bound, or -inf once it is tried
+    listed = np.empty((count, last + 1, width), np.int32)
+    values = np.empty(count)
+    found = worst = 0  # the number of rules in the list, and the place of the worst once it is full
+    rest = -np.inf
+    operations = payoff.size
+    depth = 0
+    is_descending = True
+    bound = _responded(score, 0)
+    while depth >= 0:
+        agent = agent_at[depth]
+        type_ = type_at[depth]
+        # On the way down, bound each action. The last agent's types are independent of each other.
+        if is_descending and agent == last:
+            best_score = -np.inf
+            for action in range(responses):
+                best_score = max(best_score, score[early, type_, action])
+            for action in range(responses):
+                untried[depth, action] = bound + (score[early, type_, action] - best_score)
+        elif is_descending:
+            for action in range(actions[agent]):
+                rule[agent, type_] = action
+                operations += _commit(game, actions, rule, agent, type_, score, depth)
+                untried[depth, action] = _responded(score, depth + 1)
+
+        # Take the best action that is left, or go back up.
+        action = 0
+        for other in range(actions[agent]):
+            if untried[depth, other] > untried[depth, action]:
+                action = other
+        bound = untried[depth, action]
+        untried[depth, action] = -np.inf
+        operations += 4 * most_actions
+        is_beaten = found == count and bound <= values[worst]
+        is_spent = operations > most_operations and not is_descending  # a descent is always ended
+        if bound <= floor or is_beaten or is_spent:
+            if bound > floor:
+                rest = max(rest, bound)
+            depth -= 1
+            is_descending = False
             continue
-        rule[i, y], fresh = a, d + 1 < depth
-        if i < last:
-            done += _commit(members, payoff, plays, actions, rule, i, y, score, d)
-        if fresh:
-            d += 1
+        rule[agent, type_] = action
+        if agent < last:
+            operations += _commit(game, actions, rule, agent, type_, score, depth)
+        is_descending = depth + 1 < choices
+        if is_descending:
+            depth += 1
             continue
+
+        # The rule is complete. In a full list, it takes the place of the worst.
         if found == count:
             rest = max(rest, values[worst])
         else:
-            worst, found = found, found + 1
+            worst = found
+            found += 1
         values[worst] = bound
-        for j in range(last + 1):
-            for x in range(width):
-                rules[worst, j, x] = rule[j, x]
+        for row in range(last + 1):
+            for column in range(width):
+                listed[worst, row, column] = rule[row, column]
         if found == count:
-            for n in range(count):
-                worst = n if values[n] < values[worst] else worst
-            done += count
-    return rules[:found], values[:found], rest, done
+            for place in range(count):
+                if values[place] < values[worst]:
+                    worst = place
+            operations += count
+    return listed[:found], values[:found], rest, operations
 
 
 @subroutine
 def _commit(
-    members: Ints,
-    payoff: Floats,
-    plays: Ints,
-    actions: Ints,
-    rule: Ints,
-    i: int,
-    y: int,
-    score: Floats,
-    d: int,
+    game: Game, actions: Ints, rule: Ints, agent: int, type_: int, score: Floats, depth: int
 ) -> int:
-    """Fill `score[d + 1]` for agent `i`'s choice at type `y`, and count the operations."""
+    """Fill `score[depth + 1]` for the agent's choice at a type, and count the operations.
+
+    The first agent's action is the leading digit of a joint action. So the earlier agents' choices
+    leave a block of joint actions open, and this choice narrows it to a part.
+    """
+    members, _, payoff, plays, _, _ = game
     last = actions.size - 1
-    answers, done = actions[last], plays.size + 2 * score.shape[1] * score.shape[2]
-    for x in range(score.shape[1]):
-        for b in range(answers):
-            score[d + 1, x, b] = score[d, x, b]
-    for h in range(plays.size):
-        if members[h, i] == y and plays[h]:
-            first, block = 0, payoff.shape[1]
-            for j in range(i):
-                block //= actions[j]
-                first += rule[j, members[h, j]] * block
-            part = block // actions[i]
-            chosen = first + rule[i, y] * part
-            for b in range(answers):
-                before = _most(payoff, h, first + b, first + block, answers)
-                after = _most(payoff, h, chosen + b, chosen + part, answers)
-                score[d + 1, members[h, last], b] += after - before
-            done += block + part + 8
-    return done
+    responses = actions[last]
+    operations = plays.size + 2 * score.shape[1] * score.shape[2]
+    for last_type in range(score.shape[1]):
+        for response in range(responses):
+            score[depth + 1, last_type, response] = score[depth, last_type, response]
+    for joint in range(plays.size):
+        if members[joint, agent] == type_ and plays[joint]:
+            block_start = 0
+            block = payoff.shape[1]
+            for earlier in range(agent):
+                block //= actions[earlier]
+                block_start += rule[earlier, members[joint, earlier]] * block
+            part = block // actions[agent]
+            part_start = block_start + rule[agent, type_] * part
+            for response in range(responses):
+                before = _most(
+                    payoff, joint, block_start + response, block_start + block, responses
+                )
+                after = _most(payoff, joint, part_start + response, part_start + part, responses)
+                score[depth + 1, members[joint, last], response] += after - before
+            operations += block + part + 8
+    return operations
 
 
 @subroutine
 def _most(table: Floats, row: int, first: int, end: int, stride: int) -> float:
+    """The maximum of `table[row, first:end:stride]`, without the cost of making a view."""
     most = -np.inf
     while first < end:
-        most, first = max(most, table[row, first]), first + stride
+        most = max(most, table[row, first])
+        first += stride
     return most
 
 
 @subroutine
-def _answered(score: Floats, d: int) -> float:
+def _responded(score: Floats, depth: int) -> float:
+    """The total score, if each type of the last agent takes its best action."""
     total = 0.0
-    for y in range(score.shape[1]):
+    for type_ in range(score.shape[1]):
         most = -np.inf
-        for b in range(score.shape[2]):
-            most = max(most, score[d, y, b])
+        for action in range(score.shape[2]):
+            most = max(most, score[depth, type_, action])
         total += most
     return total

@@ -15,7 +15,7 @@ from decpomdp_envs import DecPOMDP
 from decpomdp_envs.accessors import first_of, outcomes_of
 from decpomdp_envs.model.protocols import action_counts, observation_counts
 from decpomdp_envs.sparse import Floats, Ints, frozen
-from planners.runtime.compiling import allocating, kernel
+from planners.runtime.compiling import allocating, inlined, kernel
 
 NO_ACTION = -1
 MAX_ENTRIES = 200_000
@@ -26,10 +26,10 @@ _SAME = 1e-12  # probabilities whose ratio is this near to 1 differ only by roun
 class OutcomeArrays(NamedTuple):
     """A model as the kernels read it. Row `a * states + s` lists what follows `s` and `a`."""
 
-    row_start: Ints
-    next_state: Ints
-    observation: Ints
-    probability: Floats
+    row_start: Ints  # [rows + 1]
+    next_state: Ints  # [entries]
+    observation: Ints  # [entries], a joint one
+    probability: Floats  # [entries]
     reward: Floats  # [joint action, state]
     actions: Ints  # [agents]
     observations: Ints  # [agents]
@@ -63,26 +63,27 @@ class Occupancy(NamedTuple):
     types: Ints  # [agents], how many each has
 
     def fingerprint(self) -> bytes:
-        """Equal for two occupancies only if they differ by no more than rounding."""
+        """Bytes that are equal for two occupancies only if they differ by no more than rounding."""
         rounded = (self.mass.view(np.int64) + 128) >> 8
         return self.types.tobytes() + self.keys.tobytes() + rounded.tobytes()
 
 
-class Step(NamedTuple):
+class Arrival(NamedTuple):
     """An occupancy, and how the agents came to it.
 
     `labels[i, old * Y + y]` is the type of agent `i` after type `old` and observation `y` of its
     `Y`, or -1 if that cannot happen. At the first stage it is `labels[i, y]`.
     """
 
-    reward: float
+    reward: float  # of the stage before
     occupancy: Occupancy
     labels: Ints
 
 
-def first_step(model: DecPOMDP) -> Step | None:
+def first_step(model: DecPOMDP) -> Arrival | None:
     """The occupancy at the first decision, or None if it is too large."""
-    first, states = first_of(model), len(model.states)
+    first = first_of(model)
+    states = len(model.states)
     types = np.array(observation_counts(model)) + 1
     if first.state.size > MAX_ENTRIES or types.max() > MAX_TYPES:
         return None
@@ -92,92 +93,111 @@ def first_step(model: DecPOMDP) -> Step | None:
     return clustered(keys, first.probability.copy(), types, states)
 
 
-def advance(outcomes: OutcomeArrays, occupancy: Occupancy, rule: Ints) -> Step | None:
+def advance(outcomes: OutcomeArrays, occupancy: Occupancy, rule: Ints) -> Arrival | None:
     """Apply `rule` for one stage. Returns None if the next occupancy is too large."""
-    fits, reward, keys, mass, types = _successors(*occupancy, rule, *outcomes)
+    fits, reward, keys, mass, types = _successors(outcomes, occupancy, rule)
     return clustered(keys, mass, types, outcomes.reward.shape[1], reward) if fits else None
 
 
-def clustered(keys: Ints, mass: Floats, types: Ints, states: int, reward: float = 0.0) -> Step:
+def clustered(keys: Ints, mass: Floats, types: Ints, states: int, reward: float = 0.0) -> Arrival:
     """The occupancy of entries in any order, with equivalent types merged. Overwrites `types`."""
     keys, mass, types, labels = _clustered(keys, mass, types, states)
-    return Step(reward, Occupancy(keys, mass, types), labels)
+    return Arrival(reward, Occupancy(keys, mass, types), labels)
 
 
 @kernel
 def _successors(
-    keys: Ints,
-    mass: Floats,
-    types: Ints,
-    rule: Ints,
-    row_start: Ints,
-    next_state: Ints,
-    observation: Ints,
-    probability: Floats,
-    reward: Floats,
-    actions: Ints,
-    observations: Ints,
-    discount: float,
+    outcomes: OutcomeArrays, occupancy: Occupancy, rule: Ints
 ) -> tuple[bool, float, Ints, Floats, Ints]:
-    """Whether the successors fit, the stage's reward, and the successors, not yet clustered."""
-    states, agents = reward.shape[1], types.size
-    longer, span, fits = types.copy(), float(states), True
-    for i in range(agents):
-        longer[i] *= observations[i]
-        span *= longer[i]
-        fits = fits and longer[i] <= MAX_TYPES
-    rows, bases = np.empty(keys.size, np.int64), np.empty(keys.size, np.int64)
-    count, earned = 0, 0.0
+    """Whether the successors fit, the stage's reward, and the successors, not yet clustered.
+
+    An agent's next type is `type * observations + observation`.
+    """
+    row_start, next_state, observation, chance, reward, actions, observations, discount = outcomes
+    keys, mass, types = occupancy
+    states = reward.shape[1]
+    agents = types.size
+    next_types = types.copy()
+    key_range = float(states)
+    fits = True
+    for agent in range(agents):
+        next_types[agent] *= observations[agent]
+        key_range *= next_types[agent]
+        fits = fits and next_types[agent] <= MAX_TYPES
+
+    rows = np.empty(keys.size, np.int64)  # of the model; negative if the rule leaves the entry out
+    bases = np.empty(keys.size, np.int64)  # the next key, were the state and all observations 0
+    count = 0
+    earned = 0.0
     for n in range(keys.size):
-        rest, s = divmod(keys[n], states)
-        a, base, action_unit, unit = 0, 0, 1, states
-        for i in range(agents - 1, -1, -1):
-            rest, own = divmod(rest, types[i])
-            a = -1 if a < 0 or rule[i, own] == NO_ACTION else a + rule[i, own] * action_unit
-            base += own * observations[i] * unit
-            action_unit, unit = action_unit * actions[i], unit * longer[i]
-        rows[n], bases[n] = a * states + s, base
-        if a >= 0:
+        digits, state = divmod(keys[n], states)
+        joint_action = base = 0
+        action_unit = 1
+        key_unit = states
+        is_left_out = False
+        for agent in range(agents - 1, -1, -1):
+            digits, type_ = divmod(digits, types[agent])
+            is_left_out |= rule[agent, type_] == NO_ACTION
+            joint_action += rule[agent, type_] * action_unit
+            base += type_ * observations[agent] * key_unit
+            action_unit *= actions[agent]
+            key_unit *= next_types[agent]
+        rows[n] = -1 if is_left_out else joint_action * states + state
+        bases[n] = base
+        if not is_left_out:
             count += row_start[rows[n] + 1] - row_start[rows[n]]
-            earned += mass[n] * reward[a, s]
-    if not fits or span >= 2.0**62 or count > MAX_ENTRIES:
-        return False, earned, keys, mass, longer
-    new_keys, new_mass, count = np.empty(count, np.int64), np.empty(count), 0
+            earned += mass[n] * reward[joint_action, state]
+    if not fits or key_range >= 2.0**62 or count > MAX_ENTRIES:
+        return False, earned, keys, mass, next_types
+
+    next_keys = np.empty(count, np.int64)
+    next_mass = np.empty(count)
+    count = 0
     for n in range(keys.size):
         if rows[n] < 0:
             continue
         for e in range(row_start[rows[n]], row_start[rows[n] + 1]):
-            key, rest, unit = bases[n] + next_state[e], np.int64(observation[e]), states
-            for i in range(agents - 1, -1, -1):
-                rest, y = divmod(rest, observations[i])
-                key, unit = key + y * unit, unit * longer[i]
-            new_keys[count], new_mass[count] = key, discount * mass[n] * probability[e]
+            key = bases[n] + next_state[e]
+            digits = np.int64(observation[e])
+            key_unit = states
+            for agent in range(agents - 1, -1, -1):
+                digits, observed = divmod(digits, observations[agent])
+                key += observed * key_unit
+                key_unit *= next_types[agent]
+            next_keys[count] = key
+            next_mass[count] = discount * mass[n] * chance[e]
             count += 1
-    return True, earned, new_keys, new_mass, longer
+    return True, earned, next_keys, next_mass, next_types
 
 
 @kernel
 def _clustered(
     keys: Ints, mass: Floats, types: Ints, states: int
 ) -> tuple[Ints, Floats, Ints, Ints]:
-    """Merge equivalent types, one agent after another. Overwrites `types`."""
-    span, widest = states, 0
+    """Merge equivalent types, one agent after another. Overwrites `types`.
+
+    In sorted keys, the entries of each value of the leading digit lie together, and are easy to
+    compare. So the digits rotate: an agent's type leads, and its new type goes in as the last one.
+    """
+    key_range = states
+    most_types = 0
     for count in types:
-        span, widest = span * count, max(widest, count)
-    labels = np.full((types.size, widest), -1, np.int64)
+        key_range *= count
+        most_types = max(most_types, count)
+    labels = np.full((types.size, most_types), -1, np.int64)
     keys, mass = _summed(keys, mass)
-    lowest = 1
-    for i in range(types.size):
-        # The agent's type is the leading digit. Its new type goes in as the last one.
-        unit = span // types[i]
-        types[i] = _label(keys, mass, unit, labels[i, : types[i]])
+    state_unit = 1
+    for agent in range(types.size):
+        unit = key_range // types[agent]
+        types[agent] = _label(keys, mass, unit, labels[agent, : types[agent]])
         for n in range(keys.size):
-            own, rest = divmod(keys[n], unit)
-            keys[n] = rest * types[i] + labels[i, own]
-        span, lowest = unit * types[i], lowest * types[i]
-        if i == types.size - 1:  # the state now leads, and goes back to the end
+            old_type, digits = divmod(keys[n], unit)
+            keys[n] = digits * types[agent] + labels[agent, old_type]
+        key_range = unit * types[agent]
+        state_unit *= types[agent]
+        if agent == types.size - 1:  # the state now leads, and goes back to the end
             for n in range(keys.size):
-                keys[n] = keys[n] % lowest * states + keys[n] // lowest
+                keys[n] = keys[n] % state_unit * states + keys[n] // state_unit
         keys, mass = _summed(keys, mass)
     return keys, mass, types, labels
 
@@ -186,49 +206,73 @@ def _clustered(
 def _label(keys: Ints, mass: Floats, unit: int, labels: Ints) -> int:
     """Give one label to leading digits whose entries are proportional, and count the labels."""
     size = labels.size
-    start, total = np.zeros(size + 1, np.int64), np.zeros(size)
+    start = np.zeros(size + 1, np.int64)
+    total = np.zeros(size)
     for n in range(keys.size):
         start[keys[n] // unit + 1] += 1
         total[keys[n] // unit] += mass[n]
-    leaders, weight, count = np.empty(size, np.int64), np.zeros(size), 0
-    for x in range(size):
-        length = start[x + 1]
-        start[x + 1] += start[x]
+    leaders = np.empty(size, np.int64)  # the first digit of each cluster
+    weight = np.zeros(size)
+    count = 0
+    for digit in range(size):
+        length = start[digit + 1]
+        start[digit + 1] += start[digit]
         if length == 0:
             continue
-        labels[x] = count
-        for c in range(count):
-            y = leaders[c]
-            if start[y + 1] - start[y] != length:
-                continue
-            for m in range(start[x], start[x + 1]):
-                n = m - start[x] + start[y]
-                p, q = mass[m] / total[x], mass[n] / total[y]
-                if keys[m] - keys[n] != (x - y) * unit or abs(p - q) > _SAME * p:
-                    break
-            else:
-                labels[x] = c
-                break
-        if labels[x] == count:
-            leaders[count], count = x, count + 1
-        weight[labels[x]] += total[x]
-    for x in range(size):
-        own, rank = labels[x], 0
-        if own >= 0:
-            for c in range(count):
-                if weight[c] > weight[own] or (weight[c] == weight[own] and c < own):
-                    rank += 1
-            labels[x] = rank
+        cluster = 0
+        while cluster < count and not _is_proportional(
+            keys, mass, start, total, unit, digit, leaders[cluster]
+        ):
+            cluster += 1
+        if cluster == count:
+            leaders[count] = digit
+            count += 1
+        labels[digit] = cluster
+        weight[cluster] += total[digit]
+    for digit in range(size):
+        if labels[digit] >= 0:
+            labels[digit] = _rank_by_weight(weight, count, labels[digit])
     return max(count, 1)
+
+
+@inlined
+def _is_proportional(
+    keys: Ints, mass: Floats, start: Ints, total: Floats, unit: int, one: int, other: int
+) -> bool:
+    """Whether two leading digits give the same distribution over the other digits."""
+    if start[one + 1] - start[one] != start[other + 1] - start[other]:
+        return False
+    for m in range(start[one], start[one + 1]):
+        n = m - start[one] + start[other]
+        p = mass[m] / total[one]
+        q = mass[n] / total[other]
+        if keys[m] - keys[n] != (one - other) * unit or abs(p - q) > _SAME * p:
+            return False
+    return True
+
+
+@inlined
+def _rank_by_weight(weight: Floats, count: int, cluster: int) -> int:
+    """How many of `count` clusters are heavier, or as heavy and earlier."""
+    rank = 0
+    for other in range(count):
+        is_earlier_tie = weight[other] == weight[cluster] and other < cluster
+        if weight[other] > weight[cluster] or is_earlier_tie:
+            rank += 1
+    return rank
 
 
 @allocating
 def _summed(keys: Ints, mass: Floats) -> tuple[Ints, Floats]:
     """Sort by key, add up the masses of equal keys, and drop zeros."""
-    out_keys, out_mass, count = np.empty(keys.size, np.int64), np.empty(keys.size), 0
+    distinct = np.empty(keys.size, np.int64)
+    totals = np.empty(keys.size)
+    count = 0
     for n in np.argsort(keys, kind="mergesort"):
-        if count and out_keys[count - 1] == keys[n]:
-            out_mass[count - 1] += mass[n]
+        if count and distinct[count - 1] == keys[n]:
+            totals[count - 1] += mass[n]
         elif mass[n] > 0:
-            out_keys[count], out_mass[count], count = keys[n], mass[n], count + 1
-    return out_keys[:count].copy(), out_mass[:count].copy()
+            distinct[count] = keys[n]
+            totals[count] = mass[n]
+            count += 1
+    return distinct[:count].copy(), totals[:count].copy()

@@ -16,7 +16,7 @@ from planners.tabular.history_policies import fits, give_up, too_little_memory
 from planners.tabular.maa.completion import completed, controller_of
 from planners.tabular.maa.occupancy import first_step
 from planners.tabular.maa.rounds import searches
-from planners.tabular.maa.search import Search
+from planners.tabular.maa.search import AStar
 
 
 def checked(task: Task) -> Task:
@@ -44,7 +44,8 @@ def plan(task: Task, monitor: Monitor) -> None:
     upper = table.proven(table.first_bound(task.model))
     monitor.log.note(upper=upper)
 
-    first, floor = first_step(task.model), partial(value_to_beat, monitor, table)
+    first = first_step(task.model)
+    floor = partial(value_to_beat, monitor, table)
     for search in [] if first is None else searches(table, first, floor):
         upper = min(upper, table.proven(search.upper))
         monitor.log.note(upper=upper)
@@ -57,9 +58,10 @@ def plan(task: Task, monitor: Monitor) -> None:
 
 
 def value_to_beat(monitor: Monitor, table: BoundTable) -> float:
-    """The value of the best controller so far in the table's units, and what is only a tie."""
+    """The value of the best controller so far in the table's units, plus what is only a tie."""
     assert monitor.best is not None
-    value, scale = monitor.best.value, table.scale
+    value = monitor.best.value
+    scale = table.scale
     # Under a large offset the value itself is rounded, and the search is not.
     rounding = scale.rounding(value)
     slack = table.tie + rounding if scale.is_negligible(rounding, value) else -rounding
@@ -81,7 +83,7 @@ def _conclude(optimum: float, table: BoundTable, monitor: Monitor) -> None:
         )
 
 
-def _offer_completions(search: Search, table: BoundTable, task: Task, monitor: Monitor) -> None:
+def _offer_completions(search: AStar, table: BoundTable, task: Task, monitor: Monitor) -> None:
     """Offer the policy that the search ended on, and the greedy one from its root."""
     if search.best is None:
         return
@@ -91,11 +93,14 @@ def _offer_completions(search: Search, table: BoundTable, task: Task, monitor: M
     _offer(controller, task, monitor)
     if not search.finished and not table.budget.exhausted():
         *_, root = search.best.lineage()
-        fresh = Search(table, root.step, 0).best
+        fresh = AStar(table, root.arrival, 0).best
         if fresh is not None:
             _offer(completed(task, table, fresh), task, monitor)
 
 
 def _offer(controller: Controller, task: Task, monitor: Monitor) -> None:
-    if fits(controller, task) and (value := monitor.offer(controller).value) > -math.inf:
+    if not fits(controller, task):
+        return
+    value = monitor.offer(controller).value
+    if value > -math.inf:
         monitor.log.record(Record(0, len(monitor.log.history), monitor.clock.seconds(), 0.0, value))

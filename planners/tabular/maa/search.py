@@ -1,7 +1,9 @@
 """Multi-agent A* over occupancies. Wherever it stops, its best open node is an upper bound.
 
 It follows GMAA*-ICE (Oliehoek, Spaan, Amato and Whiteson, 2013): a node is a stage's game, and its
-children are made one at a time, best rule first.
+children are made one at a time, best rule first. A node's bound is the reward earned so far, plus
+the value of its game's best remaining rule, whose payoffs are upper bounds from the `BoundTable`.
+So once the best node is a complete policy, no other can beat it.
 """
 
 import dataclasses
@@ -12,28 +14,31 @@ from collections.abc import Iterator
 
 from planners.tabular.bounds.table import BoundTable
 from planners.tabular.maa.game import Game, best_rules, unpack
-from planners.tabular.maa.occupancy import Occupancy, Step, advance
+from planners.tabular.maa.occupancy import Arrival, Occupancy, advance
 
-_FIRST_RULES, _MAX_RULES = 3, 50_000
-_FIRST_OPERATIONS, _MAX_OPERATIONS = 300_000, 300_000_000
+# Each new ranking of a node's rules lists four times as many, with four times the operations.
+_FIRST_RULES = 3
+_MAX_RULES = 50_000
+_FIRST_OPERATIONS = 300_000
+_MAX_OPERATIONS = 300_000_000
 _MAX_BYTES = 200 * 2**20
 
 
 @dataclasses.dataclass(slots=True, eq=False)
-class Node:
+class SearchNode:
     """The policies that share their rules before `stage`, less those given to children."""
 
-    parent: "Node | None"
+    parent: "SearchNode | None"
     rule: bytes  # the parent's rule that led here
-    step: Step
+    arrival: Arrival
     stage: int
     game: Game
     earned: float  # before this stage, and by the joint types revealed so far
     ceiling: float  # the parent's bound on these policies
     rules: list[tuple[float, bytes]] = dataclasses.field(default_factory=list)  # the best is last
     rest: float = math.inf  # a bound on the rules not yet listed
-    rankings: int = 0
-    taken: set[bytes] = dataclasses.field(default_factory=set)
+    rankings: int = 0  # how often its rules were listed
+    taken: set[bytes] = dataclasses.field(default_factory=set)  # the rules given to children
 
     def upper(self) -> float:
         """A bound on the node's policies."""
@@ -44,20 +49,20 @@ class Node:
         """The best rule that is listed and not yet given to a child."""
         return self.rules[-1][1] if self.rules else None
 
-    def lineage(self) -> Iterator["Node"]:
+    def lineage(self) -> Iterator["SearchNode"]:
         """The node and its ancestors, latest first."""
-        node: Node | None = self
+        node: SearchNode | None = self
         while node is not None:
             yield node
             node = node.parent
 
 
-class Search:
+class AStar:
     """A search from one occupancy.
 
     Args:
         table: The heuristic.
-        step: The occupancy, with the reward earned on the way to it.
+        arrival: The occupancy, with the reward earned on the way to it.
         stage: The number of its decision.
         floor: Policies worth no more than this are of no interest.
         rare: Types with less mass are made known to the team. That keeps the games small and the
@@ -70,15 +75,23 @@ class Search:
     """
 
     def __init__(
-        self, table: BoundTable, step: Step, stage: int, floor: float = -math.inf, rare: float = 0.0
+        self,
+        table: BoundTable,
+        arrival: Arrival,
+        stage: int,
+        floor: float = -math.inf,
+        rare: float = 0.0,
     ) -> None:
         self.finished = self.stuck = False
-        self._table, self._floor, self._rare = table, floor, rare
-        self._agents, self._bytes = step.occupancy.types.size, 0
-        self._open: list[tuple[float, int, Node]] = []
+        self._table = table
+        self._floor = floor
+        self._rare = rare
+        self._agents = arrival.occupancy.types.size
+        self._bytes = 0
+        self._open: list[tuple[float, int, SearchNode]] = []
         self._order = itertools.count(0, -1)  # the newest of equals goes first
-        self._best_arrival: dict[tuple[int, bytes], float] = {}
-        self._too_large = not self._add(None, b"", step, stage, step.reward, math.inf)
+        self._most_earned: dict[tuple[int, bytes], float] = {}
+        self._too_large = not self._add(None, b"", arrival, stage, arrival.reward, math.inf)
 
     @property
     def upper(self) -> float:
@@ -88,7 +101,7 @@ class Search:
         return max(-self._open[0][0], self._floor) if self._open else self._floor
 
     @property
-    def best(self) -> Node | None:
+    def best(self) -> SearchNode | None:
         """The open node with the highest bound. It holds the optimal policy, once finished."""
         return self._open[0][2] if self._open else None
 
@@ -103,7 +116,7 @@ class Search:
                 self.finished = True
             elif not node.rules or node.rest > node.rules[-1][0] + self._table.tie:
                 self._list_more(node)
-            elif node.stage + 1 == self._table.horizon or not node.step.occupancy.keys.size:
+            elif node.stage + 1 == self._table.horizon or not node.arrival.occupancy.keys.size:
                 self.finished = True
             else:
                 self._expand(node)
@@ -111,9 +124,9 @@ class Search:
 
     def release(self) -> None:
         """Free the nodes. Nothing of the search may be read afterwards."""
-        del self._open, self._best_arrival
+        del self._open, self._most_earned
 
-    def _list_more(self, node: Node) -> None:
+    def _list_more(self, node: SearchNode) -> None:
         if _FIRST_OPERATIONS * 4 ** (node.rankings - 3) > _MAX_OPERATIONS:
             self.stuck = True
             return
@@ -122,71 +135,77 @@ class Search:
         self._rank(node)
         self._push(node)
 
-    def _expand(self, node: Node) -> None:
-        table, rule, ceiling = self._table, node.rules[-1][1], node.upper()
-        settled = self._rare > 0 and node.game.plays.size == 1
-        if settled or not table.covers(node.stage + 1) or self._bytes > _MAX_BYTES:
+    def _expand(self, node: SearchNode) -> None:
+        """Give the node's best rule to a child."""
+        table = self._table
+        _, rule = node.rules[-1]
+        ceiling = node.upper()
+        is_in_table = self._rare > 0 and node.game.plays.size == 1
+        if is_in_table or not table.covers(node.stage + 1) or self._bytes > _MAX_BYTES:
             self.stuck = True
             return
-        step = advance(table.outcomes, node.step.occupancy, unpack(rule, self._agents))
-        if step is None:
+        arrival = advance(table.outcomes, node.arrival.occupancy, unpack(rule, self._agents))
+        if arrival is None:
             self.stuck = True
             return
-        table.budget.spent += 25 + step.occupancy.keys.size * 0.4
+        table.budget.spent += 25 + arrival.occupancy.keys.size * 0.4
         entry = heapq.heappop(self._open)
-        earned = node.earned + step.reward
-        if self._is_new(step.occupancy, node.stage + 1, earned) and not self._add(
-            node, rule, step, node.stage + 1, earned, ceiling
-        ):
+        earned = node.earned + arrival.reward
+        is_new = self._is_new(arrival.occupancy, node.stage + 1, earned)
+        if is_new and not self._add(node, rule, arrival, node.stage + 1, earned, ceiling):
             heapq.heappush(self._open, entry)
             self.stuck = True
             return
-        node.taken.add(node.rules.pop()[1])
+        node.rules.pop()
+        node.taken.add(rule)
         self._push(node)
 
     def _is_new(self, occupancy: Occupancy, stage: int, earned: float) -> bool:
         """Whether no earlier node came to the same occupancy with as much reward."""
         name = (stage, occupancy.fingerprint())
-        if self._best_arrival.get(name, -math.inf) >= earned:
+        if self._most_earned.get(name, -math.inf) >= earned:
             return False
-        self._best_arrival[name] = earned
+        self._most_earned[name] = earned
         return True
 
     def _add(
         self,
-        parent: Node | None,
+        parent: SearchNode | None,
         rule: bytes,
-        step: Step,
+        arrival: Arrival,
         stage: int,
         earned: float,
         ceiling: float,
     ) -> bool:
         """Open a node, and say whether its game was small enough."""
-        game = self._table.game(step.occupancy, stage, self._rare)
+        game = self._table.game(arrival.occupancy, stage, self._rare)
         if game is None:
             return False
-        node = Node(parent, rule, step, stage, game, earned + game.revealed, ceiling)
+        node = SearchNode(parent, rule, arrival, stage, game, earned + game.revealed, ceiling)
         self._rank(node)
-        self._bytes += 200 + 2 * step.occupancy.keys.nbytes
+        self._bytes += 200 + 2 * arrival.occupancy.keys.nbytes
         if self._push(node):
-            self._bytes += 2500 + 2 * step.occupancy.keys.nbytes + game.payoff.nbytes
+            self._bytes += 2500 + 2 * arrival.occupancy.keys.nbytes + game.payoff.nbytes
         return True
 
-    def _rank(self, node: Node) -> None:
+    def _rank(self, node: SearchNode) -> None:
         """List the node's best rules, with more effort than the last time."""
-        table, growth = self._table, 4**node.rankings
-        width = max(node.step.occupancy.types.tolist())
+        table = self._table
+        growth = 4**node.rankings
+        width = max(node.arrival.occupancy.types.tolist())
         most = min(_MAX_RULES, 4_000_000 // (width * self._agents))
         count = 1 if node.stage + 1 == table.horizon else min(_FIRST_RULES * growth, most)
         operations = min(_FIRST_OPERATIONS * growth, _MAX_OPERATIONS)
         floor = self._floor - node.earned
         ranking = best_rules(node.game, table.outcomes.actions, width, count, floor, operations)
-        node.rules = [entry for entry in ranking.rules if entry[1] not in node.taken]
-        node.rest, node.rankings = ranking.rest, node.rankings + 1
+        node.rules = [(value, rule) for value, rule in ranking.rules if rule not in node.taken]
+        node.rest = ranking.rest
+        node.rankings += 1
         self._bytes += len(node.rules) * (150 + 4 * width * self._agents)
         table.budget.spent += 15 + len(ranking.rules) + ranking.operations / 700
 
-    def _push(self, node: Node) -> bool:
+    def _push(self, node: SearchNode) -> bool:
+        """Put the node among the open ones if it may beat the floor, and say whether it may."""
         upper = node.upper()
         if upper > self._floor:
             # Deeper nodes win ties that rounding would otherwise decide.

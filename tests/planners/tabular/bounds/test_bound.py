@@ -9,10 +9,11 @@ import decpomdp_envs as dp
 import planners
 from planners.published.figures import published_values
 from planners.runtime.budget import Budget
-from planners.solving import bound as bound_module
+from planners.solving.bound import _tabular_bound
 from planners.tabular.bounds import lowering, processes, table, tightening
 from planners.tabular.maa import occupancy
-from planners.tabular.maa.search import Search
+from planners.tabular.maa.rounds import searches
+from planners.tabular.maa.search import AStar
 from tests.support import enumerate_optimum, random_controller, random_model
 
 SMALL = [
@@ -27,9 +28,9 @@ SMALL = [
 ]
 
 
-@pytest.fixture
-def little_work(monkeypatch):
-    monkeypatch.setattr(bound_module, "_DEFAULT_WORK", 2e5)
+def bound_after(work, model, horizon):
+    """What `planners.bound` gives with no time limit, if it may spend this much work."""
+    return _tabular_bound(dp.load(model), horizon, Budget(None, work), is_timed=False, jobs=1)
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -62,46 +63,52 @@ def test_the_table_starts_as_q_mdp():
     [("dectiger", 170.91, 350), ("box-pushing", 2433.51, 2453.4), ("mars-rovers", 253.93, 275)],
 )
 @pytest.mark.slow
-def test_bounds_at_horizon_100_are_valid_and_tight(name, reached, target, monkeypatch):
-    monkeypatch.setattr(bound_module, "_DEFAULT_WORK", 6e5)
-    found = planners.bound(name, 100)
+def test_bounds_at_horizon_100_are_valid_and_tight(name, reached, target):
+    found = bound_after(6e5, name, 100)
     assert reached <= found.upper <= target
     assert (found.method, found.optimal) == ("delayed sharing", False)
 
 
+class EagerProcesses(processes.Processes):
+    """Waits for its processes, since a fast machine would be done before they start."""
+
+    stages_sent = 0
+
+    def _start(self):
+        started = super()._start()
+        started.result()
+        return started
+
+    def _send(self, *arguments):
+        self.stages_sent += 1
+        return super()._send(*arguments)
+
+
 @pytest.mark.slow
 def test_processes_give_the_same_bound_as_one(monkeypatch, tmp_path):
-    monkeypatch.setattr(bound_module, "_DEFAULT_WORK", 1.5e6)
-    monkeypatch.setattr(processes, "_WORTH_STARTING", 1e4)
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
-    send, stages = processes.Processes._send, []
+    model = dp.load("dectiger")
 
-    def counted(self, stage, *arguments):
-        stages.append(stage)
-        return send(self, stage, *arguments)
+    def bounds_and_stages_sent(jobs):
+        lowered = table.BoundTable(model, 12, Budget(None, 1.5e6))
+        with EagerProcesses(lowered, jobs, worth_starting=1e4) as workers:
+            rounds = searches(lowered, occupancy.first_step(model), lambda: -math.inf, workers)
+            return [search.upper for search in rounds], workers.stages_sent
 
-    is_ready = processes.Processes._is_ready
+    alone, sent_alone = bounds_and_stages_sent(1)
+    together, sent_together = bounds_and_stages_sent(2)
 
-    def ready_after_waiting(self):
-        """On a fast machine the bound would be done before the processes have started."""
-        if not is_ready(self) and self._started is not None:
-            self._started.result()
-        return is_ready(self)
-
-    monkeypatch.setattr(processes.Processes, "_is_ready", ready_after_waiting)
-    monkeypatch.setattr(processes.Processes, "_send", counted)
-    alone = planners.bound("dectiger", 12, jobs=1)
-    assert not stages
-    assert planners.bound("dectiger", 12, jobs=2).upper == alone.upper
-    assert stages
+    assert together == alone
+    assert sent_alone == 0 < sent_together
     assert not list(tmp_path.iterdir())
 
 
 def tightened(model, horizon, passes=3):
     lowered = table.BoundTable(model, horizon, Budget(None))
-    tightener, first = tightening.Tightener(lowered), occupancy.first_step(model)
+    tightener = tightening.Tightener(lowered)
+    first = occupancy.first_step(model)
     for _ in range(passes):
-        tightener.follow(Search(lowered, first, 0))
+        tightener.follow(AStar(lowered, first, 0))
         tightener.tighten(2e4)
     return lowered
 
@@ -110,23 +117,26 @@ def tightened(model, horizon, passes=3):
 @pytest.mark.parametrize("actions", [(2, 2), (2, 2, 2)])
 def test_no_entry_falls_below_the_best_policy_from_its_point(actions, rare, monkeypatch):
     monkeypatch.setattr(lowering, "_RARE", rare)
-    sights = (2, 2, 1)[: len(actions)]
-    model = random_model(3, actions=actions, observations=sights, discount=0.9, zeros=0.5)
+    observations = (2, 2, 1)[: len(actions)]
+    model = random_model(3, actions=actions, observations=observations, discount=0.9, zeros=0.5)
     values, first_action = all_tree_values(model, 3)
-    before, lowered = table.BoundTable(model, 3, Budget(None)).read(0), tightened(model, 3)
+    before = table.BoundTable(model, 3, Budget(None)).read(0)
+    lowered = tightened(model, 3)
 
     bounds = lowered.read(0) + lowered.scale.offset
 
     assert (lowered.read(0)[: len(before)] < before - 1e-3).any()
-    for point, own in enumerate(bounds):
+    for point, by_action in enumerate(bounds):
         support, chance = lowered.belief(point)
         worth = values[:, support] @ chance
-        assert all(own[a] >= worth[first_action == a].max() - 1e-9 for a in range(own.size))
+        for action, upper in enumerate(by_action):
+            assert upper >= worth[first_action == action].max() - 1e-9
 
 
 def all_tree_values(model, horizon):
     """The value `[joint policy tree, state]` of every joint tree, and its first joint action."""
-    states, counts = len(model.states), tuple(map(len, model.actions))
+    states = len(model.states)
+    counts = tuple(map(len, model.actions))
     values = np.zeros((1,) * model.num_agents + (states,))
     for _ in range(horizon):
         trees = [
@@ -159,25 +169,23 @@ def test_a_lowered_table_stays_above_published_optima(figure):
     model = dp.load(figure.model, discount=figure.discount)
     lowered = tightened(model, figure.horizon)
     assert figure.is_reached_by(
-        Search(lowered, occupancy.first_step(model), 0).upper + lowered.scale.offset
+        AStar(lowered, occupancy.first_step(model), 0).upper + lowered.scale.offset
     )
 
 
-@pytest.mark.usefixtures("little_work")
-def test_an_endless_bound_lies_between_a_controller_and_q_mdp():
+def test_an_infinite_horizon_bound_lies_between_a_controller_and_q_mdp():
     model = random_model(1, discount=0.8, first_observations=True)
     reached = planners.solve(model, 4, planner="exact").value
     least_tail = 0.8**4 * model.expected_reward.min() / 0.2
     looping = planners.evaluate(model, random_controller(model, 2, loop_to=0))
 
-    upper = planners.bound(model, math.inf).upper
+    upper = bound_after(2e5, model, math.inf).upper
 
     assert max(reached + least_tail, looping) <= upper < planners.solve_mdp(model, math.inf).value
 
 
-@pytest.mark.usefixtures("little_work")
 def test_with_no_time_limit_the_bound_is_repeatable():
-    assert planners.bound("dectiger", 30).upper == planners.bound("dectiger", 30).upper
+    assert bound_after(2e5, "dectiger", 30).upper == bound_after(2e5, "dectiger", 30).upper
 
 
 def test_stages_beyond_the_table_fall_back_on_q_mdp(monkeypatch):

@@ -17,11 +17,12 @@ def random_game(seed, types, actions):
 
 
 def value_of(game, actions, rule):
-    return sum(
-        payoff[np.ravel_multi_index([rule[i][own] for i, own in enumerate(members)], actions)]
-        for members, payoff, plays in zip(game.members, game.payoff, game.plays, strict=True)
-        if plays
-    )
+    total = 0.0
+    for members, payoff, plays in zip(game.members, game.payoff, game.plays, strict=True):
+        taken = [rule[agent][type_] for agent, type_ in enumerate(members)]
+        if plays:
+            total += payoff[np.ravel_multi_index(taken, actions)]
+    return total
 
 
 @pytest.mark.parametrize("operations", [1, 300, 10**9])
@@ -31,8 +32,8 @@ def value_of(game, actions, rule):
 )
 def test_every_rule_is_listed_or_bounded(types, actions, floor, operations):
     game = random_game(0, types, actions)
-    own = [itertools.product(range(a), repeat=n) for a, n in zip(actions, types, strict=True)]
-    values = {rule: value_of(game, actions, rule) for rule in itertools.product(*own)}
+    by_agent = [itertools.product(range(a), repeat=n) for a, n in zip(actions, types, strict=True)]
+    values = {rule: value_of(game, actions, rule) for rule in itertools.product(*by_agent)}
 
     ranking = best_rules(game, frozen(actions, np.int64), max(types), 5, floor, operations)
 

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,6 +29,13 @@ from planners.tabular.responses.staged import Effort, best_response
 _RESTARTS = 10
 
 
+class _Equilibrium(NamedTuple):
+    """A team in which no agent gains by a change of its own."""
+
+    value: float
+    team: Controller
+
+
 def checked(task: Task) -> Task:
     """The task on tables. Bad options, and what the planner does not support, are refused."""
     task.require_options_among("jesp", ["restarts"])
@@ -42,64 +50,73 @@ def plan(task: Task, monitor: Monitor) -> None:
 
     `settings["equilibrium"]` says whether the result is a mutual best response.
     """
-    horizon, restarts = int(task.horizon), int(task.options.get("restarts", _RESTARTS))
+    horizon = int(task.horizon)
+    restarts = int(task.options.get("restarts", _RESTARTS))
     monitor.log.note(restarts=restarts, equilibrium=False)
     ends = []
-    world = Dynamics.of(task.model, task.scale.centre)
+    dynamics = Dynamics.of(task.model, task.scale.centre)
     for restart in range(restarts):
         if restart == 0 and task.initial is not None:
             team = Controller(unrolled(task.initial, horizon), model=task.model)
         else:
             team = _random_team(task, horizon, restart)
         try:
-            ends.append(_climb(team, restart, world, task, monitor))
+            ends.append(_climb(team, restart, dynamics, task, monitor))
         except Unfinished:
             break
     if monitor.best is None:
         return
     least = monitor.best.value - 2 * _least_gain(monitor.best.value, task)
-    kept = [end for end in ends if fits(end[1], task) and end[0] >= least]
+    kept = [end for end in ends if fits(end.team, task) and end.value >= least]
     monitor.log.note(finished_restarts=len(ends), equilibrium=bool(kept))
     if kept:  # a team met on the way may tie with these, and yet not be a mutual best response
-        value, team = max(kept, key=lambda end: end[0])
+        value, team = max(kept, key=lambda end: end.value)
         monitor.offer(team, keep=Keep.AS_RESULT, rank=Rank.of(value))
     elif len(ends) == restarts:
-        raise too_little_memory("jesp", max(ends, key=lambda end: end[0])[1], task)
+        raise too_little_memory("jesp", max(ends, key=lambda end: end.value).team, task)
     elif not monitor.clock.out_of_time():
         give_up("jesp", monitor)
 
 
 def _climb(
-    team: Controller, restart: int, world: Dynamics, task: Task, monitor: Monitor
-) -> tuple[float, Controller]:
-    """Take best responses in turn until no agent gains. Returns the value and the team."""
+    team: Controller, restart: int, dynamics: Dynamics, task: Task, monitor: Monitor
+) -> _Equilibrium:
+    """Take best responses in turn until no agent gains."""
     model = task.model
 
-    def value_of(own: Controller) -> float:
+    def value_of(controller: Controller) -> float:
         value = -math.inf
         with monitor.offering():
-            value = monitor.offer(own).value if fits(own, task) else evaluate(model, own)
+            if fits(controller, task):
+                value = monitor.offer(controller).value
+            else:
+                value = evaluate(model, controller)
         if value == -math.inf:
             raise Unfinished
         return value
 
-    value, content = value_of(team), 0
+    value = value_of(team)
+    content = 0  # agents in a row whose rules are a best response
     for iteration in itertools.count():
-        agent, rules = iteration % model.num_agents, list(rules_of(team))
+        agent = iteration % model.num_agents
+        rules = list(rules_of(team))
         layers, _ = best_response(
-            world, rules, agent, Effort(Budget(None), monitor.clock.out_of_time)
+            dynamics, rules, agent, Effort(Budget(None), monitor.clock.out_of_time)
         )
         rules[agent] = merged_choices(
-            layers, world.actions[agent], world.observations[agent]
+            layers, dynamics.actions[agent], dynamics.observations[agent]
         ).rules()
         answer = Controller(rules, model=model)
-        if (answered := value_of(answer)) > value + _least_gain(value, task):
-            team, value, content = answer, answered, 0
+        answer_value = value_of(answer)
+        if answer_value > value + _least_gain(value, task):
+            team = answer
+            value = answer_value
+            content = 0
         content += 1
         monitor.log.record(Record(restart, iteration, monitor.clock.seconds(), 0.0, value))
         if content == model.num_agents:
             break
-    return value, team
+    return _Equilibrium(value, team)
 
 
 def _least_gain(value: float, task: Task) -> float:
@@ -108,9 +125,10 @@ def _least_gain(value: float, task: Task) -> float:
 
 
 def _random_team(task: Task, horizon: int, restart: int) -> Controller:
-    draws, model = generator(task.seed, Stream.PLANNER, restart), task.model
+    draws = generator(task.seed, Stream.PLANNER, restart)
+    model = task.model
     rules = []
-    for actions, sights in zip(action_counts(model), observation_counts(model), strict=True):
-        choices = draws.integers(actions, size=(horizon, sights + 1, 1))
+    for actions, observations in zip(action_counts(model), observation_counts(model), strict=True):
+        choices = draws.integers(actions, size=(horizon, observations + 1, 1))
         rules.append(AgentRules.from_choices(choices, np.zeros_like(choices), actions))
     return Controller(rules, model=model)

@@ -54,7 +54,9 @@ def entropic_map(risk: float) -> RiskMap:
     risk = finite_number(risk, "risk")
 
     def entropic(values: Floats, probabilities: Floats) -> Floats:
-        sign, possible = math.copysign(1, risk), probabilities > 0
+        sign = math.copysign(1, risk)
+        possible = probabilities > 0
+        # Counting from the peak keeps every exponent at 0 or below.
         peak = sign * np.where(possible, sign * values, -np.inf).max(axis=-1)
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
             gaps = np.where(possible, risk * (values - peak[..., None]), 0.0)
@@ -70,7 +72,8 @@ def semideviation_map(weight: float, order: float = 1.0) -> RiskMap:
 
     A positive `weight` seeks risk, and `order` is 1 or more.
     """
-    weight, order = finite_number(weight, "the weight"), finite_number(order, "the order")
+    weight = finite_number(weight, "the weight")
+    order = finite_number(order, "the order")
     if order < 1:
         raise InputError(f"the order of a semideviation must be 1 or more; got {order:g}")
 
@@ -113,20 +116,24 @@ def solve_mdp(
             "risk_map must be mean_map, entropic_map(risk), semideviation_map(weight, order) or a "
             f"function of values and probabilities; got {risk_map!r}"
         )
-    is_infinite, states = horizon == math.inf, len(model.states)
+    is_infinite = horizon == math.inf
+    states = len(model.states)
     stages = 1 if is_infinite else int(horizon)
     limits.require_memory(32 * stages * states, "the table of values", "use a shorter horizon")
     given = None if policy is None else _checked_policy(policy, model, stages)
-    backup, allowed = _Backup(model, risk_map), ever_allowed(model)
+    backup = _Backup(model, risk_map)
+    allowed = ever_allowed(model)
     if given is not None and not allowed.all():
         _require_within(given, allowed, model)
-    values, best = np.zeros((stages, states)), np.zeros((stages, states), np.int64)
+    values = np.zeros((stages, states))
+    best = np.zeros((stages, states), np.int64)
     following = np.zeros(states)
     for done in range(cut_horizon(model.discount, SMALLEST_WEIGHT) if is_infinite else stages):
         stage = max(stages - 1 - done, 0)
         if given is None:
             choices = np.where(allowed, backup.of_actions(following), -np.inf)
-            values[stage], best[stage] = choices.max(axis=0), choices.argmax(axis=0)
+            values[stage] = choices.max(axis=0)
+            best[stage] = choices.argmax(axis=0)
         else:
             values[stage] = backup.of_rule(following, given[stage])
         # A late stage has little weight, but may pay enough to matter all the same.
@@ -145,7 +152,8 @@ class _Backup:
     """Applies a risk map to rows of outcomes, all rows of one length at once."""
 
     def __init__(self, model: DecPOMDP, risk_map: RiskMap) -> None:
-        self._model, self._risk_map = model, risk_map
+        self._model = model
+        self._risk_map = risk_map
         self._groups = _equal_rows(outcomes_of(model).row_start)
 
     def of_actions(self, following: Floats) -> Floats:

@@ -81,13 +81,16 @@ def best_deviation(model, controller, agent, horizon):
     tables = controller.tables
 
     def best(cases, stage):
-        """`cases` lists (probability, state, observations, memories) for one own history."""
+        """`cases` lists (probability, state, observations, memories) for one of its histories."""
         return max(worth(cases, stage, action) for action in range(len(model.actions[agent])))
 
     def worth(cases, stage, action):
-        total, by_observation = 0.0, {}
-        for chance, state, seen, memory in cases:
-            rows = [table[stage, y, z] for table, y, z in zip(tables, seen, memory, strict=True)]
+        total = 0.0
+        by_observation = {}
+        for chance, state, observed, memory in cases:
+            rows = [
+                table[stage, y, z] for table, y, z in zip(tables, observed, memory, strict=True)
+            ]
             rows[agent] = np.eye(len(model.actions[agent]))[:, [action]]
             for choices in itertools.product(*(map(tuple, np.argwhere(row)) for row in rows)):
                 chosen = chance * math.prod(row[c] for row, c in zip(rows, choices, strict=True))
@@ -95,12 +98,14 @@ def best_deviation(model, controller, agent, horizon):
                 for p, s, y, reward in model.outcomes(state, actions):
                     total += chosen * p * reward
                     by_observation.setdefault(y[agent], []).append((chosen * p, s, y, following))
-        later = [best(own, stage + 1) for own in by_observation.values() if stage + 1 < horizon]
+        if stage + 1 == horizon:
+            return total
+        later = [best(next_cases, stage + 1) for next_cases in by_observation.values()]
         return total + model.discount * sum(later)
 
     firsts = {}
-    for p, state, seen in first_situations(model):
-        firsts.setdefault(seen[agent], []).append((p, state, seen, (0,) * model.num_agents))
+    for p, state, observed in first_situations(model):
+        firsts.setdefault(observed[agent], []).append((p, state, observed, (0,) * model.num_agents))
     return sum(best(cases, 0) for cases in firsts.values())
 
 
@@ -170,6 +175,6 @@ def test_unknown_options_are_refused(planner):
 
 
 @pytest.mark.parametrize("planner", ["exact", "jesp"])
-def test_an_endless_horizon_is_refused(planner):
+def test_an_infinite_horizon_is_refused(planner):
     with pytest.raises(dp.InputError, match="finite horizon"):
         planners.solve(dp.load("dectiger", discount=0.9), math.inf, planner=planner)

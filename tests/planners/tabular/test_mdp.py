@@ -82,17 +82,19 @@ def test_seeing_the_tiger_earns_twenty_a_stage():
     assert planners.solve_mdp("dectiger", 100, policy=[0, 0]).value == pytest.approx(-200)
 
 
-def test_an_endless_value_is_the_limit_of_long_ones():
-    model, risk_map = random_model(2, discount=0.5), planners.entropic_map(-1)
-    endless = planners.solve_mdp(model, math.inf, risk_map=risk_map)
-    assert endless.values == pytest.approx(
+def test_an_infinite_horizon_value_is_the_limit_of_long_ones():
+    model = random_model(2, discount=0.5)
+    risk_map = planners.entropic_map(-1)
+    infinite = planners.solve_mdp(model, math.inf, risk_map=risk_map)
+    assert infinite.values == pytest.approx(
         planners.solve_mdp(model, 60, risk_map=risk_map).values[:1]
     )
 
 
 @pytest.mark.parametrize(("risk", "value"), [(0, 25), (1e-14, 25), (1e9, 100), (-1e9, 0)])
 def test_the_entropic_map_keeps_its_digits_at_extreme_risks(risk, value):
-    values, chances = np.array([[0.0, 100, 1e9]]), np.array([[0.75, 0.25, 0]])
+    values = np.array([[0.0, 100, 1e9]])
+    chances = np.array([[0.75, 0.25, 0]])
     assert planners.entropic_map(risk)(values, chances) == pytest.approx([value], abs=1e-8)
 
 

@@ -1,5 +1,6 @@
 """The finite-horizon response against a recursion over histories, in small dense POMDPs."""
 
+import itertools
 import math
 
 import numpy as np
@@ -21,7 +22,7 @@ def random_steps(seed):
     """Each step's moves `[key, action, observation, next key]` and rewards `[key, action]`."""
     rng = np.random.default_rng(seed)
     steps = []
-    for keys, next_keys in zip(KEYS, KEYS[1:], strict=False):
+    for keys, next_keys in itertools.pairwise(KEYS):
         rows = (keys, ACTIONS if steps else 1)
         moves = random_distributions(rng, (*rows, OBSERVATIONS * next_keys), 0.6)
         reward = rng.normal(size=rows) if steps else np.zeros(rows)

@@ -13,7 +13,7 @@ from planners.experiments.speed.dense_baseline import DenseBaseline
 from planners.experiments.speed.timing import Measurement, best_seconds, peak_bytes
 from planners.runtime.task import checked_jobs
 from planners.solving.solve import solve
-from planners.tabular.rscpi.batch import Batch, Problem, tables_of
+from planners.tabular.rscpi.batch import LaneBatch, SizedModel, tables_of
 from planners.tabular.rscpi.precision import DOUBLE, SINGLE, Precision
 from planners.tabular.rscpi.reduction import reduce_model
 
@@ -38,7 +38,7 @@ def measure(files: Sequence[Path]) -> Iterator[Measurement]:
 
 
 def _against_baseline(name: str, model: DecPOMDP, target: float | None) -> Iterator[Measurement]:
-    problem = Problem(reduce_model(model, mean_rewards=True), _MEMORY)
+    problem = SizedModel(reduce_model(model, mean_rewards=True), _MEMORY)
     iterations = int(np.ceil(_OPERATIONS / _STAGES / problem.cost.operations_a_stage))
     tables = [table.copy() for table in tables_of(problem, _random_policy(problem, 1)[..., 0])]
     temperature = 1 / problem.reduced.reward_range
@@ -67,7 +67,7 @@ def _over_horizon(model: DecPOMDP) -> Iterator[Measurement]:
 
 
 def _over_cores(model: DecPOMDP) -> Iterator[Measurement]:
-    problem = Problem(reduce_model(model, mean_rewards=True), _MEMORY)
+    problem = SizedModel(reduce_model(model, mean_rewards=True), _MEMORY)
     batches = [_annealing(problem, SINGLE, 25) for _ in range(8)]
 
     def run_batches(threads: int) -> None:
@@ -81,9 +81,9 @@ def _over_cores(model: DecPOMDP) -> Iterator[Measurement]:
     yield Measurement("auto on one core / two, box-pushing", one, two, "s")
 
 
-def _annealing(problem: Problem, precision: Precision, iterations: int) -> Callable[[], None]:
+def _annealing(problem: SizedModel, precision: Precision, iterations: int) -> Callable[[], None]:
     """A batch that has been run once, so that it is compiled."""
-    batch = Batch(problem, precision, _STAGES)
+    batch = LaneBatch(problem, precision, _STAGES)
     policy = _random_policy(problem, precision.lanes)
     batch.occupancy[0] = problem.first[:, None]
 
@@ -95,7 +95,7 @@ def _annealing(problem: Problem, precision: Precision, iterations: int) -> Calla
     return anneal
 
 
-def _random_policy(problem: Problem, lanes: int) -> np.ndarray:
+def _random_policy(problem: SizedModel, lanes: int) -> np.ndarray:
     policy = np.random.default_rng(0).random((_STAGES, problem.rules, lanes))
     for table in problem.by_agent(policy):
         table /= table.sum(axis=(2, 3), keepdims=True)

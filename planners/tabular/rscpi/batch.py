@@ -19,7 +19,7 @@ _NEVER = np.zeros(1, dtype=np.int64)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Problem:
+class SizedModel:
     """A reduced model with memory sizes. Its tables are built on first use."""
 
     reduced: ReducedModel
@@ -79,7 +79,7 @@ class Problem:
         return {"reduced": self.reduced, "memory": self.memory, "leaders": self.leaders}
 
 
-class Batch:
+class LaneBatch:
     """The arrays of the runs. Write and read them through `precision`.
 
     Args:
@@ -94,7 +94,7 @@ class Batch:
     """
 
     def __init__(
-        self, problem: Problem, precision: Precision, stages: int, latest_start: int = 0
+        self, problem: SizedModel, precision: Precision, stages: int, latest_start: int = 0
     ) -> None:
         self.problem = problem
         self.precision = precision
@@ -167,7 +167,7 @@ class Batch:
         return self.precision.read(self.part(kernels.VALUE))[0].astype(float)
 
 
-def tables_of(problem: Problem, rules: Floats) -> Sequence[Floats]:
+def tables_of(problem: SizedModel, rules: Floats) -> Sequence[Floats]:
     """One run's `[stage, rule]` as the tables of a controller, which are views."""
     return [
         table.reshape(len(rules), -1, table.shape[3], *table.shape[2:4])

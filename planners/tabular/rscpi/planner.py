@@ -14,7 +14,7 @@ from planners.runtime.result import Record
 from planners.runtime.support import require_support
 from planners.runtime.task import Task
 from planners.runtime.workers import Workers
-from planners.tabular.rscpi.batch import Problem, tables_of
+from planners.tabular.rscpi.batch import SizedModel, tables_of
 from planners.tabular.rscpi.precision import DOUBLE
 from planners.tabular.rscpi.reduction import reduce_model, true_value
 from planners.tabular.rscpi.runs import Runs, advance, usual_range
@@ -57,12 +57,14 @@ class _Restarts:
         default = (_MEMORY,) * task.model.num_agents
         memory = task.shape.memory or (task.initial.memory if task.initial else default)
         reduced = reduce_model(task.model, mean_rewards=False)
-        an_iteration = min(self._horizon, 1e200) * Problem(reduced, memory).cost.operations_a_stage
+        an_iteration = (
+            min(self._horizon, 1e200) * SizedModel(reduced, memory).cost.operations_a_stage
+        )
         self._checkpointed_at = 0.0
         self._schedule = read_schedule(task.options, task.initial is not None, an_iteration)
         if self._schedule.unreached == "first":  # all choices then tie where there is no mass
             reduced = reduced._replace(prior=0 * reduced.prior)
-        self._problem = Problem(reduced, memory)
+        self._problem = SizedModel(reduced, memory)
         self._needs = _COPIES * self._problem.batch_bytes(self._horizon)
         self._problem.require_room(self._needs, self._horizon)
         self._under_way: dict[int, Runs] = {}
@@ -171,7 +173,7 @@ def _likeliest(table: Floats) -> Floats:
     return is_likeliest.reshape(table.shape).astype(float)
 
 
-def _copy_into(problem: Problem, rules: Floats, controller: Controller) -> None:
+def _copy_into(problem: SizedModel, rules: Floats, controller: Controller) -> None:
     """Memory states that the controller lacks keep their random rules, and are not reached."""
     team = unrolled(controller, len(rules))
     for table, given in zip(tables_of(problem, rules), team, strict=True):

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from decpomdp_envs.sparse import Floats, Ints
 from planners.tabular.rscpi import kernels
-from planners.tabular.rscpi.batch import Batch, Problem
+from planners.tabular.rscpi.batch import LaneBatch, SizedModel
 from planners.tabular.rscpi.precision import DOUBLE, WIDE, Precision
 from planners.tabular.rscpi.reduction import ReducedModel
 from planners.tabular.rscpi.schedule import Schedule
@@ -54,7 +54,7 @@ def usual_range(reduced: ReducedModel) -> float:
     return next((cut for cut in reduced.reward_cuts if cut * _DWARFED < 1), 1.0)
 
 
-def advance(stop: Ints, problem: Problem, schedule: Schedule, runs: Runs) -> Runs:
+def advance(stop: Ints, problem: SizedModel, schedule: Schedule, runs: Runs) -> Runs:
     """Run the next stretch of iterations."""
     affordable = _STRETCH_OPERATIONS / (len(runs.policy) * problem.cost.operations_a_stage)
     end = runs.iteration + int(np.clip(affordable, *_STRETCH_ITERATIONS))
@@ -89,7 +89,7 @@ def advance(stop: Ints, problem: Problem, schedule: Schedule, runs: Runs) -> Run
 class _Engine:
     """Iterates in float64, and in wide numbers where float64 would underflow."""
 
-    def __init__(self, problem: Problem, policy: Floats, tilted: bool, stop: Ints) -> None:
+    def __init__(self, problem: SizedModel, policy: Floats, tilted: bool, stop: Ints) -> None:
         self._problem = problem
         self._tilted = tilted
         self._stop = stop
@@ -123,7 +123,7 @@ class _Engine:
         self._span = 0.0 if self._stop[0] else -math.log(max(weakest, 1e-300))
 
     def _load(self, policy: Floats, precision: Precision) -> Floats:
-        self._batch = Batch(self._problem, precision, len(policy))
+        self._batch = LaneBatch(self._problem, precision, len(policy))
         self.zoom = self._batch.cut_rewards(_RESOLVED * usual_range(self._problem.reduced))
         precision.write(self._batch.policy, policy)
         precision.write(self._batch.occupancy[0], self._problem.first[:, None])

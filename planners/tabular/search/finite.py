@@ -21,7 +21,7 @@ from planners.tabular.search import recombination, windows
 from planners.tabular.search.job_sampler import JobSampler
 from planners.tabular.search.level import FinalPlan, Level, LevelMove
 from planners.tabular.search.memory import resized, tidied
-from planners.tabular.search.plans import Plan, Space
+from planners.tabular.search.plans import Space, TracedPlan
 from planners.tabular.search.recombination import Source
 from planners.tabular.search.windows import Annealed, Round, Stretch, anneal_stretch
 
@@ -46,13 +46,13 @@ class FiniteLevel(Level):
 
     def __init__(self, space: Space, stages: int, sampler: JobSampler) -> None:
         super().__init__(space, stages, sampler)
-        self._plans: dict[int, Plan] = {}  # by lineage, best first
+        self._plans: dict[int, TracedPlan] = {}  # by lineage, best first
         self._new_lineage = itertools.count(_RECOMBINED + 1)
         self._library: deque[Source] = deque(maxlen=_LIBRARY)
         self._library_has_grown = False
         self._room = recombination.room_for_points(space, stages, found=0)
         self._learned = -math.inf  # the best value that was taken from the level below
-        self._resized: Plan | None = None  # the last borrowed plan
+        self._resized: TracedPlan | None = None  # the last borrowed plan
 
     @property
     def value(self) -> float:
@@ -84,11 +84,11 @@ class FiniteLevel(Level):
     def admit(self, choices: Ints) -> None:
         self._add_to_library(Source.whole(choices))
         if len(choices) == self._stages:
-            self._keep(Plan(self.space, choices), next(self._new_lineage))
+            self._keep(TracedPlan(self.space, choices), next(self._new_lineage))
 
     def borrow(self, other: Self) -> None:
         choices, _ = tidied(other._best)
-        self._resized = Plan(self.space, resized(choices, other.space, self.space.memory))
+        self._resized = TracedPlan(self.space, resized(choices, other.space, self.space.memory))
         self._add_to_library(Source.whole(self._resized.choices))
         self._keep(self._resized, _RECOMBINED)
 
@@ -109,14 +109,14 @@ class FiniteLevel(Level):
         return FinalPlan(repeated, self.space.memory, None)
 
     @property
-    def _best(self) -> Plan:
+    def _best(self) -> TracedPlan:
         return next(iter(self._plans.values()))
 
     def _add_to_library(self, source: Source) -> None:
         self._library.appendleft(source)
         self._library_has_grown = True
 
-    def _keep(self, plan: Plan, lineage: int) -> None:
+    def _keep(self, plan: TracedPlan, lineage: int) -> None:
         """A plan that ties with an older one takes its place, so that the search can drift."""
         value = plan.value
         tie = 1e-12 * plan.magnitude
@@ -151,7 +151,7 @@ class FiniteLevel(Level):
         job = Job(recombination.recombine, space, arguments, 3 * space.plan_bytes(horizon))
         choices, points = yield from result_of(job)
         self._room = recombination.room_for_points(space, horizon, points)
-        self._keep(Plan(space, choices), _RECOMBINED)
+        self._keep(TracedPlan(space, choices), _RECOMBINED)
         return recombination.operations(space, horizon, room)
 
     def _anneal_windows(self) -> Steps[float]:
@@ -167,7 +167,7 @@ class FiniteLevel(Level):
         self._insert(found.choices, start, parent, lineage)
         return operations
 
-    def _insert(self, stretch: Ints, start: int, parent: Plan, lineage: int) -> None:
+    def _insert(self, stretch: Ints, start: int, parent: TracedPlan, lineage: int) -> None:
         """Put a stretch back into its parent, or into the plan that has since taken its place."""
         end = start + len(stretch)
         weight = self.space.reduced.discount**start
@@ -176,7 +176,7 @@ class FiniteLevel(Level):
         target = max(gains, key=lambda target: target.value + weight * gains[target])
         if gains[target] >= 0:
             choices = np.concatenate((target.choices[:start], stretch, target.choices[end:]))
-            plan = Plan(self.space, choices)
+            plan = TracedPlan(self.space, choices)
             self._keep(plan, lineage)
             if gains[target] > 0:
                 self._add_to_library(Source.change(target, plan))

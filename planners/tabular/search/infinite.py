@@ -13,7 +13,7 @@ from planners.runtime.compiling import kernel
 from planners.tabular.search import passes
 from planners.tabular.search.finite import FiniteLevel
 from planners.tabular.search.level import FinalPlan
-from planners.tabular.search.plans import Plan, Space
+from planners.tabular.search.plans import Space, TracedPlan
 
 TOLERANCE = 1e-8  # the share of a plan's magnitude that a smaller controller may cost
 _LOOKAHEAD = (8, 200)  # the fewest and the most stages
@@ -34,7 +34,7 @@ class InfiniteLevel(FiniteLevel):
     def best_plan(self, work: float = 0.0) -> FinalPlan:
         choices, memory, _ = super().best_plan()
         heed_deadline()
-        plan = Plan(self.space, choices)
+        plan = TracedPlan(self.space, choices)
         loops = _likely_loops(plan, max(_LEAST_WORK, _SHARE_OF_WORK * work))
         values = []
         for loop in loops:
@@ -56,7 +56,7 @@ def loop_values(space: Space, choices: Ints, loops: Ints) -> Floats:
     return values
 
 
-def _likely_loops(plan: Plan, work: float) -> Ints:
+def _likely_loops(plan: TracedPlan, work: float) -> Ints:
     """`(loop_to, stages)`, shortest first: the stages that would do best where the plan ends.
 
     On a large model, where `work` pays for only a few, they are short, and so quick to evaluate.

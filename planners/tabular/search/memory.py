@@ -7,7 +7,7 @@ import numpy as np
 from decpomdp_envs.sparse import Floats, Ints
 from planners.runtime.compiling import kernel
 from planners.tabular.merging import join
-from planners.tabular.search.plans import Plan, Space
+from planners.tabular.search.plans import Space, TracedPlan
 
 
 def capped(size: int, limit: Sequence[int]) -> tuple[int, ...]:
@@ -15,7 +15,7 @@ def capped(size: int, limit: Sequence[int]) -> tuple[int, ...]:
     return tuple(min(size, most) for most in limit)
 
 
-def tidied(plan: Plan) -> tuple[Ints, tuple[int, ...]]:
+def tidied(plan: TracedPlan) -> tuple[Ints, tuple[int, ...]]:
     """The same behaviour on as few memory states as merging finds, and how many each agent needs.
 
     At each stage the likeliest state becomes 0, so that plans found apart can follow one another.
@@ -32,7 +32,7 @@ def tidied(plan: Plan) -> tuple[Ints, tuple[int, ...]]:
     return np.concatenate(columns, axis=1), tuple(needed)
 
 
-def situation_mass(plan: Plan) -> Floats:
+def situation_mass(plan: TracedPlan) -> Floats:
     """`[stage, situation]`, the probability of each agent's observation and memory."""
     mass = np.zeros(plan.choices.shape)
     _add_up(plan.space.plan_index.situation, plan.occupancy, mass)

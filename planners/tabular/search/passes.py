@@ -242,11 +242,11 @@ def improve(
         for i in range(agents.shape[0] - 1):
             _add_local_values(plan_index, rule, i, D[t], U, negligible, q)
             for situation in range(agents[i, FIRST_SITUATION], agents[i + 1, FIRST_SITUATION]):
-                local = q[situation]
+                tie = ROUNDING * q[situation, _SIZE]
                 for c in range(agents[i, CHOICES]):
-                    if local[c] > local[rule[situation]] + ROUNDING * local[_SIZE]:
+                    if q[situation, c] > q[situation, rule[situation]] + tie:
                         rule[situation] = c
-                        changed = changed or local[_MASS] > 1e-20
+                        changed = changed or q[situation, _MASS] > 1e-20
         _look_up(plan_index, rule, Q, V[t])
     return changed
 

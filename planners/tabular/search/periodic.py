@@ -15,7 +15,7 @@ import numpy as np
 from decpomdp_envs.sparse import Floats, Ints
 from planners.search.moves import Job, Steps, result_of
 from planners.tabular.rscpi import kernels, utilities
-from planners.tabular.rscpi.batch import Batch
+from planners.tabular.rscpi.batch import LaneBatch
 from planners.tabular.rscpi.precision import SINGLE
 from planners.tabular.search import windows
 from planners.tabular.search.infinite import loop_values
@@ -23,7 +23,7 @@ from planners.tabular.search.job_sampler import JobSampler
 from planners.tabular.search.level import FinalPlan, Level, LevelMove
 from planners.tabular.search.memory import resized
 from planners.tabular.search.perturbation import Base, perturb
-from planners.tabular.search.plans import Plan, Space
+from planners.tabular.search.plans import Space, TracedPlan
 
 _ITERATIONS = 120
 _MOST_CARRIED = 0.98  # of the occupancy, from one iteration to the next; more would never settle
@@ -114,22 +114,24 @@ def mixture_operations(space: Space, period: int) -> float:
     return 6 * _ITERATIONS * period * space.cost.operations_a_stage + 1e8
 
 
-def best_mixture(stop: Ints, space: Space, batch: Batch) -> Floats:
+def best_mixture(stop: Ints, space: Space, batch: LaneBatch) -> Floats:
     """The rules `[stage, rule]` of the run that earns most, without their smallest chances."""
     for table in batch.problem.by_agent(batch.policy):
         table[table < 1e-4 * table.max(axis=(2, 3), keepdims=True)] = 0
         table /= table.sum(axis=(2, 3), keepdims=True)
     values = batch.values(stop)
     if space.reduced.risk:  # the lanes find only the mean
-        values = np.array([Plan(space, cycle).value for cycle in space.likeliest(batch.policy)])
+        values = np.array(
+            [TracedPlan(space, cycle).value for cycle in space.likeliest(batch.policy)]
+        )
     policy = batch.policy[:, :, [values.argmax()]].astype(float)
     for table in batch.problem.by_agent(policy):
         table /= table.sum(axis=(2, 3), keepdims=True)
     return policy[:, :, 0]
 
 
-def _perturbed(space: Space, period: int, base: Ints | None, rng: np.random.Generator) -> Batch:
-    batch = Batch(space, SINGLE, period, latest_start=len(space.reduced.reach))
+def _perturbed(space: Space, period: int, base: Ints | None, rng: np.random.Generator) -> LaneBatch:
+    batch = LaneBatch(space, SINGLE, period, latest_start=len(space.reduced.reach))
     bases = None if base is None else np.repeat(base[:, None], windows.LANES, axis=1)
     perturb(space, batch.policy, None if bases is None else Base(bases, np.ones(bases.shape)), rng)
     batch.occupancy[0] = space.first[:, None]
@@ -137,7 +139,7 @@ def _perturbed(space: Space, period: int, base: Ints | None, rng: np.random.Gene
     return batch
 
 
-def iterate(stop: Ints, batch: Batch, temperatures: Floats, steps: Floats) -> None:
+def iterate(stop: Ints, batch: LaneBatch, temperatures: Floats, steps: Floats) -> None:
     """Run iterations on a cycle, each with the occupancy and the values that the last left.
 
     Summed over all laps with their discounts, the occupancy at the cycle's first stage is the
@@ -159,7 +161,7 @@ def _cycle_value(space: Space, choices: Ints) -> float:
     return float(loop_values(space, choices, np.array([[0, len(choices)]]))[0])
 
 
-def _first_values(batch: Batch, temperatures: Floats) -> Floats:
+def _first_values(batch: LaneBatch, temperatures: Floats) -> Floats:
     """The first stage's values, from the last iteration's utilities, by inverting both forms."""
     utility = batch.part(kernels.UTILITY).astype(float)
     heat = np.copysign(np.maximum(np.abs(temperatures), 1e-12), temperatures)

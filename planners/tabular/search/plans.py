@@ -15,7 +15,7 @@ from decpomdp_envs.sparse import Floats, Ints
 from planners.runtime.alignment import unrolled
 from planners.tabular.choices import Choices
 from planners.tabular.rscpi import layout
-from planners.tabular.rscpi.batch import Batch, Problem
+from planners.tabular.rscpi.batch import LaneBatch, SizedModel
 from planners.tabular.search import passes, tilting
 
 _MOST_PASSES = 2
@@ -23,8 +23,8 @@ _LOG_STRONGEST = (math.log(3), math.log(40))  # the span from which a lane draws
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Space(Problem):
-    """A problem, with what it takes to handle deterministic plans for it."""
+class Space(SizedModel):
+    """A model with memory sizes, and what it takes to handle deterministic plans for it."""
 
     @cached_property
     def plan_index(self) -> passes.PlanIndex:
@@ -50,7 +50,9 @@ class Space(Problem):
         """The risk in units of that stage, or None for the mean, as `passes` takes it."""
         return self.reduced.risk * self.reduced.discount**stage if self.reduced.risk else None
 
-    def draw_view(self, batch: Batch, rng: np.random.Generator, starts: Ints | int = 0) -> float:
+    def draw_view(
+        self, batch: LaneBatch, rng: np.random.Generator, starts: Ints | int = 0
+    ) -> float:
         """Choose how annealing from stages `starts` sees rewards and risk. Returns the zoom.
 
         Where a few rewards dwarf the rest, such as a huge penalty for a forbidden move, no
@@ -98,7 +100,7 @@ class Space(Problem):
         return Controller(rules, loop_to=loop_to, model=model)
 
 
-class Plan:
+class TracedPlan:
     """Choices for consecutive stages, between a fixed occupancy and fixed values.
 
     Args:
@@ -168,7 +170,7 @@ class Plan:
         self.choices[start : start + len(window)] = window
         self._trace(start, start + len(window))
 
-    def polish(self, stop: Ints, most_passes: int = _MOST_PASSES) -> Plan:
+    def polish(self, stop: Ints, most_passes: int = _MOST_PASSES) -> TracedPlan:
         """Take the best response of each agent at each stage, also where it is never reached."""
         arrays = (self.choices, self.occupancy, self.values)
         for _ in range(most_passes):

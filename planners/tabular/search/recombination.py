@@ -19,7 +19,7 @@ from decpomdp_envs.sparse import Floats, Ints, row_starts
 from planners.runtime.compiling import kernel
 from planners.tabular.search import passes, tilting
 from planners.tabular.search.memory import situation_mass, tidied
-from planners.tabular.search.plans import Plan, Space, means
+from planners.tabular.search.plans import Space, TracedPlan, means
 
 _POINTS = (64, 256)  # the fewest and the most
 _SOURCE_STAGES = 500  # reading ends after this many, and eight times the first source's
@@ -39,7 +39,7 @@ class Source(NamedTuple):
         return cls(choices, 0, len(choices))
 
     @classmethod
-    def change(cls, old: Plan, new: Plan) -> "Source":
+    def change(cls, old: TracedPlan, new: TracedPlan) -> "Source":
         """The stages at which `new` acts otherwise than `old`, with a margin."""
         differs = (old.choices != new.choices) & (situation_mass(new) > 0)
         changed = np.flatnonzero(differs.any(axis=1)).tolist() or [0]
@@ -73,7 +73,7 @@ def recombine(
     path = [int(means(firsts, values[0], space.risk_at(), np.ones(len(rules))).argmax())]
     for stage in range(horizon - 1):
         path.append(successors[stage, path[-1]])
-    choices = rules[path] if stop[0] else Plan(space, rules[path]).polish(stop).choices
+    choices = rules[path] if stop[0] else TracedPlan(space, rules[path]).polish(stop).choices
     return choices, len(rules)
 
 
@@ -102,8 +102,8 @@ def _distinct_points(
     found: dict[bytes, tuple[Ints, Floats]] = {}
     unread = 8 * len(sources[0].choices) + _SOURCE_STAGES
     for choices, first, end in sources:
-        whole = Plan(space, tidied(Plan(space, choices))[0])
-        plan = Plan(
+        whole = TracedPlan(space, tidied(TracedPlan(space, choices))[0])
+        plan = TracedPlan(
             space, whole.choices[first:end], whole.occupancy[first], whole.values[end], first
         )
         plan.polish(stop)

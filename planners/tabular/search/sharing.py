@@ -27,7 +27,7 @@ from planners.runtime.result import Result
 from planners.runtime.task import Task
 from planners.search import loop
 from planners.search.moves import Job, Move, Report, Search, Turn, result_of
-from planners.tabular.rscpi.batch import Batch, tables_of
+from planners.tabular.rscpi.batch import LaneBatch, tables_of
 from planners.tabular.rscpi.precision import SINGLE
 from planners.tabular.rscpi.reduction import reduced_for
 from planners.tabular.search import periodic, windows
@@ -160,7 +160,7 @@ def _anneal_tied(
     """The rules `[stage, rule]` of the best run, from random rules or from near `base`."""
     rng = np.random.default_rng(seed)
     latest_start = len(space.reduced.reach) if loops else 0
-    batch = Batch(space, SINGLE, stages, latest_start)
+    batch = LaneBatch(space, SINGLE, stages, latest_start)
     perturb(space, batch.policy, None, rng)
     tables = space.by_agent(batch.policy)
     for agent, table in enumerate(tables):

@@ -13,7 +13,7 @@ from decpomdp_envs.sparse import Ints
 from planners.tabular.choices import Choices
 from planners.tabular.responses.automata import random_team
 from planners.tabular.search import passes
-from planners.tabular.search.plans import Plan, Space
+from planners.tabular.search.plans import Space, TracedPlan
 
 _TRIES = 200  # automata in one job
 _MOST_STAGES = 24  # over which they are judged
@@ -46,7 +46,7 @@ def climb(stop: Ints, space: Space, horizon: int | float, seed: int) -> tuple[li
             best, value = team, team_value
     choices = _repeated(best, 1)
     if horizon < math.inf and not stop[0]:
-        plan = Plan(space, _repeated(best, int(horizon))).polish(stop)
+        plan = TracedPlan(space, _repeated(best, int(horizon))).polish(stop)
         choices, value = plan.choices, plan.value
     return list(map(Choices, space.split(choices), space.reduced.actions)), value
 
@@ -73,7 +73,7 @@ def _judged(stop: Ints, space: Space, team: list[Choices], stages: int) -> float
         space.risk_at(),
     )
     occupancy = work[stages % 2]  # where the window has left it
-    last = Plan(space, choices[-1:], occupancy, start=stages - 1).polish(stop, 1)
+    last = TracedPlan(space, choices[-1:], occupancy, start=stages - 1).polish(stop, 1)
     return earned[0] + space.reduced.discount ** (stages - 1) * last.value
 
 

@@ -14,12 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp_envs.sparse import Floats, Ints
-from planners.tabular.rscpi.batch import Batch
+from planners.tabular.rscpi.batch import LaneBatch
 from planners.tabular.rscpi.precision import SINGLE
 from planners.tabular.rscpi.schedule import TEMPERATURES, sample_temperatures
 from planners.tabular.search.memory import situation_mass
 from planners.tabular.search.perturbation import Base, perturb, split
-from planners.tabular.search.plans import Plan, Space
+from planners.tabular.search.plans import Space, TracedPlan
 
 LANES = SINGLE.lanes
 _SETTING_UP = 5e6  # operations, in the time that Python takes for a round
@@ -64,7 +64,7 @@ def anneal_stretch(
     best_temperatures = []
     blank = np.zeros((stretch.stages, space.situations), dtype=np.int64)
     choices = blank if stretch.choices is None else stretch.choices
-    plan = Plan(space, choices, stretch.entry, stretch.exit_values, stretch.start)
+    plan = TracedPlan(space, choices, stretch.entry, stretch.exit_values, stretch.start)
     if stretch.is_resized:
         plan.polish(stop)
     for round_ in rounds:
@@ -88,7 +88,7 @@ def anneal_stretch(
 
 def _proposals(
     stop: Ints,
-    plan: Plan,
+    plan: TracedPlan,
     offset: int,
     round_: Round,
     schedule: tuple[Floats, Floats],
@@ -100,7 +100,7 @@ def _proposals(
     stages = round_.stages
     latest = len(plan) - stages
     starts = rng.integers(-1, latest + 2, LANES).clip(0, latest)
-    batch = Batch(space, SINGLE, stages, offset + int(starts.max()))
+    batch = LaneBatch(space, SINGLE, stages, offset + int(starts.max()))
     zoom = space.draw_view(batch, rng, offset + starts)
     exit_values = plan.values[starts + stages].T
     batch.occupancy[0] = plan.occupancy[starts].T
@@ -160,7 +160,7 @@ def _settling(iterations: int) -> int:
     return 3 + iterations // 6
 
 
-def _keep_gains(stop: Ints, plan: Plan, windows: Ints, starts: Ints, gains: Floats) -> None:
+def _keep_gains(stop: Ints, plan: TracedPlan, windows: Ints, starts: Ints, gains: Floats) -> None:
     """Put in each window that gains, best first, or else one that ties."""
     order = np.argsort(-gains, kind="stable")
     if gains[order[0]] >= 0:

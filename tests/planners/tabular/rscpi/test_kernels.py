@@ -3,7 +3,7 @@ import pytest
 
 import decpomdp_envs as dp
 import planners
-from planners.tabular.rscpi.batch import Batch, Problem
+from planners.tabular.rscpi.batch import LaneBatch, SizedModel
 from planners.tabular.rscpi.precision import SINGLE, WIDE
 from planners.tabular.rscpi.reduction import reduce_model, true_value
 from tests.planners.tabular.rscpi.oracle import Oracle
@@ -112,8 +112,8 @@ def test_late_stages_are_planned_however_much_they_are_discounted():
 def test_each_lane_follows_its_own_temperature(precision, tolerance):
     model = random_model(4, reward_axes=2)
     start = random_controller(model, 3, 2)
-    problem = Problem(reduce_model(model, mean_rewards=True), (2, 2))
-    batch = Batch(problem, precision, 3)
+    problem = SizedModel(reduce_model(model, mean_rewards=True), (2, 2))
+    batch = LaneBatch(problem, precision, 3)
     rules = np.concatenate([table.reshape(3, -1) for table in start.tables], axis=1)
     precision.write(batch.policy, rules[:, :, None])
     precision.write(batch.occupancy[0], problem.first[:, None])
@@ -128,9 +128,9 @@ def test_each_lane_follows_its_own_temperature(precision, tolerance):
 
 
 def test_the_kernel_leaves_denormal_numbers_working():
-    problem = Problem(reduce_model(dp.load("dectiger"), mean_rewards=True), (1, 1))
+    problem = SizedModel(reduce_model(dp.load("dectiger"), mean_rewards=True), (1, 1))
 
-    Batch(problem, SINGLE, 1).values()
+    LaneBatch(problem, SINGLE, 1).values()
 
     assert np.float64(1e-308) / 1000 > 0
 

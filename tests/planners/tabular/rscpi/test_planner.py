@@ -7,7 +7,7 @@ import pytest
 import decpomdp_envs as dp
 import planners
 from planners.tabular.rscpi import kernels
-from planners.tabular.rscpi.batch import Batch, Problem, tables_of
+from planners.tabular.rscpi.batch import LaneBatch, SizedModel, tables_of
 from planners.tabular.rscpi.precision import DOUBLE
 from planners.tabular.rscpi.reduction import reduce_model
 from tests.planners.tabular.rscpi.oracle import Oracle
@@ -20,8 +20,8 @@ def rscpi(model, horizon, options=None, **keywords):
 
 def iterates(model, start, temperature, step, count, tilted=False):
     """The tables after each iteration, whatever their risk-neutral value."""
-    problem = Problem(reduce_model(model, mean_rewards=False), start.memory)
-    batch = Batch(problem, DOUBLE, start.stages)
+    problem = SizedModel(reduce_model(model, mean_rewards=False), start.memory)
+    batch = LaneBatch(problem, DOUBLE, start.stages)
     rules = np.concatenate([table.reshape(start.stages, -1) for table in start.tables], axis=1)
     batch.policy[:], batch.occupancy[0] = rules[:, :, None], problem.first[:, None]
     passes = kernels.FORWARD | kernels.BACKWARD | kernels.TILTED * tilted

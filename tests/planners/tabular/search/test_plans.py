@@ -5,7 +5,7 @@ import decpomdp_envs as dp
 import planners
 from planners.tabular.rscpi.reduction import reduce_model, true_value
 from planners.tabular.search.memory import resized, tidied
-from planners.tabular.search.plans import Plan, Space, choices_of
+from planners.tabular.search.plans import Space, TracedPlan, choices_of
 from planners.tabular.search.recombination import Source, recombine
 from tests.support import enumerate_returns, random_controller, random_model
 
@@ -14,7 +14,7 @@ GO_ON = np.zeros(1, dtype=np.int64)
 
 def plan_of(model, controller):
     space = Space(reduce_model(model, mean_rewards=True), controller.memory)
-    return Plan(space, choices_of(controller, controller.stages))
+    return TracedPlan(space, choices_of(controller, controller.stages))
 
 
 def value(model, space, choices):
@@ -63,7 +63,7 @@ def test_memory_that_changes_no_action_is_merged_away():
     model = dp.load("dectiger")
     plan = plan_of(model, random_controller(model, 5, 4, zeros=1))
 
-    assert tidied(Plan(plan.space, plan.choices % 4))[1] == (1, 1)
+    assert tidied(TracedPlan(plan.space, plan.choices % 4))[1] == (1, 1)
 
 
 def test_recombination_repeats_the_best_cycle():

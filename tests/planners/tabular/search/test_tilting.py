@@ -8,10 +8,10 @@ from decpomdp_envs.accessors import rules_of
 from planners.runtime.budget import Budget
 from planners.tabular.responses.folding import Dynamics
 from planners.tabular.responses.staged import Effort, best_response
-from planners.tabular.rscpi.batch import Batch
+from planners.tabular.rscpi.batch import LaneBatch
 from planners.tabular.rscpi.precision import SINGLE
 from planners.tabular.rscpi.reduction import reduce_model, true_value
-from planners.tabular.search.plans import Plan, Space, choices_of
+from planners.tabular.search.plans import Space, TracedPlan, choices_of
 from tests.support import enumerate_returns, random_controller, random_model
 from tests.tasks import deterministic_controllers
 
@@ -39,7 +39,7 @@ def test_a_plan_knows_its_value_and_the_gain_of_a_window(risk):
         entropic(model, space.controller(choices, model), risk) for choices in (old, new)
     )
 
-    plan = Plan(space, old)
+    plan = TracedPlan(space, old)
 
     assert true_value(space.reduced, plan.value, 3) == pytest.approx(before)
     gain = 0.8 * space.reduced.reward_range * plan.gain(other[1:2], 1)
@@ -53,7 +53,7 @@ def test_the_lanes_and_a_best_response_find_one_agents_optimum(risk):
     every = deterministic_controllers(model, 2)
     best = max(entropic(model, controller, risk) for controller in every)
     space = space_for(model, (1,), risk)
-    batch = Batch(space, SINGLE, 2)
+    batch = LaneBatch(space, SINGLE, 2)
     batch.policy[:] = (
         np.random.default_rng(0).dirichlet(np.ones(3), (2, 3, 16)).swapaxes(2, 3).reshape(2, 9, 16)
     )

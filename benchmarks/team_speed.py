@@ -24,7 +24,7 @@ from decpomdp_envs.accessors import network_of, rules_of
 from planners.experiments.speed.report import speed_table
 from planners.experiments.speed.timing import Measurement, best_seconds, peak_bytes
 from planners.factored import annealing, comparison
-from planners.factored.problem import Problem
+from planners.factored.problem import SampledProblem
 from planners.factored.settings import Tuner
 from planners.factored.structure import Structure
 from planners.factored.timing import Timing
@@ -57,8 +57,8 @@ def team(agents: int) -> Any:
     return dp.load("fire-fighting-graph", 0.99, {"agents": agents})
 
 
-def sampled(agents: int) -> tuple[Problem, Any]:
-    problem = Problem(network_of(team(agents)), Timing(HORIZON, None, HORIZON, 0.99))
+def sampled(agents: int) -> tuple[SampledProblem, Any]:
+    problem = SampledProblem(network_of(team(agents)), Timing(HORIZON, None, HORIZON, 0.99))
     return problem, rules_of(uniform_controller(team(agents), HORIZON))
 
 
@@ -109,13 +109,15 @@ def iterations(agents: int) -> Callable[[], object]:
     """Ten iterations of 128 episodes, with all that the planner sets up for them."""
     model = team(agents)
     rng = np.random.default_rng(0)
-    settings = Tuner(rng).draw()._replace(reach=0, is_blind=False)
-    run = annealing.Run(settings, 10, 128, np.arange(HORIZON), range(HORIZON), 1.0)
-    learners = [annealing.Learner([agent], 1, None) for agent in range(agents)]
+    settings = (
+        Tuner(Timing(HORIZON, None, HORIZON, 0.99), rng).draw()._replace(reach=0, is_blind=False)
+    )
+    run = annealing.AnnealingRun(settings, 10, 128, np.arange(HORIZON), range(HORIZON), 1.0)
+    learners = [annealing.LearningGroup([agent], 1, None) for agent in range(agents)]
     rules = rules_of(uniform_controller(model, HORIZON))
 
     def anneal() -> object:
-        problem = Problem(network_of(model), Timing(HORIZON, None, HORIZON, 0.99))
+        problem = SampledProblem(network_of(model), Timing(HORIZON, None, HORIZON, 0.99))
         credit = Structure(problem.network).credit(0)
         return annealing.anneal(NEVER, problem, rules, learners, credit, run, rng)
 

@@ -20,7 +20,7 @@ from decpomdp_envs.model.tabular.tables import Entries, FirstEntries
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import entry_rows
 from planners.diagnosis.part_response import respond_by_parts
-from planners.factored.responding import Responder
+from planners.factored.responding import SampledResponder
 from planners.runtime.alignment import aligned
 from planners.runtime.budget import Budget
 from planners.runtime.evaluator import UNRANKED
@@ -124,7 +124,7 @@ def _respond(controller: Controller, agent: int, task: Task, monitor: Monitor) -
 
 
 def _respond_from_samples(controller: Controller, agent: int, task: Task, monitor: Monitor) -> None:
-    responder = Responder(task)
+    responder = SampledResponder(task)
     monitor.log.note(proven=False)
     found = responder.respond(agent, monitor)
     gain, stderr = responder.gain()

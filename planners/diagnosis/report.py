@@ -104,7 +104,7 @@ def _responses(
             model, run["horizon"], initial=controller, seed=run["seed"], jobs=checked_jobs(None)
         )
         responder, monitor, found = (
-            responding.Responder(task),
+            responding.SampledResponder(task),
             Monitor(SampledReturn(task, None)),
             [],
         )

@@ -4,6 +4,8 @@ The reward's terms are cut into blocks, and each block keeps the few state varia
 terms. Its optimum is computed as if one planner saw those variables, and chose not only every
 action but also every value that the block reads from outside. No controller earns more from the
 block's terms, whatever its agents observe, so the blocks' optima add up to a bound.
+
+Nodes are known by their numbers in the network, `v`.
 """
 
 import itertools
@@ -19,7 +21,7 @@ from decpomdp_envs.sparse import Floats, Ints
 from planners.runtime.budget import Budget
 from planners.tabular.bounds.qmdp import upper_values, weight_of
 
-_CELLS = (3e2, 3e3, 3e4, 3e5, 2e6)  # the largest array of a block, in one round after another
+ROUND_CELLS = (3e2, 3e3, 3e4, 3e5, 2e6)  # the largest array of a block, in one round after another
 _MOST_AXES = 30
 _MOST_VISITED = 300  # nodes, in one search of the network
 _ROUNDING = 1e-12
@@ -29,42 +31,57 @@ class _Block(NamedTuple):
     """A backup over some nodes. Its arrays have an axis for each, the state variables first."""
 
     states: list[int]
-    axes: dict[int, int]
+    axes: dict[int, int]  # by node
     steps: list[tuple[int, bool]]  # from the end of a step: a node, and whether its rule is kept
-    cells: float
+    cells: float  # of its largest array
 
 
 def bounds(
-    network: Network, discount: float, horizon: int | float, budget: Budget
+    network: Network,
+    discount: float,
+    horizon: int | float,
+    budget: Budget,
+    round_cells: Sequence[float] = ROUND_CELLS,
 ) -> Iterator[float]:
     """Yield valid bounds from ever larger blocks, while the budget lasts."""
     weight = 1 + weight_of(horizon - 1, discount)
     highest = {v: weight * float(network.nodes[v].table.max()) for v in network.terms}
     yield _sum_upwards(list(highest.values()))
-    cutter, known = _Cutter(network, budget), dict[Hashable, float]()
-    for cells, depth, is_even in itertools.product(_CELLS, (1, 2), (False, True)):
-        values, left = [], dict(highest)
+    cutter = _BlockCutter(network, budget)
+    optima: dict[Hashable, float] = {}
+    for cells, depth, is_even in itertools.product(round_cells, (1, 2), (False, True)):
+        values = []
+        left = dict(highest)  # a term that no block takes in time counts with its highest reward
         for terms, block in cutter.blocks(cells, depth, is_even):
             if budget.exhausted():
                 break
-            if (key := _key(network, block)) not in known:
-                known[key] = _optimum(network, block, discount, horizon, budget)
-            values.append(min(known[key], sum(left.pop(term) for term in terms)))
+            key = _key(network, block)
+            if key not in optima:
+                is_affordable = block.cells <= round_cells[-1]
+                optima[key] = (
+                    _optimum(network, block, discount, horizon, budget)
+                    if is_affordable
+                    else math.inf
+                )
+            values.append(min(optima[key], sum(left.pop(term) for term in terms)))
         yield _sum_upwards([*values, *left.values()])
         if budget.exhausted():
             return
 
 
 def _sum_upwards(values: Sequence[float]) -> float:
+    """The sum, with a margin so that rounding cannot put a bound too low."""
     return math.fsum(values) + _ROUNDING * math.fsum(map(abs, values))
 
 
-class _Cutter:
+class _BlockCutter:
     """Cuts the terms into blocks of neighbours."""
 
     def __init__(self, network: Network, budget: Budget) -> None:
-        self._network, self._budget, self._shift = network, budget, network.next_states.start
-        self._position = {v: k for k, v in enumerate(network.order)}
+        self._network = network
+        self._budget = budget
+        self._shift = network.next_states.start  # from a state variable to its next value
+        self._position = {v: position for position, v in enumerate(network.order)}
         self._links: defaultdict[int, list[int]] = defaultdict(list)
         pairs = [(v, parent) for v in network.order for parent in network.nodes[v].parents]
         for v, parent in (*pairs, *zip(network.next_states, network.states, strict=True)):
@@ -79,9 +96,8 @@ class _Cutter:
         free = dict.fromkeys(self._network.terms)
         while free:
             terms = [next(iter(free))]
-            for other in (
-                v for v in self._around(terms[0], self._links.__getitem__)[1:] if v in free
-            ):
+            nearby = self._around(terms[0], self._links.__getitem__)[1:]
+            for other in (v for v in nearby if v in free):
                 *_, kept = self._layers([*terms, other], depth)
                 if self._block(kept).cells > cells:
                     break
@@ -91,29 +107,33 @@ class _Cutter:
             for term in terms:
                 del free[term]
             # Whatever room is left goes to further layers. The first is the terms' own tables.
-            blocks = map(self._block, self._layers(terms, depth + 2))
-            first, *fitting = next(blocks), *(own for own in blocks if own.cells <= cells)
+            first, *larger = map(self._block, self._layers(terms, depth + 2))
+            fitting = [block for block in larger if block.cells <= cells]
             yield terms, fitting[-1] if fitting else first
 
     def _around(self, node: int, links: Callable[[int], Sequence[int]]) -> list[int]:
         """The nodes that `links` lead to, nearest first. It is cut short past `_MOST_VISITED`."""
-        found, known = [node], {node}
+        found = [node]
+        known = {node}
         for v in found:  # the list grows meanwhile
             if len(found) > _MOST_VISITED:
                 break
-            found += [own for own in dict.fromkeys(links(v)[:_MOST_VISITED]) if own not in known]
-            known.update(links(v)[:_MOST_VISITED])
+            linked = dict.fromkeys(links(v)[:_MOST_VISITED])
+            found += [other for other in linked if other not in known]
+            known.update(linked)
         self._budget.spent += len(found)
         return found
 
     def _layers(self, terms: list[int], depth: int) -> Iterator[set[int]]:
         """Ever more nodes whose rules to keep: the helpers that are read, then the variables."""
-        network, kept = self._network, set(terms)
+        network = self._network
+        kept = set(terms)
         while True:
             yield kept
             read = {parent for v in kept for parent in network.nodes[v].parents}
             fresh = {v for v in read if v in network.helpers} - kept
-            if not fresh and (depth := depth - 1) >= 0:
+            if not fresh and depth > 0:
+                depth -= 1
                 following = {v + self._shift if v in network.states else v for v in read}
                 fresh = {v for v in following if v in network.next_states} - kept
             if not fresh or len(read) > _MOST_AXES:
@@ -121,7 +141,9 @@ class _Cutter:
             kept = kept | fresh
 
     def _block(self, kept: set[int]) -> _Block:
-        network, position = self._network, self._position
+        """The block that keeps the rules of these nodes, and chooses all else that they read."""
+        network = self._network
+        position = self._position
         states = [
             v - self._shift
             for v in sorted(kept, key=position.__getitem__)
@@ -132,14 +154,18 @@ class _Cutter:
         if len(states) + len(chosen) + len(kept) > _MOST_AXES:
             return _Block([], {}, [], math.inf)
         # A value from outside that may depend on a draw inside is chosen after that draw.
+        # Otherwise it could not follow the draw as the real one does, and the bound would fail.
         late = {v for v in chosen if v in position and self._may_follow(v, kept)}
         order = [*sorted(chosen - late), *sorted(kept | late, key=position.__getitem__)]
-        live, cells = {v + self._shift for v in states}, 1
+        # Go through a backup, to find the most axes that its array has at once.
+        live = {v + self._shift for v in states}
+        cells = 1
         for v in reversed(order):
             live |= {v, *network.nodes[v].parents} if v in kept else {v}
-            cells = max(cells, math.prod(network.sizes[own] or 1 for own in live))
+            cells = max(cells, math.prod(network.sizes[axis] or 1 for axis in live))
             live.remove(v)
-        axes = {v: k for k, v in enumerate(v for v in (*states, *order) if v not in network.terms)}
+        variables = [v for v in (*states, *order) if v not in network.terms]
+        axes = {v: axis for axis, v in enumerate(variables)}
         return _Block(states, axes, [(v, v in kept) for v in reversed(order)], cells)
 
     def _may_follow(self, node: int, kept: set[int]) -> bool:
@@ -148,8 +174,9 @@ class _Cutter:
 
 
 def _key(network: Network, block: _Block) -> Hashable:
-    """Equal for blocks that differ only in where they lie."""
-    numbers, axis = network.table_numbers, block.axes.get
+    """A key that is equal for blocks that differ only in where they lie."""
+    numbers = network.table_numbers
+    axis = block.axes.get
     steps = (
         (axis(v), numbers[v], network.strides[v], *map(axis, network.nodes[v].parents))
         if is_kept
@@ -166,19 +193,23 @@ def _key(network: Network, block: _Block) -> Hashable:
 def _optimum(
     network: Network, block: _Block, discount: float, horizon: int | float, budget: Budget
 ) -> float:
-    """The most that the block's terms can earn."""
-    if block.cells > _CELLS[-1]:
-        return math.inf
-    count, shift = len(block.axes), network.next_states.start
+    """The most that the block's terms can earn, by value iteration over its state variables.
+
+    A backup removes one node after another, from the end of the step. It averages over a node whose
+    rule is kept, and maximises over one that the planner chooses.
+    """
+    count = len(block.axes)
+    shift = network.next_states.start
 
     def along(v: int) -> Ints:
+        """The values of a node, laid along its axis."""
         return np.arange(network.sizes[v]).reshape(-1, *[1] * (count - 1 - block.axes[v]))
 
     def table(v: int) -> Floats:
         node = network.nodes[v]
         rows = sum(
-            stride * along(own)
-            for own, stride in zip(node.parents, network.strides[v], strict=True)
+            stride * along(parent)
+            for parent, stride in zip(node.parents, network.strides[v], strict=True)
         )
         return node.table[rows, 0 if v in network.terms else along(v)]
 

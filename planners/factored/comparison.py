@@ -1,4 +1,8 @@
-"""Judging a change on paired episodes: both teams meet the same luck, so little noise is left."""
+"""Judging a change on paired episodes: both teams meet the same luck, so little noise is left.
+
+An episode in which the change never comes into play has a difference of exactly 0. So the noise of
+a comparison grows with the change, and not with the size of the team.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,9 +12,10 @@ import numpy as np
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.sparse import Floats, Ints
 from planners.factored import sampler
-from planners.factored.problem import Problem
+from planners.factored.problem import SampledProblem
+from planners.factored.sampler import NOBODY, START
 
-Team = Sequence[AgentRules]
+TeamRules = Sequence[AgentRules]
 
 
 class Gain(NamedTuple):
@@ -29,33 +34,41 @@ class Gain(NamedTuple):
         return self.mean > errors * self.stderr
 
 
-def episodes_for(problem: Problem, work: float, most: int = 2**15) -> int:
+def episodes_for(problem: SampledProblem, work: float, most: int = 2**15) -> int:
     """The number of episodes, in whole batches, that `work` pays for."""
-    return int(np.clip(work / problem.draws, 64, most) // problem.lanes or 1) * problem.lanes
+    batches = int(np.clip(work / problem.draws, 64, most) // problem.lanes)
+    return max(batches, 1) * problem.lanes
 
 
 def returns(
-    stop: Ints, problem: Problem, team: Team, episodes: int, seed: int, labels: Ints | None = None
+    stop: Ints,
+    problem: SampledProblem,
+    team: TeamRules,
+    episodes: int,
+    seed: int,
+    labels: Ints | None = None,
 ) -> Floats:
     """`[label, episode]`, the return of the terms that have each label, up to a constant."""
     labels = np.zeros(problem.network.num_terms, np.int64) if labels is None else labels
     out = np.zeros((labels.max(initial=0) + 1, episodes))
-    arguments = (problem.policy(team), problem.batch(), seed, problem.timing.discount)
-    sampler.returns(problem.program, *arguments, labels, out, stop)
+    policy = problem.policy(team)
+    discount = problem.timing.discount
+    sampler.returns(problem.program, policy, problem.batch(), seed, discount, labels, out, stop)
     return out * problem.reward_scale
 
 
 def differences(
     stop: Ints,
-    problem: Problem,
-    new: Team,
-    old: Team,
+    problem: SampledProblem,
+    new: TeamRules,
+    old: TeamRules,
     episodes: int,
     seed: int,
     labels: Ints | None = None,
 ) -> Floats:
     """`[label, episode]`, how much more `new` earns than `old`. What may be rounding is 0."""
-    after, before = (returns(stop, problem, team, episodes, seed, labels) for team in (new, old))
+    after = returns(stop, problem, new, episodes, seed, labels)
+    before = returns(stop, problem, old, episodes, seed, labels)
     return np.where(np.abs(after - before) > 1e-6 * np.abs(before), after - before, 0.0)
 
 
@@ -68,31 +81,31 @@ class Marginals(NamedTuple):
 
     def of_slot(self, slot: int) -> Floats:
         """`[decisions, values]`. A slot past the width belongs to the next stage."""
-        later, own = divmod(slot, self.first.size - 1)
-        return self.frequency[
-            later : len(self.frequency) - 1 + later, self.first[own] : self.first[own + 1]
-        ]
+        first_stage, slot = divmod(slot, self.first.size - 1)
+        decisions = len(self.frequency) - 1
+        stages = self.frequency[first_stage : first_stage + decisions]
+        return stages[:, self.first[slot] : self.first[slot + 1]]
 
 
-def marginals(stop: Ints, problem: Problem, team: Team, episodes: int, seed: int) -> Marginals:
+def marginals(
+    stop: Ints, problem: SampledProblem, team: TeamRules, episodes: int, seed: int
+) -> Marginals:
     """Run the team, and count what it brings about."""
+    # The slots that no node has are the memories.
     sizes = np.full(problem.width, max(rules.memory for rules in team))
-    sizes[problem.slots[problem.slots < problem.width]] = np.array(problem.network.sizes)[
-        : problem.slots.size
-    ][problem.slots < problem.width]
-    first, decisions = np.concatenate(([0], np.cumsum(sizes))), problem.timing.decisions
-    counts, policy, batch = (
-        np.zeros((decisions + 1, first[-1]), np.int64),
-        problem.policy(team),
-        problem.batch(),
-    )
+    nodes = np.flatnonzero(problem.slots < problem.width)
+    sizes[problem.slots[nodes]] = np.array(problem.network.sizes)[nodes]
+    first = np.concatenate(([0], np.cumsum(sizes)))
+
+    decisions = problem.timing.decisions
+    weights = problem.timing.discount ** np.arange(decisions)
+    counts = np.zeros((decisions + 1, first[-1]), np.int64)
+    paid = np.zeros(problem.network.num_terms)
+    policy = problem.policy(team)
+    batch = problem.batch()
     keys = np.random.default_rng(seed).integers(2**63, size=episodes // problem.lanes).tolist()
-    paid, weights = (
-        np.zeros(problem.network.num_terms),
-        problem.timing.discount ** np.arange(decisions),
-    )
     for key in keys:
-        sampler.sample(problem.program, policy, batch, key, -1, decisions, sampler.NOBODY, 0)
+        sampler.sample(problem.program, policy, batch, key, START, decisions, NOBODY, 0)
         sampler.count_values(batch.values, first[:-1], counts)
         paid += weights @ batch.rewards.sum(axis=2)
         if stop[0]:

@@ -10,11 +10,11 @@ import numpy as np
 from decpomdp_envs.model.factored.network import Network
 from decpomdp_envs.sparse import Ints
 from planners.factored import patches, subteams
-from planners.factored.comparison import Marginals, Team
+from planners.factored.comparison import Marginals, TeamRules
 from planners.factored.patches import Patch, Proposal
-from planners.factored.problem import Problem
-from planners.factored.regions import Cutter
-from planners.factored.settings import Settings, Tuner
+from planners.factored.problem import SampledProblem
+from planners.factored.regions import RegionCutter
+from planners.factored.settings import AnnealingSettings, Tuner
 from planners.factored.standings import Standings
 from planners.factored.subteams import SubTeam
 from planners.runtime.task import Task
@@ -26,7 +26,8 @@ _SIZES: dict[Callable[..., Proposal], tuple[int, ...]] = {  # agents, in turn
     patches.annealed: (4, 8, 2, 12, 6, 3, 10, 16),
 }
 _MARGIN = 7  # agents round a group, at least, whose rules are played in its region
-_TILE_REACH, _LARGEST_TILE = 9, 4  # agents
+_TILE_REACH = 9  # the nearest agents, among which those of a tile are picked
+_LARGEST_TILE = 4  # agents
 
 
 class PatchJob(NamedTuple):
@@ -34,7 +35,7 @@ class PatchJob(NamedTuple):
 
     job: Job
     group: list[int]
-    settings: Settings | None = None
+    settings: AnnealingSettings | None = None
 
 
 class PatchJobs:
@@ -44,27 +45,30 @@ class PatchJobs:
         self, task: Task, standings: Standings, tuner: Tuner, most_agents: int | None = None
     ) -> None:
         self._most_agents = most_agents  # that one job plans
-        self._task, self._standings, self._tuner = task, standings, tuner
+        self._task = task
+        self._standings = standings
+        self._tuner = tuner
         self._sizes = {kind: itertools.cycle(sizes) for kind, sizes in _SIZES.items()}
 
     def job(
         self,
         kind: Callable[..., Proposal],
         centre: int,
-        team: Team,
+        team: TeamRules,
         marginals: Marginals,
         longer: int,
     ) -> PatchJob:
         """A job for some of the agents nearest to `centre`, `longer` times the usual."""
-        standings, structure = self._standings, self._standings.structure
+        standings = self._standings
+        structure = standings.structure
         nearest = [agent for agent in structure.nearest[centre].tolist() if agent >= 0]
         group = nearest[: next(self._sizes[kind])][: self._most_agents]
-        around = np.unique(structure.neighbours[group].indices).size
-        played = nearest[: max(len(group) + _MARGIN, around + 2)]
-        region = self._cutter.region(played, marginals, 0.05, True)
+        with_neighbours = np.unique(structure.neighbours[group].indices).size
+        played = nearest[: max(len(group) + _MARGIN, with_neighbours + 2)]
+        region = self._cutter.region(played, marginals, least_share=0.05, has_clock=True)
         factor = subteams.WORK if kind is patches.solved else 0.5 + len(group) / 12
         patch = Patch(
-            problem=Problem(region.network, standings.problem.timing),
+            problem=SampledProblem(region.network, standings.problem.timing),
             team=[team[agent] for agent in region.agents],
             size=len(group),
             most_memory=self._most_memory(group),
@@ -73,9 +77,9 @@ class PatchJobs:
         )
         if kind is patches.annealed:
             settings = self._tuner.draw()
-            used = (
-                settings.without_shortcuts(longer * settings.episodes) if longer > 1 else settings
-            )
+            used = settings
+            if longer > 1:
+                used = settings.without_shortcuts(longer * settings.episodes)
             credit = structure.credit(settings.reach)[[*region.agents, -1]][:, region.terms]
             return PatchJob(Job(kind, None, (patch, used, credit)), group, settings)
         if kind is patches.polished:
@@ -100,8 +104,8 @@ class PatchJobs:
         return SubTeam(self._networks(group, marginals, classes), self._most_memory(group)), group
 
     @cached_property
-    def _cutter(self) -> Cutter:
-        return Cutter(self._standings.problem, self._standings.structure)
+    def _cutter(self) -> RegionCutter:
+        return RegionCutter(self._standings.problem, self._standings.structure)
 
     def _networks(
         self, group: list[int], marginals: Marginals, classes: Ints | None = None
@@ -114,13 +118,12 @@ class PatchJobs:
         ]
 
     def _most_memory(self, group: list[int]) -> list[int | None]:
-        return [
-            None if self._task.shape.memory is None else self._task.shape.memory[agent]
-            for agent in group
-        ]
+        memory = self._task.shape.memory
+        return [None if memory is None else memory[agent] for agent in group]
 
     def _groups_within(self, group: list[int]) -> tuple[tuple[int, ...], ...]:
         """The sub-team's agents that share rules, by their places in it."""
-        leaders = [self._task.leaders[agent] for agent in group]
-        places = {tuple(k for k, own in enumerate(leaders) if own == leader) for leader in leaders}
-        return tuple(sorted(own for own in places if len(own) > 1))
+        places_by_leader: dict[int, list[int]] = {}
+        for place, agent in enumerate(group):
+            places_by_leader.setdefault(self._task.leaders[agent], []).append(place)
+        return tuple(tuple(places) for places in places_by_leader.values() if len(places) > 1)

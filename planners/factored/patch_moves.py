@@ -9,7 +9,7 @@ from planners.factored import patches, plans
 from planners.factored.comparison import Gain
 from planners.factored.patch_jobs import PatchJobs
 from planners.factored.patches import Proposal
-from planners.factored.plans import Change, Found, Neighbourhoods, Plan
+from planners.factored.plans import Change, GroupProposal, Neighbourhoods, TeamPlan
 from planners.factored.standings import Standings
 from planners.runtime.task import Task
 from planners.search.moves import Steps
@@ -24,19 +24,22 @@ class PatchMoves:
     """A turn keeps the changes that paired episodes of the whole team bear out."""
 
     def __init__(self, task: Task, standings: Standings, jobs: PatchJobs) -> None:
-        self._task, self._standings, self._jobs = task, standings, jobs
-        self._tries = Counter[int]()
-        self._most_changes = len(task.leaders)
+        self._task = task
+        self._standings = standings
+        self._jobs = jobs
+        self._tries = Counter[int]()  # by the signature of a neighbourhood
+        self._most_changes = len(task.leaders)  # in one check
 
     def patch(self, kind: Callable[..., Proposal]) -> Steps[None]:
         """Improve the best plan by patches of one kind."""
-        standings, plan = self._standings, self._standings.best
+        standings = self._standings
+        plan = standings.best
         neighbourhoods = Neighbourhoods(standings.structure, standings.pool.numbers(plan.team))
-        found = yield from self._proposals(kind, plan, neighbourhoods)
-        found = [own for own in found if own.proposal.gain.exceeds(_WORTH_CHECKING)]
-        found.sort(key=lambda own: -own.proposal.gain.mean)
+        proposals = yield from self._proposals(kind, plan, neighbourhoods)
+        promising = [found for found in proposals if found.proposal.gain.exceeds(_WORTH_CHECKING)]
+        promising.sort(key=lambda found: -found.proposal.gain.mean)
         changes = plans.compatible(
-            standings.structure, neighbourhoods, plan.team, found, standings.pool
+            standings.structure, neighbourhoods, plan.team, promising, standings.pool
         )
         for _ in range(2):
             if changes:
@@ -44,44 +47,54 @@ class PatchMoves:
 
     def patch_shared(self) -> Steps[None]:
         """Plan sub-teams with tables, and give each plan to all who share with its agents."""
-        standings, leaders, best = self._standings, self._task.leaders, self._standings.best
+        standings = self._standings
+        leaders = self._task.leaders
+        best = standings.best
         neighbourhoods = Neighbourhoods(standings.structure, standings.pool.numbers(best.team))
-        found = yield from self._proposals(patches.solved, best, neighbourhoods)
-        for group, _, proposal in found:
+        proposals = yield from self._proposals(patches.solved, best, neighbourhoods)
+        for group, _, proposal in proposals:
             if proposal.rules != [best.team[agent] for agent in group]:
-                new = dict(zip((leaders[agent] for agent in group), proposal.rules, strict=True))
-                team = list(map(new.get, leaders, standings.best.team))
-                yield from standings.challenge(Plan(standings.pool.stored(team), 0.0))
+                group_leaders = [leaders[agent] for agent in group]
+                new_rules = dict(zip(group_leaders, proposal.rules, strict=True))
+                present = zip(leaders, standings.best.team, strict=True)
+                team = [new_rules.get(leader, rules) for leader, rules in present]
+                yield from standings.challenge(TeamPlan(standings.pool.stored(team), 0.0))
 
     def _proposals(
-        self, kind: Callable[..., Proposal], plan: Plan, neighbourhoods: Neighbourhoods
-    ) -> Steps[list[Found]]:
-        standings, is_tabular = self._standings, kind is patches.solved
+        self, kind: Callable[..., Proposal], plan: TeamPlan, neighbourhoods: Neighbourhoods
+    ) -> Steps[list[GroupProposal]]:
+        standings = self._standings
+        is_tabular = kind is patches.solved
         marginals = yield from standings.marginals(plan)
         count = int(np.clip(len(plan.team) / _AGENTS_A_PATCH, *_PATCHES))
         longer = 1
         if is_tabular:
             count = 2 if self._task.shape.shared else count // _TABULAR_PATCHES
         elif len(plan.team) <= _AGENTS_A_PATCH:  # all would overlap, and only one could be kept
-            count, longer = 2, count // 2
+            longer = count // 2
+            count = 2
         centres = neighbourhoods.centres(count, self._tries, marginals.returns, standings.rng)
-        made = [self._jobs.job(kind, centre, plan.team, marginals, longer) for centre in centres]
-        made.sort(key=lambda own: -len(own.group))  # so that none ends long after the rest
-        proposals = yield [own.job for own in made]
-        for own, proposal in zip(made, proposals, strict=True):
-            standings.draws += proposal.work
-            self._jobs.learn(own, proposal)
-        return [
-            Found(own.group, is_tabular, proposal)
-            for own, proposal in zip(made, proposals, strict=True)
+        patch_jobs = [
+            self._jobs.job(kind, centre, plan.team, marginals, longer) for centre in centres
         ]
+        # The largest go first, so that none ends long after the rest.
+        patch_jobs.sort(key=lambda patch_job: -len(patch_job.group))
+        results = yield [patch_job.job for patch_job in patch_jobs]
+        proposals = []
+        for patch_job, proposal in zip(patch_jobs, results, strict=True):
+            standings.draws += proposal.work
+            self._jobs.learn(patch_job, proposal)
+            proposals.append(GroupProposal(patch_job.group, is_tabular, proposal))
+        return proposals
 
-    def _check(self, plan: Plan, changes: list[Change]) -> Steps[list[Change]]:
+    def _check(self, plan: TeamPlan, changes: list[Change]) -> Steps[list[Change]]:
         """Put in the changes that hold up. Returns those to try again without their copies."""
-        standings, team = self._standings, plans.changed(plan.team, changes)
+        standings = self._standings
+        team = plans.changed(plan.team, changes)
         labels = plans.term_labels(standings.structure, changes)
         differences = yield from standings.differences(team, plan.team, 1 / 2, labels)
-        differences = np.pad(differences, ((0, len(changes) + 1 - len(differences)), (0, 0)))
+        unused_labels = len(changes) + 1 - len(differences)
+        differences = np.pad(differences, ((0, unused_labels), (0, 0)))
         kept = plans.worth_keeping(changes, differences)
         # Changes that each gain may lose together, as when all crowd onto one free resource.
         if kept or Gain.of(differences.sum(axis=0)).exceeds(-3):
@@ -90,12 +103,13 @@ class PatchMoves:
             self._most_changes = max(len(changes) // 2, 1)
         if kept:
             gain = Gain.of(differences[kept].sum(axis=0))
-            plan.improve([changes[k] for k in kept], gain.mean)
+            plan.improve([changes[number] for number in kept], gain.mean)
             standings.note_gain(gain)
-        counts, sources = Counter(own.source for own in changes), {changes[k].source for k in kept}
-        originals = {own.source: own for own in reversed(changes)}
+        counts = Counter(change.source for change in changes)
+        kept_sources = {changes[number].source for number in kept}
+        originals = {change.source: change for change in reversed(changes)}  # the first of each
         return [
             change
             for source, change in sorted(originals.items())
-            if counts[source] > 1 and source not in sources
+            if counts[source] > 1 and source not in kept_sources
         ]

@@ -10,7 +10,7 @@ from decpomdp_envs.seeding import Stream, generator
 from planners.factored import patches
 from planners.factored.patch_jobs import PatchJobs
 from planners.factored.patch_moves import PatchMoves
-from planners.factored.problem import Problem
+from planners.factored.problem import SampledProblem
 from planners.factored.restart_moves import RestartMoves
 from planners.factored.settings import Tuner
 from planners.factored.standings import Standings
@@ -21,47 +21,51 @@ from planners.runtime.evaluator import UNRANKED
 from planners.runtime.monitor import Keep, Monitor
 from planners.runtime.task import Task
 from planners.search import loop
-from planners.search.moves import Move, Report, Search, Steps, Turn
+from planners.search.moves import Move, Search, Steps, Turn
 from planners.search.simple_teams import constant_controller
 
 _MOST_WORK = 30e6  # with no time limit; it is counted anew from each clear gain
-_STRIDE, _MOST_LONGER = 0.02, 5  # such a gain, in standard deviations of the return; and the limit
+_CLEAR_GAIN = 0.02  # standard deviations of the return
+_MOST_LONGER = 5  # times the usual work, however many clear gains there are
 _PATIENCE = 7.5e6  # a team whose episodes take few draws has less
 _PUBLISHING_DRAWS, _PUBLISHING_EPISODES = 1e9, 5000  # between one score and the next
 
 
 def plan_from_samples(task: Task, monitor: Monitor) -> None:
     """Hand the monitor ever better controllers."""
-    loop.run(_Search(task, monitor, task.effort * _MOST_WORK), task, monitor)
+    loop.run(_SampledSearch(task, monitor), task, monitor)
 
 
-def problem_of(task: Task) -> Problem:
+def problem_of(task: Task) -> SampledProblem:
     """What the sampler plays. It is refused if the batches would not fit in memory."""
     assert isinstance(task.given_model, FactoredDecPOMDP)
-    problem = Problem(planning_network(task.given_model), Timing.of(task))
+    problem = SampledProblem(planning_network(task.given_model), Timing.of(task))
     problem.require_room(task.jobs)
     return problem
 
 
-class _Search(Search):
-    def __init__(self, task: Task, monitor: Monitor, most_work: float) -> None:
-        self._task, self._monitor, problem = task, monitor, problem_of(task)
-        self.most_work = self._usual_work = most_work
-        self._noted = -math.inf
+class _SampledSearch(Search):
+    """Its moves plan the whole team, or patches of it, and all work on one `Standings`."""
+
+    def __init__(self, task: Task, monitor: Monitor) -> None:
+        self._task = task
+        self._monitor = monitor
+        problem = problem_of(task)
+        self.most_work = self._usual_work = task.effort * _MOST_WORK
         self.patience = max(task.effort, 1.0) * _PATIENCE * min(1.0, 0.2 + problem.draws / 400)
+        self._value_at_clear_gain = -math.inf
         first = task.initial or constant_controller(
             task.reshaped(memory=None), [0] * len(task.leaders)
         )
         rng = generator(task.seed, Stream.PLANNER)
-        self._standings = standings = Standings(
-            problem, unrolled(first, problem.timing.stages), rng
-        )
+        standings = Standings(problem, unrolled(first, problem.timing.stages), rng)
+        self._standings = standings
         tuner = Tuner(problem.timing, rng)
         jobs = PatchJobs(task, standings, tuner)
         self._restarts = RestartMoves(task, standings, tuner, jobs)
         self._patches = PatchMoves(task, standings, jobs)
         self._published = standings.best.team if task.initial else None
-        self._published_at = -math.inf
+        self._published_at = -math.inf  # in draws
 
     def moves(self) -> Iterator[Move]:
         def move(name: str, share: float, steps: Callable[[], Steps[None]]) -> Move:
@@ -84,9 +88,10 @@ class _Search(Search):
         return self._standings.best.value > -math.inf
 
     def publish(self) -> None:
-        """Scoring a plan is costly, so it waits for more work."""
-        draws, an_episode = self._standings.draws, self._standings.problem.draws
-        interval = max(min(_PUBLISHING_DRAWS, draws / 2), _PUBLISHING_EPISODES * an_episode)
+        """Offer the best plan after enough work since the last offer, since scoring is costly."""
+        draws = self._standings.draws
+        episode_draws = self._standings.problem.draws
+        interval = max(min(_PUBLISHING_DRAWS, draws / 2), _PUBLISHING_EPISODES * episode_draws)
         is_due = self.has_plan and draws >= self._published_at + interval
         if is_due and self._monitor.evaluator.seconds < self._monitor.clock.left():
             self._hand_over(final=False)
@@ -96,24 +101,28 @@ class _Search(Search):
 
     def _turn(self, steps: Callable[[], Steps[None]]) -> Turn:
         standings = self._standings
-        draws, gains = standings.draws, standings.gains
-        yield from steps()
-        if standings.best.value > self._noted + _STRIDE * standings.deviation:
-            self._noted = standings.best.value
+        report = yield from standings.turn_of(steps())
+        if standings.best.value > self._value_at_clear_gain + _CLEAR_GAIN * standings.deviation:
+            self._value_at_clear_gain = standings.best.value
             longer = min(1 + standings.draws / DRAWS / self._usual_work, _MOST_LONGER)
             self.most_work = longer * self._usual_work
-        return Report((standings.draws - draws) / DRAWS, standings.gains > gains)
+        return report
 
     def _hand_over(self, *, final: bool) -> None:
-        task, standings, team = self._task, self._standings, self._standings.best.team
-        if team is not self._published:
-            self._published, self._published_at = team, standings.draws
-            rules, loop_to = (
-                (team, 0) if task.shape.period else standings.problem.timing.shortened(team)
-            )
-            controller = task.controller(rules, loop_to)
-            if task.shape.deterministic and not all(own.deterministic for own in team):
-                self._monitor.offer(controller, self._monitor.tally.jobs)  # rounding may have lost
-            else:
-                keep = Keep.AS_RESULT if final else Keep.ALWAYS
-                self._monitor.offer(controller, self._monitor.tally.jobs, keep=keep, rank=UNRANKED)
+        task = self._task
+        monitor = self._monitor
+        team = self._standings.best.team
+        if team is self._published:
+            return
+        self._published = team
+        self._published_at = self._standings.draws
+        if task.shape.period:
+            controller = task.controller(team, 0)
+        else:
+            controller = task.controller(*self._standings.problem.timing.shortened(team))
+        if task.shape.deterministic and not all(rules.deterministic for rules in team):
+            monitor.offer(controller, monitor.tally.jobs)  # the rounding may have lost value
+        else:
+            # Paired episodes have confirmed the plan, which is better evidence than a rank.
+            keep = Keep.AS_RESULT if final else Keep.ALWAYS
+            monitor.offer(controller, monitor.tally.jobs, keep=keep, rank=UNRANKED)

@@ -10,7 +10,7 @@ import scipy.ndimage
 
 from decpomdp_envs.controllers.agent_rules import AgentRules, mapped
 from decpomdp_envs.sparse import Floats, Ints
-from planners.factored.comparison import Gain, Marginals, Team
+from planners.factored.comparison import Gain, Marginals, TeamRules
 from planners.factored.patches import Proposal
 from planners.factored.structure import Hashes, Structure, hashed
 
@@ -24,11 +24,11 @@ class RulePool:
         self._by_content: dict[bytes, AgentRules] = {}
         self._numbers: dict[int, int] = {}
 
-    def stored(self, team: Team) -> list[AgentRules]:
+    def stored(self, team: TeamRules) -> list[AgentRules]:
         """The team, with each agent's rules replaced by the pool's copy."""
         return mapped(self._copy_of, team)
 
-    def numbers(self, team: Team) -> Ints:
+    def numbers(self, team: TeamRules) -> Ints:
         """For stored rules, a number that is equal where they are."""
         return np.array([self._numbers[id(rules)] for rules in team])
 
@@ -37,13 +37,14 @@ class RulePool:
             return rules
         sizes = np.array([rules.observations, rules.memory, rules.actions])
         arrays = (sizes, rules.row_start, rules.action, rules.next_memory, rules.probability)
-        kept = self._by_content.setdefault(b"".join(own.tobytes() for own in arrays), rules)
+        content = b"".join(array.tobytes() for array in arrays)
+        kept = self._by_content.setdefault(content, rules)
         self._numbers.setdefault(id(kept), len(self._numbers))
         return kept
 
 
 @dataclasses.dataclass
-class Plan:
+class TeamPlan:
     """Stored rules for every agent.
 
     Attributes:
@@ -57,11 +58,12 @@ class Plan:
 
     def improve(self, changes: Sequence["Change"], gain: float) -> None:
         """Put in changes that gain this much."""
-        self.team, self.marginals = changed(self.team, changes), None
+        self.team = changed(self.team, changes)
+        self.marginals = None
         self.value += gain
 
 
-class Found(NamedTuple):
+class GroupProposal(NamedTuple):
     """What a job proposed for a group."""
 
     group: list[int]
@@ -73,7 +75,7 @@ class Change(NamedTuple):
     """New rules for a few agents. Copies of one change have the same `source`."""
 
     agents: list[int]
-    rules: Team
+    rules: TeamRules
     source: int
 
 
@@ -86,7 +88,9 @@ class Neighbourhoods:
     """
 
     def __init__(self, structure: Structure, rule_numbers: Ints) -> None:
-        self._structure, self._rules = structure, np.append(rule_numbers, -1)
+        self._structure = structure
+        # The last entry of each is for the -1 that ends a short row of `Structure.nearest`.
+        self._rules = np.append(rule_numbers, -1)
         self._labels = np.append(hashed(structure.colours, rule_numbers), np.uint64(0))
 
     def signatures(self, size: int = _SEEN_FROM_A_CENTRE) -> Hashes:
@@ -111,54 +115,67 @@ class Neighbourhoods:
 
     def _shortfalls(self, returns: Floats) -> Floats:
         """For each agent, how much less the terms round it earn than is usual for their tables."""
-        structure, network = self._structure, self._structure.network
+        structure = self._structure
+        network = structure.network
         tables = np.array(network.table_numbers[network.terms.start :], int)
         usual = scipy.ndimage.median(returns, tables, tables) if returns.size else returns
-        own = np.bincount(structure.term_owners + 1, usual - returns, structure.kinds.size + 1)
-        return np.append(own[1:], 0)[structure.nearest[:, :3]].sum(axis=1).clip(min=0)
+        # Bin 0 takes the terms that no agent owns.
+        by_owner = np.bincount(structure.term_owners + 1, usual - returns, network.num_agents + 1)
+        by_agent = np.append(by_owner[1:], 0)
+        return by_agent[structure.nearest[:, :3]].sum(axis=1).clip(min=0)
 
     def copies(self, group: Sequence[int], is_loose: bool) -> Iterator[list[int]]:
         """The groups that lie as `group` does. Loose ones only have to have the same rules."""
-        nearest, centre, size = self._structure.nearest, group[0], len(group)
+        nearest = self._structure.nearest
+        centre = group[0]
+        size = len(group)
         signatures = self.signatures(2 * size + 3)
         alike = signatures == signatures[centre]
         centres = np.flatnonzero(alike)
         if is_loose:
-            rules, colours = self._rules[nearest[:, :size]], self._structure.colours
+            rules = self._rules[nearest[:, :size]]
+            colours = self._structure.colours
             others = np.flatnonzero((rules == rules[centre]).all(axis=1) & ~alike)
-            centres = np.append(
-                centres, others[np.argsort(colours[others] != colours[centre], kind="stable")]
-            )
-        return (nearest[own, :size].tolist() for own in centres.tolist() if own != centre)
+            same_colour_first = np.argsort(colours[others] != colours[centre], kind="stable")
+            centres = np.append(centres, others[same_colour_first])
+        return (nearest[other, :size].tolist() for other in centres.tolist() if other != centre)
 
 
 def compatible(
     structure: Structure,
     neighbourhoods: Neighbourhoods,
-    team: Team,
-    found: Sequence[Found],
+    team: TeamRules,
+    proposals: Sequence[GroupProposal],
     pool: RulePool,
 ) -> list[Change]:
-    """The proposals that do not touch a better one, best first, and then their copies."""
-    taken, touched = np.zeros((2, len(team)), bool)
-    changes, copies, links = list[Change](), list[Change](), structure.neighbours
-    for source, (group, is_tabular, proposal) in enumerate(found):
+    """The proposals that do not touch a better one, best first, and then their copies.
+
+    A proposal was judged while its neighbours kept their rules. So two may go in together only if
+    their groups are apart, and the agents that they change are not neighbours. Copies of one
+    proposal may be neighbours, as in a tiling, and the check of the whole team judges those.
+    """
+    is_taken = np.zeros(len(team), bool)  # in the group of some change
+    is_touched = np.zeros(len(team), bool)  # changed by a better proposal, or next to one that is
+    originals: list[Change] = []
+    copies: list[Change] = []
+    for source, (group, is_tabular, proposal) in enumerate(proposals):
         rules = pool.stored(proposal.rules)
-        places = [k for k, agent in enumerate(group) if rules[k] is not team[agent]]
-        new, claimed = [rules[k] for k in places], list[int]()
-        for own in [group, *neighbourhoods.copies(group, is_tabular)]:
-            agents = [own[k] for k in places]
-            if not touched[agents].any() and not taken[own].any():
-                (copies if claimed else changes).append(Change(agents, new, source))
-                taken[own] = True
+        places = [place for place, agent in enumerate(group) if rules[place] is not team[agent]]
+        new_rules = [rules[place] for place in places]
+        claimed: list[int] = []
+        for target in [group, *neighbourhoods.copies(group, is_tabular)]:
+            agents = [target[place] for place in places]
+            if not is_touched[agents].any() and not is_taken[target].any():
+                (copies if claimed else originals).append(Change(agents, new_rules, source))
+                is_taken[target] = True
                 claimed += agents
-            elif not claimed:
+            elif not claimed:  # without the original, its copies are dropped too
                 break
-        touched[links[claimed].indices] = True
-    return changes + copies
+        is_touched[structure.neighbours[claimed].indices] = True
+    return originals + copies
 
 
-def changed(team: Team, changes: Sequence[Change]) -> list[AgentRules]:
+def changed(team: TeamRules, changes: Sequence[Change]) -> list[AgentRules]:
     """The team with the changes put in."""
     result = list(team)
     for change in changes:
@@ -173,7 +190,8 @@ def term_labels(structure: Structure, changes: Sequence[Change]) -> Ints:
     for number, change in enumerate(changes):
         labels[change.agents] = number
     around = labels[structure.nearest]
-    by_agent = around[np.arange(len(around)), (around < len(changes)).argmax(axis=1)]
+    first_changed = (around < len(changes)).argmax(axis=1)
+    by_agent = around[np.arange(len(around)), first_changed]
     return np.append(by_agent, len(changes))[structure.term_owners]
 
 
@@ -181,14 +199,17 @@ def worth_keeping(changes: Sequence[Change], differences: Floats) -> list[int]:
     """The changes that the whole team's paired episodes do not speak against.
 
     `differences` has a row for each label of `term_labels`. What is far from every change is
-    shared.
+    shared among them. Each change has already gained in its own region, so it needs no new proof.
+    It is kept if it clearly gains, or if neither it nor the sum over all its copies seems to lose.
     """
-    own = differences[: len(changes)] + differences[len(changes) :].sum(axis=0) / len(changes)
+    count = len(changes)
+    by_change = differences[:count] + differences[count:].sum(axis=0) / count
     sources = np.array([change.source for change in changes])
     pooled = {
-        source: Gain.of(own[sources == source].sum(axis=0)) for source in set(sources.tolist())
+        source: Gain.of(by_change[sources == source].sum(axis=0))
+        for source in set(sources.tolist())
     }
-    gains = map(Gain.of, own)
+    gains = map(Gain.of, by_change)
     return [
         number
         for number, (change, gain) in enumerate(zip(changes, gains, strict=True))

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,10 +13,10 @@ from decpomdp_envs.model.factored.network import Network
 from decpomdp_envs.sparse import Ints
 from planners.factored import words
 from planners.factored.program import (
-    Batch,
-    Policy,
-    Program,
-    Table,
+    DrawTable,
+    SamplerBatch,
+    SamplerPolicy,
+    SamplerProgram,
     policy_of,
     program_of,
     term_tables,
@@ -27,11 +27,20 @@ from planners.runtime.value_scale import reward_cuts
 _MOST_LANES, _FEWEST_LANES = 256, words.COUNT
 _BATCH_BYTES = 2**25
 _DWARFED = 300  # the ratio between huge rewards and the rest
-_MOST_KEYS, _MOST_ANCESTORS = 64, 48
+_MOST_KEYS = 64  # of one term's baseline
+_MOST_ANCESTORS = 48  # that are searched for the state variables behind a term
+
+
+class BaselineKeys(NamedTuple):
+    """For each term, a key made of the values of the nearest few state variables behind it."""
+
+    edge_start: Ints  # [terms + 1], where each term's edges begin
+    edges: Ints  # [edges, 2], a slot and its stride
+    first_key: Ints  # [terms + 1], where each term's keys begin
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Problem:
+class SampledProblem:
     """A network with its timing. The sampler's arrays are built on first use."""
 
     network: Network
@@ -41,11 +50,12 @@ class Problem:
     def slots(self) -> Ints:
         """The slot of each node but the terms."""
         network = self.network
-        states, agents = np.arange(network.num_states), np.arange(network.num_agents)
-        seen, actions = states.size + agents, states.size + 2 * agents.size + agents
+        states = np.arange(network.num_states)
+        observations = network.num_states + np.arange(network.num_agents)
+        actions = observations + 2 * network.num_agents  # the memories lie between
         helpers = self.width - len(network.helpers) + np.arange(len(network.helpers))
         return np.concatenate(
-            (states, actions, seen, states + self.width, seen + self.width, helpers)
+            (states, actions, observations, states + self.width, observations + self.width, helpers)
         )
 
     @property
@@ -55,17 +65,17 @@ class Problem:
 
     @property
     def draws_a_decision(self) -> int:
-        """The counted work of one decision in one episode. A draw takes a few nanoseconds."""
+        """The work of one decision in one episode, in draws. A draw takes a few nanoseconds."""
         return len(self.network.order) + self.network.num_agents
 
     @property
     def draws(self) -> int:
-        """The counted work of one episode."""
+        """The work of one episode, in draws."""
         return self.timing.decisions * self.draws_a_decision
 
     @property
     def episode_bytes(self) -> int:
-        """What a batch holds for each episode."""
+        """The bytes that a batch holds for each episode."""
         return (self.timing.decisions + 1) * (2 * self.width + 4 * self.network.num_terms + 4)
 
     @property
@@ -76,7 +86,7 @@ class Problem:
 
     @cached_property
     def reward_scale(self) -> float:
-        """A reward is this times an entry of `Program.reward`, plus a constant.
+        """A reward is this times an entry of `SamplerProgram.reward`, plus a constant.
 
         It is the widest range of a term, without rewards that dwarf the rest, such as a ban's.
         """
@@ -86,46 +96,52 @@ class Problem:
         cuts = (cut for cut in reward_cuts(distances, noise) if _DWARFED * cut < distances.max())
         return next(cuts, float(distances.max())) or 1.0
 
-    def draw_program(self, rng: np.random.Generator) -> Program:
-        """The program for one run of annealing, which often sees huge rewards cut down."""
+    def draw_program(self, rng: np.random.Generator) -> SamplerProgram:
+        """The program for one run of annealing, which often sees huge rewards cut down.
+
+        Exploration runs into a huge penalty now and then, and its noise would drown all else.
+        """
         program = self.program
         if np.abs(program.reward).max() < _DWARFED / 2 or rng.random() < 0.25:
             return program
         return program._replace(reward=program.reward.clip(-1, 1))
 
     @cached_property
-    def program(self) -> Program:
+    def program(self) -> SamplerProgram:
         """The network for the sampler."""
         return program_of(self.network, self.slots, self.width, self.reward_scale)
 
     @cached_property
-    def baseline_keys(self) -> tuple[Ints, Ints, Ints]:
-        """For each term, a key made of the nearest few state variables behind it.
-
-        Returns where each term's edges begin, the edges, and where each term's keys begin.
-        """
-        network, key_start, edges, first_key = self.network, [0], list[tuple[int, int]](), [0]
+    def baseline_keys(self) -> BaselineKeys:
+        """What the baselines of annealing depend on."""
+        network = self.network
+        edges: list[tuple[int, int]] = []
+        edge_start = [0]
+        first_key = [0]
         for term in network.terms:
             keys = 1
             for v in _states_behind(network, term):
                 if keys * network.sizes[v] <= _MOST_KEYS:
                     edges.append((self.slots[v], keys))
                     keys *= network.sizes[v]
-            key_start.append(len(edges))
+            edge_start.append(len(edges))
             first_key.append(first_key[-1] + keys)
-        return np.array(key_start), np.array(edges, np.int64).reshape(-1, 2), np.array(first_key)
-
-    def batch(self, lanes: int | None = None) -> Batch:
-        """New arrays for a batch of episodes."""
-        lanes, decisions = lanes or self.lanes, self.timing.decisions
-        return Batch(
-            np.zeros(((decisions + 1) * self.width, lanes), np.int16),
-            np.zeros((decisions, self.network.num_terms, lanes), np.float32),
-            np.zeros((decisions, lanes), np.float32),
-            np.zeros(lanes, np.uint32),
+        return BaselineKeys(
+            np.array(edge_start), np.array(edges, np.int64).reshape(-1, 2), np.array(first_key)
         )
 
-    def policy(self, team: Sequence[AgentRules | Table]) -> Policy:
+    def batch(self, lanes: int | None = None) -> SamplerBatch:
+        """New arrays for a batch of episodes."""
+        lanes = lanes or self.lanes
+        decisions = self.timing.decisions
+        return SamplerBatch(
+            values=np.zeros(((decisions + 1) * self.width, lanes), np.int16),
+            rewards=np.zeros((decisions, self.network.num_terms, lanes), np.float32),
+            totals=np.zeros((decisions, lanes), np.float32),
+            scratch=np.zeros(lanes, np.uint32),
+        )
+
+    def policy(self, team: Sequence[AgentRules | DrawTable]) -> SamplerPolicy:
         """Each agent's rules, or a table that is laid out already, for the sampler."""
         return policy_of(team, self.timing)
 
@@ -138,6 +154,7 @@ class Problem:
         )
 
     def __getstate__(self) -> dict[str, Any]:
+        """The arrays are left out, and built again in the process that needs them."""
         return {"network": self.network, "timing": self.timing}
 
 
@@ -147,5 +164,6 @@ def _states_behind(network: Network, term: int) -> list[int]:
     for v in found:  # the list grows meanwhile
         if len(found) > _MOST_ANCESTORS:
             break
-        found += [own for own in network.nodes[v].parents[:_MOST_ANCESTORS] if own not in found]
+        parents = network.nodes[v].parents[:_MOST_ANCESTORS]
+        found += [parent for parent in parents if parent not in found]
     return [v for v in found if v in network.states]

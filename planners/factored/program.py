@@ -2,10 +2,13 @@
 
 The values of a batch of episodes lie in `values[stage * width + slot, episode]`. A stage's slots
 hold the state variables, the observations, the memories, the actions and the helpers, in that
-order. So a next state or observation is a slot of the next stage, `width` further on.
+order. So a next state or observation is a slot of the next stage, `width` further on. The episodes
+of a batch are also called its lanes, since each is played in one SIMD lane.
 
-A table's rows all have `2 ** bits` entries. A uniform number picks the first entry whose threshold
-is above it.
+A row of a table is a distribution. Each entry has an outcome and a threshold, which is the
+cumulative probability times `CERTAIN`. A uniform number picks the first entry whose threshold is
+above it. All rows of a table are padded to `2 ** bits` entries, so every episode finds its entry in
+the same number of bisection steps, without a branch.
 """
 
 from collections.abc import Iterable, Sequence
@@ -24,13 +27,18 @@ from planners.factored.timing import Timing
 Array = NDArray[Any]
 
 CERTAIN = 2**31  # a threshold above every uniform number
-SLOT, FIRST, BITS, SIZE, EDGE = range(5)  # the columns of `Program.nodes`
-MEMORY, ACTIONS, SIGHT = 0, 1, 4  # the columns of `Policy.agents`, besides BITS and SIZE
 NEXT_MEMORY_BIT = 16  # a rule's outcome is its action, with its next memory from this bit on
-_LOWEST = -1e12  # leaves float32 room for sums of squares
+
+# The columns of `SamplerProgram.nodes`: where the node's value goes, the first entry of its table,
+# the bits of a row, the number of entries, and its first edge.
+SLOT, FIRST, BITS, SIZE, EDGE = range(5)
+# The columns of `SamplerPolicy.agents`, besides BITS and SIZE, which describe one stage's table.
+MEMORY, ACTIONS, OBSERVATION_STRIDE = 0, 1, 4
+
+_LOWEST_REWARD = -1e12  # leaves float32 room for sums of squares
 
 
-class Program(NamedTuple):
+class SamplerProgram(NamedTuple):
     """What the sampler does: the nodes of the start, then those of a step, then the terms."""
 
     nodes: Ints  # [nodes + 1, 5]; a node's edges end where the next one's begin
@@ -38,43 +46,46 @@ class Program(NamedTuple):
     threshold: Array  # [entries], uint32
     outcome: Array  # [entries], int32
     reward: Array  # [rows of terms], float32, centred and scaled
-    first_step: int
-    first_term: int
-    width: int
-    first_observation: int  # the slot of agent 0's
+    first_step: int  # the row of `nodes` where those of a step begin
+    first_term: int  # the row of `nodes` where the terms begin
+    width: int  # the number of slots of a stage
+    first_observation: int  # the slot of agent 0's observation
     masks: Ints  # [agents, 2], the start and size in `outcome` of each agent's `stand_ins`, if any
 
 
-class Policy(NamedTuple):
-    """Row `observation * SIGHT + memory` of a table is a rule. SIGHT is the memory size, or 0."""
+class SamplerPolicy(NamedTuple):
+    """A team's rules. Row `observation * OBSERVATION_STRIDE + memory` of a table is one rule.
+
+    The stride is the agent's memory size, or 0 to make it ignore what it observes.
+    """
 
     agents: Ints  # [agents, 5]
     first: Ints  # [agents, decisions], the first entry of the table that makes each decision
-    threshold: Array
-    outcome: Array
+    threshold: Array  # [entries], uint32
+    outcome: Array  # [entries], int32
 
 
-class Batch(NamedTuple):
+class SamplerBatch(NamedTuple):
     """The arrays of one batch of episodes."""
 
     values: Array  # [(decisions + 1) * width, episodes], int16
     rewards: Array  # [decisions, terms, episodes], float32
-    totals: Array  # [decisions, episodes], float32
-    work: Array  # [episodes], uint32
+    totals: Array  # [decisions, episodes], float32, the sum over the terms
+    scratch: Array  # [episodes], uint32, for kernels, which cannot allocate
 
 
-class Table(NamedTuple):
+class DrawTable(NamedTuple):
     """Distributions in the sampler's layout. The last two fields are for an agent's rules."""
 
     bits: int
-    threshold: Array
-    outcome: Array
+    threshold: Array  # [rows << bits], uint32
+    outcome: Array  # [rows << bits], int32
     memory: int = 1
     actions: int = 1
 
 
-def program_of(network: Network, slots: Ints, width: int, reward_scale: float) -> Program:
-    """The network for the sampler. `slots` has that of each node but the terms."""
+def program_of(network: Network, slots: Ints, width: int, reward_scale: float) -> SamplerProgram:
+    """The network for the sampler. `slots` has the slot of each node but the terms."""
     first_nodes = [*network.states, *network.first_observations]
     step_nodes = [node for node in network.order if node not in network.terms]
     numbers = dict.fromkeys(network.table_numbers[node] for node in (*first_nodes, *step_nodes))
@@ -89,19 +100,24 @@ def program_of(network: Network, slots: Ints, width: int, reward_scale: float) -
     first_entry = dict(zip(drawn, starts, strict=False))
     first_reward = dict(zip(rewards, _starts(rewards.values()), strict=True))
 
-    rows, edges, slot_of = [], list[tuple[int, int]](), slots.tolist()
+    rows = []
+    edges: list[tuple[int, int]] = []
+    slot_of = slots.tolist()
     for node in (*first_nodes, *step_nodes, *network.terms):
         number = network.table_numbers[node]
         if node in network.terms:
-            slot, first, bits = 0, first_reward[number], 0
+            slot = bits = 0  # a term is not drawn, and has no slot
+            first = first_reward[number]
         else:
-            slot, first, bits = slot_of[node], first_entry[number], drawn[number].bits
+            slot = slot_of[node]
+            bits = drawn[number].bits
+            first = first_entry[number]
         rows.append((slot, first, bits, len(network.tables[number]) << bits, len(edges)))
         parents = zip(network.nodes[node].parents, network.strides[node], strict=True)
         edges += [(slot_of[parent], stride << bits) for parent, stride in parents]
 
     threshold, outcome = _joined(tables)
-    return Program(
+    return SamplerProgram(
         nodes=np.array([*rows, (0, 0, 0, 0, len(edges))], np.int64),
         edges=np.array(edges, np.int64).reshape(-1, 2),
         threshold=threshold,
@@ -115,18 +131,19 @@ def program_of(network: Network, slots: Ints, width: int, reward_scale: float) -
     )
 
 
-def policy_of(team: Sequence[AgentRules | Table], timing: Timing) -> Policy:
-    """Agents with the very same rules share one table."""
+def policy_of(team: Sequence[AgentRules | DrawTable], timing: Timing) -> SamplerPolicy:
+    """The team's rules for the sampler. Agents with the very same rules share one table."""
     distinct = {id(rules): rules for rules in team}
     tables = {key: _table_of(rules) for key, rules in distinct.items()}
     starts = dict(zip(tables, _starts(table.outcome for table in tables.values()), strict=True))
     rows = []
     for table in (tables[id(rules)] for rules in team):
-        a_stage = table.outcome.size // timing.stages
-        rows.append((table.memory, table.actions, table.bits, a_stage, table.memory))
+        stage_size = table.outcome.size // timing.stages
+        rows.append((table.memory, table.actions, table.bits, stage_size, table.memory))
     agents = np.array(rows, np.int64)
-    first = np.c_[[starts[id(rules)] for rules in team]] + agents[:, [SIZE]] * timing.stage_of
-    return Policy(agents, np.ascontiguousarray(first), *_joined(list(tables.values())))
+    agent_starts = np.array([starts[id(rules)] for rules in team])
+    first = agent_starts[:, None] + agents[:, [SIZE]] * timing.stage_of
+    return SamplerPolicy(agents, np.ascontiguousarray(first), *_joined(list(tables.values())))
 
 
 def term_tables(network: Network) -> dict[int, Array]:
@@ -137,37 +154,39 @@ def term_tables(network: Network) -> dict[int, Array]:
 def _centred(rewards: Array, scale: float) -> Array:
     """A term's rewards in units of `scale`, with those of good controllers near 0."""
     centre = np.median(rewards) if np.ptp(rewards) <= scale else rewards.max()
-    return np.maximum((rewards - centre) / scale, _LOWEST)
+    return np.maximum((rewards - centre) / scale, _LOWEST_REWARD)
 
 
-def _padded(rows: SparseRows) -> Table:
+def _padded(rows: SparseRows) -> DrawTable:
     """Pad each row by repeating its last outcome."""
     bits = int(np.diff(rows.row_start).max() - 1).bit_length()
     outcome, cumulative = (array.ravel() for array in rows.padded(1 << bits))
-    return Table(bits, np.rint(cumulative * CERTAIN).astype(np.uint32), outcome.astype(np.int32))
+    return DrawTable(
+        bits, np.rint(cumulative * CERTAIN).astype(np.uint32), outcome.astype(np.int32)
+    )
 
 
-def _table_of(rules: AgentRules | Table) -> Table:
-    if isinstance(rules, Table):
+def _table_of(rules: AgentRules | DrawTable) -> DrawTable:
+    if isinstance(rules, DrawTable):
         return rules
     outcomes = rules.action + (rules.next_memory << NEXT_MEMORY_BIT)
     table = _padded(SparseRows(rules.row_start, outcomes, rules.probability))
     return table._replace(memory=rules.memory, actions=rules.actions)
 
 
-def _mask_table(allowed: Array) -> Table:
+def _mask_table(allowed: Array) -> DrawTable:
     """The action that stands in for each, after each observation. Without a mask it is empty."""
     actions = (stand_ins(allowed) if allowed.size else allowed).astype(np.int32).ravel()
-    return Table(0, np.zeros(actions.size, np.uint32), actions)
+    return DrawTable(0, np.zeros(actions.size, np.uint32), actions)
 
 
 def _starts(arrays: Iterable[Array]) -> list[int]:
-    """Where each begins once they are joined."""
+    """Where each array begins once they are joined."""
     return np.cumsum([0, *(array.size for array in arrays)])[:-1].tolist()
 
 
-def _joined(tables: Sequence[Table]) -> tuple[Array, Array]:
+def _joined(tables: Sequence[DrawTable]) -> tuple[Array, Array]:
     """The thresholds and the outcomes of all tables, in new arrays."""
-    margin = Table(0, np.zeros(words.MARGIN, np.uint32), np.zeros(words.MARGIN, np.int32))
+    margin = DrawTable(0, np.zeros(words.MARGIN, np.uint32), np.zeros(words.MARGIN, np.int32))
     _, thresholds, outcomes, *_ = zip(*tables, margin, strict=True)
     return np.concatenate(thresholds), np.concatenate(outcomes)

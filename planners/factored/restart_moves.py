@@ -9,9 +9,9 @@ import numpy as np
 from decpomdp_envs.sparse import Ints
 from planners.factored import restarts, subteams
 from planners.factored.patch_jobs import PatchJobs
-from planners.factored.plans import Plan
+from planners.factored.plans import TeamPlan
 from planners.factored.restarts import Candidate, Restart, Tiling
-from planners.factored.settings import Settings, Tuner
+from planners.factored.settings import AnnealingSettings, Tuner
 from planners.factored.standings import Standings
 from planners.factored.structure import numbered
 from planners.runtime.task import Task
@@ -19,7 +19,10 @@ from planners.search.moves import Steps
 
 _FIRST_TIES = (1, None, 2, None, 0, None, 3, None)  # so that the first round tries each pattern
 _TILE_PERIODS = (2, 3, 2, 4, 0, 2)  # in turn
-_FROM_THE_BEST = (0.15, 0.4)  # of the runs: with free rules, and with shared ones
+# The shares of the runs that begin from the best plan, from it if rules are shared, and from the
+# best plan with tied agents.
+_FROM_THE_BEST = 0.15
+_FROM_THE_BEST_SHARED = 0.4
 _FROM_THE_BEST_TIED = 0.3
 _STOCHASTIC = 0.7  # of the runs, where agents share rules or many add to one sum
 _CLEAR_LEAD = 4  # standard errors, beyond which no paired episodes are needed
@@ -30,9 +33,12 @@ class RestartMoves:
     """A turn makes a few plans, and sets the best tied and untied ones against the best so far."""
 
     def __init__(self, task: Task, standings: Standings, tuner: Tuner, jobs: PatchJobs) -> None:
-        self._task, self._standings, self._tuner, self._patch_jobs = task, standings, tuner, jobs
-        self._test_seed, self._is_first = standings.test_seed, True
-        self._best_tied: tuple[Plan, Ints] | None = None  # with its classes
+        self._task = task
+        self._standings = standings
+        self._tuner = tuner
+        self._patch_jobs = jobs
+        self._is_first = True
+        self._best_tied: tuple[TeamPlan, Ints] | None = None  # with its classes
         self._tile_periods = itertools.cycle(_TILE_PERIODS)
 
     def restart(self) -> Steps[None]:
@@ -40,20 +46,25 @@ class RestartMoves:
         standings = self._standings
         if self._task.initial is not None:
             yield from standings.test_first_plan()
-        settings = [self._tuner.draw() for _ in _FIRST_TIES]
+        drawn = [self._tuner.draw() for _ in _FIRST_TIES]
         if self._is_first:
-            pairs = zip(settings, _FIRST_TIES, strict=True)
-            settings = [own._replace(ties=ties, memory=1) for own, ties in pairs]
-        runs, self._is_first = list(map(self._run, settings)), False
-        found = yield [standings.job(restarts.anneal_team, own, self._test_seed) for own in runs]
-        for run, candidate in zip(runs, found, strict=True):
+            pairs = zip(drawn, _FIRST_TIES, strict=True)
+            drawn = [settings._replace(ties=ties, memory=1) for settings, ties in pairs]
+            self._is_first = False
+        runs = [self._run(settings) for settings in drawn]
+        candidates = yield [
+            standings.job(restarts.anneal_team, run, standings.test_seed) for run in runs
+        ]
+        for run, candidate in zip(runs, candidates, strict=True):
             if candidate is not None and not run.is_warm:
                 self._tuner.note_value(run.settings, candidate.value.mean)
-        yield from self._rank(found, [run.classes for run in runs])
+        yield from self._rank(candidates, [run.classes for run in runs])
 
     def tile(self) -> Steps[None]:
         """Plan two small teams with the tabular search, and repeat each across the whole team."""
-        standings, structure, tilings = self._standings, self._standings.structure, []
+        standings = self._standings
+        structure = standings.structure
+        tilings = []
         marginals = yield from standings.marginals(standings.best)
         for period in itertools.islice(self._tile_periods, 2):
             classes = numbered(zip(structure.kinds, structure.phases(period), strict=True))
@@ -61,11 +72,15 @@ class RestartMoves:
             if (tile := self._patch_jobs.tile(classes, marginals)) is not None:
                 work = subteams.WORK * standings.job_draws
                 tilings.append(Tiling(standings.best.team, classes, *tile, work, standings.seed()))
-        found = yield [standings.job(restarts.tile_team, own, self._test_seed) for own in tilings]
-        yield from self._rank(found, [own.classes for own in tilings])
+        candidates = yield [
+            standings.job(restarts.tile_team, tiling, standings.test_seed) for tiling in tilings
+        ]
+        yield from self._rank(candidates, [tiling.classes for tiling in tilings])
 
-    def _run(self, settings: Settings) -> Restart:
-        standings, task, rng = self._standings, self._task, self._standings.rng
+    def _run(self, settings: AnnealingSettings) -> Restart:
+        standings = self._standings
+        task = self._task
+        rng = standings.rng
         start, classes = self._start(settings)
         # Where many agents add to one sum, chance is the simplest way to have only some act.
         is_crowded = standings.structure.has_crowd and classes.max() < classes.size / 4
@@ -85,32 +100,39 @@ class RestartMoves:
             seed=standings.seed(),
         )
 
-    def _start(self, settings: Settings) -> tuple[Plan | None, Ints]:
+    def _start(self, settings: AnnealingSettings) -> tuple[TeamPlan | None, Ints]:
         """The plan that a run begins from, if any, and the agents that learn one table."""
-        standings, task, best = self._standings, self._task, self._standings.best
+        standings = self._standings
+        task = self._task
+        best = standings.best
         draw = standings.rng.random() if best.value > -math.inf else 1.0
         if task.shape.shared:
-            return best if draw < _FROM_THE_BEST[1] else None, numbered(task.leaders)
-        if draw < _FROM_THE_BEST[0]:
+            start = best if draw < _FROM_THE_BEST_SHARED else None
+            return start, numbered(task.leaders)
+        if draw < _FROM_THE_BEST:
             return best, np.arange(len(best.team))
-        tied, halfway = self._best_tied, (best.value + self._tuner.median_value) / 2
-        if draw < _FROM_THE_BEST[0] + _FROM_THE_BEST_TIED and tied and tied[0].value > halfway:
+        tied = self._best_tied
+        halfway = (best.value + self._tuner.median_value) / 2
+        if draw < _FROM_THE_BEST + _FROM_THE_BEST_TIED and tied and tied[0].value > halfway:
             return tied
         return None, restarts.tied_classes(standings.structure, settings.ties, standings.rng)
 
-    def _rank(self, found: Sequence[Candidate | None], classes: Sequence[Ints]) -> Steps[None]:
-        standings, challengers = self._standings, dict[bool, Plan]()
-        for candidate, own_classes in zip(found, classes, strict=True):
+    def _rank(self, candidates: Sequence[Candidate | None], classes: Sequence[Ints]) -> Steps[None]:
+        """Take a plan that clearly leads, and let the best of those near it challenge it."""
+        standings = self._standings
+        challengers: dict[bool, TeamPlan] = {}  # by whether their agents are tied
+        for candidate, run_classes in zip(candidates, classes, strict=True):
             if candidate is None:
                 continue
             standings.draws += candidate.work
-            plan = Plan(standings.pool.stored(candidate.team), candidate.value.mean)
-            is_tied = own_classes.max() + 1 < own_classes.size
+            plan = TeamPlan(standings.pool.stored(candidate.team), candidate.value.mean)
+            is_tied = run_classes.max() + 1 < run_classes.size
             if is_tied and (self._best_tied is None or plan.value > self._best_tied[0].value):
-                self._best_tied = (Plan(plan.team, plan.value), own_classes)
+                self._best_tied = (TeamPlan(plan.team, plan.value), run_classes)
             if plan.value > standings.best.value + _CLEAR_LEAD * candidate.value.stderr:
-                plan, standings.best = standings.best, plan
-                standings.gains, standings.deviation = standings.gains + 1, candidate.deviation
+                plan, standings.best = standings.best, plan  # the old one may still challenge
+                standings.gains += 1
+                standings.deviation = candidate.deviation
             is_near = plan.value > standings.best.value - _GAP * candidate.deviation
             if is_near and (is_tied not in challengers or plan.value > challengers[is_tied].value):
                 challengers[is_tied] = plan

@@ -11,19 +11,19 @@ import numpy as np
 
 from decpomdp_envs.sparse import Ints
 from planners.factored import annealing, comparison, subteams
-from planners.factored.comparison import Gain, Team
-from planners.factored.problem import Problem
-from planners.factored.settings import Settings
+from planners.factored.comparison import Gain, TeamRules
+from planners.factored.problem import SampledProblem
+from planners.factored.settings import AnnealingSettings
 from planners.factored.structure import Structure, numbered
 
 
 class Restart(NamedTuple):
     """What a job is given."""
 
-    team: Team  # it gives the agents' sizes, and the rules to begin from
+    team: TeamRules  # it gives the agents' sizes, and the rules to begin from
     classes: Ints  # [agents]; those with the same number learn one table
     most_memory: Sequence[int | None]  # for each agent
-    settings: Settings
+    settings: AnnealingSettings
     is_warm: bool
     is_stochastic: bool
     credit: Any
@@ -34,7 +34,7 @@ class Restart(NamedTuple):
 class Candidate(NamedTuple):
     """Rules for the whole team, with their mean return, up to a constant."""
 
-    team: Team
+    team: TeamRules
     value: Gain
     deviation: float  # of one episode's return
     work: float
@@ -48,44 +48,49 @@ def tied_classes(structure: Structure, period: int | None, rng: np.random.Genera
     return numbered(zip(structure.kinds, alike, structure.phases(period), strict=True))
 
 
-def anneal_team(stop: Ints, problem: Problem, restart: Restart, test_seed: int) -> Candidate:
-    """One run. All are tested on the episodes of `test_seed`."""
-    rng, team, settings = np.random.default_rng(restart.seed), restart.team, restart.settings
+def anneal_team(stop: Ints, problem: SampledProblem, restart: Restart, test_seed: int) -> Candidate:
+    """Make one run, and test its plan on the episodes of `test_seed`, as all plans are."""
+    rng = np.random.default_rng(restart.seed)
+    settings = restart.settings
     if settings.is_blind:
         settings = settings._replace(memory=1)
-    order = np.argsort(restart.classes, kind="stable")
-    learners = []
-    for agents in np.split(order, np.flatnonzero(np.diff(restart.classes[order])) + 1):
-        base = team[agents[0]] if restart.is_warm else None
-        most = min(restart.most_memory[agent] or settings.memory for agent in agents)
-        memory = max(min(settings.memory, most), base.memory if base else 1)
-        learners.append(annealing.Learner(agents.tolist(), memory, base))
+    groups = _learning_groups(restart, settings.memory)
     # Agents that learn one table pool their samples, and so need fewer episodes.
-    sharers = np.median([len(own.agents) for own in learners])
-    episodes = int(
-        min(
-            settings.episodes * (1 + 3 * restart.is_stochastic),
-            max(8 * settings.episodes / sharers, 32),
-        )
-    )
+    sharers = np.median([len(group.agents) for group in groups])
+    most_episodes = 4 * settings.episodes if restart.is_stochastic else settings.episodes
+    episodes = int(min(most_episodes, max(8 * settings.episodes / sharers, 32)))
     # A run of a hundred iterations does far better than two of fifty.
     work = max(restart.work, min(250 * min(episodes, 128) * problem.draws, 3 * restart.work))
     work = max(work, min(130 * min(episodes, 64) * problem.draws, 6 * restart.work))
     if restart.is_stochastic and rng.random() < 0.4:  # a crowd may need only a few of it to act
         scale = min(1, 10 / sharers)
         settings = settings._replace(step=scale * settings.step, noise=scale * settings.noise)
-    run = annealing.Run.drawn(settings, problem, work, episodes, restart.is_warm, rng)
+    run = annealing.AnnealingRun.drawn(settings, problem, work, episodes, restart.is_warm, rng)
     if restart.is_stochastic:
         run = run._replace(resolution=min(0.02, 0.1 / sharers), ascends=rng.random() < 0.7)
-    team = annealing.anneal(stop, problem, team, learners, restart.credit, run, rng)
+    team = annealing.anneal(stop, problem, restart.team, groups, restart.credit, run, rng)
+    # A run that was cut short is tested too, since it may be the only plan that there is.
     tested = test(np.zeros_like(stop), problem, team, test_seed)
     return tested._replace(work=tested.work + run.work(problem))
+
+
+def _learning_groups(restart: Restart, wanted_memory: int) -> list[annealing.LearningGroup]:
+    """A group for each class. Its memory is within its agents' limits, and holds its base."""
+    order = np.argsort(restart.classes, kind="stable")
+    class_starts = np.flatnonzero(np.diff(restart.classes[order])) + 1
+    groups = []
+    for agents in np.split(order, class_starts):
+        base = restart.team[agents[0]] if restart.is_warm else None
+        most = min(restart.most_memory[agent] or wanted_memory for agent in agents)
+        memory = max(min(wanted_memory, most), base.memory if base else 1)
+        groups.append(annealing.LearningGroup(agents.tolist(), memory, base))
+    return groups
 
 
 class Tiling(NamedTuple):
     """What a job is given that plans one small sub-team, and copies it over the whole team."""
 
-    team: Team  # for the classes that the sub-team lacks
+    team: TeamRules  # for the classes that the sub-team lacks
     classes: Ints
     subteam: subteams.SubTeam
     group: list[int]
@@ -93,16 +98,19 @@ class Tiling(NamedTuple):
     seed: int
 
 
-def tile_team(stop: Ints, problem: Problem, tiling: Tiling, test_seed: int) -> Candidate:
+def tile_team(stop: Ints, problem: SampledProblem, tiling: Tiling, test_seed: int) -> Candidate:
     """Give each agent the rules that the tabular search finds for its class."""
-    rng, classes = np.random.default_rng(tiling.seed), tiling.classes.tolist()
+    rng = np.random.default_rng(tiling.seed)
+    classes = tiling.classes.tolist()
     rules = subteams.plan_subteam(stop, tiling.subteam, problem.timing, tiling.work, rng)
     by_class = dict(zip((classes[agent] for agent in tiling.group), rules or (), strict=False))
-    tested = test(stop, problem, list(map(by_class.get, classes, tiling.team)), test_seed)
-    return tested._replace(work=tested.work + tiling.work * bool(rules))
+    present = zip(classes, tiling.team, strict=True)
+    team = [by_class.get(agent_class, old_rules) for agent_class, old_rules in present]
+    tested = test(stop, problem, team, test_seed)
+    return tested._replace(work=tested.work + tiling.work) if rules else tested
 
 
-def test(stop: Ints, problem: Problem, team: Team, seed: int) -> Candidate:
+def test(stop: Ints, problem: SampledProblem, team: TeamRules, seed: int) -> Candidate:
     """A quick estimate, by which to pick the runs that deserve a closer look."""
     episodes = comparison.episodes_for(problem, 8e6)
     value = Gain.of(comparison.returns(stop, problem, team, episodes, seed)[0])

@@ -8,33 +8,31 @@ import numpy as np
 from planners.factored.timing import Timing
 
 _REMEMBERED = 4
-_FROM_THE_BEST, _REDRAWN = 0.6, 0.25  # how often a good setting is copied, and each field changed
+_FROM_THE_BEST = 0.6  # the share of the draws that copy good settings
+_REDRAWN = 0.25  # the chance that each field of a copy is drawn anew
 
 
-class Settings(NamedTuple):
+class AnnealingSettings(NamedTuple):
     """How one run learns."""
 
     temperature: float  # the first, for scores whose standard deviation is 1
     step: float  # for a run of 100 iterations
     noise: float  # the share of choices that are made at random
     decay: float  # what one iteration's samples count for in the next
-    caution: (
-        float  # 0, 0.5 or 1: the power of a choice's share of samples that scales its advantage
-    )
+    caution: float  # 0, 0.5 or 1; an advantage is scaled by this power of its share of the samples
     trace: float  # a further discount on later rewards, which trades bias for less noise
     reach: int  # of the terms that score an agent; see `Structure.credit`
-    episodes: int  # an iteration
+    episodes: int  # per iteration
     memory: int
     is_blind: bool  # the agents ignore what they observe, which leaves far less to learn
     period: int  # after a prefix, stages this far apart learn one table; with 0 none do
     prefix: int
-    ties: (
-        int | None
-    )  # the period of `Structure.phases` that ties agents, in a run of the whole team
+    ties: int | None  # the period of `Structure.phases` that ties agents in a whole team's run
 
-    def without_shortcuts(self, episodes: int) -> "Settings":
-        """For a run with so many episodes that it need not trade bias for less noise."""
-        step, trace = min(self.step, 0.08), max(self.trace, 0.8)
+    def without_shortcuts(self, episodes: int) -> "AnnealingSettings":
+        """The settings for a run with so many episodes that it need not trade bias for noise."""
+        step = min(self.step, 0.08)
+        trace = max(self.trace, 0.8)
         return self._replace(episodes=episodes, step=step, trace=trace, period=0, is_blind=False)
 
 
@@ -63,32 +61,35 @@ class Tuner:
     def __init__(self, timing: Timing, rng: np.random.Generator) -> None:
         is_long = timing.loop_to is not None or timing.stages > _LONG
         self._rng = rng
-        self._choices: dict[str, tuple[Any, ...]] = _CHOICES | (
-            {"period": _PERIODS_IF_LONG} if is_long else {}
-        )
-        self._best: list[tuple[float, Settings]] = []
+        self._choices = dict(_CHOICES)
+        if is_long:
+            self._choices["period"] = _PERIODS_IF_LONG
+        self._best: list[tuple[float, AnnealingSettings]] = []
         self._values: list[float] = []
-        self._recent: deque[Settings] = deque(maxlen=_REMEMBERED)
+        self._recent: deque[AnnealingSettings] = deque(maxlen=_REMEMBERED)
 
     @property
     def median_value(self) -> float:
         """What a typical run from random rules reaches."""
         return float(np.median(self._values)) if self._values else -np.inf
 
-    def draw(self) -> Settings:
+    def draw(self) -> AnnealingSettings:
         """The settings of the next run."""
-        rng, good = self._rng, [*(own for _, own in self._best), *self._recent]
-        fresh = {name: own[rng.integers(len(own))] for name, own in self._choices.items()}
+        rng = self._rng
+        good = [settings for _, settings in self._best] + list(self._recent)
+        fresh = {name: values[rng.integers(len(values))] for name, values in self._choices.items()}
         if not good or rng.random() > _FROM_THE_BEST:
-            return Settings(**fresh)
-        redrawn = {name: own for name, own in fresh.items() if rng.random() < _REDRAWN}
+            return AnnealingSettings(**fresh)
+        redrawn = {name: value for name, value in fresh.items() if rng.random() < _REDRAWN}
         return good[rng.integers(len(good))]._replace(**redrawn)
 
-    def note_value(self, settings: Settings, value: float) -> None:
+    def note_value(self, settings: AnnealingSettings, value: float) -> None:
         """Take note of what a run from random rules reached."""
         self._values.append(value)
-        self._best = sorted([*self._best, (value, settings)], key=lambda own: -own[0])[:_REMEMBERED]
+        self._best.append((value, settings))
+        self._best.sort(key=lambda run: -run[0])
+        del self._best[_REMEMBERED:]
 
-    def note_gain(self, settings: Settings) -> None:
+    def note_gain(self, settings: AnnealingSettings) -> None:
         """Take note of a run that improved a plan."""
         self._recent.append(settings)

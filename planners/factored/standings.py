@@ -9,11 +9,12 @@ import numpy as np
 
 from decpomdp_envs.sparse import Floats, Ints
 from planners.factored import comparison, restarts
-from planners.factored.comparison import Gain, Marginals, Team
-from planners.factored.plans import Plan, RulePool
-from planners.factored.problem import Problem
+from planners.factored.comparison import Gain, Marginals, TeamRules
+from planners.factored.plans import RulePool, TeamPlan
+from planners.factored.problem import SampledProblem
 from planners.factored.structure import Structure
-from planners.search.moves import Job, Steps, result_of
+from planners.runtime.budget import DRAWS
+from planners.search.moves import Job, Report, Steps, Turn, result_of
 
 _CHECK_DRAWS = 4e7  # of each team, in the longest comparison
 _JOB_DRAWS = 5e7  # at first; jobs grow up to fourfold as the search goes on
@@ -27,15 +28,19 @@ class Standings:
     Attributes:
         deviation: About the standard deviation of the best plan's return.
         draws: The work so far.
-        test_seed: That of the episodes on which every new plan is tested.
+        test_seed: The seed of the episodes on which every new plan is tested.
         gains: How often the best plan has gained notably.
     """
 
-    def __init__(self, problem: Problem, team: Team, rng: np.random.Generator) -> None:
-        self.problem, self.rng, self.pool = problem, rng, RulePool()
-        self.best = Plan(self.pool.stored(team), -math.inf)
+    def __init__(self, problem: SampledProblem, team: TeamRules, rng: np.random.Generator) -> None:
+        self.problem = problem
+        self.rng = rng
+        self.pool = RulePool()
+        self.best = TeamPlan(self.pool.stored(team), -math.inf)
         self.deviation = 0.0
-        self.draws, self.gains, self.test_seed = 0.0, 0, self.seed()
+        self.draws = 0.0
+        self.gains = 0
+        self.test_seed = self.seed()
 
     @cached_property
     def structure(self) -> Structure:
@@ -55,13 +60,21 @@ class Standings:
         """A job on the whole team."""
         return Job(function, self.problem, arguments)
 
+    def turn_of(self, steps: Steps[None]) -> Turn:
+        """Take the steps, and report their work and whether the best plan gained."""
+        draws_before = self.draws
+        gains_before = self.gains
+        yield from steps
+        return Report((self.draws - draws_before) / DRAWS, self.gains > gains_before)
+
     def test_first_plan(self) -> Steps[None]:
         """Give the plan that the search began with a value, unless another has replaced it."""
         if self.best.value == -math.inf:
             tested = yield from result_of(self.job(restarts.test, self.best.team, self.test_seed))
-            self.best.value, self.deviation = tested.value.mean, tested.deviation
+            self.best.value = tested.value.mean
+            self.deviation = tested.deviation
 
-    def marginals(self, plan: Plan) -> Steps[Marginals]:
+    def marginals(self, plan: TeamPlan) -> Steps[Marginals]:
         """What the plan brings about. Episodes are played only if it has changed."""
         yield from self.test_first_plan()
         if plan.marginals is None:
@@ -73,7 +86,7 @@ class Standings:
         return plan.marginals
 
     def differences(
-        self, new: Team, old: Team, share: float, labels: Ints | None = None
+        self, new: TeamRules, old: TeamRules, share: float, labels: Ints | None = None
     ) -> Steps[Floats]:
         """`comparison.differences`, in two halves that can run side by side."""
         episodes = comparison.episodes_for(self.problem, share * _CHECK_DRAWS / 2, 2**14)
@@ -84,19 +97,25 @@ class Standings:
         self.draws += 4 * episodes * self.problem.draws
         return np.hstack(halves)
 
-    def challenge(self, plan: Plan) -> Steps[None]:
-        """Make `plan` the best if it is better."""
+    def challenge(self, plan: TeamPlan) -> Steps[None]:
+        """Make `plan` the best if paired episodes show that it is better.
+
+        The episodes are fresh. On those that picked the plan out of many, it would look too good.
+        """
         best = self.best
         if all(one is other for one, other in zip(plan.team, best.team, strict=True)):
             return
-        (found,) = yield from self.differences(plan.team, best.team, 1 / 4)
-        if Gain.of(found).exceeds(-_CLOSE_CALL) and not Gain.of(found).exceeds(_SURE):
-            found = np.append(found, (yield from self.differences(plan.team, best.team, 1)))
-        gain = Gain.of(found)
+        (differences,) = yield from self.differences(plan.team, best.team, 1 / 4)
+        gain = Gain.of(differences)
+        if gain.exceeds(-_CLOSE_CALL) and not gain.exceeds(_SURE):
+            more = yield from self.differences(plan.team, best.team, 1)
+            gain = Gain.of(np.append(differences, more))
         if gain.exceeds(_CLOSE_CALL):
-            self.best, plan.value = plan, best.value + gain.mean
+            plan.value = best.value + gain.mean
+            self.best = plan
             self.note_gain(gain)
 
     def note_gain(self, gain: Gain) -> None:
         """Take note that the best plan has gained."""
-        self.gains += gain.exceeds(_NOTABLE)
+        if gain.exceeds(_NOTABLE):
+            self.gains += 1

@@ -11,12 +11,11 @@ import numpy as np
 
 from decpomdp_envs import Controller, TooLargeError
 from decpomdp_envs.accessors import flat_model, rules_of
-from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.errors import ModelError
 from decpomdp_envs.model.factored.flattening import is_small
 from decpomdp_envs.model.factored.network import NO_TABLE, Network, Node
 from decpomdp_envs.sparse import Ints
-from planners.factored.comparison import Team
+from planners.factored.comparison import TeamRules
 from planners.factored.timing import Timing
 from planners.objectives.expected_return import ExactReturn
 from planners.runtime.alignment import unrolled
@@ -29,7 +28,7 @@ from planners.tabular.search.choice import search_tables
 
 WORK = 7  # times that of a job that samples
 LEAST_SHARE = 0.3  # of a state variable, that a sub-team must own to have it in its state
-_PACE = 0.2  # so small a search takes that much longer than its counted work says
+_PACE = 0.2  # so small a search takes that much longer than its count of operations says
 _DRAWS_AN_ENTRY = 7000  # about the least work of planning ten stages, for each outcome
 
 
@@ -43,32 +42,42 @@ class SubTeam(NamedTuple):
 
 def plan_subteam(
     stop: Ints, subteam: SubTeam, timing: Timing, work: float, rng: np.random.Generator
-) -> Team | None:
+) -> TeamRules | None:
     """Rules for the sub-team, or None if it is too large to plan with about `work`."""
     most_entries = work / _DRAWS_AN_ENTRY / max(min(timing.stages, 24) / 10, 0.5)
-    period = None
-    # A loop of any other length would have to be cut to fit the team's.
-    if timing.loop_to is not None and (timing.loop_to == 0 or rng.random() < 0.3):
-        length = timing.stages - timing.loop_to
-        period = math.gcd(int(rng.choice([1, 2, 3, 4, length])), length)
-    sizes, seed = subteam.most_memory, int(rng.integers(2**63))
-    memory = None if None in sizes else tuple(own or 1 for own in sizes)
+    period = _drawn_period(timing, rng)
+    seed = int(rng.integers(2**63))
+    sizes = subteam.most_memory
+    memory = None if None in sizes else tuple(size or 1 for size in sizes)
+    shape = Shape(memory, subteam.shared, period)
+    search_work = _PACE * work / DRAWS
     with contextlib.suppress(TooLargeError):
         for is_blind, network in itertools.product((False, True), subteam.networks):
-            seen = blinded(network) if is_blind else network
-            if not _has_cycle(seen) and is_small(seen, most_entries, mean_rewards=True):
-                model = flat_model(seen, timing.discount)
-                task = Task(
-                    model, timing.horizon, shape=Shape(memory, subteam.shared, period), seed=seed
-                )
-                given = (task, Monitor(ExactReturn(task), Clock(stop=stop)), _PACE * work / DRAWS)
-                found = blind_plan(network, *given) if is_blind else _plan(*given)
-                return None if found is None else unrolled(found, timing.stages)
+            planned = blinded(network) if is_blind else network
+            if _has_cycle(planned) or not is_small(planned, most_entries, mean_rewards=True):
+                continue
+            task = Task(
+                flat_model(planned, timing.discount), timing.horizon, shape=shape, seed=seed
+            )
+            monitor = Monitor(ExactReturn(task), Clock(stop=stop))
+            if is_blind:
+                controller = blind_plan(network, task, monitor, search_work)
+            else:
+                controller = _annealed_on_tables(task, monitor, search_work)
+            return None if controller is None else unrolled(controller, timing.stages)
+    return None
+
+
+def _drawn_period(timing: Timing, rng: np.random.Generator) -> int | None:
+    """A period that divides the team's loop, or None. Any other loop must be cut to fit that."""
+    if timing.loop_to is not None and (timing.loop_to == 0 or rng.random() < 0.3):
+        length = timing.stages - timing.loop_to
+        return math.gcd(int(rng.choice([1, 2, 3, 4, length])), length)
     return None
 
 
 def _has_cycle(network: Network) -> bool:
-    """Wrapping a region round on itself may make one."""
+    """Whether a node depends on itself, as one may in a region that wraps round on itself."""
     try:
         return not network.order
     except ModelError:
@@ -89,12 +98,17 @@ def blinded(network: Network) -> Network:
 def blind_plan(network: Network, task: Task, monitor: Monitor, work: float) -> Controller | None:
     """A controller for `network`, from a `task` on its blinded model."""
     task = dataclasses.replace(task.reshaped(memory=(1,) * network.num_agents), initial=None)
-    if (found := _plan(task, monitor, work)) is None:
+    blind = _annealed_on_tables(task, monitor, work)
+    if blind is None:
         return None
-    sights = (np.zeros(network.sizes[v] + 1, int) for v in network.observations)
-    return Controller(list(map(AgentRules.observing, rules_of(found), sights)), found.loop_to)
+    # Every real observation, and the start, gets the rules of the blind agent's only one.
+    team = [
+        rules.observing(np.zeros(network.sizes[v] + 1, int))
+        for rules, v in zip(rules_of(blind), network.observations, strict=True)
+    ]
+    return Controller(team, blind.loop_to)
 
 
-def _plan(task: Task, monitor: Monitor, work: float) -> Controller | None:
+def _annealed_on_tables(task: Task, monitor: Monitor, work: float) -> Controller | None:
     search_tables(task, monitor, work, only_anneals=True)
     return None if monitor.best is None else monitor.best.controller

@@ -14,10 +14,8 @@ from planners.runtime.task import Task
 
 _PREFIX, _PERIOD = 4, 12  # of an infinite horizon: room for a start, and for periods 1, 2, 3, 4, 6
 _REMAINDER = 0.01  # the share of an infinite horizon's weight that planning leaves out
-_DECISIONS = (
-    48,
-    200,
-)  # the most that are played of an infinite horizon: by a large team, by a small
+# The most decisions that are played of an infinite horizon: by a large team, and by a small one.
+_DECISIONS = (48, 200)
 
 
 class Timing(NamedTuple):
@@ -32,26 +30,31 @@ class Timing(NamedTuple):
     @classmethod
     def of(cls, task: Task) -> "Timing":
         """The timing for a task. It has room for the initial controller."""
-        discount, initial = task.given_model.discount, task.initial
+        discount = task.given_model.discount
+        fixed_period = task.shape.period
         if task.horizon < math.inf:
-            horizon, loop_to = int(task.horizon), None if task.shape.period is None else 0
-            return cls(task.shape.period or horizon, loop_to, horizon, discount)
-        prefix, period = (0, task.shape.period) if task.shape.period else (_PREFIX, _PERIOD)
-        if initial is not None and initial.loop_to is not None and not task.shape.period:
-            prefix, own = max(prefix, initial.loop_to), initial.stages - initial.loop_to
-            period = period if period % own == 0 else own
+            horizon = int(task.horizon)
+            loop_to = None if fixed_period is None else 0
+            return cls(fixed_period or horizon, loop_to, horizon, discount)
+        prefix, period = (0, fixed_period) if fixed_period else (_PREFIX, _PERIOD)
+        initial = task.initial
+        if initial is not None and initial.loop_to is not None and not fixed_period:
+            prefix = max(prefix, initial.loop_to)
+            initial_period = initial.stages - initial.loop_to
+            if period % initial_period:
+                period = initial_period
         most = int(np.clip(20_000 / task.given_model.num_agents, *_DECISIONS))
         decisions = min(cut_horizon(discount, _REMAINDER), most)
         return cls(prefix + period, prefix, max(decisions, prefix + period), discount, True)
 
     @property
     def horizon(self) -> int | float:
-        """That of the task."""
+        """The horizon of the task."""
         return math.inf if self.is_cut else self.decisions
 
     @property
     def stage_of(self) -> Ints:
-        """`[decisions]`, the stage that makes each."""
+        """`[decisions]`, the stage that makes each decision."""
         if self.loop_to is None:
             return np.arange(self.decisions)
         return repeating(self.decisions, self.loop_to, self.stages - self.loop_to)
@@ -62,7 +65,8 @@ class Timing(NamedTuple):
             return list(team), None
         distinct = {id(rules): rules for rules in team}
         length = self.stages - self.loop_to
-        for period in (own for own in range(1, length + 1) if length % own == 0):
+        divisors = [period for period in range(1, length + 1) if length % period == 0]
+        for period in divisors:
             for prefix in range(self.loop_to + 1):
                 order = repeating(self.stages, prefix, period).tolist()
                 if all(rules.restaged(order) == rules for rules in distinct.values()):

@@ -15,8 +15,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 Words = Any  # only compiled code holds them
-COUNT = 16
-MARGIN = 2 * COUNT
+COUNT = 16  # words in a vector
+MARGIN = 2 * COUNT  # elements that `look_up` may read past the end of a table
 
 _SMALL_TABLE = 256  # words; with AVX-512, permuting as many beats gathering from memory
 _WORD = ir.IntType(32)
@@ -65,9 +65,12 @@ def reaches(left: Words, right: Words | int) -> Words:
 
 
 _expose(reaches, lambda builder, *both: builder.zext(builder.icmp_unsigned(">=", *both), _VECTOR))
-for _name, _method in dict(add="add", sub="sub", mul="mul", xor="xor", rshift="lshr").items():  # noqa: C408
-    _expose(getattr(operator, _name), getattr(ir.IRBuilder, _method))
-    _expose(getattr(operator, f"i{_name}"), getattr(ir.IRBuilder, _method))
+
+# Python's operators with LLVM's instructions. All wrap round at 32 bits.
+_INSTRUCTIONS = {"add": "add", "sub": "sub", "mul": "mul", "xor": "xor", "rshift": "lshr"}
+for _operator, _instruction in _INSTRUCTIONS.items():
+    _expose(getattr(operator, _operator), getattr(ir.IRBuilder, _instruction))
+    _expose(getattr(operator, f"i{_operator}"), getattr(ir.IRBuilder, _instruction))
 
 
 def _data(context: Any, builder: Any, kind: Any, array: Any) -> Any:
@@ -83,7 +86,7 @@ def _place(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any
 
 @intrinsic
 def filled(typing: Any, number: Any) -> Any:
-    """`number` in every place."""
+    """Words that are all `number`."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return _as_words(context, builder, values[0], signature.args[0])
@@ -93,7 +96,7 @@ def filled(typing: Any, number: Any) -> Any:
 
 @intrinsic
 def counting(typing: Any) -> Any:
-    """0, 1, 2 and so on."""
+    """The words 0, 1, 2 and so on."""
     return _WORDS(), lambda *_: _VECTOR(list(range(COUNT)))
 
 
@@ -146,22 +149,30 @@ def look_up(typing: Any, array: Any, start: Any, size: Any, indices: Any) -> Any
 def _gathered(builder: Any, table: Any, indices: Any) -> Any:
     # llvmlite cannot work out the type of a vector of addresses, so it is set afterwards.
     places = builder.gep(table, [_WORD(0)])
-    places.indices, places.type = [indices], ir.VectorType(table.type, COUNT)
+    places.indices = [indices]
+    places.type = ir.VectorType(table.type, COUNT)
     everywhere = ir.VectorType(ir.IntType(1), COUNT)([1] * COUNT)
     name = f"llvm.masked.gather.v{COUNT}i32.v{COUNT}p0i32"
     return _call(builder, name, places, _WORD(4), everywhere, _VECTOR(None))
 
 
 def _permute(builder: Any, table: Any, size: Any, indices: Any, found: Any) -> None:
-    """Look up two vectors of the table at a time, in registers."""
+    """Look up two vectors of the table at a time, in registers.
+
+    The permutation reads only the low five bits of an index, so it gives the right word for the
+    indices that lie in the present 32 entries. Each piece overwrites the results of all indices at
+    or past its start, and so the last piece to write an index's result is the one that holds it.
+    """
 
     def picked(first: Any) -> Any:
         low = builder.bitcast(builder.gep(table, [first]), _VECTOR.as_pointer())
-        halves = [builder.load(own, align=4) for own in (low, builder.gep(low, [_WORD(1)]))]
+        high = builder.gep(low, [_WORD(1)])
+        halves = [builder.load(half, align=4) for half in (low, high)]
         return _call(builder, "llvm.x86.avx512.vpermi2var.d.512", halves[0], indices, halves[1])
 
     builder.store(picked(size.type(0)), found)
-    left, step = cgutils.alloca_once_value(builder, indices), size.type(MARGIN)
+    left = cgutils.alloca_once_value(builder, indices)  # counted from the present piece's start
+    step = size.type(MARGIN)
     with cgutils.for_range_slice(builder, step, size, step) as (first, _):
         builder.store(builder.sub(builder.load(left), _VECTOR([MARGIN] * COUNT)), left)
         is_reached = builder.icmp_signed(">=", builder.load(left), _VECTOR(None))
@@ -169,5 +180,5 @@ def _permute(builder: Any, table: Any, size: Any, indices: Any, found: Any) -> N
 
 
 def _call(builder: Any, name: str, *arguments: Any) -> Any:
-    kind = ir.FunctionType(_VECTOR, [own.type for own in arguments])
+    kind = ir.FunctionType(_VECTOR, [argument.type for argument in arguments])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)

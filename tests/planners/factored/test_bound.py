@@ -11,17 +11,18 @@ from planners.runtime.budget import Budget
 from tests.teams import one_sender, random_factored
 
 
-def every_bound(model, horizon):
-    return list(bound.bounds(network_of(model), model.discount, horizon, Budget(None)))
+def every_bound(model, horizon, round_cells=bound.ROUND_CELLS):
+    return list(bound.bounds(network_of(model), model.discount, horizon, Budget(None), round_cells))
 
 
 @pytest.mark.parametrize("seed", range(25))
-def test_no_bound_is_below_what_a_team_that_sees_the_state_earns(seed, monkeypatch):
-    monkeypatch.setattr(bound, "_CELLS", (4, 16, 64, 256, 1e5))
+def test_no_bound_is_below_what_a_team_that_sees_the_state_earns(seed):
     model = random_factored(seed, agents=3, variables=4, discount=0.8)
     horizon = math.inf if seed % 5 == 0 else 3
 
-    assert min(every_bound(model, horizon)) >= planners.solve_mdp(model, horizon).value - 1e-9
+    bounds = every_bound(model, horizon, round_cells=(4, 16, 64, 256, 1e5))
+
+    assert min(bounds) >= planners.solve_mdp(model, horizon).value - 1e-9
 
 
 def test_a_block_that_holds_everything_is_the_underlying_mdp():
@@ -40,27 +41,32 @@ def test_a_value_from_outside_may_follow_a_draw_inside():
     builder.transition("copy", ["coin"], int)
     builder.reward(["coin", "copy'"], lambda coin, copy: coin == copy)
     network = network_of(builder.build())
-    cutter = bound._Cutter(network, Budget(None))
+    cutter = bound._BlockCutter(network, Budget(None))
 
     block = cutter._block({network.terms[0], network.helpers[0]})
 
     assert bound._optimum(network, block, 1.0, 1, Budget(None)) == 1
 
 
-def test_no_bound_is_below_a_published_optimum(monkeypatch):
-    monkeypatch.setattr(bound, "_CELLS", bound._CELLS[:3])
-    for row in (own for own in published_team_values() if own.kind == "optimal"):
-        assert (
-            min(every_bound(dp.load(row.model, params=row.params), row.horizon)) >= row.value - 1e-6
-        )
+def test_no_bound_is_below_a_published_optimum():
+    optima = [row for row in published_team_values() if row.kind == "optimal"]
+    for row in optima:
+        model = dp.load(row.model, params=row.params)
+        assert min(every_bound(model, row.horizon, bound.ROUND_CELLS[:3])) >= row.value - 1e-6
 
 
-def test_a_hundred_islands_have_a_gap_under_a_tenth(monkeypatch):
-    monkeypatch.setattr(bound, "_CELLS", bound._CELLS[:2])
+def test_a_hundred_islands_have_a_gap_under_a_tenth():
+    model = dp.load("aloha", params={"agents": 100})
 
-    found = planners.bound(dp.load("aloha", params={"agents": 100}), 3)
+    assert -144 <= min(every_bound(model, 3, bound.ROUND_CELLS[:2])) < -144 * 0.91
 
-    assert -144 <= found.upper < -144 * 0.91
+
+def test_a_team_that_is_too_large_to_flatten_gets_the_lowest_bound_of_the_blocks():
+    model = random_factored(0, agents=24)
+
+    found = planners.bound(model, 2)
+
+    assert found.upper == min(every_bound(model, 2))
     assert (found.method, found.optimal, found.stopped) == ("optimistic blocks", False, "finished")
 
 

@@ -1,4 +1,4 @@
-"""The planner from samples. Runs end at a target or after counted work, and never by the clock."""
+"""The planner from samples. Runs end after a fixed budget of work, and never by the clock."""
 
 import math
 from concurrent.futures import ProcessPoolExecutor
@@ -9,21 +9,14 @@ import pytest
 
 import decpomdp_envs as dp
 import planners
-from planners.factored import planner, standings
-from planners.runtime.budget import DRAWS
 from tests.support import random_controller
 from tests.teams import one_sender, random_factored, tiger_pairs
 
 SAMPLED = {"flatten": False}
 
 
-@pytest.fixture
-def work(monkeypatch):
-    """Sets the work after which a search ends."""
-    monkeypatch.setattr(standings, "_JOB_DRAWS", 1.5e7)
-    monkeypatch.setattr(standings, "_CHECK_DRAWS", 8e6)
-    monkeypatch.setattr("planners.objectives.expected_return._MOST_SECONDS", 0.1)
-    return lambda draws: monkeypatch.setattr(planner, "_MOST_WORK", draws / DRAWS)
+def sampled(effort, **options):
+    return {**SAMPLED, "effort": effort, **options}
 
 
 def pair_values(controller, horizon=None):
@@ -32,12 +25,8 @@ def pair_values(controller, horizon=None):
         (id(one), id(other)): dp.Controller([one, other], loop_to)
         for one, other in zip(tables[::2], tables[1::2], strict=True)
     }
-    return [
-        planners.evaluate(
-            dp.load("dectiger", 0.9 if loop_to is not None else 1), own, horizon=horizon
-        )
-        for own in pairs.values()
-    ]
+    model = dp.load("dectiger", 0.9 if loop_to is not None else 1)
+    return [planners.evaluate(model, pair, horizon=horizon) for pair in pairs.values()]
 
 
 def test_a_small_model_is_flattened_and_its_value_is_exact():
@@ -46,10 +35,8 @@ def test_a_small_model_is_flattened_and_its_value_is_exact():
     assert (result.value, result.stderr, result.estimated) == (pytest.approx(-4.394252), 0.0, False)
 
 
-def test_every_pair_of_tigers_gets_the_optimum(work):
-    work(6e8)
-
-    result = planners.solve(tiger_pairs(12), 3, options=SAMPLED)
+def test_every_pair_of_tigers_gets_the_optimum():
+    result = planners.solve(tiger_pairs(12), 3, options=sampled(0.05))
 
     assert pair_values(result.controller) == pytest.approx(
         [5.1908125] * len(pair_values(result.controller))
@@ -67,11 +54,13 @@ def test_islands_find_the_order_that_a_long_row_needs():
     assert abs(result.value - 6 * -5.76) < 4 * result.stderr < 0.5
 
 
-def test_a_seed_repeats_on_any_number_of_workers(work):
-    work(3e8)
+def test_a_seed_repeats_on_any_number_of_workers():
     model = dp.load("sysadmin", params={"agents": 7})
 
-    one, three = (planners.solve(model, 3, seed=5, jobs=jobs, memory=2) for jobs in (1, 3))
+    one, three = (
+        planners.solve(model, 3, seed=5, jobs=jobs, memory=2, options={"effort": 0.025})
+        for jobs in (1, 3)
+    )
 
     assert (one.value, one.controller) == (three.value, three.controller)
     assert one.controller.memory == (2,) * 7
@@ -86,11 +75,10 @@ def test_a_seed_repeats_in_other_processes():
     assert apart.controller == planners.solve(model, 2, options=SAMPLED).controller
 
 
-def test_an_infinite_horizon_gives_a_short_loop(work):
-    work(1e8)
+def test_an_infinite_horizon_gives_a_short_loop():
     model = dp.load("sysadmin", 0.8, {"agents": 2})
 
-    result = planners.solve(model, math.inf, options={**SAMPLED, "period": 1})
+    result = planners.solve(model, math.inf, options=sampled(0.01, period=1))
 
     exact = planners.evaluate(model, result.controller)
     assert (result.controller.stages, result.controller.loop_to) == (1, 0)
@@ -99,23 +87,24 @@ def test_an_infinite_horizon_gives_a_short_loop(work):
 
 
 @pytest.mark.parametrize("horizon", [3, math.inf])
-def test_the_result_is_no_worse_than_the_initial_controller(horizon, work):
-    work(1)
+def test_the_result_is_no_worse_than_the_initial_controller(horizon):
     tables = planners.solve("dectiger", 3).controller.tables
-    initial, model = dp.Controller(list(tables) * 8, loop_to=0), dp.load(tiger_pairs(8), 0.9)
+    initial = dp.Controller(list(tables) * 3, loop_to=0)
+    model = dp.load(tiger_pairs(3), 0.9)
 
-    result = planners.solve(model, horizon, initial=initial, options=SAMPLED)
+    result = planners.solve(model, horizon, initial=initial, options=sampled(1e-9))
 
     pair = dp.Controller(result.controller.tables[:2], result.controller.loop_to)
     before, after = (
-        planners.evaluate(dp.load("dectiger", 0.9), own, horizon=horizon)
-        for own in (dp.Controller(tables, 0), pair)
+        planners.evaluate(dp.load("dectiger", 0.9), controller, horizon=horizon)
+        for controller in (dp.Controller(tables, 0), pair)
     )
     assert after >= before - 1e-9 > 0
 
 
-def test_ctrl_c_and_a_tiny_time_limit_leave_a_controller_with_its_error(work):
-    model, calls = one_sender(40), []
+def test_ctrl_c_and_a_tiny_time_limit_leave_a_controller_with_its_error():
+    model = one_sender(40)
+    calls = []
 
     def interrupt(result):
         calls.append(result)
@@ -127,33 +116,32 @@ def test_ctrl_c_and_a_tiny_time_limit_leave_a_controller_with_its_error(work):
     hurried = planners.solve(model, 2, time_limit=1e-6, options=SAMPLED)
 
     assert (caught.value.result.stopped, hurried.stopped) == ("interrupted", "time_limit")
-    assert all(own.estimated and own.controller.num_agents == 40 for own in (*calls, hurried))
+    assert all(
+        result.estimated and result.controller.num_agents == 40 for result in (*calls, hurried)
+    )
 
 
-def test_a_shared_rule_is_stochastic_and_stored_once(work):
-    work(4e8)
-
-    result = planners.solve(one_sender(40), 1, shared=True, options=SAMPLED)
+def test_a_shared_rule_is_stochastic_and_stored_once():
+    result = planners.solve(one_sender(40), 1, shared=True, options=sampled(0.03))
 
     table, *others = result.controller.tables
     p = table[0, -1, 0, 0].sum()
-    assert all(own is table for own in others)
+    assert all(other is table for other in others)
     assert 40 * p * (1 - p) ** 39 > 0.97 * (39 / 40) ** 39
 
 
-def test_a_users_planner_gets_the_factored_model_and_an_honest_estimate(work):
-    model, errors = tiger_pairs(8), []
+def test_a_users_planner_gets_the_factored_model_and_an_honest_estimate():
+    model = tiger_pairs(1)
+    errors = []
     controller = random_controller(dp.load("dectiger"), 2)
-    exact = 8 * planners.evaluate("dectiger", controller)
+    exact = planners.evaluate("dectiger", controller)
 
     def mine(given, horizon, **_):
         assert given is model
-        return dp.Controller(list(controller.tables) * 8)
+        return dp.Controller(controller.tables)
 
     for seed in range(120):
-        result = planners.solve(
-            model, 2, planner=mine, seed=seed, time_limit=0.002, options=SAMPLED
-        )
+        result = planners.solve(model, 2, planner=mine, seed=seed, options=SAMPLED)
         errors.append((result.value - exact) / result.stderr)
 
     assert 0.89 <= np.mean(np.abs(errors) < 1.96) <= 0.995
@@ -164,11 +152,12 @@ def test_a_users_planner_gets_the_factored_model_and_an_honest_estimate(work):
 def test_without_flattening_it_is_close_to_the_search_on_tables(seed):
     model = random_factored(seed, agents=3, variables=4)
 
-    sampled, exact = planners.solve(model, 3, options=SAMPLED), planners.solve(model, 3)
+    estimated = planners.solve(model, 3, options=SAMPLED)
+    exact = planners.solve(model, 3)
 
-    value = planners.evaluate(model, sampled.controller)
+    value = planners.evaluate(model, estimated.controller)
     assert value >= exact.value - 0.02
-    assert abs(sampled.value - value) <= 4 * sampled.stderr + 1e-9
+    assert abs(estimated.value - value) <= 4 * estimated.stderr + 1e-9
 
 
 @pytest.mark.slow

@@ -15,7 +15,7 @@ def test_only_a_search_that_is_too_large_is_passed_over(monkeypatch):
         def fail(*_):
             raise error("from the search")
 
-        monkeypatch.setattr(subteams, "_plan", fail)
+        monkeypatch.setattr(subteams, "_annealed_on_tables", fail)
         team = subteams.SubTeam([network_of(racers(2))], [1, 1])
         rng = np.random.default_rng(0)
         return subteams.plan_subteam(np.zeros(1, int), team, Timing(2, None, 2, 1.0), 1e9, rng)

@@ -19,11 +19,11 @@ def to_distribution(estimate: Estimate, kind: str) -> bytes:
     with page(480, 220 + 130 * len(curves), kind) as (figure, file):
         figure.set_layout_engine("constrained")
         top, *others = figure.subplots(1 + len(curves), height_ratios=[1.6, *[1] * len(curves)])
-        top.plot(shares, [estimate.quantile(own) for own in shares.tolist()])
+        top.plot(shares, [estimate.quantile(share) for share in shares.tolist()])
         top.axhline(estimate.mean, color=FAINT, linestyle="--", linewidth=1, label="mean")
         top.set_xscale("logit")  # it gives the tails room
-        marked = [own for own in _MARKED if edge <= own <= 1 - edge]
-        top.set_xticks(marked, [f"{100 * own:g}%" for own in marked])
+        marked = [share for share in _MARKED if edge <= share <= 1 - edge]
+        top.set_xticks(marked, [f"{100 * share:g}%" for share in marked])
         top.set(xlabel="share of episodes that earn this or less", ylabel="return")
         top.set_title(f"Estimates from {estimate.episodes:,} episodes", loc="left")
         top.minorticks_off()

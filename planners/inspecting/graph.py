@@ -9,12 +9,20 @@ from decpomdp_envs.text import agents_title, percent, printable
 from planners.inspecting.folding import Fold, folds
 from planners.inspecting.listing import Line, Listing, alike
 
-Node = tuple[int, int, int]  # stage, action and next memory
-Arrows = dict[Node, str]  # to each target, with its label
+
+class GraphNode(NamedTuple):
+    """A node of the graph: at this stage the agent takes this action and moves to this memory."""
+
+    stage: int
+    action: int
+    next_memory: int
+
+
+Arrows = dict[GraphNode, str]  # to each target, with its label
 
 
 @dataclasses.dataclass
-class Box:
+class GraphBox:
     """An action. Without one it is the start, or a jump to the box numbered `jump`."""
 
     text: str
@@ -34,7 +42,7 @@ class Row(NamedTuple):
     """The boxes of one stage. `rounds` is above 1 in a run of rows that is repeated."""
 
     label: str
-    boxes: list[Box]
+    boxes: list[GraphBox]
     rounds: int = 1
 
 
@@ -53,7 +61,7 @@ def graphs(listings: list[Listing], names: Sequence[str] = ()) -> list[Graph]:
         rows = _staged_rows(nodes) if listing.loop_to is None else _looping_rows(nodes)
         look = repr([(row.label, [(box.lines(), box.arrows) for box in row.boxes]) for row in rows])
         groups.setdefault(look, (rows, []))[1].extend(agents)
-    return [Graph(agents_title(sorted(own), 3, names), rows) for rows, own in groups.values()]
+    return [Graph(agents_title(sorted(agents), 3, names), rows) for rows, agents in groups.values()]
 
 
 class _Nodes:
@@ -61,76 +69,84 @@ class _Nodes:
 
     def __init__(self, listing: Listing) -> None:
         self.listing = listing
-        self.frequency: dict[Node, float] = defaultdict(float)
+        self._start = len(listing.observations) - 1  # the number of the observation `start`
+        self.frequency: dict[GraphNode, float] = defaultdict(float)
         self._lines: dict[tuple[int, int], list[Line]] = defaultdict(list)
         for stage, lines in enumerate(listing.stages):
             for line in lines:
                 self._lines[stage, line.memory].append(line)
-                self.frequency[stage, line.action, line.next_memory] += line.frequency
+                self.frequency[GraphNode(stage, line.action, line.next_memory)] += line.frequency
 
-    def first(self, equal: dict[Node, Node]) -> Arrows:
+    def first(self, equal: dict[GraphNode, GraphNode]) -> Arrows:
         """The arrows from the start. Without a model, the agent first observes `start`."""
-        lines, start = self._lines[0, 0], len(self.listing.observations) - 1
-        unseen = [line for line in lines if line.observation == start]
-        return self._arrows(0, unseen or lines, equal)
+        lines = self._lines[0, 0]
+        at_start = [line for line in lines if line.observation == self._start]
+        return self._arrows(0, at_start or lines, equal)
 
-    def after(self, node: Node, equal: dict[Node, Node]) -> Arrows:
+    def after(self, node: GraphNode, equal: dict[GraphNode, GraphNode]) -> Arrows:
         """The arrows from a node, with each target replaced as `equal` says."""
-        stage, start = self.listing.following(node[0]), len(self.listing.observations) - 1
+        stage = self.listing.following(node.stage)
         if stage is None:
             return {}
-        lines = [line for line in self._lines[stage, node[2]] if line.observation != start]
+        lines = [
+            line for line in self._lines[stage, node.next_memory] if line.observation != self._start
+        ]
         return self._arrows(stage, lines, equal)
 
-    def box(self, node: Node, frequency: float) -> Box:
+    def box(self, node: GraphNode, frequency: float) -> GraphBox:
         """The box of a node, as yet without arrows."""
-        name = printable(self.listing.actions[node[1]])
-        return Box(name, node[1], frequency=frequency if self.listing.has_frequencies else None)
+        name = printable(self.listing.actions[node.action])
+        return GraphBox(
+            name, node.action, frequency=frequency if self.listing.has_frequencies else None
+        )
 
-    def _arrows(self, stage: int, lines: list[Line], equal: dict[Node, Node]) -> Arrows:
-        chances: dict[Node, dict[int, float]] = defaultdict(lambda: defaultdict(float))
+    def _arrows(self, stage: int, lines: list[Line], equal: dict[GraphNode, GraphNode]) -> Arrows:
+        chances: dict[GraphNode, dict[int, float]] = defaultdict(lambda: defaultdict(float))
         for line in lines:
-            node = (stage, line.action, line.next_memory)
+            node = GraphNode(stage, line.action, line.next_memory)
             chances[equal.get(node, node)][line.observation] += line.probability
-        return {node: self._label(own) for node, own in chances.items()}
+        return {node: self._label(by_observation) for node, by_observation in chances.items()}
 
     def _label(self, chances: dict[int, float]) -> str:
-        names = self.listing.observations
-        odds = {y: "" if p > 1 - 1e-9 else f" (p={p:.3g})" for y, p in chances.items()}
-        if len(names) - 1 in odds:
-            return odds[len(names) - 1].strip()
-        if len(odds) == len(names) - 1 and len(set(odds.values())) == 1:
+        """The observations that lead along an arrow, with their probabilities if below 1."""
+        odds = {
+            observation: "" if chance > 1 - 1e-9 else f" (p={chance:.3g})"
+            for observation, chance in chances.items()
+        }
+        if self._start in odds:
+            return odds[self._start].strip()
+        if len(odds) == self._start and len(set(odds.values())) == 1:
             return f"anything{odds[0]}"
-        return "\n".join(printable(names[y]) + odd for y, odd in odds.items())
+        names = self.listing.observations
+        return "\n".join(printable(names[observation]) + odds[observation] for observation in odds)
+
+
+def _by_place(arrows: Arrows, places: dict[GraphNode, int]) -> dict[int, str]:
+    """The arrows by their targets' places in the next row. A new target is added to `places`."""
+    return {places.setdefault(target, len(places)): text for target, text in arrows.items()}
 
 
 def _start_row(arrows: Arrows) -> Row:
-    return Row("", [Box("start", arrows=dict(enumerate(arrows.values())))])
+    return Row("", [GraphBox("start", arrows=dict(enumerate(arrows.values())))])
 
 
 def _staged_rows(nodes: _Nodes) -> list[Row]:
     """A row for each stage, with each repeated run shown once."""
-    layers, arrows = [list(nodes.first({}))], []
+    layers = [list(nodes.first({}))]  # for each stage, its nodes
+    arrows = []  # for each stage, the arrows from each of its nodes
+    looks = []  # for each stage, a text that is equal for stages that would be drawn alike
     for _ in nodes.listing.stages:
-        places: dict[Node, int] = {}
-        arrows.append(
-            [
-                {
-                    places.setdefault(to, len(places)): text
-                    for to, text in nodes.after(node, {}).items()
-                }
-                for node in layers[-1]
-            ]
-        )
+        places: dict[GraphNode, int] = {}
+        arrows.append([_by_place(nodes.after(node, {}), places) for node in layers[-1]])
+        looks.append(repr(([node.action for node in layers[-1]], arrows[-1])))
         layers.append(list(places))
-    looks = [
-        repr(([node[1] for node in own], out)) for own, out in zip(layers, arrows, strict=False)
-    ]
     plain = [Fold(stage, 1, 1) for stage in range(len(looks))]
-    rows, numbered = [_start_row(nodes.first({}))], 0
+    rows = [_start_row(nodes.first({}))]
+    numbered = 0
     for fold in folds(looks) if nodes.listing.has_frequencies else plain:
         for offset in range(fold.period):
-            stages, boxes = fold.stages(offset), []
+            stages = fold.stages(offset)
+            boxes = []
             for place, node in enumerate(layers[stages[0]]):
                 total = sum(nodes.frequency[layers[stage][place]] for stage in stages)
                 boxes.append(nodes.box(node, total / fold.rounds))
@@ -140,9 +156,10 @@ def _staged_rows(nodes: _Nodes) -> list[Row]:
         if fold.rounds > 1:
             jumps = []
             for place, box in enumerate(rows[-fold.period].boxes):
-                box.number = numbered = numbered + 1
+                numbered += 1
+                box.number = numbered
                 leaving = {place: f"after round {fold.rounds}"}
-                jumps.append(Box(f"back to ({numbered})", jump=numbered, arrows=leaving))
+                jumps.append(GraphBox(f"back to ({numbered})", jump=numbered, arrows=leaving))
             rows.append(Row(f"{fold.rounds} rounds", jumps, fold.rounds))
     return rows
 
@@ -150,22 +167,26 @@ def _staged_rows(nodes: _Nodes) -> list[Row]:
 def _looping_rows(nodes: _Nodes) -> list[Row]:
     """Rows by distance from the start. An arrow to an earlier box ends in a jump."""
     equal = _equal_nodes(nodes)
-    frequency: dict[Node, float] = defaultdict(float)
+    frequency: dict[GraphNode, float] = defaultdict(float)
     for node, kept in equal.items():
         frequency[kept] += nodes.frequency[node]
-    start = Box("start")
-    rows, placed, numbered = [Row("", [start])], dict[Node, Box](), 0
+    start = GraphBox("start")
+    rows = [Row("", [start])]
+    placed: dict[GraphNode, GraphBox] = {}
+    numbered = 0
     frontier = [(start, nodes.first(equal))]
     while frontier:
-        places: dict[Node, int] = {}
+        places: dict[GraphNode, int] = {}
         for box, arrows in frontier:
-            box.arrows = {places.setdefault(to, len(places)): text for to, text in arrows.items()}
-        boxes, frontier = [], []
+            box.arrows = _by_place(arrows, places)
+        boxes = []
+        frontier = []
         for node in places:
             if node in placed:
                 if placed[node].number is None:
-                    placed[node].number = numbered = numbered + 1
-                boxes.append(Box(f"back to ({placed[node].number})", jump=placed[node].number))
+                    numbered += 1
+                    placed[node].number = numbered
+                boxes.append(GraphBox(f"back to ({placed[node].number})", jump=placed[node].number))
             else:
                 placed[node] = nodes.box(node, frequency[node])
                 boxes.append(placed[node])
@@ -174,18 +195,22 @@ def _looping_rows(nodes: _Nodes) -> list[Row]:
     return rows
 
 
-def _equal_nodes(nodes: _Nodes) -> dict[Node, Node]:
-    """For each node, the first of any stage that has the same action and the same future."""
-    every = list(nodes.frequency)
-    equal, count = dict.fromkeys(every, every[0]), 0
+def _equal_nodes(nodes: _Nodes) -> dict[GraphNode, GraphNode]:
+    """For each node, the first of any stage that has the same action and the same future.
+
+    All nodes begin in one class. Classes are split by their actions and by the classes that their
+    arrows lead to, until a pass splits none.
+    """
+    all_nodes = list(nodes.frequency)
     if not nodes.listing.has_frequencies:
-        return {node: node for node in every}
-    while count < (count := len(set(equal.values()))):
-        firsts: dict[Hashable, Node] = {}
-        equal = {
-            node: firsts.setdefault(
-                (equal[node], node[1], frozenset(nodes.after(node, equal).items())), node
-            )
-            for node in every
-        }
-    return equal
+        return {node: node for node in all_nodes}
+    equal = dict.fromkeys(all_nodes, all_nodes[0])
+    while True:
+        firsts: dict[Hashable, GraphNode] = {}
+        refined = {}
+        for node in all_nodes:
+            future = frozenset(nodes.after(node, equal).items())
+            refined[node] = firsts.setdefault((equal[node], node.action, future), node)
+        if refined == equal:
+            return equal
+        equal = refined

@@ -11,7 +11,8 @@ from decpomdp_envs.text import printable
 from planners.inspecting.dot import quoted
 from planners.inspecting.picture import FAINT, FILLS, INK, drawing
 
-MAX_DRAWN_AGENTS, MAX_DRAWN_LINKS = 1000, 20_000
+MAX_DRAWN_AGENTS = 1000
+MAX_DRAWN_LINKS = 20_000
 MAX_LINKS = 2_000_000
 _MOST_NAMES = 60
 _LAYOUT_STEPS = 60
@@ -34,12 +35,13 @@ def influence_dot(model: FactoredDecPOMDP) -> str:
 
 
 def influence_picture(model: FactoredDecPOMDP, kind: str) -> bytes:
-    """The same as the bytes of an "svg" or "png" file. A mutual influence is a plain line."""
-    remedy, count = "write a .dot file instead", model.num_agents
+    """That graph as the bytes of an "svg" or "png" file. A mutual influence is a plain line."""
+    remedy = "write a .dot file instead"
+    count = model.num_agents
     if count > MAX_DRAWN_AGENTS:
         raise TooLargeError(f"a picture has room for {MAX_DRAWN_AGENTS:,} agents; {remedy}")
     links = _links(model, MAX_DRAWN_LINKS, remedy)
-    places, has_names = _layout(count, links), count <= _MOST_NAMES
+    places = _layout(count, links)
     scale = min(64, 900 / max(np.ptp(places, axis=0).max(), 1))
     places = (places - places.min(axis=0)) * scale + 50
     width, height = places.max(axis=0) + 50
@@ -60,18 +62,21 @@ def influence_picture(model: FactoredDecPOMDP, kind: str) -> bytes:
         )
         axes.scatter(*places.T, s=min(0.4 * scale, 20) ** 2, color=FILLS[0], edgecolors=FAINT)
         frame = {"boxstyle": "round,pad=0.3", "fc": FILLS[0], "ec": FAINT, "lw": 0.8}
-        for name, place in zip(model.agents, places, strict=True) if has_names else ():
-            axes.text(*place, printable(name)[:24], ha="center", va="center", color=INK, bbox=frame)
+        if count <= _MOST_NAMES:
+            for name, place in zip(model.agents, places, strict=True):
+                label = printable(name)[:24]
+                axes.text(*place, label, ha="center", va="center", color=INK, bbox=frame)
     return file.getvalue()
 
 
 def _links(model: FactoredDecPOMDP, most: int, remedy: str) -> list[_Link]:
     links = []
-    for agent, sources in enumerate(every := influencers(network_of(model))):
+    sources_of = influencers(network_of(model))
+    for agent, sources in enumerate(sources_of):
         links += [
-            (other, agent, agent in every[other])
+            (other, agent, agent in sources_of[other])
             for other in sorted(sources)
-            if other != agent and (other < agent or agent not in every[other])
+            if other != agent and (other < agent or agent not in sources_of[other])
         ]
         if len(links) > most:
             raise TooLargeError(f"the agents have more than {most:,} links between them; {remedy}")
@@ -87,6 +92,7 @@ def _layout(count: int, links: list[_Link]) -> Floats:
         adjacent[source, target] = 1
     hops = scipy.sparse.csgraph.shortest_path(adjacent, directed=False, unweighted=True)
     hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() + count**0.5
+    # Classical multidimensional scaling gives the start, and noise parts agents that coincide.
     centred = hops**2 - (hops**2).mean(axis=0)
     sizes, directions = np.linalg.eigh((centred.mean(axis=1, keepdims=True) - centred) / 2)
     places = np.random.default_rng(0).normal(0, 0.1, (count, 2))
@@ -95,7 +101,6 @@ def _layout(count: int, links: list[_Link]) -> Floats:
     for _ in range(_LAYOUT_STEPS):
         apart = places[:, None] - places
         pull = weights * hops / np.maximum(np.hypot(*apart.transpose(2, 0, 1)), 1e-6)
-        places = (weights @ places + np.einsum("ij,ijk->ik", pull, apart)) / weights.sum(axis=1)[
-            :, None
-        ]
+        pulled = weights @ places + np.einsum("ij,ijk->ik", pull, apart)
+        places = pulled / weights.sum(axis=1, keepdims=True)
     return places

@@ -16,13 +16,20 @@ from typing import Any, NamedTuple
 from rich.cells import cell_len
 
 from decpomdp_envs.errors import InputError, TooLargeError
-from planners.inspecting.graph import Box, Graph, Row
+from planners.inspecting.graph import Graph, GraphBox, Row
 
 MAX_GRAPHS = 8
-MAX_ROWS, MAX_BOXES, MAX_ARROWS = 40, 40, 600  # boxes in one row, arrows in one graph
-_LETTER, _LINE, _MARGIN, _STEM = 5.4, 11.0, 20.0, 12.0
+MAX_ROWS = 40
+MAX_BOXES = 40  # in one row
+MAX_ARROWS = 600  # in one graph
+_LETTER = 5.4  # the width of a letter
+_LINE = 11.0  # the height of a line
+_MARGIN = 20.0
+_STEM = 12.0  # the length of the line from a box to a label
 FILLS = ("#dbe9f6", "#fde3c8", "#d9f0d3", "#ead9f2", "#fbf3bf", "#f9d7dc", "#d3f0ee", "#e8e0d5")
-INK, FAINT, _BAND = "#1f2933", "#616e7c", "#f3f5f7"
+INK = "#1f2933"
+FAINT = "#616e7c"
+_BAND = "#f3f5f7"  # behind rows that repeat
 _STYLE: Any = {
     "text.parse_math": False,
     "text.usetex": False,
@@ -55,34 +62,42 @@ class _Text(NamedTuple):
 class _Cell:
     """A box with the labels of its arrows. The layout sets `x` and `y`, the box's centre."""
 
-    def __init__(self, box: Box) -> None:
-        self.box, self.body, self.x, self.y = box, _Text.of(box.lines()), 0.0, 0.0
-        self.labels = {to: _Text.of(text.split("\n")) for to, text in sorted(box.arrows.items())}
+    def __init__(self, box: GraphBox) -> None:
+        self.box = box
+        self.body = _Text.of(box.lines())
+        self.x, self.y = 0.0, 0.0
+        self.labels = {
+            target: _Text.of(text.split("\n")) for target, text in sorted(box.arrows.items())
+        }
         self.span = sum(label.width for label in self.labels.values())
-        self.width, self.half = max(self.body.width + 8, self.span) + 16, self.body.height / 2 + 4.5
-        self.below = (
-            self.half + _STEM + max((own.height for own in self.labels.values()), default=0)
-        )
+        self.width = max(self.body.width + 8, self.span) + 16
+        self.half = self.body.height / 2 + 4.5  # of the box's height
+        tallest_label = max((label.height for label in self.labels.values()), default=0)
+        self.below = self.half + _STEM + tallest_label  # the room that it needs under its centre
 
 
 class _Panel:
     """A graph that is cut to size and laid out, from `left` to `right`."""
 
     def __init__(self, graph: Graph, left: float) -> None:
-        self.title, self.rows, self.left = graph.title, _fitting_rows(graph), left
+        self.title = graph.title
+        self.rows = _fitting_rows(graph)
+        self.left = left
         self.is_cut = len(self.rows) < len(graph.rows)
         self.cells = [[_Cell(box) for box in row.boxes] for row in self.rows]
         gutter = _LETTER * max(len(row.label) for row in self.rows) + 14
         widths = [sum(cell.width for cell in cells) for cells in self.cells]
         width = max(*widths, 7 * len(self.title))
-        self.middle, self.right = left + gutter + width / 2, left + gutter + width
+        self.middle = left + gutter + width / 2
+        self.right = left + gutter + width
         self.bottom = 34.0
-        for cells, own in zip(self.cells, widths, strict=True):
-            spare = min((width - own) / len(cells), 50)
-            x = self.middle - (own + spare * len(cells)) / 2
+        for cells, row_width in zip(self.cells, widths, strict=True):
+            spare = min((width - row_width) / len(cells), 50)
+            x = self.middle - (row_width + spare * len(cells)) / 2
             y = self.bottom + max(cell.half for cell in cells)
             for cell in cells:
-                cell.x, cell.y, x = x + (cell.width + spare) / 2, y, x + cell.width + spare
+                cell.x, cell.y = x + (cell.width + spare) / 2, y
+                x = x + cell.width + spare
             arrows = sum(len(cell.labels) for cell in cells)
             self.bottom = y + max(cell.below for cell in cells) + min(16 + 4 * arrows, 130)
 
@@ -101,7 +116,8 @@ def page(width: float, height: float, kind: str) -> Iterator[tuple[Any, io.Bytes
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure(figsize=(width / 72, height / 72))
-        file, resolution = io.BytesIO(), min(144, 72 * 6000 / (width * height) ** 0.5, 4e6 / width)
+        file = io.BytesIO()
+        resolution = min(144, 72 * 6000 / (width * height) ** 0.5, 4e6 / width)
         yield figure, file
         undated = {"Date": None} if kind == "svg" else None
         figure.savefig(file, format=kind, dpi=resolution, facecolor="white", metadata=undated)
@@ -121,8 +137,10 @@ def to_picture(graphs: list[Graph], kind: str) -> tuple[bytes, bool]:
     panels: list[_Panel] = []
     for graph in graphs[:MAX_GRAPHS]:
         panels.append(_Panel(graph, panels[-1].right + 2 * _MARGIN if panels else _MARGIN))
-    width, height = max(panels[-1].right + _MARGIN, 400), max(own.bottom for own in panels) + 30
-    legend = "\n".join(_LEGEND[: 1 if graphs[0].rows[1].boxes[0].frequency is None else 2])
+    width = max(panels[-1].right + _MARGIN, 400)
+    height = max(panel.bottom for panel in panels) + 30
+    has_frequencies = graphs[0].rows[1].boxes[0].frequency is not None
+    legend = "\n".join(_LEGEND if has_frequencies else _LEGEND[:1])
     with drawing(width, height, kind) as (axes, file):
         for panel in panels:
             _draw_panel(axes, panel)
@@ -176,7 +194,9 @@ def _draw_arrows(axes: Any, cell: _Cell, targets: list[_Cell]) -> None:
     arrow = {**line, "arrowstyle": "-|>", "shrinkA": 0, "shrinkB": 0}
     left, top = cell.x - cell.span / 2, cell.y + cell.half
     for place, label in cell.labels.items():
-        x, target, left = left + label.width / 2, targets[place], left + label.width
+        target = targets[place]
+        x = left + label.width / 2
+        left += label.width
         start = (cell.x, top)
         if label.text:
             axes.plot((_towards(cell, x), x), (top, top + _STEM - 2), **line)

@@ -34,7 +34,7 @@ def records(listing: Listing) -> list[dict[str, Any]]:
 
 def length(controller: Controller, model: Model) -> int:
     """The number of `records`, in which agents that act alike count once."""
-    return sum(len(records(own)) for _, own in alike(listings(controller, model, 0)))
+    return sum(len(records(listing)) for _, listing in alike(listings(controller, model, 0)))
 
 
 def to_text(listings: list[Listing], names: Sequence[str] = (), *, has_gaps: bool = False) -> str:
@@ -46,7 +46,8 @@ def to_text(listings: list[Listing], names: Sequence[str] = (), *, has_gaps: boo
         f"{agents_title(agents, names=names)}\n{_table(listing, has_gaps)}"
         for agents, listing in alike(listings)
     ]
-    if (loop_to := listings[0].loop_to) is not None:
+    loop_to = listings[0].loop_to
+    if loop_to is not None:
         parts.append(f"After stage {len(listings[0].stages) - 1} comes stage {loop_to} again.")
     return "\n\n".join(parts)
 
@@ -64,54 +65,53 @@ def _folded(listing: Listing) -> Iterator[tuple[Fold, int, list[Line]]]:
         rounds = fold.rounds if listing.loop_to is None else 1
         for offset in range(fold.period):
             repeats = zip(*(listing.stages[stage] for stage in fold.stages(offset)), strict=True)
-            yield (
-                fold,
-                offset,
-                [
-                    same[0]._replace(frequency=sum(line.frequency for line in same) / rounds)
-                    for same in repeats
-                ],
-            )
+            lines = []
+            for copies in repeats:
+                frequency = sum(line.frequency for line in copies) / rounds
+                lines.append(copies[0]._replace(frequency=frequency))
+            yield fold, offset, lines
 
 
-def _joined(lines: list[Line], joiner: Joiner, sights: int | None) -> Iterator[tuple[str, Line]]:
-    """One line for the observations that lead to the same choices. With `sights`, all may occur."""
-    for _, same_memory in itertools.groupby(lines, lambda own: own.memory):
-        cases = {k: list(own) for k, own in itertools.groupby(same_memory, lambda own: own[1])}
+def _joined(lines: list[Line], joiner: Joiner, has_gaps: bool) -> Iterator[tuple[str, Line]]:
+    """One line for the observations that lead to the same choices, with a text for them."""
+    for _, same_memory in itertools.groupby(lines, lambda line: line.memory):
+        by_observation = defaultdict[int, list[Line]](list)
+        for line in same_memory:
+            by_observation[line.observation].append(line)
         groups = defaultdict[Hashable, list[int]](list)
-        for seen, choices in cases.items():
-            groups[tuple(own.rule()[2:] for own in choices)].append(seen)
-        possible = set(cases if sights is None else range(sights))
+        for observation, choices in by_observation.items():
+            groups[tuple(line.rule()[2:] for line in choices)].append(observation)
+        possible = set(range(len(joiner.names)) if has_gaps else by_observation)
         for text, covered in joiner.joined(list(groups.values()), possible):
-            for same in zip(*(cases[seen] for seen in covered), strict=True):
-                yield text, same[0]._replace(frequency=sum(own.frequency for own in same))
+            for copies in zip(*map(by_observation.__getitem__, covered), strict=True):
+                yield text, copies[0]._replace(frequency=sum(line.frequency for line in copies))
 
 
 def _table(listing: Listing, has_gaps: bool) -> str:
-    joiner, sights = Joiner(listing.observations), len(listing.observations) if has_gaps else None
+    joiner = Joiner(listing.observations)
     rows = [("stage", "memory", "observation", "action", "next memory", "probability", "frequency")]
     for fold, offset, lines in _folded(listing):
-        labels = itertools.chain([fold.label(offset)], itertools.repeat(""))
-        rows += [
-            (
-                label,
+        for place, (observations, line) in enumerate(_joined(lines, joiner, has_gaps)):
+            row = (
+                fold.label(offset) if place == 0 else "",
                 str(line.memory),
-                seen,
+                observations,
                 printable(listing.actions[line.action]),
                 str(line.next_memory),
                 f"{line.probability:.6g}",
                 percent(line.frequency),
             )
-            for label, (seen, line) in zip(labels, _joined(lines, joiner, sights), strict=False)
-        ]
-    remembers = any(row[1] != "0" or row[4] != "0" for row in rows[1:])
-    draws = any(row[5] != "1" for row in rows[1:])
-    wanted = (True, remembers, True, True, remembers, draws, listing.has_frequencies)
-    shown = [list(itertools.compress(row, wanted)) for row in rows]
-    widths = [max(map(cell_len, column)) for column in zip(*shown, strict=True)]
-    return "\n".join(
-        "  ".join(
-            cell + " " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)
-        ).rstrip()
-        for row in shown
-    )
+            rows.append(row)
+    has_memory = any(row[1] != "0" or row[4] != "0" for row in rows[1:])
+    is_stochastic = any(row[5] != "1" for row in rows[1:])
+    wanted = (True, has_memory, True, True, has_memory, is_stochastic, listing.has_frequencies)
+    return _in_columns([list(itertools.compress(row, wanted)) for row in rows])
+
+
+def _in_columns(rows: list[list[str]]) -> str:
+    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
+    lines = []
+    for row in rows:
+        cells = zip(row, widths, strict=True)
+        lines.append("  ".join(cell + " " * (width - cell_len(cell)) for cell, width in cells))
+    return "\n".join(line.rstrip() for line in lines)

@@ -12,12 +12,17 @@ from rich.cells import cell_len
 from decpomdp_envs.errors import TooLargeError
 from decpomdp_envs.trees.rules import Branch, Leaf, TreeRules, sharers
 from decpomdp_envs.trees.text import TreeWording, legend, tree_title
-from planners.inspecting.graph import Box, Graph, Row
+from planners.inspecting.graph import Graph, GraphBox, Row
 from planners.inspecting.picture import FAINT, FILLS, INK, drawing
 
 MAX_LEAVES = 512  # in one picture
-_LETTER, _LINE, _PADDING, _MARGIN = 5.5, 11.0, 4.0, 20.0
-_ARROW_RIGHT, _ARROW_DOWN, _STEM_INSET = 30.0, 13.0, 12.0
+_LETTER = 5.5  # the width of a letter
+_LINE = 11.0  # the height of a line
+_PADDING = 4.0
+_MARGIN = 20.0
+_ARROW_RIGHT = 30.0
+_ARROW_DOWN = 13.0
+_STEM_INSET = 12.0
 _TITLE_HEIGHT = 30.0
 _WRAP = 60  # letters
 
@@ -34,10 +39,12 @@ def tree_graphs(trees: Sequence[TreeRules], agents: Sequence[str]) -> list[Graph
             below: list[Branch | Leaf] = []
             for node in level:
                 if isinstance(node, Leaf):
-                    boxes.append(Box(wording.leaf(node), node.actions[0][0]))
+                    boxes.append(GraphBox(wording.leaf(node), node.actions[0][0]))
                     continue
                 question = wording.question(node)
-                boxes.append(Box(question.text, arrows={len(below): "yes", len(below) + 1: "no"}))
+                boxes.append(
+                    GraphBox(question.text, arrows={len(below): "yes", len(below) + 1: "no"})
+                )
                 below += [question.yes, question.no]
             rows.append(Row("", boxes))
             level = below
@@ -48,7 +55,8 @@ def tree_graphs(trees: Sequence[TreeRules], agents: Sequence[str]) -> list[Graph
 def tree_picture(trees: Sequence[TreeRules], agents: Sequence[str], kind: str) -> bytes:
     """The bytes of an "svg" or "png" file, with the distinct trees one below another."""
     groups = sharers(trees)
-    if (leaves := sum(tree.leaves for tree, _ in groups)) > MAX_LEAVES:
+    leaves = sum(tree.leaves for tree, _ in groups)
+    if leaves > MAX_LEAVES:
         raise TooLargeError(
             f"the trees have {leaves:,} leaves, and a picture holds up to {MAX_LEAVES}; write a "
             ".dot file instead"

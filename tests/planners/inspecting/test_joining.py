@@ -20,10 +20,10 @@ VALUES = list(itertools.product(range(4), [None, 2, 5, 7], ["fog", "sun"]))
 
 
 def covers(text, value):
-    def has(part, own):
+    def has(part, value):
         if ends := re.fullmatch(r"(\d+) to (\d+)", part):
-            return isinstance(own, int) and int(ends[1]) <= own <= int(ends[2])
-        return part in ("any", repr(own))
+            return isinstance(value, int) and int(ends[1]) <= value <= int(ends[2])
+        return part in ("any", repr(value))
 
     fields = zip(text[1:-1].split(", "), value, strict=False)
     return text == "anything" or all(any(has(p, v) for p in f.split(" or ")) for f, v in fields)
@@ -31,14 +31,16 @@ def covers(text, value):
 
 @given(st.lists(st.sampled_from(["member", "other", "unreached"]), min_size=32, max_size=32))
 def test_the_text_covers_each_member_and_no_other(roles):
-    members, others = ([k for k, own in enumerate(roles) if own == r] for r in ("member", "other"))
+    members, others = (
+        [k for k, role in enumerate(roles) if role == r] for r in ("member", "other")
+    )
     found = Joiner((*map(str, VALUES), "start")).joined([members, others], {*members, *others})
     found = [(text, covered) for text, covered in found if covered[0] in members]
 
-    assert sorted(own for _, covered in found for own in covered) == members
+    assert sorted(observation for _, covered in found for observation in covered) == members
     for text, covered in found:
-        assert all(covers(text, VALUES[own]) for own in covered)
-        assert not any(covers(text, VALUES[own]) for own in others)
+        assert all(covers(text, VALUES[observation]) for observation in covered)
+        assert not any(covers(text, VALUES[observation]) for observation in others)
 
 
 def test_plain_names_are_joined_and_stay_clear():

@@ -20,7 +20,7 @@ from decpomdp_envs.model.tabular.tables import Entries, FirstEntries
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import entry_rows
 from planners.diagnosis.part_response import respond_by_parts
-from planners.factored.responding import SampledResponder
+from planners.factored import responding
 from planners.runtime.alignment import aligned
 from planners.runtime.budget import Budget
 from planners.runtime.evaluator import UNRANKED
@@ -36,7 +36,8 @@ from planners.tabular.merging import merged_choices
 from planners.tabular.responses import staged
 from planners.tabular.responses.folding import Dynamics, Folder, Unfinished
 
-_ENTRIES = (1e4, 1e5, 1e6, 1e6)  # that a stage's beliefs pass through, in the point-based tries
+# The most entries that a stage's beliefs may pass through, in each point-based try.
+_ENTRIES = (1e4, 1e5, 1e6, 1e6)
 
 
 def best_response(
@@ -74,7 +75,8 @@ def best_response(
     given = as_controller(controller, models[0])
     objective = checked_objective(models, constraints, risk, average)
     require_support("best_response", objective.needs)
-    model, agents = models[0], models[0].num_agents
+    model = models[0]
+    agents = model.num_agents
     if not is_whole(agent) or not 0 <= agent < agents:
         raise InputError(f"agent must be a number from 0 to {agents - 1}; got {agent!r}")
     decisions = objective.horizon_of(given, model, horizon)
@@ -82,32 +84,38 @@ def best_response(
     task = Task(
         model, decisions, objective=objective, initial=given, seed=seed, jobs=checked_jobs(None)
     )
-    respond = _respond_for_ever if decisions == math.inf else _respond
+    return responded(task, int(agent), time_limit)
+
+
+def responded(task: Task, agent: int, time_limit: float | None = None) -> Result:
+    """The best response of one agent to its teammates in the task's initial controller."""
+    assert task.initial is not None
     if task.method.name == "parts":
         respond = respond_by_parts
-    elif method_for(model).is_sampled:
+    elif method_for(task.given_model).is_sampled:
         respond = _respond_from_samples
     else:
-        task = dataclasses.replace(task, given_model=as_tabular(model))
-    planner = Planner("best response", functools.partial(respond, given, int(agent)))
+        respond = _respond_with_loop if task.horizon == math.inf else _respond_by_stages
+        task = dataclasses.replace(task, given_model=as_tabular(task.given_model))
+    planner = Planner("best response", functools.partial(respond, task.initial, agent))
     return planned(task, planner, time_limit)
 
 
-def _respond(controller: Controller, agent: int, task: Task, monitor: Monitor) -> None:
+def _respond_by_stages(controller: Controller, agent: int, task: Task, monitor: Monitor) -> None:
     """Dynamic programming over all the agent's beliefs, or else over those that matter most."""
-    world, (team,) = (
-        Dynamics.of(task.model, task.scale.centre),
-        aligned([controller], task.horizon)[0],
-    )
+    dynamics = Dynamics.of(task.model, task.scale.centre)
+    (team,), _ = aligned([controller], task.horizon)
     rng = generator(task.seed, Stream.PLANNER)
 
-    def answer(entries: float) -> bool:
+    def offer_response(entries: float) -> bool:
+        """Return whether a response within so many entries was found and evaluated in time."""
         effort = staged.Effort(
             Budget(None), monitor.clock.out_of_time, entries, rng if entries < math.inf else None
         )
         with contextlib.suppress(Unfinished):
-            layers, _ = staged.best_response(world, team, agent, effort)
-            rules = merged_choices(layers, world.actions[agent], world.observations[agent]).rules()
+            layers, _ = staged.best_response(dynamics, team, agent, effort)
+            sizes = (dynamics.actions[agent], dynamics.observations[agent])
+            rules = merged_choices(layers, *sizes).rules()
             found = task.controller([*team[:agent], rules, *team[agent + 1 :]], None)
             value = monitor.offer(found, 0).value
             if monitor.best is not None and monitor.best.controller is found:
@@ -116,29 +124,36 @@ def _respond(controller: Controller, agent: int, task: Task, monitor: Monitor) -
         return False
 
     monitor.log.note(proven=False)
-    answer(_ENTRIES[0])  # it is quick, and there may be no time for more
-    monitor.optimal = answer(math.inf)
+    offer_response(_ENTRIES[0])  # it is quick, and there may be no time for more
+    monitor.optimal = offer_response(math.inf)
     monitor.log.note(proven=monitor.optimal)
-    for entries in () if monitor.optimal else _ENTRIES[1:]:
-        answer(entries)
+    if not monitor.optimal:
+        for entries in _ENTRIES[1:]:
+            offer_response(entries)
 
 
 def _respond_from_samples(controller: Controller, agent: int, task: Task, monitor: Monitor) -> None:
-    responder = SampledResponder(task)
+    responder = responding.SampledResponder(task)
     monitor.log.note(proven=False)
-    found = responder.respond(agent, monitor)
+    found = responder.respond(agent, monitor, task.effort * responding.MOST_WORK)
     gain, stderr = responder.gain()
     monitor.log.note(gain=gain, gain_stderr=stderr)
     monitor.offer(found, 0, keep=Keep.AS_RESULT, rank=UNRANKED)
 
 
-def _respond_for_ever(controller: Controller, agent: int, task: Task, monitor: Monitor) -> None:
+def _respond_with_loop(controller: Controller, agent: int, task: Task, monitor: Monitor) -> None:
     """Plan for the agent alone, in the model that has its teammates in the hidden state."""
-    limit = monitor.clock.limit and max(monitor.clock.limit - monitor.clock.seconds(), 1e-3)
-    own_model = _among(task.model, controller, agent)
-    alone = solve(own_model, math.inf, seed=task.seed, time_limit=limit, **task.objective.keywords)
+    limit = monitor.clock.limit and max(monitor.clock.left(), 1e-3)
+    alone = solve(
+        _pomdp_of(task.model, controller, agent),
+        math.inf,
+        seed=task.seed,
+        time_limit=limit,
+        options={"effort": task.effort},
+        **task.objective.keywords,
+    )
     ((rules,), team), loop_to = aligned([alone.controller, controller], math.inf)
-    monitor.clock.limit = None
+    monitor.clock.limit = None  # the search has had its time, and its answer must be evaluated
     if alone.stopped == "time_limit":
         monitor.clock.timed_out = True
     monitor.offer(task.controller([*team[:agent], rules, *team[agent + 1 :]], loop_to), 0)
@@ -146,40 +161,48 @@ def _respond_for_ever(controller: Controller, agent: int, task: Task, monitor: M
     monitor.log.note(proven=alone.optimal)
 
 
-def _among(model: DecPOMDP, controller: Controller, agent: int) -> DecPOMDP:
-    """The agent's POMDP. Its states are the keys of `Folder` at each stage of the controller."""
+def _pomdp_of(model: DecPOMDP, controller: Controller, agent: int) -> DecPOMDP:
+    """The POMDP that the agent faces while its teammates follow the controller.
+
+    A hidden state of it is a stage of the controller with a key of `Folder`, which stands for the
+    model's state and the teammates' memories. The keys of each stage are collected by going round
+    the controller's loop until a stage gains no new one.
+    """
     team: Sequence[AgentRules] = rules_of(controller)
     following = [stage_at(controller, stage + 1) for stage in range(controller.stages)]
     try:
         folder = Folder(Dynamics.of(model, 0.0), team, agent, limits.MAX_ENTRIES)
         start = folder.start()
         keys = [start.next_keys[:0]] * controller.stages
-        keys[0], stage = start.next_keys, 0
+        keys[0] = start.next_keys
+        stage = 0
         while True:
             later = following[stage]
             found = folder.stage(keys[stage], later, keys[later]).next_keys
             if found.size == keys[later].size:
                 break
-            keys[stage := later] = found
+            keys[later] = found
+            stage = later
     except Unfinished:
         raise TooLargeError(
             "the teammates have too many combinations of memory for a best response over an "
             "infinite horizon; give a finite one"
         ) from None
     *offsets, total = np.cumsum([0, *map(len, keys)]).tolist()
-    parts = []
+    entries_by_stage = []
     for stage, later in enumerate(following):
         step = folder.stage(keys[stage], later, keys[later])
         key, action = np.divmod(entry_rows(step.row_start), team[agent].actions)
         columns = (step.following + offsets[later], step.observation, step.probability)
-        parts.append((action * total + key + offsets[stage], *columns, step.reward[key, action]))
+        rows = action * total + key + offsets[stage]
+        entries_by_stage.append((rows, *columns, step.reward[key, action]))
     states = np.concatenate(keys) % len(model.states)
     return from_parts(
         Parts(
             total,
             [model.actions[agent]],
             [model.observations[agent]],
-            Entries(*map(np.concatenate, zip(*parts, strict=True))),
+            Entries(*map(np.concatenate, zip(*entries_by_stage, strict=True))),
             FirstEntries(start.following, start.observation[:, None], start.probability),
             None if model.terminal is None else model.terminal[states],
         ),

@@ -48,40 +48,41 @@ def cross_play(
         risk: As for `evaluate`.
         metric: As for `evaluate`.
         average: As for `evaluate`.
-        episodes: Those of each estimate.
+        episodes: The number of episodes in each estimate.
         seed: Seeds those episodes.
         return_stderr: Return a second array, of standard errors. They are 0 for exact values.
     """
     if not isinstance(controllers, list | tuple) or not controllers:
         raise InputError(f"controllers must be a list of at least one; got {controllers!r:.80}")
     models = as_models(model)
-    every = [as_controller(controller, models[0]) for controller in controllers]
+    teams = [as_controller(controller, models[0]) for controller in controllers]
     objective = checked_objective(models[:1], None, risk, average)
-    horizons = [objective.horizon_of(team, models[0], horizon) for team in every]
+    horizons = [objective.horizon_of(team, models[0], horizon) for team in teams]
     if len(set(horizons)) > 1:
         raise InputError(f"the controllers are for the horizons {horizons}; give the one to use")
-
+    decisions = horizons[0]
     if metric is not None:
-        for each in models:
-            require_known(metric, each.metrics)
+        for member in models:
+            require_known(metric, member.metrics)
+    worst = min if metric is None else max  # a metric is a cost
 
-    def value(guest: Controller, host: Controller) -> tuple[float, float]:
-        (ours, theirs), loop_to = aligned([guest, host], horizons[0])
-        team = Controller([ours[0], *theirs[1:]], loop_to, models[0])
+    def mixed_value(guest: Controller, host: Controller) -> tuple[float, float]:
+        """The value and standard error of the guest's agent 0 among the host's other agents."""
+        (guest_rules, host_rules), loop_to = aligned([guest, host], decisions)
+        team = Controller([guest_rules[0], *host_rules[1:]], loop_to, models[0])
         with contextlib.suppress(NeverEnds):
-            return (min if metric is None else max)(value_on(each, team) for each in models)
+            return worst(value_on(member, team) for member in models)
         return math.nan, math.nan
 
     def value_on(model: Model, team: Controller) -> tuple[float, float]:
         if objective.needs or not method_for(model).is_sampled:
-            return evaluate(
-                model, team, horizon=horizons[0], metric=metric, **objective.keywords
-            ), 0
-        found = simulate(model, team, horizon=horizons[0], episodes=episodes, seed=seed)
+            value = evaluate(model, team, horizon=decisions, metric=metric, **objective.keywords)
+            return value, 0.0
+        estimate = simulate(model, team, horizon=decisions, episodes=episodes, seed=seed)
         if metric is None:
-            return found.mean, found.stderr
-        return found.metrics[metric], found.metric_stderr[metric]
+            return estimate.mean, estimate.stderr
+        return estimate.metrics[metric], estimate.metric_stderr[metric]
 
-    cells = np.array([[value(guest, host) for host in every] for guest in every])
-    values, errors = cells[..., 0].copy(), cells[..., 1].copy()
-    return (values, errors) if return_stderr else values
+    cells = np.array([[mixed_value(guest, host) for host in teams] for guest in teams])
+    values = cells[..., 0].copy()
+    return (values, cells[..., 1].copy()) if return_stderr else values

@@ -23,13 +23,16 @@ _POINTS = (32, 256, 2048)  # beliefs at one stage, in the point-based tries
 
 def respond_by_parts(controller: Controller, agent: int, task: Task, monitor: Monitor) -> None:
     """Offer responses from ever more beliefs, and last from all if the horizon is finite."""
-    problem, rng = problem_of(task), generator(task.seed, Stream.PLANNER)
+    problem = problem_of(task)
+    rng = generator(task.seed, Stream.PLANNER)
     team = WorkingTeam(problem, unrolled(controller, problem.timing.stages), Budget(None))
-    prices, loop_to = Prices(np.ones(1), np.zeros(1, bool), np.zeros(1)), problem.timing.loop_to
+    loop_to = problem.timing.loop_to
+    prices = Prices(np.ones(1), np.zeros(1, bool), np.zeros(1))  # only the reward counts
     efforts = [
-        Effort(team.budget, monitor.clock.out_of_time, math.inf, rng, own) for own in _POINTS
+        Effort(team.budget, monitor.clock.out_of_time, math.inf, rng, points) for points in _POINTS
     ]
-    efforts += [Effort(team.budget, monitor.clock.out_of_time)] * (loop_to is None)
+    if loop_to is None:
+        efforts.append(Effort(team.budget, monitor.clock.out_of_time))
     monitor.log.note(proven=False)
     for effort in efforts:
         with contextlib.suppress(Unfinished):

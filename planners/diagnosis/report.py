@@ -23,9 +23,11 @@ from planners.runtime.value_scale import ValueScale
 from planners.solving.reshaping.projection import Projector
 from planners.solving.solve import solve
 
-_SIZES = (1, 2, 4)  # of memory, that are tried where they are no more than the policy has
-_NOTABLE, _NOTABLE_ERRORS = 1e-6, 3  # as a share of the value, and in standard errors
-_MOSTLY = 0.9
+_SIZES = (1, 2, 4)  # the memory sizes that are tried, as far as the policy has so much
+# A difference of values is notable if it exceeds rounding and the error of any estimate.
+_NOTABLE_SHARE = 1e-6  # of the value
+_NOTABLE_ERRORS = 3  # standard errors
+_MOSTLY = 0.9  # the share of a gap that counts as most of it
 _FEW_AGENTS = 4  # the responses of a larger team share the time and work of so many
 _LEAST_SECONDS = 0.3  # of one response
 
@@ -33,7 +35,10 @@ _LEAST_SECONDS = 0.3  # of one response
 def diagnosed(
     model: Model, controller: Controller, planned: Result, is_recurrent: bool = False, **run: Any
 ) -> dict[str, Any]:
-    """`run` has the `horizon`, `average`, `time_limit` and `seed` of each search."""
+    """Explain the gap between a controller's value and that of the `planned` result.
+
+    `run` has the `horizon`, `average`, `time_limit` and `seed` of each search.
+    """
     fields: dict[str, Any] = {"memory": list(controller.memory), "stderr": 0.0, "responses": []}
     fields |= {"with_memory": {}, "equilibrium": False, "most_to_gain": []}
     try:
@@ -41,7 +46,7 @@ def diagnosed(
     except NeverEnds as error:
         return fields | {"value": None, "gap": None, "never_finishes": error.cause}
     size = ValueScale.of(model, 1).size if isinstance(model, DecPOMDP) else abs
-    rounding = _NOTABLE * size(planned.value)
+    rounding = _NOTABLE_SHARE * size(planned.value)
     responses = _responses(model, controller, value, rounding, run)
     gaining = [
         agent
@@ -54,7 +59,13 @@ def diagnosed(
     # On an estimated model the error is unknown, and both values are exact on that model.
     planned_stderr = 0.0 if math.isnan(planned.stderr) else planned.stderr
     margin = rounding + _NOTABLE_ERRORS * math.hypot(stderr, planned_stderr)
-    gap = gap if (gap := planned.value - value) > margin else 0.0
+
+    def if_notable(difference: float) -> float:
+        return difference if difference > margin else 0.0
+
+    # Three values split the gap: the best with the least memory that matches the controller, the
+    # best with all the memory that it has, and the planner's, which may use any amount.
+    gap = if_notable(planned.value - value)
     reachable = value + gap if is_recurrent else with_memory.get(available, value + gap)
     enough = next((size for size in with_memory if with_memory[size] >= value - margin), available)
     missing = value + gap - reachable
@@ -69,8 +80,8 @@ def diagnosed(
         "equilibrium": not gaining and all(response["proven"] for response in responses),
         "gap": gap,
         "memory_in_use": enough,
-        "gap_of_unused_memory": unused * (unused > margin),
-        "gap_of_missing_memory": missing * (missing > margin),
+        "gap_of_unused_memory": if_notable(unused),
+        "gap_of_missing_memory": if_notable(missing),
     }
 
 
@@ -84,10 +95,11 @@ def _value(model: Model, controller: Controller, run: dict[str, Any]) -> tuple[f
 def _with_memory(
     model: Model, controller: Controller, available: float, run: dict[str, Any]
 ) -> dict[int, Result]:
-    """What a search from the controller reaches with each size."""
+    """The result of a search from the controller, for each memory size."""
     sizes = {*_SIZES, max(controller.memory), available}
-    found, projector = {}, Projector(model, controller, run["horizon"], run["seed"])
-    for size in sorted(int(own) for own in sizes if own <= min(available, _SIZES[-1])):
+    found = {}
+    projector = Projector(model, controller, run["horizon"], run["seed"])
+    for size in sorted(int(size) for size in sizes if size <= min(available, _SIZES[-1])):
         with contextlib.suppress(NeverEnds, TooLargeError):
             start = projector.onto(Shape((size,) * model.num_agents))
             found[size] = solve(model, memory=size, initial=start, **run)
@@ -97,49 +109,63 @@ def _with_memory(
 def _responses(
     model: Model, controller: Controller, value: float, rounding: float, run: dict[str, Any]
 ) -> list[dict[str, Any]]:
-    """Each agent's gain, with its error and whether it is proven the most."""
-    agents, share = range(model.num_agents), min(_FEW_AGENTS / model.num_agents, 1)
+    """Each agent's gain from a best response, its error, and whether it is proven the most."""
+    share = min(_FEW_AGENTS / model.num_agents, 1)
     if method_for(model).is_sampled:
-        task = Task(
-            model, run["horizon"], initial=controller, seed=run["seed"], jobs=checked_jobs(None)
-        )
-        responder, monitor, found = (
-            responding.SampledResponder(task),
-            Monitor(SampledReturn(task, None)),
-            [],
-        )
-        for agent in agents:
-            responder.respond(agent, monitor, share * responding.MOST_WORK)
-            gain, stderr = responder.gain()
-            found.append({"gain": gain, "stderr": stderr, "proven": False})
-        return found
+        return _sampled_responses(model, controller, share, run)
     if run["time_limit"] is not None and share < 1:
         run = run | {"time_limit": max(share * run["time_limit"], _LEAST_SECONDS)}
-    found = [{"gain": 0.0, "stderr": 0.0, "proven": False} for _ in agents]
-    for agent, own in enumerate(found):
+    responses = []
+    for agent in range(model.num_agents):
+        response = {"gain": 0.0, "stderr": 0.0, "proven": False}
         with contextlib.suppress(TooLargeError):  # then nothing is found
             result = best_response(model, controller, agent, **run)
             gain = result.value - value
-            own |= {"gain": gain if gain > rounding else 0.0, "proven": result.settings["proven"]}
-    return found
+            response["gain"] = gain if gain > rounding else 0.0
+            response["proven"] = result.settings["proven"]
+        responses.append(response)
+    return responses
+
+
+def _sampled_responses(
+    model: Model, controller: Controller, effort: float, run: dict[str, Any]
+) -> list[dict[str, Any]]:
+    """One responder serves all agents, so that the model is laid out for sampling only once."""
+    task = Task(
+        model, run["horizon"], initial=controller, seed=run["seed"], jobs=checked_jobs(None)
+    )
+    responder = responding.SampledResponder(task)
+    monitor = Monitor(SampledReturn(task, None))
+    responses = []
+    for agent in range(model.num_agents):
+        responder.respond(agent, monitor, effort * responding.MOST_WORK)
+        gain, stderr = responder.gain()
+        responses.append({"gain": gain, "stderr": stderr, "proven": False})
+    return responses
 
 
 def verdict(fields: dict[str, Any], is_optimum: bool) -> str:
-    """One sentence. `is_optimum` says whether the planner's value is proven to be the best."""
+    """Sum up the fields in a sentence. `is_optimum` says that the planner's value is proven."""
     if fields["value"] is None:
         return str(fields["never_finishes"])
-    gap, best = fields["gap"], "the optimum" if is_optimum else "the planner's value"
+    gap = fields["gap"]
+    best = "the optimum" if is_optimum else "the planner's value"
     if not gap:
-        return f"it reaches {best}" + ", within the error of the estimates" * bool(fields["stderr"])
-    reasons, most = [], 0.0
+        caveat = ", within the error of the estimates" if fields["stderr"] else ""
+        return f"it reaches {best}{caveat}"
+    reasons = []
+    most = 0.0  # that one agent could gain
     if fields["most_to_gain"]:
-        most = fields["responses"][agent := fields["most_to_gain"][0]]["gain"]
+        agent = fields["most_to_gain"][0]
+        most = fields["responses"][agent]["gain"]
         reasons.append(f"agent {agent} could gain {most:.4g} alone, with any memory")
     elif not fields["equilibrium"]:
         reasons.append("no agent was found to gain alone, which is not proven")
-    unused, missing = fields["gap_of_unused_memory"], fields["gap_of_missing_memory"]
+    unused = fields["gap_of_unused_memory"]
+    missing = fields["gap_of_missing_memory"]
     if unused > (1 - _MOSTLY) * gap:
-        states = f"{fields['memory_in_use']} state{'s' * (fields['memory_in_use'] > 1)}"
+        in_use = fields["memory_in_use"]
+        states = f"{in_use} states" if in_use > 1 else "1 state"
         reasons.append(
             f"it has memory that it does not use: {states} would do as well, and {unused:.4g} of "
             "the gap takes learning to use the rest"
@@ -148,5 +174,7 @@ def verdict(fields: dict[str, Any], is_optimum: bool) -> str:
         reasons.append(f"{missing:.4g} of the gap was closed only with more memory than it has")
     elif most >= _MOSTLY * gap:
         reasons.append("more training may do")
-    place = f"{'an equilibrium ' * fields['equilibrium']}{gap:.4g} below {best}"
+    place = f"{gap:.4g} below {best}"
+    if fields["equilibrium"]:
+        place = f"an equilibrium {place}"
     return "; ".join([f"it is {place}", *reasons])

@@ -9,6 +9,9 @@ import pytest
 import decpomdp_envs as dp
 import planners
 from decpomdp_envs.accessors import rules_of
+from planners.diagnosis.best_response import responded
+from planners.runtime.objective import Objective
+from planners.runtime.task import Task
 from tests.strangers import Guess
 from tests.support import random_controller, random_model
 from tests.tasks import courier, deterministic_controllers, random_task
@@ -32,7 +35,8 @@ def test_a_best_response_equals_enumeration(seed, agent):
     controller = random_controller(model, 3, seed=seed, zeros=0.6)
     before, after = controller.tables[:agent], controller.tables[agent + 1 :]
     best = max(
-        planners.evaluate(model, dp.Controller([*before, own, *after])) for own in history_tables()
+        planners.evaluate(model, dp.Controller([*before, table, *after]))
+        for table in history_tables()
     )
 
     result = planners.best_response(model, controller, agent)
@@ -49,7 +53,9 @@ def test_a_best_response_keeps_the_masks():
     model = random_task(3, ends=True, masks=True)
     every = deterministic_controllers(model, 2)
     best = max(
-        planners.evaluate(model, own) for own in every if rules_of(own)[1] == rules_of(every[0])[1]
+        planners.evaluate(model, team)
+        for team in every
+        if rules_of(team)[1] == rules_of(every[0])[1]
     )
 
     assert planners.best_response(model, every[0]).value == pytest.approx(best)
@@ -82,8 +88,8 @@ def always(model, *actions):
     shapes = zip(model.observations, model.actions, actions, strict=True)
     return dp.Controller(
         [
-            np.tile(np.eye(len(own))[action][:, None], (1, len(seen) + 1, 1, 1, 1))
-            for seen, own, action in shapes
+            np.tile(np.eye(len(names))[action][:, None], (1, len(observations) + 1, 1, 1, 1))
+            for observations, names, action in shapes
         ],
         model=model,
     )
@@ -92,7 +98,7 @@ def always(model, *actions):
 def test_cross_play_pairs_agent_0_with_the_others():
     model = dp.load("climbing")
 
-    matrix = planners.cross_play(model, [always(model, own, own) for own in range(3)])
+    matrix = planners.cross_play(model, [always(model, action, action) for action in range(3)])
 
     assert np.array_equal(matrix, model.expected_reward.reshape(3, 3))
 
@@ -158,7 +164,7 @@ def doors():
         yield 1.0, "out" if actions[0] == actions[1] else "in", (0, 0), -1.0 - actions[0]
 
     model = dp.DecPOMDP.from_rules({"in": 1.0}, step, actions=[2, 2], terminal="out".__eq__)
-    return model, lambda *own: dp.Controller(always(model, *own).tables, loop_to=0)
+    return model, lambda *actions: dp.Controller(always(model, *actions).tables, loop_to=0)
 
 
 def test_cross_play_has_nan_where_a_mixed_team_never_finishes():
@@ -182,17 +188,19 @@ def test_diagnose_reports_teams_that_never_finish(cli, tmp_path):
     run = cli("diagnose", paths[0], paths[2], "--time-limit", 0.2, "--out", tmp_path / "a.svg")
 
     assert fields["cross_play"] == [[-1, None], [-1, None]]
-    assert [own["value"] for own in fields["controllers"]] == [-1, None]
+    assert [report["value"] for report in fields["controllers"]] == [-1, None]
     assert "this controller may never finish" in run.out
     assert "no end" in (tmp_path / "a.svg").read_text()
 
 
 def test_the_diagnoses_take_the_average_reward():
     model = dp.load("climbing")
-    teams = [dp.Controller(always(model, own, own).tables, loop_to=0) for own in range(3)]
+    teams = [dp.Controller(always(model, action, action).tables, loop_to=0) for action in range(3)]
     payoff = model.expected_reward.reshape(3, 3)
 
-    response = planners.best_response(model, teams[2], 0, average=True, time_limit=0.5)
+    task = Task(model, math.inf, objective=Objective(average=True), initial=teams[2], effort=0.05)
+
+    response = responded(task, 0)
 
     assert planners.cross_play(model, teams, average=True) == pytest.approx(payoff)
     assert response.value == pytest.approx(payoff[:, 2].max())

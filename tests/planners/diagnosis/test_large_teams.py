@@ -3,6 +3,8 @@ import pytest
 
 import decpomdp_envs as dp
 import planners
+from planners.diagnosis.best_response import responded
+from planners.runtime.task import Task
 from tests.teams import tiger_pairs
 
 
@@ -17,10 +19,11 @@ def pairs_with_a_fool(coupling):
 @pytest.mark.slow
 def test_a_sampled_response_mends_the_fool_and_no_one_else():
     model, team = pairs_with_a_fool(0.01)
-    result = planners.best_response(model, team, 5, time_limit=1)
+    result = responded(Task(model, 2, initial=team, effort=0.3), 5)
 
     changed = [
-        not np.array_equal(*own) for own in zip(result.controller.tables, team.tables, strict=True)
+        not np.array_equal(*pair)
+        for pair in zip(result.controller.tables, team.tables, strict=True)
     ]
     assert np.flatnonzero(changed).tolist() == [5]
     assert (result.estimated, result.optimal) == (True, False)
@@ -46,7 +49,9 @@ def test_diagnose_names_the_agent_that_could_gain_most(cli, tmp_path, coupling):
     model, team = pairs_with_a_fool(coupling)
     dp.save(model, tmp_path / "m.npz")
     team.save(tmp_path / "c.json")
-    run = ("diagnose", tmp_path / "m.npz", tmp_path / "c.json", "--time-limit", 0.5)
+    run = ("diagnose", tmp_path / "m.npz", tmp_path / "c.json")
+    if coupling:  # this only cuts the team's plan short; sampled responses have a budget of work
+        run += ("--time-limit", 0.5)
 
     (report,) = cli(*run, "--json").json["controllers"]
 
@@ -59,7 +64,7 @@ def test_memory_that_is_not_used_is_told_from_memory_that_is_missing(cli, tmp_pa
     env, listen = dp.parallel_env("dectiger", 3, encoding="index"), np.eye(3)[0]
     planners.extract(env, lambda *_: (listen, None)).save(tmp_path / "mlp.json")
     planners.extract(env, lambda _, seen, past: (listen, (past, seen))).save(tmp_path / "gru.json")
-    run = ("diagnose", "dectiger", "--json", "--time-limit", 0.3, tmp_path / "mlp.json")
+    run = ("diagnose", "dectiger", "--json", tmp_path / "mlp.json")
 
     reactive, recurrent = cli(*run, tmp_path / "gru.json").json["controllers"]
     (declared,) = cli(*run, "--recurrent").json["controllers"]

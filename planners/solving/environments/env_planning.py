@@ -13,12 +13,12 @@ from decpomdp_envs.model.estimation.environment import StateKey, TablesDoNotFit
 from decpomdp_envs.model.estimation.exploration import DEFAULT_BUDGET
 from decpomdp_envs.trees.entries import Features
 from planners.runtime.result import Result
-from planners.solving.environments.env_task import Asked, EnvTask
+from planners.solving.environments.env_task import EnvTask, SolveArguments
 from planners.solving.environments.rounds import plan_tables
 from planners.solving.environments.tree_planning import TreePlanning
 from planners.solving.solve import require_helpers
 
-_LEAST_FOR_TREES = 0.1  # of the budget, once tables have been tried
+_LEAST_FOR_TREES = 0.1  # the share of the budget that must be left once tables have been tried
 
 
 def solve_env(
@@ -73,7 +73,8 @@ def solve_env(
         time_limit: For tables, seconds for the planning of all rounds, while sampling takes its own
             time. For trees, seconds for the search with its episodes and the measurement.
         seed: Seeds the environment and the planner.
-        episodes: Those of the final measurement. None means up to 10,000, by their length.
+        episodes: The number of episodes in the final measurement. None means up to 10,000, by
+            their length.
         memory: As for `solve`. For trees, None means one state.
         leaves: The most leaves in an agent's tree. None means 64.
         features: A name for each entry of an agent's flattened observation, or a dict of such
@@ -98,7 +99,7 @@ def solve_env(
         seed=whole_number(seed, "the seed", minimum=0),
         episodes=None if episodes is None else whole_number(episodes, "episodes"),
         initial=None if initial is None else as_controller(initial),
-        asked=Asked(memory, planner, jobs, options, callback, executor, shared, risk),
+        arguments=SolveArguments(memory, planner, jobs, options, callback, executor, shared, risk),
         foreign=read(env, team_reward, split),
         make=env if is_maker(env) else None,
         team_reward=team_reward,
@@ -114,7 +115,7 @@ def solve_env(
 
 
 def _trees_instead(task: EnvTask, refusal: NoState | TablesDoNotFit) -> TreePlanning:
-    """If trees are refused too, the error gives both reasons."""
+    """Prepare a search for trees. If that is refused too, the error gives both reasons."""
     spent = refusal.samples if isinstance(refusal, TablesDoNotFit) else 1
     try:
         if spent > (1 - _LEAST_FOR_TREES) * (task.budget or DEFAULT_BUDGET):

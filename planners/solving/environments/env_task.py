@@ -19,7 +19,7 @@ MOMENT = 0.5  # seconds, for a measurement that someone is waiting for
 _FEWEST_EPISODES = 5  # of a measurement with a time limit
 
 
-class Asked(NamedTuple):
+class SolveArguments(NamedTuple):
     """The arguments that `solve_env` shares with `solve`, as the caller gave them."""
 
     memory: int | Sequence[int] | None
@@ -34,7 +34,7 @@ class Asked(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class EnvTask:
-    """The arguments of `solve_env`.
+    """The checked arguments of `solve_env`.
 
     Attributes:
         foreign: The environment's reader.
@@ -51,7 +51,7 @@ class EnvTask:
     seed: int
     episodes: int | None
     initial: Controller | None
-    asked: Asked
+    arguments: SolveArguments
     began: float = dataclasses.field(default_factory=working_seconds)
 
     def measured(
@@ -70,7 +70,7 @@ class EnvTask:
             )
 
         earned = _within(seconds, played, self.episodes or episodes)
-        risk = self.asked.risk
+        risk = self.arguments.risk
         value, stderr = _entropic(earned, risk) if risk else (earned.mean, earned.stderr)
         return dataclasses.replace(
             result,
@@ -88,8 +88,8 @@ def _within(seconds: float, played: Callable[[int], Estimate], most_episodes: in
         return played(most_episodes)
     began = working_seconds()
     few = played(_FEWEST_EPISODES)
-    seconds_each = max(working_seconds() - began, 1e-6) / _FEWEST_EPISODES
-    episodes = min(int(seconds / seconds_each), most_episodes)
+    seconds_per_episode = max(working_seconds() - began, 1e-6) / _FEWEST_EPISODES
+    episodes = min(int(seconds / seconds_per_episode), most_episodes)
     return played(episodes) if episodes > _FEWEST_EPISODES else few
 
 

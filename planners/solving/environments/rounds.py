@@ -1,11 +1,16 @@
-"""Planning tables for an environment in rounds, each of which samples what the last relies on."""
+"""Planning tables for an environment in rounds, each of which samples what the last relies on.
+
+A plan for an estimated model is drawn to the steps whose few samples were lucky. Two things work
+against that. Each round runs its plan in the environment, which samples exactly those steps, before
+the next round plans again. And most rounds plan with a penalty on the steps that have few samples.
+"""
 
 import contextlib
 import dataclasses
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,20 +39,30 @@ from planners.runtime.result import Interrupted, Result
 from planners.solving.environments.env_task import MOMENT, EnvTask
 from planners.solving.solve import checked_options, solve
 
-_EXPLORING = 0.4  # of the budget
-# For each round, the standard errors that a step is charged, and whether it pools samples.
-_ROUNDS = ((0.0, True), (0.5, True), (1.0, False), (0.25, True), (0.5, True), (0.25, True))
+
+class _Round(NamedTuple):
+    """How one round makes its model from the samples."""
+
+    caution: float  # the standard errors that each step is charged
+    pools: bool = True  # whether actions that seem alike share their samples
+
+
+_ROUNDS = (
+    _Round(0.0),
+    _Round(0.5),
+    _Round(1.0, pools=False),
+    _Round(0.25),
+    _Round(0.5),
+    _Round(0.25),
+)
+_EXPLORING = 0.4  # the share of the budget that is spent before the first round
 _EFFORT = 0.25  # of a round's search, as a share of a whole one
 _EPISODES = (1000, 10_000)  # the fewest and the most of the final measurement
 _MEASURING_CALLS = 100_000
 
 
 def plan_tables(task: EnvTask, state: StateKey | None) -> Result:
-    """`solve_env` with a model that is estimated on the way.
-
-    A plan for an estimated model is drawn to the steps whose few samples were lucky. So each round
-    runs its plan in the environment, which samples those steps, and the next one plans again.
-    """
+    """Do the work of `solve_env` with a model that is estimated on the way."""
     rng = generator(task.seed, Stream.SIMULATOR)
     sampler = Sampler(task.foreign, state, task.discount, rng)
     rounds = _Rounds(sampler, task)
@@ -72,7 +87,7 @@ class _Rounds:
     """The plans so far. Each has been run, so the model is accurate where they go.
 
     Attributes:
-        horizon: The one that was asked for, or the environment's step limit once that is known.
+        horizon: The horizon that was asked for, or the environment's step limit once that is known.
         latest: The last round's result. Its plan is the best of all on that round's model.
         episode_length: The mean number of samples in an episode of the last plan that was run.
     """
@@ -83,12 +98,15 @@ class _Rounds:
         self.episode_length = 1.0
         self._sampler = sampler
         self._discount = task.discount
-        self._asked: dict[str, Any] = task.asked._asdict()  # the arguments of each round's `solve`
-        self._asked["time_limit"] = task.time_limit and task.time_limit / len(_ROUNDS)
-        if task.asked.planner == "auto":
-            self._asked["options"] = {"effort": _EFFORT, **checked_options(task.asked.options)}
+        self._arguments: dict[str, Any] = task.arguments._asdict()  # of each round's `solve`
+        self._arguments["time_limit"] = task.time_limit and task.time_limit / len(_ROUNDS)
+        if task.arguments.planner == "auto":
+            self._arguments["options"] = {
+                "effort": _EFFORT,
+                **checked_options(task.arguments.options),
+            }
         self._plans = [] if task.initial is None else [task.initial]
-        self._deviation = 0.0  # of an episode's return
+        self._deviation = 0.0  # the largest standard deviation of the return under any plan
 
     def spend(self, budget: int | None, rng: np.random.Generator) -> Result:
         """Explore, then plan and sample in turn. The result has the best plan, not yet measured."""
@@ -97,7 +115,7 @@ class _Rounds:
         calls = min((budget or DEFAULT_BUDGET) - sampler.spent, sampler.spent / _EXPLORING)
         for caution, pools in _ROUNDS:
             model = self._cautious(self._model(sampler.parts(pools=pools)), caution)
-            result = self._plan(model, int(rng.integers(2**63)))
+            result = self._next_plan(model, int(rng.integers(2**63)))
             if result.stopped == "interrupted":  # by the callback
                 break
             self._run(result.controller, int(calls / len(_ROUNDS)), int(rng.integers(2**63)))
@@ -114,19 +132,24 @@ class _Rounds:
         return from_parts(parts, self._discount, self._sampler.spent)
 
     def _cautious(self, model: DecPOMDP, caution: float) -> DecPOMDP:
-        """Each step loses `caution` times the error that its samples may leave in the return."""
+        """Charge each step `caution` times the error that its samples may leave in the return.
+
+        With n samples that error falls as 1 / sqrt(n). If they all had one outcome, it lies only in
+        an outcome that was missed, whose chance falls as 1 / n.
+        """
         table = outcomes_of(model)
         samples = row_samples(model)
         assert samples is not None
         seems_sure = np.diff(table.row_start) == 1
-        errors = self._deviation * (samples > 0) / samples.clip(1) ** np.where(seems_sure, 1, 0.5)
+        exponents = np.where(seems_sure, 1, 0.5)
+        errors = np.where(samples > 0, self._deviation / samples.clip(1) ** exponents, 0.0)
         return with_rewards(model, table.reward - caution * errors[entry_rows(table.row_start)])
 
-    def _plan(self, model: DecPOMDP, seed: int) -> Result:
+    def _next_plan(self, model: DecPOMDP, seed: int) -> Result:
         """Go on from the best plan so far."""
         start = self._best(model) if self._plans else None
         try:
-            self.latest = solve(model, self.horizon, initial=start, seed=seed, **self._asked)
+            self.latest = solve(model, self.horizon, initial=start, seed=seed, **self._arguments)
         except Interrupted as interruption:
             self.latest = interruption.result
             raise
@@ -136,7 +159,7 @@ class _Rounds:
     def _run(self, plan: Controller, calls: int, seed: int) -> None:
         """Sample episodes of a plan."""
         decisions = decisions_played(self._discount, self.horizon)
-        returns = self._sampler.run(_Policy(plan, seed), calls, decisions)
+        returns = self._sampler.run(_SamplingPlan(plan, seed), calls, decisions)
         if returns:
             self.episode_length = calls / len(returns)
             self._deviation = max(self._deviation, float(np.std(returns)))
@@ -147,26 +170,27 @@ class _Rounds:
         return max(plans, key=partial(self._value, model))
 
     def _carried_over(self, plan: Controller, model: DecPOMDP) -> Controller:
-        """For a later estimate. At an observation that is new, it acts at random as it did."""
+        """Fit a plan to a later estimate. At a new observation it acts at random, as it did."""
         carried = as_controller(plan, model)
-        may_draw = not dict(self._asked["options"] or {}).get("deterministic")
+        may_draw = not dict(self._arguments["options"] or {}).get("deterministic")
         if not may_draw and all(rules.deterministic for rules in rules_of(plan)):
             team = [rules.likeliest() for rules in rules_of(carried)]
             carried = Controller(team, carried.loop_to, model)
         return within_masks(carried, model)
 
     def _value(self, model: DecPOMDP, plan: Controller) -> float:
-        """Minus infinity if the plan may never finish."""
+        """The plan's value on the model, which is minus infinity if it may never finish."""
         with contextlib.suppress(NeverEnds):
-            return evaluate(model, plan, horizon=self.horizon, risk=self._asked["risk"])
+            return evaluate(model, plan, horizon=self.horizon, risk=self._arguments["risk"])
         return -math.inf
 
 
-class _Policy:
+class _SamplingPlan:
     """A controller as a function from what the agents are given to the indices of their actions.
 
     As in `ControllerPolicy`, an agent that does not know its observation keeps its memory and
-    takes a random allowed action.
+    takes a random allowed action. Unlike that policy, this one is given observations that the
+    sampler has already read, and it gives no note on unknown ones, which sampling is meant to find.
     """
 
     def __init__(self, controller: Controller, seed: int) -> None:
@@ -175,7 +199,9 @@ class _Policy:
         self._agents = [AgentPolicy(controller, agent, seed) for agent in team]
         self._rngs = [generator(seed, Stream.POLICY, agent, 1) for agent in team]
         self._action_counts = list(map(len, contents.actions))
-        self._known = [{name: k for k, name in enumerate(names)} for names in contents.observations]
+        self._known = [
+            {name: number for number, name in enumerate(names)} for names in contents.observations
+        ]
 
     def reset(self) -> None:
         for agent in self._agents:
@@ -185,10 +211,12 @@ class _Policy:
         return [self._action(agent, sight) for agent, sight in enumerate(sights)]
 
     def _action(self, agent: int, sight: Sight) -> int:
-        known = self._known[agent]
         mask = sight.mask or [True] * self._action_counts[agent]
-        if (observation := known.get(sight.in_full(), known.get(sight.text))) is None:
+        observation = sight.number_in(self._known[agent])
+        if observation is None:
             self._agents[agent].decisions += 1
-        elif mask[action := self._agents[agent].act(observation)]:
-            return action
+        else:
+            action = self._agents[agent].act(observation)
+            if mask[action]:
+                return action
         return int(self._rngs[agent].choice(np.flatnonzero(mask)))

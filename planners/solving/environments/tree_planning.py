@@ -16,7 +16,7 @@ from planners.runtime.compiling import working_seconds
 from planners.runtime.progress_bar import progress_bar
 from planners.runtime.result import Interrupted, Record, Result, Stopped
 from planners.runtime.task import checked_jobs
-from planners.solving.environments.env_task import MOMENT, Asked, EnvTask
+from planners.solving.environments.env_task import MOMENT, EnvTask, SolveArguments
 from planners.solving.solve import checked_options
 from planners.trees.copies import ForeignCopies, Roster
 from planners.trees.fitting import fitting_threads
@@ -32,10 +32,10 @@ from planners.trees.search import (
 from planners.trees.translating import TreeTeam
 from planners.trees.workers import EpisodeWorkers, Recipe
 
-_REPORTS = 10  # that a callback gets during a search
+_REPORTS = 10  # the number of results that a callback gets during a search
 _EPISODES = (100, 10_000)  # the fewest and the most of the final measurement
-_MEASURING_CALLS = 0.025  # of the search's
-_MEASURING_TIME = 0.1  # of a time limit
+_MEASURING_CALLS = 0.025  # as a share of the search's calls
+_MEASURING_TIME = 0.1  # as a share of the time limit
 
 
 class TreePlanning:
@@ -49,7 +49,7 @@ class TreePlanning:
         self, task: EnvTask, leaves: int | None, features: Features | None, spent: int = 0
     ) -> None:
         self._task = task
-        self._jobs = checked_jobs(task.asked.jobs)
+        self._jobs = checked_jobs(task.arguments.jobs)
         self._goal = _goal(task, leaves, features)
         self._initial = None if task.initial is None else _initial_team(task.initial, self._goal)
         self._copies = ForeignCopies(task.foreign, self._goal.roster)
@@ -63,7 +63,7 @@ class TreePlanning:
         recipe = task.make and Recipe(task.make, self._copies, task.team_reward)
         decisions = decisions_played(task.discount, task.horizon)
         with (
-            EpisodeWorkers(self._copies, recipe, self._jobs, task.asked.executor) as workers,
+            EpisodeWorkers(self._copies, recipe, self._jobs, task.arguments.executor) as workers,
             fitting_threads(self._jobs) as threads,
         ):
             sampling = Sampling(workers.play, len(self._copies.view.acting), decisions)
@@ -89,10 +89,11 @@ class TreePlanning:
             for iteration in search.run(allowance):
                 self._record(iteration, sampling)
                 bar.update(row, completed=allowance.progress, description=self._latest_return())
-                if task.asked.callback and int(_REPORTS * allowance.progress) > reports:
+                if task.arguments.callback and int(_REPORTS * allowance.progress) > reports:
                     reports = int(_REPORTS * allowance.progress)
+                    result = self._preview(search, sampling)
                     try:
-                        task.asked.callback(result := self._preview(search, sampling))
+                        task.arguments.callback(result)
                     except StopIteration:
                         return result
             assert search.champion is not None
@@ -139,11 +140,12 @@ class TreePlanning:
 
 
 def _goal(task: EnvTask, leaves: int | None, features: Features | None) -> Goal:
-    """What the caller leaves open is as in the initial trees, if there are any."""
-    memory = task.asked.memory
+    """The trees to look for. What the caller leaves open is as in any initial trees."""
+    memory = task.arguments.memory
     most_leaves = DEFAULT_LEAVES
     if task.initial is not None:
-        if (trees := task.initial.trees) is None:
+        trees = task.initial.trees
+        if trees is None:
             raise InputError(
                 "the initial controller has tables, and a search for trees cannot go on from "
                 "those; turn it into trees with distil(env, controller, leaves=...)"
@@ -153,24 +155,25 @@ def _goal(task: EnvTask, leaves: int | None, features: Features | None) -> Goal:
         memory = task.initial.memory if memory is None else memory
         most_leaves = max(most_leaves, *(tree.leaves for tree in trees))
         if features is None:
-            features = dict(zip(task.foreign.agents, (t.entries for t in trees), strict=True))
+            entries = [tree.entries for tree in trees]
+            features = dict(zip(task.foreign.agents, entries, strict=True))
     roster = Roster.of(task.foreign, features, memory)
     most_leaves = most_leaves if leaves is None else checked_leaves(leaves)
-    return Goal(roster, most_leaves, task.discount, _sharpnesses(task.asked, roster))
+    return Goal(roster, most_leaves, task.discount, _sharpnesses(task.arguments, roster))
 
 
-def _sharpnesses(asked: Asked, roster: Roster) -> tuple[float, ...]:
-    """Those that the options allow. Whatever only tables can do is refused."""
-    options = checked_options(asked.options)
+def _sharpnesses(arguments: SolveArguments, roster: Roster) -> tuple[float, ...]:
+    """The sharpnesses that the options allow. Whatever only tables can do is refused."""
+    options = checked_options(arguments.options)
     is_deterministic = options.pop("deterministic", False)
-    for_tables = {"risk": asked.risk, "planner": asked.planner != "auto"}
+    for_tables = {"risk": arguments.risk, "planner": arguments.planner != "auto"}
     for_tables |= {f"options[{name!r}]": True for name in options}
     for argument, is_given in for_tables.items():
         if is_given:
             raise InputError(
                 f"a search for decision trees does not take `{argument}`; leave it out"
             )
-    if asked.shared and not (asked.shared is True and len(roster.alike()) == 1):
+    if arguments.shared and not (arguments.shared is True and len(roster.alike()) == 1):
         raise InputError(
             "agents share a decision tree exactly if they have the same entries, actions and "
             "memory; leave `shared` out"

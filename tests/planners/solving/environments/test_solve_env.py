@@ -10,6 +10,8 @@ from decpomdp_envs.model.estimation.counts import SampledOutcomes
 from decpomdp_envs.model.estimation.pooling import pooled
 from tests.decpomdp_envs.model.test_step_limit import Bonus, Coin, Mine
 
+BRIEF = {"effort": 0.03}  # for the search of each round
+
 
 class Counted(gymnasium.Wrapper):
     calls = 0
@@ -63,7 +65,7 @@ def test_rounds_see_through_the_luck_within_the_budget(caplog):
 @pytest.mark.slow
 def test_the_value_is_what_the_plan_earns_in_the_environment():
     env = dp.parallel_env("recycling", 3, encoding="index")
-    result = planners.solve_env(env, 3, budget=3000, memory=1, episodes=1500, time_limit=1)
+    result = planners.solve_env(env, 3, budget=3000, memory=1, episodes=1500, options=BRIEF)
     again = planners.simulate(env, result.controller, episodes=1500, seed=5)
 
     assert abs(result.value - again.mean) < 6 * result.stderr
@@ -79,7 +81,7 @@ def test_jaxmarl_is_taken_as_it_is():
     def key(state):
         return state.bulb_state, state.agent_in_room, state.has_been
 
-    result = planners.solve_env(env, 3, key, budget=12_000, episodes=600, time_limit=2)
+    result = planners.solve_env(env, 3, key, budget=12_000, episodes=600, options=BRIEF)
     model = dp.DecPOMDP.from_env(env, budget=300)
 
     assert model.agents == result.controller.agents == tuple(env.agents)

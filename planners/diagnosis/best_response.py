@@ -89,7 +89,8 @@ def best_response(
 
 def responded(task: Task, agent: int, time_limit: float | None = None) -> Result:
     """The best response of one agent to its teammates in the task's initial controller."""
-    assert task.initial is not None
+    given = task.initial
+    assert given is not None
     if task.method.name == "parts":
         respond = respond_by_parts
     elif method_for(task.given_model).is_sampled:
@@ -97,7 +98,7 @@ def responded(task: Task, agent: int, time_limit: float | None = None) -> Result
     else:
         respond = _respond_with_loop if task.horizon == math.inf else _respond_by_stages
         task = dataclasses.replace(task, given_model=as_tabular(task.given_model))
-    planner = Planner("best response", functools.partial(respond, task.initial, agent))
+    planner = Planner("best response", functools.partial(respond, given, agent))
     return planned(task, planner, time_limit)
 
 

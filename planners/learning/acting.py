@@ -1,7 +1,7 @@
 """The `act` function through which a trained policy is read, and running one as a policy."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium
 import numpy as np
@@ -132,7 +132,8 @@ class ActPolicy:
     does so if it has an attribute `for_batch(observations, hidden, is_first)`, which returns
     `(probabilities, hidden)`. Observations and probabilities have an array for each agent, with a
     row for each copy; `hidden` is None at first, and `is_first` flags the copies that begin an
-    episode. Without that attribute, `act` is called once for each distinct situation.
+    episode. Without that attribute, `act` is called once for each distinct pair of an observation
+    and a hidden state.
 
     Args:
         env: The environment that the policy will run in: any view but `aec_env`, or one of your
@@ -179,6 +180,13 @@ class _InForeignEnv(ActTeacher):
         return self._foreign.packed([advice.action if advice else 0 for advice in team])
 
 
+class _HiddenStates(NamedTuple):
+    """One agent's hidden states in all copies of a batch."""
+
+    distinct: list[Any]  # the first is None, with which an episode begins
+    places: Ints  # [copy]: where its state is in that list
+
+
 class _InView:
     """An `act` in one of our environments."""
 
@@ -192,7 +200,7 @@ class _InView:
         self._rngs = {
             name: generator(seed, Stream.POLICY, agent) for agent, name in enumerate(setup.agents)
         }
-        self._for_batch = getattr(act, "for_batch", self._for_each_situation)
+        self._for_batch = getattr(act, "for_batch", self._for_distinct_cases)
         self.reset()
 
     def reset(self) -> None:
@@ -202,23 +210,26 @@ class _InView:
 
     def actions(self, observations: Any, infos: Any) -> Any:
         if isinstance(observations, Mapping):
-            return {name: self._action(name, seen) for name, seen in observations.items()}
+            return {name: self._action(name, observations[name]) for name in observations}
         if self._learner is not None:
             return self._action(self._learner, observations)
-        if np.ndim(observations[0]) > (self._progress.setup.encoding == "one-hot"):
+        single_axes = 1 if self._progress.setup.encoding == "one-hot" else 0
+        if np.ndim(observations[0]) > single_axes:
             return self._batch_actions(observations)
         return tuple(map(self._action, self._actions, observations))
 
     def _action(self, name: str, observation: Any) -> int:
-        count, hidden = self._actions[name], self._hidden.get(name)
+        count = self._actions[name]
+        hidden = self._hidden.get(name)
         probabilities, self._hidden[name] = ask(self._act, name, observation, hidden, count)
         return int(self._rngs[name].choice(count, p=probabilities))
 
     def _batch_actions(self, observations: Sequence[Any]) -> tuple[Ints, ...]:
-        copies, stage = len(observations[0]), self._progress.stage
+        copies = len(observations[0])
+        progress = self._progress
         is_first = np.full(copies, self._is_first)
-        if isinstance(self._progress, Episodes) and self._progress.begun:
-            is_first |= stage == 0 if self._progress.rewards.size == copies else False
+        if isinstance(progress, Episodes) and progress.begun and progress.rewards.size == copies:
+            is_first |= progress.stage == 0
         answers, self._batch_hidden = self._for_batch(observations, self._batch_hidden, is_first)
         self._is_first = False
         actions = []
@@ -233,34 +244,52 @@ class _InView:
             actions.append(drawn(chances, self._rngs[name].random((copies, 1))))
         return tuple(actions)
 
-    def _for_each_situation(
+    def _for_distinct_cases(
         self, observations: Sequence[Any], hidden: Any, is_first: Bools
     ) -> tuple[list[Floats], Any]:
-        """An agent's hidden states are a list of the distinct ones, and each copy's place in it."""
-        answers, following = [], []
-        before = hidden or [([None], np.zeros(is_first.size, int))] * len(observations)
-        for name, seen, (states, held) in zip(self._actions, observations, before, strict=True):
-            rows = np.column_stack((np.where(is_first, 0, held), seen)).astype(float, order="C")
-            cases = rows.view(f"V{rows.strides[0]}").ravel()
-            _, copies, case = np.unique(cases, return_index=True, return_inverse=True)
-            asked = [
-                ask(self._act, name, seen[k].copy(), states[int(rows[k, 0])], self._actions[name])
-                for k in copies.tolist()
-            ]
-            numbers: dict[Hashable, int] = {None: 0}
-            places = [numbers.setdefault(value_key(own), len(numbers)) for _, own in asked]
-            distinct = {0: None} | {k: own for k, (_, own) in zip(places, asked, strict=True)}
-            answers.append(np.array([own for own, _ in asked])[case])
-            following.append((list(distinct.values()), np.array(places)[case]))
+        """Stand in for `for_batch`, with one call of `act` for each distinct case."""
+        if hidden is None:
+            hidden = [_HiddenStates([None], np.zeros(is_first.size, int))] * len(observations)
+        answers = []
+        following = []
+        for name, batch, states in zip(self._actions, observations, hidden, strict=True):
+            states = states._replace(places=np.where(is_first, 0, states.places))
+            probabilities, states = self._ask_distinct(name, batch, states)
+            answers.append(probabilities)
+            following.append(states)
         return answers, following
+
+    def _ask_distinct(
+        self, name: str, observations: Any, states: _HiddenStates
+    ) -> tuple[Floats, _HiddenStates]:
+        """Return one agent's probabilities `[copy, action]`, and its next hidden states."""
+        rows = np.column_stack((states.places, observations)).astype(float, order="C")
+        row_bytes = rows.view(f"V{rows.strides[0]}").ravel()
+        _, examples, case_of_copy = np.unique(row_bytes, return_index=True, return_inverse=True)
+        place_of: dict[Hashable, int] = {None: 0}
+        distinct: dict[int, Any] = {0: None}
+        answers = []
+        places = []
+        for copy in examples.tolist():
+            hidden = states.distinct[states.places[copy]]
+            observation = observations[copy].copy()
+            probabilities, hidden = ask(self._act, name, observation, hidden, self._actions[name])
+            place = place_of.setdefault(value_key(hidden), len(place_of))
+            distinct[place] = hidden
+            answers.append(probabilities)
+            places.append(place)
+        following = _HiddenStates(list(distinct.values()), np.array(places)[case_of_copy])
+        return np.array(answers)[case_of_copy], following
 
 
 def mask_reader(setup: Setup) -> Callable[[str, Any], Bools]:
     """A function from an agent's name and a batch of its encoded observations to its masks."""
 
     def masks(name: str, observations: Any) -> Bools:
-        agent, seen = setup.agents.index(name), np.asarray(observations)
-        indices = seen.argmax(axis=1) if seen.ndim > 1 else seen  # the first block comes first
+        agent = setup.agents.index(name)
+        encoded = np.asarray(observations)
+        # A one-hot vector begins with the block of the observation, so its first 1 lies there.
+        indices = encoded.argmax(axis=1) if encoded.ndim > 1 else encoded
         return setup.masks.offered(agent, indices)
 
     return masks

@@ -45,7 +45,9 @@ class DecPOMDPTask(TaskClass):
             raise InputError('BenchMARL needs a parallel_env with encoding="one-hot"')
         if progress.length == math.inf:
             raise InputError("BenchMARL needs episodes that end; give the environment max_cycles")
-        self._model, self._horizon, self._length = setup.model, setup.horizon, int(progress.length)
+        self._model = setup.model
+        self._horizon = setup.horizon
+        self._length = int(progress.length)
         self.setup = setup
         self._options = setup.options(progress.max_cycles)
         described = {"model_digest": setup.model.digest, "horizon": setup.horizon}
@@ -132,7 +134,7 @@ def act_function(experiment: Any, *, greedy: bool = False) -> Act:
         greedy: Take the likeliest action, and do not sample. Methods that learn action values,
             such as QMIX, are always greedy.
     """
-    network = _Network(experiment, greedy)
+    network = _ExperimentNetwork(experiment, greedy)
     for group in experiment.group_map:
         network.require_decentralised(group)
     places = {
@@ -142,22 +144,23 @@ def act_function(experiment: Any, *, greedy: bool = False) -> Act:
     }
 
     def act(agent: str, observation: Any, hidden: Any) -> tuple[Any, Any]:
-        """The group's network runs with every agent in this one's situation."""
+        """The group's network runs with this agent's observation and state for all its members."""
         group, row = places[agent]
         size = len(experiment.group_map[group])
         states = {key: state.expand(1, size, *state.shape) for key, state in (hidden or {}).items()}
-        seen = [np.asarray(observation)[None]] * size
-        chances, following = network.forward(group, [agent] * size, seen, states)
+        inputs = [np.asarray(observation)[None]] * size
+        chances, following = network.forward(group, [agent] * size, inputs, states)
         return chances[0, row], {key: state[0, row] for key, state in following.items()} or None
 
     def for_batch(observations: Any, hidden: Any, is_first: Any) -> tuple[list[Any], Any]:
-        seen = dict(zip(network.agents, observations, strict=True))
-        chances, following = dict[str, Any](), dict[str, Any]()
+        inputs = dict(zip(network.agents, observations, strict=True))
+        chances: dict[str, Any] = {}
+        following: dict[str, Any] = {}
         for group, names in experiment.group_map.items():
             states = hidden[group] if hidden else {}
             for state in states.values():
                 state[torch.from_numpy(is_first)] = 0
-            given = (group, names, [seen[name] for name in names], states)
+            given = (group, names, [inputs[name] for name in names], states)
             found, following[group] = network.forward(*given)
             chances |= dict(zip(names, found.unbind(1), strict=True))
         return [chances[name] for name in network.agents], following
@@ -166,7 +169,7 @@ def act_function(experiment: Any, *, greedy: bool = False) -> Act:
     return act
 
 
-class _Network:
+class _ExperimentNetwork:
     """An experiment's policy, as probabilities."""
 
     def __init__(self, experiment: Any, greedy: bool) -> None:
@@ -183,8 +186,8 @@ class _Network:
         allowed = torch.from_numpy(np.stack(list(map(self._masks_of, agents, observations)), 1))
         if not self._setup.has_masks:  # training then had none, and chose padded actions too
             allowed = torch.ones_like(allowed)
-        seen = torch.from_numpy(np.stack(observations, 1))
-        answer, following = self._run(group, seen, allowed, states)
+        inputs = torch.from_numpy(np.stack(observations, 1))
+        answer, following = self._run(group, inputs, allowed, states)
         scores = _scores(answer).masked_fill(~allowed.to(answer.device), -math.inf)
         if "logits" in answer and not self._greedy:
             return scores.softmax(-1), following
@@ -205,9 +208,9 @@ class _Network:
         rng = torch.Generator().manual_seed(0)
         states: dict[str, Any] = {}
         for _ in range(_TRIAL_STEPS):
-            seen = torch.rand(*shape, self._setup.encoders[first].width, generator=rng)
-            seen[agents + 1, agents] = seen[0].clone()
-            answer, states = self._run(group, seen, allowed, states)
+            inputs = torch.rand(*shape, self._setup.encoders[first].width, generator=rng)
+            inputs[agents + 1, agents] = inputs[0].clone()
+            answer, states = self._run(group, inputs, allowed, states)
             scores = _scores(answer).cpu()
             if not torch.allclose(scores[agents + 1, agents], scores[0], rtol=1e-4, atol=1e-5):
                 raise InputError(
@@ -216,21 +219,21 @@ class _Network:
                 )
 
     def _run(
-        self, group: str, seen: Any, allowed: Any, states: dict[str, Any]
+        self, group: str, inputs: Any, allowed: Any, states: dict[str, Any]
     ) -> tuple[Any, dict[str, Any]]:
         """Return the group's outputs and next hidden states. Empty `states` begin an episode."""
         experiment = self._experiment
-        shape = seen.shape[:2]
+        shape = inputs.shape[:2]
         if not states:
             first = experiment.model_config._get_model_state_spec_inner(group=group).zero()
             states = {key: state.expand(*shape, *state.shape) for key, state in first.items()}
-        given = TensorDict({"observation": seen, "action_mask": allowed} | states, shape)
+        given = TensorDict({"observation": inputs, "action_mask": allowed} | states, shape)
         is_init = torch.zeros(shape[0], 1, dtype=torch.bool)
-        inputs = TensorDict({group: given, "is_init": is_init}, shape[:1])
+        batch = TensorDict({group: given, "is_init": is_init}, shape[:1])
         # Forking keeps the action that the network samples from changing a training run.
         with torch.no_grad(), torch.random.fork_rng(devices=[]):
             policy = experiment.algorithm.get_policy_for_loss(group)
-            answer = policy(inputs.to(experiment.config.train_device))
+            answer = policy(batch.to(experiment.config.train_device))
         return answer[group], dict(answer.get(("next", group), {}).items())
 
 

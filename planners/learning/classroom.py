@@ -11,7 +11,7 @@ from planners.learning.teachers import as_teacher, controller_in
 
 
 class Classroom:
-    """The arguments are those of `distil`, with the environment's reader.
+    """A teacher with its environment's reader. The other arguments are those of `distil`.
 
     Attributes:
         horizon: The most decisions of an episode.
@@ -25,7 +25,8 @@ class Classroom:
         self.teacher = as_teacher(foreign, policy, seed)
         self.discount = checked_discount(discount)
         self.memory: tuple[int, ...] | None = None
-        if (controller := controller_in(policy)) is not None:
+        controller = controller_in(policy)
+        if controller is not None:
             self.memory = controller.memory
             # One episode refuses a controller that is for another environment.
             spare = foreign.with_split(None)
@@ -35,7 +36,7 @@ class Classroom:
         self.horizon = checked_horizon(math.inf if horizon is None else horizon, discount, True)
 
     def simulate(self, policy: Any, episodes: int, seed: int) -> Estimate:
-        """What a function or a controller earns."""
+        """Estimate what a function or a controller earns."""
         return simulate_foreign(
             self.foreign, policy, episodes, seed, self.horizon, self.discount, "mean"
         )

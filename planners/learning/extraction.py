@@ -45,7 +45,8 @@ def extract(env: Any, act: Act, *, max_memory: int = 20_000) -> Controller:
         ValueError: Past `max_memory`, or as soon as random histories show that it will be passed.
             `distil` and `simulate` still take such a policy.
     """
-    setup, core = progress_of(env).setup, env.unwrapped
+    setup = progress_of(env).setup
+    core = env.unwrapped
     max_memory = whole_number(max_memory, "max_memory")
     if not callable(act):
         raise InputError(
@@ -55,11 +56,12 @@ def extract(env: Any, act: Act, *, max_memory: int = 20_000) -> Controller:
     require_own_task(env, "extract")
     _warn_if_cut_short(setup, episode_length(env))
     if isinstance(core, AgentEnv):
-        return among_teammates(_Agent(setup, core.agent, act, max_memory).rules, core)
-    team = [_Agent(setup, agent, act, max_memory) for agent in range(len(setup.agents))]
+        return among_teammates(_ExtractedAgent(setup, core.agent, act, max_memory).rules, core)
+    team = [_ExtractedAgent(setup, agent, act, max_memory) for agent in range(len(setup.agents))]
     loop_to = 0 if setup.horizon == math.inf else None
-    found = within_masks(Controller([own.rules for own in team], loop_to, setup.model), setup.model)
-    most = max(own.hidden_states for own in team)
+    found = Controller([agent.rules for agent in team], loop_to, setup.model)
+    found = within_masks(found, setup.model)
+    most = max(agent.hidden_states for agent in team)
     return described(found, source_memory=most) if most > max(found.memory) else found
 
 
@@ -73,17 +75,25 @@ def _warn_if_cut_short(setup: Setup, length: int | float) -> None:
         )
 
 
-class _Agent:
+class _ExtractedAgent:
     """Asks `act` about everything that one agent may observe."""
 
     def __init__(self, setup: Setup, agent: int, act: Act, max_memory: int) -> None:
-        self._setup, self._agent, self._act = setup, agent, act
-        loops, model = setup.horizon == math.inf, setup.model
-        sights = (len(model.observations[agent]), has_first_observations(model)[agent])
-        shape = Shape(1 if loops else int(setup.horizon), loops, *sights, len(model.actions[agent]))
+        self._setup = setup
+        self._agent = agent
+        self._act = act
+        model = setup.model
+        loops = setup.horizon == math.inf
+        shape = Shape(
+            stages=1 if loops else int(setup.horizon),
+            loops=loops,
+            observations=len(model.observations[agent]),
+            has_first_observation=has_first_observations(model)[agent],
+            actions=len(model.actions[agent]),
+        )
         expansion = Expansion(self._ask, Memory((None, None), (None, None)), shape, max_memory)
         try:
-            self.rules, self.hidden_states = expansion.rules(), expansion.memory
+            self.rules = expansion.rules()
         except TooManyMemories as error:
             when = "" if loops else f" at stage {error.stage}"
             raise TooLargeError(
@@ -91,20 +101,30 @@ class _Agent:
                 "fit a small controller to this policy with `planners.distil`, estimate its value "
                 "with `planners.simulate`, which is quickest in a batch_env, or raise max_memory"
             ) from None
+        self.hidden_states = expansion.memory
 
-    def _ask(self, stage: int, seen: int, history: tuple[Any, int | None]) -> Answer:
-        setup, agent, (hidden, last_action) = self._setup, self._agent, history
-        observation = setup.encoders[agent].encode(seen, stage, last_action)
-        name, own = setup.agents[agent], setup.own_action_counts[agent]
-        padded, hidden = ask(self._act, name, observation, hidden, setup.action_counts[agent])
-        padded[0] += padded[own:].sum()
-        chances = padded[:own]
-        if (masks := setup.model.allowed) is not None:  # as the environment reads a forbidden one
-            chances = np.bincount(stand_ins(masks[agent][[seen]])[0], chances, own).astype(float)
-        key, answer = value_key(hidden) if stage + 1 < setup.horizon else None, []
-        for action in np.flatnonzero(chances).tolist():
+    def _ask(self, stage: int, observation: int, history: tuple[Any, int | None]) -> Answer:
+        """The agent's memory is its hidden state, with its last action if it observes that."""
+        setup = self._setup
+        agent = self._agent
+        hidden, last_action = history
+        encoded = setup.encoders[agent].encode(observation, stage, last_action)
+        name = setup.agents[agent]
+        padded, hidden = ask(self._act, name, encoded, hidden, setup.action_counts[agent])
+
+        # The environment reads padding as the first action, and a forbidden one as its stand-in.
+        actions = setup.own_action_counts[agent]
+        padded[0] += padded[actions:].sum()
+        probabilities = padded[:actions]
+        if setup.model.allowed is not None:
+            effective = stand_ins(setup.model.allowed[agent][[observation]])[0]
+            probabilities = np.bincount(effective, probabilities, actions).astype(float)
+
+        key = value_key(hidden) if stage + 1 < setup.horizon else None
+        answer = []
+        for action in np.flatnonzero(probabilities).tolist():
             kept = action if setup.last_action else None
-            answer.append((action, chances.item(action), Memory((key, kept), (hidden, kept))))
+            answer.append((action, probabilities.item(action), Memory((key, kept), (hidden, kept))))
         return answer
 
 

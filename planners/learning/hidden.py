@@ -26,7 +26,7 @@ def snapshot(hidden: Any) -> Any:
     if isinstance(hidden, tuple) and hasattr(hidden, "_make"):
         return hidden._make(map(snapshot, hidden))
     if type(hidden) is dict:
-        return {key: snapshot(item) for key, item in hidden.items()}
+        return {key: snapshot(entry) for key, entry in hidden.items()}
     try:
         return copy.deepcopy(hidden)
     except TypeError:
@@ -42,7 +42,7 @@ def value_key(hidden: Any) -> Hashable:
     if isinstance(hidden, set):
         return frozenset(hidden)
     if isinstance(hidden, Mapping):
-        return Mapping, frozenset((key, value_key(item)) for key, item in hidden.items())
+        return Mapping, frozenset((key, value_key(entry)) for key, entry in hidden.items())
     if hasattr(hidden, "__array__"):
         array = as_array(hidden)
         if array.dtype.kind == "f":
@@ -62,7 +62,8 @@ def _contents(hidden: Any) -> list[Any]:
     if isinstance(hidden, type) or inspect.isroutine(hidden):
         return [id(hidden)]
     _, *parts = hidden.__reduce_ex__(2)
-    return [id(type(hidden)), *(list(p) if hasattr(p, "__next__") else p for p in parts)]
+    listed = [list(part) if hasattr(part, "__next__") else part for part in parts]
+    return [id(type(hidden)), *listed]
 
 
 def _incomparable(hidden: Any) -> InputError:
@@ -72,8 +73,8 @@ def _incomparable(hidden: Any) -> InputError:
     )
 
 
-def _is_flat(items: Any) -> bool:
-    return set(map(type, items)) <= {int, float, str, bytes, np.int64}
+def _is_flat(entries: Any) -> bool:
+    return set(map(type, entries)) <= {int, float, str, bytes, np.int64}
 
 
 def _is_tensor(value: Any) -> bool:

@@ -27,7 +27,7 @@ class Labelled(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Sequence["Labelled"]) -> "Labelled":
-        """The episodes of all."""
+        """The episodes of all the parts."""
         batches, *columns = zip(*parts, strict=True)
         return cls(EpisodeBatch.joined(batches), *map(np.concatenate, columns))
 
@@ -85,7 +85,8 @@ class Labelling:
                     actions[0, agent] = advice.within(mask)
         self._labels.append((chances, stakes, actions[0].copy(), states))
         taken = actions[0].clip(0).tolist()
-        if any(advice and advice.action != a for advice, a in zip(team, taken, strict=True)):
+        pairs = zip(team, taken, strict=True)
+        if any(advice and advice.action != action for advice, action in pairs):
             self._teacher.override(taken)
         self._answer = self._foreign.step(self._foreign.packed(taken))
         self._step = self._foreign.raw(self._answer)

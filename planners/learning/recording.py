@@ -25,9 +25,7 @@ from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import Floats, Ints, gather_rows
 from planners.evaluation.forbidden import require_allowed
 
-_Form = tuple[
-    tuple[int, ...], DTypeLike
-]  # the shape of one episode's part of an array, and its type
+_ArraySpec = tuple[tuple[int, ...], DTypeLike]  # the shape of one episode's part, and the type
 
 
 class _Arrays(NamedTuple):
@@ -88,7 +86,8 @@ def rollouts(
     setup = progress.setup
     controller = as_controller(controller, setup.model)
     episodes = whole_number(episodes, "episodes")
-    if (length := episode_length(env)) == math.inf:
+    length = episode_length(env)
+    if length == math.inf:
         raise InputError("infinite episodes cannot be recorded; give the environment max_cycles")
     decisions = int(horizon_on(controller, setup.model, length))
     require_own_task(env, "rollouts")
@@ -104,37 +103,41 @@ def _allocated(
 ) -> Rollouts:
     """The arrays at their full size, so that no step is ever held twice."""
 
-    def indices(size: int, *shape: int) -> _Form:
+    def indices(size: int, *shape: int) -> _ArraySpec:
         return shape, np.min_scalar_type(-size) if compact else np.int64
 
-    def observations(encoder: Encoder) -> _Form:
+    def observations(encoder: Encoder) -> _ArraySpec:
         if isinstance(encoder, IndexEncoder):
             return indices(encoder.count, decisions + 1)
         is_narrow = compact and encoder.stage != "fraction"
         return (decisions + 1, encoder.width), np.uint8 if is_narrow else np.float32
 
-    sizes, chance = setup.simulator.variable_sizes, np.float32 if compact else np.float64
-    by_agent: list[list[_Form]] = [
+    sizes = setup.simulator.variable_sizes
+    probability_type = np.float32 if compact else np.float64
+    by_agent: list[list[_ArraySpec]] = [
         list(map(observations, setup.encoders)),
-        [indices(own, decisions) for own in setup.action_counts],
-        [((decisions, own), chance) for own in setup.action_counts],
-        [indices(own, decisions + 1) for own in controller.memory],
+        [indices(actions, decisions) for actions in setup.action_counts],
+        [((decisions, actions), probability_type) for actions in setup.action_counts],
+        [indices(memory, decisions + 1) for memory in controller.memory],
     ]
     variables = () if isinstance(setup.model, DecPOMDP) else (len(sizes),)
-    rewards: _Form = ((decisions,), np.float64)
+    rewards: _ArraySpec = ((decisions,), np.float64)
     states = indices(max(sizes, default=1), decisions + 1, *variables)
-    forms = [*itertools.chain(*by_agent), *[rewards] * (1 + len(setup.model.metrics)), states]
-    a_step = sum(16 * own.width + 100 for own in setup.encoders) + 40 * len(sizes)
+    specs = [*itertools.chain(*by_agent), *[rewards] * (1 + len(setup.model.metrics)), states]
+    step_bytes = sum(16 * encoder.width + 100 for encoder in setup.encoders) + 40 * len(sizes)
+    episode_bytes = sum(math.prod(shape) * np.dtype(kind).itemsize for shape, kind in specs)
     limits.require_memory(
-        count * (a_step + sum(math.prod(own) * np.dtype(kind).itemsize for own, kind in forms)),
+        count * (step_bytes + episode_bytes),
         f"recording {count:,} episodes",
         'record fewer at a time, or use compact=True or encoding="index"',
     )
 
-    def empty(form: _Form) -> NDArray[Any]:
-        return np.zeros((count, *form[0]), form[1])
+    def empty(spec: _ArraySpec) -> NDArray[Any]:
+        return np.zeros((count, *spec[0]), spec[1])
 
-    arrays = [dict(zip(setup.agents, map(empty, own), strict=True)) for own in by_agent]
+    arrays = [
+        dict(zip(setup.agents, map(empty, team_specs), strict=True)) for team_specs in by_agent
+    ]
     recorded = Rollouts._make((*arrays, empty(rewards), empty(states), decisions == setup.horizon))
     recorded.lengths = np.zeros(count, np.int64)
     recorded.metrics = {name: empty(rewards) for name in setup.model.metrics}
@@ -142,12 +145,14 @@ def _allocated(
 
 
 def _record(recorded: Rollouts, setup: Setup, controller: Controller, seed: int) -> None:
-    rng, running = generator(seed, Stream.ENVIRONMENT), Episodes(setup)
-    policy, (count, decisions) = BatchPolicy(controller, seed), recorded.rewards.shape
+    rng = generator(seed, Stream.ENVIRONMENT)
+    running = Episodes(setup)
+    policy = BatchPolicy(controller, seed)
+    count, decisions = recorded.rewards.shape
 
     def write(arrays: dict[str, NDArray[Any]], stage: int, values: Iterable[Any]) -> None:
-        for array, own in zip(arrays.values(), values, strict=True):
-            array[:, stage] = own
+        for array, value in zip(arrays.values(), values, strict=True):
+            array[:, stage] = value
 
     def write_arrival(stage: int) -> None:
         write(recorded.observations, stage, running.observations())
@@ -161,7 +166,7 @@ def _record(recorded: Rollouts, setup: Setup, controller: Controller, seed: int)
     for decision in range(decisions):
         stage = stage_at(controller, decision)
         agents = zip(rules_of(controller), running.seen, memory, setup.action_counts, strict=True)
-        write(recorded.probabilities, decision, (_chances(stage, *own) for own in agents))
+        write(recorded.probabilities, decision, (_probabilities(stage, *case) for case in agents))
         chosen, memory = policy.act(decision, running.seen, memory)
         write(recorded.actions, decision, chosen)
         recorded.lengths += ~running.over
@@ -171,10 +176,12 @@ def _record(recorded: Rollouts, setup: Setup, controller: Controller, seed: int)
         write_arrival(decision + 1)
 
 
-def _chances(stage: int, rules: AgentRules, seen: Ints, memory: Ints, actions: int) -> Floats:
+def _probabilities(
+    stage: int, rules: AgentRules, observations: Ints, memory: Ints, actions: int
+) -> Floats:
     """Each episode's distribution over actions, summed over the next memory."""
-    rows, inverse = np.unique(rules.row(stage, seen, memory), return_inverse=True)
+    rows, inverse = np.unique(rules.row(stage, observations, memory), return_inverse=True)
     owners, entries = gather_rows(rules.row_start, rows)
-    chances = np.zeros((rows.size, actions))
-    np.add.at(chances, (owners, rules.action[entries]), rules.probability[entries])
-    return chances[inverse]
+    probabilities = np.zeros((rows.size, actions))
+    np.add.at(probabilities, (owners, rules.action[entries]), rules.probability[entries])
+    return probabilities[inverse]

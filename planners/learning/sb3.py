@@ -29,7 +29,7 @@ with needing_extra("sb3"):
     from stable_baselines3.common.vec_env import VecEnv
 
     from planners.learning.sb3_env import TeamVecEnv
-    from planners.learning.sb3_network import Hidden, Network
+    from planners.learning.sb3_network import Hidden, LearnerNetwork
 
 __all__ = ["ActPolicy", "RegretCallback", "act_function", "vec_env"]
 
@@ -73,7 +73,7 @@ def act_function(learner: BaseAlgorithm, env: Any, *, greedy: bool = False) -> A
             "own VecNormalize and VecFrameStack are applied to its observations"
         )
     if is_foreign(env, learner):
-        return _ForeignAct(Network(learner), env, greedy)
+        return _ForeignAct(LearnerNetwork(learner), env, greedy)
     return _ModelAct(learner, env, greedy)
 
 
@@ -130,7 +130,8 @@ class RegretCallback(BaseCallback):
         else:
             value, stderr = evaluate(task.model, extract(self._env, act)), 0.0
         logged = {"value": value, "regret": task.best - value, "score": task.score(value)}
-        for name, number in (logged := logged | {"stderr": stderr}).items():
+        logged["stderr"] = stderr
+        for name, number in logged.items():
             self.logger.record(f"regret/{name}", number)
         self.records.append({"timesteps": self.num_timesteps, **logged})
 
@@ -139,9 +140,10 @@ class _ModelAct:
     """The learner's `act` in one of our environments."""
 
     def __init__(self, learner: BaseAlgorithm, env: Any, greedy: bool) -> None:
-        self._network = Network(learner)
+        self._network = LearnerNetwork(learner)
         self._greedy = greedy
-        self._setup = setup = progress_of(env).setup
+        setup = progress_of(env).setup
+        self._setup = setup
         self._has_ids = _was_given_ids(learner, self._network, env.unwrapped, setup)
         self._masks_of = mask_reader(setup)
 
@@ -177,7 +179,7 @@ class _ModelAct:
 class _ForeignAct:
     """The learner's `act` in an environment of the user's own. Each agent has a hidden state."""
 
-    def __init__(self, network: Network, env: Any, greedy: bool) -> None:
+    def __init__(self, network: LearnerNetwork, env: Any, greedy: bool) -> None:
         _require_same_spaces(network, env)
         self._network = network
         self._greedy = greedy
@@ -208,7 +210,7 @@ class _ForeignAct:
         return list(zip(chances, scores, states, strict=True))
 
 
-def _require_same_spaces(network: Network, env: Any) -> None:
+def _require_same_spaces(network: LearnerNetwork, env: Any) -> None:
     """A team's observations are checked as they come, since its spaces are often rough."""
     foreign = read(env, split=False)
     for agent, actions in zip(foreign.agents, foreign.actions, strict=True):
@@ -224,7 +226,7 @@ def _require_same_spaces(network: Network, env: Any) -> None:
         )
 
 
-def _probabilities(network: Network, scores: Floats, greedy: bool) -> Floats:
+def _probabilities(network: LearnerNetwork, scores: Floats, greedy: bool) -> Floats:
     if network.is_stochastic and not greedy:
         return np.exp(scores)
     return np.eye(scores.shape[1])[scores.argmax(axis=1)]
@@ -241,11 +243,12 @@ def _as_rows(observations: Sequence[Any], space: Any) -> Any:
         if not fits:
             raise _not_trained_here(f"observes {space}, and an agent here has {observation!r:.80}")
     if is_dict:
-        return {key: _as_rows([seen[key] for seen in observations], space[key]) for key in space}
+        by_key = {key: [observation[key] for observation in observations] for key in space}
+        return {key: _as_rows(by_key[key], space[key]) for key in space}
     return np.array(observations, space.dtype)
 
 
-def _was_given_ids(learner: BaseAlgorithm, network: Network, env: Any, setup: Setup) -> bool:
+def _was_given_ids(learner: BaseAlgorithm, network: LearnerNetwork, env: Any, setup: Setup) -> bool:
     """Return whether the learner's observations end with the agent's number."""
     agent = env.agent if isinstance(env, AgentEnv) else 0
     encoder = setup.encoders[agent]

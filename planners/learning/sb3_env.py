@@ -22,7 +22,8 @@ class TeamVecEnv(VecEnv):
     """
 
     def __init__(self, env: ParallelEnv, copies: int, has_ids: bool) -> None:
-        self.setup = setup = progress_of(env).setup
+        setup = progress_of(env).setup
+        self.setup = setup
         self.has_ids = has_ids
         self._copies = [copy.deepcopy(env) for _ in range(copies)]
         agents = len(setup.agents)

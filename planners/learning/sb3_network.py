@@ -28,7 +28,7 @@ _FOLLOWED = (
 _LSTM = ("lstm output", "lstm cell")
 
 
-class Network:
+class LearnerNetwork:
     """The learner's policy, behind the wrappers of the `VecEnv` that it was trained in.
 
     Attributes:
@@ -109,10 +109,11 @@ def _joint_logits(distribution: Any) -> Floats:
     if isinstance(components, torch.distributions.Bernoulli):
         logits = [torch.stack([0 * bit, bit], dim=1) for bit in components.logits.unbind(1)]
     else:
-        logits = [
-            part.logits for part in (components if type(components) is list else [components])
-        ]
-    joint = functools.reduce(lambda a, b: (a[:, :, None] + b[:, None, :]).flatten(1), logits)
+        parts = components if type(components) is list else [components]
+        logits = [part.logits for part in parts]
+    joint = functools.reduce(
+        lambda earlier, later: (earlier[:, :, None] + later[:, None, :]).flatten(1), logits
+    )
     return joint.cpu().double().numpy()
 
 

@@ -22,7 +22,8 @@ def as_teacher(foreign: ForeignEnv, policy: Any, seed: int) -> Teacher:
     """Return the policy as a teacher in the environment that `foreign` reads and steps."""
     if isinstance(policy, str | os.PathLike):
         policy = as_controller(policy)
-    if (controller := controller_in(policy)) is not None:
+    controller = controller_in(policy)
+    if controller is not None:
         # Without a `split`, the controller finds the reading that it was planned for.
         policy = ControllerPolicy(controller, seed, env=foreign.with_split(None))
         if controller.trees is None:
@@ -151,7 +152,8 @@ class _TableTeacher(_ControllerTeacher):
     def _advice(self, agent: int, actions: Any, mask: Mask | None) -> Advice:
         rules = self._rules[agent]
         weights = np.zeros(rules.actions)
-        if (row := self._agents[agent].row) is not None:
+        row = self._agents[agent].row
+        if row is not None:
             entries = slice(rules.row_start[row], rules.row_start[row + 1])
             np.add.at(weights, rules.action[entries], rules.probability[entries])
         # A random allowed action stands in at an unknown observation, and for a forbidden action.

@@ -28,7 +28,8 @@ class TorchEnv(EnvBase):
     def __init__(self, batch: BatchEnv, seed: int | None, device: Any) -> None:
         super().__init__(device=device, batch_size=[batch.num_envs])
         setup = progress_of(batch).setup
-        self._batch, self._next_seed = batch, seed
+        self._batch = batch
+        self._next_seed = seed
         self.group_map = groups_of(setup)
         self._members = {
             group: [setup.agents.index(name) for name in names]
@@ -40,7 +41,8 @@ class TorchEnv(EnvBase):
         observed, chosen, paid = (Composite(shape=(count,)) for _ in range(3))
         observed["state"] = Bounded(0.0, 1.0, (count, setup.state_encoder.width))
         for group, members in self._members.items():
-            shape, first = (count, len(members)), members[0]
+            shape = (count, len(members))
+            first = members[0]
             vectors = Bounded(0.0, 1.0, (*shape, setup.encoders[first].width))
             actions = Categorical(setup.action_counts[first], shape)
             observed[group] = Composite(observation=vectors, shape=shape)
@@ -49,7 +51,9 @@ class TorchEnv(EnvBase):
                 observed[group, "action_mask"] = Categorical(2, flags, dtype=torch.bool)
             chosen[group] = Composite(action=actions, shape=shape)
             paid[group] = Composite(reward=Unbounded((*shape, 1)), shape=shape)
-        self.observation_spec, self.full_action_spec, self.full_reward_spec = observed, chosen, paid
+        self.observation_spec = observed
+        self.full_action_spec = chosen
+        self.full_reward_spec = paid
         self.full_done_spec = Composite(
             {flag: Categorical(2, (count, 1), dtype=torch.bool) for flag in _FLAGS}, shape=(count,)
         )
@@ -84,8 +88,10 @@ class TorchEnv(EnvBase):
         fields["state"] = torch.from_numpy(self._batch.state())
         masks = () if self._batch.model.allowed is None else self._batch.action_masks()
         for group, members in self._members.items():
-            seen = torch.from_numpy(np.stack([observations[agent] for agent in members], axis=1))
-            fields[group] = TensorDict({"observation": seen}, seen.shape[:2])
+            vectors = np.stack([observations[agent] for agent in members], axis=1)
+            fields[group] = TensorDict(
+                {"observation": torch.from_numpy(vectors)}, vectors.shape[:2]
+            )
             if masks:
                 allowed = np.stack([masks[agent] for agent in members], axis=1)
                 fields[group]["action_mask"] = torch.from_numpy(allowed)

@@ -33,9 +33,9 @@ from planners.trees.translating import RuleWriter, TreeTeam, policies_of, team_o
 from planners.trees.workers import EpisodeWorkers
 
 _SHARPNESSES = (1.0, 2.0, math.inf)
-_ROUNDS = 10  # in which the trees play
+_ROUNDS = 10  # the rounds in which the trees play
 _TEACHERS_ROUNDS = 3  # the teacher's own episodes are as many as those of this many rounds
-_RACED_ROUNDS = 3  # the last ones
+_RACED_ROUNDS = 3  # the last rounds, whose trees compete
 _STEPS = 100_000  # that the teacher labels, unless the caller gives a number of episodes
 _EPISODES = (100, 2000)  # the fewest and the most that measure the result
 _MOST_FITTED = 60_000  # decisions
@@ -68,14 +68,14 @@ class TreeDistillation:
         idle = [ForestPolicy(np.arange(len(self._roster.names)), anything)]
         length = self._label(idle, _STEPS // 100, teacher_acts=True)
         steps = math.ceil(self._episodes * length) if self._episodes else _STEPS
-        each_round = steps // (_TEACHERS_ROUNDS + _ROUNDS)
-        length = self._label(idle, _TEACHERS_ROUNDS * each_round, teacher_acts=True)
+        steps_per_round = steps // (_TEACHERS_ROUNDS + _ROUNDS)
+        length = self._label(idle, _TEACHERS_ROUNDS * steps_per_round, teacher_acts=True)
         returns = Labelled.joined(self._parts).batch.returns(self._classroom.discount)
         if not returns.size:
             raise InputError(
                 f"no episode of the teacher ended within {int(length):,} steps; give a `horizon`"
             )
-        team = self._nearest(self._imitations(each_round), returns.mean(), steps)
+        team = self._nearest(self._imitations(steps_per_round), returns.mean(), steps)
         usual = int(np.clip(_STEPS / 2 / length, *_EPISODES))
         return self._measured(team, self._episodes or usual)
 
@@ -97,15 +97,18 @@ class TreeDistillation:
         most = most_steps(self._roster)
         # Fits take a sample, so more steps than can be held would add little.
         steps = min(steps, most // 4)
-        job = EpisodeJob(team, self._decisions, Quota(steps, steps + most), self._fresh())
-        self._parts.append(part := self._labelling.labelled(job, teacher_acts))
+        job = EpisodeJob(team, self._decisions, Quota(steps, steps + most), self._fresh_seed())
+        part = self._labelling.labelled(job, teacher_acts)
+        self._parts.append(part)
         return part.batch.calls / np.count_nonzero(part.batch.stages == 0)
 
     def _fitted(self, sharpnesses: Sequence[float]) -> list[TreeTeam]:
         """Fit to all that has been labelled, and return a team for each sharpness."""
         labelled = Labelled.joined(self._parts)
         groups = [student.agents for student in self._students]
-        wordings = [s.refit(labelled, self._goal.leaves, self._rng) for s in self._students]
+        wordings = [
+            student.refit(labelled, self._goal.leaves, self._rng) for student in self._students
+        ]
         pairs = list(zip(wordings, self._students, strict=True))
         return [
             team_of(groups, [wording.rules(student.tree, sharpness) for wording, student in pairs])
@@ -113,7 +116,10 @@ class TreeDistillation:
         ]
 
     def _nearest(self, entrants: list[TreeTeam], teachers_value: float, steps: int) -> TreeTeam:
-        """A memory that nothing labels is tried only if the trees fall short without it."""
+        """The team whose value is nearest to the teacher's.
+
+        A memory that nothing labels is tried only if the trees fall short without it.
+        """
         goal = self._goal
         copies = ForeignCopies(self._classroom.foreign, goal.roster)
         workers = EpisodeWorkers(copies, None, 1, None)
@@ -130,7 +136,7 @@ class TreeDistillation:
         best = raced(entrants, steps)
         if max(goal.roster.memory) == 1 or max(self._roster.memory) > 1:
             return best
-        earned = self._classroom.simulate(from_trees(best), _EPISODES[0], self._fresh())
+        earned = self._classroom.simulate(from_trees(best), _EPISODES[0], self._fresh_seed())
         if -nearness(earned.mean) <= 3 * earned.stderr + 1e-9 * abs(teachers_value):
             return best
         return raced([best, self._remembering()], steps // 4)
@@ -146,13 +152,13 @@ class TreeDistillation:
 
     def _measured(self, team: TreeTeam, episodes: int) -> Distilled:
         controller = from_trees(team, self._roster.names)
-        watcher = _Watcher(self._classroom, self._roster, team, self._rng)
-        teacher = self._classroom.simulate(watcher, episodes, self._fresh())
-        value = self._classroom.simulate(controller, episodes, self._fresh())
-        agreement = share_of(np.array(watcher.hits), np.array(watcher.decisions))
+        counter = _AgreementCounter(self._classroom, self._roster, team, self._rng)
+        teacher = self._classroom.simulate(counter, episodes, self._fresh_seed())
+        value = self._classroom.simulate(controller, episodes, self._fresh_seed())
+        agreement = share_of(np.array(counter.hits), np.array(counter.decisions))
         return Distilled(controller, *agreement, value, teacher)
 
-    def _fresh(self) -> int:
+    def _fresh_seed(self) -> int:
         return int(self._rng.integers(2**31))
 
 
@@ -189,12 +195,12 @@ class _Student:
         return RuleWriter(self._roster, self.agents[0], targets.inputs, targets.allowed)
 
 
-class _Watcher:
+class _AgreementCounter:
     """The teacher as a policy, beside which the trees decide too.
 
     Attributes:
         hits: For each episode, the decisions at which a tree's likeliest action was the teacher's.
-        decisions: For each episode, those of all agents.
+        decisions: For each episode, the decisions of all agents.
     """
 
     takes_infos = True

@@ -25,7 +25,7 @@ def recovered(model, controller, **given):
 def test_a_hidden_controller_is_recovered_and_less_memory_falls_short():
     model = dp.load("delayed-cue", params={"cues": 3, "delay": 4})
     best = planners.solve(model, 6).controller
-    whole, reactive = (recovered(model, best, memory=own, episodes=300) for own in (4, 1))
+    whole, reactive = (recovered(model, best, memory=memory, episodes=300) for memory in (4, 1))
 
     assert (whole.agreement, planners.evaluate(model, whole.controller)) == (1, pytest.approx(1))
     assert whole.value.mean == whole.teacher.mean == 1
@@ -61,7 +61,9 @@ def test_a_plain_function_is_watched_one_episode_at_a_time(view):
 
     small = planners.distil(view("dectiger", 4), Plain(), episodes=200)
 
-    exact = [planners.evaluate("dectiger", own, horizon=4) for own in (small.controller, COUNTING)]
+    exact = [
+        planners.evaluate("dectiger", team, horizon=4) for team in (small.controller, COUNTING)
+    ]
     assert (small.agreement, exact[0]) == (1, pytest.approx(exact[1]))
     assert rules_of(small.controller)[0] is rules_of(small.controller)[1]
 
@@ -91,7 +93,7 @@ def test_a_stochastic_teacher_with_masks_and_early_ends_keeps_its_probabilities(
 
     small = planners.distil(model, teacher, memory=1, episodes=20_000)
 
-    values = [planners.evaluate(model, own) for own in (small.controller, teacher)]
+    values = [planners.evaluate(model, team) for team in (small.controller, teacher)]
     assert values[0] == pytest.approx(values[1], abs=0.03)
     assert small.controller.tables[0][0, -1] == pytest.approx(teacher.tables[0][0, -1], abs=0.03)
 
@@ -166,7 +168,8 @@ def test_an_act_runs_in_a_batch_also_across_the_ends_of_episodes():
     for _ in range(12):
         actions = policy(seen)
         expected = [
-            single(own) for single, own in zip(singles, zip(*seen, strict=True), strict=True)
+            single(observations)
+            for single, observations in zip(singles, zip(*seen, strict=True), strict=True)
         ]
         assert list(zip(*actions, strict=True)) == expected
         seen, _, ended, _, _ = env.step(actions)

@@ -39,13 +39,13 @@ def recurrent_network(env, greedy=False):
 
 def value_by_recursion(model, act, horizon, pad, last_action):
     """The value of `act` on two agents, with observations encoded here by hand."""
-    own_actions = [len(own) for own in model.actions]
-    sights = [len(own) + 1 for own in model.observations]
-    actions = [max(own_actions)] * 2 if pad else own_actions
-    sights = [max(sights)] * 2 if pad else sights
+    action_counts = [len(names) for names in model.actions]
+    widths = [len(names) + 1 for names in model.observations]
+    actions = [max(action_counts)] * 2 if pad else action_counts
+    widths = [max(widths)] * 2 if pad else widths
 
     def answer(i, stage, seen, hidden, last):
-        blocks = [np.eye(sights[i])[seen], np.eye(horizon + 1)[stage]]
+        blocks = [np.eye(widths[i])[seen], np.eye(horizon + 1)[stage]]
         blocks += [np.arange(actions[i]) == last] if last_action else []
         return act(f"agent_{i}", np.concatenate(blocks), None if hidden is None else hidden.copy())
 
@@ -54,9 +54,13 @@ def value_by_recursion(model, act, horizon, pad, last_action):
         chances, hidden = zip(*answers, strict=True)
         total = 0.0
         for (first, second), chance in np.ndenumerate(np.outer(*chances)):
-            taken = [a if a < n else 0 for a, n in zip((first, second), own_actions, strict=True)]
-            for p, after, sights_after, reward in model.outcomes(state, taken) if chance else ():
-                more = stage + 1 < horizon and value(stage + 1, after, sights_after, hidden, taken)
+            taken = [a if a < n else 0 for a, n in zip((first, second), action_counts, strict=True)]
+            for p, after, observations_after, reward in (
+                model.outcomes(state, taken) if chance else ()
+            ):
+                more = stage + 1 < horizon and value(
+                    stage + 1, after, observations_after, hidden, taken
+                )
                 total += chance * p * (reward + model.discount * more)
         return total
 
@@ -173,8 +177,8 @@ def test_a_lone_learner_joins_its_teammates(horizon):
 
     controller = planners.extract(env, lambda agent, seen, _: (chances[seen], None))
 
-    own = np.tile(chances[:, None, :, None], (3, 1, 1, 1, 1))
-    expected = dp.Controller([teammates.tables[0], own], loop_to=1)
+    learner = np.tile(chances[:, None, :, None], (3, 1, 1, 1, 1))
+    expected = dp.Controller([teammates.tables[0], learner], loop_to=1)
     assert planners.evaluate(model, controller) == pytest.approx(
         planners.evaluate(model, expected, horizon=horizon)
     )

@@ -25,7 +25,9 @@ def test_every_recorded_step_is_one_that_controller_and_model_allow():
             assert data.probabilities[name][now] == pytest.approx(rule.sum(axis=1))
         outcomes = MODEL.outcomes(data.states[now], [data.actions[name][now] for name in names])
         seen = tuple(data.observations[name][after] for name in names)
-        assert (data.states[after], seen, data.rewards[now]) in [each[1:] for each in outcomes]
+        assert (data.states[after], seen, data.rewards[now]) in [
+            outcome[1:] for outcome in outcomes
+        ]
 
 
 def test_the_recorded_returns_have_the_exact_mean():
@@ -46,7 +48,9 @@ def test_observations_are_those_that_the_environment_gives_for_the_same_seed():
 
     assert not data.terminated
     for name in env.possible_agents:
-        assert np.array_equal(data.observations[name][0], [own[name] for own in seen])
+        assert np.array_equal(
+            data.observations[name][0], [observations[name] for observations in seen]
+        )
         assert data.probabilities[name].shape == (1, 5, 3)
 
 
@@ -62,8 +66,8 @@ def test_recording_takes_little_more_memory_than_its_result():
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
 
-    assert peak < 1.2 * sum(own.nbytes for own in arrays_of(data))
-    kinds = [own.dtype for own in arrays_of(data)]
+    assert peak < 1.2 * sum(array.nbytes for array in arrays_of(data))
+    kinds = [array.dtype for array in arrays_of(data)]
     assert kinds[:8:2] + kinds[8:] == ["f4", "i8", "f8", "i8", "f8", "i8"]
 
 
@@ -72,11 +76,11 @@ def test_compact_arrays_hold_the_same_values(options):
     env = dp.parallel_env(MODEL, 20, **options)
 
     full, compact = (
-        arrays_of(planners.rollouts(env, CONTROLLER, episodes=30, compact=own))
-        for own in (False, True)
+        arrays_of(planners.rollouts(env, CONTROLLER, episodes=30, compact=compact))
+        for compact in (False, True)
     )
 
-    assert sum(own.nbytes for own in compact) < 0.6 * sum(own.nbytes for own in full)
+    assert sum(array.nbytes for array in compact) < 0.6 * sum(array.nbytes for array in full)
     for ours, theirs in zip(compact, full, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-7)
 

@@ -56,7 +56,7 @@ def test_the_extracted_value_is_the_networks_own(baselines, sb3, model, agent_id
 
 @pytest.mark.parametrize("name", ["recycling", "sysadmin-12"])
 def test_the_callback_logs_the_regret(baselines, sb3, name, tmp_path):
-    task = next(own for own in planners.learning_suite() if own.name == name)
+    task = next(task for task in planners.learning_suite() if task.name == name)
     env = dp.parallel_env(task.model, task.horizon)
     learner = baselines.PPO("MlpPolicy", sb3.vec_env(env, copies=4), n_steps=40, batch_size=80)
     learner.set_logger(baselines.common.logger.configure(str(tmp_path), ["csv"]))
@@ -128,7 +128,7 @@ def test_the_copies_answer_as_a_vec_env_must(sb3):
 
     assert (copies.has_attr("horizon"), copies.has_attr("nonsense")) == (True, False)
     assert copies.get_attr("max_cycles") == [None, None, 2, 2]
-    assert [own.shape for own in copies.env_method("state", indices=[0, 2])] == [(6,), (6,)]
+    assert [state.shape for state in copies.env_method("state", indices=[0, 2])] == [(6,), (6,)]
     assert [image.ndim for image in copies.get_images()] == [3] * 4
     assert copies.render().ndim == 3
     assert copies.env_is_wrapped(object) == [False] * 4

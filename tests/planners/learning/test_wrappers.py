@@ -16,7 +16,7 @@ CONTROLLER = random_controller(dp.load("dectiger"), 20)
 class Doubled(pettingzoo.utils.BaseParallelWrapper):
     def step(self, actions):
         observations, rewards, *rest = self.env.step(actions)
-        return observations, {name: 2 * own for name, own in rewards.items()}, *rest
+        return observations, {name: 2 * reward for name, reward in rewards.items()}, *rest
 
 
 def listen(agent, observation, hidden):
@@ -86,5 +86,5 @@ def test_torchrl_finds_the_masks_of_a_parallel_env():
 
     masks = [wrapped.rollout(30)["agent", "action_mask"] for _ in range(10)]
 
-    assert not all(own.all() for own in masks)
+    assert not all(mask.all() for mask in masks)
     assert env.forbidden_actions == 0

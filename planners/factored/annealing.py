@@ -168,7 +168,9 @@ def anneal(
             return list(team)
         probability[:] = _first_rules(probability.shape, group.base, run, favourite, rng)
 
-    course = kernels.Course(run.schedule(), run.episodes // lanes, int(rng.integers(2**63)))
+    course = kernels.AnnealingCourse(
+        run.schedule(), run.episodes // lanes, int(rng.integers(2**63))
+    )
     program = problem.draw_program(rng)
     kernels.anneal(program, policy, problem.batch(lanes), scoring, learning, course, stop)
 

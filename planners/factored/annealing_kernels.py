@@ -74,7 +74,7 @@ class Learning(NamedTuple):
     scores: Array  # [2, episodes], float32: of the terms that score all, and of one learner
 
 
-class Course(NamedTuple):
+class AnnealingCourse(NamedTuple):
     """The iterations of one run."""
 
     schedule: Floats  # [iterations, 6]
@@ -89,7 +89,7 @@ def anneal(
     batch: SamplerBatch,
     credit: Credit,
     learning: Learning,
-    course: Course,
+    course: AnnealingCourse,
     stop: Ints,
 ) -> None:
     """Run an iteration for each row of the schedule, or until `stop[0]` is set."""

@@ -39,7 +39,7 @@ _SURE_GAIN, _LIKELY_GAIN, _NO_GAIN = 3.0, 1.2, 1.5  # in standard errors
 _COUNT, _TOTAL, _SQUARES = range(3)  # the sums that are kept of some gains
 
 
-class _Played(NamedTuple):
+class _BaseEpisodes(NamedTuple):
     """Batches of episodes under the present rules, which each replay is compared with."""
 
     values: Array  # [batches, (decisions + 1) * width, episodes], int16
@@ -68,7 +68,7 @@ def polish(
     choice_counts = policy.agents[:, ACTIONS] * policy.agents[:, MEMORY]
     batches = _affordable_batches(problem, turns, choice_counts, work)
     batch = problem.batch()
-    played = _Played(
+    played = _BaseEpisodes(
         values=np.zeros((batches, *batch.values.shape), batch.values.dtype),
         totals=np.zeros((batches, *batch.totals.shape), batch.totals.dtype),
         known=np.full(batches, START),
@@ -113,7 +113,7 @@ def _improve(
     program: SamplerProgram,
     policy: SamplerPolicy,
     batch: SamplerBatch,
-    played: _Played,
+    played: _BaseEpisodes,
     turns: Ints,
     sums: Floats,
     stop: Ints,

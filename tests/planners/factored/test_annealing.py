@@ -58,7 +58,7 @@ class OneIteration:
         for name, value in columns.items():
             schedule[0, getattr(kernels, name.upper())] = value
         self.batch = problem.batch(EPISODES)
-        course = kernels.Course(schedule, 1, 0)
+        course = kernels.AnnealingCourse(schedule, 1, 0)
         kernels.anneal(
             problem.program, self.policy, self.batch, credit, self.learning, course, NEVER
         )

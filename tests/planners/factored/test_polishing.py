@@ -32,7 +32,9 @@ def test_a_turn_sums_what_each_other_choice_gains_and_takes_the_best_that_is_lik
     team = rules_of(random_controller(model, 3, memory=2, zeros=1))
     old, policy = problem.policy(team), problem.policy(team)
     base = problem.batch()
-    played = polishing._Played(base.values[None], base.totals[None], np.array([START]), 3, 0.5)
+    played = polishing._BaseEpisodes(
+        base.values[None], base.totals[None], np.array([START]), 3, 0.5
+    )
     rule_count = (team[1].observations + 1) * team[1].memory
     sums = np.zeros((rule_count, 4, 3))  # [rule, shift, statistic]
     agent = t = 1

@@ -36,7 +36,7 @@ class TooManyMemories(Exception):
         self.stage = stage
 
 
-class Shape(NamedTuple):
+class RulesShape(NamedTuple):
     """The sizes of one agent's rules."""
 
     stages: int
@@ -49,7 +49,7 @@ class Shape(NamedTuple):
 class Expansion:
     """Asks about each memory that can occur, once for each stage and observation."""
 
-    def __init__(self, ask: Ask, first: Memory, shape: Shape, max_memory: int) -> None:
+    def __init__(self, ask: Ask, first: Memory, shape: RulesShape, max_memory: int) -> None:
         self._ask = ask
         self._shape = shape
         self._max_memory = max_memory

@@ -14,7 +14,7 @@ from decpomdp_envs.controllers.controller import Controller, as_controller
 from decpomdp_envs.envs.wrappers import model_behind
 from decpomdp_envs.errors import ControllerError, InputError
 from decpomdp_envs.foreign.actions import Mask
-from decpomdp_envs.foreign.env import ABSENT, MASK_MARK, ForeignEnv, Sight
+from decpomdp_envs.foreign.env import ABSENT, MASK_MARK, ForeignEnv, NamedObservation
 from decpomdp_envs.foreign.keys import key_of, text_of
 from decpomdp_envs.foreign.reading import read
 from decpomdp_envs.seeding import Stream, generator
@@ -96,49 +96,49 @@ class TableRunner(ForeignRunner):
         """One decision of the team, in the environment's own form."""
         if self._needs_infos and infos is None:
             raise _without_infos("has observations that do not tell its action masks")
-        sights = self._sights(observations, infos)
+        named_observations = self._named_observations(observations, infos)
         chosen = [
-            self._action(number, agent, sights[number], infos)
+            self._action(number, agent, named_observations[number], infos)
             for number, agent in enumerate(agents)
         ]
         return self.foreign.packed(chosen)
 
-    def _sights(self, observations: Any, infos: Any) -> tuple[Sight, ...]:
+    def _named_observations(self, observations: Any, infos: Any) -> tuple[NamedObservation, ...]:
         """Keep the first reading under which the controller knows an observation."""
         if len(self._readings) > 1:
             for reading in list(self._readings):
                 try:
-                    sights = reading.sights(observations, infos)
+                    named_observations = reading.named_observations(observations, infos)
                 except InputError:
                     if len(self._readings) == 1:
                         raise
                     self._readings.remove(reading)
                     continue
-                if self._knows_any(sights):
+                if self._knows_any(named_observations):
                     self._readings = [reading]
                     break
         self.foreign = self._readings[0]
-        return self.foreign.sights(observations, infos)
+        return self.foreign.named_observations(observations, infos)
 
-    def _knows_any(self, sights: Sequence[Sight]) -> bool:
+    def _knows_any(self, named_observations: Sequence[NamedObservation]) -> bool:
         return any(
-            sight.text is not ABSENT and sight.number_in(numbers) is not None
-            for sight, numbers in zip(sights, self._numbers, strict=True)
+            named.text is not ABSENT and named.number_in(numbers) is not None
+            for named, numbers in zip(named_observations, self._numbers, strict=True)
         )
 
-    def _action(self, number: int, agent: _TableAgent, sight: Sight, infos: Any) -> int:
-        index = sight.number_in(self._numbers[number])
+    def _action(self, number: int, agent: _TableAgent, named: NamedObservation, infos: Any) -> int:
+        index = named.number_in(self._numbers[number])
         if index is None:
             agent.decisions += 1
         else:
             action = agent.act(index)
-            if sight.mask is None or sight.mask[action]:
+            if named.mask is None or named.mask[action]:
                 return action
-        if sight.text is ABSENT:
+        if named.text is ABSENT:
             return 0
         name = self.foreign.agents[number]
         if index is None:
-            if sight.mask is None:
+            if named.mask is None:
                 self._require_masks(infos)
             if not self.unseen:
                 _note(
@@ -146,7 +146,7 @@ class TableRunner(ForeignRunner):
                     "It then takes a random allowed action; `unseen_observations` counts such "
                     "cases.",
                     name,
-                    sight.in_full(),
+                    named.in_full(),
                 )
             self.unseen += 1
         else:
@@ -155,10 +155,10 @@ class TableRunner(ForeignRunner):
                     "Note: the controller gives agent %r a forbidden action at %.80s. It then "
                     "takes a random allowed action; `forbidden_actions` counts such cases.",
                     name,
-                    sight.in_full(),
+                    named.in_full(),
                 )
             self.forbidden += 1
-        mask = sight.mask or [True] * len(self.foreign.actions[number])
+        mask = named.mask or [True] * len(self.foreign.actions[number])
         return int(self._rngs[number].choice(np.flatnonzero(mask)))
 
 

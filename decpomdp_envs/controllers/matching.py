@@ -7,7 +7,7 @@ import numpy as np
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.controllers.json_format import Contents
 from decpomdp_envs.errors import ControllerError
-from decpomdp_envs.foreign.env import MASK_MARK, Sight
+from decpomdp_envs.foreign.env import MASK_MARK, NamedObservation
 from decpomdp_envs.model.names import (
     NameIndex,
     Names,
@@ -125,7 +125,9 @@ def _apart_from_masks(
     filled = []
     for place, name, allowed in zip(found, wanted, mask.tolist(), strict=False):
         text = name.partition(MASK_MARK)[0]
-        filled.append(Sight(text, tuple(allowed)).number_in(numbers) if place is None else place)
+        filled.append(
+            NamedObservation(text, tuple(allowed)).number_in(numbers) if place is None else place
+        )
     return filled
 
 

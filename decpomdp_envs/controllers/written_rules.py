@@ -14,7 +14,7 @@ from decpomdp_envs.controllers.expansion import (
     Answer,
     Expansion,
     Memory,
-    Shape,
+    RulesShape,
     TooManyMemories,
 )
 from decpomdp_envs.errors import ControllerError, TooLargeError, listed, suggestion, whole_number
@@ -53,7 +53,7 @@ def written_rules(
     team = []
     for agent, has_first in enumerate(model._has_first_observations):
         sizes = (len(model.observations[agent]), has_first, len(model.actions[agent]))
-        rules = _WrittenAgent(model, agent, act, remember).rules(Shape(stages, loops, *sizes))
+        rules = _WrittenAgent(model, agent, act, remember).rules(RulesShape(stages, loops, *sizes))
         if model.allowed is not None:  # the rows that fill unused memory states take action 0
             rules = rules.within(model.allowed[agent])
         team.append(distinct.setdefault(rules.key(), rules))
@@ -75,7 +75,7 @@ class _WrittenAgent:
         name = model.agents[agent]
         self._title = f"agent {agent}" if name == f"agent_{agent}" else f"agent {agent} ({name!r})"
 
-    def rules(self, shape: Shape) -> AgentRules:
+    def rules(self, shape: RulesShape) -> AgentRules:
         try:
             return Expansion(self._ask, Memory(None, None), shape, MAX_MEMORY).rules()
         except TooManyMemories as error:

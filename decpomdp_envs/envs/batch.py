@@ -68,8 +68,8 @@ class BatchEnv(GymView, VectorEnv[Any, Any, Any]):
         )
         self._episode = Episodes(setup)
         self._describe(setup)
-        self._fewest_actions = min(setup.own_action_counts)
-        self._unpadded_counts = np.array(setup.own_action_counts)[:, None]
+        self._fewest_actions = min(setup.unpadded_action_counts)
+        self._unpadded_counts = np.array(setup.unpadded_action_counts)[:, None]
         self._counts = np.array(setup.action_counts, np.uint64)
         self._autoreset_mode = self.metadata["autoreset_mode"] = autoreset_mode
         self.num_envs = num_envs

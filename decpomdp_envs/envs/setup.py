@@ -54,9 +54,9 @@ class Setup:
         self.render_mode = render_mode
         self.renderer = Renderer(model, self.horizon, render_mode)
         self.agents = agent_names(model.num_agents)
-        self.own_action_counts = action_counts(model)
-        self._common_actions = frozenset(range(min(*self.own_action_counts, 1024)))
-        self.action_counts = self._padded(self.own_action_counts)
+        self.unpadded_action_counts = action_counts(model)
+        self._common_actions = frozenset(range(min(*self.unpadded_action_counts, 1024)))
+        self.action_counts = self._padded(self.unpadded_action_counts)
         self.masks = TeamMasks(model, self.action_counts)
         self.has_masks = model.allowed is not None
         self.has_info = self.has_masks or bool(model.metrics) or scalar_info
@@ -114,7 +114,7 @@ class Setup:
             index = -1 if isinstance(action, bool) else operator.index(action)
         except TypeError:
             index = -1
-        if 0 <= index < self.own_action_counts[agent]:
+        if 0 <= index < self.unpadded_action_counts[agent]:
             return index
         if 0 <= index < self.action_counts[agent]:
             return 0

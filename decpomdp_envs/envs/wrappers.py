@@ -38,7 +38,7 @@ def model_behind(env: Any) -> Model | None:
     return setup.model if isinstance(setup, Setup) else None
 
 
-def as_own_view(env: Any) -> Any:
+def as_parallel_view(env: Any) -> Any:
     """The `parallel_env` with the task of a bare `jax_env`. Anything else is returned as it is."""
     setup = getattr(env, "__dict__", {}).get("_setup")
     if isinstance(env, EnvView) or not isinstance(setup, Setup):
@@ -54,7 +54,7 @@ def episode_length(env: Any) -> int | float:
     return min([progress_of(env).length, *(cut._max_episode_steps for cut in cuts)])
 
 
-def require_own_task(env: Any, reader: str) -> None:
+def require_unchanged_task(env: Any, reader: str) -> None:
     """Refuse wrappers that may change the task, for a `reader` that does not step through them."""
     if _observation_spaces(env) != _observation_spaces(env.unwrapped):
         raise InputError(
@@ -75,7 +75,7 @@ def require_own_task(env: Any, reader: str) -> None:
 def keeps_task(env: Any) -> bool:
     """Whether all wrappers only watch."""
     try:
-        require_own_task(env, "")
+        require_unchanged_task(env, "")
     except InputError:
         return False
     return True

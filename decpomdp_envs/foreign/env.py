@@ -27,8 +27,8 @@ class NoState(ModelError):
     """An environment does not tell its hidden state."""
 
 
-class Sight(NamedTuple):
-    """What one agent is given before a decision."""
+class NamedObservation(NamedTuple):
+    """An agent's observation as text, with the actions that it allows."""
 
     text: str
     mask: Mask | None  # None if every action is allowed
@@ -76,7 +76,8 @@ class ForeignEnv(abc.ABC):
     """What the readers of PettingZoo's and Gymnasium's interfaces share.
 
     `reset` and `step` speak the environment's own form. `begin` and `advance` take the indices of
-    actions and give each agent's part of the observation. `sights` gives those parts as text.
+    actions and give each agent's part of the observation. `named_observations` gives those parts
+    as text.
 
     Attributes:
         env: The environment, or an adapter that gives it `reset` and `step` of the usual form.
@@ -235,11 +236,13 @@ class ForeignEnv(abc.ABC):
         bare = [part if type(part) is np.ndarray else without_mask(part) for part in parts]
         return bare, self._allowed(parts, masks, is_over)
 
-    def sights(self, observations: Any, infos: Any = None) -> tuple[Sight, ...]:
+    def named_observations(
+        self, observations: Any, infos: Any = None
+    ) -> tuple[NamedObservation, ...]:
         """What each agent is given, as text."""
         parts, masks = self._divided(observations, infos)
         texts = [ABSENT if part is NO_PART else self.name_of(part) for part in parts]
-        return tuple(map(Sight, texts, self._allowed(parts, masks, self._is_over)))
+        return tuple(map(NamedObservation, texts, self._allowed(parts, masks, self._is_over)))
 
     @abc.abstractmethod
     def packed(self, chosen: Sequence[int]) -> Any:
@@ -308,10 +311,10 @@ class ForeignEnv(abc.ABC):
         return sum(map(float, rewards)) / (1 if self._sums else max(len(rewards), len(self.agents)))
 
 
-def sight_names(sights: Sequence[Sight]) -> list[str]:
-    """A mask is part of a name only where the observation alone does not tell it."""
-    uses = Counter(sight.text for sight in sights)
-    return [sight.in_full() if uses[sight.text] > 1 else sight.text for sight in sights]
+def distinct_observation_names(named_observations: Sequence[NamedObservation]) -> list[str]:
+    """The name of each. It holds the mask only where the observation alone does not tell that."""
+    uses = Counter(named.text for named in named_observations)
+    return [named.in_full() if uses[named.text] > 1 else named.text for named in named_observations]
 
 
 def mask_in(holder: Any, default: Any = None) -> Any:

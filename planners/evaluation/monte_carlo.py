@@ -23,7 +23,7 @@ from decpomdp_envs.controllers.foreign_policy import reads_raw_observations
 from decpomdp_envs.controllers.masking import within_masks
 from decpomdp_envs.envs.episode import progress_of
 from decpomdp_envs.envs.gym import AgentEnv
-from decpomdp_envs.envs.wrappers import as_own_view, episode_length, model_behind
+from decpomdp_envs.envs.wrappers import as_parallel_view, episode_length, model_behind
 from decpomdp_envs.errors import TooLargeError, whole_number
 from decpomdp_envs.files import PathLike
 from decpomdp_envs.foreign.jaxmarl import is_jaxmarl
@@ -81,7 +81,7 @@ def simulate(
     has_trees = controller is not None and controller.trees is not None
     sets_task = any(value is not None for value in (horizon, discount, team_reward))
     if not sets_task:
-        env = as_own_view(env)
+        env = as_parallel_view(env)
     model = model_behind(env)
     needs_reader = has_trees and model is not None and (sets_task or isinstance(env, VectorEnv))
     if needs_reader or is_foreign(env, policy):

@@ -9,7 +9,7 @@ import numpy as np
 from decpomdp_envs import InputError, batch_env
 from decpomdp_envs.envs.episode import progress_of
 from decpomdp_envs.envs.gym import AgentEnv
-from decpomdp_envs.envs.wrappers import require_own_task
+from decpomdp_envs.envs.wrappers import require_unchanged_task
 from planners.learning.acting import Act, ActPolicy, mask_reader
 from planners.learning.extras import needing_extra
 
@@ -40,7 +40,7 @@ class DecPOMDPTask(TaskClass):
     def __init__(self, env: Any, name: str = "decpomdp") -> None:
         progress = progress_of(env)
         setup = progress.setup
-        require_own_task(env, "Task")
+        require_unchanged_task(env, "Task")
         if isinstance(env.unwrapped, AgentEnv) or setup.encoding != "one-hot":
             raise InputError('BenchMARL needs a parallel_env with encoding="one-hot"')
         if progress.length == math.inf:

@@ -7,7 +7,7 @@ from typing import Any
 
 from decpomdp_envs import InputError
 from decpomdp_envs.controllers.controller import as_controller
-from decpomdp_envs.envs.wrappers import as_own_view, model_behind
+from decpomdp_envs.envs.wrappers import as_parallel_view, model_behind
 from decpomdp_envs.errors import whole_number
 from decpomdp_envs.foreign.reading import made, read
 from decpomdp_envs.seeding import Stream, generator
@@ -75,7 +75,7 @@ def distil(
     run: dict[str, Any] = {"horizon": horizon, "discount": discount, "team_reward": team_reward}
     env = made(env)
     if all(value is None for value in run.values()):
-        env = as_own_view(env)
+        env = as_parallel_view(env)
     wants_trees = leaves is not None or features is not None
     controller = controller_in(policy)
     uses_trees = wants_trees or (controller is not None and controller.trees is not None)

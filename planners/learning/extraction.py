@@ -10,12 +10,18 @@ from decpomdp_envs import Controller, InputError
 from decpomdp_envs.accessors import described, has_first_observations, horizon_on
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.controllers.controller import as_controller
-from decpomdp_envs.controllers.expansion import Answer, Expansion, Memory, Shape, TooManyMemories
+from decpomdp_envs.controllers.expansion import (
+    Answer,
+    Expansion,
+    Memory,
+    RulesShape,
+    TooManyMemories,
+)
 from decpomdp_envs.controllers.masking import within_masks
 from decpomdp_envs.envs.episode import progress_of
 from decpomdp_envs.envs.gym import AgentEnv
 from decpomdp_envs.envs.setup import Setup
-from decpomdp_envs.envs.wrappers import episode_length, require_own_task
+from decpomdp_envs.envs.wrappers import episode_length, require_unchanged_task
 from decpomdp_envs.errors import TooLargeError, whole_number
 from decpomdp_envs.model.masks import stand_ins
 from planners.learning.acting import Act, ask
@@ -53,7 +59,7 @@ def extract(env: Any, act: Act, *, max_memory: int = 20_000) -> Controller:
             "act must be a function act(agent, observation, hidden) -> (probabilities, hidden); "
             f"got a {type(act).__name__}"
         )
-    require_own_task(env, "extract")
+    require_unchanged_task(env, "extract")
     _warn_if_cut_short(setup, episode_length(env))
     if isinstance(core, AgentEnv):
         return among_teammates(_ExtractedAgent(setup, core.agent, act, max_memory).rules, core)
@@ -84,7 +90,7 @@ class _ExtractedAgent:
         self._act = act
         model = setup.model
         loops = setup.horizon == math.inf
-        shape = Shape(
+        shape = RulesShape(
             stages=1 if loops else int(setup.horizon),
             loops=loops,
             observations=len(model.observations[agent]),
@@ -113,7 +119,7 @@ class _ExtractedAgent:
         padded, hidden = ask(self._act, name, encoded, hidden, setup.action_counts[agent])
 
         # The environment reads padding as the first action, and a forbidden one as its stand-in.
-        actions = setup.own_action_counts[agent]
+        actions = setup.unpadded_action_counts[agent]
         padded[0] += padded[actions:].sum()
         probabilities = padded[:actions]
         if setup.model.allowed is not None:

@@ -10,7 +10,7 @@ from decpomdp_envs import Controller, ControllerPolicy
 from decpomdp_envs.accessors import described
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.errors import ControllerError
-from decpomdp_envs.foreign.env import Sight, sight_names
+from decpomdp_envs.foreign.env import NamedObservation, distinct_observation_names
 from decpomdp_envs.model.names import declared_agents
 from decpomdp_envs.sparse import Floats
 from planners.evaluation.estimate import Estimate
@@ -45,7 +45,7 @@ class ForeignRecorder(Recorder):
         self._spare = self._foreign.with_split(None)  # seeding it leaves the episodes' seeds alone
         self._teacher = classroom.teacher
         self._student: ControllerPolicy | None = None
-        self._numbers: list[dict[Sight, int]] = [{} for _ in self.action_counts]
+        self._numbers: list[dict[NamedObservation, int]] = [{} for _ in self.action_counts]
         self._decisions = 0
         self._teachers_seeds: Iterator[int] | None = None  # only while episodes are repeated
 
@@ -59,7 +59,7 @@ class ForeignRecorder(Recorder):
     def __call__(self, observations: Any, infos: Any) -> Any:
         """Record the teacher's decision, and return it or else the student's."""
         foreign = self._foreign
-        sights = foreign.sights(observations, infos)
+        sights = foreign.named_observations(observations, infos)
         team = self._advice(observations, infos)
         numbers = []
         labels = []
@@ -102,7 +102,9 @@ class ForeignRecorder(Recorder):
         return described(
             Controller(team, loop_to),
             actions=self._foreign.action_names,
-            observations=tuple(tuple(sight_names(list(known))) for known in self._numbers),
+            observations=tuple(
+                tuple(distinct_observation_names(list(known))) for known in self._numbers
+            ),
             names=declared_agents(self._foreign.agents),
         )
 

@@ -57,7 +57,7 @@ class ModelRecorder(Recorder):
         self._model = setup.model
         self._learner = env.unwrapped if isinstance(env.unwrapped, AgentEnv) else None
         self._agents = [self._learner.agent] if self._learner else list(range(len(setup.agents)))
-        self.action_counts = [setup.own_action_counts[agent] for agent in self._agents]
+        self.action_counts = [setup.unpadded_action_counts[agent] for agent in self._agents]
 
         takes_batches = controller is not None or isinstance(policy, ActPolicy)
         if takes_batches and self._learner is None and keeps_task(env):

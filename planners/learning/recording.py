@@ -18,7 +18,7 @@ from decpomdp_envs.envs.encoding import Encoder, IndexEncoder
 from decpomdp_envs.envs.episode import progress_of
 from decpomdp_envs.envs.episodes import Episodes
 from decpomdp_envs.envs.setup import Setup
-from decpomdp_envs.envs.wrappers import episode_length, require_own_task
+from decpomdp_envs.envs.wrappers import episode_length, require_unchanged_task
 from decpomdp_envs.errors import whole_number
 from decpomdp_envs.files import PathLike
 from decpomdp_envs.seeding import Stream, generator
@@ -90,7 +90,7 @@ def rollouts(
     if length == math.inf:
         raise InputError("infinite episodes cannot be recorded; give the environment max_cycles")
     decisions = int(horizon_on(controller, setup.model, length))
-    require_own_task(env, "rollouts")
+    require_unchanged_task(env, "rollouts")
     require_allowed(setup.model, controller, decisions)
     controller = within_masks(controller, setup.model)
     recorded = _allocated(setup, controller, decisions, episodes, compact)

@@ -147,7 +147,7 @@ class JaxEnv:
         """Compiled code cannot raise, so an action out of range acts as action 0."""
         action = jnp.asarray(action, jnp.int32).reshape(())
         action = jnp.where(
-            (action >= 0) & (action < self._setup.own_action_counts[agent]), action, 0
+            (action >= 0) & (action < self._setup.unpadded_action_counts[agent]), action, 0
         )
         if self.model.allowed is None:
             return action

@@ -13,7 +13,12 @@ import numpy as np
 from decpomdp_envs import limits
 from decpomdp_envs.errors import ModelError, TooLargeError
 from decpomdp_envs.foreign.actions import joint_mask
-from decpomdp_envs.foreign.env import Answer, ForeignEnv, Sight, sight_names
+from decpomdp_envs.foreign.env import (
+    Answer,
+    ForeignEnv,
+    NamedObservation,
+    distinct_observation_names,
+)
 from decpomdp_envs.foreign.keys import key_of, text_of
 from decpomdp_envs.model.estimation import last_step, long_episodes, markov, time_limit
 from decpomdp_envs.model.estimation.counts import Arrival, Counts, SampledOutcomes
@@ -38,7 +43,7 @@ class SamplingPolicy(Protocol):
     def reset(self) -> None:
         """Begin an episode."""
 
-    def __call__(self, sights: Sequence[Sight]) -> Sequence[int]:
+    def __call__(self, sights: Sequence[NamedObservation]) -> Sequence[int]:
         """Each agent's action."""
 
 
@@ -182,13 +187,13 @@ class Sampler:
         limits.require_model_size(len(tables.states), self._sizes, list(map(len, sights_by_agent)))
         limits.require_entries(np.size(tables.entries[0]))
         masks = [
-            [sight.mask or [True] * size for sight in [*sights, Sight("", None)]]
+            [sight.mask or [True] * size for sight in [*sights, NamedObservation("", None)]]
             for sights, size in zip(sights_by_agent, self._sizes, strict=True)
         ]
         return Parts(
             tables.states,
             self._foreign.action_names,
-            list(map(sight_names, sights_by_agent)),
+            list(map(distinct_observation_names, sights_by_agent)),
             tables.entries,
             tables.start,
             tables.terminal,
@@ -229,7 +234,7 @@ class _EnvironmentEpisodes:
 
     def _arrival(self, answer: Answer) -> Arrival:
         self.calls += 1
-        self.sights = self._foreign.sights(answer.observations, answer.infos)
+        self.sights = self._foreign.named_observations(answer.observations, answer.infos)
         key = key_of(self._state(self._foreign.state_holder))
         try:
             state = self.states[key]
@@ -273,7 +278,7 @@ def _note_unless_seeded(
         )
 
 
-def _in_order(sight: Sight) -> tuple[int, str]:
+def _in_order(sight: NamedObservation) -> tuple[int, str]:
     return len(sight.text), sight.in_full()
 
 

@@ -26,7 +26,7 @@ from decpomdp_envs.accessors import (
 from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.controllers.masking import within_masks
 from decpomdp_envs.controllers.policy import AgentPolicy
-from decpomdp_envs.foreign.env import Sight
+from decpomdp_envs.foreign.env import NamedObservation
 from decpomdp_envs.model.estimation.environment import Sampler, StateKey
 from decpomdp_envs.model.estimation.exploration import DEFAULT_BUDGET
 from decpomdp_envs.model.tabular.parts import Parts
@@ -207,10 +207,10 @@ class _SamplingPlan:
         for agent in self._agents:
             agent.reset()
 
-    def __call__(self, sights: Sequence[Sight]) -> list[int]:
+    def __call__(self, sights: Sequence[NamedObservation]) -> list[int]:
         return [self._action(agent, sight) for agent, sight in enumerate(sights)]
 
-    def _action(self, agent: int, sight: Sight) -> int:
+    def _action(self, agent: int, sight: NamedObservation) -> int:
         mask = sight.mask or [True] * self._action_counts[agent]
         observation = sight.number_in(self._known[agent])
         if observation is None:

@@ -38,8 +38,8 @@ def returns_by_hand(model, act, remember, period, horizon):
         for (one, p), (other, q) in itertools.product(options[0], options[1]):
             actions = (one, other)
             kept = [remember(k, stage, seen[k], memories[k], actions[k]) for k in range(2)]
-            for chance, following, sights, reward in model.outcomes(state, actions):
-                total += p * q * chance * (reward + value(following, decision + 1, sights, kept))
+            for chance, following, observed, reward in model.outcomes(state, actions):
+                total += p * q * chance * (reward + value(following, decision + 1, observed, kept))
         return total
 
     return sum(p * value(s, 0, ["start"] * 2, [None] * 2) for s, p in enumerate(model.start))

@@ -25,7 +25,7 @@ from planners.parts.team import PartsPlan
 from planners.runtime.evaluator import NO_RANK
 from planners.runtime.monitor import Monitor
 from planners.runtime.task import Task
-from planners.tradeoffs.prices import Program
+from planners.tradeoffs.prices import MixtureProgram
 
 _ALIKE = 5e-4  # plans that differ by a smaller share in every criterion count as one
 _KEPT = 6  # plans for each criterion, besides those that the prices rest on
@@ -160,7 +160,7 @@ class Archive:
         ]
         levels = np.array([plan.levels[is_priced] for plan in plans])
         floors = self.floors[is_priced[self._problem.goals :]]
-        mixture = Program(levels, floors).best()
+        mixture = MixtureProgram(levels, floors).best()
         self.support = [plan for plan, share in zip(plans, mixture.shares, strict=True) if share]
         weights = np.zeros(is_priced.size)
         weights[is_priced] = mixture.prices

@@ -27,7 +27,7 @@ from planners.runtime.unmasking import original_rows, unmasked
 from planners.runtime.value_scale import total_weight
 from planners.tabular.bounds.belief_grid import Grid, grid_of
 from planners.tabular.bounds.qmdp import upper_values
-from planners.tradeoffs.prices import Program
+from planners.tradeoffs.prices import MixtureProgram
 
 _RESOLUTIONS = (1, 4, 16, 32, 64, 128)
 _MOST_GRID_ENTRIES = 3e7  # that one grid passes through as it is made
@@ -215,7 +215,7 @@ class _Relaxation:
                 if upper < lowest:
                     best = prices
                     lowest = upper
-            mixture = Program(np.array(columns), floors).best()
+            mixture = MixtureProgram(np.array(columns), floors).best()
             have_met = lowest - mixture.value <= 1e-6 * abs(lowest)
             if have_met or np.allclose(mixture.prices, prices) or self._budget.exhausted():
                 break

@@ -23,7 +23,7 @@ from planners.runtime.task import Task
 from planners.tabular.search import proving
 from planners.tabular.search.choice import search_tables
 from planners.tabular.search.planner import MOST_WORK
-from planners.tradeoffs import rounds
+from planners.tradeoffs.rounds import search_tradeoffs
 
 Phase = Callable[[Task, Monitor], None]  # a `share` is of the time limit, or else of the work
 
@@ -84,7 +84,7 @@ def _run(phases: Sequence[Phase], task: Task, monitor: Monitor) -> None:
 def _for_the_objective(task: Task, monitor: Monitor) -> None:
     """An objective with several criteria repeats the search on weighted sums of them."""
     if isinstance(monitor.evaluator, Criteria):
-        rounds.plan(task, monitor, monitor.evaluator, _for_one_return)
+        search_tradeoffs(task, monitor, monitor.evaluator, _for_one_return)
     else:
         _for_one_return(task, monitor)
 

@@ -1,4 +1,8 @@
-"""From the controllers that the searches found to one that trades the criteria off itself."""
+"""From the controllers that the searches found to one that trades the criteria off itself.
+
+The linear program's mixture needs a coin that all agents see, and they have none. So `mix` tries
+three ways to come near it, and `refine` goes on from those by local search.
+"""
 
 import contextlib
 import functools
@@ -13,20 +17,22 @@ from decpomdp_envs.errors import TooLargeError
 from decpomdp_envs.loading import as_tabular, load
 from decpomdp_envs.sparse import Floats
 from planners.runtime.budget import Budget
-from planners.runtime.objective import is_open_ended
 from planners.runtime.task import Task
 from planners.runtime.unmasking import unmasked
 from planners.tabular.rscpi.reduction import ReducedModel, reduce_model
 from planners.tradeoffs import mixing
 from planners.tradeoffs.mixing import Aligned
 from planners.tradeoffs.pool import Pool
-from planners.tradeoffs.prices import Program
+from planners.tradeoffs.prices import MixtureProgram, normalised
 from planners.tradeoffs.refinement import MARGIN, Refiner, step_work
+from planners.tradeoffs.undiscounted import is_undiscounted
 
 _NEARLY_ONE = 1 - 1e-6  # the discount of the gradients, where the task has none
 _MOST_STEP_WORK = 1e5
-_IDLE_STARTS = 30  # random ones without a gain, after which no more are tried
-_TRIES = (14, 4)  # of one way to mix: with exact values, and with sampled ones
+_IDLE_STARTS, _PATIENT_IDLE_STARTS = 30, 300  # random ones without a gain, after which it ends
+_EXACT_TRIES, _SAMPLED_TRIES = 14, 4  # of one way to mix
+_EXACT_SLACK, _SAMPLED_SLACK = 1e-6, 2e-3  # that a mixture may leave, in units of the scales
+_RESTORING_TRIES = 3
 
 _Way = Callable[[Floats], Controller | None]  # from a share for each controller of the pool
 
@@ -35,151 +41,204 @@ class Combiner:
     """Offers mixtures of the pool's controllers, and what local search makes of them."""
 
     def __init__(self, task: Task, pool: Pool, rng: np.random.Generator) -> None:
-        self._task, self._pool, self._rng = task, pool, rng
-        self._criteria, self._owners = pool.criteria, sorted(set(task.leaders))
-        self._starts: list[Controller] = []
+        self._task = task
+        self._pool = pool
+        self._rng = rng
+        self._criteria = pool.criteria
+        self._leaders = sorted(set(task.leaders))
+        self._last_mixtures: list[Controller] = []
         self._idle_starts = 0
 
     def mix(self) -> None:
         """Try each way to mix, with shares that leave the result just within the limits."""
-        program, self._starts = self._pool.program(), []
+        program = self._pool.program()
+        self._last_mixtures = []
         if np.count_nonzero(program.best(MARGIN).shares) == 1:
             return
-        ways: list[_Way] = [self._blended]
+        ways: list[_Way] = []
+        if len(self._leaders) > 1:
+            ways.append(functools.partial(self._drawn, is_split=True))
+        ways.append(self._blended)
         if self._task.method.has_tables:
             ways.append(functools.partial(self._drawn, is_split=False))
-        if len(self._owners) > 1:
-            ways.insert(0, functools.partial(self._drawn, is_split=True))
         for way in ways:
-            if not self._pool.has_met(program) and (found := self._aimed(way, program)) is not None:
-                self._starts.append(found)
+            if self._pool.has_met(program):
+                break
+            mixture = self._aimed(way, program)
+            if mixture is not None:
+                self._last_mixtures.append(mixture)
 
     def refine(self, budget: Budget, is_patient: bool) -> None:
         """Climb from the best controller, the last mixtures, and then random changes to them."""
+        pool = self._pool
+        program = pool.program()
+        in_use = [pool.controllers[index] for index in np.flatnonzero(program.best().shares)]
+        candidates = (pool.best, *self._last_mixtures, *in_use)
+        starts = list({id(controller): controller for controller in candidates}.values())
+        most_idle_starts = _PATIENT_IDLE_STARTS if is_patient else _IDLE_STARTS
+
+        def is_over() -> bool:
+            return budget.exhausted() or pool.has_met(program)
+
         with contextlib.suppress(TooLargeError):
-            self._climb_from_each(budget, is_patient)
+            for start in starts:
+                if is_over():
+                    return
+                self._climb(start, 0.0, program, budget)
+            while self._idle_starts < most_idle_starts and not is_over():
+                before = pool.rank
+                share = min(math.exp(self._rng.uniform(-3, 1)), 1)
+                bases = [pool.best, *starts]
+                self._climb(bases[self._rng.integers(len(bases))], share, program, budget)
+                self._idle_starts = 0 if pool.has_gained_on(before) else self._idle_starts + 1
 
-    def _climb_from_each(self, budget: Budget, is_patient: bool) -> None:
-        program, pool = self._pool.program(), self._pool
-        used = [pool.controllers[k] for k in np.flatnonzero(program.best().shares)]
-        starts = list({id(own): own for own in (pool.best, *self._starts, *used)}.values())
-        for start in starts:
-            if budget.exhausted() or pool.has_met(program):
-                break
-            self._climb(start, 0.0, program, budget)
-        while not budget.exhausted() and self._idle_starts < _IDLE_STARTS * (1 + 9 * is_patient):
-            if pool.has_met(program):
-                break
-            before, others = pool.rank, [pool.best, *starts]
-            share = min(math.exp(self._rng.uniform(-3, 1)), 1)
-            self._climb(others[self._rng.integers(len(others))], share, program, budget)
-            self._idle_starts = 0 if pool.has_gained_on(before) else self._idle_starts + 1
+    def _aimed(self, way: _Way, program: MixtureProgram) -> Controller | None:
+        """Mix in this way, with shares at which the controller itself just meets the limits.
 
-    def _aimed(self, way: _Way, program: Program) -> Controller | None:
-        """Search for the margin at which the mixture itself meets the limits, by secant steps."""
-        floors, goals = self._criteria.floors, self._criteria.goals
-        margin, low, high, last = MARGIN, -math.inf, math.inf, None
-        controller, close = None, 1e-6 if self._task.method.has_tables else 2e-3
-        for _ in range(_TRIES[not self._task.method.has_tables]):
+        The controller misses the mixture's levels by an unknown amount. So this searches for the
+        margin to ask of the mixture, by secant steps, or by bisection if one leaves the bracket.
+        """
+        floors = self._criteria.floors
+        goals = self._criteria.goals
+        is_exact = self._task.method.has_tables
+        slack = _EXACT_SLACK if is_exact else _SAMPLED_SLACK
+        margin = MARGIN
+        too_low, too_high = -math.inf, math.inf
+        last_try: tuple[float, float] | None = None  # its margin, and its shortfall
+        controller = None
+        for _ in range(_EXACT_TRIES if is_exact else _SAMPLED_TRIES):
             controller = way(program.best(margin).shares)
             levels = None if controller is None else self._pool.offer(controller)
             if levels is None or not floors.size:
                 break
-            lacking = float(((floors - levels[goals:]) / program.scales[goals:]).max())
-            if -close < lacking <= 0 or (lacking > 0 and margin >= program.room):
+            shortfall = float(((floors - levels[goals:]) / program.scales[goals:]).max())
+            if -slack < shortfall <= 0 or (shortfall > 0 and margin >= program.room):
                 break
-            low, high = (margin, high) if lacking > 0 else (low, margin)
-            slope = 1.0 if last is None else (last[1] - lacking) / (margin - last[0])
-            last, margin = (margin, lacking), margin + (lacking + close / 4) / max(slope, 0.1)
-            margin = min(margin if low < margin < high else (low + high) / 2, program.room)
-            if margin == last[0] or not math.isfinite(margin):
+            if shortfall > 0:
+                too_low = margin
+            else:
+                too_high = margin
+            slope = 1.0
+            if last_try is not None:
+                last_margin, last_shortfall = last_try
+                slope = (last_shortfall - shortfall) / (margin - last_margin)
+            last_try = (margin, shortfall)
+            following = margin + (shortfall + slack / 4) / max(slope, 0.1)
+            if not too_low < following < too_high:
+                following = (too_low + too_high) / 2
+            following = min(following, program.room)
+            if following == margin or not math.isfinite(following):
                 break
+            margin = following
         return controller
 
     def _aligned(self, shares: Floats) -> tuple[Aligned, Floats]:
+        """The controllers that have a share, and their shares."""
         used = np.flatnonzero(shares)
-        return Aligned.of([self._pool.controllers[k] for k in used], self._task), shares[used]
+        controllers = [self._pool.controllers[index] for index in used]
+        return Aligned.of(controllers, self._task), shares[used]
 
     def _blended(self, shares: Floats) -> Controller:
         """Each row weighs the controllers by how often they use it. For one agent that is exact."""
-        (aligned, shares), rules = self._aligned(shares), {}
-        masses: list[dict[int, Floats]] = [{} for _ in shares]
-        if refiner := self._refiner(aligned, aligned.memory):
-            points = (refiner.point(refiner.vector(own), Budget(None)) for own in aligned.teams)
+        aligned, shares = self._aligned(shares)
+        visits: list[dict[int, Floats]] = [{} for _ in shares]  # for each controller, by leader
+        refiner = self._refiner(aligned, aligned.memory)
+        if refiner is not None:
             with contextlib.suppress(TooLargeError):
-                masses = list(map(refiner.masses, points))
-        for owner in self._owners:
+                visits = [refiner.visits(team) for team in aligned.teams]
+        rules = {}
+        for leader in self._leaders:
             weights = [
-                w * (own.get(owner, 1.0) + 1e-100) for w, own in zip(shares, masses, strict=True)
+                share * (by_leader.get(leader, 1.0) + 1e-100)
+                for share, by_leader in zip(shares, visits, strict=True)
             ]
-            rules[owner] = mixing.blended([team[owner] for team in aligned.teams], weights)
+            rules[leader] = mixing.blended([team[leader] for team in aligned.teams], weights)
         return self._task.controller(rules, aligned.loop_to)
 
     def _drawn(self, shares: Floats, is_split: bool) -> Controller | None:
         """Each agent draws a controller for itself, or if `is_split` nearly each is given one."""
-        (aligned, shares), rules, task = self._aligned(shares), {}, self._task
-        count = len(self._owners)
-        by_owner = mixing.in_turn(shares, count) if is_split else np.tile(shares, (count, 1))
-        for owner, own in zip(self._owners, by_owner, strict=True):
-            options, own = [aligned.teams[k][owner] for k in np.flatnonzero(own)], own[own > 0]
+        aligned, shares = self._aligned(shares)
+        shape = self._task.shape
+        count = len(self._leaders)
+        by_leader = mixing.in_turn(shares, count) if is_split else np.tile(shares, (count, 1))
+        rules = {}
+        for leader, leader_shares in zip(self._leaders, by_leader, strict=True):
+            used = np.flatnonzero(leader_shares)
+            options = [aligned.teams[index][leader] for index in used]
+            weights = leader_shares[used]
             memory = sum(option.memory for option in options)
+            has_room = shape.memory is None or memory <= shape.memory[leader]
             if len(options) == 1:
-                rules[owner] = options[0]
-            elif not task.shape.period and (
-                task.shape.memory is None or memory <= task.shape.memory[owner]
-            ):
-                rules[owner] = mixing.drawn_once(options, own / own.sum())
+                rules[leader] = options[0]
+            elif has_room and not shape.period:
+                rules[leader] = mixing.drawn_once(options, weights / weights.sum())
             elif is_split:
-                rules[owner] = mixing.blended(options, list(own))
+                rules[leader] = mixing.blended(options, list(weights))
             else:
                 return None
-        return task.controller(rules, aligned.loop_to)
+        return self._task.controller(rules, aligned.loop_to)
 
-    def _climb(self, start: Controller, share: float, program: Program, budget: Budget) -> None:
+    def _climb(
+        self, start: Controller, share: float, program: MixtureProgram, budget: Budget
+    ) -> None:
         """Refine `start`, after changing a `share` of its rows at random."""
-        aligned, criteria, scales = Aligned.of([start], self._task), self._criteria, program.scales
+        goals = self._criteria.goals
+        scales = program.scales
+        aligned = Aligned.of([start], self._task)
         memory = aligned.memory
         if share and self._rng.random() < 0.7:
-            most = self._task.shape.memory or [2] * len(memory)
-            memory = tuple(
-                max(own, min(own + 1, top)) for own, top in zip(memory, most, strict=True)
-            )
-        if (refiner := self._refiner(aligned, memory, scales)) is None:
+            memory = self._one_larger(memory)
+        refiner = self._refiner(aligned, memory, scales)
+        if refiner is None:
             return
-        floors, prices = criteria.floors / scales[criteria.goals :], program.best().prices * scales
-        prices /= prices[: criteria.goals].sum() or prices.sum()
+        # The refiner works in units of the scales.
+        floors = self._criteria.floors / scales[goals:]
+        prices = normalised(program.best().prices * scales, goals)
         rules = refiner.shaken(refiner.vector(aligned.teams[0]), share, self._rng)
-        point, aim = refiner.climbed(rules, floors, prices, budget), floors
-        for _ in range(3):
+        point = refiner.climbed(rules, floors, prices, budget)
+        aim = floors
+        for _ in range(_RESTORING_TRIES):
             point = refiner.restored(point, aim, prices, budget)
-            if self._pool.reaches((point.levels[: criteria.goals].min() + 1e-4) * scales[0]):
+            if self._pool.reaches((point.levels[:goals].min() + 1e-4) * scales[0]):
+                return  # it is clearly no gain, and not worth an exact evaluation
+            controller = self._task.controller(refiner.team(point.rules), aligned.loop_to)
+            levels = self._pool.offer(controller, must_gain=True)
+            if levels is None or not self._criteria.shortfalls(levels).any():
                 return
-            found = self._task.controller(refiner.team(point.rules), aligned.loop_to)
-            levels = self._pool.offer(found, must_gain=True)
-            if levels is None or not criteria.shortfalls(levels).any():
-                return
-            # Without a discount, the gradients' values are a little off.
-            error = (point.levels - levels / scales)[criteria.goals :]
+            # Without a discount, the refiner's levels are a little off, so it must aim higher.
+            error = (point.levels - levels / scales)[goals:]
             aim = floors + error + np.abs(error) / 10
+
+    def _one_larger(self, memory: tuple[int, ...]) -> tuple[int, ...]:
+        """One more memory state for each agent that is below its limit, or else below two."""
+        limits = self._task.shape.memory or [2] * len(memory)
+        return tuple(
+            size + 1 if size < limit else size for size, limit in zip(memory, limits, strict=True)
+        )
 
     def _refiner(
         self, aligned: Aligned, memory: Sequence[int], scales: Floats | None = None
     ) -> Refiner | None:
-        """None if its steps would take too long."""
-        task, stages = self._task, aligned.teams[0][0].stages
+        """A refiner for these teams with that memory, or None if its steps would take too long."""
+        task = self._task
         if not task.method.has_tables:
             return None
-        if step_work(self._models, tuple(memory), stages, aligned.loop_to) > _MOST_STEP_WORK:
+        team = aligned.teams[0]
+        work = step_work(self._models, tuple(memory), team[0].stages, aligned.loop_to)
+        if work > _MOST_STEP_WORK:
             return None
         factors = np.full(len(self._models), 1 - _NEARLY_ONE if task.objective.average else 1.0)
-        like = list(map(AgentRules.with_memory, aligned.teams[0], memory))
-        scaled = factors if scales is None else factors / scales
-        return Refiner(self._models, scaled, like, aligned.loop_to, task.leaders)
+        if scales is not None:
+            factors = factors / scales
+        like = list(map(AgentRules.with_memory, team, memory))
+        return Refiner(self._models, factors, like, aligned.loop_to, task.leaders)
 
     @functools.cached_property
     def _models(self) -> list[ReducedModel]:
-        task, count = self._task, self._criteria.goals + self._criteria.floors.size
-        is_undiscounted = task.objective.average or is_open_ended(task.given_model, task.horizon)
-        discount = _NEARLY_ONE if is_undiscounted else None
-        models = (load(as_tabular(self._criteria.weighted(own)), discount) for own in np.eye(count))
-        return [reduce_model(unmasked(as_tabular(own)), mean_rewards=True) for own in models]
+        """For each criterion, the model whose return it is."""
+        discount = _NEARLY_ONE if is_undiscounted(self._task) else None
+        models = []
+        for weights in np.eye(self._criteria.goals + self._criteria.floors.size):
+            model = load(as_tabular(self._criteria.weighted(weights)), discount)
+            models.append(reduce_model(unmasked(as_tabular(model)), mean_rewards=True))
+        return models

@@ -1,7 +1,14 @@
-"""The underlying MDP without a discount, by Howard's policy iteration for several classes.
+"""The underlying MDP without a discount, by Howard's multichain policy iteration.
+
+A policy has a *gain* in each state, which is its long-run reward per decision, and a *bias*, which
+is the total that it earns beyond that. Howard's step switches to actions that lead to a higher
+gain, or if there are none, to those that keep the gain and have a positive advantage.
 
 A goal is the special case in which terminal states earn 0 for ever: if the first policy is sure to
 finish, so is every better one, unless a loop pays.
+
+Rare outcomes make the biases huge, and rounding could then pass for an improvement, or hide one. So
+every number comes with a bound on its rounding error, and a change within that bound counts as 0.
 """
 
 import contextlib
@@ -29,134 +36,155 @@ from planners.runtime.graphs import as_graph
 
 RARE = 1e-4  # a probability; a few such in a row are lost in rounding
 
-_MOST_TRIES = 30
+_MOST_TRIES = 30  # of changes in one state, from one policy
 _ROUNDING = 16 * sys.float_info.epsilon
-_MOST_WORK, _LEAST_ENTRIES = 2e7, 3e4  # in entries: of all policies, and of a tiny model's one
+_MOST_ENTRIES = 2e7  # that the evaluations of all policies may count for
+_OVERHEAD_ENTRIES = 3e4  # that one evaluation counts for, besides those of the model
 
 
-class Levels(NamedTuple):
+class NoisyValues(NamedTuple):
     """A number for each state, and how far rounding may have moved it."""
 
     values: Floats
     noise: Floats
 
-    def compared(self, other: "Levels") -> Floats:
+    def compared(self, other: "NoisyValues") -> Floats:
         """1 where these are clearly higher, -1 where they are clearly lower, and else 0."""
-        change = self.values - other.values
-        return np.sign(change) * (np.abs(change) > self.noise + other.noise)
+        return np.sign(_clear(self.values - other.values, self.noise + other.noise))
 
 
-class Solution(NamedTuple):
-    """A policy, with its long-run reward per decision, and the total that it earns beyond that."""
+class EvaluatedPolicy(NamedTuple):
+    """A policy with its gain and bias. A *pair* is a joint action and a state."""
 
     policy: Ints  # [states], a joint action
-    gain: Levels
-    bias: Levels
-    losses: Floats  # how much of the long-run reward each pair gives up; 1 for an unsafe one
+    gain: NoisyValues
+    bias: NoisyValues
+    losses: Floats  # how much of the gain each pair gives up; 1 for an unsafe one
     advantages: Floats  # what each pair adds to the total, if the policy then goes on
 
 
-class Process:
+class UnderlyingMdp:
     """A model's states and joint actions. Arrays are `[joint action, state]` unless they say so.
 
     Attributes:
-        safe: The pairs after which a terminal state can still be reached for sure, or all.
-        first_policy: One that takes only those, and is sure to finish.
+        safe: The pairs after which a terminal state can still be reached for sure. All are safe
+            unless the episode `must_end`.
+        first_policy: `[states]`, a policy that takes only those, and is then sure to finish.
     """
 
     def __init__(self, model: DecPOMDP, must_end: bool) -> None:
-        table, self._rewards = outcomes_of(model), model.expected_reward
+        table = outcomes_of(model)
+        self._rewards = model.expected_reward
         self._states = np.arange(len(model.states))
-        pairs = (entry_rows(table.row_start), table.next_state)
-        self._moves = Matrix((table.probability, pairs), (self._rewards.size, self._states.size))
-        self._source = entry_rows(self._moves.indptr) % self._states.size
+        places = (entry_rows(table.row_start), table.next_state)
+        self._moves = Matrix((table.probability, places), (self._rewards.size, self._states.size))
+        self._source = entry_rows(self._moves.indptr) % self._states.size  # [outcomes]
+        self._target = self._moves.indices  # [outcomes]
+        self._ends = np.zeros(self._states.size, bool)  # the terminal states and the dead ends
         self.safe = np.ones(self._rewards.shape, bool)
         self.first_policy = self._rewards.argmax(axis=0)
-        self._ends = np.zeros(self._states.size, bool)
         if must_end:
             assert model.terminal is not None
             self._keep_what_finishes(model.terminal)
 
-    def best(self) -> Solution | None:
+    def solve(self) -> EvaluatedPolicy | None:
         """The best policy, or None if finding it would take too long."""
-        current: Solution | None = None
-        known = set[bytes]()
-        policies: Iterator[tuple[Ints, bool]] = iter([(self.first_policy, True)])
+        most_policies = _MOST_ENTRIES / (self._moves.nnz + _OVERHEAD_ENTRIES)
         with contextlib.suppress(TooLargeError):
-            while len(known) * (self._moves.nnz + _LEAST_ENTRIES) < _MOST_WORK:
-                if (following := next(policies, None)) is None:
-                    return current and current._replace(advantages=current.advantages.clip(max=0))
-                policy, seems_better = following
-                if policy.tobytes() not in known:
-                    known.add(policy.tobytes())
-                    found = self._evaluated(policy)
-                    if current is None or self._is_better(found, current, seems_better):
-                        current, policies = found, self._changes(found)
+            current = self._evaluated(self.first_policy)
+            tried = {self.first_policy.tobytes()}  # so that rounding cannot lead in a circle
+            candidates = self._candidates(current)
+            while len(tried) < most_policies:
+                candidate = next(candidates, None)
+                if candidate is None:
+                    return current._replace(advantages=current.advantages.clip(max=0))
+                policy, seems_better = candidate
+                if policy.tobytes() in tried:
+                    continue
+                tried.add(policy.tobytes())
+                evaluated = self._evaluated(policy)
+                if self._is_better(evaluated, current, seems_better):
+                    current = evaluated
+                    candidates = self._candidates(current)
         return None
 
-    def _changes(self, current: Solution) -> Iterator[tuple[Ints, bool]]:
+    def _candidates(self, current: EvaluatedPolicy) -> Iterator[tuple[Ints, bool]]:
         """Howard's step, and then changes in one state, since rounding may hide a rare outcome.
 
-        Each comes with whether it seems better.
+        Each policy comes with whether it seems better.
         """
         losses = current.losses
         advantages = np.where(losses == 0, current.advantages, -np.inf)
-        gains = -losses if (losses < 0).any() else advantages
-        yield np.where(gains.max(axis=0) > 0, gains.argmax(axis=0), current.policy), True
-        is_open = (advantages >= 0) | (losses < 0)
-        is_open[current.policy, self._states] = is_open[:, self._ends] = False
-        for action, state in np.argwhere(is_open)[: _MOST_TRIES * (self._moves.data.min() <= RARE)]:
+        merits = -losses if (losses < 0).any() else advantages
+        yield np.where(merits.max(axis=0) > 0, merits.argmax(axis=0), current.policy), True
+
+        if self._moves.data.min() > RARE:
+            return
+        may_help = (advantages >= 0) | (losses < 0)
+        may_help[current.policy, self._states] = False
+        may_help[:, self._ends] = False
+        for action, state in np.argwhere(may_help)[:_MOST_TRIES]:
             policy = np.where(self._states == state, action, current.policy)
             yield policy, bool(losses[action, state] < 0 or advantages[action, state] > 0)
 
-    def _is_better(self, found: Solution, current: Solution, seems_better: bool) -> bool:
-        order = found.gain.compared(current.gain)
-        if order.any():
-            return bool(order.min() >= 0)
-        if not self._ends.any() or current.gain.values.any():
+    def _is_better(self, new: EvaluatedPolicy, old: EvaluatedPolicy, seems_better: bool) -> bool:
+        """The gains decide. For a goal, so do the biases, which are then the totals."""
+        by_gain = new.gain.compared(old.gain)
+        if by_gain.any():
+            return bool(by_gain.min() >= 0)
+        if not self._ends.any() or old.gain.values.any():
             return seems_better
-        order = found.bias.compared(current.bias)
-        finishes = self._ends[recurrent_classes(self._chain(found.policy)) != TRANSIENT].all()
-        return bool(finishes and order.min() >= 0 and (seems_better or order.any()))
+        by_bias = new.bias.compared(old.bias)
+        is_recurrent = recurrent_classes(self._chain(new.policy)) != TRANSIENT
+        finishes = self._ends[is_recurrent].all()
+        return bool(finishes and by_bias.min() >= 0 and (seems_better or by_bias.any()))
 
     def _chain(self, policy: Ints) -> list[Matrix]:
-        """A state with no safe action is taken to end the episode."""
+        """The policy's chain, as a lap of one step. A state with no safe action stays as it is."""
         is_safe = self.safe[policy, self._states]
-        kept, dropped = (scipy.sparse.diags_array(1.0 * own) for own in (is_safe, ~is_safe))
-        return [Matrix(kept @ self._moves[policy * policy.size + self._states] + dropped)]
+        going_on = scipy.sparse.diags_array(is_safe.astype(float))
+        staying = scipy.sparse.diags_array((~is_safe).astype(float))
+        return [Matrix(going_on @ self._moves[policy * policy.size + self._states] + staying)]
 
-    def _evaluated(self, policy: Ints) -> Solution:
+    def _evaluated(self, policy: Ints) -> EvaluatedPolicy:
+        """Each solution's noise comes from the same equations, with the sizes of the rewards."""
         heed_deadline()
-        moves, rewards = self._chain(policy), (self._rewards * self.safe)[policy, self._states]
+        moves = self._chain(policy)
+        rewards = (self._rewards * self.safe)[policy, self._states]
         classes = recurrent_classes(moves)
         anchors = well_visited(moves, classes)
-        gain, size = (lap_gains(moves, [own], classes, anchors) for own in (rewards, abs(rewards)))
+        gains = lap_gains(moves, [rewards], classes, anchors)
+        gain_sizes = lap_gains(moves, [abs(rewards)], classes, anchors)
+        # The bias is what is earned beyond the gain, until the chain meets its class's anchor.
         is_anchor = np.isin(self._states, anchors)
-        chain = stopping_at(moves, is_anchor)
-        bias, turnover = (
-            chain.values([own * ~is_anchor]) for own in (rewards - gain, abs(rewards) + size)
-        )
-        levels = Levels(gain, _ROUNDING * size), Levels(bias, _ROUNDING * turnover)
-        return Solution(policy, *levels, *self._effects(policy, *levels))
+        until_anchor = stopping_at(moves, is_anchor)
+        biases = until_anchor.values([(rewards - gains) * ~is_anchor])
+        bias_sizes = until_anchor.values([(abs(rewards) + gain_sizes) * ~is_anchor])
+        gain = NoisyValues(gains, _ROUNDING * gain_sizes)
+        bias = NoisyValues(biases, _ROUNDING * bias_sizes)
+        losses = self._losses(policy, gain)
+        return EvaluatedPolicy(policy, gain, bias, losses, self._advantages(policy, gain, bias))
 
-    def _effects(self, policy: Ints, gain: Levels, bias: Levels) -> tuple[Floats, Floats]:
-        """The losses and the advantages. Those that may be rounding count as 0."""
-        change, noise = self._change(gain)
-        losses = -change * (np.abs(change) > noise)
-        change, noise = self._change(bias)
-        change += self._rewards - gain.values
+    def _losses(self, policy: Ints, gain: NoisyValues) -> Floats:
+        change, noise = self._mean_change(gain)
+        losses = _clear(-change, noise)
+        losses[policy, self._states] = 0
+        return np.where(self.safe, losses, 1.0)
+
+    def _advantages(self, policy: Ints, gain: NoisyValues, bias: NoisyValues) -> Floats:
+        advantages, noise = self._mean_change(bias)
+        advantages += self._rewards - gain.values
         noise += _ROUNDING * np.abs(self._rewards) + gain.noise
-        change[policy, self._states] = losses[policy, self._states] = 0
-        return np.where(self.safe, losses, 1.0), change * (np.abs(change) > noise)
+        advantages[policy, self._states] = 0
+        return _clear(advantages, noise)
 
-    def _change(self, levels: Levels) -> tuple[Floats, Floats]:
-        """The mean change of the levels in one step, and its noise.
+    def _mean_change(self, by_state: NoisyValues) -> tuple[Floats, Floats]:
+        """For each pair, the mean change of these values in one step, and its noise.
 
         Each outcome's change is taken first, so that a rare one is not lost beside the others.
         """
-        source, target = self._source, self._moves.indices
-        change = levels.values[target] - levels.values[source]
-        noise = levels.noise[target] + levels.noise[source]
+        change = by_state.values[self._target] - by_state.values[self._source]
+        noise = by_state.noise[self._target] + by_state.noise[self._source]
         return self._mean(change), self._mean(noise * (change != 0))
 
     def _mean(self, by_outcome: Floats | Bools) -> Floats:
@@ -164,19 +192,32 @@ class Process:
         return sums.reshape(self._rewards.shape)
 
     def _keep_what_finishes(self, terminal: Bools) -> None:
-        """Drop the pairs that may lead to where no path to the end is left, until none does."""
-        source, target, lengths = self._source, self._moves.indices, np.diff(self._moves.indptr)
+        """Drop the pairs that may lead to where no path to the end is left, until none does.
+
+        A policy of safe pairs that may each come a step nearer to the end is then sure to finish.
+        """
         while True:
             heed_deadline()
-            used = np.repeat(self.safe.ravel(), lengths)
-            back = Matrix((np.ones(used.sum()), (target[used], source[used])), (terminal.size,) * 2)
-            distance = scipy.sparse.csgraph.dijkstra(
-                as_graph(back), indices=np.flatnonzero(terminal), unweighted=True, min_only=True
-            )
-            doomed = self.safe & (self._mean(np.isinf(distance[target])) > 0)
-            if not doomed.any():
+            distance = self._safe_distances(terminal)
+            may_get_stuck = self._mean(np.isinf(distance[self._target])) > 0
+            if not (self.safe & may_get_stuck).any():
                 break
-            self.safe &= ~doomed
+            self.safe &= ~may_get_stuck
         self._ends = terminal | np.isinf(distance)
-        progress = self._mean(distance[target] < distance[source])
+        progress = self._mean(distance[self._target] < distance[self._source])
         self.first_policy = np.where(self.safe, progress, -1).argmax(axis=0)
+
+    def _safe_distances(self, terminal: Bools) -> Floats:
+        """`[states]`, the fewest steps in which safe pairs may lead to a terminal state."""
+        is_safe = np.repeat(self.safe.ravel(), np.diff(self._moves.indptr))
+        links = (self._target[is_safe], self._source[is_safe])
+        backwards = Matrix((np.ones(is_safe.sum()), links), (terminal.size, terminal.size))
+        distances: Floats = scipy.sparse.csgraph.dijkstra(
+            as_graph(backwards), indices=np.flatnonzero(terminal), unweighted=True, min_only=True
+        )
+        return distances
+
+
+def _clear(change: Floats, noise: Floats) -> Floats:
+    """The change where it is more than noise, and 0 elsewhere."""
+    return change * (np.abs(change) > noise)

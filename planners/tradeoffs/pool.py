@@ -1,5 +1,6 @@
 """The controllers that the searches have found, with what each reaches on every criterion."""
 
+import itertools
 import math
 
 import numpy as np
@@ -9,20 +10,26 @@ from decpomdp_envs.sparse import Floats
 from planners.objectives.criteria import Criteria
 from planners.runtime.evaluator import NO_RANK, Rank
 from planners.runtime.monitor import Monitor
-from planners.tradeoffs.prices import Program
+from planners.tradeoffs.prices import MixtureProgram
 
 _MOST_KEPT = 100
 _NOTABLE = 1e-6  # as a share of the value
 
 
 class Pool:
-    """Offers controllers to the monitor, and keeps those that may be worth mixing."""
+    """Offers controllers to the monitor, and keeps those that may be worth mixing.
+
+    Attributes:
+        controllers: Those that no other one matches on every criterion, from the oldest on.
+        searches: How many priced searches have begun.
+    """
 
     def __init__(self, monitor: Monitor, criteria: Criteria) -> None:
-        self._monitor, self.criteria = monitor, criteria
+        self.criteria = criteria
         self.controllers: list[Controller] = []
         self.searches = 0
-        self._levels: list[Floats] = []
+        self._monitor = monitor
+        self._levels: list[Floats] = []  # of each controller
 
     @property
     def best(self) -> Controller:
@@ -45,7 +52,10 @@ class Pool:
         return bool(self.rank.is_feasible and self.rank.value >= value)
 
     def offer(self, controller: Controller, must_gain: bool = False) -> Floats | None:
-        """Return its levels, or None if it has no value or there was no time to evaluate it."""
+        """Offer a controller to the monitor, without keeping it.
+
+        Returns its levels, or None if it has no value or there was no time to evaluate it.
+        """
         rank = NO_RANK
         with self._monitor.offering():
             rank = self.criteria.rank(controller)
@@ -57,31 +67,33 @@ class Pool:
         return self.criteria.levels(controller)
 
     def add(self, controller: Controller) -> bool:
-        """Offer a controller and keep it. Returns whether it has a value."""
-        if any(controller is own for own in self.controllers):
+        """Offer a controller, and keep it unless dominated. Returns whether it has a value."""
+        if any(controller is kept for kept in self.controllers):
             return True
-        if (levels := self.offer(controller)) is None:
+        levels = self.offer(controller)
+        if levels is None:
             return False
-        if not any((own >= levels).all() for own in self._levels):
-            self._keep([not (levels >= own).all() for own in self._levels])
+        if not any((known >= levels).all() for known in self._levels):
+            self._keep([not (levels >= known).all() for known in self._levels])
             self.controllers.append(controller)
             self._levels.append(levels)
         if len(self._levels) > _MOST_KEPT:
             is_recent = np.arange(len(self._levels)) > _MOST_KEPT // 2
-            self._keep((is_recent | (self.program().best().shares > 0)).tolist())
+            is_in_use = self.program().best().shares > 0
+            self._keep((is_recent | is_in_use).tolist())
         return True
 
-    def program(self) -> Program:
+    def program(self) -> MixtureProgram:
         """The linear program over the controllers that are kept."""
-        return Program(np.array(self._levels), self.criteria.floors)
+        return MixtureProgram(np.array(self._levels), self.criteria.floors)
 
     def best_under(self, prices: Floats) -> tuple[Controller, float]:
         """The controller with the highest weighted sum of its levels, and that sum."""
         sums = np.array(self._levels) @ prices
         return self.controllers[sums.argmax()], float(sums.max())
 
-    def has_met(self, program: Program) -> bool:
-        """Whether the best controller is as good as any mixture with a shared coin."""
+    def has_met(self, program: MixtureProgram) -> bool:
+        """Whether there is a trade-off, and the best controller makes it as well as any mixture."""
         value = program.best().value
         is_met = value > -math.inf and self.reaches(value - _NOTABLE * abs(value))
         return is_met and len(program.scales) > 1
@@ -90,9 +102,9 @@ class Pool:
         """Whether the best controller is now notably better than one of this rank."""
         return _lowered(self.rank, _NOTABLE) > rank
 
-    def _keep(self, flags: list[bool]) -> None:
-        self.controllers = [own for own, kept in zip(self.controllers, flags, strict=True) if kept]
-        self._levels = [own for own, kept in zip(self._levels, flags, strict=True) if kept]
+    def _keep(self, is_kept: list[bool]) -> None:
+        self.controllers = list(itertools.compress(self.controllers, is_kept))
+        self._levels = list(itertools.compress(self._levels, is_kept))
 
 
 def _lowered(rank: Rank, share: float) -> Rank:

@@ -12,18 +12,18 @@ from decpomdp_envs.sparse import Floats
 from planners.objectives.expected_return import ExactReturn
 from planners.runtime.evaluator import Rank, Score
 from planners.runtime.monitor import Monitor
-from planners.runtime.objective import Objective, is_open_ended
+from planners.runtime.objective import Objective
 from planners.runtime.task import Task
 from planners.tradeoffs.pool import Pool
-from planners.tradeoffs.undiscounted import Undiscounted
+from planners.tradeoffs.undiscounted import Undiscounted, is_undiscounted
 
-PlainSearch = Callable[[Task, Monitor], None]
+PlainSearch = Callable[[Task, Monitor], None]  # maximises one discounted return
 
 _STATIONARY_DISCOUNT = 0.97
 
 
 class PricedSearches:
-    """What each search finds goes into the pool."""
+    """Runs searches at given prices, and puts what they find into the pool."""
 
     def __init__(
         self,
@@ -33,11 +33,12 @@ class PricedSearches:
         search: PlainSearch,
         rng: np.random.Generator,
     ) -> None:
-        self._task, self._monitor, self._pool = task, monitor, pool
-        self._search, self._rng = search, rng
-        self.is_undiscounted = task.objective.average or is_open_ended(
-            task.given_model, task.horizon
-        )
+        self.is_undiscounted = is_undiscounted(task)
+        self._task = task
+        self._monitor = monitor
+        self._pool = pool
+        self._search = search
+        self._rng = rng
         self._undiscounted: Undiscounted | None = None  # under the last prices
 
     @property
@@ -47,62 +48,84 @@ class PricedSearches:
 
     def discounted(self, prices: Floats, effort: float) -> bool:
         """Search at these prices. Returns whether the result is proven optimal there."""
-        pool, criteria = self._pool, self._pool.criteria
-        found, is_optimal = self._search_on(criteria.weighted(prices), prices, effort)
-        if found is None:
+        pool = self._pool
+        criteria = pool.criteria
+        controller, is_optimal = self._search_on(criteria.weighted(prices), prices, effort)
+        if controller is None:
             return False
-        if pool.add(found) and is_optimal and np.count_nonzero(prices) == 1:
-            alone, is_goal = float(criteria.levels(found) @ prices), prices[: criteria.goals].any()
-            self._monitor.optimal = bool(is_goal) and pool.reaches(alone - criteria.rounding(alone))
+        if pool.add(controller) and is_optimal and np.count_nonzero(prices) == 1:
+            # The optimum of one goal alone bounds the objective, whatever the other criteria ask.
+            upper = float(criteria.levels(controller) @ prices)
+            is_goal = bool(prices[: criteria.goals].any())
+            self._monitor.optimal = is_goal and pool.reaches(upper - criteria.rounding(upper))
         return is_optimal
 
     def undiscounted(self, prices: Floats, effort: float, discount: float, is_first: bool) -> bool:
-        """The same through discounted models. Returns whether a repeat would be much the same."""
-        undiscounted, task, monitor = self._undiscounted, self._task, self._monitor
-        if undiscounted is None or not np.array_equal(prices, undiscounted.prices):
-            halfway = (monitor.clock.seconds() + (monitor.clock.limit or math.inf)) / 2
-            self._undiscounted = undiscounted = Undiscounted(task, self._pool, prices)
-            undiscounted.begin(lambda: monitor.clock.seconds() > halfway)
+        """Search through discounted models. Returns whether a repeat would be much the same."""
+        task = self._task
+        undiscounted = self._undiscounted_at(prices)
         if undiscounted.is_solved:
             return True
-        regret = undiscounted.regret()
+
+        def search(model: Model, effort: float, stationary: bool = False) -> None:
+            controller, _ = self._search_on(model, prices, effort, stationary)
+            undiscounted.add(controller)
+
+        regret_before = undiscounted.regret()
         if is_first and task.objective.average and task.shape.period is None:
             # The first stages do not count, and a search of stationary controllers is far quicker.
             model, _ = next(undiscounted.models(_STATIONARY_DISCOUNT))
-            undiscounted.add(self._search_on(model, prices, effort, stationary=True)[0])
+            search(model, effort, stationary=True)
         for model, share in undiscounted.models(discount):
             if not undiscounted.is_solved:
-                undiscounted.add(self._search_on(model, prices, share * effort)[0])
-        return task.objective.average or undiscounted.regret() >= regret / 2
+                search(model, share * effort)
+        # The models for a goal depend on the regret, so they are new once that has halved.
+        return task.objective.average or undiscounted.regret() >= regret_before / 2
+
+    def _undiscounted_at(self, prices: Floats) -> Undiscounted:
+        """At new prices the underlying MDP is solved anew, in at most half of the time left."""
+        if self._undiscounted is None or not np.array_equal(prices, self._undiscounted.prices):
+            clock = self._monitor.clock
+            halfway = (clock.seconds() + (clock.limit or math.inf)) / 2
+            self._undiscounted = Undiscounted(self._task, self._pool, prices)
+            self._undiscounted.begin(lambda: clock.seconds() > halfway)
+        return self._undiscounted
 
     def _search_on(
         self, model: Model, prices: Floats, effort: float, stationary: bool = False
     ) -> tuple[Controller | None, bool]:
         """The best controller that the search finds, and whether it is proven optimal there."""
-        pool, task, monitor = self._pool, self._task, self._monitor
-        initial = pool.best_under(prices)[0] if pool.controllers and pool.searches else task.initial
+        pool = self._pool
+        task = self._task
+        initial = task.initial
+        if pool.controllers and pool.searches:
+            initial, _ = pool.best_under(prices)
         pool.searches += 1
-        monitor.log.note(searches=pool.searches, prices=prices.tolist())
+        self._monitor.log.note(searches=pool.searches, prices=prices.tolist())
         if stationary:
             task = task.reshaped(period=1)
-            initial = initial if initial is not None and initial.stages == 1 else None
-        seed = int(self._rng.integers(2**63))
-        plain = dataclasses.replace(
+            if initial is not None and initial.stages != 1:
+                initial = None
+        plain_task = dataclasses.replace(
             task,
             given_model=model,
-            seed=seed,
+            seed=int(self._rng.integers(2**63)),
             initial=initial,
             objective=Objective(),
             effort=effort,
         )
         if task.method.has_tables:
-            inner = monitor.nested(None, lambda own: pool.add(own.controller), ExactReturn(plain))
+            inner = self._monitor.nested(
+                callback=lambda result: pool.add(result.controller),
+                evaluator=ExactReturn(plain_task),
+            )
             if initial is not None:
                 inner.offer(initial)
         else:
-            inner = monitor.nested(None, None, _Unscored())
-        self._search(plain, inner)
-        return None if inner.best is None else inner.best.controller, inner.optimal
+            inner = self._monitor.nested(evaluator=_Unscored())
+        self._search(plain_task, inner)
+        best = None if inner.best is None else inner.best.controller
+        return best, inner.optimal
 
 
 class _Unscored:

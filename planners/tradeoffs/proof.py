@@ -20,23 +20,35 @@ def safest_constant(task: Task, by_agent: bool) -> Controller:
     """
     model = task.given_model
     assert isinstance(model, FactoredDecPOMDP)
-    counts, leaders = np.array(action_counts(model)), np.array(task.leaders)
+    counts = np.array(action_counts(model))
+    leaders = np.array(task.leaders)
 
-    def excess(actions: list[int]) -> float:
+    def excess_of(actions: list[int]) -> float:
+        """By how much the proven totals may pass their limits, as shares of those."""
         controller = within_masks(constant_controller(task, actions), model)
         return sum(
-            max(total_bounds(model, controller, task.horizon, name).high - most, 0)
-            / (abs(most) or 1)
-            for name, most in task.objective.constraints.items()
+            max(total_bounds(model, controller, task.horizon, metric).high - limit, 0)
+            / (abs(limit) or 1)
+            for metric, limit in task.objective.constraints.items()
         )
 
-    changes = [(leaders >= 0, action) for action in range(1, counts.max())]
-    for leader in np.unique(leaders) if by_agent else ():
-        changes += [(leaders == leader, action) for action in range(counts[leader])]
+    everyone = np.ones(counts.size, bool)
+    changes = [(everyone, action) for action in range(1, counts.max())]
+    if by_agent:
+        for leader in np.unique(leaders):
+            changes += [(leaders == leader, action) for action in range(counts[leader])]
+    most_changes = max(_MOST_NODES // len(network_of(model).nodes), 4)
+
     best = [0] * counts.size
-    least = excess(best)
-    for agents, action in changes[: max(_MOST_NODES // len(network_of(model).nodes), 4)]:
-        actions = np.where(agents & (action < counts), action, best).tolist()
-        if least and actions != best and (own := excess(actions)) < least:
-            best, least = actions, own
+    least_excess = excess_of(best)
+    for is_changed, action in changes[:most_changes]:
+        if least_excess == 0:
+            break
+        actions = np.where(is_changed & (action < counts), action, best).tolist()
+        if actions == best:
+            continue
+        excess = excess_of(actions)
+        if excess < least_excess:
+            best = actions
+            least_excess = excess
     return constant_controller(task, best)

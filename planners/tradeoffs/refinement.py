@@ -1,7 +1,13 @@
-"""Local search among stochastic rules, by a sequence of linear programs.
+"""Local search among stochastic rules, by sequential linear programming with a trust region.
 
-Each step maximises the criteria's first-order model, and no probability moves by more than its
-row's radius. A radius shrinks where the row moves to and fro, and all do if a step fails.
+All probabilities of the team lie in one vector, in *rows* that each add up to 1. A row is one
+leader's choices at one stage, observation and memory state. Each step of the search does this:
+
+1. A linear program maximises the lowest goal subject to the floors, with each criterion replaced by
+   its first-order model. No probability may move by more than its row's *radius*.
+2. The move is judged by its true *merit*: the lowest goal, less a penalty times the shortfalls.
+3. If it gains under a tenth of what the model promised, it is dropped, and all radii shrink.
+   Otherwise a radius shrinks only where the row moves to and fro, and grows elsewhere.
 """
 
 from collections.abc import Sequence
@@ -17,27 +23,31 @@ from planners.runtime.budget import Budget, heed_deadline
 from planners.tabular.rscpi.reduction import ReducedModel
 from planners.tabular.search.plans import Space
 from planners.tradeoffs.gradients import UNREACHED, Differentiator
+from planners.tradeoffs.prices import slack_columns
 
 MARGIN = 1e-9  # by which the floors are to be cleared, in units of the criteria's scales
-_MOST_STEPS, _RESTORING_STEPS = 80, 8
-_SETTLED = 1e-8
+_MOST_STEPS = 80
+_RESTORING_STEPS = 8
+_SETTLED = 1e-8  # a promised gain that is not worth a step
 _FLOOR_FIRST = 1e4  # the weight of a shortfall in a step's program
 
 
 class Point(NamedTuple):
     """The probabilities of all rules in one vector, and what they earn."""
 
-    rules: Floats
+    rules: Floats  # [probabilities]
     levels: Floats  # [criteria]
     gradients: Floats  # [criteria, probabilities], less the mean of each row
-    masses: Floats  # [rows]
+    visits: Floats  # [rows]
 
 
 class Refiner:
-    """Improves teams of one shape. Agents with the same leader have the same rules.
+    """Improves teams of one shape.
 
     Args:
         models: For each criterion, the model whose value it is, up to its entry of `factors`.
+        like: A team with the stages and the memory that all are to have.
+        leader_of: For each agent, the first of those that have the same rules.
     """
 
     def __init__(
@@ -46,187 +56,213 @@ class Refiner:
         factors: Floats,
         like: Sequence[AgentRules],
         loop_to: int | None,
-        leaders: Sequence[int],
+        leader_of: Sequence[int],
     ) -> None:
-        memory, stages = tuple(own.memory for own in like), like[0].stages
-        spaces = [Space(own, memory) for own in models]
-        self._each = [Differentiator(own, stages, loop_to) for own in spaces]
-        self._factors, self._like, self._leaders = factors, like, leaders
+        memory = tuple(rules.memory for rules in like)
+        stages = like[0].stages
+        self._differentiators = [
+            Differentiator(Space(model, memory), stages, loop_to) for model in models
+        ]
+        self._factors = factors
+        self._leader_of = leader_of
+        self._like = {leader: like[leader] for leader in sorted(set(leader_of))}
         self._work = step_work(models, memory, stages, loop_to)
-        self._owners = sorted(set(leaders))
-        counts = [like[own].row_start.size - 1 for own in self._owners]
-        widths = np.repeat([like[own].actions * like[own].memory for own in self._owners], counts)
-        self._row = np.repeat(np.arange(widths.size), widths)  # of each probability
-        self._starts = row_starts(self._row, widths.size)
-        self._row_edges = np.cumsum(counts)[:-1]
+        row_counts = [rules.row_start.size - 1 for rules in self._like.values()]
+        choices = [rules.actions * rules.memory for rules in self._like.values()]
+        self._rows = sum(row_counts)
+        self._row_of = np.repeat(np.arange(self._rows), np.repeat(choices, row_counts))
+        self._row_start = row_starts(self._row_of, self._rows)[:-1]
+        self._leader_edges = np.cumsum(row_counts)[:-1]  # the rows at which a new leader begins
 
     def vector(self, team: Sequence[AgentRules]) -> Floats:
         """A team's probabilities. It may have less memory."""
-        padded = (team[own].with_memory(self._like[own].memory) for own in self._owners)
-        return np.concatenate([own.table().ravel() for own in padded])
+        padded = (team[leader].with_memory(like.memory) for leader, like in self._like.items())
+        return np.concatenate([rules.table().ravel() for rules in padded])
 
     def team(self, rules: Floats) -> dict[int, AgentRules]:
         """The leaders' rules."""
-        return {own: AgentRules.from_table(table) for own, table in self._tables(rules).items()}
+        tables = self._tables(rules)
+        return {leader: AgentRules.from_table(table) for leader, table in tables.items()}
 
-    def masses(self, point: Point) -> dict[int, Floats]:
+    def visits(self, team: Sequence[AgentRules]) -> dict[int, Floats]:
         """How often each row of each leader is used."""
-        return dict(zip(self._owners, np.split(point.masses, self._row_edges), strict=True))
+        visits = self.point(self.vector(team), Budget(None)).visits
+        return dict(zip(self._like, np.split(visits, self._leader_edges), strict=True))
 
     def shaken(self, rules: Floats, share: float, rng: np.random.Generator) -> Floats:
-        """The rules with a random sure choice in a `share` of the rows."""
-        is_new = rng.random(self._starts.size - 1) < share
-        return np.where(is_new[self._row], self._best(rng.random(rules.size)), rules)
+        """The rules with a random deterministic choice in a `share` of the rows."""
+        is_new = rng.random(self._rows) < share
+        return np.where(is_new[self._row_of], self._is_best(rng.random(rules.size)), rules)
 
     def point(self, rules: Floats, budget: Budget) -> Point:
         """Evaluate the rules."""
         heed_deadline()
         budget.spent += self._work
         tables = self._tables(rules)
-        team = [tables[own] for own in self._leaders]
-        shaped = [own.reshape(len(own), -1, own.shape[3] * own.shape[4]) for own in team]
-        slopes = [own(shaped) for own in self._each]
-        gradients = np.array([self._by_leader(own.gradients) for own in slopes])
-        gradients -= np.add.reduceat(gradients * rules, self._starts[:-1], axis=1)[:, self._row]
-        masses = np.sum([self._by_leader(own.masses) for own in slopes], axis=0)
-        levels = self._factors * [own.value for own in slopes]
-        return Point(rules, levels, self._factors[:, None] * gradients, masses)
+        team = []
+        for leader in self._leader_of:
+            stages, _, _, actions, memory = tables[leader].shape
+            team.append(tables[leader].reshape(stages, -1, actions * memory))
+        criteria = [differentiate(team) for differentiate in self._differentiators]
+        gradients = np.array([self._by_leader(criterion.gradients) for criterion in criteria])
+        gradients -= self._row_sums(gradients * rules)[:, self._row_of]
+        visits = np.sum([self._by_leader(criterion.visits) for criterion in criteria], axis=0)
+        levels = self._factors * [criterion.value for criterion in criteria]
+        return Point(rules, levels, self._factors[:, None] * gradients, visits)
 
     def climbed(self, rules: Floats, floors: Floats, prices: Floats, budget: Budget) -> Point:
         """A local optimum near `rules`, which may still miss the floors a little."""
-        point, radius = self.point(rules, budget), np.full(self._starts.size - 1, 0.5)
-        last_move, penalty = np.zeros(rules.size), 0.0
+        point = self.point(rules, budget)
+        radius = np.full(self._rows, 0.5)
+        last_move = np.zeros(rules.size)
+        penalty = 0.0
         for step in range(_MOST_STEPS):
             if step % 10 == 0:
-                is_unused = (point.masses < 1e10 * UNREACHED)[self._row]
-                greedy = self._best(prices @ point.gradients)
-                point = self.point(np.where(is_unused, greedy, point.rules), budget)
+                point = self._greedy_where_unused(point, prices, budget)
             move, duals = self._move(point, floors, prices, radius, budget)
+            if duals.max() < _FLOOR_FIRST / 2:  # otherwise a floor was out of the step's reach
+                prices = duals
             before = _merits(point.levels, floors)
             gain, relief = _merits(point.levels + point.gradients @ move, floors) - before
-            if duals.max() < _FLOOR_FIRST / 2:
-                prices = duals
-            least = max(1.5 * prices[prices.size - floors.size :].sum(), 1e-3)
-            least = max(least, -2 * gain / relief) if relief > MARGIN else least
-            penalty = max(least, (penalty + least) / 2)
-            if (promised := gain + penalty * relief) < _SETTLED or (
-                step > 10 and budget.exhausted()
-            ):
+            penalty = _next_penalty(penalty, prices[prices.size - floors.size :], gain, relief)
+            promised = gain + penalty * relief
+            if promised < _SETTLED or (step > 10 and budget.exhausted()):
                 break
             moved = self.point(self._cleaned(point.rules + move), budget)
-            if (_merits(moved.levels, floors) - before) @ (1, penalty) < 0.1 * promised:
+            achieved = (_merits(moved.levels, floors) - before) @ (1, penalty)
+            if achieved < 0.1 * promised:
                 radius *= 0.35
                 continue
-            turns = np.add.reduceat(move * last_move, self._starts[:-1])
-            radius = np.minimum(radius * np.where(turns < 0, 0.5, 1.5), 1)
-            point, last_move = moved, move
+            has_turned_back = self._row_sums(move * last_move) < 0
+            radius = np.minimum(radius * np.where(has_turned_back, 0.5, 1.5), 1)
+            point = moved
+            last_move = move
         return point
 
     def restored(self, point: Point, floors: Floats, prices: Floats, budget: Budget) -> Point:
         """A point nearby that reaches the floors, by steps as short as the shortfall allows."""
-        boldness = 2.0
+        goals = point.levels.size - floors.size
+        boldness = 2.0  # the radius, as a multiple of the least that could be enough
         for _ in range(_RESTORING_STEPS):
-            lacking = floors + MARGIN - point.levels[point.levels.size - floors.size :]
-            if not (is_missed := lacking > 0.9 * MARGIN).any():
+            shortfalls = floors + MARGIN - point.levels[goals:]
+            is_missed = shortfalls > 0.9 * MARGIN
+            if not is_missed.any():
                 break
-            slopes = point.gradients[-floors.size :][is_missed]
-            reach = np.maximum.reduceat(slopes, self._starts[:-1], axis=1).sum(axis=1)
-            size = min(boldness * (lacking[is_missed] / (reach + 1e-100)).max(), 1)
-            move, _ = self._move(point, floors, prices, np.full(point.masses.size, size), budget)
+            slopes = point.gradients[goals:][is_missed]
+            reach = np.maximum.reduceat(slopes, self._row_start, axis=1).sum(axis=1)
+            radius = min(boldness * (shortfalls[is_missed] / (reach + 1e-100)).max(), 1)
+            move, _ = self._move(point, floors, prices, np.full(self._rows, radius), budget)
             moved = self.point(self._cleaned(point.rules + move), budget)
-            before, after = (_merits(own.levels, floors)[1] for own in (point, moved))
-            if after > before:
-                point, boldness = moved, boldness * (4 if after < before / 10 else 1)
+            missed_before = -_merits(point.levels, floors)[1]
+            missed_after = -_merits(moved.levels, floors)[1]
+            if missed_after < missed_before:
+                point = moved
+                if missed_after > missed_before / 10:
+                    boldness *= 4
             else:
                 boldness /= 4
         return point
 
+    def _greedy_where_unused(self, point: Point, prices: Floats, budget: Budget) -> Point:
+        """Give unused rows their best choices. That is free, and may make them worth using."""
+        is_unused = (point.visits < 1e10 * UNREACHED)[self._row_of]
+        greedy = self._is_best(prices @ point.gradients)
+        return self.point(np.where(is_unused, greedy, point.rules), budget)
+
     def _move(
         self, point: Point, floors: Floats, prices: Floats, radius: Floats, budget: Budget
     ) -> tuple[Floats, Floats]:
-        """The best change of the probabilities to first order, and the criteria's new prices."""
-        criteria, goals = point.levels.size, point.levels.size - floors.size
-        free, move = self._worth_moving(point, prices), np.zeros(point.rules.size)
-        rows, own_radius = (
-            np.unique(self._row[free], return_inverse=True)[1],
-            radius[self._row[free]],
-        )
-        slopes = point.gradients[:, free] * own_radius
-        if not (unit := np.abs(slopes).max(initial=0)):
+        """The best change of the probabilities to first order, and the criteria's new prices.
+
+        The variables are the moves of the free probabilities, in units of their radii, and then
+        those of `slack_columns`. Each criterion has an inequality, and a row's moves add up to 0.
+        """
+        move = np.zeros(point.rules.size)
+        free = self._worth_moving(point, prices)
+        free_radius = radius[self._row_of[free]]
+        slopes = point.gradients[:, free] * free_radius
+        unit = np.abs(slopes).max(initial=0)
+        if unit == 0:
             return move, prices
+        budget.spent = budget.spent + 2500 + 10 * free.size
+
+        goals = point.levels.size - floors.size
         targets = np.append(np.full(goals, point.levels[:goals].min()), floors + MARGIN)
-        # After the moves come the gain of the lowest goal, and each floor's shortfall.
-        extras = -np.eye(criteria, 1 + floors.size, 1 - goals)
-        extras[:goals, 0] = 1
-        count, budget.spent = free.size + extras.shape[1], budget.spent + 2500 + 10 * free.size
-        lowest = np.concatenate(
-            (np.maximum(-point.rules[free] / own_radius, -1), [-np.inf], 0 * floors)
-        )
         most_change = np.abs(slopes).sum() / unit
-        found = scipy.optimize.linprog(
-            np.concatenate((0 * free, [-1], np.full(floors.size, _FLOOR_FIRST))),
-            np.hstack((-slopes / unit, extras)),
-            np.clip((point.levels - targets) / unit, -2 * most_change, 2 * most_change),
-            scipy.sparse.csr_array(
-                (np.ones(free.size), (rows, np.arange(free.size))), (rows[-1] + 1, count)
-            ),
-            np.zeros(rows[-1] + 1),
-            np.column_stack((lowest, np.where(np.arange(count) < free.size, 1, np.inf))),
+        slacks = slack_columns(goals, floors.size)
+        variables = free.size + slacks.shape[1]
+        rows, equation = np.unique(self._row_of[free], return_inverse=True)
+        row_sums = (np.ones(free.size), (equation, np.arange(free.size)))
+        lowest_moves = np.maximum(-point.rules[free] / free_radius, -1)
+        lowest = np.concatenate((lowest_moves, [-np.inf], np.zeros(floors.size)))
+        highest = np.where(np.arange(variables) < free.size, 1, np.inf)
+        solution = scipy.optimize.linprog(
+            c=np.concatenate((np.zeros(free.size), [-1], np.full(floors.size, _FLOOR_FIRST))),
+            A_ub=np.hstack((-slopes / unit, slacks)),
+            b_ub=np.clip((point.levels - targets) / unit, -2 * most_change, 2 * most_change),
+            A_eq=scipy.sparse.csr_array(row_sums, (rows.size, variables)),
+            b_eq=np.zeros(rows.size),
+            bounds=np.column_stack((lowest, highest)),
             options={"presolve": False},
         )
-        if not found.success:
+        if not solution.success:
             return move, prices
-        move[free] = found.x[: free.size] * own_radius
-        return move, -found.ineqlin.marginals
+        move[free] = solution.x[: free.size] * free_radius
+        return move, -solution.ineqlin.marginals
 
     def _worth_moving(self, point: Point, prices: Floats) -> Ints:
         """In the rows that are used: the present choices, and the best for each criterion."""
         wanted = point.rules > 0
         for slopes in (prices @ point.gradients, *point.gradients):
-            wanted |= self._best(slopes) & (slopes > 1e-14)
-        has_choice = np.add.reduceat(wanted * 1, self._starts[:-1]) > 1
-        return np.flatnonzero(wanted & has_choice[self._row])
+            wanted |= self._is_best(slopes) & (slopes > 1e-14)
+        has_choice = self._row_sums(wanted.astype(float)) > 1
+        return np.flatnonzero(wanted & has_choice[self._row_of])
 
-    def _best(self, scores: Floats) -> Bools:
+    def _is_best(self, scores: Floats) -> Bools:
         """True for the first highest score of each row."""
-        is_top = scores == np.maximum.reduceat(scores, self._starts[:-1])[self._row]
+        is_top = scores == np.maximum.reduceat(scores, self._row_start)[self._row_of]
         places = np.where(is_top, np.arange(scores.size), scores.size)
-        return places == np.minimum.reduceat(places, self._starts[:-1])[self._row]
+        return places == np.minimum.reduceat(places, self._row_start)[self._row_of]
+
+    def _row_sums(self, numbers: Floats) -> Floats:
+        return np.add.reduceat(numbers, self._row_start, axis=-1)
 
     def _cleaned(self, rules: Floats) -> Floats:
+        """The rules without the traces that rounding leaves."""
         rules = np.where(rules > 1e-13, rules, 0)
-        return rules / np.add.reduceat(rules, self._starts[:-1])[self._row]
+        return rules / self._row_sums(rules)[self._row_of]
 
     def _tables(self, rules: Floats) -> dict[int, Floats]:
-        parts = np.split(rules, self._starts[self._row_edges])
+        """For each leader, a view `[stage, observation, memory, action, next memory]`."""
+        pieces = np.split(rules, self._row_start[self._leader_edges])
         return {
-            own: part.reshape(like.stages, -1, like.memory, like.actions, like.memory)
-            for own, part in zip(self._owners, parts, strict=True)
-            for like in [self._like[own]]
+            leader: piece.reshape(like.stages, -1, like.memory, like.actions, like.memory)
+            for (leader, like), piece in zip(self._like.items(), pieces, strict=True)
         }
 
-    def _by_leader(self, arrays: Sequence[Floats]) -> Floats:
-        pairs = list(zip(self._leaders, arrays, strict=True))
-        sums = (np.sum([own for k, own in pairs if k == owner], axis=0) for owner in self._owners)
-        return np.concatenate([own.ravel() for own in sums])
+    def _by_leader(self, by_agent: Sequence[Floats]) -> Floats:
+        """One vector, in which the arrays of agents with the same rules are added up."""
+        groups: dict[int, list[Floats]] = {leader: [] for leader in self._like}
+        for leader, array in zip(self._leader_of, by_agent, strict=True):
+            groups[leader].append(array)
+        return np.concatenate([np.sum(arrays, axis=0).ravel() for arrays in groups.values()])
 
 
 def step_work(
     models: Sequence[ReducedModel], memory: tuple[int, ...], stages: int, loop_to: int | None
 ) -> float:
     """The work of one evaluation, in the units of `Budget`."""
-    choices, lap = (
-        float(np.dot(models[0].actions, memory)),
-        0 if loop_to is None else stages - loop_to,
-    )
+    choices = float(np.dot(models[0].actions, memory))
+    lap = 0 if loop_to is None else stages - loop_to
+    overhead = 2900 if lap else 400
     work = 0.0
     for reduced in models:
         cost = Space(reduced, memory).cost
         entries = reduced.entry_pair.size * np.prod(memory, dtype=float)
-        a_stage = (
+        per_stage = (
             40 + cost.cells * (15 + choices) / 60 + entries / 300 + cost.situations * choices / 50
         )
-        work += 400 + 2500 * bool(lap) + a_stage * (stages + 10 * lap)
+        work += overhead + per_stage * (stages + 10 * lap)
     return work
 
 
@@ -234,3 +270,15 @@ def _merits(levels: Floats, floors: Floats) -> Floats:
     """The lowest goal, and minus the sum of the shortfalls."""
     goals = levels.size - floors.size
     return np.array([levels[:goals].min(), np.minimum(levels[goals:] - floors - MARGIN, 0).sum()])
+
+
+def _next_penalty(penalty: float, floor_prices: Floats, gain: float, relief: float) -> float:
+    """The weight of a shortfall in the merit. It rises at once, and falls slowly.
+
+    It must exceed the floors' prices, or missing a floor would pay. And a move that gives up value
+    for the `relief` of a shortfall must count as progress.
+    """
+    least = max(1.5 * floor_prices.sum(), 1e-3)
+    if relief > MARGIN:
+        least = max(least, -2 * gain / relief)
+    return max(least, (penalty + least) / 2)

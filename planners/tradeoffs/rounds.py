@@ -1,13 +1,15 @@
 """The search for several criteria: plan for weighted sums of them, and combine what that finds.
 
-It goes in epochs of growing effort. Within one, each search takes the prices that the controllers
-so far suggest, until they no longer change. A task without a discount is searched through the
-discounted models of `undiscounted.py`, and only the true objective decides what is kept.
+It goes in epochs of growing effort. Each is a run of column generation: a search takes the prices
+that the controllers so far suggest, and adds to them, until the prices no longer change. The best
+mixture is then made into one controller, and refined. A task without a discount is searched through
+the discounted models of `undiscounted.py`, and only the true objective decides what is kept.
 """
 
 import contextlib
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,20 +31,26 @@ from planners.tradeoffs.pool import Pool
 from planners.tradeoffs.priced_searches import PlainSearch, PricedSearches
 from planners.tradeoffs.proof import safest_constant
 
-_EPOCHS = ((1 / 256, 16), (1 / 32, 8), (1 / 4, 3), (1, 2))  # the effort, and the most searches
-_SAMPLED_EPOCHS = ((1 / 32, 8), (1 / 8, 4), (1 / 2, 2), (1, 2))
+
+class _Epoch(NamedTuple):
+    effort: float  # of each search
+    most_searches: int
+
+
+_TABULAR_EPOCHS = (_Epoch(1 / 256, 16), _Epoch(1 / 32, 8), _Epoch(1 / 4, 3), _Epoch(1, 2))
+_SAMPLED_EPOCHS = (_Epoch(1 / 32, 8), _Epoch(1 / 8, 4), _Epoch(1 / 2, 2), _Epoch(1, 2))
 _DISCOUNTS = (0.99, 0.999, 0.99, 0.9999)  # of the epochs in turn
 _LONG = 1000  # stages; a shorter controller costs little before the search checks the memory
 _REFINING_WORK = 6e6  # at full effort
 _PATIENCE = 0.1  # of the work of a whole search: with a time limit, about four idle epochs
 
 
-def plan(task: Task, monitor: Monitor, criteria: Criteria, search: PlainSearch) -> None:
+def search_tradeoffs(task: Task, monitor: Monitor, criteria: Criteria, search: PlainSearch) -> None:
     """Offer ever better controllers. With a low `task.effort`, the later epochs are left out."""
     if _LONG < task.horizon < math.inf:
         _require_room(task)
     with contextlib.suppress(OutOfTime):
-        loop.run(_Epochs(task, monitor, criteria, search), task, monitor)
+        loop.run(_TradeoffSearch(task, monitor, criteria, search), task, monitor)
 
 
 def _require_room(task: Task) -> None:
@@ -53,35 +61,44 @@ def _require_room(task: Task) -> None:
         problem_of(task)
 
 
-class _Epochs(Search):
+class _TradeoffSearch(Search):
     most_work = math.inf  # with no time limit, it ends after the last epoch
 
     def __init__(
         self, task: Task, monitor: Monitor, criteria: Criteria, search: PlainSearch
     ) -> None:
-        self._task, self._monitor, self._pool = task, monitor, Pool(monitor, criteria)
         self.patience = math.inf if monitor.clock.limit is None else _PATIENCE * MOST_WORK
+        self._task = task
+        self._monitor = monitor
+        self._pool = Pool(monitor, criteria)
         rng = generator(task.seed, Stream.PLANNER, 2)
         self._combiner = Combiner(task, self._pool, rng)
         self._searches = PricedSearches(task, monitor, self._pool, search, rng)
-        first, *later = _EPOCHS if task.method.has_tables else _SAMPLED_EPOCHS
-        self._epochs = [first, *(own for own in later if own[0] <= task.effort)]
         self._may_combine = not (task.shape.deterministic or task.loops_to_a_horizon)
-        self._done = self._refined = 0  # epochs
-        self._effort, self._mixed_value = 0.0, math.nan
+
+        first, *later = _TABULAR_EPOCHS if task.method.has_tables else _SAMPLED_EPOCHS
+        self._epochs = [first, *(epoch for epoch in later if epoch.effort <= task.effort)]
+        self._epochs_begun = 0
+        self._epochs_refined = 0
+        self._effort = 0.0  # of the latest epoch
+        self._last_mixed_value = math.nan
         self._is_proven = False  # that no controller helps at the present prices
-        self._proofs_sought: set[bool] = set()
-        constant = constant_controller(task, [0] * task.given_model.num_agents)
-        for controller in filter(None, (task.initial, constant)):
-            self._pool.add(controller)
+        self._sought_proof_for_team = False
+        self._sought_proof_by_agent = False
+
+        if task.initial is not None:
+            self._pool.add(task.initial)
+        self._pool.add(constant_controller(task, [0] * task.given_model.num_agents))
 
     def moves(self) -> Iterator[Move]:
-        if self._refined < self._done and self._may_refine():
+        if self._epochs_refined < self._epochs_begun and self._may_refine():
             yield Move("refinement", self._refine, share=math.inf)  # it follows each epoch
+        epochs = len(self._epochs)
         # A mixture gains less from the longest search than from the work that goes into mixing.
-        last = max(len(self._epochs) - self._is_mixed(), 1)
-        if self._monitor.clock.limit is not None or self._done < last:
-            yield Move("prices", self._search_until_prices_stay)
+        if self._is_mixed() and epochs > 1:
+            epochs -= 1
+        if self._monitor.clock.limit is not None or self._epochs_begun < epochs:
+            yield Move("prices", self._run_epoch)
 
     @property
     def is_solved(self) -> bool:
@@ -95,26 +112,30 @@ class _Epochs(Search):
         return is_possible and bool(self._pool.controllers) and has_tradeoff
 
     def _is_mixed(self) -> bool:
+        """Whether more than one criterion has a price."""
         return bool(np.count_nonzero(self._prices()) > 1)
 
     def _prices(self) -> Floats:
         if self._pool.controllers:
             return self._pool.program().best().prices
-        criteria = self._pool.criteria
-        return np.append(np.full(criteria.goals, 1 / criteria.goals), 0 * criteria.floors)
+        goals = self._pool.criteria.goals
+        return np.append(np.full(goals, 1 / goals), np.zeros_like(self._pool.criteria.floors))
 
-    def _search_until_prices_stay(self) -> Report:
-        self._effort, most = self._epochs[min(self._done, len(self._epochs) - 1)]
-        self._effort *= max(self._task.effort, 1.0)
-        discount, before = _DISCOUNTS[self._done % len(_DISCOUNTS)], self._pool.rank
-        self._done += 1
-        for count in range(1, most + 1):
+    def _run_epoch(self) -> Report:
+        """Search until the prices stay. Under a time limit, the last epoch is repeated."""
+        epoch = self._epochs[min(self._epochs_begun, len(self._epochs) - 1)]
+        discount = _DISCOUNTS[self._epochs_begun % len(_DISCOUNTS)]
+        self._effort = epoch.effort * max(self._task.effort, 1.0)
+        self._epochs_begun += 1
+        before = self._pool.rank
+        for count in range(1, epoch.most_searches + 1):
             self._seek_proof()
-            prices, is_settled = self._prices(), True
+            prices = self._prices()
             if self._searches.is_undiscounted:
                 is_settled = self._searches.undiscounted(prices, self._effort, discount, count == 1)
             else:
                 self._is_proven = self._searches.discounted(prices, self._effort)
+                is_settled = True
             if self._monitor.clock.out_of_time():
                 raise OutOfTime
             if is_settled and np.allclose(self._prices(), prices, rtol=1e-6, atol=0):
@@ -123,36 +144,42 @@ class _Epochs(Search):
             if count in (2, 4, 8):  # so that a time limit finds a mixture at hand
                 self._mix()
         self._mix()
-        return Report(0.0, self._pool.has_gained_on(before), self._effort * MOST_WORK)
+        return Report(0.0, self._pool.has_gained_on(before), inner_work=self._effort * MOST_WORK)
 
     def _refine(self) -> Report:
-        budget, before = Budget(None, _REFINING_WORK * math.sqrt(self._effort)), self._pool.rank
-        self._refined = self._done
+        self._epochs_refined = self._epochs_begun
+        budget = Budget(None, _REFINING_WORK * math.sqrt(self._effort))
+        before = self._pool.rank
         is_patient = self._monitor.clock.limit is not None and self._effort >= 1
         with deadline(self._monitor.clock.out_of_time):
             self._combiner.refine(budget, is_patient)
         return Report(budget.spent, self._pool.has_gained_on(before))
 
     def _seek_proof(self) -> None:
-        """While sampled limits are not kept. It looks harder where episodes cannot judge them."""
-        pool, sought = self._pool, self._proofs_sought
-        if (
-            True in sought
-            or self._task.method.has_tables
-            or not (pool.controllers and pool.is_short)
-        ):
+        """While sampled limits are not kept, try teams whose totals have a proven bound.
+
+        It looks harder where the events are so rare that episodes cannot judge the limits.
+        """
+        pool = self._pool
+        if self._task.method.has_tables or self._sought_proof_by_agent:
+            return
+        if not (pool.controllers and pool.is_short):
             return
         with deadline(self._monitor.clock.out_of_time):
-            is_rare = pool.criteria.score(pool.best, pool.rank.value, final=False).unconfirmed
-            if is_rare not in sought and (is_rare or pool.searches):
-                sought.add(is_rare)
-                pool.add(safest_constant(self._task, by_agent=is_rare))
+            if pool.criteria.score(pool.best, pool.rank.value, final=False).unconfirmed:
+                self._sought_proof_by_agent = True
+                pool.add(safest_constant(self._task, by_agent=True))
+            elif pool.searches and not self._sought_proof_for_team:
+                self._sought_proof_for_team = True
+                pool.add(safest_constant(self._task, by_agent=False))
 
     def _mix(self) -> None:
-        pool = self._pool
-        if not (self._may_combine and pool.controllers):
+        """Make controllers from the best mixture, unless it is feasible and has been tried."""
+        if not (self._may_combine and self._pool.controllers):
             return
-        if (value := pool.program().best().value) != self._mixed_value:
-            self._mixed_value = value if value > -math.inf else math.nan
-            with deadline(self._monitor.clock.out_of_time):
-                self._combiner.mix()
+        value = self._pool.program().best().value
+        if value > -math.inf and value == self._last_mixed_value:
+            return
+        self._last_mixed_value = value
+        with deadline(self._monitor.clock.out_of_time):
+            self._combiner.mix()

@@ -36,7 +36,8 @@ def has_rare_outcomes(model: DecPOMDP) -> bool:
 
 def amplified(model: DecPOMDP) -> DecPOMDP:
     """The model in which rare outcomes are likely enough to matter within a discount."""
-    table, first = outcomes_of(model), first_of(model)
+    table = outcomes_of(model)
+    first = first_of(model)
     rows = entry_rows(table.row_start)
 
     def raised(chances: Floats, rows: Ints) -> Floats:
@@ -44,12 +45,13 @@ def amplified(model: DecPOMDP) -> DecPOMDP:
         return weights / np.bincount(rows, weights)[rows]
 
     chances = raised(table.probability, rows)
+    first_chances = raised(first.probability, np.zeros_like(first.state))
     parts = Parts(
         len(model.states),
         model.actions,
         model.observations,
         Entries(rows, table.next_state, table.observation, chances, table.reward),
-        FirstEntries(first.state, first.observations, raised(first.probability, 0 * first.state)),
+        FirstEntries(first.state, first.observations, first_chances),
         model.terminal,
     )
     return from_parts(parts, model.discount)
@@ -63,17 +65,25 @@ def imitating(
     After each observation, an agent takes its part in the joint action with the least mean loss,
     then the highest mean advantage, and then the most agreement with the policy.
     """
-    table, first, states = outcomes_of(model), first_of(model), len(model.states)
+    table = outcomes_of(model)
+    first = first_of(model)
+    states = len(model.states)
+    # An agent's belief after an observation weighs all the ways to arrive with it: each outcome of
+    # the policy's action, from any state alike, and each start.
     action, state = np.divmod(entry_rows(table.row_start), states)
+    outcome_weights = table.probability * np.where(action == policy[state], 1, _UNLIKELY)
+    weights = np.append(outcome_weights, first.probability)
     arrivals = np.append(table.next_state, first.state)
-    weights = table.probability * np.where(action == policy[state], 1, _UNLIKELY)
-    weights = np.append(weights, first.probability)
     agrees = np.arange(len(losses))[:, None] == policy
-    counts, sights, team = action_counts(model), observation_counts(model), []
-    for agent, seen in enumerate(np.unravel_index(table.observation, sights)):
-        pairs = (np.append(seen, first.observations[:, agent]), arrivals)
-        beliefs = scipy.sparse.csr_array((weights, pairs), (sights[agent] + 1, states))
-        joint = np.lexsort([beliefs @ own.T for own in (-1.0 * agrees, -advantages, losses)])[:, 0]
-        choices = np.unravel_index(joint, counts)[agent].reshape(1, -1, 1)
-        team.append(AgentRules.from_choices(choices, 0 * choices, counts[agent]))
+    costs = (-1.0 * agrees, -advantages, losses)  # `lexsort` sorts by the last one first
+
+    actions = action_counts(model)
+    observations = observation_counts(model)
+    team = []
+    for agent, observed in enumerate(np.unravel_index(table.observation, observations)):
+        pairs = (np.append(observed, first.observations[:, agent]), arrivals)
+        beliefs = scipy.sparse.csr_array((weights, pairs), (observations[agent] + 1, states))
+        best_joint = np.lexsort([beliefs @ cost.T for cost in costs])[:, 0]
+        choices = np.unravel_index(best_joint, actions)[agent].reshape(1, -1, 1)
+        team.append(AgentRules.from_choices(choices, np.zeros_like(choices), actions[agent]))
     return team

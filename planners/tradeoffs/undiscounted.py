@@ -17,12 +17,13 @@ from decpomdp_envs.loading import as_tabular
 from decpomdp_envs.sparse import Floats
 from planners.evaluation.long_run import NeverEnds, average_reward, pays_without_end
 from planners.runtime.budget import OutOfTime, deadline
+from planners.runtime.objective import is_open_ended
 from planners.runtime.task import Task
 from planners.runtime.unmasking import unmasked
 from planners.search.simple_teams import uniform_controller
 from planners.tradeoffs import shaping
 from planners.tradeoffs.mixing import Aligned, blended, with_noise
-from planners.tradeoffs.policy_iteration import Process, Solution
+from planners.tradeoffs.policy_iteration import EvaluatedPolicy, UnderlyingMdp
 from planners.tradeoffs.pool import Pool
 
 _NOISE = (0.1, 1e-3)  # shares of other actions, which make a controller finish
@@ -32,16 +33,25 @@ _SLOW = 30  # decisions; a bias worth more of them is hard for a discount to see
 _MET = 1e-10  # as a share of the bound
 
 
+def is_undiscounted(task: Task) -> bool:
+    """Whether the task asks for the average reward, or for a total until a terminal state."""
+    return task.objective.average or is_open_ended(task.given_model, task.horizon)
+
+
 class Undiscounted:
-    """Serves the searches on one weighted sum of the criteria."""
+    """Serves the searches on one weighted sum of the criteria, whose weights are `prices`."""
 
     def __init__(self, task: Task, pool: Pool, prices: Floats) -> None:
-        self._task, self._pool, self._criteria, self.prices = task, pool, pool.criteria, prices
-        self._model, self._must_end = self._weighted(prices), not task.objective.average
-        self._process = Process(self._model, self._must_end)
-        self._finishers: list[Controller] = []
-        self._best: Solution | None = None
-        self._upper = math.inf
+        self.prices = prices
+        self._task = task
+        self._pool = pool
+        self._criteria = pool.criteria
+        self._model = self._weighted(prices)
+        self._must_end = not task.objective.average
+        self._mdp = UnderlyingMdp(self._model, self._must_end)
+        self._finishers: list[Controller] = []  # simple controllers that are likely to finish
+        self._solution: EvaluatedPolicy | None = None
+        self._upper = math.inf  # the MDP's value, if it is known and no loop pays
 
     def begin(self, is_late: Callable[[], bool]) -> None:
         """Solve the underlying MDP, unless it `is_late`, and add the controllers that imitate it.
@@ -53,8 +63,9 @@ class Undiscounted:
         if self._must_end:
             self._find_finishers()
         with contextlib.suppress(OutOfTime), deadline(is_late):
-            self._best = self._process.best()
-        if (best := self._best) is None:
+            self._solution = self._mdp.solve()
+        best = self._solution
+        if best is None:
             return
         if not self._must_end:
             self._upper = float(model.start @ best.gain.values)
@@ -75,12 +86,13 @@ class Undiscounted:
         """About how much the best controller so far gives up, under the prices."""
         if not self._pool.controllers:
             return float(np.abs(self._model.expected_reward).max()) or 1.0
-        value = self._pool.best_under(self.prices)[1]
+        _, value = self._pool.best_under(self.prices)
         return abs(value if self._upper == math.inf else self._upper - value)
 
     def models(self, discount: float) -> Iterator[tuple[DecPOMDP, float]]:
         """The models to search, each with its share of the effort."""
-        model, best = as_tabular(load(self._model, discount)), self._best
+        model = as_tabular(load(self._model, discount))
+        best = self._solution
         last = self._towards_the_goal(model) if self._must_end else model
         yield last, 1.0
         if best is not None and self._is_beyond_a_discount(best):
@@ -98,13 +110,13 @@ class Undiscounted:
         if controller is None or self._pool.add(controller) or not self._must_end:
             return
         pays = self._upper == math.inf and self._pays_without_end(self._model, controller)
+        # With faint noise it finishes only after very many laps, which shows what they use up.
         keeps_limits = not self._criteria.floors.size
         for share in (*_NOISE, _FAINT_NOISE) if pays else _NOISE:
             for noisy in self._noisy(controller, share):
                 if self._pool.add(noisy) and share == _FAINT_NOISE:
-                    keeps_limits |= not self._criteria.shortfalls(
-                        self._criteria.levels(noisy)
-                    ).any()
+                    levels = self._criteria.levels(noisy)
+                    keeps_limits |= not self._criteria.shortfalls(levels).any()
         if pays and keeps_limits and self._pays_on_every_criterion(controller):
             raise InputError(
                 "there is no best controller: a loop pays without end, so the longer the team "
@@ -113,19 +125,21 @@ class Undiscounted:
             )
 
     def _towards_the_goal(self, model: DecPOMDP) -> DecPOMDP:
-        """Every loop holds a pair that the MDP's policy avoids, and each of those has a cost.
+        """The discounted model in which it does not pay to put the goal off for ever.
 
-        With it, never finishing loses twice what the best known way to finish does.
+        Every loop holds a pair that the MDP's policy avoids, and each such pair gets a cost. With
+        it, never finishing loses twice what the best known way to finish does.
         """
         assert model.terminal is not None
-        rewards, is_free = model.expected_reward, model.terminal
-        if self._best is not None and self._upper < math.inf:
-            rewards = self._best.advantages
-            is_free = is_free | (np.arange(len(rewards))[:, None] == self._best.policy)
+        rewards = model.expected_reward
+        is_free = model.terminal
+        if self._solution is not None and self._upper < math.inf:
+            rewards = self._solution.advantages
+            is_free = is_free | (np.arange(len(rewards))[:, None] == self._solution.policy)
         cost = 2 * (1 - model.discount) * self.regret()
-        return shaping.shaped(model, rewards - cost * ~is_free, ~self._process.safe)
+        return shaping.shaped(model, rewards - cost * ~is_free, ~self._mdp.safe)
 
-    def _is_beyond_a_discount(self, best: Solution) -> bool:
+    def _is_beyond_a_discount(self, best: EvaluatedPolicy) -> bool:
         """Whether the best long-run reward may take longer to pay than a discount looks ahead."""
         if self._must_end:
             return self._upper == math.inf
@@ -133,16 +147,19 @@ class Undiscounted:
         return bool(is_slow or best.losses.any())
 
     def _find_finishers(self) -> None:
-        model, is_unsafe = self._model, ~self._process.safe
-        if (is_unsafe.sum(axis=0) == len(is_unsafe))[model.start > 0].any():
+        """Make one controller that avoids dead ends, and one that acts at random."""
+        model = self._model
+        is_unsafe = ~self._mdp.safe
+        is_doomed = is_unsafe.all(axis=0)
+        if is_doomed[model.start > 0].any():
             raise NeverEnds("every controller of this model may never reach a terminal state")
-        losses = 1.0 * is_unsafe
-        careful = shaping.imitating(model, self._process.first_policy, losses, 0 * losses)
+        losses = is_unsafe.astype(float)
+        careful = shaping.imitating(model, self._mdp.first_policy, losses, np.zeros_like(losses))
         uniform = rules_of(uniform_controller(self._task.given_model, math.inf))
         self._finishers = [self._stationary(careful), self._stationary(uniform)]
-        for own in self._finishers:
+        for finisher in self._finishers:
             if not self._pool.controllers:
-                self._pool.add(own)
+                self._pool.add(finisher)
 
     def _pays_without_end(self, model: DecPOMDP, controller: Controller) -> bool:
         known = [self._pool.best] if self._pool.controllers else []
@@ -150,23 +167,24 @@ class Undiscounted:
 
     def _pays_on_every_criterion(self, controller: Controller) -> bool:
         """Whether its loop pays on every goal, and uses up no limit."""
-        goals, models = self._criteria.goals, list(map(self._weighted, np.eye(self.prices.size)))
-        return all(self._pays_without_end(own, controller) for own in models[:goals]) and all(
-            average_reward(own, controller) >= 0 for own in models[goals:]
-        )
+        goals = self._criteria.goals
+        models = list(map(self._weighted, np.eye(self.prices.size)))
+        if not all(self._pays_without_end(model, controller) for model in models[:goals]):
+            return False
+        return all(average_reward(model, controller) >= 0 for model in models[goals:])
 
     def _noisy(self, controller: Controller, share: float) -> Iterator[Controller]:
-        """With random actions, and with those that avoid dead ends."""
+        """The controller with a `share` of random actions, and then of ones that are safe."""
         task = self._task
-        team = mapped(lambda own: with_noise(own, share), rules_of(controller))
+        team = mapped(lambda rules: with_noise(rules, share), rules_of(controller))
         yield task.controller(team, controller.loop_to)
         teams, loop_to = Aligned.of([controller, self._finishers[0]], task)
         pairs = zip(*teams, strict=True)
-        yield task.controller([blended(own, [1 - share, share]) for own in pairs], loop_to)
+        yield task.controller([blended(pair, [1 - share, share]) for pair in pairs], loop_to)
 
     def _stationary(self, team: Sequence[AgentRules]) -> Controller:
         stages = [0] * (self._task.shape.period or 1)
-        return self._task.controller([own.restaged(stages) for own in team], 0)
+        return self._task.controller([rules.restaged(stages) for rules in team], 0)
 
     def _weighted(self, prices: Floats) -> DecPOMDP:
         return unmasked(as_tabular(self._criteria.weighted(prices)))

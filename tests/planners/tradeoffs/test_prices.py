@@ -13,7 +13,10 @@ def test_the_best_mixture_spends_its_whole_allowance():
 
 
 def test_floors_that_no_mixture_reaches_are_unreachable():
-    assert MixtureProgram(np.array([[0.0, 0.0], [10.0, -4.0]]), np.array([1e-6])).best().value == -np.inf
+    assert (
+        MixtureProgram(np.array([[0.0, 0.0], [10.0, -4.0]]), np.array([1e-6])).best().value
+        == -np.inf
+    )
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -31,6 +34,8 @@ def test_a_failing_solver_leaves_the_best_controller_that_keeps_the_floors(monke
     failure = scipy.optimize.OptimizeResult(success=False, fun=None)
     monkeypatch.setattr(scipy.optimize, "linprog", lambda *_, **__: failure)
 
-    mixture = MixtureProgram(np.array([[0.0, 0.0], [1.0, -1.0], [10.0, -4.0]]), np.array([-1.0])).best()
+    mixture = MixtureProgram(
+        np.array([[0.0, 0.0], [1.0, -1.0], [10.0, -4.0]]), np.array([-1.0])
+    ).best()
 
     assert (mixture.value, *mixture.shares) == pytest.approx((1, 0, 1, 0))

@@ -22,7 +22,7 @@ def task(rules, view, ends=True, **more):
     A "team" of two sees nothing, like a "blind" agent, and takes action 0 unless both agree.
     Actions 1 and 2 change their meaning in every second place, so that neither does throughout.
     """
-    agents = 1 + (view == "team")
+    agents = 2 if view == "team" else 1
 
     def step(place, actions):
         action = actions[0] if len(set(actions)) == 1 else 0
@@ -113,7 +113,7 @@ def test_a_loop_that_pays_only_for_a_hidden_coin_leaves_a_best_controller():
         {0: 0.5, 1: 0.5}, step, actions=[3], terminal=lambda place: place == "goal"
     )
 
-    assert planners.solve(model, math.inf, time_limit=1).value == pytest.approx(-1)
+    assert planners.solve(model, math.inf, options={"effort": 0.05}).value == pytest.approx(-1)
 
 
 @slow
@@ -123,7 +123,7 @@ def test_a_limit_bounds_a_loop_that_pays():
         lambda _, action: [(1, 0, 2) if action else (1, "goal", 0)], "seen", metrics=metrics
     )
 
-    result = planners.solve(model, math.inf, constraints={"laps": 50}, time_limit=2)
+    result = planners.solve(model, math.inf, constraints={"laps": 50}, options={"effort": 0.05})
 
     assert result.value == pytest.approx(100, rel=1e-3)
 
@@ -133,18 +133,23 @@ def test_a_limit_bounds_a_loop_that_pays():
     "seed", [*range(15), *(pytest.param(k, marks=slow) for k in range(15, 40))]
 )
 def test_planning_reaches_the_optimum_of_rational_arithmetic(seed, ends):
-    moves, rewards = tiny = rational.tiny_mdp(seed, ends)
-    model, every = rational.as_model(*tiny, ends, 1 + seed % 2), list(rational.policies(rewards))
-    values = [(rational.total if ends else rational.gain)(*tiny, own) for own in every]
-    leads = [rational.chain_of(moves, rewards, own)[2] for own in every]
-    can_end = np.any([[own[row, -1].all() for row in own] for own in leads], axis=0)
-    safe = [policy for policy, own in zip(every, leads, strict=True) if can_end[own[0]].all()]
+    moves, rewards = rational.tiny_mdp(seed, ends)
+    model = rational.as_model(moves, rewards, ends, agents=1 + seed % 2)
+    policies = list(rational.policies(rewards))
+    # For each policy, `[state, state]`: whether it can lead from the one to the other.
+    leads = {policy: rational.chain_of(moves, rewards, policy)[2] for policy in policies}
+    can_end = np.zeros(rewards.shape[1], bool)
+    for reachable in leads.values():
+        can_end |= [reachable[row, -1].all() for row in reachable]
+    safe = [policy for policy in policies if can_end[leads[policy][0]].all()]
 
-    if ends and (not safe or max(rational.gain(*tiny, own) for own in safe) > 0):
+    if ends and (not safe or max(rational.gain(moves, rewards, policy) for policy in safe) > 0):
         with pytest.raises(dp.InputError, match="no best" if safe else "may never reach"):
             planners.solve(model, math.inf)
     else:
-        best = float(max(own for own in values if own is not None))
+        value_of = rational.total if ends else rational.gain
+        values = [value_of(moves, rewards, policy) for policy in policies]
+        best = float(max(value for value in values if value is not None))
         value = planners.solve(model, math.inf, average=not ends).value
         assert value == pytest.approx(best, rel=1e-8, abs=1e-12)
 
@@ -152,12 +157,9 @@ def test_planning_reaches_the_optimum_of_rational_arithmetic(seed, ends):
 @slow
 def test_an_estimate_of_the_slippery_cliff_has_a_value_near_the_true_one():
     env = gymnasium.make("CliffWalking-v1", is_slippery=True)
+    model = dp.DecPOMDP.from_env(env, lambda env: env.unwrapped.s, budget=40_000)
 
-    result = planners.solve(
-        dp.DecPOMDP.from_env(env, lambda own: own.unwrapped.s, budget=40_000),
-        math.inf,
-        time_limit=3,
-    )
+    result = planners.solve(model, math.inf, options={"effort": 0.05})
 
     assert result.value == pytest.approx(-64.7, rel=0.1)
 

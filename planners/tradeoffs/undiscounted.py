@@ -78,7 +78,7 @@ class Undiscounted:
     def is_solved(self) -> bool:
         """Whether the best controller does as well as a team that sees the state."""
         goals = self._criteria.goals
-        upper = self._upper - self.prices[goals:] @ self._criteria.floors
+        upper = self._upper - float(self.prices[goals:] @ self._criteria.floors)
         is_bound = self.prices[:goals].any() and upper < math.inf
         return bool(is_bound and self._pool.reaches(upper - _MET * abs(upper)))
 
@@ -150,7 +150,7 @@ class Undiscounted:
         """Make one controller that avoids dead ends, and one that acts at random."""
         model = self._model
         is_unsafe = ~self._mdp.safe
-        is_doomed = is_unsafe.all(axis=0)
+        is_doomed = np.count_nonzero(self._mdp.safe, axis=0) == 0
         if is_doomed[model.start > 0].any():
             raise NeverEnds("every controller of this model may never reach a terminal state")
         losses = is_unsafe.astype(float)

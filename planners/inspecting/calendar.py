@@ -15,7 +15,8 @@ from planners.inspecting.picture import page
 _MOST_PANELS = 12
 _LABELS_PER_PAGE = 54
 _LONGEST_LABEL = 36  # letters
-_WIDTH, _MOST_HEIGHT = 595.0, 842.0  # A4, in points
+_WIDTH = 595.0  # of an A4 page, in points
+_MOST_HEIGHT = 842.0
 
 
 def chances(listed: list[Listing]) -> tuple[list[list[int]], dict[str, Floats]]:

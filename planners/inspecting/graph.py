@@ -57,14 +57,14 @@ def graphs(listings: list[Listing], names: Sequence[str] = ()) -> list[Graph]:
     """One graph for each distinct behaviour in the team."""
     groups: dict[Hashable, tuple[list[Row], list[int]]] = {}
     for agents, listing in alike(listings):
-        nodes = _Nodes(listing)
+        nodes = _GraphNodes(listing)
         rows = _staged_rows(nodes) if listing.loop_to is None else _looping_rows(nodes)
         look = repr([(row.label, [(box.lines(), box.arrows) for box in row.boxes]) for row in rows])
         groups.setdefault(look, (rows, []))[1].extend(agents)
     return [Graph(agents_title(sorted(agents), 3, names), rows) for rows, agents in groups.values()]
 
 
-class _Nodes:
+class _GraphNodes:
     """The choices that an agent can make, with the arrows between them."""
 
     def __init__(self, listing: Listing) -> None:
@@ -130,7 +130,7 @@ def _start_row(arrows: Arrows) -> Row:
     return Row("", [GraphBox("start", arrows=dict(enumerate(arrows.values())))])
 
 
-def _staged_rows(nodes: _Nodes) -> list[Row]:
+def _staged_rows(nodes: _GraphNodes) -> list[Row]:
     """A row for each stage, with each repeated run shown once."""
     layers = [list(nodes.first({}))]  # for each stage, its nodes
     arrows = []  # for each stage, the arrows from each of its nodes
@@ -164,7 +164,7 @@ def _staged_rows(nodes: _Nodes) -> list[Row]:
     return rows
 
 
-def _looping_rows(nodes: _Nodes) -> list[Row]:
+def _looping_rows(nodes: _GraphNodes) -> list[Row]:
     """Rows by distance from the start. An arrow to an earlier box ends in a jump."""
     equal = _equal_nodes(nodes)
     frequency: dict[GraphNode, float] = defaultdict(float)
@@ -195,7 +195,7 @@ def _looping_rows(nodes: _Nodes) -> list[Row]:
     return rows
 
 
-def _equal_nodes(nodes: _Nodes) -> dict[GraphNode, GraphNode]:
+def _equal_nodes(nodes: _GraphNodes) -> dict[GraphNode, GraphNode]:
     """For each node, the first of any stage that has the same action and the same future.
 
     All nodes begin in one class. Classes are split by their actions and by the classes that their

@@ -143,7 +143,8 @@ def test_the_matrix_is_drawn_with_names_as_text(cli, tmp_path, monkeypatch):
 
 
 def test_each_command_labels_a_value_on_an_estimate(cli, tmp_path):
-    model, controller = tmp_path / "guess.npz", tmp_path / "guess.json"
+    model = tmp_path / "guess.npz"
+    controller = tmp_path / "guess.json"
     dp.save(dp.DecPOMDP.from_env(Guess(), lambda env: env.door, budget=300), model)
 
     for command, *rest in (

@@ -61,7 +61,8 @@ def test_diagnose_names_the_agent_that_could_gain_most(cli, tmp_path, coupling):
 
 @pytest.mark.slow
 def test_memory_that_is_not_used_is_told_from_memory_that_is_missing(cli, tmp_path):
-    env, listen = dp.parallel_env("dectiger", 3, encoding="index"), np.eye(3)[0]
+    env = dp.parallel_env("dectiger", 3, encoding="index")
+    listen = np.eye(3)[0]
     planners.extract(env, lambda *_: (listen, None)).save(tmp_path / "mlp.json")
     planners.extract(env, lambda _, seen, past: (listen, (past, seen))).save(tmp_path / "gru.json")
     run = ("diagnose", "dectiger", "--json", tmp_path / "mlp.json")

@@ -54,7 +54,8 @@ def test_an_ordering_rule_reads_as_ranges_of_the_stock(cli, tmp_path):
     dp.save(supply_chain(), tmp_path / "chain.npz")
     run = ("show", tmp_path / "c.json", "--model", tmp_path / "chain.npz")
 
-    text, rules = cli(*run).out, cli(*run, "--json").json["rules"]
+    text = cli(*run).out
+    rules = cli(*run, "--json").json["rules"]
 
     assert re.search(r"\(1 to 2, any\) +3 ", text)
     assert text.count("%") == 10 < sum(map(len, rules))

@@ -66,7 +66,8 @@ def test_the_shortened_table_has_the_same_value(cli, tmp_path, loop_to, zeros, f
 
     run = cli("show", saved(controller, tmp_path), "--model", tmp_path / "model.npz", "--json")
 
-    tables, total = [np.zeros_like(table) for table in controller.tables], 0.0
+    tables = [np.zeros_like(table) for table in controller.tables]
+    total = 0.0
     for table, rules in zip(tables, run.json["rules"], strict=True):
         for rule in rules:
             seen = 2 if rule["observation"] == "start" else int(rule["observation"])

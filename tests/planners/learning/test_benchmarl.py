@@ -84,10 +84,15 @@ def test_qmix_with_an_lstm_is_extracted_as_greedy(glue, make_experiment, tmp_pat
 
     env = dp.parallel_env("recycling", 3)
     config = make_experiment(env, tmp_path, steps=600, seed=0).config
-    config.off_policy_collected_frames_per_batch, config.off_policy_n_optimizer_steps = 300, 5
-    config.off_policy_memory_size, config.share_policy_params = 1000, True
-    config.evaluation, config.evaluation_interval, config.create_json = True, 300, True
-    algorithm, network = QmixConfig.get_from_yaml(), LstmConfig.get_from_yaml()
+    config.off_policy_collected_frames_per_batch = 300
+    config.off_policy_n_optimizer_steps = 5
+    config.off_policy_memory_size = 1000
+    config.share_policy_params = True
+    config.evaluation = True
+    config.evaluation_interval = 300
+    config.create_json = True
+    algorithm = QmixConfig.get_from_yaml()
+    network = LstmConfig.get_from_yaml()
     experiment = Experiment(glue.DecPOMDPTask(env), algorithm, network, 0, config)
     experiment.run()
 

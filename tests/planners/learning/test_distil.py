@@ -119,7 +119,8 @@ class Recall(gymnasium.Env):
 
     def reset(self, seed=None, options=None):
         super().reset(seed=seed)
-        self.card, self.steps = int(self.np_random.integers(3)), 0
+        self.card = int(self.np_random.integers(3))
+        self.steps = 0
         return np.array([self.card, 1]), {}
 
     def step(self, action):
@@ -144,7 +145,8 @@ def test_an_environment_of_ones_own_needs_no_model_and_no_state(tmp_path):
 
 
 def test_extract_foresees_its_refusal_and_still_takes_a_long_window():
-    env, calls = dp.parallel_env("box-pushing", 20, encoding="index"), []
+    env = dp.parallel_env("box-pushing", 20, encoding="index")
+    calls = []
 
     def act(agent, observation, history, window=20):
         calls.append(agent)

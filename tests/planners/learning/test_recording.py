@@ -42,7 +42,8 @@ def test_observations_are_those_that_the_environment_gives_for_the_same_seed():
     env = dp.parallel_env(MODEL, math.inf, max_cycles=5, pad=True, last_action=True)
     data = planners.rollouts(env, CONTROLLER, episodes=1, seed=7)
 
-    policy, seen = dp.ControllerPolicy(CONTROLLER, seed=7), [env.reset(seed=7)[0]]
+    policy = dp.ControllerPolicy(CONTROLLER, seed=7)
+    seen = [env.reset(seed=7)[0]]
     while env.agents:
         seen.append(env.step(policy(seen[-1]))[0])
 

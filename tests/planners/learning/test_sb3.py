@@ -46,7 +46,8 @@ def test_the_extracted_value_is_the_networks_own(baselines, sb3, model, agent_id
 
     assert estimate.mean == pytest.approx(exact(), abs=4 * estimate.stderr)
     assert exact() > before + 8 * estimate.stderr
-    batch, passes = dp.batch_env(model, 4, num_envs=4000, pad=True, last_action=True), []
+    batch = dp.batch_env(model, 4, num_envs=4000, pad=True, last_action=True)
+    passes = []
     learner.policy.action_net.register_forward_hook(lambda *_: passes.append(1))
     policy = sb3.ActPolicy(batch, sb3.act_function(learner, env, greedy=greedy))
     estimate = planners.simulate(batch, policy, episodes=4000)
@@ -136,7 +137,8 @@ def test_the_copies_answer_as_a_vec_env_must(sb3):
 
 def test_supersuits_wrappers_are_stepped_through_or_refused():
     supersuit = pytest.importorskip("supersuit")
-    env, controller = dp.parallel_env("dectiger", 4), random_controller(dp.load("dectiger"), 4)
+    env = dp.parallel_env("dectiger", 4)
+    controller = random_controller(dp.load("dectiger"), 4)
     skipping = supersuit.frame_skip_v0(env, 2)
     skipping.reset(seed=0)
 

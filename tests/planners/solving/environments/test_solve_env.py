@@ -28,7 +28,8 @@ class Counted(gymnasium.Wrapper):
 class Lottery(gymnasium.Env):
     """Action 0 pays 0.6 for sure. Each of the 40 others pays 1 half of the time."""
 
-    action_space, observation_space = gymnasium.spaces.Discrete(41), gymnasium.spaces.Discrete(1)
+    action_space = gymnasium.spaces.Discrete(41)
+    observation_space = gymnasium.spaces.Discrete(1)
 
     def reset(self, seed=None, options=None):
         super().reset(seed=seed)
@@ -91,8 +92,10 @@ def test_jaxmarl_is_taken_as_it_is():
 
 def test_only_actions_without_an_effect_share_their_samples():
     """The first agent's action decides the next state, and the second's does nothing."""
-    pair, following = np.array([0, 0, 1, 1, 2, 2]), np.array([0, 1, 0, 1, 0, 1])
-    times, nothing = np.array([18, 2, 17, 3, 1, 19]), np.zeros(6, int)
+    pair = np.array([0, 0, 1, 1, 2, 2])
+    following = np.array([0, 1, 0, 1, 0, 1])
+    times = np.array([18, 2, 17, 3, 1, 19])
+    nothing = np.zeros(6, int)
     found = SampledOutcomes(pair, following, nothing, nothing, times, 1.0 * following)
 
     result = pooled(found, np.ones((1, 4), bool), [2, 2])

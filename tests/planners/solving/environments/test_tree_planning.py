@@ -282,7 +282,8 @@ def test_the_fast_copy_of_foraging_has_the_rules_of_the_package():
     for seed in range(40):
         seen = real.reset(seed=seed)[0][0].reshape(-1, 3)
         copy.reset(seed=0)
-        copy.foods[:], copy.agents[:] = seen[:2], seen[2:]
+        copy.foods[:] = seen[:2]
+        copy.agents[:] = seen[2:]
         copy.total = copy.left = int(seen[:2, 2].sum())
         is_over = False
         while not is_over:

@@ -44,7 +44,8 @@ def safe(record, **length):
     ("objective", "value", "cost"), [({"constraints": {"cost": 1}}, 5, 1), ({"risk": -1}, 4, 0)]
 )
 def test_a_saved_plan_keeps_its_objective(reshape, objective, value, cost, tmp_path):
-    model, path = gamble(), tmp_path / "plan.json"
+    model = gamble()
+    path = tmp_path / "plan.json"
     planners.solve(model, 4, options={"effort": 0.05}, **objective).controller.save(path)
 
     result = RESHAPERS[reshape](model, path)

@@ -97,7 +97,8 @@ def _merge_rows(rows: Ints, merged: Ints) -> tuple[Ints, int]:
             if rows[distinct[k], y] == OPEN:
                 open_cells[k] += 1
     place = np.empty(distinct.size, np.int64)
-    used = placed = openness = np.int64(0)
+    used = np.int64(0)  # a literal 0 would have `join` compiled twice
+    placed = openness = 0
     while placed < distinct.size:
         for k in range(distinct.size):
             if open_cells[k] == openness:
@@ -105,7 +106,7 @@ def _merge_rows(rows: Ints, merged: Ints) -> tuple[Ints, int]:
                 used = max(used, place[k] + 1)
                 placed += 1
         openness += 1
-    return place[number], used
+    return place[number], int(used)
 
 
 @subroutine

@@ -85,8 +85,8 @@ class _Explorer:
         after = Matrix((chance, (branch, state)), (branches.size, self._states))
         width = int(np.diff(after.indptr).max())
         self._spend(branches.size * width**2)
-        branch = entry_rows(after.indptr)
-        place = (branch, np.arange(branch.size) - after.indptr[branch])
+        entry_branch = entry_rows(after.indptr)
+        place = (entry_branch, np.arange(entry_branch.size) - after.indptr[entry_branch])
         chances = np.zeros((branches.size, width))
         chances[place] = after.data
         states = np.zeros((branches.size, width), np.int64)

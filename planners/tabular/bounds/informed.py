@@ -17,7 +17,7 @@ from decpomdp_envs.accessors import outcomes_of
 from decpomdp_envs.sparse import Floats, Ints, entry_rows
 from planners.runtime.budget import Budget
 from planners.tabular.bounds.qmdp import upper_values
-from planners.tabular.responses.folding import Dynamics, Outcomes
+from planners.tabular.responses.folding import Dynamics, OutcomeRows
 
 _MOST_ENTRIES = 20_000_000  # of the matrix of one backup
 
@@ -77,7 +77,7 @@ def informed_bound(model: DecPOMDP, horizon: int | float, centre: float, budget:
     return float(steps.chance[is_start] @ first_values)
 
 
-def _steps_of(outcomes: Outcomes) -> _Steps:
+def _steps_of(outcomes: OutcomeRows) -> _Steps:
     states = outcomes.reward.shape[1]
     observations = len(outcomes.agent_observation)
     # The start lists a joint observation once for each state.
@@ -88,7 +88,7 @@ def _steps_of(outcomes: Outcomes) -> _Steps:
     )
     row, observation = np.divmod(codes, observations)
     action, state = np.divmod(row, states)
-    chance = np.bincount(step, outcomes.probability)
+    chance = np.bincount(step, outcomes.probability).astype(float)
     beliefs = scipy.sparse.csr_array(
         (outcomes.probability / chance[step], (step, outcomes.next_state)), (codes.size, states)
     )

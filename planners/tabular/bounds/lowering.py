@@ -11,7 +11,7 @@ from planners.runtime.budget import Budget
 from planners.tabular.bounds.demand import LEAST_WORK, Entry, Read, entries_read
 from planners.tabular.bounds.table import BoundTable
 from planners.tabular.maa.game import unpack
-from planners.tabular.maa.occupancy import Arrival, Occupancy, advance
+from planners.tabular.maa.occupancy import Occupancy, StageArrival, advance
 from planners.tabular.maa.search import AStar
 
 _RARE = 0.02  # the mass below which a short search reveals a type; a longer one keeps more
@@ -41,7 +41,7 @@ class Lowerer:
 
     def __init__(self, table: BoundTable) -> None:
         self._table = copy.copy(table)
-        self._arrivals: dict[Entry, Arrival | None] = {}
+        self._arrivals: dict[Entry, StageArrival | None] = {}
 
     def lower(self, stage: int, order: LoweringOrder, budget: Budget) -> Lowered:
         """Lower the bounds of the allowed actions, and of any that then looks better."""
@@ -86,7 +86,7 @@ class Lowerer:
         search.run(work - LEAST_WORK)
         return search
 
-    def _arrival(self, entry: Entry) -> Arrival | None:
+    def _arrival(self, entry: Entry) -> StageArrival | None:
         """What follows an entry's joint action at its point, or None if that is too large."""
         if entry in self._arrivals:
             return self._arrivals[entry]

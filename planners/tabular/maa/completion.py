@@ -11,7 +11,7 @@ from decpomdp_envs.sparse import Ints
 from planners.runtime.task import Task
 from planners.tabular.bounds.table import BoundTable
 from planners.tabular.maa.game import best_rules, unpack
-from planners.tabular.maa.occupancy import Arrival, advance, clustered
+from planners.tabular.maa.occupancy import StageArrival, advance, clustered
 from planners.tabular.maa.search import SearchNode
 from planners.tabular.merging import Layer, merged_choices
 
@@ -19,7 +19,7 @@ _JOINT_TYPES = 200  # about as many as a greedy stage keeps
 _OPERATIONS = 100_000  # for a greedy stage's game
 _MAX_COLUMNS = 1024
 
-Decision = tuple[Arrival, Ints]  # an occupancy and the rule used there
+Decision = tuple[StageArrival, Ints]  # an occupancy and the rule used there
 
 
 def completed(task: Task, table: BoundTable, node: SearchNode) -> Controller:
@@ -67,7 +67,7 @@ def controller_of(model: DecPOMDP, decisions: list[Decision], stages: int) -> Co
     return Controller(team, model=model)
 
 
-def _narrowed(arrival: Arrival, widths: list[int], states: int) -> Arrival:
+def _narrowed(arrival: StageArrival, widths: list[int], states: int) -> StageArrival:
     """Join each agent's rarest types to the kept type with the nearest belief about the state."""
     keys, mass, types = arrival.occupancy
     if (types <= widths).all():
@@ -91,4 +91,4 @@ def _narrowed(arrival: Arrival, widths: list[int], states: int) -> Arrival:
             narrow.labels, targets, arrival.labels, strict=True
         )
     ]
-    return Arrival(arrival.reward, narrow.occupancy, np.array(labels))
+    return StageArrival(arrival.reward, narrow.occupancy, np.array(labels))

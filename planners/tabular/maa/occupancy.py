@@ -68,7 +68,7 @@ class Occupancy(NamedTuple):
         return self.types.tobytes() + self.keys.tobytes() + rounded.tobytes()
 
 
-class Arrival(NamedTuple):
+class StageArrival(NamedTuple):
     """An occupancy, and how the agents came to it.
 
     `labels[i, old * Y + y]` is the type of agent `i` after type `old` and observation `y` of its
@@ -80,7 +80,7 @@ class Arrival(NamedTuple):
     labels: Ints
 
 
-def first_step(model: DecPOMDP) -> Arrival | None:
+def first_step(model: DecPOMDP) -> StageArrival | None:
     """The occupancy at the first decision, or None if it is too large."""
     first = first_of(model)
     states = len(model.states)
@@ -93,16 +93,18 @@ def first_step(model: DecPOMDP) -> Arrival | None:
     return clustered(keys, first.probability.copy(), types, states)
 
 
-def advance(outcomes: OutcomeArrays, occupancy: Occupancy, rule: Ints) -> Arrival | None:
+def advance(outcomes: OutcomeArrays, occupancy: Occupancy, rule: Ints) -> StageArrival | None:
     """Apply `rule` for one stage. Returns None if the next occupancy is too large."""
     fits, reward, keys, mass, types = _successors(outcomes, occupancy, rule)
     return clustered(keys, mass, types, outcomes.reward.shape[1], reward) if fits else None
 
 
-def clustered(keys: Ints, mass: Floats, types: Ints, states: int, reward: float = 0.0) -> Arrival:
+def clustered(
+    keys: Ints, mass: Floats, types: Ints, states: int, reward: float = 0.0
+) -> StageArrival:
     """The occupancy of entries in any order, with equivalent types merged. Overwrites `types`."""
     keys, mass, types, labels = _clustered(keys, mass, types, states)
-    return Arrival(reward, Occupancy(keys, mass, types), labels)
+    return StageArrival(reward, Occupancy(keys, mass, types), labels)
 
 
 @kernel

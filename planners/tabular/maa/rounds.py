@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from planners.tabular.bounds.processes import Processes
 from planners.tabular.bounds.table import BoundTable
 from planners.tabular.bounds.tightening import Tightener
-from planners.tabular.maa.occupancy import Arrival
+from planners.tabular.maa.occupancy import StageArrival
 from planners.tabular.maa.search import AStar
 
 _FIRST_WORK = 10_000.0
@@ -15,7 +15,7 @@ _GROWTH = 2.5
 
 def searches(
     table: BoundTable,
-    first: Arrival,
+    first: StageArrival,
     floor: Callable[[], float],
     processes: Processes | None = None,
 ) -> Iterator[AStar]:

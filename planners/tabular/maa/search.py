@@ -14,7 +14,7 @@ from collections.abc import Iterator
 
 from planners.tabular.bounds.table import BoundTable
 from planners.tabular.maa.game import Game, best_rules, unpack
-from planners.tabular.maa.occupancy import Arrival, Occupancy, advance
+from planners.tabular.maa.occupancy import Occupancy, StageArrival, advance
 
 # Each new ranking of a node's rules lists four times as many, with four times the operations.
 _FIRST_RULES = 3
@@ -30,7 +30,7 @@ class SearchNode:
 
     parent: "SearchNode | None"
     rule: bytes  # the parent's rule that led here
-    arrival: Arrival
+    arrival: StageArrival
     stage: int
     game: Game
     earned: float  # before this stage, and by the joint types revealed so far
@@ -77,7 +77,7 @@ class AStar:
     def __init__(
         self,
         table: BoundTable,
-        arrival: Arrival,
+        arrival: StageArrival,
         stage: int,
         floor: float = -math.inf,
         rare: float = 0.0,
@@ -172,7 +172,7 @@ class AStar:
         self,
         parent: SearchNode | None,
         rule: bytes,
-        arrival: Arrival,
+        arrival: StageArrival,
         stage: int,
         earned: float,
         ceiling: float,

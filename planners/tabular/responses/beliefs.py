@@ -5,7 +5,8 @@ that can follow. A *node* of a policy is an action with a link, for each observa
 that follows. Its *values*, its alpha vector, say what it earns from each key, so a belief picks the
 node that suits it best.
 
-The functions marked `allocating` serve Python and kernels alike.
+The functions marked `allocating` serve Python and kernels alike. The kernels behind them return
+plain tuples, since making a named one runs Python code, which Ctrl-C could interrupt.
 """
 
 from collections.abc import Sequence

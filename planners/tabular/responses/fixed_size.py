@@ -110,7 +110,7 @@ def _walked(
     masses = np.zeros((keys, rules.observations + 1, rules.memory))
     arrays = (rules.row_start, rules.action, rules.next_memory, rules.probability)
     # Copies are never read-only, so the kernel is compiled for one type.
-    taken = _walk(pomdp, _RuleArrays(*map(np.array, arrays)), stage_of, masses)
+    taken = _walk(pomdp, _RuleArrays._make(map(np.array, arrays)), stage_of, masses)
     return taken[1:], masses
 
 

@@ -32,7 +32,7 @@ class Unfinished(Exception):
     """The time ran out, or a best response outgrew its memory."""
 
 
-class Outcomes(NamedTuple):
+class OutcomeRows(NamedTuple):
     """Row `joint action * states + state` lists what can follow, and the last row the start."""
 
     row_start: Ints  # [rows + 1]
@@ -50,7 +50,7 @@ class Dynamics(NamedTuple):
     each reward. So a response is found as for the mean, on the numbers that `at` gives.
     """
 
-    outcomes: Outcomes
+    outcomes: OutcomeRows
     actions: tuple[int, ...]  # how many each agent has
     observations: tuple[int, ...]  # how many each agent has, with `start`
     discount: float
@@ -66,7 +66,7 @@ class Dynamics(NamedTuple):
         counts = observation_counts(model)
         occurring, joint_observation = np.unique(table.observation, return_inverse=True)
         by_agent = np.transpose(np.unravel_index(occurring, counts))
-        outcomes = Outcomes(
+        outcomes = OutcomeRows(
             np.append(table.row_start, table.row_start[-1] + first.state.size),
             np.append(table.next_state, first.state),
             np.append(joint_observation, occurring.size + np.arange(first.state.size)),
@@ -88,7 +88,7 @@ class Dynamics(NamedTuple):
         """The number of the model's states."""
         return self.outcomes.reward.shape[1]
 
-    def at(self, decision: int) -> Outcomes:
+    def at(self, decision: int) -> OutcomeRows:
         """The outcomes of a decision. Under a risk they hold its weights and its utilities."""
         outcomes = self.outcomes
         if not self.risk:
@@ -218,7 +218,7 @@ class Folder:
 
 @kernel
 def _fold(
-    outcomes: Outcomes,
+    outcomes: OutcomeRows,
     team: _TeamArrays,
     responder: int,
     keys: Ints,

@@ -10,7 +10,7 @@ finds from the nodes' values at every key. Those are the true values of real pol
 returned policy earns exactly the returned value, although a better one may exist.
 
 **The data.** `Pomdp` describes steps and keys, and `beliefs` describes branches and nodes. The
-forward pass leaves an `_Expansion` for each step, and the backward pass makes `_Nodes` of each.
+forward pass leaves a `_StepExpansion` for each step, and the backward pass `_StepNodes`.
 
 **The steps** are `_list_beliefs`, `_back_up` and `_reachable`. Work is in the units of `Budget`.
 """
@@ -54,7 +54,7 @@ class Room(NamedTuple):
     all_entries: int  # that may be held at once; with more, the search gives up
 
 
-class _Expansion(NamedTuple):
+class _StepExpansion(NamedTuple):
     """One step's beliefs and their branches. The middle fields are those of `Successors`."""
 
     beliefs: SparseRows
@@ -70,12 +70,12 @@ class _Expansion(NamedTuple):
 class _BeliefTree(NamedTuple):
     """What the forward pass has listed."""
 
-    expansions: list[_Expansion]  # [steps], or fewer if the search must give up
+    expansions: list[_StepExpansion]  # [steps], or fewer if the search must give up
     first_cut: int  # the number of steps, if none is cut
     observations: int
 
 
-class _Nodes(NamedTuple):
+class _StepNodes(NamedTuple):
     """One step of a policy."""
 
     action: Ints  # [nodes]
@@ -167,7 +167,7 @@ def _list_beliefs(
             stored_branches = branches
         # The copies free the larger arrays that `after` is a view of.
         expansions.append(
-            _Expansion(
+            _StepExpansion(
                 beliefs,
                 after.reward,
                 after.pair.copy(),
@@ -258,7 +258,7 @@ def _back_up(
     room: Room,
     tree: _BeliefTree,
     work: float,
-) -> tuple[list[_Nodes], float, float]:
+) -> tuple[list[_StepNodes], float, float]:
     """Each step's nodes, the last step first; the value; and the work so far.
 
     It uses up the expansions. The list ends early if the search must give up.
@@ -303,7 +303,7 @@ def _back_up(
 
 @allocating
 def _best_plans(
-    expansion: _Expansion,
+    expansion: _StepExpansion,
     next_node: Ints,
     next_value: Floats,
     observations: int,
@@ -337,7 +337,7 @@ def _best_plans(
 
 
 @allocating
-def _nodes_of(plans: Ints, rows: Ints, needs_all_links: bool) -> _Nodes:
+def _nodes_of(plans: Ints, rows: Ints, needs_all_links: bool) -> _StepNodes:
     """The plans in `rows` as nodes.
 
     After a cut, other beliefs may come to a node, and meet observations that its belief cannot. A
@@ -356,14 +356,14 @@ def _nodes_of(plans: Ints, rows: Ints, needs_all_links: bool) -> _Nodes:
             for n in range(rows.size):
                 if links[n, y] == NO_LINK:
                     links[n, y] = stand_in
-    return _Nodes(action, links)
+    return _StepNodes(action, links)
 
 
 # The result
 
 
 @allocating
-def _reachable(policy: list[_Nodes]) -> tuple[Ints, Ints, Ints]:
+def _reachable(policy: list[_StepNodes]) -> tuple[Ints, Ints, Ints]:
     """The nodes that the start leads to, numbered anew, from a list with the last step first.
 
     Returns how many each step has, their actions from step 1 on, and their links from step 0 on.

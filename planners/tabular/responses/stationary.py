@@ -61,7 +61,7 @@ class _NodeSet(NamedTuple):
         return _NodeSet(self.action[numbers], self.links[numbers], self.beliefs[numbers])
 
     def followed_by(self, others: "_NodeSet") -> "_NodeSet":
-        return _NodeSet(*map(np.concatenate, zip(self, others, strict=True)))
+        return _NodeSet._make(map(np.concatenate, zip(self, others, strict=True)))
 
     def numbered(self) -> tuple[Ints, Ints]:
         """Each node's number among the distinct ones, and the first node with each number."""

@@ -1,6 +1,7 @@
 """What each package may know of the others. `lint-imports` checks the order of the folders."""
 
 import ast
+import graphlib
 import re
 import runpy
 
@@ -47,6 +48,20 @@ def test_no_planner_sees_a_benchmark_or_a_published_value(place):
     assert not [
         module for module in imports_of(f"planners/{place}") if module.startswith(hidden + above)
     ]
+
+
+def test_no_modules_import_each_other():
+    files = [file for top in ("decpomdp_envs", "planners") for file in (ROOT / top).rglob("*.py")]
+    places = [file.relative_to(ROOT) for file in files if file.name != "__init__.py"]
+    modules = {".".join(place.with_suffix("").parts): place for place in places}
+    imported = {}
+    for module, place in modules.items():
+        names = set(imports_of(place.as_posix()))
+        imported[module] = modules.keys() & (names | {name.rpartition(".")[0] for name in names})
+
+    order = graphlib.TopologicalSorter(imported).static_order()  # a circle raises CycleError
+
+    assert set(order) == set(modules)
 
 
 def test_the_planners_read_no_private_attribute_of_the_problem():

@@ -75,6 +75,19 @@ class ForeignRunner(abc.ABC):
         self._may_lack_masks = False
 
 
+def planned_action(agent: _TableAgent, observation: int | None, mask: Mask | None) -> int | None:
+    """The agent's action, or None if it must act at random.
+
+    That is so if the action is forbidden, or if the observation is unknown, which None stands for.
+    At an unknown observation the agent keeps its memory, and its stage moves on.
+    """
+    if observation is None:
+        agent.decisions += 1
+        return None
+    action = agent.act(observation)
+    return action if mask is None or mask[action] else None
+
+
 class TableRunner(ForeignRunner):
     """Finds an environment's raw observations among a controller's names."""
 
@@ -128,12 +141,8 @@ class TableRunner(ForeignRunner):
 
     def _action(self, number: int, agent: _TableAgent, named: NamedObservation, infos: Any) -> int:
         index = named.number_in(self._numbers[number])
-        if index is None:
-            agent.decisions += 1
-        else:
-            action = agent.act(index)
-            if named.mask is None or named.mask[action]:
-                return action
+        if (action := planned_action(agent, index, named.mask)) is not None:
+            return action
         if named.text is ABSENT:
             return 0
         name = self.foreign.agents[number]

@@ -20,6 +20,7 @@ from decpomdp_envs import limits
 from decpomdp_envs.model.tabular.tables import MAX_REWARD
 from planners.cli.app import app
 from planners.experiments.tables import markdown_text
+from planners.runtime.support import SUPPORT, Need
 
 sys.path.append(str(Path(__file__).parent))
 from comparisons import comparisons
@@ -43,6 +44,7 @@ def current(text: str) -> str:
             "benchmark": benchmark,
             "gallery": gallery,
             "suite": suite,
+            "support": support,
         }
         return f"{found[1]}\n{makers[kind](*arguments).strip()}\n\n{found[3]}"
 
@@ -56,6 +58,17 @@ def table(header: str, rows: list[list[Any]]) -> str:
     lines = [[title.rstrip(":") for title in titles], *rows]
     first, *rest = ("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
     return f"{first}|{rule}|\n{''.join(rest)}"
+
+
+def support() -> str:
+    """Say which method meets which need."""
+    titles = {name: f"`auto`: {name}" for name in ("tables", "parts", "samples")}
+    header = "|".join(["Planning for", *(titles.get(name, f"`{name}`") for name in SUPPORT)])
+    rows = [
+        [need.value, *("yes" if need in method.needs else "no" for method in SUPPORT.values())]
+        for need in Need
+    ]
+    return table(header, rows)
 
 
 def suite() -> str:

@@ -59,13 +59,13 @@ class ForeignRecorder(Recorder):
     def __call__(self, observations: Any, infos: Any) -> Any:
         """Record the teacher's decision, and return it or else the student's."""
         foreign = self._foreign
-        sights = foreign.named_observations(observations, infos)
+        named_observations = foreign.named_observations(observations, infos)
         team = self._advice(observations, infos)
         numbers = []
         labels = []
-        for known, sight, advice in zip(self._numbers, sights, team, strict=True):
-            numbers.append([known.setdefault(sight, len(known))])
-            labels.append([NOTHING if advice is None else advice.within(sight.mask)])
+        for known, named, advice in zip(self._numbers, named_observations, team, strict=True):
+            numbers.append([known.setdefault(named, len(known))])
+            labels.append([NOTHING if advice is None else advice.within(named.mask)])
         self._write(numbers, labels)
         if self._student is None:
             return foreign.packed([advice.action if advice else 0 for advice in team])
@@ -94,7 +94,7 @@ class ForeignRecorder(Recorder):
         """For each observation after the `known` ones, 1 over the number of allowed actions."""
         unknown = list(self._numbers[agent])[known:]
         all_actions = self.action_counts[agent]
-        allowed = [sum(sight.mask) if sight.mask else all_actions for sight in unknown]
+        allowed = [sum(named.mask) if named.mask else all_actions for named in unknown]
         return 1 / np.array(allowed, float)
 
     def student(self, team: list[AgentRules], loop_to: int | None) -> Controller:

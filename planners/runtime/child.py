@@ -11,20 +11,20 @@ import time
 import psutil
 
 
-def set_up(parent: int, folders: list[str], own_folder: str) -> None:
+def set_up(parent: int, folders: list[str], scratch_folder: str) -> None:
     """Leave Ctrl-C and the standard streams to the parent, and end as soon as it does."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=_end_with, args=(parent, own_folder), daemon=True).start()
+    threading.Thread(target=_end_with, args=(parent, scratch_folder), daemon=True).start()
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
     sys.stdout = sys.stderr
-    sys.path += [*folders, own_folder]
+    sys.path += [*folders, scratch_folder]
 
 
-def _end_with(parent: int, own_folder: str) -> None:
+def _end_with(parent: int, scratch_folder: str) -> None:
     with contextlib.suppress(psutil.NoSuchProcess):
         process = psutil.Process(parent)
         while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
             time.sleep(0.1)
-    shutil.rmtree(own_folder, ignore_errors=True)
+    shutil.rmtree(scratch_folder, ignore_errors=True)
     os._exit(1)

@@ -93,9 +93,9 @@ def _split(model: DecPOMDP) -> _Split:
     kinds = kind.ravel()[np.append(observation, joint.size + np.arange(first.state.size))]
     keys = np.append(table.next_state, first.state) * member.size + kinds
     keys, number = np.unique(keys, return_inverse=True)
-    state, own_kind = np.divmod(keys, member.size)
+    state, kind_of_key = np.divmod(keys, member.size)
     limits.require_entries(keys.size * int(np.prod(counts)), at_least=True)
     chosen = np.indices(counts).reshape(len(counts), -1)
     acting = [effect[member][:, actions] for effect, actions in zip(effects, chosen, strict=True)]
-    taken = np.ravel_multi_index(acting, counts)[own_kind].T
+    taken = np.ravel_multi_index(acting, counts)[kind_of_key].T
     return _Split(state, taken, number[: observation.size], number[observation.size :])

@@ -144,7 +144,7 @@ def _has_only_local_ties(task: Task) -> bool:
 
 def _planners_to_precompile(task: Task) -> list[str]:
     """Those whose kernels the tabular search will need, if there are cores to spare."""
-    if task.jobs == 1 or task.horizon == math.inf or task.shape.shared or task.shape.period:
+    if task.jobs == 1 or task.horizon == math.inf or task.shape.period:
         return []
     return ["jesp", "exact"] if task.horizon <= proving.LONGEST else ["jesp"]
 

@@ -109,27 +109,30 @@ def bound(
     found = list[Bound]()
 
     def lowest(stopped: Stopped) -> Bound:
-        best = min(found, key=lambda own: own.upper)
-        optimal = any(own.optimal for own in found) and not objective.needs
-        spent = sum(own.seconds for own in found)
+        best = min(found, key=lambda bound: bound.upper)
+        optimal = any(bound.optimal for bound in found) and not objective.needs
+        spent = sum(bound.seconds for bound in found)
         optimal = optimal and not reaches_untried(models[0], horizon)
         estimated = any(map(is_estimate, models))
         markov = all(map(is_markov, models))
         return Bound(best.upper, best.method, optimal, stopped, spent, estimated, markov)
 
-    for own in [optimistic(own, horizon, max_reward) for own in models]:
+    optimistic_models = [optimistic(member, horizon, max_reward) for member in models]
+    for relaxed in optimistic_models:
         budget = Budget(seconds and seconds / len(models), _DEFAULT_WORK)
         try:
-            if own is None:
+            if relaxed is None:
                 found.append(Bound(math.inf, "untried pairs", False, "finished", 0.0))
                 continue
-            ways = _ways(own, objective, horizon, seconds is not None, jobs)
+            ways = _ways(relaxed, objective, horizon, seconds is not None, jobs)
             for done, way in enumerate(ways):
                 found.append(way(budget.share(1 / (len(ways) - done))))
         except BoundInterrupted as interruption:
             found.append(interruption.result)
             raise BoundInterrupted(lowest("interrupted")) from None
-    return lowest("finished" if all(own.stopped == "finished" for own in found) else "time_limit")
+    return lowest(
+        "finished" if all(bound.stopped == "finished" for bound in found) else "time_limit"
+    )
 
 
 def _ways(
@@ -144,8 +147,8 @@ def _ways(
 
     def summed(summands: Summands, budget: Budget) -> Bound:
         def of_part(tables: DecPOMDP, share: Budget) -> tuple[float, bool]:
-            own = tabular(tables, share)
-            return own.upper, own.optimal and not (parts and parts.couplings)
+            part = tabular(tables, share)
+            return part.upper, part.optimal and not (parts and parts.couplings)
 
         found = part_bounds(summands, limits, horizon, model.discount, budget, of_part)
         return _lowest_of(found, "sum of parts" if parts else "priced limits", budget, is_timed)
@@ -171,7 +174,7 @@ def _factored_bound(
             "use a smaller team"
         )
     found = bounds(network_of(model), model.discount, horizon, budget)
-    return _lowest_of(((own, False) for own in found), "optimistic blocks", budget, is_timed)
+    return _lowest_of(((upper, False) for upper in found), "optimistic blocks", budget, is_timed)
 
 
 def _lowest_of(

@@ -15,9 +15,14 @@ from planners.solving.solve import solve
 def main(planner: str) -> None:
     """Plan a tiny model."""
     rng = np.random.default_rng(0)
-    moves, sights = (rng.dirichlet(np.ones(size), (4, 2)) for size in (2, 4))
+    transitions, observations = (rng.dirichlet(np.ones(size), (4, 2)) for size in (2, 4))
     model = DecPOMDP.from_arrays(
-        moves, sights, rng.random((4, 2)), [0.5, 0.5], actions=[2, 2], observations=[2, 2]
+        transitions,
+        observations,
+        rng.random((4, 2)),
+        [0.5, 0.5],
+        actions=[2, 2],
+        observations=[2, 2],
     )
     solve(model, 3, planner=planner, jobs=1)
 

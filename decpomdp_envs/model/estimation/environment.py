@@ -43,7 +43,7 @@ class SamplingPolicy(Protocol):
     def reset(self) -> None:
         """Begin an episode."""
 
-    def __call__(self, sights: Sequence[NamedObservation]) -> Sequence[int]:
+    def __call__(self, named_observations: Sequence[NamedObservation]) -> Sequence[int]:
         """Each agent's action."""
 
 
@@ -131,7 +131,9 @@ class Sampler:
                 policy.reset()
                 total = 0.0
                 for decision in range(end - len(counts.trail)):
-                    action = int(np.ravel_multi_index(tuple(policy(source.sights)), self._sizes))
+                    action = int(
+                        np.ravel_multi_index(tuple(policy(source.named_observations)), self._sizes)
+                    )
                     arrival = source.step(action)
                     counts.add(here.state, action, arrival)
                     here = arrival
@@ -177,23 +179,28 @@ class Sampler:
         return counts, shared(time_limit.without_time_limit(counts, counts.outcomes())), states
 
     def _parts(self, counts: Counts, found: SampledOutcomes, states: list[str]) -> Parts:
-        sights_by_agent = [
+        observations_by_agent = [
             sorted(met.ordered, key=_in_order) for met in self._source.observation_numbers.by_agent
         ]
-        observation_numbers = JointNumbering(sights_by_agent, len(self._sizes))
+        observation_numbers = JointNumbering(observations_by_agent, len(self._sizes))
         for joint in self._source.observation_numbers:
             observation_numbers.number(joint)
         tables = frequencies(counts, found, states, observation_numbers, True)
-        limits.require_model_size(len(tables.states), self._sizes, list(map(len, sights_by_agent)))
+        limits.require_model_size(
+            len(tables.states), self._sizes, list(map(len, observations_by_agent))
+        )
         limits.require_entries(np.size(tables.entries[0]))
         masks = [
-            [sight.mask or [True] * size for sight in [*sights, NamedObservation("", None)]]
-            for sights, size in zip(sights_by_agent, self._sizes, strict=True)
+            [
+                named.mask or [True] * size
+                for named in [*named_observations, NamedObservation("", None)]
+            ]
+            for named_observations, size in zip(observations_by_agent, self._sizes, strict=True)
         ]
         return Parts(
             tables.states,
             self._foreign.action_names,
-            list(map(distinct_observation_names, sights_by_agent)),
+            list(map(distinct_observation_names, observations_by_agent)),
             tables.entries,
             tables.start,
             tables.terminal,
@@ -234,7 +241,9 @@ class _EnvironmentEpisodes:
 
     def _arrival(self, answer: Answer) -> Arrival:
         self.calls += 1
-        self.sights = self._foreign.named_observations(answer.observations, answer.infos)
+        self.named_observations = self._foreign.named_observations(
+            answer.observations, answer.infos
+        )
         key = key_of(self._state(self._foreign.state_holder))
         try:
             state = self.states[key]
@@ -242,8 +251,10 @@ class _EnvironmentEpisodes:
             raise ModelError(
                 f"the state's key is {key!r:.80}; build it from numbers, text, tuples and arrays"
             ) from error
-        allowed = self._allowed(tuple(sight.mask for sight in self.sights))
-        return Arrival(state, self.observation_numbers[self.sights], allowed, *answer[2:])
+        allowed = self._allowed(tuple(named.mask for named in self.named_observations))
+        return Arrival(
+            state, self.observation_numbers[self.named_observations], allowed, *answer[2:]
+        )
 
     def _joint_mask(self, masks: tuple[Any, ...]) -> Bools | None:
         if not any(masks):
@@ -278,8 +289,8 @@ def _note_unless_seeded(
         )
 
 
-def _in_order(sight: NamedObservation) -> tuple[int, str]:
-    return len(sight.text), sight.in_full()
+def _in_order(named: NamedObservation) -> tuple[int, str]:
+    return len(named.text), named.in_full()
 
 
 def _distinct(names: list[str]) -> list[str]:

@@ -24,6 +24,7 @@ from decpomdp_envs.accessors import (
     with_rewards,
 )
 from decpomdp_envs.controllers.controller import as_controller
+from decpomdp_envs.controllers.foreign_policy import planned_action
 from decpomdp_envs.controllers.masking import within_masks
 from decpomdp_envs.controllers.policy import AgentPolicy
 from decpomdp_envs.foreign.env import NamedObservation
@@ -207,16 +208,12 @@ class _SamplingPlan:
         for agent in self._agents:
             agent.reset()
 
-    def __call__(self, sights: Sequence[NamedObservation]) -> list[int]:
-        return [self._action(agent, sight) for agent, sight in enumerate(sights)]
+    def __call__(self, named_observations: Sequence[NamedObservation]) -> list[int]:
+        return [self._action(agent, named) for agent, named in enumerate(named_observations)]
 
-    def _action(self, agent: int, sight: NamedObservation) -> int:
-        mask = sight.mask or [True] * self._action_counts[agent]
-        observation = sight.number_in(self._known[agent])
-        if observation is None:
-            self._agents[agent].decisions += 1
-        else:
-            action = self._agents[agent].act(observation)
-            if mask[action]:
-                return action
+    def _action(self, agent: int, named: NamedObservation) -> int:
+        observation = named.number_in(self._known[agent])
+        if (action := planned_action(self._agents[agent], observation, named.mask)) is not None:
+            return action
+        mask = named.mask or [True] * self._action_counts[agent]
         return int(self._rngs[agent].choice(np.flatnonzero(mask)))

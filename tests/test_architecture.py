@@ -81,7 +81,8 @@ def test_the_planners_read_no_private_attribute_of_the_problem():
     )
     read = private("planners", is_foreign) & theirs
 
-    assert {name for name in read if name[0] == "_" != name[1]} <= {"_asdict", "_make", "_replace"}
+    of_named_tuples = {"_asdict", "_fields", "_make", "_replace"}  # public, despite their names
+    assert {name for name in read if name[0] == "_" != name[1]} <= of_named_tuples
 
 
 def test_the_example_of_a_new_move_runs(tmp_path):

@@ -62,13 +62,14 @@ def table(header: str, rows: list[list[Any]]) -> str:
 
 def support() -> str:
     """Say which method meets which need."""
-    titles = {name: f"`auto`: {name}" for name in ("tables", "parts", "samples")}
-    header = "|".join(["Planning for", *(titles.get(name, f"`{name}`") for name in SUPPORT)])
-    rows = [
-        [need.value, *("yes" if need in method.needs else "no" for method in SUPPORT.values())]
-        for need in Need
-    ]
-    return table(header, rows)
+    ways_of_auto = ("tables", "parts", "samples")
+
+    def row(need: Need) -> list[str]:
+        methods = [name for name in SUPPORT if need in SUPPORT[name].needs]
+        shown = [name if name in ways_of_auto else f"`{name}`" for name in methods]
+        return [need.value, ", ".join(shown)]
+
+    return table("Planning for|Supported by", list(map(row, Need)))
 
 
 def suite() -> str:

@@ -59,12 +59,13 @@ def simulate(
     decisions = horizon_on(controller, model, arguments.parse_optional_horizon(horizon))
     run: dict[str, Any] = {"horizon": decisions, "episodes": episodes, "seed": seed}
     measured: dict[str, Any] = {"metrics": {}, "metric_stderr": {}}
-    if method_for(model).is_sampled or model.metrics:
+    is_sampled = method_for(model).is_sampled
+    if is_sampled or model.metrics:
         estimate = planners.simulate(model, controller, **run)
         measured = {key: getattr(estimate, key) for key in measured}
         means = {key: getattr(estimate, key) for key in ("mean", "stderr", "episodes")}
         check = {"exact": None, **means, "consistent": None}
-    if not method_for(model).is_sampled:
+    if not is_sampled:
         validation, estimate = validated(model, controller, batched=batched, **run)
         check = dataclasses.asdict(validation)
     if plot is not None:

@@ -6,7 +6,7 @@ counts every term of the reward.
 
 The other choices are named by their *shift* from the present one, as in `sampler.sample`. One
 replay with a shift thus tries another choice in every rule of the stage at once. An episode uses
-only one of those rules, so each rule can be judged on its own episodes, and changed on its own.
+only one of those rules, so each rule can be judged on the episodes that use it, and changed alone.
 Stages are taken from last to first, so that a choice is judged with the improved rules after it.
 """
 

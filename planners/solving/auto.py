@@ -41,14 +41,14 @@ def _phases(task: Task) -> list[Phase]:
     """The phases of the task's method, for any objective."""
     if task.method.name == "parts":
         if task.objective.needs or not _has_only_local_ties(task):
-            return [partial(_on_parts, share=1.0)]
+            return [partial(search_parts, share=1.0)]
         return [
-            partial(_on_parts, share=0.15),
+            partial(search_parts, share=0.15),
             partial(_from_samples_judged_exactly, share=0.55),
-            partial(_on_parts, share=1.0),
+            partial(search_parts, share=1.0),
         ]
     if task.method.has_parts:
-        return [partial(_on_parts, share=0.25), _for_the_objective]
+        return [partial(search_parts, share=0.25), _for_the_objective]
     if task.method.is_sampled and task.flatten is None:
         # Samples are slow to put a price on a shared limit, so the surrogate then gets more.
         share = 0.7 if task.objective.constraints else 0.25
@@ -96,10 +96,6 @@ def _for_one_return(task: Task, monitor: Monitor) -> None:
 def _on_tables(task: Task, monitor: Monitor, share: float) -> None:
     with helped_by("planners.solving.precompile", _planners_to_precompile(task)):
         search_tables(task, monitor, share * task.effort * MOST_WORK)
-
-
-def _on_parts(task: Task, monitor: Monitor, share: float) -> None:
-    search_parts(task, monitor, share)
 
 
 def _on_surrogate(task: Task, monitor: Monitor, share: float) -> None:

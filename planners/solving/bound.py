@@ -109,9 +109,9 @@ def bound(
     found = list[Bound]()
 
     def lowest(stopped: Stopped) -> Bound:
-        best = min(found, key=lambda bound: bound.upper)
-        optimal = any(bound.optimal for bound in found) and not objective.needs
-        spent = sum(bound.seconds for bound in found)
+        best = min(found, key=lambda candidate: candidate.upper)
+        optimal = any(candidate.optimal for candidate in found) and not objective.needs
+        spent = sum(candidate.seconds for candidate in found)
         optimal = optimal and not reaches_untried(models[0], horizon)
         estimated = any(map(is_estimate, models))
         markov = all(map(is_markov, models))
@@ -131,7 +131,7 @@ def bound(
             found.append(interruption.result)
             raise BoundInterrupted(lowest("interrupted")) from None
     return lowest(
-        "finished" if all(bound.stopped == "finished" for bound in found) else "time_limit"
+        "finished" if all(candidate.stopped == "finished" for candidate in found) else "time_limit"
     )
 
 

@@ -48,8 +48,6 @@ class Planner(NamedTuple):
 
 def resolve_planner(planner: object) -> Planner:
     """The planner that a name, an address or a function stands for."""
-    if isinstance(planner, Planner):
-        return planner
     if isinstance(planner, str) and planner in BUILT_IN:
         module = importlib.import_module(BUILT_IN[planner])
         return Planner(planner, module.plan, module.checked, has_fallback=planner != "random")

@@ -1,6 +1,6 @@
-"""The rules from which annealing begins: random ones, or a plan's own with noise.
+"""The rules from which annealing begins: random ones, or a plan's rules with noise.
 
-No one kind or amount of noise suits all models, so each lane draws its own.
+No one kind or amount of noise suits all models, so both are drawn anew for each SIMD lane.
 """
 
 from typing import Any, NamedTuple

@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 
 from decpomdp_envs.errors import ControllerError, is_whole, suggestion
 
+_Limit = float | tuple[float | None, float | None]  # the most, or the least and the most
+
 
 class Requirements(NamedTuple):
     """A planner's objective as plain data. With no field set, it is the expected return."""
 
-    constraints: tuple[tuple[str, float], ...] = ()  # each metric's name, and its limit
+    constraints: tuple[tuple[str, _Limit], ...] = ()  # each metric's name, and its limit
     risk: float = 0.0
     average: bool = False
     models: int = 1  # how many there were, of which the worst counted
@@ -22,7 +24,11 @@ class Requirements(NamedTuple):
             for name, value in self._asdict().items()
             if value != self._field_defaults[name]
         }
-        return fields | ({"constraints": dict(self.constraints)} if self.constraints else {})
+        limits = {
+            metric: list(limit) if isinstance(limit, tuple) else limit
+            for metric, limit in self.constraints
+        }
+        return fields | ({"constraints": limits} if limits else {})
 
     @classmethod
     def from_json(cls, fields: Any) -> "Requirements":
@@ -36,7 +42,10 @@ class Requirements(NamedTuple):
             is_valid, form = _FORMS[name]
             if not is_valid(value):
                 raise ControllerError(f'"{name}" in "objective" must be {form}; got {value!r:.60}')
-        limits = tuple(fields.get("constraints", {}).items())
+        limits = tuple(
+            (metric, tuple(limit) if isinstance(limit, list) else limit)
+            for metric, limit in fields.get("constraints", {}).items()
+        )
         return cls(**fields)._replace(constraints=limits)
 
 
@@ -48,12 +57,22 @@ def _is_count(value: Any) -> bool:
     return is_whole(value) and value > 0
 
 
+def _is_limit(value: Any) -> bool:
+    if not isinstance(value, list):
+        return _is_number(value)
+    ends = [end for end in value if end is not None]
+    return len(value) == 2 and bool(ends) and all(map(_is_number, ends)) and ends[0] <= ends[-1]
+
+
 def _are_limits(value: Any) -> bool:
-    return isinstance(value, dict) and all(map(_is_number, value.values()))
+    return isinstance(value, dict) and all(map(_is_limit, value.values()))
 
 
 _FORMS = {
-    "constraints": (_are_limits, 'an object from metrics to limits, such as {"crash": 0.1}'),
+    "constraints": (
+        _are_limits,
+        'an object from metrics to limits, such as {"crash": 0.1, "served": [20, null]}',
+    ),
     "risk": (_is_number, "a finite number"),
     "average": (lambda value: isinstance(value, bool), "true or false"),
     "models": (_is_count, "a count from 1 up"),

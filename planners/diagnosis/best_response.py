@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from planners.diagnosis.part_response import respond_by_parts
 from planners.factored import responding
 from planners.runtime.alignment import aligned
 from planners.runtime.budget import Budget
+from planners.runtime.constraints import Constraints
 from planners.runtime.evaluator import UNRANKED
 from planners.runtime.method import method_for
 from planners.runtime.monitor import Keep, Monitor
@@ -48,7 +49,7 @@ def best_response(
     horizon: int | float | None = None,
     time_limit: float | None = None,
     seed: int = 0,
-    constraints: Mapping[str, float] | None = None,
+    constraints: Constraints | None = None,
     risk: float = 0.0,
     average: bool = False,
 ) -> Result:

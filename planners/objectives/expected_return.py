@@ -1,8 +1,8 @@
-"""The mean of the discounted return."""
+"""The measure of the discounted return on one model, from its tables or from samples."""
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,16 +10,16 @@ import numpy as np
 from decpomdp_envs import Controller, DecPOMDP, FactoredDecPOMDP
 from decpomdp_envs.accessors import described, horizon_on, network_of
 from decpomdp_envs.controllers.masking import within_masks
-from decpomdp_envs.loading import Model, as_tabular, is_markov
+from decpomdp_envs.loading import as_tabular, is_markov
 from decpomdp_envs.model.names import declared_agents
 from decpomdp_envs.seeding import Stream, generator
-from decpomdp_envs.sparse import Floats
 from planners.evaluation.batches import run_batches
 from planners.evaluation.episodes import decisions_played
 from planners.evaluation.estimate import Estimate
 from planners.evaluation.exact import evaluate
 from planners.evaluation.extrapolation import extrapolated
 from planners.evaluation.rare_events import doubt, with_unseen_events
+from planners.evaluation.reachable import Bounds
 from planners.runtime.evaluator import Rank, Score
 from planners.runtime.task import Task, is_estimate
 
@@ -38,10 +38,20 @@ _EPISODES = (8, 30, 20_000)  # the fewest where they are very long, the fewest o
 
 
 class Totals(NamedTuple):
-    """The value, and then that of some metrics."""
+    """What a controller is chosen by, under constraints on some metrics.
 
-    means: Floats
-    margins: Floats  # by which a metric must be under its limit, so that a fresh score is too
+    Attributes:
+        ranges: For each metric, the lowest and the highest that its total is taken to be. Where it
+            is sampled they hold a margin, so that a fresh score keeps the limits too.
+    """
+
+    value: float
+    ranges: Mapping[str, tuple[float, float]]
+
+    @classmethod
+    def exact(cls, value: float, metrics: Mapping[str, float]) -> "Totals":
+        """The totals, where they need no margin."""
+        return cls(value, {name: (total, total) for name, total in metrics.items()})
 
 
 def fitted(controller: Controller, task: Task) -> Controller:
@@ -52,15 +62,8 @@ def fitted(controller: Controller, task: Task) -> Controller:
     return task.objective.recorded_in(within_masks(controller, model), task.horizon)
 
 
-def exact_score(value: float, models: Sequence[Model]) -> Score:
-    """The score of a value that is exact on the models. On an estimate its error is unknown."""
-    estimated = any(map(is_estimate, models))
-    stderr = math.nan if estimated else 0.0
-    return Score(value, stderr, estimated, markov=all(map(is_markov, models)))
-
-
 class ExactReturn:
-    """The `Evaluator` of a task that has tables."""
+    """The `Evaluator` of the mean or entropic return on tables. Metrics stay expected totals."""
 
     seconds = 0.0
 
@@ -68,20 +71,22 @@ class ExactReturn:
         self._task = task
 
     def rank(self, controller: Controller) -> Rank:
-        return Rank.of(float(self.totals(controller, ()).means[0]))
+        return Rank.of(self.totals(controller, ()).value)
 
     def totals(self, controller: Controller, metrics: Sequence[str]) -> Totals:
         """What to choose by, under constraints on `metrics`."""
         model = as_tabular(self._task.given_model)
         controller = within_masks(controller, model)
-        means = np.array([self._value(model, controller, name) for name in (None, *metrics)])
-        return Totals(means, 0 * np.nan_to_num(means))
+        value = self._value(model, controller, None)
+        return Totals.exact(value, {name: self._value(model, controller, name) for name in metrics})
 
     def rounding(self, value: float) -> float:
         return self._task.scale.rounding(value)
 
     def score(self, controller: Controller, value: float, *, final: bool) -> Score:
-        return exact_score(value, [self._task.given_model])
+        model = self._task.given_model
+        stderr = math.nan if is_estimate(model) else 0.0  # only the environment could tell it
+        return Score(value, stderr, is_estimate(model), markov=is_markov(model))
 
     def completed(self, controller: Controller, score: Score) -> tuple[Controller, Score]:
         model = as_tabular(self._task.given_model)
@@ -95,7 +100,8 @@ class ExactReturn:
         )
 
     def _value(self, model: DecPOMDP, controller: Controller, metric: str | None) -> float:
-        return evaluate(model, controller, horizon=self._task.horizon, metric=metric)
+        risk = self._task.objective.risk if metric is None else 0.0
+        return evaluate(model, controller, horizon=self._task.horizon, risk=risk, metric=metric)
 
 
 class SampledReturn:
@@ -132,18 +138,18 @@ class SampledReturn:
     def totals(self, controller: Controller, metrics: Sequence[str]) -> Totals:
         """What to choose by, under constraints on `metrics`."""
         found = self._estimate(controller, self._episodes // _QUICKER_TOTALS, 0)
-        errors = np.array([found.stderr, *map(found.metric_stderr.__getitem__, metrics)])
-        final_errors = errors * math.sqrt(found.episodes / max(self._episodes, self._fewest))
-        margins = KEPT_ERRORS * final_errors + _SAFE_ERRORS * np.hypot(errors, final_errors)
-        means = np.array([found.mean, *map(found.metrics.__getitem__, metrics)])
         controller = within_masks(controller, self._model)
-        for k, name in enumerate(metrics, 1):
+        ranges = {}
+        for name in metrics:
+            total = found.metrics[name]
+            error = found.metric_stderr[name]
+            final_error = error * math.sqrt(found.episodes / max(self._episodes, self._fewest))
+            margin = KEPT_ERRORS * final_error + _SAFE_ERRORS * math.hypot(error, final_error)
             if rare := doubt(self._model, controller, self._task.horizon, found, name):
-                margins[k] += rare.allowance
-                if rare.proven.high <= means[k] + margins[k]:
-                    means[k] = rare.proven.high
-                    margins[k] = 0.0
-        return Totals(means, margins)
+                ranges[name] = _within(total, margin + rare.allowance, rare.proven)
+            else:
+                ranges[name] = total - margin, total + margin
+        return Totals(found.mean, ranges)
 
     def rounding(self, value: float) -> float:
         return 0.0
@@ -163,7 +169,7 @@ class SampledReturn:
         for name in self._task.objective.constraints:
             if rare := doubt(model, controller, horizon, found, name):
                 reach = KEPT_ERRORS * found.metric_stderr[name] + rare.allowance
-                ranges[name] = metrics[name] - reach, min(metrics[name] + reach, rare.proven.high)
+                ranges[name] = _within(metrics[name], reach, rare.proven)
                 metrics[name] = min(max(metrics[name], rare.proven.low), rare.proven.high)
         if final and self._is_extrapolated:
             logging.getLogger("planners").warning(
@@ -183,3 +189,8 @@ class SampledReturn:
         if self._is_extrapolated:
             return extrapolated(self._model, controller, int(self._decisions), episodes, seed)
         return run_batches(self._model, controller, self._decisions, episodes, seed).estimate()
+
+
+def _within(total: float, margin: float, proven: Bounds) -> tuple[float, float]:
+    """The range around a sampled total, as far as its proven bounds leave it open."""
+    return max(total - margin, proven.low), min(total + margin, proven.high)

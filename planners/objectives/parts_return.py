@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from decpomdp_envs import Controller
 from decpomdp_envs.accessors import parts_of
 from decpomdp_envs.controllers.masking import within_masks
@@ -19,8 +17,7 @@ class PartsReturn(ExactReturn):
 
     def totals(self, controller: Controller, metrics: Sequence[str]) -> Totals:
         found = self._every_total(controller)
-        means = np.array([found[name] for name in ("", *metrics)])
-        return Totals(means, 0 * means)
+        return Totals.exact(found[""], {name: found[name] for name in metrics})
 
     def rounding(self, value: float) -> float:
         return _ROUNDING * abs(value)

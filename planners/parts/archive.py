@@ -12,16 +12,20 @@ The search's own totals are approximate over an infinite horizon and in a surrog
 judges the best plan now and then, and the floors are raised by the error that this reveals.
 """
 
+import itertools
+
 import numpy as np
 
 from decpomdp_envs import Controller, FactoredDecPOMDP
 from decpomdp_envs.accessors import whole_network
+from decpomdp_envs.loading import Model
 from decpomdp_envs.sparse import Floats
 from planners.objectives.criteria import Criteria
 from planners.parts.ascent import PartsFinding
 from planners.parts.pricing import Prices, Worth, standing
 from planners.parts.problem import PartsProblem
 from planners.parts.team import PartsPlan
+from planners.runtime.constraints import Limit
 from planners.runtime.evaluator import NO_RANK
 from planners.runtime.monitor import Monitor
 from planners.runtime.task import Task
@@ -53,10 +57,10 @@ class Archive:
         self._task = task
         self._problem = problem
         self._monitor = monitor
-        limits = task.objective.constraints
-        self._asked_floors = -np.array(list(limits.values()), float)
+        limits = list(itertools.product(task.models, task.objective.limits))
+        self._asked_floors = np.array([limit.floor for _, limit in limits], float)
         self.floors = self._asked_floors
-        self._is_cost = np.array([_is_never_negative(task, metric) for metric in limits], bool)
+        self._is_cost = np.array([_limits_a_cost(limit, model) for model, limit in limits], bool)
 
         no_goals = np.zeros(problem.goals, bool)
         is_strict = np.append(no_goals, self._is_cost & (self.floors >= 0))
@@ -164,6 +168,8 @@ class Archive:
         self.support = [plan for plan, share in zip(plans, mixture.shares, strict=True) if share]
         weights = np.zeros(is_priced.size)
         weights[is_priced] = mixture.prices
+        if isinstance(criteria := self._monitor.evaluator, Criteria):
+            criteria.prices = np.where(is_priced, weights, np.nan)
         # The moves notice new prices by their identity, so a slight change keeps the old object.
         if not np.allclose(weights, self.prices.weights, rtol=1e-4, atol=0):
             self.prices = self.prices._replace(weights=weights)
@@ -182,7 +188,8 @@ class Archive:
         self.plans = [plan for plan in self.plans if id(plan) in kept]
 
 
-def _is_never_negative(task: Task, metric: str) -> bool:
-    assert isinstance(task.given_model, FactoredDecPOMDP)
-    terms = whole_network(task.given_model).terms_named(metric)
-    return all(term.table.min() >= 0 for term in terms)
+def _limits_a_cost(limit: Limit, model: Model) -> bool:
+    """Whether it is an upper limit on a metric that is never negative."""
+    assert isinstance(model, FactoredDecPOMDP)
+    terms = whole_network(model).terms_named(limit.metric)
+    return not limit.is_lower and all(term.table.min() >= 0 for term in terms)

@@ -11,7 +11,7 @@ its best. The parts' priced values are bounded in three ways, each tighter than 
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +23,7 @@ from decpomdp_envs.model.factored.independent.decomposition import Decomposition
 from decpomdp_envs.sparse import Floats, entry_rows
 from planners.evaluation.infinite import cut_horizon
 from planners.runtime.budget import Budget
+from planners.runtime.constraints import Limit
 from planners.runtime.unmasking import original_rows, unmasked
 from planners.runtime.value_scale import total_weight
 from planners.tabular.bounds.belief_grid import Grid, grid_of
@@ -45,7 +46,7 @@ class AlikeParts(NamedTuple):
     """All the parts of one kind."""
 
     model: DecPOMDP  # without masks
-    amounts: Floats  # [joint action and state, criterion]: the reward, and each metric negated
+    amounts: Floats  # [joint action and state, criterion]: the reward, and the signed metrics
     parts: int
 
     def priced(self, prices: Floats, discount: float) -> DecPOMDP:
@@ -63,10 +64,10 @@ class Summands(NamedTuple):
     shared: Floats  # [criterion], the most that the terms over several parts add in one step
 
     @classmethod
-    def of_parts(cls, parts: Decomposition, metrics: Sequence[str]) -> "Summands":
-        """The summands of a factored model, with limits on these metrics."""
-        totals = [0, *map(parts.totals.index, metrics)]
-        signs = np.array([1] + [-1] * len(metrics))
+    def of_parts(cls, parts: Decomposition, limits: Sequence[Limit]) -> "Summands":
+        """The summands of a factored model, under these limits."""
+        totals = [0, *(parts.totals.index(limit.metric) for limit in limits)]
+        signs = np.array([1, *(limit.sign for limit in limits)])
         kinds = []
         for number, count in sorted(Counter(parts.kind_of).items()):
             kind = parts.kinds[number]
@@ -78,9 +79,9 @@ class Summands(NamedTuple):
         return cls(kinds, (parts.shared_range[totals] * signs[:, None]).max(axis=1))
 
     @classmethod
-    def of_tables(cls, model: DecPOMDP, metrics: Sequence[str]) -> "Summands":
+    def of_tables(cls, model: DecPOMDP, limits: Sequence[Limit]) -> "Summands":
         """The summands of a tabular model, which is one part."""
-        criteria = [model, *(weighted(model, 0.0, {metric: -1.0}) for metric in metrics)]
+        criteria = [model, *(weighted(model, 0.0, {limit.metric: limit.sign}) for limit in limits)]
         amounts = np.column_stack([criterion.expected_reward.ravel() for criterion in criteria])
         whole = AlikeParts(unmasked(model), amounts[original_rows(model)], 1)
         return cls([whole], np.zeros(len(criteria)))
@@ -88,7 +89,7 @@ class Summands(NamedTuple):
 
 def bounds(
     summands: Summands,
-    limits: Mapping[str, float],
+    limits: Sequence[Limit],
     horizon: int | float,
     discount: float,
     budget: Budget,
@@ -97,7 +98,7 @@ def bounds(
     """Yield valid bounds, each with whether it is the sum of the parts' own optima."""
     kinds = summands.kinds
     weight = total_weight(discount, horizon)
-    floors = -np.array(list(limits.values()), float)
+    floors = np.array([limit.floor for limit in limits], float)
     counts = np.array([kind.parts for kind in kinds])
     beyond_parts = weight * summands.shared - np.append(0, floors)  # [criterion]
 

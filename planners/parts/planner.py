@@ -48,7 +48,7 @@ def problem_of(task: Task, surrogate: Surrogate | None = None) -> PartsProblem:
     """The problem of a task that has independent parts, or else a surrogate."""
     if surrogate is not None:
         return PartsProblem(task, [surrogate.parts], surrogate.counts)
-    decompositions = map(parts_of, task.objective.models or [task.given_model])
+    decompositions = map(parts_of, task.models)
     return PartsProblem(task, [parts for parts in decompositions if parts is not None])
 
 

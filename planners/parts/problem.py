@@ -6,7 +6,7 @@ earns alone, and the probabilities of the symbols that shared terms read from it
 several parts is a *coupling*. This module adds three things to that:
 
 - The *criteria*, which are the totals that count, each signed so that more is better. The reward of
-  each model comes first, and these are the *goals*. Then comes minus each limited metric. What a
+  each model comes first, and these are the *goals*. Then come the limits of each model. What a
   team reaches on a criterion is its *level*.
 - A fixed number of *decisions*, each with a weight, so that every total is a finite weighted sum.
   Several decisions use the same *stage* of a controller if it loops.
@@ -17,6 +17,7 @@ each. An agent's *place* is its position among the agents of a part. A *row* of 
 action with a state.
 """
 
+import itertools
 import math
 import operator
 from collections import defaultdict
@@ -173,6 +174,14 @@ class SignedCoupling(NamedTuple):
     automaton: Automaton
 
 
+class _CountedTotal(NamedTuple):
+    """A total of one model that is a criterion. Total 0 is the reward."""
+
+    total: int
+    criterion: int
+    sign: int
+
+
 class PartsProblem:
     """What all jobs of one search share.
 
@@ -201,16 +210,18 @@ class PartsProblem:
         self.counts = counts
         self.num_agents = task.given_model.num_agents
         self.goals = len(models)
-        self.criteria = self.goals + len(task.objective.constraints)
+        task_limits = task.objective.limits
+        self.criteria = self.goals * (1 + len(task_limits))
 
         self.parts: list[Part] = []
         self.couplings: list[SignedCoupling] = []
         self.width = 0
         for goal, model in enumerate(models):
-            criterion_of = {0: goal}
-            for criterion, metric in enumerate(task.objective.constraints, self.goals):
-                criterion_of[model.totals.index(metric)] = criterion
-            self._add_model(model, criterion_of)
+            counted = [_CountedTotal(0, goal, 1)]
+            for criterion, limit in enumerate(task_limits, self.goals + goal * len(task_limits)):
+                total = model.totals.index(limit.metric)
+                counted.append(_CountedTotal(total, criterion, limit.sign))
+            self._add_model(model, counted)
 
         self.places = defaultdict[int, list[tuple[int, int]]](list)
         for number, part in enumerate(self.parts):
@@ -258,16 +269,16 @@ class PartsProblem:
             rules |= dict.fromkeys(count.stand_ins.values(), adding_nothing)
         return rules
 
-    def _add_model(self, model: Decomposition, criterion_of: dict[int, int]) -> None:
-        """Append a model's parts and couplings. `criterion_of` has those of its totals that count.
+    def _add_model(self, model: Decomposition, counted: Sequence[_CountedTotal]) -> None:
+        """Append a model's parts and couplings.
 
-        Total 0 is the reward. A part's first features are what it adds to each total by itself.
+        A part's first features are what it adds to each total by itself.
         """
         tables = []
         for kind in model.kinds:
             local_gains = np.zeros((self.criteria, kind.width))
-            for total, criterion in criterion_of.items():
-                local_gains[criterion, total] = _sign(total)
+            for total, criterion, sign in counted:
+                local_gains[criterion, total] = sign
             tables.append(PartTables(kind, local_gains, self.timing))
 
         first_part = len(self.parts)
@@ -276,15 +287,15 @@ class PartsProblem:
             span = slice(offsets[number], offsets[number + 1])
             self.parts.append(Part(tables[model.kind_of[number]], agents, span, []))
 
-        for coupling in model.couplings:
-            if coupling.total not in criterion_of:
+        for coupling, (total, criterion, sign) in itertools.product(model.couplings, counted):
+            if coupling.total != total:
                 continue
             for step, part in enumerate(coupling.parts.tolist()):
                 self.parts[first_part + part].steps.append((len(self.couplings), step))
-            amount = _sign(coupling.total) * coupling.automaton.amount
+            amount = sign * coupling.automaton.amount
             self.couplings.append(
                 SignedCoupling(
-                    criterion_of[coupling.total],
+                    criterion,
                     self.width + coupling.columns,
                     coupling.automaton._replace(amount=amount),
                 )
@@ -307,11 +318,6 @@ def constant_rules(stages: int, observations: int, actions: int, action: int | I
     """
     codes = np.zeros((stages, observations, 1), np.int64) + np.reshape(action, (-1, 1, 1))
     return Choices(codes, actions).rules()
-
-
-def _sign(total: int) -> int:
-    """More of the reward is better, and less of a limited metric."""
-    return 1 if total == 0 else -1
 
 
 def _bytes_per_decision(model: Decomposition) -> int:

@@ -33,14 +33,15 @@ UNRANKED = Rank(0.0, math.nan)  # of a controller that its planner has judged by
 
 
 class Score(NamedTuple):
-    """A value that may be shown to a user. The fields are those of `Result`."""
+    """A value that may be shown to a user. `Result` explains the fields."""
 
     value: float
     stderr: float
     estimated: bool
     metrics: Mapping[str, float] = {}
     metric_stderr: Mapping[str, float] = {}
-    values: tuple[float, ...] = ()
+    by_model: tuple["Score", ...] = ()  # with a list of models
+    prices: Mapping[str, float | None] = {}
     broken: tuple[str, ...] = ()  # the constraints that are not kept
     ranges: Mapping[str, tuple[float, float]] = {}  # what episodes leave open of a rare metric
     unconfirmed: bool = False  # whether each of `broken` may yet be kept, for all the episodes show

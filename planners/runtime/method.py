@@ -40,17 +40,17 @@ def method_for(
     model: Model, objective: Objective = MEAN_RETURN, flatten: bool | None = None
 ) -> Method:
     """Choose the method. `flatten` is the user's wish for tables or samples, or None for none."""
-    if isinstance(model, DecPOMDP):
+    models = objective.models or [model]
+    if any(isinstance(member, DecPOMDP) for member in models):
         return Method("tables", "the model is tabular")
     if flatten is not None:
         return Method("tables" if flatten else "samples", "that was asked for")
-    models = objective.models or [model]
     parts_serve = refusal_of("parts", objective.needs) is None
     if parts_serve and all(parts_of(member) is not None for member in models):
         if all(map(has_small_tables, models)):
             return Method("tables", "the whole team's tables are small", has_parts=True)
         return Method("parts", "the agents form independent parts", has_parts=True)
-    if can_flatten(model):
+    if all(map(can_flatten, models)):
         return Method("tables", f"it flattens to at most {FLAT_ENTRIES:,} entries")
     return Method("samples", "it is too large to flatten, and independent parts do not serve")
 

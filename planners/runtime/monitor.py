@@ -237,6 +237,7 @@ class Monitor:
     def _result(self, controller: Controller, score: Score, stopped: Stopped) -> Result:
         if self._outer is None:
             controller, score = self.evaluator.completed(controller, score)
+        by_model = score.by_model or [score]
         return Result(
             value=score.value,
             controller=controller,
@@ -249,9 +250,13 @@ class Monitor:
             optimal=bool(self.optimal) and not score.estimated,
             metrics=dict(score.metrics),
             metric_stderr=dict(score.metric_stderr),
-            values=score.values,
+            values=tuple(on_model.value for on_model in score.by_model),
             extrapolated=score.extrapolated,
             markov=score.markov,
+            stderr_by_model=tuple(on_model.stderr for on_model in score.by_model),
+            metrics_by_model=tuple(dict(on_model.metrics) for on_model in by_model),
+            metric_stderr_by_model=tuple(dict(on_model.metric_stderr) for on_model in by_model),
+            prices=dict(score.prices),
         )
 
 
@@ -261,7 +266,7 @@ def _require_constraints_kept(score: Score, result: Result) -> None:
         raise NotKept(
             "the episodes are too few to confirm a limit on so rare an event, and no "
             f"controller was found that provably keeps it: in the nearest, {broken}. You could "
-            "raise the limit, or let the metric be the event's probability, given the state and "
+            "ease the limit, or let the metric be the event's probability, given the state and "
             "the actions that lead to it",
             result,
         )
@@ -269,7 +274,7 @@ def _require_constraints_kept(score: Score, result: Result) -> None:
         more_time = "" if result.stopped == "finished" else "allow more time, "
         raise Infeasible(
             f"no controller was found that keeps the constraints: in the nearest, {broken}. "
-            f"You could {more_time}raise the limit or give more memory",
+            f"You could {more_time}ease the limit or give more memory",
             result,
         )
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -15,6 +15,7 @@ from decpomdp_envs.loading import Model, ModelLike, as_model
 from decpomdp_envs.model.names import pair_by_position
 from decpomdp_envs.model.protocols import Team, horizon_for, step_limit_of
 from decpomdp_envs.model.tabular.metrics import require_known
+from planners.runtime.constraints import Constraints, Limit, checked_constraints, limits_of
 from planners.runtime.support import Need
 
 Measure = Literal["mean", "entropic", "average"]
@@ -24,7 +25,7 @@ Measure = Literal["mean", "entropic", "average"]
 class Objective:
     """A measure of the rewards, on one model or the worst of several, within limits on metrics."""
 
-    constraints: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    constraints: Constraints = dataclasses.field(default_factory=dict)
     risk: float = 0.0
     average: bool = False
     models: tuple[Model, ...] = ()  # two or more, of which the worst counts
@@ -35,6 +36,11 @@ class Objective:
         if self.average:
             return "average"
         return "entropic" if self.risk else "mean"
+
+    @property
+    def limits(self) -> list[Limit]:
+        """The ends of the constraints, each of which must hold in every model."""
+        return limits_of(self.constraints)
 
     @property
     def needs(self) -> list[Need]:
@@ -65,8 +71,7 @@ class Objective:
 
     def recorded_in(self, controller: Controller, horizon: int | float) -> Controller:
         """The controller, with the record that it was planned for this objective."""
-        limits = tuple(self.constraints.items())
-        record = Requirements(limits, self.risk, self.average, len(self.models) or 1)
+        record = Requirements.from_json(self.keywords)._replace(models=len(self.models) or 1)
         if self.needs and controller.loop_to is not None and horizon < math.inf:
             record = record._replace(horizon=int(horizon))  # a limit holds over that horizon only
         if contents_of(controller).objective == record:
@@ -108,27 +113,20 @@ def checked_objective(
     """Refuse a bad argument, and a combination that has no meaning here."""
     if not isinstance(average, bool | np.bool_):
         raise InputError(f"average must be true or false; got {average!r}")
-    if constraints is not None and not isinstance(constraints, Mapping):
-        raise InputError(
-            "constraints must be a dict from metrics to the most that each may be, such as "
-            f"{{'crash': 0.1}}; got {constraints!r:.80}"
-        )
-    limits = {
-        name: finite_number(limit, f"the limit on {name!r}")
-        for name, limit in (constraints or {}).items()
-    }
     several = tuple(models) if len(models) > 1 else ()
-    objective = Objective(limits, finite_number(risk, "risk"), bool(average), several)
-    if len(objective.needs) > 1 and objective.needs != [Need.CONSTRAINTS, Need.AVERAGE]:
-        names = [*objective.keywords, *([Need.WORST_CASE.value] if several else [])]
+    objective = Objective(
+        checked_constraints(constraints), finite_number(risk, "risk"), bool(average), several
+    )
+    if objective.risk and objective.average:
         raise InputError(
-            f"{', '.join(names[:-1])} and {names[-1]} cannot be combined; keep one of them. Only "
-            "constraints and average go together"
+            "risk and average cannot be combined, since risk is a matter of the whole return, "
+            "which has no end there; keep one of them"
         )
-    for name in limits:
-        require_known(name, models[0].metrics)
-    if average:
-        _require_no_end(models[0])
+    for model in models:
+        for name in objective.constraints:
+            require_known(name, model.metrics)
+        if average:
+            _require_no_end(model)
     for number, other in enumerate(models[1:], 1):
         _require_same_team(models[0], other, number)
     return objective

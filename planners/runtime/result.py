@@ -53,6 +53,11 @@ class Result:
             so that the value assumes that they go on earning as in their second half.
         markov: False if the model was estimated with a state's key that is not Markov. A value on
             such a model may be wrong, however many samples it has.
+        stderr_by_model: The standard error of each of `values`.
+        metrics_by_model: For each model, the totals of its metrics, as in `metrics`.
+        metric_stderr_by_model: The standard error of each of those.
+        prices: For each metric that has a limit, about how much value one more unit of slack would
+            bring. It is the search's estimate of that slope, and None where the search has none.
     """
 
     value: float
@@ -69,6 +74,10 @@ class Result:
     values: tuple[float, ...] = ()
     extrapolated: bool = False
     markov: bool = True
+    stderr_by_model: tuple[float, ...] = ()
+    metrics_by_model: tuple[dict[str, float], ...] = ()
+    metric_stderr_by_model: tuple[dict[str, float], ...] = ()
+    prices: dict[str, float | None] = dataclasses.field(default_factory=dict)
 
     def __repr__(self) -> str:
         error = "unknown" if math.isnan(self.stderr) else f"{self.stderr:.3g}"

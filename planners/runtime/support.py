@@ -32,19 +32,19 @@ def _baseline(name: str) -> Support:
 
 
 _NEEDS_TABLES = "planning for {} needs the model's tables"
-_AT_ANY_SIZE = frozenset({Need.CONSTRAINTS, Need.INFINITE_HORIZON, Need.SHARING})
+_AT_ANY_SIZE = frozenset({Need.CONSTRAINTS, Need.WORST_CASE, Need.INFINITE_HORIZON, Need.SHARING})
 
 SUPPORT = {
     # The three methods of the planner "auto".
     "tables": Support(frozenset(Need), ""),
-    "parts": Support(_AT_ANY_SIZE | {Need.WORST_CASE}, _NEEDS_TABLES),
+    "parts": Support(_AT_ANY_SIZE, _NEEDS_TABLES),
     "samples": Support(_AT_ANY_SIZE, _NEEDS_TABLES),
     "rscpi": _baseline("rscpi"),
     "jesp": _baseline("jesp"),
     "exact": _baseline("exact"),
     # A bound on the mean also holds for every objective that is at most the mean.
     "bound": Support(
-        _AT_ANY_SIZE | {Need.RISK_AVERSE, Need.WORST_CASE},
+        _AT_ANY_SIZE | {Need.RISK_AVERSE},
         "there is no upper bound for {}; bound the mean return, over a finite horizon or with a "
         "discount below 1",
     ),

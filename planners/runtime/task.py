@@ -42,6 +42,11 @@ class Task:
         """The tables to plan on, which have no masks. A factored model is flattened, or refused."""
         return unmasked(as_tabular(self.given_model))
 
+    @property
+    def models(self) -> tuple[Model, ...]:
+        """The models in which the controller must serve, as they were given."""
+        return self.objective.models or (self.given_model,)
+
     @cached_property
     def scale(self) -> ValueScale:
         """The scale of the values of the model's tables."""

@@ -49,7 +49,7 @@ def _phases(task: Task) -> list[Phase]:
         ]
     if task.method.has_parts:
         return [partial(search_parts, share=0.25), _for_the_objective]
-    if task.method.is_sampled and task.flatten is None:
+    if task.method.is_sampled and task.flatten is None and not task.objective.models:
         # Samples are slow to put a price on a shared limit, so the surrogate then gets more.
         share = 0.7 if task.objective.constraints else 0.25
         return [partial(_on_surrogate, share=share), _for_the_objective]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 from decpomdp_envs import DecPOMDP, FactoredDecPOMDP, InputError
@@ -13,6 +13,7 @@ from planners.factored.bound import bounds
 from planners.parts.bound import Summands
 from planners.parts.bound import bounds as part_bounds
 from planners.runtime.budget import Budget, plain_interrupts
+from planners.runtime.constraints import Constraints
 from planners.runtime.method import can_flatten
 from planners.runtime.objective import Objective, as_models, checked_objective
 from planners.runtime.result import Stopped
@@ -77,7 +78,7 @@ def bound(
     *,
     time_limit: float | None = None,
     jobs: int | None = None,
-    constraints: Mapping[str, float] | None = None,
+    constraints: Constraints | None = None,
     risk: float = 0.0,
     average: bool = False,
     max_reward: float | None = None,
@@ -139,7 +140,7 @@ def _ways(
     model: Model, objective: Objective, horizon: int | float, is_timed: bool, jobs: int
 ) -> list[Callable[[Budget], Bound]]:
     """The methods that may give the lowest bound."""
-    limits = objective.constraints
+    limits = objective.limits
     parts = parts_of(model)
 
     def tabular(tables: Model, budget: Budget) -> Bound:
@@ -155,13 +156,13 @@ def _ways(
 
     ways: list[Callable[[Budget], Bound]] = []
     if parts is not None:
-        ways.append(partial(summed, Summands.of_parts(parts, list(limits))))
+        ways.append(partial(summed, Summands.of_parts(parts, limits)))
         if not parts.couplings:
             return ways
     if isinstance(model, FactoredDecPOMDP) and not can_flatten(model):
         return [*ways, partial(_factored_bound, model, horizon, is_timed)]
-    if limits and set(limits) <= set(model.metrics):
-        ways.append(partial(summed, Summands.of_tables(as_tabular(model), list(limits))))
+    if limits and set(objective.constraints) <= set(model.metrics):
+        ways.append(partial(summed, Summands.of_tables(as_tabular(model), limits)))
     return [*ways, partial(tabular, model)]
 
 

@@ -19,6 +19,7 @@ from planners.evaluation.long_run import NeverEnds
 from planners.objectives.choice import evaluator_for
 from planners.objectives.criteria import Criteria
 from planners.runtime.clock import Clock
+from planners.runtime.constraints import Constraints
 from planners.runtime.evaluator import Evaluator
 from planners.runtime.monitor import Monitor, StoppedByCallback
 from planners.runtime.objective import as_models, checked_objective
@@ -44,7 +45,7 @@ def solve(
     callback: Callable[[Result], object] | None = None,
     executor: Any = None,
     shared: bool | Sequence[Sequence[int]] = False,
-    constraints: Mapping[str, float] | None = None,
+    constraints: Constraints | None = None,
     risk: float = 0.0,
     average: bool = False,
 ) -> Result:
@@ -80,8 +81,10 @@ def solve(
         shared: True gives all agents one controller, and a list of groups such as
             `[[0, 2], [1, 3]]` gives one to each group. A shared controller is often stochastic.
         constraints: For some of the model's metrics, the most that the expected discounted total
-            may be. The best controller that keeps such limits is often stochastic.
+            may be, or a pair `(least, most)` with None for an open end. With a list of models, a
+            limit must hold in each. The best controller that keeps limits is often stochastic.
         risk: If not 0, maximise the entropic value, as in `evaluate`. Negative numbers avoid risk.
+            Constraints still limit expected totals.
         average: Maximise the long-run reward per decision, whatever the discount. Constraints then
             limit the metrics per decision.
 
@@ -187,7 +190,7 @@ def checked_options(options: object) -> dict[str, Any]:
 
 
 def _require_usable(initial: Controller, task: Task) -> None:
-    for model in task.objective.models or [task.given_model]:
+    for model in task.models:
         task.objective.horizon_of(initial, model, task.horizon)
         require_allowed(model, initial, task.horizon)
     task.shape.require_fit(initial)

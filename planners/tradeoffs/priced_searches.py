@@ -58,7 +58,8 @@ class PricedSearches:
             upper = float(criteria.levels(controller) @ prices)
             is_goal = bool(prices[: criteria.goals].any())
             self._monitor.optimal = is_goal and pool.reaches(upper - criteria.rounding(upper))
-        return is_optimal
+        # With a risk, the search maximised only a stand-in for a sum of several criteria.
+        return is_optimal and not (self._task.objective.risk and np.count_nonzero(prices) > 1)
 
     def undiscounted(self, prices: Floats, effort: float, discount: float, is_first: bool) -> bool:
         """Search through discounted models. Returns whether a repeat would be much the same."""
@@ -101,7 +102,7 @@ class PricedSearches:
         if pool.controllers and pool.searches:
             initial, _ = pool.best_under(prices)
         pool.searches += 1
-        self._monitor.log.note(searches=pool.searches, prices=prices.tolist())
+        self._monitor.log.note(searches=pool.searches)
         if stationary:
             task = task.reshaped(period=1)
             if initial is not None and initial.stages != 1:
@@ -111,7 +112,7 @@ class PricedSearches:
             given_model=model,
             seed=int(self._rng.integers(2**63)),
             initial=initial,
-            objective=Objective(),
+            objective=Objective(risk=pool.criteria.risk_under(prices)),
             effort=effort,
         )
         if task.method.has_tables:

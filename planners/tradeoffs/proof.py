@@ -1,5 +1,7 @@
 """A controller that provably keeps limits on events too rare for a search from samples to see."""
 
+import itertools
+
 import numpy as np
 
 from decpomdp_envs import Controller, FactoredDecPOMDP
@@ -26,18 +28,20 @@ def safest_constant(task: Task, by_agent: bool) -> Controller:
     def excess_of(actions: list[int]) -> float:
         """By how much the proven totals may pass their limits, as shares of those."""
         controller = within_masks(constant_controller(task, actions), model)
-        return sum(
-            max(total_bounds(model, controller, task.horizon, metric).high - limit, 0)
-            / (abs(limit) or 1)
-            for metric, limit in task.objective.constraints.items()
-        )
+        excess = 0.0
+        for member, limit in itertools.product(task.models, task.objective.limits):
+            assert isinstance(member, FactoredDecPOMDP)
+            proven = total_bounds(member, controller, task.horizon, limit.metric)
+            lacking = limit.floor - limit.worst_level(proven.low, proven.high)
+            excess += max(lacking, 0) / (abs(limit.floor) or 1)
+        return excess
 
     everyone = np.ones(counts.size, bool)
     changes = [(everyone, action) for action in range(1, counts.max())]
     if by_agent:
         for leader in np.unique(leaders):
             changes += [(leaders == leader, action) for action in range(counts[leader])]
-    most_changes = max(_MOST_NODES // len(network_of(model).nodes), 4)
+    most_changes = max(_MOST_NODES // len(network_of(model).nodes) // len(task.models), 4)
 
     best = [0] * counts.size
     least_excess = excess_of(best)

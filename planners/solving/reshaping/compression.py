@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections import defaultdict
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 
 from decpomdp_envs import Controller
 from decpomdp_envs.accessors import contents_of
 from decpomdp_envs.errors import InputError
 from decpomdp_envs.files import PathLike
 from decpomdp_envs.loading import Model, ModelLike
+from planners.runtime.constraints import Constraints
 from planners.runtime.result import Result
 from planners.runtime.shape import Shape, checked_groups, checked_memory
 from planners.runtime.task import Task
@@ -26,7 +27,7 @@ def compress(
     time_limit: float | None = None,
     seed: int = 0,
     shared: bool | Sequence[Sequence[int]] | None = None,
-    constraints: Mapping[str, float] | None = None,
+    constraints: Constraints | None = None,
     risk: float | None = None,
     average: bool | None = None,
 ) -> Result:

@@ -62,7 +62,7 @@ _LENDING_TEAMMATES = 4  # those whose rules the most agents have
 
 def listing_length(controller: Controller, task: Task) -> int:
     """The number of lines in a controller's listing. Of several models, the longest counts."""
-    return max(length(controller, model) for model in task.objective.models or [task.given_model])
+    return max(length(controller, model) for model in task.models)
 
 
 @dataclasses.dataclass

@@ -1,7 +1,7 @@
 """`simplify`: its arguments. The search itself is in `shortening`."""
 
 import contextlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from decpomdp_envs import Controller, InputError
@@ -9,6 +9,7 @@ from decpomdp_envs.errors import finite_number
 from decpomdp_envs.files import PathLike
 from decpomdp_envs.loading import ModelLike
 from planners.runtime.budget import OutOfTime
+from planners.runtime.constraints import Constraints
 from planners.runtime.monitor import Monitor
 from planners.runtime.result import Result
 from planners.runtime.task import Task
@@ -25,7 +26,7 @@ def simplify(
     *,
     lose: float,
     horizon: int | float | None = None,
-    constraints: Mapping[str, float] | None = None,
+    constraints: Constraints | None = None,
     risk: float | None = None,
     average: bool | None = None,
     time_limit: float | None = None,

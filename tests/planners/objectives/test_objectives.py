@@ -249,9 +249,7 @@ def test_a_large_team_plans_for_its_terminal_states():
 @pytest.mark.parametrize(
     ("model", "horizon", "keywords", "cause"),
     [
-        (courier(), 3, {"risk": 1, "constraints": {"crash": 1}}, "constraints and risk cannot"),
         ("dectiger", math.inf, {"risk": 1, "average": True}, "risk and average cannot"),
-        (["dectiger"] * 2, 3, {"risk": 1}, "risk and a list of models cannot"),
         ("dectiger", 3, {"average": True}, "needs an infinite horizon"),
         (courier(), math.inf, {"average": True}, "terminal states"),
         (courier(), math.inf, {"risk": -1}, "no discount"),

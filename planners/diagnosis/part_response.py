@@ -33,7 +33,6 @@ def respond_by_parts(controller: Controller, agent: int, task: Task, monitor: Mo
     ]
     if loop_to is None:
         efforts.append(Effort(team.budget, monitor.clock.out_of_time))
-    monitor.log.note(proven=False)
     for effort in efforts:
         with contextlib.suppress(Unfinished):
             rules, is_exact = respond(team, agent, prices, effort)
@@ -41,5 +40,4 @@ def respond_by_parts(controller: Controller, agent: int, task: Task, monitor: Mo
             value = monitor.offer(task.controller(team.rules, loop_to), 0).value
             if is_exact and value > -math.inf:
                 monitor.optimal = True
-                monitor.log.note(proven=True)
                 return

@@ -28,8 +28,10 @@ from planners.evaluation.entropic import entropic_value
 from planners.evaluation.forbidden import require_allowed
 from planners.evaluation.infinite import LoopingChain, TooManyMoves, without_remainder
 from planners.evaluation.long_run import EndingChain, average_reward
+from planners.runtime.constraints import Constraints
 from planners.runtime.method import can_flatten
 from planners.runtime.objective import Objective, as_models, checked_objective, is_open_ended
+from planners.runtime.result import Infeasible, Result
 
 
 class Moments(NamedTuple):
@@ -50,6 +52,7 @@ def evaluate(
     risk: float = 0.0,
     metric: str | None = None,
     average: bool = False,
+    constraints: Constraints | None = None,
 ) -> float:
     """Return the exact value of a controller: the mean of its discounted return `G`.
 
@@ -57,7 +60,8 @@ def evaluate(
 
     Args:
         model: A model, a built-in's name or a file's path. For a list of them, the result is the
-            worst case: the lowest value, or the highest total of a `metric`.
+            worst case: the lowest value, or the highest total of a `metric`. The highest is the
+            best case of a metric that should be large, so evaluate that on each model.
         controller: A controller that fits the model, or its path.
         horizon: The number of decisions. None means the controller's length, or `math.inf` if it
             loops.
@@ -66,24 +70,63 @@ def evaluate(
         metric: The name of a metric, which then takes the place of the reward.
         average: Return the long-run reward per decision of a looping controller. It ignores the
             discount.
+        constraints: Limits as for `solve`, which the controller must keep in every model.
 
     Raises:
+        Infeasible: If it breaks one. The exception's `result` has the values and the totals.
         InputError: If the controller would take a forbidden action, or if it may never finish an
             episode that has neither a horizon nor a discount.
         TooLargeError: If the evaluation would not fit in memory.
     """
     models = as_models(model)
     given = as_controller(controller)
-    objective = checked_objective(models[:1], None, risk, average)
+    objective = checked_objective(models[:1], constraints, risk, average)
+    measure = Objective(risk=objective.risk, average=objective.average)
+    expectation = Objective(average=objective.average)  # limits hold for that, under any risk
     values = []
+    limited = []
     for model in models:
         controller = as_controller(given, model)
         decisions = objective.horizon_of(controller, model, horizon)
         require_allowed(model, controller, decisions)
-        if metric is not None:
-            require_known(metric, model.metrics)
-        values.append(_total(model, controller, decisions, objective, metric))
-    return min(values) if metric is None else max(values)
+        for name in [*objective.constraints, *([] if metric is None else [metric])]:
+            require_known(name, model.metrics)
+        total_of = partial(_total, model, controller, decisions)
+        values.append(total_of(measure, metric))
+        limited.append({name: total_of(expectation, name) for name in objective.constraints})
+    worst = values.index(min(values) if metric is None else max(values))
+    _require_kept(objective, given, values, limited, worst)
+    return values[worst]
+
+
+def _require_kept(
+    objective: Objective,
+    controller: Controller,
+    values: list[float],
+    limited: list[dict[str, float]],
+    worst: int,
+) -> None:
+    """Refuse totals that break a limit. Each list has an entry for each model."""
+    is_list = len(values) > 1
+    broken = [
+        limit.excess_text(totals[limit.metric]) + (f" in model {number}" if is_list else "")
+        for number, totals in enumerate(limited)
+        for limit in objective.limits
+        if limit.is_broken_by(totals[limit.metric])
+    ]
+    if broken:
+        result = Result(
+            values[worst],
+            controller,
+            history=(),
+            stopped="finished",
+            settings=objective.keywords,
+            seconds=0.0,
+            metrics=limited[worst],
+            values=tuple(values) if is_list else (),
+            metrics_by_model=tuple(limited),
+        )
+        raise Infeasible(f"the controller breaks its constraints: {'; '.join(broken)}", result)
 
 
 def _total(

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,13 @@ from decpomdp_envs.model.protocols import Team
 Groups = tuple[tuple[int, ...], ...]
 
 
+class FixedTeam(NamedTuple):
+    """A team in which only one agent, the responder, may change its rules."""
+
+    controller: Controller
+    responder: int
+
+
 @dataclasses.dataclass(frozen=True)
 class Shape:
     """What a controller may use. With no field set, it may use anything."""
@@ -24,6 +31,7 @@ class Shape:
     shared: Groups = ()  # of two or more agents, which have one table each
     period: int | None = None  # the number of stages, all of which repeat
     deterministic: bool = False
+    fixed_team: FixedTeam | None = None  # for a best response
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -48,11 +48,6 @@ SUPPORT = {
         "there is no upper bound for {}; bound the mean return, over a finite horizon or with a "
         "discount below 1",
     ),
-    "best_response": Support(
-        frozenset({Need.AVERAGE, Need.NO_DISCOUNT, Need.INFINITE_HORIZON}),
-        "there is no best response for {}; to improve the whole team for that, call solve with "
-        "this controller as `initial`",
-    ),
 }
 
 

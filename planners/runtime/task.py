@@ -12,6 +12,7 @@ from decpomdp_envs.accessors import rules_of
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.errors import suggestion, whole_number
 from decpomdp_envs.loading import Model, as_tabular
+from planners.runtime.alignment import aligned
 from planners.runtime.method import Method, method_for
 from planners.runtime.objective import MEAN_RETURN, Objective
 from planners.runtime.shape import Shape
@@ -73,6 +74,12 @@ class Task:
         """For each agent, the first of its group, which is itself if it shares with none."""
         return self.shape.leaders(self.given_model.num_agents)
 
+    @property
+    def free_leaders(self) -> list[int]:
+        """The leaders whose rules a search may change."""
+        fixed = self.shape.fixed_team
+        return sorted(set(self.leaders)) if fixed is None else [fixed.responder]
+
     def reshaped(self, **limits: Any) -> "Task":
         """The task with these fields of its shape changed."""
         return dataclasses.replace(self, shape=dataclasses.replace(self.shape, **limits))
@@ -81,7 +88,12 @@ class Task:
         self, rules: Mapping[int, AgentRules] | Sequence[AgentRules], loop_to: int | None
     ) -> Controller:
         """The controller in which each agent has its leader's rules, in the form asked for."""
-        team = self.shape.imposed_on([rules[leader] for leader in self.leaders])
+        if (fixed := self.shape.fixed_team) is not None:
+            alone = Controller([rules[fixed.responder]], loop_to)
+            ((response,), team), loop_to = aligned([alone, fixed.controller], self.horizon)
+            team[fixed.responder] = response
+        else:
+            team = self.shape.imposed_on([rules[leader] for leader in self.leaders])
         return Controller(team, loop_to, self.given_model)
 
     def tied(self, controller: Controller, title: str) -> Controller:

@@ -19,7 +19,7 @@ from decpomdp_envs.sparse import Floats
 from planners.runtime.budget import Budget
 from planners.runtime.task import Task
 from planners.runtime.unmasking import unmasked
-from planners.tabular.rscpi.reduction import ReducedModel, reduce_model
+from planners.tabular.rscpi.reduction import ReducedModel, reduced_at
 from planners.tradeoffs import mixing
 from planners.tradeoffs.mixing import Aligned
 from planners.tradeoffs.pool import Pool
@@ -45,7 +45,7 @@ class Combiner:
         self._pool = pool
         self._rng = rng
         self._criteria = pool.criteria
-        self._leaders = sorted(set(task.leaders))
+        self._leaders = task.free_leaders
         self._last_mixtures: list[Controller] = []
         self._idle_starts = 0
 
@@ -59,7 +59,7 @@ class Combiner:
         if len(self._leaders) > 1:
             ways.append(functools.partial(self._drawn, is_split=True))
         ways.append(self._blended)
-        if self._task.method.has_tables:
+        if self._task.method.has_tables or len(self._leaders) == 1:
             ways.append(functools.partial(self._drawn, is_split=False))
         for way in ways:
             if self._pool.has_met(program):
@@ -92,6 +92,26 @@ class Combiner:
                 self._climb(bases[self._rng.integers(len(bases))], share, program, budget)
                 self._idle_starts = 0 if pool.has_gained_on(before) else self._idle_starts + 1
 
+    def prices_at_best(self) -> Floats:
+        """What a unit of each criterion is worth at the best controller.
+
+        If that does as well as any mixture, these are the mixture's prices. Otherwise the lack of a
+        shared coin bends the trade-off, and the controller's gradients tell more.
+        """
+        pool = self._pool
+        program = pool.program()
+        prices = program.best(-_EXACT_SLACK).prices  # at a kink, those of more slack
+        if pool.has_met(program) or not prices[self._criteria.goals :].any():
+            return prices
+        aligned = Aligned.of([pool.best], self._task)
+        refiner = self._refiner(aligned, aligned.memory, program.scales)
+        if refiner is not None:
+            with contextlib.suppress(TooLargeError):
+                rules = refiner.vector(aligned.teams[0])
+                multipliers = refiner.multipliers(rules, *self._in_units_of(program))
+                return prices if multipliers is None else multipliers / program.scales
+        return prices
+
     def _aimed(self, way: _Way, program: MixtureProgram) -> Controller | None:
         """Mix in this way, with shares at which the controller itself just meets the limits.
 
@@ -100,7 +120,7 @@ class Combiner:
         """
         floors = self._criteria.floors
         goals = self._criteria.goals
-        is_exact = self._task.method.has_tables
+        is_exact = not self._task.method.is_sampled
         slack = _EXACT_SLACK if is_exact else _SAMPLED_SLACK
         margin = MARGIN
         too_low, too_high = -math.inf, math.inf
@@ -191,9 +211,7 @@ class Combiner:
         refiner = self._refiner(aligned, memory, scales)
         if refiner is None:
             return
-        # The refiner works in units of the scales.
-        floors = self._criteria.floors / scales[goals:]
-        prices = normalised(program.best().prices * scales, goals)
+        floors, prices = self._in_units_of(program)
         rules = refiner.shaken(refiner.vector(aligned.teams[0]), share, self._rng)
         point = refiner.climbed(rules, floors, prices, budget)
         aim = floors
@@ -209,12 +227,18 @@ class Combiner:
             error = (point.levels - levels / scales)[goals:]
             aim = floors + error + np.abs(error) / 10
 
+    def _in_units_of(self, program: MixtureProgram) -> tuple[Floats, Floats]:
+        """The floors and the program's prices for the refiner, which works in its scales."""
+        goals = self._criteria.goals
+        floors = self._criteria.floors / program.scales[goals:]
+        return floors, normalised(program.best().prices * program.scales, goals)
+
     def _one_larger(self, memory: tuple[int, ...]) -> tuple[int, ...]:
-        """One more memory state for each agent that is below its limit, or else below two."""
+        """One more memory state for each free agent that is below its limit, or else below two."""
         limits = self._task.shape.memory or [2] * len(memory)
-        return tuple(
-            size + 1 if size < limit else size for size, limit in zip(memory, limits, strict=True)
-        )
+        is_free = np.isin(self._task.leaders, self._leaders)
+        may_grow = is_free & np.less(memory, limits)
+        return tuple(np.add(memory, may_grow).tolist())
 
     def _refiner(
         self, aligned: Aligned, memory: Sequence[int], scales: Floats | None = None
@@ -231,7 +255,8 @@ class Combiner:
         if scales is not None:
             factors = factors / scales
         like = list(map(AgentRules.with_memory, team, memory))
-        return Refiner(self._models, factors, like, aligned.loop_to, task.leaders)
+        fixed = set(task.leaders) - set(self._leaders)
+        return Refiner(self._models, factors, like, aligned.loop_to, task.leaders, fixed)
 
     @functools.cached_property
     def _models(self) -> list[ReducedModel]:
@@ -240,5 +265,6 @@ class Combiner:
         models = []
         for weights in np.eye(self._criteria.goals + self._criteria.floors.size):
             model = load(as_tabular(self._criteria.weighted(weights)), discount)
-            models.append(reduce_model(unmasked(as_tabular(model)), mean_rewards=True))
+            risk = self._criteria.risk_under(weights)
+            models.append(reduced_at(unmasked(as_tabular(model)), risk))
         return models

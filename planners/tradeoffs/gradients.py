@@ -31,6 +31,14 @@ class Derivatives(NamedTuple):
     visits: list[Floats]  # [rows], discounted
 
 
+class Passes(NamedTuple):
+    """What the backward and the forward pass find."""
+
+    value: float
+    target_values: Floats  # [stage, target]
+    node_visits: Floats  # [nodes]
+
+
 class _JointChoices(NamedTuple):
     """What some of the agents may choose together, each `[entries]` in the order of the nodes."""
 
@@ -69,9 +77,7 @@ class Differentiator:
 
     def __call__(self, team: Sequence[Floats]) -> Derivatives:
         rules = [SparseRows.of(table.reshape(-1, table.shape[2])) for table in team]
-        choosing = self._choosing(rules)
-        value, target_values = self._backward(choosing)
-        node_visits = self._forward(choosing)
+        value, target_values, node_visits = self._passes(self._choosing(rules))
         index = self._space.plan_index
         gradients = []
         row_visits = []
@@ -90,6 +96,9 @@ class Differentiator:
             gradients.append(summing @ values)
             row_visits.append(np.bincount(rows, node_visits, stages * situations).astype(float))
         return Derivatives(value, gradients, row_visits)
+
+    def _passes(self, choosing: list[Matrix]) -> Passes:
+        return Passes(*self._backward(choosing), self._forward(choosing))
 
     def _joint_choices(self, rules: Sequence[SparseRows], without: int | None) -> _JointChoices:
         """Each node's joint choices that have a probability, with one agent left out."""

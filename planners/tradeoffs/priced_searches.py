@@ -9,7 +9,7 @@ import numpy as np
 from decpomdp_envs import Controller
 from decpomdp_envs.loading import Model
 from decpomdp_envs.sparse import Floats
-from planners.objectives.expected_return import ExactReturn
+from planners.objectives.choice import evaluator_for
 from planners.runtime.evaluator import Rank, Score
 from planners.runtime.monitor import Monitor
 from planners.runtime.objective import Objective
@@ -115,15 +115,15 @@ class PricedSearches:
             objective=Objective(risk=pool.criteria.risk_under(prices)),
             effort=effort,
         )
-        if task.method.has_tables:
+        if plain_task.method.is_sampled:
+            inner = self._monitor.nested(evaluator=_Unscored())
+        else:
             inner = self._monitor.nested(
                 callback=lambda result: pool.add(result.controller),
-                evaluator=ExactReturn(plain_task),
+                evaluator=evaluator_for(plain_task),
             )
             if initial is not None:
                 inner.offer(initial)
-        else:
-            inner = self._monitor.nested(evaluator=_Unscored())
         self._search(plain_task, inner)
         best = None if inner.best is None else inner.best.controller
         return best, inner.optimal

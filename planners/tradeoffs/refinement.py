@@ -10,7 +10,8 @@ leader's choices at one stage, observation and memory state. Each step of the se
    Otherwise a radius shrinks only where the row moves to and fro, and grows elsewhere.
 """
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Sequence, Set
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,11 @@ from decpomdp_envs.sparse import Bools, Floats, Ints, row_starts
 from planners.runtime.budget import Budget, heed_deadline
 from planners.tabular.rscpi.reduction import ReducedModel
 from planners.tabular.search.plans import Space
+from planners.tradeoffs.entropic_gradients import (
+    WEAKEST_RISK,
+    EntropicDifferentiator,
+    decisions_followed,
+)
 from planners.tradeoffs.gradients import UNREACHED, Differentiator
 from planners.tradeoffs.prices import slack_columns
 
@@ -29,6 +35,7 @@ MARGIN = 1e-9  # by which the floors are to be cleared, in units of the criteria
 _MOST_STEPS = 80
 _RESTORING_STEPS = 8
 _SETTLED = 1e-8  # a promised gain that is not worth a step
+_SHORT_STEP = 0.01
 _FLOOR_FIRST = 1e4  # the weight of a shortfall in a step's program
 
 
@@ -48,6 +55,7 @@ class Refiner:
         models: For each criterion, the model whose value it is, up to its entry of `factors`.
         like: A team with the stages and the memory that all are to have.
         leader_of: For each agent, the first of those that have the same rules.
+        fixed: The leaders that must keep their rules in `like`.
     """
 
     def __init__(
@@ -57,15 +65,20 @@ class Refiner:
         like: Sequence[AgentRules],
         loop_to: int | None,
         leader_of: Sequence[int],
+        fixed: Set[int] = frozenset(),
     ) -> None:
         memory = tuple(rules.memory for rules in like)
         stages = like[0].stages
         self._differentiators = [
-            Differentiator(Space(model, memory), stages, loop_to) for model in models
+            (EntropicDifferentiator if _has_risk(model) else Differentiator)(
+                Space(model, memory), stages, loop_to
+            )
+            for model in models
         ]
         self._factors = factors
         self._leader_of = leader_of
-        self._like = {leader: like[leader] for leader in sorted(set(leader_of))}
+        self._like = {leader: like[leader] for leader in sorted(set(leader_of) - fixed)}
+        self._fixed_tables = {leader: like[leader].table() for leader in fixed}
         self._work = step_work(models, memory, stages, loop_to)
         row_counts = [rules.row_start.size - 1 for rules in self._like.values()]
         choices = [rules.actions * rules.memory for rules in self._like.values()]
@@ -98,7 +111,7 @@ class Refiner:
         """Evaluate the rules."""
         heed_deadline()
         budget.spent += self._work
-        tables = self._tables(rules)
+        tables = self._tables(rules) | self._fixed_tables
         team = []
         for leader in self._leader_of:
             stages, _, _, actions, memory = tables[leader].shape
@@ -162,6 +175,18 @@ class Refiner:
             else:
                 boldness /= 4
         return point
+
+    def multipliers(self, rules: Floats, floors: Floats, prices: Floats) -> Floats | None:
+        """The criteria's prices at a local optimum, or None if no short step reaches the floors.
+
+        They are the dual variables of a short step. Its floors are eased a little, so that at a
+        kink the prices are those of more slack, and not of less.
+        """
+        budget = Budget(None)
+        point = self._greedy_where_unused(self.point(rules, budget), prices, budget)
+        radius = np.full(self._rows, _SHORT_STEP)
+        _, duals = self._move(point, floors - _SHORT_STEP**2, prices, radius, budget)
+        return duals if duals.max() < _FLOOR_FIRST / 2 else None
 
     def _greedy_where_unused(self, point: Point, prices: Floats, budget: Budget) -> Point:
         """Give unused rows their best choices. That is free, and may make them worth using."""
@@ -242,10 +267,11 @@ class Refiner:
 
     def _by_leader(self, by_agent: Sequence[Floats]) -> Floats:
         """One vector, in which the arrays of agents with the same rules are added up."""
-        groups: dict[int, list[Floats]] = {leader: [] for leader in self._like}
+        groups: dict[int, list[Floats]] = defaultdict(list)
         for leader, array in zip(self._leader_of, by_agent, strict=True):
             groups[leader].append(array)
-        return np.concatenate([np.sum(arrays, axis=0).ravel() for arrays in groups.values()])
+        free_groups = (groups[leader] for leader in self._like)
+        return np.concatenate([np.sum(arrays, axis=0).ravel() for arrays in free_groups])
 
 
 def step_work(
@@ -262,8 +288,15 @@ def step_work(
         per_stage = (
             40 + cost.cells * (15 + choices) / 60 + entries / 300 + cost.situations * choices / 50
         )
-        work += overhead + per_stage * (stages + 10 * lap)
+        if _has_risk(reduced):
+            work += overhead + 2 * per_stage * decisions_followed(stages, loop_to, reduced.discount)
+        else:
+            work += overhead + per_stage * (stages + 10 * lap)
     return work
+
+
+def _has_risk(reduced: ReducedModel) -> bool:
+    return abs(reduced.risk) >= WEAKEST_RISK
 
 
 def _merits(levels: Floats, floors: Floats) -> Floats:

@@ -49,8 +49,10 @@ def search_tradeoffs(task: Task, monitor: Monitor, criteria: Criteria, search: P
     """Offer ever better controllers. With a low `task.effort`, the later epochs are left out."""
     if _LONG < task.horizon < math.inf:
         _require_room(task)
+    tradeoffs = _TradeoffSearch(task, monitor, criteria, search)
     with contextlib.suppress(OutOfTime):
-        loop.run(_TradeoffSearch(task, monitor, criteria, search), task, monitor)
+        loop.run(tradeoffs, task, monitor)
+    tradeoffs.note_prices()
 
 
 def _require_room(task: Task) -> None:
@@ -80,6 +82,7 @@ class _TradeoffSearch(Search):
         self._epochs = [first, *(epoch for epoch in later if epoch.effort <= task.effort)]
         self._epochs_begun = 0
         self._epochs_refined = 0
+        self._has_ended_an_epoch = False
         self._effort = 0.0  # of the latest epoch
         self._last_mixed_value = math.nan
         self._is_proven = False  # that no controller helps at the present prices
@@ -105,6 +108,16 @@ class _TradeoffSearch(Search):
         if self._monitor.optimal or self._searches.is_solved:
             return True
         return self._is_proven and self._pool.has_met(self._pool.program())
+
+    def note_prices(self) -> None:
+        """Tell the evaluator the prices of the limits, which mean little before an epoch ends."""
+        pool = self._pool
+        if not pool.criteria.floors.size or pool.is_short or not self._has_ended_an_epoch:
+            return
+        pool.criteria.prices = self._prices()
+        if self._may_combine:
+            with self._monitor.offering():
+                pool.criteria.prices = self._combiner.prices_at_best()
 
     def _may_refine(self) -> bool:
         has_tradeoff = self._searches.is_undiscounted or self._is_mixed() or self._pool.is_short
@@ -143,6 +156,7 @@ class _TradeoffSearch(Search):
             self._is_proven = False
             if count in (2, 4, 8):  # so that a time limit finds a mixture at hand
                 self._mix()
+        self._has_ended_an_epoch = True
         self._mix()
         return Report(0.0, self._pool.has_gained_on(before), inner_work=self._effort * MOST_WORK)
 
@@ -161,7 +175,7 @@ class _TradeoffSearch(Search):
         It looks harder where the events are so rare that episodes cannot judge the limits.
         """
         pool = self._pool
-        if self._task.method.has_tables or self._sought_proof_by_agent:
+        if not self._task.method.is_sampled or self._sought_proof_by_agent:
             return
         if not (pool.controllers and pool.is_short):
             return

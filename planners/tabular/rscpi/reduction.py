@@ -66,9 +66,13 @@ class ReducedModel(NamedTuple):
 
 
 def reduced_for(task: Task) -> ReducedModel:
-    """The model for a search. Only risk needs each outcome's own reward."""
-    risk = task.objective.risk
-    reduced = reduce_model(task.model, mean_rewards=not risk)
+    """The model for a search."""
+    return reduced_at(task.model, task.objective.risk)
+
+
+def reduced_at(model: DecPOMDP, risk: float) -> ReducedModel:
+    """The model under a risk, without which no outcome needs a reward of its own."""
+    reduced = reduce_model(model, mean_rewards=not risk)
     return reduced._replace(risk=float(np.clip(risk * reduced.reward_range, -1e100, 1e100)))
 
 

@@ -32,6 +32,7 @@ from planners.runtime.constraints import Constraints
 from planners.runtime.method import can_flatten
 from planners.runtime.objective import Objective, as_models, checked_objective, is_open_ended
 from planners.runtime.result import Infeasible, Result
+from planners.runtime.task import is_estimate
 
 
 class Moments(NamedTuple):
@@ -95,7 +96,7 @@ def evaluate(
         values.append(total_of(measure, metric))
         limited.append({name: total_of(expectation, name) for name in objective.constraints})
     worst = values.index(min(values) if metric is None else max(values))
-    _require_kept(objective, given, values, limited, worst)
+    _require_kept(objective, given, values, limited, worst, any(map(is_estimate, models)))
     return values[worst]
 
 
@@ -105,6 +106,7 @@ def _require_kept(
     values: list[float],
     limited: list[dict[str, float]],
     worst: int,
+    estimated: bool,
 ) -> None:
     """Refuse totals that break a limit. Each list has an entry for each model."""
     is_list = len(values) > 1
@@ -122,6 +124,8 @@ def _require_kept(
             stopped="finished",
             settings=objective.keywords,
             seconds=0.0,
+            stderr=math.nan if estimated else 0.0,
+            estimated=estimated,
             metrics=limited[worst],
             values=tuple(values) if is_list else (),
             metrics_by_model=tuple(limited),

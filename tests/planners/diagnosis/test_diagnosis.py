@@ -14,7 +14,7 @@ from planners.runtime.objective import Objective
 from planners.runtime.task import Task
 from tests.strangers import Guess
 from tests.support import random_controller, random_model
-from tests.tasks import courier, deterministic_controllers, random_task
+from tests.tasks import deterministic_controllers, random_task
 
 
 def history_tables():
@@ -205,9 +205,3 @@ def test_the_diagnoses_take_the_average_reward():
 
     assert planners.cross_play(model, teams, average=True) == pytest.approx(payoff)
     assert response.value == pytest.approx(payoff[:, 2].max())
-
-
-@pytest.mark.parametrize("objective", [{"risk": -1}, {"constraints": {"crash": 0}}])
-def test_a_best_response_refuses_other_objectives_by_name(objective):
-    with pytest.raises(dp.InputError, match=f"no best response for {next(iter(objective))}"):
-        planners.best_response(courier(), always(courier(), 1, 1), **objective)

@@ -10,7 +10,6 @@ import planners
 from planners.runtime.method import method_for
 from planners.runtime.objective import Objective
 from planners.runtime.support import SUPPORT, Need
-from planners.search.simple_teams import uniform_controller
 
 QUICK = {"effort": 1e-3}
 
@@ -51,9 +50,6 @@ def planned(method, models, horizon, keywords):
         return planners.solve(models, horizon, planner=method, **keywords).value
     if method == "bound":
         return planners.bound(models, horizon, jobs=1, **keywords).upper
-    if method == "best_response":
-        team = uniform_controller(models[0], horizon)
-        return planners.best_response(models, team, **keywords).value
     flatten = {"tables": True, "parts": None, "samples": False}[method]
     options = QUICK | {"flatten": flatten}
     result = planners.solve(models, horizon, memory=1, options=options, **keywords)
@@ -65,7 +61,7 @@ CELLS = [
     (method, need)
     for method in SUPPORT
     for need in Need
-    if need is not Need.SHARING or method not in ("bound", "best_response")  # they lack `shared`
+    if need is not Need.SHARING or method != "bound"  # it lacks `shared`
 ]
 
 
@@ -80,7 +76,7 @@ def test_a_need_is_met_or_refused_by_name(method, need):
         return
     # Always working is best, and earns the same at each decision.
     decisions = {Need.AVERAGE: 1, Need.NO_DISCOUNT: 2, Need.INFINITE_HORIZON: 2}.get(need, 1.5)
-    expected = agents * decisions * (0.75 if method == "best_response" else 1)
+    expected = agents * decisions
     assert plan() == pytest.approx(expected, rel=1e-2)
 
 

@@ -55,7 +55,7 @@ def machines(seed, ends, paying_use=False):
         builder.transition(machine, *chances([machine, agent]))
         builder.observation(agent, *chances([f"{machine}'"]))
         pay = amounts([agent, f"{machine}'"], rng.normal(size=(2, 2)) * [[0.5], [2]])
-        use = amounts([agent, machine], rng.random((2, 2)) + [[0], [1]])
+        use = amounts([agent, machine], rng.random((2, 2)) + np.c_[0:2])
         builder.reward(*(use if paying_use else pay))
         builder.metric("use", *use)
     if ends:
@@ -134,7 +134,7 @@ class Request:
             teams = [team for team in teams if np.array_equal(*team.tables)]
         self.enumerated = list(map(self.judged, teams))
 
-        # The limits leave some room around a controller in the middle, so one of them tends to bind.
+        # The limits leave some room around a controller in the middle, so that one tends to bind.
         by_use = sorted(self.enumerated, key=lambda judged: max(judged.uses))
         self.middle = by_use[len(by_use) // 2]
         self.least, self.most = -math.inf, math.inf

@@ -7,10 +7,13 @@ from typing import Annotated
 import typer
 
 from decpomdp_envs import Controller, InputError
+from decpomdp_envs.accessors import contents_of, described
 from decpomdp_envs.controllers.c_header import to_c_header
 from decpomdp_envs.controllers.controller import as_controller
+from decpomdp_envs.controllers.csv_rules import to_csv
 from decpomdp_envs.files import atomic_writer, write_text
-from decpomdp_envs.model.names import declared_agents
+from decpomdp_envs.loading import Model
+from decpomdp_envs.model.names import Names, declared_agents, is_unnamed
 from decpomdp_envs.trees.rules import TreeRules, sharers
 from decpomdp_envs.trees.text import TreeWording
 from planners.cli import arguments, output
@@ -25,6 +28,9 @@ from planners.inspecting.visits import SAMPLED_EPISODES
 from planners.runtime.method import method_for
 
 commands = typer.Typer()
+
+_EXPORT_SUFFIXES = (".csv", ".h", ".hpp", ".hh")
+_PREFIX = "decpomdp"
 
 
 @commands.command()
@@ -100,19 +106,52 @@ def show(
 @commands.command()
 def export(
     controller_file: arguments.ControllerFile,
-    out: Annotated[str, typer.Argument(metavar="OUT", help="The header to write: a .h file.")],
+    out: Annotated[
+        str, typer.Argument(metavar="OUT", help="The file to write: .csv for a spreadsheet, or .h.")
+    ],
+    source: Annotated[
+        str | None,
+        typer.Option("--model", metavar="MODEL", help="Use this model's names, in its order."),
+    ] = None,
+    params: arguments.Params = None,
     prefix: Annotated[
         str, typer.Option(metavar="NAME", help="The beginning of every C name in the header.")
-    ] = "decpomdp",
+    ] = _PREFIX,
     as_json: arguments.Json = False,
 ) -> None:
-    """Write a controller as one C header with no dependencies."""
-    output.require_file(out, (".h", ".hpp", ".hh"), "a C header", controller_file, "controller")
-    write_text(out, to_c_header(Controller.load(controller_file), prefix))
+    """Write a controller as a spreadsheet, or as one C header with no dependencies."""
+    what = "a spreadsheet or a C header"
+    output.require_file(out, _EXPORT_SUFFIXES, what, controller_file, "controller")
+    is_spreadsheet = Path(out).suffix.lower() == ".csv"
+    if is_spreadsheet and prefix != _PREFIX:
+        raise InputError("--prefix is for the names in a C header; drop it, or write a .h file")
+    if source is None and params:
+        raise InputError("--param describes a model; add --model MODEL")
+    controller = Controller.load(controller_file)
+    if source is not None:
+        controller = _named_after(controller, arguments.load_model(source, None, params))
+    write_text(out, to_csv(controller) if is_spreadsheet else to_c_header(controller, prefix))
     if as_json:
-        output.print_json({"out": out, "prefix": prefix})
+        output.print_json({"out": out} if is_spreadsheet else {"out": out, "prefix": prefix})
     else:
         output.note(f"Wrote {out}")
+
+
+def _named_after(controller: Controller, model: Model) -> Controller:
+    """The controller in the model's order, with the model's names where it has none."""
+
+    def filled(ours: Sequence[Names], theirs: Sequence[Names]) -> tuple[Names, ...]:
+        pairs = zip(ours, theirs, strict=True)
+        return tuple(given if is_unnamed(names) else names for names, given in pairs)
+
+    controller = as_controller(controller, model)
+    contents = contents_of(controller)
+    return described(
+        controller,
+        actions=filled(contents.actions, model.actions),
+        observations=filled(contents.observations, model.observations),
+        names=contents.names or declared_agents(model.agents),
+    )
 
 
 def _show_trees(

@@ -91,9 +91,8 @@ def runs_table(suite: Suite, outcomes: Outcomes) -> ReportTable:
             if outcome.done:
                 accuracy = [outcome.stderr, "yes" if outcome.estimated else "no"]
             asked = [*_place(run), run.choice.name, run.seed]
-            rows.append(
-                [*asked, outcome.status, *figures, sizes, outcome.error, run.key, *accuracy]
-            )
+            key = Figure(run.key)  # programs look it up, so it is never marked as text
+            rows.append([*asked, outcome.status, *figures, sizes, outcome.error, key, *accuracy])
             for name in metrics:
                 rows[-1] += [outcome.metrics.get(name), outcome.metric_stderr.get(name)]
     header = ["model", "horizon", "memory", "planner", "seed", "status", *measured]

@@ -1,14 +1,12 @@
 """Tables as CSV, Markdown and LaTeX. Whatever a name holds, it stays text."""
 
-import csv
 import dataclasses
-import io
-import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from decpomdp_envs.files import write_text
+from decpomdp_envs.spreadsheets import csv_text, spreadsheet_text
 from decpomdp_envs.text import printable
 
 
@@ -53,10 +51,8 @@ class ReportTable:
     rows: Sequence[Sequence[Cell]]
 
     def csv(self) -> str:
-        """Text that a spreadsheet would take for a formula gets a leading apostrophe."""
-        out = io.StringIO()
-        csv.writer(out, lineterminator="\n").writerows(self._cells(_spreadsheet_text))
-        return out.getvalue()
+        """Text that a spreadsheet would run or change gets a leading apostrophe."""
+        return csv_text(self._cells(spreadsheet_text))
 
     def markdown(self) -> str:
         """A pipe table with aligned columns."""
@@ -122,8 +118,3 @@ def markdown_text(text: str) -> str:
 
 def _latex_text(text: str) -> str:
     return printable(text).translate(str.maketrans(_LATEX))
-
-
-def _spreadsheet_text(text: str) -> str:
-    shown = printable(text)
-    return "'" + shown if re.match(r"\s*[=+\-@]", shown) else shown

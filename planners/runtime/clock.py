@@ -36,6 +36,10 @@ class Clock:
         """The time since the search began."""
         return working_seconds() - self._began
 
+    def seconds_in_limit(self) -> float:
+        """The same, without what the last evaluations took beyond the limit."""
+        return min(self.seconds(), math.inf if self.limit is None else self.limit)
+
     def left(self) -> float:
         """The seconds until the limit, which are infinite if there is none."""
         return math.inf if self.limit is None else self.limit - self.seconds()

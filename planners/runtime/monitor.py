@@ -3,6 +3,7 @@
 import contextlib
 import enum
 import logging
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from decpomdp_envs import Controller
 from planners.runtime.budget import OutOfTime, deadline
 from planners.runtime.clock import GRACE, Clock
 from planners.runtime.evaluator import NO_RANK, Evaluator, Rank, Score
+from planners.runtime.gains import Gains
 from planners.runtime.logbook import Logbook
 from planners.runtime.result import Infeasible, NotKept, Record, Result, Stopped
 from planners.runtime.tally import Tally
@@ -58,6 +60,7 @@ class Monitor:
         optimal: Whether the best controller is proven optimal. The planner sets it.
         log: The history and the settings.
         tally: The work and the gains of the moves so far.
+        gains: When the search gained.
     """
 
     def __init__(
@@ -76,6 +79,7 @@ class Monitor:
         self.optimal = False
         self.log = Logbook()
         self.tally = Tally()
+        self.gains = Gains()
         self._initial = initial
         self._callback = callback
         self._fallback = fallback
@@ -108,8 +112,16 @@ class Monitor:
         elif keep is Keep.IF_UNFINISHED:
             self._keep_as_unfinished(offered)
         else:
+            if keep is Keep.ALWAYS or math.isnan(rank.value):
+                self.gains.are_ranked = False
             self._make_best(offered, restart, is_last=keep is Keep.AS_RESULT)
         return rank
+
+    def note_first_round_cut(self) -> None:
+        """Take note that the time ran out before the planner had tried each of its steps once."""
+        self.gains.cut_at = self.clock.seconds()
+        if self._outer is not None:
+            self._outer.note_first_round_cut()
 
     @contextlib.contextmanager
     def offering(self) -> Iterator[None]:
@@ -180,6 +192,8 @@ class Monitor:
         best_size = _size(self.best.controller) if self.best else size
         if rank > self._highest.plus(rounding if size > best_size else 0):
             self._highest = rank
+            self.gains.are_ranked = True
+            self.gains.add(self.clock.seconds(), rank)
             self._make_best(offered, restart)
         # A warm start is never given up for a lower value, however small the loss.
         elif size < best_size and rank >= max(self._highest.plus(-rounding), self.floor):
@@ -188,6 +202,7 @@ class Monitor:
     def _keep_as_unfinished(self, offered: Ranked) -> None:
         if offered.rank > self._highest and self._beats_unfinished(offered):
             self._unfinished = offered
+            self.gains.add(self.clock.seconds(), offered.rank)
             score = self.evaluator.score(offered.controller, offered.value, final=False)
             self._report(offered.controller, score)
 
@@ -235,6 +250,8 @@ class Monitor:
                 raise StoppedByCallback from None
 
     def _result(self, controller: Controller, score: Score, stopped: Stopped) -> Result:
+        is_cut_short = stopped == "time_limit" and not self.optimal
+        still_gaining = is_cut_short and self.gains.came_late(self.clock.seconds_in_limit())
         if self._outer is None:
             controller, score = self.evaluator.completed(controller, score)
         by_model = score.by_model or [score]
@@ -243,7 +260,7 @@ class Monitor:
             controller=controller,
             history=tuple(self.log.history),
             stopped=stopped,
-            settings=self.log.settings(self.tally),
+            settings={"still_gaining": still_gaining} | self.log.settings(self.tally),
             seconds=self.clock.seconds(),
             stderr=score.stderr,
             estimated=score.estimated,

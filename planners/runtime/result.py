@@ -37,7 +37,9 @@ class Result:
         history: The planner's progress. A long search thins it.
         stopped: Why planning ended: "finished", "time_limit" or "interrupted". The results that a
             callback receives on the way say "interrupted".
-        settings: What the planner used and found out, as plain JSON data.
+        settings: What the planner used and found out, as plain JSON data. Its `still_gaining` is
+            true if more time is likely to bring a better controller: the time limit ended a search
+            that had gained notably in the second half of its time, or had not finished one round.
         seconds: The time that planning took, without compilation.
         stderr: The standard error of a sampled value, and 0.0 for an exact one. A sampled value is
             the mean of fresh episodes, which had no part in choosing the controller. On an
@@ -84,9 +86,10 @@ class Result:
         label = f", stderr={error}, estimated=True" if self.estimated else ""
         label += ", extrapolated=True" if self.extrapolated else ""
         label += "" if self.markov else ", markov=False"
+        gaining = ", still_gaining=True" if self.settings.get("still_gaining") else ""
         return (
             f"Result(value={self.value:.9g}{label}, controller={self.controller!r}, "
-            f"stopped={self.stopped!r}, seconds={self.seconds:.2f})"
+            f"stopped={self.stopped!r}{gaining}, seconds={self.seconds:.2f})"
         )
 
 

@@ -11,10 +11,12 @@ class Tally:
 
     Attributes:
         jobs: How many have been handed to workers.
+        tried: The names of the moves that have finished a turn in time.
     """
 
     def __init__(self) -> None:
         self.jobs = 0
+        self.tried: set[str] = set()
         self._work = defaultdict[str, float](float)
         self._gains = Counter[str]()
 

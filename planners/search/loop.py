@@ -47,6 +47,9 @@ def run(search: Search, task: Task, monitor: Monitor) -> None:
             loop.halt()
             search.finish(is_interrupted=True)
             raise
+        finally:
+            if monitor.clock.timed_out and loop.is_in_first_round:
+                monitor.note_first_round_cut()
         loop.halt()
         search.finish(is_interrupted=False)
 
@@ -84,8 +87,15 @@ class _Loop:
         self._workers = workers
         self._accounts = defaultdict[tuple[str, Hashable], _Account](_Account)
         self._waiting = deque[_UnderWay]()  # in the order of their jobs
+        self._begun: set[str] = set()  # the names of moves
         self._work = 0.0
         self._gained_at = 0.0  # the work that had been done at the last gain
+
+    @property
+    def is_in_first_round(self) -> bool:
+        """Whether no move has ever finished a turn, or one that it began has not."""
+        tried = self._monitor.tally.tried
+        return not (tried and tried.issuperset(self._begun))
 
     def run(self) -> None:
         while not (self._search.is_solved or self._monitor.clock.out_of_time()):
@@ -143,6 +153,7 @@ class _Loop:
         waiting = _UnderWay(move, _turn_of(move), expected_work, account.cost(move, expected_work))
         account.debt += waiting.advance
         account.under_way += 1
+        self._begun.add(move.name)
         self._monitor.tally.count(move.name)
         self._submit(waiting, self._resume(waiting, None))
 
@@ -183,9 +194,13 @@ class _Loop:
         account.last_work = work
         account.under_way -= 1
         self._work += work
+        monitor = self._monitor
+        monitor.tally.count(ended.move.name, report.work, report.gained, ended.jobs)
         if report.gained:
             self._gained_at = self._work
-        self._monitor.tally.count(ended.move.name, report.work, report.gained, ended.jobs)
+            monitor.gains.reported_at = monitor.clock.seconds()
+        if not monitor.clock.timed_out:
+            monitor.tally.tried.add(ended.move.name)
 
 
 def _is_switched_on(move: Move) -> bool:

@@ -126,6 +126,7 @@ def _plan_with(name: str, function: Callable[..., Any], task: Task, monitor: Mon
             f"the planner {name!r} returned a {type(controller).__name__}; return a Controller"
         )
     monitor.clock.out_of_time()
+    monitor.log.note(still_gaining=False)  # its progress cannot be seen from here
     controller = as_controller(controller, task.given_model)
     for model in models or [task.given_model]:
         require_allowed(model, controller, task.horizon)

@@ -64,6 +64,8 @@ def plan(task: Task, monitor: Monitor) -> None:
             ends.append(_climb(team, restart, dynamics, task, monitor))
         except Unfinished:
             break
+    if not ends:
+        monitor.note_first_round_cut()
     if monitor.best is None:
         return
     least = monitor.best.value - 2 * _least_gain(monitor.best.value, task)

@@ -13,6 +13,7 @@ from decpomdp_envs.trees.entries import Features
 from planners.evaluation.episodes import decisions_played
 from planners.evaluation.foreign import simulate_foreign
 from planners.runtime.compiling import working_seconds
+from planners.runtime.gains import LATE
 from planners.runtime.progress_bar import progress_bar
 from planners.runtime.result import Interrupted, Record, Result, Stopped
 from planners.runtime.task import checked_jobs
@@ -36,6 +37,7 @@ _REPORTS = 10  # the number of results that a callback gets during a search
 _EPISODES = (100, 10_000)  # the fewest and the most of the final measurement
 _MEASURING_CALLS = 0.025  # as a share of the search's calls
 _MEASURING_TIME = 0.1  # as a share of the time limit
+_CLEAR_ERRORS = 2  # standard errors between two points of the learning curve
 
 
 class TreePlanning:
@@ -111,6 +113,19 @@ class TreePlanning:
             self._curve["samples"].append(self._spent_before + sampling.spent)
             self._curve["stderr"].append(float(returns.std(ddof=1) / returns.size**0.5))
 
+    def _has_gained_late(self) -> bool:
+        """Whether the curve's highest late point is clearly above its highest early one."""
+        halfway = LATE * (working_seconds() - self._task.began)
+        points = list(
+            zip((record.value for record in self._history), self._curve["stderr"], strict=True)
+        )
+        early = sum(record.seconds <= halfway for record in self._history)
+        if early in (0, len(points)):  # one batch took half of the time
+            return True
+        early_mean, early_error = max(points[:early])
+        late_mean, late_error = max(points[early:])
+        return late_mean - early_mean > _CLEAR_ERRORS * math.hypot(early_error, late_error)
+
     def _latest_return(self) -> str:
         if not self._history:
             return ""
@@ -126,6 +141,7 @@ class TreePlanning:
     ) -> Result:
         settings = {
             "planner": "trees",
+            "still_gaining": stopped == "time_limit" and self._has_gained_late(),
             "leaves": self._goal.leaves,
             "samples": self._spent_before + sampling.spent,
             "curve": {name: list(column) for name, column in self._curve.items()},

@@ -46,6 +46,7 @@ def plan(task: Task, monitor: Monitor) -> None:
 
     first = first_step(task.model)
     floor = partial(value_to_beat, monitor, table)
+    has_had_a_round = False
     for search in [] if first is None else searches(table, first, floor):
         upper = min(upper, table.proven(search.upper))
         monitor.log.note(upper=upper)
@@ -53,8 +54,11 @@ def plan(task: Task, monitor: Monitor) -> None:
         if search.finished:
             _conclude(search.upper, table, monitor)
             return
+        has_had_a_round |= monitor.clock.left() > 0
     if not monitor.clock.out_of_time():
         give_up("exact", monitor)
+    if not has_had_a_round:
+        monitor.note_first_round_cut()
 
 
 def value_to_beat(monitor: Monitor, table: BoundTable) -> float:

@@ -96,6 +96,8 @@ class _Restarts:
                     submit(following)
 
     def offer_unfinished(self, workers: Workers) -> None:
+        if 0 in self._under_way:
+            self._monitor.note_first_round_cut()
         for runs in filter(None, workers.unfinished_results()):
             self._record(runs)
         if self._under_way:

@@ -150,6 +150,7 @@ def test_under_a_time_limit_all_phases_still_run(monkeypatch):
 
     assert (result.stopped, result.settings["samples"] < 6000) == ("time_limit", True)
     assert result.value > 3.5
+    assert result.settings["still_gaining"] is True  # the curve rises until the last third
 
 
 def test_it_goes_on_from_initial_trees(planned, tmp_path):

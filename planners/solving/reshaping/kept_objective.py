@@ -58,7 +58,7 @@ def checked_reshaping(
     stated = {name: value for name, value in keywords.items() if value is not None}
     asked = checked_objective(models, **_PLAIN | stated)
     # The record cannot hold the models of a worst case, so they must come again.
-    if record.models > 1 and not asked.keywords and not isinstance(model, list | tuple):
+    if record.models > 1 and not isinstance(model, list | tuple):
         raise InputError(
             f"the controller was planned for the worst case of {record.models} models, and one was "
             "given; give them all. To plan for this one alone, give a list of one, "
@@ -66,9 +66,6 @@ def checked_reshaping(
         )
     recorded = record.to_json()
     kept = {name: recorded[name] for name in _PLAIN if name in recorded and name not in stated}
-    # Risk combines with nothing, so stating it, or anything beside it, states another objective.
-    if asked.risk or (asked.keywords and "risk" in kept):
-        kept = {}
     if horizon is None and not asked.average:
         horizon = record.horizon
     try:

@@ -72,16 +72,56 @@ def test_a_dropped_objective_is_no_longer_recorded(reshape):
         (LIMITED, {"constraints": {"cost": 2}}, {"constraints": {"cost": 2}}),
         (LIMITED, {"constraints": {}}, {}),
         (LIMITED, {"risk": 0}, {"constraints": {"cost": 1}}),
-        (LIMITED, {"risk": -1}, {"risk": -1}),
+        (LIMITED, {"risk": -1}, {"constraints": {"cost": 1}, "risk": -1}),
+        (LIMITED._replace(risk=-1.0), {"risk": 0}, {"constraints": {"cost": 1}}),
+        (Requirements((("cost", (1.0, 2.0)),)), {}, {"constraints": {"cost": [1, 2]}}),
         (Requirements(risk=-1.0), {"constraints": {}}, {"risk": -1}),
-        (Requirements(risk=-1.0), {"constraints": {"cost": 2}}, {"constraints": {"cost": 2}}),
-        (Requirements(models=2), {"risk": -1}, {"risk": -1}),
+        (
+            Requirements(risk=-1.0),
+            {"constraints": {"cost": 2}},
+            {"constraints": {"cost": 2}, "risk": -1},
+        ),
     ],
 )
 def test_what_is_stated_replaces_what_is_recorded(record, stated, expected):
     reshaping = checked_reshaping(gamble(), safe(record, horizon=4), None, **stated)
 
     assert reshaping.objective.keywords == expected
+
+
+def test_a_list_must_come_again_whatever_else_is_stated():
+    planned = safe(LIMITED._replace(models=2), horizon=4)
+
+    kept = checked_reshaping([gamble(), gamble(win=0.0)], planned, None, risk=-1).objective
+
+    assert (len(kept.models), kept.keywords) == (2, {"constraints": {"cost": 1}, "risk": -1})
+    assert checked_reshaping([gamble()], planned, None).objective.models == ()
+    with pytest.raises(dp.InputError, match="worst case of 2 models"):
+        checked_reshaping(gamble(), planned, None, risk=-1)
+
+
+def test_a_stated_risk_does_not_silently_drop_a_recorded_average():
+    with pytest.raises(dp.InputError, match=r"cannot be combined.*give average=False"):
+        checked_reshaping(gamble(), safe(Requirements(average=True), period=1), None, risk=-1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("reshape", RESHAPERS)
+def test_limits_risk_and_a_list_are_kept_together(reshape):
+    """Each bet loses entropic value, so the best plan bets just as often as the limit demands."""
+    models = [gamble(), gamble(win=0.0)]
+    record = Requirements((("cost", (2.0, 3.0)),), risk=-0.5, models=2)
+    schedule = ["bet", "safe", "safe", "bet"]
+    betting = dp.Controller.from_rule(gamble(), lambda _, stage, *__: schedule[stage], horizon=4)
+    a_bet = -2 * math.log((1 + math.exp(3)) / 2)
+
+    result = RESHAPERS[reshape](models, described(betting, objective=record))
+
+    plan = result.controller
+    assert contents_of(plan).objective._replace(horizon=None) == record
+    assert all(2 <= metrics["cost"] <= 3 for metrics in result.metrics_by_model)
+    assert result.value == pytest.approx(planners.evaluate(models, plan, horizon=4, risk=-0.5))
+    assert result.value == pytest.approx(2 + 2 * a_bet)
 
 
 def test_a_looping_plan_keeps_the_horizon_of_its_limits():

@@ -23,8 +23,8 @@ Constraints = Annotated[
     typer.Option(
         "--constraints",
         "--constraint",
-        metavar="METRIC=MOST",
-        help="A limit on a metric's expected total; repeatable.",
+        metavar="METRIC=LIMIT",
+        help="A limit on a metric's expected total: MOST, LEAST.. or LEAST..MOST; repeatable.",
     ),
 ]
 Risk = Annotated[

@@ -7,7 +7,8 @@ import typer
 
 import planners
 from decpomdp_envs.model.protocols import horizon_for
-from planners.cli import arguments, output
+from planners.cli import arguments, output, results
+from planners.cli.constraint_flags import parse_constraints
 
 commands = typer.Typer()
 
@@ -42,7 +43,7 @@ def bound(
     model, *_ = models = arguments.informed(models, centralised, delay, loss, links)
     decisions = arguments.parse_horizon(horizon)
     output.note_own_discount(model, discount)
-    limits = arguments.parse_pairs(constraints, "--constraints")
+    limits = parse_constraints(constraints)
     try:
         found = planners.bound(
             models,
@@ -67,7 +68,7 @@ def bound(
             "seconds": f"{found.seconds:.2f}",
             "discount": f"{model.discount:g}",
         }
-        caveats = output.caveat_lines({"markov": fields.pop("markov")})
+        caveats = results.caveat_lines({"markov": fields.pop("markov")})
         output.print_fields(fields | readable | caveats)
     if found.stopped == "interrupted":
         raise typer.Exit(130)

@@ -11,7 +11,7 @@ import planners
 from decpomdp_envs import DecPOMDP, InputError, TooLargeError
 from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.loading import as_tabular
-from planners.cli import arguments, output
+from planners.cli import arguments, output, results
 from planners.experiments.tables import Cell, Figure, ReportTable
 from planners.runtime.method import method_for
 from planners.runtime.objective import Objective, checked_objective, is_open_ended
@@ -125,7 +125,7 @@ def _print(reports: list[dict[str, Any]], fields: dict[str, Any], matrix: Any) -
         lines["planner"] = shown(fields["planner_value"], fields["planner_stderr"])
         is_proven = fields["planner_stderr"] > 0 and fields["upper"] is not None
         lines["bound"] = output.number(fields["upper"]) if is_proven else shown(fields["upper"])
-        output.print_fields(lines | output.caveat_lines(fields) | {"diagnosis": report["verdict"]})
+        output.print_fields(lines | results.caveat_lines(fields) | {"diagnosis": report["verdict"]})
         print()
     if matrix is not None:
         values = [value for row in matrix for value in row if not math.isnan(value)]

@@ -21,6 +21,7 @@ from decpomdp_envs.text import printable
 from planners.cli import output
 from planners.cli.arguments import Discount, Json, Model, Params, load_model
 from planners.cli.output import note, note_own_discount, print_fields, print_json
+from planners.cli.results import caveat_lines
 from planners.inspecting.influence import influence_dot, influence_picture
 from planners.runtime.method import can_flatten, method_for
 
@@ -101,7 +102,7 @@ def info(
         )
     if facts["step_limit"]:
         fields["step limit"] = f"{facts['step_limit']:,}, which takes the place of a longer horizon"
-    fields |= output.caveat_lines(facts)
+    fields |= caveat_lines(facts)
     if "flattens" in facts:
         fields["rewards"] = f"within {fields['rewards']}, in {facts['reward_terms']:,} terms"
         fields["planned"] = f"{_PLANNED[facts['planned']]}, since {facts['method_reason']}"

@@ -108,29 +108,3 @@ def note_loop(controller: Controller, horizon: int | float) -> None:
     """Say so when a controller's own horizon is not the one that it was planned for."""
     if controller.loop_to is not None and horizon < math.inf:
         note(f"Note: this controller loops, so give --horizon {horizon} to evaluate it.")
-
-
-def objective_lines(fields: Mapping[str, Any]) -> dict[str, object]:
-    """For people: each model's value, each metric with its limit, and what to know of them."""
-    lines: dict[str, object] = {}
-    estimated = fields.get("estimated", False)
-    limits = fields.get("constraints") or {}
-    for place, value in enumerate(fields.get("values", ())):
-        lines[f"on model {place}"] = value_text(value, 0.0, estimated)
-    for name, total in fields["metrics"].items():
-        shown = value_text(total, fields.get("metric_stderr", {}).get(name, 0.0), estimated)
-        limit = f", of at most {limits[name]:g}" if name in limits else ""
-        lines[f"metric {printable(name)}"] = shown + limit
-    if fields.get("average"):
-        lines["average"] = "yes: the figures are per decision, with no discount"
-    return lines | caveat_lines(fields)
-
-
-def caveat_lines(fields: Mapping[str, Any]) -> dict[str, object]:
-    """For people: the marks of a value that more samples alone would not make right."""
-    lines: dict[str, object] = {}
-    if fields.get("extrapolated"):
-        lines["extrapolated"] = "yes: the time limit cut the episodes short"
-    if not fields.get("markov", True):
-        lines["markov"] = "no: the state's key leaves something out, so values may be wrong"
-    return lines

@@ -8,23 +8,12 @@ import planners
 from decpomdp_envs import Controller
 from decpomdp_envs.accessors import described
 from decpomdp_envs.controllers.requirements import Requirements
-from planners.cli import arguments, output
+from planners.cli import arguments, output, results
+from planners.cli.constraint_flags import parse_constraints
 from planners.cli.out_file import SimplerFile
 from planners.cli.progress import planning_progress
 
 commands = typer.Typer()
-
-_RESULT_FIELDS = (
-    "value",
-    "stderr",
-    "estimated",
-    "extrapolated",
-    "markov",
-    "metrics",
-    "metric_stderr",
-    "seconds",
-    "stopped",
-)
 
 
 @commands.command()
@@ -65,7 +54,7 @@ def simplify(
         models if len(models) > 1 else models[0],
         given,
         arguments.parse_optional_horizon(horizon),
-        constraints=arguments.parse_pairs(constraints, "--constraints") or None,
+        constraints=parse_constraints(constraints) or None,
         risk=risk,
         average=average or None,
     )
@@ -94,8 +83,7 @@ def simplify(
         is_saved = file is not None and file.conclude(result)
     finally:  # on a full disk, the result comes before the error
         output.note_loop(result.controller, decisions)
-        fields = {name: getattr(result, name) for name in _RESULT_FIELDS} | {
-            **({"values": result.values} if objective.models else {}),
+        fields = results.result_fields(result, source) | {
             **{name: result.settings.get(name) for name in ("lines", "lines_before")},
             "memory": list(result.controller.memory),
             "constraints": None,
@@ -115,7 +103,7 @@ def simplify(
 def _for_people(fields: dict[str, Any]) -> dict[str, object]:
     lines: dict[str, object] = {
         "value": output.value_text(fields["value"], fields["stderr"], fields["estimated"]),
-        **output.objective_lines(fields),
+        **results.objective_lines(fields),
     }
     if "risk" in fields:
         lines["risk"] = f"{fields['risk']:g}"

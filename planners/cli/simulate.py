@@ -15,7 +15,7 @@ from decpomdp_envs.envs.episode import progress_of
 from decpomdp_envs.loading import Model
 from decpomdp_envs.rendering.words import observation_name, state_name
 from decpomdp_envs.text import printable
-from planners.cli import arguments, output
+from planners.cli import arguments, output, results
 from planners.runtime.method import method_for
 
 commands = typer.Typer()
@@ -96,7 +96,7 @@ def simulate(
     else:
         too_far = "NO: the mean is too far from the exact value"
         fields["consistent"] = "yes" if check["consistent"] else too_far
-    metrics = output.objective_lines({**measured, "estimated": True})
+    metrics = results.objective_lines({**measured, "estimated": True})
     spread = {
         "quantiles": ", ".join(f"{share:.0%}: {estimate.quantile(share):.6g}" for share in _SHARES),
         f"lowest {_TAIL:.0%}": f"mean {estimate.tail_mean(_TAIL):.6g}",

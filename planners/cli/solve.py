@@ -12,7 +12,8 @@ import typer
 import planners
 from decpomdp_envs import DecPOMDP, InputError, __version__
 from decpomdp_envs.loading import Model, as_tabular
-from planners.cli import arguments, output
+from planners.cli import arguments, output, results
+from planners.cli.constraint_flags import parse_constraints
 from planners.cli.out_file import OutFile
 from planners.cli.progress import planning_progress
 from planners.runtime.method import method_for
@@ -89,7 +90,7 @@ def solve(
         output.require_free(str(out), model_source)
     models = arguments.load_models(source, discount, params)
     model, *_ = models = arguments.informed(models, centralised, delay, loss, links)
-    limits = arguments.parse_pairs(constraints, "--constraints")
+    limits = parse_constraints(constraints)
     objective = checked_objective(models, limits, risk, average)
     decisions = objective.checked_horizon(model, decisions)
     if gap:
@@ -125,7 +126,8 @@ def solve(
 
     if is_saved:
         output.note_loop(result.controller, decisions)
-    fields = _fields(model, decisions, seed, result, objective)
+    fields = results.result_fields(result, source)
+    fields |= _request_fields(model, decisions, seed, result, objective)
     interrupted = result.stopped == "interrupted"
     if gap and not interrupted:
         try:
@@ -155,30 +157,20 @@ def _moves(result: Result) -> dict[str, str]:
     }
 
 
-def _fields(
+def _request_fields(
     model: Model, horizon: int | float, seed: int, result: Result, objective: Objective
 ) -> dict[str, Any]:
     best = None if objective.needs else planners.reference(model, horizon)
     kept = ("value", "kind", "method", "source", "decimals", "half_width", "caveat")
     return {
-        "value": result.value,
-        "stderr": result.stderr,
-        "estimated": result.estimated,
-        "extrapolated": result.extrapolated,
-        "markov": result.markov,
         "optimal": result.optimal,
-        "metrics": result.metrics,
-        "metric_stderr": result.metric_stderr,
-        **({"values": result.values} if objective.models else {}),
         **objective.keywords,
         "horizon": horizon,
         "discount": model.discount,
         "memory": list(result.controller.memory),
-        "seconds": result.seconds,
         "seed": seed,
         "planner": result.settings["planner"],
         "settings": result.settings,
-        "stopped": result.stopped,
         "version": __version__,
         "model_digest": model.digest,
         "published": None if best is None else {name: getattr(best, name) for name in kept},
@@ -213,7 +205,7 @@ def _gap(
 def _for_people(fields: dict[str, Any]) -> dict[str, object]:
     error = (fields["stderr"], fields["estimated"])
     lines: dict[str, object] = {"value": output.value_text(fields["value"], *error)}
-    lines |= output.objective_lines(fields)
+    lines |= results.objective_lines(fields)
     if "risk" in fields:
         lines["risk"] = f"{fields['risk']:g}"
     if (best := fields["published"]) is not None:

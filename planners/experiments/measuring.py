@@ -53,6 +53,19 @@ def _known(number: float) -> float | None:
     return None if math.isnan(number) else number
 
 
+def _all_known(by_metric: dict[str, float]) -> dict[str, float | None]:
+    return {metric: _known(number) for metric, number in by_metric.items()}
+
+
+def _by_model(result: planners.Result) -> dict[str, object]:
+    return {
+        "values": result.values,
+        "stderr_by_model": list(map(_known, result.stderr_by_model)),
+        "metrics_by_model": list(map(_all_known, result.metrics_by_model)),
+        "metric_stderr_by_model": list(map(_all_known, result.metric_stderr_by_model)),
+    }
+
+
 def _solved(run: Run, model: Models, threads: int) -> str:
     solve = functools.partial(
         planners.solve,
@@ -79,9 +92,10 @@ def _solved(run: Run, model: Models, threads: int) -> str:
         "estimated": result.estimated,
         **({"extrapolated": True} if result.extrapolated else {}),
         **({} if result.markov else {"markov": False}),
-        "metrics": {name: _known(total) for name, total in result.metrics.items()},
-        "metric_stderr": {name: _known(error) for name, error in result.metric_stderr.items()},
-        **({"values": result.values} if result.values else {}),
+        "metrics": _all_known(result.metrics),
+        "metric_stderr": _all_known(result.metric_stderr),
+        **(_by_model(result) if result.values else {}),
+        **({"prices": result.prices} if result.prices else {}),
         "discount": (model[0] if isinstance(model, tuple) else model).discount,
         "controller_memory": result.controller.memory,
         "stopped": result.stopped,

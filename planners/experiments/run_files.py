@@ -32,6 +32,14 @@ class RunOutcome(pydantic.BaseModel, strict=True, frozen=True):
     markov: bool = True
     metrics: dict[str, float | None] = {}
     metric_stderr: dict[str, float | None] = {}
+    values: Sequence[float] = ()  # this and the next three, for a list of models
+    stderr_by_model: Sequence[float | None] = ()
+    metrics_by_model: Sequence[dict[str, float | None]] = ()
+    metric_stderr_by_model: Sequence[dict[str, float | None]] = ()
+    prices: dict[str, float | None] = {}
+    still_gaining: bool = pydantic.Field(
+        False, validation_alias=pydantic.AliasPath("settings", "still_gaining")
+    )
     seconds: float = math.nan
     stopped: str | None = None
     controller_memory: Sequence[int] = ()

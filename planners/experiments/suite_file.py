@@ -74,6 +74,7 @@ def suite_from(parsed: _TomlTable, name: str, folder: Path) -> Suite:
         model = models[0]
         with _at(f"the model {label!r}"):
             objective_keys = _objective_keys(document) | _objective_keys(entry)
+            _require_limits(objective_keys["constraints"])
             objective = checked_objective(models, **objective_keys)
             horizons, memory_sizes = _grid(document, entry, model, objective)
             shared = document.shared if entry.shared is None else entry.shared
@@ -114,6 +115,17 @@ def suite_from(parsed: _TomlTable, name: str, folder: Path) -> Suite:
 def _objective_keys(table: SuiteDocument | ModelEntry) -> _TomlTable:
     given = {key: getattr(table, key) for key in ("constraints", "risk", "average")}
     return {key: value for key, value in given.items() if value is not None}
+
+
+def _require_limits(constraints: _TomlTable) -> None:
+    """Refuse what is neither a number nor two, in TOML's terms, which has no None."""
+    for metric, limit in constraints.items():
+        is_pair = isinstance(limit, list) and len(limit) == 2
+        if not all(isinstance(end, int | float) for end in (limit if is_pair else [limit])):
+            raise InputError(
+                f"the limit on {metric!r} must be a number, which is the most, or [least, most] "
+                f"with inf for an open end, as [22, inf]; got {limit!r:.80}"
+            )
 
 
 def _parse(data: bytes) -> _TomlTable:
@@ -171,10 +183,13 @@ def _grid(
 def _model(entry: ModelEntry, folder: Path) -> _LoadedEntry:
     params = entry.params
     discount = entry.discount
-    sources = [folder / source if is_path(source) else source for source in entry.model]
-    models = [load(source, discount, params or None) for source in sources]
+    models = []
+    for member in entry.model:
+        source = folder / member.model if is_path(member.model) else member.model
+        models.append(load(source, discount, params | member.params or None))
+    members = " + ".join(_label(member.model, member.params) for member in entry.model)
     changes = params if discount is None else {**params, "discount": discount}
-    label = _label(" + ".join(entry.model), changes | _objective_keys(entry))
+    label = _label(members, changes | _objective_keys(entry))
     return _LoadedEntry(entry.name or label, models, entry)
 
 

@@ -32,10 +32,17 @@ class _StrictTable(pydantic.BaseModel, strict=True, extra="forbid", frozen=True)
         return given if isinstance(given, dict) else {next(iter(cls.model_fields)): given}
 
 
+class MemberEntry(_StrictTable, frozen=True):
+    """One of the models of an entry, with the parameters in which it differs from the others."""
+
+    model: _Text
+    params: dict[str, Any] = {}
+
+
 class ModelEntry(_StrictTable, frozen=True):
     """An entry of `models`. Bare text stands for its `model`."""
 
-    model: _Several[_Text]
+    model: _Several[MemberEntry]
     name: _Text | None = None
     params: dict[str, Any] = {}
     discount: Any = None
@@ -72,6 +79,13 @@ class SuiteDocument(_StrictTable, frozen=True):
     average: bool = False
 
 
+_TABLES: dict[Any, type[_StrictTable]] = {  # by the key of the list that holds them
+    "models": ModelEntry,
+    "model": MemberEntry,
+    "planners": PlannerEntry,
+}
+
+
 def checked_document(parsed: dict[str, Any]) -> SuiteDocument:
     """Parsed TOML with its defaults filled in. A misspelt key is named before any other fault."""
     try:
@@ -79,11 +93,8 @@ def checked_document(parsed: dict[str, Any]) -> SuiteDocument:
     except pydantic.ValidationError as error:
         fault = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
     *outer, key = fault["loc"]
-    if outer[-1:] == ["model"]:
-        *outer, key = outer
     if fault["type"] == "extra_forbidden":
-        tables: dict[Any, type[_StrictTable]] = {"models": ModelEntry, "planners": PlannerEntry}
-        cause = _unknown(str(key), tables[outer[0]] if outer else SuiteDocument)
+        cause = _unknown(str(key), _TABLES[outer[-2]] if outer else SuiteDocument)
     else:
         form = _FAULTS.get(fault["type"], "{key}: {said}; got {given!r}")
         cause = form.format(key=key, given=fault["input"], said=fault["msg"])
@@ -93,6 +104,8 @@ def checked_document(parsed: dict[str, Any]) -> SuiteDocument:
 def _unknown(key: str, table: type[_StrictTable]) -> str:
     keys = list(table.model_fields)
     hint = suggestion(key, keys) or f"; the keys here are {', '.join(keys)}"
-    if key in SuiteDocument.model_fields:  # TOML puts every line after a [[header]] in that table
+    if table is MemberEntry and key in ModelEntry.model_fields:
+        hint = "; it holds for the whole list, so move it beside that"
+    elif key in SuiteDocument.model_fields:  # TOML puts every line after a [[header]] in that table
         hint = "; move it to the top of the file, above every [[table]]"
     return f"unknown key {key!r}{hint}"

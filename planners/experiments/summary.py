@@ -82,6 +82,8 @@ def runs_table(suite: Suite, outcomes: Outcomes) -> ReportTable:
     """One row for each run that has a file, at full precision."""
     measured = ("value", "seconds", "peak_memory_bytes", "allocated_bytes", "stopped")
     metrics = dict.fromkeys(name for outcome in outcomes.values() for name in outcome.metrics)
+    extras = {key: _occasional_cells(outcome) for key, outcome in outcomes.items()}
+    occasional = dict.fromkeys(column for cells in extras.values() for column in cells)
     rows: list[list[Cell]] = []
     for run in suite.runs:
         if (outcome := outcomes.get(run.key)) is not None:
@@ -95,10 +97,24 @@ def runs_table(suite: Suite, outcomes: Outcomes) -> ReportTable:
             rows.append([*asked, outcome.status, *figures, sizes, outcome.error, key, *accuracy])
             for name in metrics:
                 rows[-1] += [outcome.metrics.get(name), outcome.metric_stderr.get(name)]
+            rows[-1] += map(extras[run.key].get, occasional)
     header = ["model", "horizon", "memory", "planner", "seed", "status", *measured]
     header += ["controller_memory", "error", "key", "stderr", "estimated"]
     header += [f"{kind}:{name}" for name in metrics for kind in ("metric", "metric_stderr")]
-    return ReportTable(header, rows)
+    return ReportTable([*header, *occasional], rows)
+
+
+def _occasional_cells(outcome: RunOutcome) -> dict[str, Cell]:
+    """By column, what only some runs have: prices, and the figures on each model of a list."""
+    cells: dict[str, Cell] = {"still_gaining": "yes"} if outcome.still_gaining else {}
+    cells |= {f"price_estimate:{metric}": price for metric, price in outcome.prices.items()}
+    for column, figures in (("value", outcome.values), ("stderr", outcome.stderr_by_model)):
+        cells |= {f"model{number}:{column}": figure for number, figure in enumerate(figures)}
+    by_kind = {"metric": outcome.metrics_by_model, "metric_stderr": outcome.metric_stderr_by_model}
+    for kind, by_model in by_kind.items():
+        for number, totals in enumerate(by_model):
+            cells |= {f"model{number}:{kind}:{metric}": total for metric, total in totals.items()}
+    return cells
 
 
 def statistics_table(groups: Sequence[SeedGroup]) -> ReportTable:
@@ -142,4 +158,6 @@ def _value(group: SeedGroup) -> Cell:
     deviation = "" if spread.deviation is None else format(spread.deviation, form)
     partial = f"{len(group.done)} of {group.planned}" if len(group.done) < group.planned else ""
     label = caveats(group.done, group.stderr)
-    return Figure(format(spread.mean, form), deviation, "; ".join(filter(None, (partial, label))))
+    gaining = "still gaining" if any(outcome.still_gaining for outcome in group.done) else ""
+    remark = "; ".join(filter(None, (partial, label, gaining)))
+    return Figure(format(spread.mean, form), deviation, remark)

@@ -24,6 +24,7 @@ from .solving.environments.env_planning import solve_env as solve_env
 from .solving.reshaping.compression import compress as compress
 from .solving.reshaping.simplification import simplify as simplify
 from .solving.solve import solve as solve
+from .solving.tuning.tune import tune as tune
 from .tabular.mdp import MDPSolution as MDPSolution
 from .tabular.mdp import entropic_map as entropic_map
 from .tabular.mdp import mean_map as mean_map

@@ -1,0 +1,1 @@
+"""The best parameters of a rule that a person has written."""

@@ -1,5 +1,6 @@
 from .diagnosis.best_response import best_response as best_response
 from .diagnosis.cross_play import cross_play as cross_play
+from .diagnosis.sensitivity import sensitivity as sensitivity
 from .evaluation.estimate import Estimate as Estimate
 from .evaluation.exact import evaluate as evaluate
 from .evaluation.monte_carlo import simulate as simulate

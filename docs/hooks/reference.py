@@ -27,6 +27,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "EnvView": {**_MEMBERS_ONLY, "heading_level": 4},
     "LearningTask": _SHORT_NAME | _WITHOUT_CONSTRUCTOR,
     "LearningSuite": _SHORT_NAME,
+    "Sensitivity": _SHORT_NAME | _WITHOUT_CONSTRUCTOR,
     "sb3": _MEMBERS_ONLY,
     "benchmarl": _MEMBERS_ONLY,
 }

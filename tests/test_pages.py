@@ -59,7 +59,7 @@ def test_a_tutorial_runs_with_only_the_extras_that_it_names(page, tmp_path):
     """A page that the site does not run, since it trains a network, has all its code run here."""
     text = page.read_text(encoding="utf-8")
     (named,) = re.findall(r"You\s+need\s+(?:no|the\s+`(\w+)`)\s+extra", text)
-    for file in re.findall(r"code/\w+\.\w+", text):
+    for file in re.findall(r"(?:code|\.\./\.\./tests)/\w+\.\w+", text):
         shutil.copy(page.parent / file, tmp_path)
     script = ["import subprocess"]
     for language, settings, code in FENCE.findall(text):

@@ -125,9 +125,8 @@ class _Case:
         best: Score | None = None if plan is None and given.broken else given
         regret_stderr = 0.0
         if plan is not None and plan.controller != self._controller:
-            # The same evaluator plays the same episodes, so most luck cancels in the regret.
             best = self._scored(plan.controller)
-            regret_stderr = math.hypot(best.stderr, given.stderr)
+            regret_stderr = _stderr_of_gap(best, given)
         # A plan that breaks a limit may earn more than any that keeps it, so it has no regret.
         regret = None if best is None or given.broken else max(best.value - given.value, 0.0)
         return {
@@ -152,6 +151,17 @@ class _Case:
                 evaluate(task.given_model, controller, metric=metric, **run)  # type: ignore[arg-type]
         score = self._evaluator.score(controller, rank.value, final=True)
         return self._evaluator.completed(controller, score)[1]
+
+
+def _stderr_of_gap(one: Score, other: Score) -> float:
+    """One evaluator plays the same episodes for both, so the luck that they share cancels."""
+    unpaired = math.hypot(one.stderr, other.stderr)
+    if one.samples is None or other.samples is None or one.samples.size != other.samples.size:
+        return unpaired
+    if one.extrapolated or other.extrapolated:  # a part of that error is not the episodes' luck
+        return unpaired
+    gaps = one.samples - other.samples
+    return float(gaps.std(ddof=1)) / math.sqrt(gaps.size) or unpaired
 
 
 def _named(models: Any) -> list[tuple[Hashable, ModelLike]]:

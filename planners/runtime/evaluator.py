@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import NamedTuple, Protocol
 
 from decpomdp_envs import Controller
+from decpomdp_envs.sparse import Floats
 
 
 class Rank(NamedTuple):
@@ -47,6 +48,7 @@ class Score(NamedTuple):
     unconfirmed: bool = False  # whether each of `broken` may yet be kept, for all the episodes show
     extrapolated: bool = False
     markov: bool = True
+    samples: Floats | None = None  # a number for each episode, whose mean estimates the value
 
 
 class Evaluator(Protocol):

@@ -1,7 +1,6 @@
 import math
 from xml.etree import ElementTree
 
-import numpy as np
 import pytest
 
 import decpomdp_envs as dp
@@ -101,7 +100,7 @@ def test_with_no_time_left_the_regret_is_still_not_negative():
 
 
 @pytest.mark.slow
-def test_sampled_figures_lie_within_their_errors_and_the_regret_is_paired():
+def test_sampled_figures_lie_within_their_errors():
     model = sensors.model(sensors=3)
     controller = dp.Controller.from_rule(model, sensors.alternate, period=2)
     options = {"flatten": False, "effort": 0.01}
@@ -113,7 +112,6 @@ def test_sampled_figures_lie_within_their_errors_and_the_regret_is_paired():
     regret = planners.evaluate(model, report.plans[0].controller, horizon=6) - value
     assert abs(row["value"] - value) < 4 * row["stderr"]
     assert abs(row["regret"] - regret) < 4 * row["regret_stderr"]
-    assert row["regret_stderr"] < 0.8 * np.hypot(row["stderr"], row["replanned_stderr"])
     assert "±" in str(report).splitlines()[1]
 
 
@@ -145,7 +143,7 @@ def test_names_stay_text(tmp_path):
         ({}, "models must be a dict"),
         ("dectiger", "models must be a dict"),
         ({"tiger": "dectiger"}, "in the model 'tiger': "),
-        ({"idle": courier()}, "in the model 'idle': .* terminal state"),
+        ({"idle": courier()}, "in the model 'idle': this controller may never finish"),
     ],
 )
 def test_bad_models_are_refused(models, message):

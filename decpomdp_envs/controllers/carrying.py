@@ -4,6 +4,7 @@ The names tell all that is needed, so this serves for models and controllers fro
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -13,6 +14,7 @@ import numpy as np
 from decpomdp_envs import limits
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.controllers.controller import Controller, as_controller
+from decpomdp_envs.errors import ControllerError
 from decpomdp_envs.loading import Model
 from decpomdp_envs.model.names import Names, is_unnamed, start_name, value_of
 from decpomdp_envs.sparse import Ints, gather_rows
@@ -21,7 +23,8 @@ from decpomdp_envs.sparse import Ints, gather_rows
 def carried_over(controller: Controller, model: Model) -> Controller:
     """The controller for a model, which may be a `centralised` or `communicating` form of its own.
 
-    One that does not fit is refused.
+    A controller that reads messages also serves the `centralised` model, where each arrives at
+    once. One that does not fit is refused.
     """
     is_centralised = model.num_agents == 1 < controller.num_agents
     carry = _centralised if is_centralised else _communicating
@@ -63,8 +66,7 @@ def _centralised(controller: Controller, model: Model) -> Controller:
     team = controller._rules
     (actions,) = model.actions
     (observations,) = model.observations
-    with_start = [(*names, start_name(names)) for names in controller._observations]
-    observations_by_agent = _by_agent(observations, with_start)
+    observations_by_agent = _observed_by_agent(observations, controller._observations)
     actions_by_agent = _by_agent(actions, controller._actions)
     counts = [rules.actions for rules in team]
     memory = math.prod(controller.memory)
@@ -100,6 +102,59 @@ def _centralised(controller: Controller, model: Model) -> Controller:
     sizes = (controller.stages, len(observations), memory, len(actions))
     joint = AgentRules.from_entries(sizes, rows, action, next_memory, probability)
     return Controller([joint], controller.loop_to, model)
+
+
+def _observed_by_agent(joint: Names, originals: Sequence[Names]) -> list[Ints] | None:
+    """For each original agent, the place of what it observes under each joint observation."""
+    fields = _fields(joint)
+    if len(fields) != len(originals):
+        return None
+    by_agent = []
+    for agent, names in enumerate(originals):
+        places = _places(fields[agent], (*names, start_name(names)))
+        if places is None and (places := _with_messages(fields, agent, names)) is None:
+            return None
+        by_agent.append(places)
+    return by_agent
+
+
+def _with_messages(fields: list[tuple[Any, ...]], agent: int, names: Names) -> Ints | None:
+    """The same for an agent that also receives the newest observations of its senders."""
+    heard = list(map(set, _fields(names)))
+    observed = [set(field) for field in fields]
+    if not heard or _without_start(heard[0]) != _without_start(observed[agent]):
+        return None
+    # The names do not say who sent a message, only what it may be. Messages come in the senders'
+    # order, so that is enough if only one choice of senders can say just those things.
+    sayable = [_without_start(values) | {None} for values in observed]
+    messages = list(map(_without_start, heard[1:]))
+    others = [other for other in range(len(fields)) if other != agent]
+    choices = [
+        senders
+        for senders in itertools.combinations(others, len(messages))
+        if [sayable[sender] for sender in senders] == messages
+    ]
+    if not choices:
+        return None
+    if len(choices) > 1:
+        raise ControllerError(
+            f"agent {agent} of the initial controller reads messages, and its names do not tell "
+            "which agents send them; centralise the communicating model itself, as "
+            "centralised(communicating(model, ...)), which gives the one agent the same knowledge"
+        )
+    sent = (
+        [value if value in possible else None for value in fields[sender]]
+        for sender, possible in zip(choices[0], heard[1:], strict=True)
+    )
+    index = {value_of(name): place for place, name in enumerate(names)}
+    # What the agent has no name for is its own `start`.
+    return np.array(
+        [index.get(case, len(names)) for case in zip(fields[agent], *sent, strict=True)]
+    )
+
+
+def _without_start(values: set[Any]) -> set[Any]:
+    return {value for value in values if str(value).rstrip("_") != "start"}
 
 
 def _by_agent(names: Names, originals: Sequence[Names]) -> list[Ints] | None:

@@ -113,6 +113,37 @@ def test_a_plan_carries_over_with_its_value_and_metrics(build, name):
         assert total == pytest.approx(planners.evaluate(model, plan, metric=metric))
 
 
+@pytest.mark.parametrize(
+    ("build", "links"),
+    [
+        (sensors, None),
+        (sensors, [(0, 1)]),
+        (lambda: random_task(0, ends=True, masks=True), [(1, 0)]),
+        (lambda: random_task(1, actions=(2, 2, 2)), [(0, 1), (2, 1)]),
+    ],
+)
+def test_a_plan_with_messages_keeps_its_value_on_the_centralised_model(build, links):
+    linked = dp.communicating(build(), delay=0, links=links)
+    central = dp.centralised(build())
+    plan = within_masks(random_controller(linked, 3), linked)
+
+    value = planners.evaluate(central, carried_over(plan, central))
+
+    assert value == pytest.approx(planners.evaluate(linked, plan))
+
+
+def test_an_unknown_sender_is_not_guessed_and_the_remedy_keeps_the_value():
+    model = random_task(1, actions=(2, 2, 2))
+    linked = dp.communicating(model, delay=1, loss=0.3, links=[(2, 1)])
+    plan = random_controller(linked, 3)
+    central = dp.centralised(linked)
+
+    with pytest.raises(dp.InputError, match="centralise the communicating model itself"):
+        carried_over(plan, dp.centralised(model))
+    value = planners.evaluate(central, carried_over(plan, central))
+    assert value == pytest.approx(planners.evaluate(linked, plan))
+
+
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.slow
 def test_more_information_is_never_worth_less(seed):

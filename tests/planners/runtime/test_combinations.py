@@ -95,12 +95,10 @@ def plain_value(model, controller, horizon, risk=0.0, average=False):
     """Back up the values of the chain, for as many decisions as make a difference."""
     first, source, target, chance, reward = steps_of(model.flatten(), controller)
     if average:  # staying put half of the time keeps the average, and removes any period
-        lazy = np.eye(first.size) / 2
-        np.add.at(lazy, (source, target), chance / 2)
-        for _ in range(45):
-            lazy = lazy @ lazy
-            lazy /= lazy.sum(axis=1, keepdims=True)
-        return first @ lazy @ np.bincount(source, chance * reward)
+        mass = first
+        for _ in range(3000):
+            mass = (mass + np.bincount(target, mass[source] * chance, mass.size)) / 2
+        return mass[source] @ (chance * reward)
     values = np.zeros(first.size)
     for decision in reversed(range(min(horizon, 45 if model.discount < 1 else 300))):
         returns = model.discount**decision * reward + values[target]
@@ -199,10 +197,8 @@ def test_each_supported_combination_agrees_with_enumeration(function, method, ne
     teammate = None
     if function == "solve":
         shared = Need.SHARING in needs
-        options = {"effort": 0.02}
-        result = planners.solve(
-            models, request.horizon, shared=shared, options=options, jobs=1, **request.keywords
-        )
+        search = {"memory": 2, "shared": shared, "options": {"effort": 0.02}, "jobs": 1}
+        result = planners.solve(models, request.horizon, **search, **request.keywords)
         assert result.settings["method"] == method
         assert not shared or np.array_equal(*result.controller.tables)
     else:

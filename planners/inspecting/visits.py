@@ -5,19 +5,30 @@ The evaluators are imported late, since they load Numba, and a listing without a
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from decpomdp_envs import Controller
+from decpomdp_envs import Controller, DecPOMDP
 from decpomdp_envs.accessors import contents_of, parts_of, rules_of, stage_at
 from decpomdp_envs.loading import Model, as_tabular
-from decpomdp_envs.sparse import Floats
+from decpomdp_envs.sparse import Floats, Ints
 from planners.runtime.method import method_for
 
 SAMPLED_EPISODES = 1000
 
 Visits = list[dict[tuple[int, int], float]]  # by stage: (memory, observation) -> frequency
+
+
+class Cases(NamedTuple):
+    """An agent's observation and memory at each node of the chain, before one decision."""
+
+    agent: int
+    stage: int
+    observation: Ints  # [nodes]
+    memory: Ints  # [nodes]
+    probability: Floats  # [nodes]
 
 
 def visits_on(model: Model, controller: Controller, decisions: int) -> dict[int, Visits]:
@@ -89,41 +100,50 @@ def sampled_counts(
     }
 
 
+def cases_on_tables(model: DecPOMDP, controller: Controller, decisions: int) -> Iterator[Cases]:
+    """What each agent meets at each decision, until every case that can occur has been met.
+
+    Probabilities count for that many `decisions`, and are given as 0 from there on.
+    """
+    from planners.evaluation.chain import Chain
+    from planners.evaluation.forward import MASS, walk
+
+    chain = Chain(model, controller)
+    met_at_loop_start: set[int] = set()
+    for decision, nodes in enumerate(walk(model, controller, 2**62)):
+        stage = stage_at(controller, decision)
+        # Beyond the counted decisions, the walk goes on for as long as a lap finds new nodes.
+        if stage == controller.loop_to:
+            if decision >= decisions and met_at_loop_start.issuperset(nodes.keys.tolist()):
+                return
+            met_at_loop_start.update(nodes.keys.tolist())
+        goes_on = ~chain.has_ended(nodes.keys) | (decision == 0)
+        keys = nodes.keys[goes_on]
+        mass = nodes.statistics[goes_on, MASS] * (decision < decisions)
+        for agent in range(controller.num_agents):
+            yield Cases(agent, stage, chain.signal(keys, agent), chain.memory(keys, agent), mass)
+        if controller.loop_to is None and decision + 1 == controller.stages:
+            return
+
+
 def _no_visits(controller: Controller) -> dict[int, Visits]:
     owners = dict.fromkeys(contents_of(controller).owners())
     return {owner: [defaultdict(float) for _ in range(controller.stages)] for owner in owners}
 
 
 def _on_tables(model: Model, controller: Controller, decisions: int) -> dict[int, Visits]:
-    from planners.evaluation.chain import Chain
-    from planners.evaluation.forward import MASS, walk
-
-    tables = as_tabular(model)
-    chain = Chain(tables, controller)
     owners = contents_of(controller).owners()
     sharers = Counter(owners)
     visits = _no_visits(controller)
     weight = 1.0 if controller.loop_to is None else 1 / decisions
-    met_at_loop_start: set[int] = set()
-    for decision, nodes in enumerate(walk(tables, controller, 2**62)):
-        stage = stage_at(controller, decision)
-        # Beyond the counted decisions, the walk goes on for as long as a lap finds new nodes.
-        if stage == controller.loop_to:
-            if decision >= decisions and met_at_loop_start.issuperset(nodes.keys.tolist()):
-                break
-            met_at_loop_start.update(nodes.keys.tolist())
-        goes_on = ~chain.has_ended(nodes.keys) | (decision == 0)
-        keys = nodes.keys[goes_on]
-        mass = nodes.statistics[goes_on, MASS] * (weight if decision < decisions else 0.0)
-        for agent, owner in enumerate(owners):
-            observations = rules_of(controller)[agent].observations + 1
-            codes = chain.memory(keys, agent) * observations + chain.signal(keys, agent)
-            cases, case_of_node = np.unique(codes, return_inverse=True)
-            shares = np.bincount(case_of_node, mass)
-            for case, share in zip(cases.tolist(), shares.tolist(), strict=True):
-                visits[owner][stage][divmod(case, observations)] += share / sharers[owner]
-        if controller.loop_to is None and decision + 1 == controller.stages:
-            break
+    for cases in cases_on_tables(as_tabular(model), controller, decisions):
+        owner = owners[cases.agent]
+        observations = rules_of(controller)[owner].observations + 1
+        codes = cases.memory * observations + cases.observation
+        distinct, case_of_node = np.unique(codes, return_inverse=True)
+        shares = np.bincount(case_of_node, cases.probability * weight)
+        for case, share in zip(distinct.tolist(), shares.tolist(), strict=True):
+            visits[owner][cases.stage][divmod(case, observations)] += share / sharers[owner]
     return visits
 
 

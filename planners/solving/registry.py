@@ -27,6 +27,8 @@ BUILT_IN = {
     "jesp": "planners.tabular.jesp",
     "random": "planners.solving.random_planner",
 }
+# The baselines stay as published. An equilibrium of JESP, for one, rests on its unreached rules.
+_TIDIED = ("auto", "exact")
 _SIGNATURE = "f(model, horizon, *, memory, seed, time_limit, **options)"
 
 
@@ -38,19 +40,22 @@ class Planner(NamedTuple):
         plan: Offers controllers to the monitor.
         checked: Returns the task as the planner will take it, or refuses it. It runs nothing.
         has_fallback: Whether a constant team may be returned, if the time allows nothing better.
+        is_tidied: Whether its controller's ties are broken, and its unreached rules filled.
     """
 
     name: str
     plan: Callable[[Task, Monitor], None]
     checked: Callable[[Task], Task] = lambda task: task
     has_fallback: bool = False
+    is_tidied: bool = False
 
 
 def resolve_planner(planner: object) -> Planner:
     """The planner that a name, an address or a function stands for."""
     if isinstance(planner, str) and planner in BUILT_IN:
         module = importlib.import_module(BUILT_IN[planner])
-        return Planner(planner, module.plan, module.checked, has_fallback=planner != "random")
+        has_fallback = planner != "random"
+        return Planner(planner, module.plan, module.checked, has_fallback, planner in _TIDIED)
     if isinstance(planner, str) and ":" in planner:
         return _users_planner(planner, _imported(planner))
     if callable(planner):

@@ -23,12 +23,13 @@ from planners.runtime.constraints import Constraints
 from planners.runtime.evaluator import Evaluator
 from planners.runtime.monitor import Monitor, StoppedByCallback
 from planners.runtime.objective import as_models, checked_objective
-from planners.runtime.result import Interrupted, NotKept, Result
+from planners.runtime.result import Interrupted, NotKept, Result, Stopped
 from planners.runtime.shape import Shape, checked_groups, checked_memory
 from planners.runtime.task import Task, checked_jobs
 from planners.search.simple_teams import constant_fallback
 from planners.solving.few_samples import note_few_samples
 from planners.solving.registry import Planner, resolve_planner
+from planners.solving.tidying.tidier import tidy_best, time_to_tidy
 
 
 def solve(
@@ -128,7 +129,8 @@ def planned(
         task = dataclasses.replace(task, initial=task.tied(task.initial, "the initial controller"))
     limit = checked_time_limit(time_limit)
     evaluator = evaluator_for(task, limit)
-    clock = Clock(limit and limit - evaluator.seconds)
+    reserve = time_to_tidy(task, limit) if planner.is_tidied else 0.0
+    clock = Clock(limit and limit - evaluator.seconds - reserve)
     fallback = None
     if planner.has_fallback and _has_quick_constant_team(task, evaluator):
         fallback = constant_fallback(task, is_timed=limit is not None)
@@ -142,11 +144,18 @@ def planned(
         planner.plan(task, monitor)
         if not monitor.has_result:
             _refuse_for_lack_of_a_value(task, evaluator)
-        return monitor.result("time_limit" if monitor.clock.timed_out else "finished")
+        stopped: Stopped = "time_limit" if clock.timed_out else "finished"
+        if planner.is_tidied:
+            clock.limit = clock.limit and clock.limit + reserve
+            tidy_best(task, monitor)
+        return monitor.result(stopped)
     except StoppedByCallback:
         return monitor.result("interrupted")
     except KeyboardInterrupt:
         if monitor.has_result:
+            clock.interrupt()
+            if planner.is_tidied:
+                tidy_best(task, monitor)
             with contextlib.suppress(NotKept):
                 raise Interrupted(monitor.result("interrupted")) from None
         raise

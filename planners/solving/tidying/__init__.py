@@ -1,0 +1,1 @@
+"""Making a planned controller sensible where its value does not depend on what it does."""

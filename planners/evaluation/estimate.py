@@ -11,6 +11,7 @@ import numpy as np
 
 from decpomdp_envs.errors import InputError, finite_number
 from decpomdp_envs.sparse import Floats, frozen
+from planners.evaluation.sampled_risk import Entropic, entropic_of, is_reliable, refusal
 
 _KEPT_RETURNS = 1_000_000
 _MOST_PADDED = 1_000_000  # stages that no episode reached
@@ -92,6 +93,20 @@ class Estimate:
         )  # episodes, of which the last may be a part
         weights = (in_tail - np.arange(returns.size)).clip(0, 1)
         return float(returns @ weights / weights.sum())
+
+    def entropic(self, risk: float) -> Entropic:
+        """The entropic value of the return, as its `value`, `stderr` and `effective_episodes`.
+
+        Raises:
+            InputError: If it rests on a few extreme episodes, as it does under a strong risk.
+        """
+        risk = finite_number(risk, "risk")
+        returns = distribution_of(self).returns
+        found = entropic_of(returns, risk)
+        if not is_reliable(found, returns.size):
+            raise refusal(found, returns, risk, "play more episodes")
+        # Where no return differed, the mean's standard error allows for what was not seen.
+        return found if np.ptp(returns) else found._replace(stderr=self.stderr)
 
     @property
     def by_stage(self) -> Floats:

@@ -2,7 +2,7 @@
 
 `evaluate` picks the method from the model and the objective:
 
-    independent parts, for the mean       parts.py
+    independent parts                     parts.py, or with a risk each part by the rows below
     a finite horizon                      forward.py, and grid.py once large memories fill a grid
     an infinite horizon with a discount   infinite.py, or entropic.py with a risk
     no discount, or the average reward    long_run.py
@@ -20,6 +20,7 @@ from decpomdp_envs.accessors import horizon_on, outcomes_of, parts_of, weighted
 from decpomdp_envs.controllers.controller import as_controller
 from decpomdp_envs.files import PathLike
 from decpomdp_envs.loading import Model, ModelLike, as_tabular
+from decpomdp_envs.model.factored.independent.decomposition import Decomposition, paying_model
 from decpomdp_envs.model.tabular.metrics import require_known
 from decpomdp_envs.sparse import Floats
 from planners.evaluation import forward, grid, parts
@@ -29,7 +30,7 @@ from planners.evaluation.forbidden import require_allowed
 from planners.evaluation.infinite import LoopingChain, TooManyMoves, without_remainder
 from planners.evaluation.long_run import EndingChain, average_reward
 from planners.runtime.constraints import Constraints
-from planners.runtime.method import can_flatten
+from planners.runtime.method import are_parts_exact, can_flatten
 from planners.runtime.objective import Objective, as_models, checked_objective, is_open_ended
 from planners.runtime.result import Infeasible, Result
 from planners.runtime.task import is_estimate
@@ -57,7 +58,8 @@ def evaluate(
 ) -> float:
     """Return the exact value of a controller: the mean of its discounted return `G`.
 
-    A factored model must be small enough to flatten, or fall into independent parts.
+    A factored model must be small enough to flatten, or fall into independent parts. With a `risk`,
+    no term of the reward may read several of those. `simulate` estimates any other value.
 
     Args:
         model: A model, a built-in's name or a file's path. For a list of them, the result is the
@@ -140,23 +142,74 @@ def _total(
     objective: Objective,
     metric: str | None,
 ) -> float:
-    found = None if objective.needs else parts_of(model)
-    if found is not None:
+    if metric is not None and objective.risk:
+        return _total(weighted(model, 0.0, {metric: 1.0}), controller, horizon, objective, None)
+    found = parts_of(model)
+    if found is not None and are_parts_exact(model, objective):
         try:
-            totals = parts.totals(found, controller, model.discount, horizon)
+            if objective.risk:
+                return entropic_on_parts(found, controller, model.discount, horizon, objective.risk)
+            totals = expected_on_parts(found, controller, model.discount, horizon, objective)
             return float(totals[found.totals.index(metric or "")])
         except TooLargeError:  # on tables, only the combinations of memory that occur take room
             if not can_flatten(model):
                 raise
-    tables = as_tabular(model)
+    tables = _tables(model, objective)
     if metric is not None:
         tables = weighted(tables, 0.0, {metric: 1.0})
     if objective.average:
         return average_reward(tables, controller)
-    return _value(tables, controller, horizon, objective.risk)
+    return value_on_tables(tables, controller, horizon, objective.risk)
 
 
-def _value(model: DecPOMDP, controller: Controller, horizon: int | float, risk: float) -> float:
+def expected_on_parts(
+    found: Decomposition,
+    controller: Controller,
+    discount: float,
+    horizon: int | float,
+    objective: Objective,
+) -> Floats:
+    """The mean of the reward and then of each metric: its total, or its amount per decision."""
+    if objective.average:
+        return parts.averages(found, controller)
+    return parts.totals(found, controller, discount, horizon)
+
+
+def entropic_on_parts(
+    found: Decomposition, controller: Controller, discount: float, horizon: int | float, risk: float
+) -> float:
+    """The entropic value of a sum of independent returns, which is the sum of their values."""
+    teams = parts.teams_of(found, controller)
+    values = {}
+    for kind, team in teams:
+        if id(team) not in values:
+            model = paying_model(found.kinds[kind].network, discount)
+            part_controller = Controller(team, controller.loop_to)
+            values[id(team)] = value_on_tables(model, part_controller, horizon, risk)
+    return math.fsum(values[id(team)] for _, team in teams)
+
+
+def _tables(model: Model, objective: Objective) -> DecPOMDP:
+    """The model's tables, or a refusal that says how to estimate the objective's measure."""
+    try:
+        return as_tabular(model)
+    except TooLargeError:
+        if objective.measure == "mean":
+            raise
+    cause = "its agents do not form independent parts"
+    if parts_of(model) is not None:
+        cause = "the rewards of its parts depend on each other"
+    remedy = f").entropic({objective.risk:g})" if objective.risk else ", average=True)"
+    raise TooLargeError(
+        f"there is no exact {objective.measure} value, since the model is too large to flatten and "
+        f"{cause}; estimate it with `planners.simulate(model, controller{remedy}`"
+    )
+
+
+def value_on_tables(
+    model: DecPOMDP, controller: Controller, horizon: int | float, risk: float
+) -> float:
+    """The mean or entropic value of a controller that fits the model. Nothing is checked."""
     if is_open_ended(model, horizon):
         return EndingChain(model, controller).value()
     if horizon == math.inf:
@@ -166,7 +219,7 @@ def _value(model: DecPOMDP, controller: Controller, horizon: int | float, risk: 
             if not risk:
                 return LoopingChain(model, controller).value()
         # The forward pass holds no matrix.
-        value_until = partial(_value, model, controller, risk=risk)
+        value_until = partial(value_on_tables, model, controller, risk=risk)
         largest = float(abs(outcomes_of(model).reward).max())
         return without_remainder(value_until, model.discount, largest)
     if risk:

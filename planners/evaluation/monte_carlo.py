@@ -9,6 +9,8 @@
 
 import contextlib
 import dataclasses
+import logging
+import math
 import os
 from typing import Any
 
@@ -32,13 +34,14 @@ from decpomdp_envs.loading import Model, as_model, as_tabular
 from planners.evaluation.batches import run_batches
 from planners.evaluation.episodes import decisions_played
 from planners.evaluation.estimate import Estimate
+from planners.evaluation.extrapolation import long_run, unsettled_note
 from planners.evaluation.forbidden import require_allowed
 from planners.evaluation.foreign import simulate_foreign
 from planners.evaluation.long_run import EndingChain
 from planners.evaluation.rare_events import with_unseen_events
 from planners.evaluation.views import Policy, VectorPolicy, run_episodes, run_vector
 from planners.runtime.method import can_flatten
-from planners.runtime.objective import is_open_ended
+from planners.runtime.objective import Objective, checked_objective, is_open_ended
 
 
 def simulate(
@@ -51,6 +54,7 @@ def simulate(
     discount: float | None = None,
     team_reward: str | None = None,
     split: bool | None = None,
+    average: bool = False,
 ) -> Estimate:
     """Estimate the mean of a policy's discounted return. The team's reward counts once.
 
@@ -72,10 +76,17 @@ def simulate(
         team_reward: For an environment of your own, "mean" or "sum" of the agents' rewards. None
             means "mean".
         split: As for `DecPOMDP.from_env`. None means as the controller was planned.
+        average: For a model and a looping controller, estimate the long-run amounts per decision.
+            The first third of each episode is a warm-up. `horizon` is the episodes' length, and
+            None means 600 decisions, or up to 9,600 in fewer episodes while there is a trend.
     """
     episodes = whole_number(episodes, "episodes")
     if isinstance(policy, str | os.PathLike):
         policy = as_controller(policy)
+    if checked_objective([], None, 0.0, average).average:
+        if (discount, team_reward, split) != (None, None, None):
+            raise InputError("average takes no `discount`, `team_reward` or `split`; drop them")
+        return _average_on_model(env, policy, horizon, episodes, seed)
     env = made(env)
     controller = _controller_of(policy)
     has_trees = controller is not None and controller.trees is not None
@@ -189,6 +200,24 @@ def _on_model(model: Model, policy: Any, horizon: Any, episodes: int, seed: int)
     tally = run_batches(model, controller, decisions, episodes, seed)
     estimate = dataclasses.replace(tally.estimate(), horizon=horizon, discount=model.discount)
     return with_unseen_events(estimate, model, controller, horizon)
+
+
+def _average_on_model(env: Any, policy: Any, horizon: Any, episodes: int, seed: int) -> Estimate:
+    given = _controller_of(policy)
+    if not isinstance(env, Model | str | os.PathLike) or given is None:
+        raise InputError(
+            "average needs a model and a controller; in an environment, simulate a long horizon "
+            "and take the mean of the later part of `by_stage`"
+        )
+    model = as_model(env)
+    controller = as_controller(given, model)
+    Objective(average=True).horizon_of(controller, model, None)
+    require_allowed(model, controller, math.inf)
+    lengths = [] if horizon in (None, math.inf) else [whole_number(horizon, "the horizon")] * 2
+    run = long_run(model, controller, episodes, seed, *lengths)
+    if not run.has_settled:
+        logging.getLogger("planners").warning(unsettled_note(run))
+    return with_unseen_events(run.estimate, model, controller, math.inf, run.window)
 
 
 def _require_playable(model: Model, controller: Controller, horizon: object) -> int | float:

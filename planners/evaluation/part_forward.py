@@ -29,8 +29,11 @@ from decpomdp_envs.model.factored.independent.decomposition import Kind
 from decpomdp_envs.model.protocols import observation_counts
 from decpomdp_envs.sparse import Floats, Ints
 from planners.evaluation.forward import require_room
+from planners.evaluation.infinite import SMALLEST_WEIGHT
 from planners.runtime.budget import heed_deadline
 from planners.runtime.compiling import inlined, kernel, subroutine
+
+SETTLED = 1e-14  # the share by which a probability may differ, and still count as repeated
 
 _BYTES_PER_KEY = 32  # two `_KeyedMass`, each with a float64 and an int64
 
@@ -75,12 +78,20 @@ class _KeyedMass(NamedTuple):
     listed: Ints  # [keys]; the caller counts how many of them are filled
 
 
+class Fading(NamedTuple):
+    """The nodes whose probability has fallen, and how much they had together."""
+
+    keys: Ints
+    mass: float
+
+
 class PartPass:
     """The distribution over one part's nodes, as decisions are made.
 
     Attributes:
         keys: The nodes that can occur before the next decision.
         mass: The probability of each. `advance` replaces both arrays, and never changes them.
+        decisions: How many have been made.
     """
 
     def __init__(self, kind: Kind, team: Sequence[AgentRules]) -> None:
@@ -101,23 +112,34 @@ class PartPass:
         first_observation = np.ravel_multi_index(tuple(first.observations.T), observations)
         self.keys = states * first_observation + first.state
         self.mass = first.probability.copy()
+        self.decisions = 0
 
     def advance(self, stages: Ints) -> Floats:
         """Make a decision with each stage's rules. Returns the means, `[features, decisions]`."""
-        heed_deadline()
         features = np.zeros((self._feature_count, stages.size))
-        self.keys, mass = _advance(
-            self.keys,
-            self.mass,
-            stages,
-            self._rules,
-            self._dynamics,
-            self._key_count,
-            features,
-            self._visits,
-        )
-        self.mass = mass / mass.sum()  # or rounding would drift, and nothing would ever repeat
+        self.keys, self.mass = self._after(self.keys, self.mass, stages, features, self._visits)
+        self.decisions += stages.size
         return features
+
+    def successors(self, key: int, stages: Ints) -> tuple[Ints, Floats]:
+        """The nodes that these stages lead to from one node, and their probabilities."""
+        features = np.zeros((self._feature_count, stages.size))
+        visits = np.zeros_like(self._visits)
+        return self._after(np.array([key]), np.ones(1), stages, features, visits)
+
+    def fading_since(self, keys: Ints, mass: Floats) -> Fading | None:
+        """What has fallen since the distribution was this, or None if any probability has grown.
+
+        Whole laps are a linear map with no negative entries. So if no probability has grown over
+        them, none ever will, and nothing new can occur.
+        """
+        all_keys, place = np.unique(np.append(keys, self.keys), return_inverse=True)
+        before = np.bincount(place[: keys.size], mass, all_keys.size)
+        after = np.bincount(place[keys.size :], self.mass, all_keys.size)
+        if (after > (1 + SETTLED) * before + SMALLEST_WEIGHT).any():
+            return None
+        has_fallen = after < (1 - SETTLED) * before - SMALLEST_WEIGHT
+        return Fading(all_keys[has_fallen], float(before[has_fallen].sum()))
 
     def visits(self) -> list[Floats]:
         """For each agent, the mean number of uses so far of each `[stage, observation, memory]`."""
@@ -126,6 +148,15 @@ class PartPass:
             counts[:-1].reshape(rules.stages, -1, rules.memory)
             for rules, counts in zip(self._team, by_agent, strict=True)
         ]
+
+    def _after(
+        self, keys: Ints, mass: Floats, stages: Ints, features: Floats, visits: Floats
+    ) -> tuple[Ints, Floats]:
+        heed_deadline()
+        keys, mass = _advance(
+            keys, mass, stages, self._rules, self._dynamics, self._key_count, features, visits
+        )
+        return keys, mass / mass.sum()  # or rounding would drift, and nothing would ever repeat
 
 
 def _part_rules(team: Sequence[AgentRules]) -> _PartRules:

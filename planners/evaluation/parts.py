@@ -18,10 +18,12 @@ all that the terms need of a part. A *total* is the discounted sum of the reward
 The steps. `totals` takes the decisions in blocks. For each block it advances every part
 (`part_forward.py`), turns the features into amounts (`_amounts`), and adds those up. It stops early
 once the remainder is lost in rounding, and skips ahead once the parts repeat themselves (`_Cycle`).
+`averages` takes the features from the cycle that each part tends to (`limit_cycle.py`).
 `visits` and `used_rules` run the same passes, and ask which rules they met.
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
@@ -30,17 +32,18 @@ from decpomdp_envs import Controller, InputError, TooLargeError
 from decpomdp_envs.accessors import rules_of, stage_at
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.model.factored.independent.coupling import Automaton
-from decpomdp_envs.model.factored.independent.decomposition import Decomposition
+from decpomdp_envs.model.factored.independent.decomposition import Coupling, Decomposition
 from decpomdp_envs.sparse import Bools, Floats, Ints
 from planners.evaluation.infinite import SMALLEST_WEIGHT, cut_horizon
-from planners.evaluation.part_forward import PartPass
+from planners.evaluation.limit_cycle import LONGEST_CYCLE, limit_features, too_long
+from planners.evaluation.part_forward import SETTLED, PartPass
 from planners.runtime.budget import heed_deadline
 from planners.runtime.compiling import kernel
 from planners.runtime.value_scale import total_weight
 
 _ROUNDING = 1e-17  # a smaller share of a total cannot change a float64
-_SETTLED = 1e-14  # the share by which a probability may differ, and still count as repeated
 _BLOCK = 60  # decisions at a time; many short cycles divide it
+_CYCLE_BLOCK = 2000  # decisions at a time, of a cycle that is known
 _MOST_DECISIONS = 20_000_000  # that are followed one by one
 _PATIENCE = 200_000  # decisions, over all passes, in which a longer horizon must begin to repeat
 _LEAST_PATIENCE = 6000  # decisions for each pass
@@ -92,6 +95,52 @@ def totals(
     return total
 
 
+def averages(parts: Decomposition, controller: Controller) -> Floats:
+    """The long-run mean per decision of the reward, and then of each metric.
+
+    The parts are independent at each decision, but not at a decision that is picked at random: two
+    that take turns never act together. So a term is averaged over the common cycle of the parts
+    that it reads, and is not computed from their average distributions.
+    """
+    passes = _passes(parts, controller)
+    loop_to = stage_at(controller, controller.stages)
+    by_pass = {
+        part_pass: limit_features(part_pass, controller.stages, loop_to)
+        for part_pass in dict.fromkeys(passes)
+    }
+    cycles = [by_pass[part_pass] for part_pass in passes]
+    average: Floats = np.sum([cycle[: len(parts.totals)].mean(axis=1) for cycle in cycles], axis=0)
+
+    by_length = defaultdict[int, list[Coupling]](list)
+    for coupling in parts.couplings:
+        by_length[math.lcm(*(cycles[part].shape[1] for part in coupling.parts))].append(coupling)
+    if (longest := max(by_length, default=0)) > LONGEST_CYCLE:
+        raise too_long(f"the parts repeat themselves together only every {longest:,} decisions")
+    for length, couplings in by_length.items():
+        for first in range(0, length, _CYCLE_BLOCK):
+            block = np.arange(first, min(first + _CYCLE_BLOCK, length))
+            features = np.vstack([cycle.take(block % cycle.shape[1], axis=1) for cycle in cycles])
+            for coupling in couplings:
+                heed_deadline()
+                paid = _mean_of_term(coupling.automaton, coupling.columns, features)
+                average[coupling.total] += paid.sum() / length
+    return average
+
+
+def teams_of(parts: Decomposition, controller: Controller) -> list[tuple[int, list[AgentRules]]]:
+    """Each part's kind and rules. Parts that are alike in both have the very same list."""
+    rules = rules_of(controller)
+    shared: dict[tuple[int, ...], tuple[int, list[AgentRules]]] = {}
+    teams = []
+    for agents, kind in zip(parts.agents, parts.kind_of, strict=True):
+        key = (kind, *(id(rules[agent]) for agent in agents))
+        if key not in shared:
+            team = [rules[agent].trimmed() for agent in agents]
+            shared[key] = kind, team or [_idle_rules(controller.stages)]
+        teams.append(shared[key])
+    return teams
+
+
 def visits(parts: Decomposition, controller: Controller, decisions: int | float) -> list[Floats]:
     """For each agent, how often it uses each `[stage, observation, memory]` in that many decisions.
 
@@ -131,16 +180,10 @@ def _visits(
 
 def _passes(parts: Decomposition, controller: Controller) -> list[PartPass]:
     """A forward pass for each part. Parts of one kind that have the same rules share theirs."""
-    rules = rules_of(controller)
-    shared: dict[tuple[int, ...], PartPass] = {}
-    passes = []
-    for agents, kind in zip(parts.agents, parts.kind_of, strict=True):
-        key = (kind, *(id(rules[agent]) for agent in agents))
-        if key not in shared:
-            team = [rules[agent].trimmed() for agent in agents]
-            shared[key] = PartPass(parts.kinds[kind], team or [_idle_rules(controller.stages)])
-        passes.append(shared[key])
-    return passes
+    teams = teams_of(parts, controller)
+    distinct = {id(team): (kind, team) for kind, team in teams}
+    passes = {key: PartPass(parts.kinds[kind], team) for key, (kind, team) in distinct.items()}
+    return [passes[id(team)] for _, team in teams]
 
 
 def _idle_rules(stages: int) -> AgentRules:
@@ -238,19 +281,16 @@ class _Cycle:
     def has_closed(self, most_left: Floats, total: Floats) -> bool:
         """Whether repeating the stretch errs by no more than rounding does.
 
-        A stretch is a linear map with no negative entries. So if no probability has grown over
-        it, none ever will, and nothing new can occur. Probability that is still fading may be tiny
-        and yet pay much, so it is weighed with the most that the remainder can pay.
+        Probability that is still fading may be tiny and yet pay much, so it is weighed with the
+        most that the remainder can pay.
         """
-        fading = 0.0
+        fading_mass = 0.0
         for part_pass, first_keys, first_mass in self._starts:
-            _, place = np.unique(np.append(first_keys, part_pass.keys), return_inverse=True)
-            before = np.bincount(place[: first_keys.size], first_mass, place.size)
-            after = np.bincount(place[first_keys.size :], part_pass.mass, place.size)
-            if (after > (1 + _SETTLED) * before + SMALLEST_WEIGHT).any():
+            fading = part_pass.fading_since(first_keys, first_mass)
+            if fading is None:
                 return False
-            fading += before[after < (1 - _SETTLED) * before - SMALLEST_WEIGHT].sum()
-        is_negligible = fading * most_left <= _SETTLED * np.abs(total)
+            fading_mass += fading.mass
+        is_negligible = fading_mass * most_left <= SETTLED * np.abs(total)
         return bool(is_negligible[self._pays].all())
 
 

@@ -2,6 +2,8 @@
 
 An event that is expected in four of the episodes is missing from all of them as seldom as a mean is
 two standard errors too low. So four more such episodes are always allowed for.
+
+A `window` other than 0 says that the totals are averages over that many decisions.
 """
 
 import contextlib
@@ -39,19 +41,24 @@ def doubt(
     horizon: int | float,
     found: Estimate,
     metric: str,
+    window: int = 0,
 ) -> Doubt | None:
     """What is known of a metric's total, or None if its standard error says enough."""
     total = found.metrics[metric]
     error = found.metric_stderr[metric]
-    if math.sqrt(_OFTEN) * _largest_step(model, metric) / found.episodes < error:
+    if math.sqrt(_OFTEN) * _largest_step(model, metric) / (window or 1) / found.episodes < error:
         return None
-    proven = total_bounds(model, controller, horizon, metric)
-    size = _one_episode(proven) if _never_varied(total, error) else proven.jump
+    proven = total_bounds(model, controller, horizon, metric, average=window > 0)
+    size = _one_episode(proven) if _never_varied(total, error) else proven.jump / (window or 1)
     return Doubt(proven, _MISSED * size / found.episodes)
 
 
 def with_unseen_events(
-    found: Estimate, model: Model, controller: Controller | None, horizon: int | float
+    found: Estimate,
+    model: Model,
+    controller: Controller | None,
+    horizon: int | float,
+    window: int = 0,
 ) -> Estimate:
     """The estimate with a standard error above 0 for each total that could have varied.
 
@@ -61,15 +68,15 @@ def with_unseen_events(
     def error(metric: str | None, total: float, sampled: float) -> float:
         if not _never_varied(total, sampled):
             return sampled
-        one_step = _MISSED / 2 * _largest_step(model, metric) / found.episodes
+        one_step = _MISSED / 2 * _largest_step(model, metric) / (window or 1) / found.episodes
         if controller is None or not one_step:
             return max(sampled, one_step if metric else 0.0)
         if isinstance(model, FactoredDecPOMDP):
-            proven = total_bounds(model, controller, horizon, metric)
+            proven = total_bounds(model, controller, horizon, metric, average=window > 0)
             farthest = max(proven.high - total, total - proven.low)
             unseen = min(_MISSED * _one_episode(proven) / found.episodes, farthest) / 2
         else:
-            variance = _variance(_paying(model, metric), controller, horizon)
+            variance = None if window else _variance(_paying(model, metric), controller, horizon)
             unseen = one_step if variance is None else math.sqrt(variance / found.episodes)
         return sampled if _never_varied(total, unseen) else unseen
 

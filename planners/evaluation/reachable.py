@@ -41,11 +41,16 @@ class Bounds(NamedTuple):
 
 
 def total_bounds(
-    model: FactoredDecPOMDP, controller: Controller, horizon: int | float, metric: str | None = None
+    model: FactoredDecPOMDP,
+    controller: Controller,
+    horizon: int | float,
+    metric: str | None = None,
+    average: bool = False,
 ) -> Bounds:
     """Bounds on the total of a metric, or of the reward. `high <= 0` proves a limit of 0.
 
-    The controller must fit the model and keep its masks.
+    The controller must fit the model and keep its masks. With `average`, the bounds are on the
+    long-run amount per decision.
     """
     network = network_of(model if metric is None else weighted(model, 0.0, {metric: 1.0}))
     reach = _Reach(network, controller, model.has_terminal_states)
@@ -73,7 +78,10 @@ def total_bounds(
         carried, step = reach.after(carried, stage)
         steps.append(step)
     weights = model.discount ** np.arange(len(steps), dtype=float)
-    if cycle_start is not None:
+    if average:
+        assert cycle_start is not None
+        weights = (np.arange(len(steps)) >= cycle_start) / (len(steps) - cycle_start)
+    elif cycle_start is not None:
         length = len(steps) - cycle_start
         for decision in range(cycle_start, len(steps)):
             laps = math.ceil(min(horizon - decision, 1e200) / length)

@@ -257,7 +257,7 @@ def _learning(
         spread=np.ones(len(blocks)),
         baseline=np.zeros((problem.timing.decisions, keys + MARGIN), np.float32),
         later=np.zeros((2, problem.network.num_terms, lanes), np.float32),
-        scores=np.zeros((2, lanes), np.float32),
+        scores=np.zeros((3, lanes), np.float32),
     )
     return learning, views
 
@@ -278,6 +278,7 @@ def _credit(
         first_key=keys.first_key,
         trace=trace * discount,
         discount=discount,
+        risk=problem.scaled_risk,
     )
 
 

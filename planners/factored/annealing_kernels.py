@@ -9,6 +9,12 @@
 3. Each rule takes a small step towards the choice with the highest mean utility. Small steps let
    all agents and stages change at once, since each still meets nearly the team that was sampled.
 
+Under a risk `r`, an episode's utility is `exp(r G) / r` for its whole return `G`. Write `G` as the
+score `s` plus a rest that the choice hardly moves. The choice's part of the utility is then
+`exp(r rest) * (exp(r s) - 1) / r`, which takes the place of the score in step 1. The first factor
+makes an agent avoid risks that go with those of the team. In a large team it would leave only a
+few episodes with any weight, so it is taken at a milder risk there.
+
 A *choice* is `action * memory + next memory`. Each array over the policy's entries has their
 layout. As in `sampler`, `t` is a decision and `e` an episode.
 """
@@ -40,7 +46,10 @@ WEIGHT, TOTAL = range(2)  # of `Learning.sums` and `Learning.squares`
 
 _HIGHEST_SCORE = 3.0  # in standard deviations, so that no single lucky episode decides a step
 _LOWEST_TEMPERATURE = 0.02  # any below it counts as 0
+_WIDEST_TILT = 1.5  # the standard deviation of the exponent of an episode's weight
+_HIGHEST_TILT, _HIGHEST_EXPONENT = 5.0, 20.0  # of that weight, and of a score's utility
 _BASELINE_EPISODES = 32  # of a batch, from which the baselines learn
+_SLIGHTEST_RISK = 1e-20  # late decisions of a steep discount have less, which float32 would lose
 _SMALL_TABLE = 16  # entries
 
 
@@ -58,6 +67,7 @@ class Credit(NamedTuple):
     first_key: Ints  # [terms + 1], in a row of `Learning.baseline`
     trace: float  # what a reward counts for, against the one a decision earlier
     discount: float
+    risk: float  # on the program's rewards
 
 
 class Learning(NamedTuple):
@@ -71,7 +81,7 @@ class Learning(NamedTuple):
     spread: Floats  # [blocks], the standard deviation of the scores
     baseline: Array  # [decisions, keys], float32
     later: Array  # [2, terms, episodes], float32: each term's later reward, and its advantage
-    scores: Array  # [2, episodes], float32: of the terms that score all, and of one learner
+    scores: Array  # [3, episodes], float32: of the terms that score all, of one learner, and tilts
 
 
 class AnnealingCourse(NamedTuple):
@@ -141,6 +151,8 @@ def _score(
     """
     later, advantage = learning.later[0], learning.later[1]
     common, scores = learning.scores[0], learning.scores[1]
+    tilts = learning.scores[2]
+    mildness = _write_tilts(batch, credit, tilts) if credit.risk else 0.0
     later[:] = 0
     for t in range(batch.totals.shape[0] - 1, -1, -1):
         for term in range(later.shape[0]):
@@ -155,11 +167,54 @@ def _score(
             for e in range(scores.size):
                 scores[e] = common[e]
             _add_terms(credit, learner, advantage, scores)
+            if abs(credit.risk * weight) > _SLIGHTEST_RISK:
+                _tilt(scores, tilts, credit.risk * weight, mildness)
             learning.squares[block, WEIGHT] += weight * scores.size
             learning.squares[block, TOTAL] += weight * _sum_of_squares(scores)
             _to_utilities(scores, learning.spread[block], temperature)
             agent = credit.learners[learner]
             _gather(program, policy, batch, agent, t, scores, weight, learning.sums)
+
+
+@subroutine
+def _write_tilts(batch: SamplerBatch, credit: Credit, tilts: Array) -> float:
+    """Write the exponent of each episode's weight. Returns the share of the risk that it has."""
+    tilts[:] = 0
+    weight = credit.risk
+    for t in range(batch.totals.shape[0]):
+        paid = batch.totals[t]
+        for e in range(tilts.size):
+            tilts[e] += f32(weight) * paid[e]
+        weight *= credit.discount
+    mean = 0.0
+    for e in range(tilts.size):
+        mean += tilts[e] / tilts.size
+    for e in range(tilts.size):
+        tilts[e] -= mean
+    mildness = _WIDEST_TILT / max(np.sqrt(_sum_of_squares(tilts) / tilts.size), _WIDEST_TILT)
+    for e in range(tilts.size):
+        tilts[e] *= mildness
+    return mildness
+
+
+@subroutine
+def _tilt(scores: Array, tilts: Array, risk: float, mildness: float) -> None:
+    """Replace each score by its part in the utility of the whole return."""
+    inverse = f32(1 / risk)
+    for e in range(scores.size):
+        exponent = f32(risk) * scores[e]
+        rest = min(tilts[e] - f32(mildness) * exponent, f32(_HIGHEST_TILT))
+        gain = _about_expm1(min(exponent, f32(_HIGHEST_EXPONENT)))
+        scores[e] = (f32(1) + _about_expm1(rest)) * gain * inverse
+
+
+@inlined
+def _about_expm1(exponent: np.float32) -> np.float32:
+    """`(1 + exponent / 32) ** 32 - 1`, by squarings that keep the digits of a small result."""
+    excess = max(exponent * f32(1 / 32), f32(-0.75))
+    for _ in range(5):
+        excess *= f32(2) + excess
+    return excess
 
 
 @inlined

@@ -2,6 +2,9 @@
 
 An episode in which the change never comes into play has a difference of exactly 0. So the noise of
 a comparison grows with the change, and not with the size of the team.
+
+Under a risk, pseudo-returns take the place of the returns, so that a mean difference is that of the
+entropic values.
 """
 
 from collections.abc import Sequence
@@ -11,6 +14,7 @@ import numpy as np
 
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.sparse import Floats, Ints
+from planners.evaluation.sampled_risk import pseudo_returns
 from planners.factored import sampler
 from planners.factored.problem import SampledProblem
 from planners.factored.sampler import NOBODY, START
@@ -52,8 +56,8 @@ def returns(
     labels = np.zeros(problem.network.num_terms, np.int64) if labels is None else labels
     out = np.zeros((labels.max(initial=0) + 1, episodes))
     policy = problem.policy(team)
-    discount = problem.timing.discount
-    sampler.returns(problem.program, policy, problem.batch(), seed, discount, labels, out, stop)
+    weights = problem.timing.weights
+    sampler.returns(problem.program, policy, problem.batch(), seed, weights, labels, out, stop)
     return out * problem.reward_scale
 
 
@@ -69,7 +73,13 @@ def differences(
     """`[label, episode]`, how much more `new` earns than `old`. What may be rounding is 0."""
     after = returns(stop, problem, new, episodes, seed, labels)
     before = returns(stop, problem, old, episodes, seed, labels)
-    return np.where(np.abs(after - before) > 1e-6 * np.abs(before), after - before, 0.0)
+    gains = np.where(np.abs(after - before) > 1e-6 * np.abs(before), after - before, 0.0)
+    if not problem.risk:
+        return gains
+    # Risks that rise and fall together cost more than their sum, so each label's gain is counted
+    # on top of those before it.
+    steps = before.sum(axis=0) + np.vstack((np.zeros(episodes), gains.cumsum(axis=0)))
+    return np.diff([pseudo_returns(step, problem.risk) for step in steps], axis=0)
 
 
 class Marginals(NamedTuple):
@@ -98,7 +108,7 @@ def marginals(
     first = np.concatenate(([0], np.cumsum(sizes)))
 
     decisions = problem.timing.decisions
-    weights = problem.timing.discount ** np.arange(decisions)
+    weights = problem.timing.weights
     counts = np.zeros((decisions + 1, first[-1]), np.int64)
     paid = np.zeros(problem.network.num_terms)
     policy = problem.policy(team)

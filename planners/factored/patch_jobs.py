@@ -1,5 +1,6 @@
 """Cutting a few neighbours and their region out of the team, as the job of one patch."""
 
+import dataclasses
 import itertools
 from collections.abc import Callable
 from functools import cached_property
@@ -12,7 +13,6 @@ from decpomdp_envs.sparse import Ints
 from planners.factored import patches, subteams
 from planners.factored.comparison import Marginals, TeamRules
 from planners.factored.patches import Patch, Proposal
-from planners.factored.problem import SampledProblem
 from planners.factored.regions import RegionCutter
 from planners.factored.settings import AnnealingSettings, Tuner
 from planners.factored.standings import Standings
@@ -68,7 +68,7 @@ class PatchJobs:
         region = self._cutter.region(played, marginals, least_share=0.05, has_clock=True)
         factor = subteams.WORK if kind is patches.solved else 0.5 + len(group) / 12
         patch = Patch(
-            problem=SampledProblem(region.network, standings.problem.timing),
+            problem=dataclasses.replace(standings.problem, network=region.network),
             team=[team[agent] for agent in region.agents],
             size=len(group),
             most_memory=self._most_memory(group),

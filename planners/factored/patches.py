@@ -80,7 +80,7 @@ def annealed(stop: Ints, patch: Patch, settings: AnnealingSettings, credit: Any)
 def solved(stop: Ints, patch: Patch, subteam: subteams.SubTeam) -> Proposal:
     """Plan the agents alone with tables, and then mend what their stand-ins got wrong."""
     rng = np.random.default_rng(patch.seed)
-    rules = subteams.plan_subteam(stop, subteam, patch.problem.timing, patch.work, rng)
+    rules = subteams.plan_subteam(stop, subteam, patch.problem, patch.work, rng)
     if rules is None:
         return Proposal(patch.team[: patch.size], Gain(0.0, 0.0), 5 * _LEAST_WORK)
     team = [*rules, *patch.team[patch.size :]]

@@ -28,6 +28,7 @@ _MOST_WORK = 30e6  # with no time limit; it is counted anew from each clear gain
 _CLEAR_GAIN = 0.02  # standard deviations of the return
 _MOST_LONGER = 5  # times the usual work, however many clear gains there are
 _PATIENCE = 7.5e6  # a team whose episodes take few draws has less
+_FIRST_LOOK = 0.2  # of the usual work
 _PUBLISHING_DRAWS, _PUBLISHING_EPISODES = 1e9, 5000  # between one score and the next
 
 
@@ -39,7 +40,8 @@ def plan_from_samples(task: Task, monitor: Monitor) -> None:
 def problem_of(task: Task) -> SampledProblem:
     """What the sampler plays. It is refused if the batches would not fit in memory."""
     assert isinstance(task.given_model, FactoredDecPOMDP)
-    problem = SampledProblem(planning_network(task.given_model), Timing.of(task))
+    network = planning_network(task.given_model)
+    problem = SampledProblem(network, Timing.of(task), task.objective.risk)
     problem.require_room(task.jobs)
     return problem
 
@@ -86,6 +88,17 @@ class _SampledSearch(Search):
     @property
     def has_plan(self) -> bool:
         return self._standings.best.value > -math.inf
+
+    @property
+    def is_solved(self) -> bool:
+        """Whether to give up, so that a value that cannot be estimated is refused early.
+
+        The first turns have found the plans with little spread, if there are any. An evaluator
+        that takes no time is exact, and refuses nothing.
+        """
+        standings = self._standings
+        has_looked = standings.draws > DRAWS * _FIRST_LOOK * self._usual_work
+        return has_looked and standings.is_beyond_samples and self._monitor.evaluator.seconds > 0
 
     def publish(self) -> None:
         """Offer the best plan after enough work since the last offer, since scoring is costly."""

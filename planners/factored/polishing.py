@@ -8,6 +8,8 @@ The other choices are named by their *shift* from the present one, as in `sample
 replay with a shift thus tries another choice in every rule of the stage at once. An episode uses
 only one of those rules, so each rule can be judged on the episodes that use it, and changed alone.
 Stages are taken from last to first, so that a choice is judged with the improved rules after it.
+Under a risk the differences are those of the utility, and for the average reward the decisions are
+those of a lap after the warm-up.
 """
 
 from collections.abc import Sequence
@@ -36,6 +38,7 @@ _MOST_STAGES = 24  # in one call
 _MOST_BYTES = 2**26  # of the episodes that are kept
 _MOST_BATCHES = 64
 _SURE_GAIN, _LIKELY_GAIN, _NO_GAIN = 3.0, 1.2, 1.5  # in standard errors
+_HIGHEST_EXPONENT = 15.0  # leaves float32 room for squares
 _COUNT, _TOTAL, _SQUARES = range(3)  # the sums that are kept of some gains
 
 
@@ -47,6 +50,7 @@ class _BaseEpisodes(NamedTuple):
     known: Ints  # [batches], the decision up to which each has been played
     seed: int
     discount: float
+    risk: float = 0.0  # on the program's rewards
 
 
 def polish(
@@ -64,7 +68,11 @@ def polish(
         result[agent] = Choices(codes, team[agent].actions).rules()
     policy = problem.policy(result)
 
-    turns = _turns(problem.timing.stages, agents, rng)
+    timing = problem.timing
+    turns = _turns(timing.stages, agents, rng)
+    if timing.is_average:
+        loop_to = timing.loop_to or 0
+        turns[turns[:, 1] >= loop_to, 1] += timing.warm_up - loop_to
     choice_counts = policy.agents[:, ACTIONS] * policy.agents[:, MEMORY]
     batches = _affordable_batches(problem, turns, choice_counts, work)
     batch = problem.batch()
@@ -73,7 +81,8 @@ def polish(
         totals=np.zeros((batches, *batch.totals.shape), batch.totals.dtype),
         known=np.full(batches, START),
         seed=int(rng.integers(2**63)),
-        discount=problem.timing.discount,
+        discount=timing.discount,
+        risk=problem.scaled_risk,
     )
     rows = max(codes[0].size for codes in codes_of.values())
     sums = np.zeros((rows, choice_counts[list(agents)].max(), 3))
@@ -146,6 +155,8 @@ def _improve(
             for shift in range(1, policy.agents[agent, ACTIONS] * policy.agents[agent, MEMORY]):
                 sample(program, policy, batch, key, t, end, agent, shift)
                 _write_gains(base, batch, t, end, played.discount, gains)
+                if played.risk:
+                    _to_utility_gains(base, t, end, played, gains)
                 _add_by_rule(program, policy, base, agent, t, gains, sums[:, shift])
                 spent += end - t
             if _is_settled(sums, (number + 1) * lanes):
@@ -177,6 +188,35 @@ def _write_gains(
         for e in range(gains.size):
             gains[e] += weight * (after[e] - before[e])
         weight *= np.float32(discount)
+
+
+@subroutine
+def _to_utility_gains(
+    base: SamplerBatch, first: int, end: int, played: _BaseEpisodes, gains: Array
+) -> None:
+    """Turn gains from decision `first` on into those of `exp(risk * return)`, up to a factor.
+
+    If a few episodes have all the weight, no gain is many standard errors, and nothing changes.
+    """
+    risk_now = played.risk * played.discount**first
+    if risk_now == 0:
+        return
+    usual = 0.0
+    for e in range(gains.size):
+        usual += _return_until(base, e, end, played.discount) / gains.size
+    for e in range(gains.size):
+        if gains[e]:
+            tilt = played.risk * (_return_until(base, e, end, played.discount) - usual)
+            factor = np.expm1(min(risk_now * gains[e], _HIGHEST_EXPONENT)) / risk_now
+            gains[e] = np.exp(min(tilt, _HIGHEST_EXPONENT)) * factor
+
+
+@subroutine
+def _return_until(batch: SamplerBatch, e: int, end: int, discount: float) -> float:
+    total = 0.0
+    for t in range(end - 1, -1, -1):
+        total = batch.totals[t, e] + discount * total
+    return total
 
 
 @subroutine

@@ -27,6 +27,7 @@ from planners.runtime.value_scale import reward_cuts
 _MOST_LANES, _FEWEST_LANES = 256, words.COUNT
 _BATCH_BYTES = 2**25
 _DWARFED = 300  # the ratio between huge rewards and the rest
+_SLIGHTEST_RISK = 1e-9
 _MOST_KEYS = 64  # of one term's baseline
 _MOST_ANCESTORS = 48  # that are searched for the state variables behind a term
 
@@ -41,10 +42,11 @@ class BaselineKeys(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class SampledProblem:
-    """A network with its timing. The sampler's arrays are built on first use."""
+    """A network with its timing and its risk. The sampler's arrays are built on first use."""
 
     network: Network
     timing: Timing
+    risk: float = 0.0
 
     @cached_property
     def slots(self) -> Ints:
@@ -95,6 +97,12 @@ class SampledProblem:
         noise = 1e-15 * max((abs(table.max()) for table in tables), default=0)
         cuts = (cut for cut in reward_cuts(distances, noise) if _DWARFED * cut < distances.max())
         return next(cuts, float(distances.max())) or 1.0
+
+    @property
+    def scaled_risk(self) -> float:
+        """The risk on the rewards of the program. One that float32 would lose counts as 0."""
+        risk = self.risk * self.reward_scale
+        return risk if abs(risk) > _SLIGHTEST_RISK else 0.0
 
     def draw_program(self, rng: np.random.Generator) -> SamplerProgram:
         """The program for one run of annealing, which often sees huge rewards cut down.
@@ -155,7 +163,7 @@ class SampledProblem:
 
     def __getstate__(self) -> dict[str, Any]:
         """The arrays are left out, and built again in the process that needs them."""
-        return {"network": self.network, "timing": self.timing}
+        return {"network": self.network, "timing": self.timing, "risk": self.risk}
 
 
 def _states_behind(network: Network, term: int) -> list[int]:

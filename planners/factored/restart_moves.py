@@ -132,7 +132,7 @@ class RestartMoves:
             if plan.value > standings.best.value + _CLEAR_LEAD * candidate.value.stderr:
                 plan, standings.best = standings.best, plan  # the old one may still challenge
                 standings.gains += 1
-                standings.deviation = candidate.deviation
+                standings.note_spread(candidate)
             is_near = plan.value > standings.best.value - _GAP * candidate.deviation
             if is_near and (is_tied not in challengers or plan.value > challengers[is_tied].value):
                 challengers[is_tied] = plan

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from decpomdp_envs.sparse import Ints
+from planners.evaluation.sampled_risk import is_hopeless, pseudo_returns
 from planners.factored import annealing, comparison, subteams
 from planners.factored.comparison import Gain, TeamRules
 from planners.factored.problem import SampledProblem
@@ -32,12 +33,13 @@ class Restart(NamedTuple):
 
 
 class Candidate(NamedTuple):
-    """Rules for the whole team, with their mean return, up to a constant."""
+    """Rules for the whole team, with their value, up to a constant."""
 
     team: TeamRules
     value: Gain
     deviation: float  # of one episode's return
     work: float
+    is_beyond_samples: bool  # whether its entropic value could never be estimated
 
 
 def tied_classes(structure: Structure, period: int | None, rng: np.random.Generator) -> Ints:
@@ -102,7 +104,7 @@ def tile_team(stop: Ints, problem: SampledProblem, tiling: Tiling, test_seed: in
     """Give each agent the rules that the tabular search finds for its class."""
     rng = np.random.default_rng(tiling.seed)
     classes = tiling.classes.tolist()
-    rules = subteams.plan_subteam(stop, tiling.subteam, problem.timing, tiling.work, rng)
+    rules = subteams.plan_subteam(stop, tiling.subteam, problem, tiling.work, rng)
     by_class = dict(zip((classes[agent] for agent in tiling.group), rules or (), strict=False))
     present = zip(classes, tiling.team, strict=True)
     team = [by_class.get(agent_class, old_rules) for agent_class, old_rules in present]
@@ -113,5 +115,8 @@ def tile_team(stop: Ints, problem: SampledProblem, tiling: Tiling, test_seed: in
 def test(stop: Ints, problem: SampledProblem, team: TeamRules, seed: int) -> Candidate:
     """A quick estimate, by which to pick the runs that deserve a closer look."""
     episodes = comparison.episodes_for(problem, 8e6)
-    value = Gain.of(comparison.returns(stop, problem, team, episodes, seed)[0])
-    return Candidate(team, value, value.stderr * episodes**0.5, episodes * problem.draws)
+    (returns,) = comparison.returns(stop, problem, team, episodes, seed)
+    value = Gain.of(pseudo_returns(returns, problem.risk))
+    work = episodes * problem.draws
+    deviation = value.stderr * episodes**0.5
+    return Candidate(team, value, deviation, work, is_hopeless(returns, problem.risk))

@@ -59,12 +59,12 @@ def returns(
     policy: SamplerPolicy,
     batch: SamplerBatch,
     seed: int,
-    discount: float,
+    weights: Floats,
     labels: Ints,
     out: Floats,
     stop: Ints,
 ) -> None:
-    """Add to `out[labels[term], episode]` the discounted return of each term."""
+    """Add to `out[labels[term], episode]` each term's rewards, weighted by decision."""
     decisions, _, lanes = batch.rewards.shape
     for number in range(out.shape[1] // lanes):
         if stop[0]:
@@ -74,7 +74,7 @@ def returns(
         sample(
             program, policy, batch, key, np.int64(START), decisions, np.int64(NOBODY), np.int64(0)
         )
-        _add_returns(batch.rewards, discount, labels, out, number * lanes)
+        _add_returns(batch.rewards, weights, labels, out, number * lanes)
 
 
 @kernel
@@ -98,15 +98,14 @@ def mixed(key: int, number: int) -> int:
 
 
 @subroutine
-def _add_returns(rewards: Array, discount: float, labels: Ints, out: Floats, offset: int) -> None:
-    weight = 1.0
+def _add_returns(rewards: Array, weights: Floats, labels: Ints, out: Floats, offset: int) -> None:
     for t in range(rewards.shape[0]):
+        weight = weights[t]
         for term in range(rewards.shape[1]):
             paid = rewards[t, term]
             earned = out[labels[term], offset:]
             for e in range(paid.size):
                 earned[e] += weight * paid[e]
-        weight *= discount
 
 
 @subroutine

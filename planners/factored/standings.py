@@ -27,6 +27,7 @@ class Standings:
 
     Attributes:
         deviation: About the standard deviation of the best plan's return.
+        is_beyond_samples: Whether no number of episodes could estimate its entropic value.
         draws: The work so far.
         test_seed: The seed of the episodes on which every new plan is tested.
         gains: How often the best plan has gained notably.
@@ -38,6 +39,7 @@ class Standings:
         self.pool = RulePool()
         self.best = TeamPlan(self.pool.stored(team), -math.inf)
         self.deviation = 0.0
+        self.is_beyond_samples = False
         self.draws = 0.0
         self.gains = 0
         self.test_seed = self.seed()
@@ -72,7 +74,12 @@ class Standings:
         if self.best.value == -math.inf:
             tested = yield from result_of(self.job(restarts.test, self.best.team, self.test_seed))
             self.best.value = tested.value.mean
-            self.deviation = tested.deviation
+            self.note_spread(tested)
+
+    def note_spread(self, tested: restarts.Candidate) -> None:
+        """Take note of how the return of a new best plan is spread."""
+        self.deviation = tested.deviation
+        self.is_beyond_samples = tested.is_beyond_samples
 
     def marginals(self, plan: TeamPlan) -> Steps[Marginals]:
         """What the plan brings about. Episodes are played only if it has changed."""

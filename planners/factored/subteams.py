@@ -13,15 +13,18 @@ from decpomdp_envs import Controller, TooLargeError
 from decpomdp_envs.accessors import flat_model, rules_of
 from decpomdp_envs.errors import ModelError
 from decpomdp_envs.model.factored.flattening import is_small
+from decpomdp_envs.model.factored.independent.decomposition import paying_model
 from decpomdp_envs.model.factored.network import NO_TABLE, Network, Node
 from decpomdp_envs.sparse import Ints
 from planners.factored.comparison import TeamRules
+from planners.factored.problem import SampledProblem
 from planners.factored.timing import Timing
 from planners.objectives.expected_return import ExactReturn
 from planners.runtime.alignment import unrolled
 from planners.runtime.budget import DRAWS
 from planners.runtime.clock import Clock
 from planners.runtime.monitor import Monitor
+from planners.runtime.objective import Objective
 from planners.runtime.shape import Shape
 from planners.runtime.task import Task
 from planners.tabular.search.choice import search_tables
@@ -41,9 +44,12 @@ class SubTeam(NamedTuple):
 
 
 def plan_subteam(
-    stop: Ints, subteam: SubTeam, timing: Timing, work: float, rng: np.random.Generator
+    stop: Ints, subteam: SubTeam, problem: SampledProblem, work: float, rng: np.random.Generator
 ) -> TeamRules | None:
     """Rules for the sub-team, or None if it is too large to plan with about `work`."""
+    timing = problem.timing
+    is_mean = not problem.risk
+    objective = Objective(risk=problem.risk)
     most_entries = work / _DRAWS_AN_ENTRY / max(min(timing.stages, 24) / 10, 0.5)
     period = _drawn_period(timing, rng)
     seed = int(rng.integers(2**63))
@@ -54,11 +60,10 @@ def plan_subteam(
     with contextlib.suppress(TooLargeError):
         for is_blind, network in itertools.product((False, True), subteam.networks):
             planned = blinded(network) if is_blind else network
-            if _has_cycle(planned) or not is_small(planned, most_entries, mean_rewards=True):
+            if _has_cycle(planned) or not is_small(planned, most_entries, mean_rewards=is_mean):
                 continue
-            task = Task(
-                flat_model(planned, timing.discount), timing.horizon, shape=shape, seed=seed
-            )
+            model = (flat_model if is_mean else paying_model)(planned, timing.tabular_discount)
+            task = Task(model, timing.horizon, objective=objective, shape=shape, seed=seed)
             monitor = Monitor(ExactReturn(task), Clock(stop=stop))
             if is_blind:
                 controller = blind_plan(network, task, monitor, search_work)

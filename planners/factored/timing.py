@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp_envs.controllers.agent_rules import AgentRules, mapped
-from decpomdp_envs.sparse import Ints
+from decpomdp_envs.sparse import Floats, Ints
 from planners.evaluation.infinite import cut_horizon
 from planners.runtime.task import Task
 
@@ -16,6 +16,8 @@ _PREFIX, _PERIOD = 4, 12  # of an infinite horizon: room for a start, and for pe
 _REMAINDER = 0.01  # the share of an infinite horizon's weight that planning leaves out
 # The most decisions that are played of an infinite horizon: by a large team, and by a small one.
 _DECISIONS = (48, 200)
+_AVERAGED = 120  # the most decisions that an average is taken over; many short cycles divide it
+_NEARLY_ONE = 0.99  # the discount that stands in for the average reward
 
 
 class Timing(NamedTuple):
@@ -26,6 +28,7 @@ class Timing(NamedTuple):
     decisions: int
     discount: float
     is_cut: bool = False  # whether the horizon is infinite, and the decisions are only its first
+    warm_up: int = 0  # for the average reward, the decisions before those that count; else 0
 
     @classmethod
     def of(cls, task: Task) -> "Timing":
@@ -36,7 +39,8 @@ class Timing(NamedTuple):
             horizon = int(task.horizon)
             loop_to = None if fixed_period is None else 0
             return cls(fixed_period or horizon, loop_to, horizon, discount)
-        prefix, period = (0, fixed_period) if fixed_period else (_PREFIX, _PERIOD)
+        prefix = 0 if fixed_period or task.objective.average else _PREFIX
+        period = fixed_period or _PERIOD
         initial = task.initial
         if initial is not None and initial.loop_to is not None and not fixed_period:
             prefix = max(prefix, initial.loop_to)
@@ -44,8 +48,35 @@ class Timing(NamedTuple):
             if period % initial_period:
                 period = initial_period
         most = int(np.clip(20_000 / task.given_model.num_agents, *_DECISIONS))
+        if task.objective.average:
+            return cls.of_average(prefix, period, min(2 * most // 3, _AVERAGED))
         decisions = min(cut_horizon(discount, _REMAINDER), most)
         return cls(prefix + period, prefix, max(decisions, prefix + period), discount, True)
+
+    @classmethod
+    def of_average(cls, prefix: int, period: int, window: int = _AVERAGED) -> "Timing":
+        """The timing that averages over about `window` decisions, after half as many."""
+        laps = math.ceil(window / period)
+        warm_up = prefix + period * math.ceil(laps / 2)
+        return cls(prefix + period, prefix, warm_up + period * laps, 1.0, True, warm_up)
+
+    @property
+    def is_average(self) -> bool:
+        """Whether the return is the mean reward of the decisions after the warm-up."""
+        return self.warm_up > 0
+
+    @property
+    def weights(self) -> Floats:
+        """`[decisions]`, what the reward of each counts in the return."""
+        decisions = np.arange(self.decisions, dtype=float)
+        if self.is_average:
+            return (decisions >= self.warm_up) / (self.decisions - self.warm_up)
+        return self.discount**decisions
+
+    @property
+    def tabular_discount(self) -> float:
+        """The discount for a tabular search that proposes rules. It cannot take an average."""
+        return _NEARLY_ONE if self.is_average else self.discount
 
     @property
     def horizon(self) -> int | float:

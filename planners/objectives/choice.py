@@ -20,7 +20,9 @@ _NEED_CRITERIA = {Need.CONSTRAINTS, Need.WORST_CASE, Need.AVERAGE, Need.NO_DISCO
 def evaluator_for(task: Task, time_limit: float | None = None) -> Evaluator:
     """The evaluator of the measure on each model, joined by `Criteria` if there is more to it."""
     _require_method_suffices(task)
-    if _NEED_CRITERIA.isdisjoint(task.needs):
+    # Only the search from samples takes the average reward as it takes any other return.
+    needs = set(task.needs) - ({Need.AVERAGE} if task.method.is_sampled else set())
+    if _NEED_CRITERIA.isdisjoint(needs):
         return _measure(task, time_limit)
     time_for_each = time_limit and time_limit / len(task.models)
     tasks = [dataclasses.replace(task, given_model=model) for model in task.models]

@@ -1,5 +1,6 @@
-"""The measure of the discounted return on one model, from its tables or from samples."""
+"""The measure of the return on one model, from its tables or from samples."""
 
+import dataclasses
 import logging
 import math
 from collections.abc import Mapping, Sequence
@@ -8,16 +9,24 @@ from typing import NamedTuple
 import numpy as np
 
 from decpomdp_envs import Controller, DecPOMDP, FactoredDecPOMDP
-from decpomdp_envs.accessors import described, horizon_on, network_of
+from decpomdp_envs.accessors import described, network_of
 from decpomdp_envs.controllers.masking import within_masks
 from decpomdp_envs.loading import as_tabular, is_markov
 from decpomdp_envs.model.names import declared_agents
 from decpomdp_envs.seeding import Stream, generator
+from planners.evaluation import sampled_risk
 from planners.evaluation.batches import run_batches
 from planners.evaluation.episodes import decisions_played
-from planners.evaluation.estimate import Estimate
+from planners.evaluation.estimate import Estimate, distribution_of
 from planners.evaluation.exact import evaluate
-from planners.evaluation.extrapolation import extrapolated
+from planners.evaluation.extrapolation import (
+    LONGEST_RUN,
+    SHORTEST_RUN,
+    LongRun,
+    extrapolated,
+    long_run,
+    unsettled_note,
+)
 from planners.evaluation.rare_events import doubt, with_unseen_events
 from planners.evaluation.reachable import Bounds
 from planners.runtime.evaluator import Rank, Score
@@ -35,6 +44,8 @@ _SHARE_FOR_LENGTH = 0.15  # of the time limit, for the decisions of an infinite 
 _FEWEST_DECISIONS = 1400  # that are played of it, which is all that a discount of 0.99 needs
 _QUICKER = 8  # how many times fewer episodes a score on the way has
 _EPISODES = (8, 30, 20_000)  # the fewest where they are very long, the fewest otherwise, the most
+_MORE_FOR_RISK = 2  # times the episodes of a mean, since only some of them count
+_RESCUE_SECONDS, _RESCUE_EPISODES = 3.0, 400_000  # the most for more episodes, before a refusal
 
 
 class Totals(NamedTuple):
@@ -108,7 +119,8 @@ class SampledReturn:
     """The `Evaluator` of a large factored model, which runs the environments' own simulator.
 
     Ranks all come from the same episodes, so that luck counts alike for every controller. Each
-    score comes from new ones.
+    score comes from new ones. An entropic value that rests on a few episodes is never shown: a
+    final score refuses it, and one on the way is NaN.
     """
 
     def __init__(self, task: Task, time_limit: float | None) -> None:
@@ -117,27 +129,34 @@ class SampledReturn:
         self._model = task.given_model
         network = network_of(self._model)
         a_decision = len(network.order) + 2 * network.num_agents
-        self._decisions = needed = decisions_played(self._model.discount, task.horizon)
+        objective = task.objective
+        needed: int | float = LONGEST_RUN
+        if not objective.average:
+            needed = decisions_played(self._model.discount, task.horizon)
+        self._longest = needed  # the most decisions of an episode
         overhead = _SECONDS_A_DECISION * (task.horizon == math.inf)
-        if overhead and time_limit:
+        # Extrapolation keeps an episode's mean and not its spread, so a risk rules it out.
+        if overhead and time_limit and not objective.risk:
             seconds = overhead + _EPISODES[1] * a_decision / _DRAWS_A_SECOND
             most = max(int(_SHARE_FOR_LENGTH * time_limit / seconds), _FEWEST_DECISIONS)
-            self._decisions = min(needed, most)
-        self._is_extrapolated = self._decisions < needed
-        draws = self._decisions * a_decision
+            self._longest = min(needed, most)
+        self._is_extrapolated = self._longest < needed and not objective.average
+        self._decisions = SHORTEST_RUN if objective.average else self._longest
+        self._draws = draws = self._decisions * a_decision
         affordable = min(_SHARE_OF_LIMIT * (time_limit or math.inf), _MOST_SECONDS)
         self._episodes = min(int(affordable * _DRAWS_A_SECOND / draws), _EPISODES[2])
+        self._episodes *= _MORE_FOR_RISK if objective.risk else 1
         self._fewest = int(np.clip(_MOST_SECONDS / 3 * _DRAWS_A_SECOND / draws, *_EPISODES[:2]))
         self._scores = 0
         expected = max(self._episodes, self._fewest) * draws / _DRAWS_A_SECOND
         self.seconds = min(expected + overhead * self._decisions, (time_limit or math.inf) / 2)
 
     def rank(self, controller: Controller) -> Rank:
-        return Rank.of(self._estimate(controller, self._episodes // 2, 0).mean)
+        return Rank.of(self._to_rank_by(self._played(controller, self._episodes // 2, 0).estimate))
 
     def totals(self, controller: Controller, metrics: Sequence[str]) -> Totals:
         """What to choose by, under constraints on `metrics`."""
-        found = self._estimate(controller, self._episodes // _QUICKER_TOTALS, 0)
+        found, window, _ = self._played(controller, self._episodes // _QUICKER_TOTALS, 0)
         controller = within_masks(controller, self._model)
         ranges = {}
         for name in metrics:
@@ -145,11 +164,11 @@ class SampledReturn:
             error = found.metric_stderr[name]
             final_error = error * math.sqrt(found.episodes / max(self._episodes, self._fewest))
             margin = KEPT_ERRORS * final_error + _SAFE_ERRORS * math.hypot(error, final_error)
-            if rare := doubt(self._model, controller, self._task.horizon, found, name):
+            if rare := doubt(self._model, controller, self._task.horizon, found, name, window):
                 ranges[name] = _within(total, margin + rare.allowance, rare.proven)
             else:
                 ranges[name] = total - margin, total + margin
-        return Totals(found.mean, ranges)
+        return Totals(self._to_rank_by(found), ranges)
 
     def rounding(self, value: float) -> float:
         return 0.0
@@ -160,14 +179,17 @@ class SampledReturn:
     def score(self, controller: Controller, value: float, *, final: bool) -> Score:
         self._scores += 1
         episodes = self._episodes if final else self._episodes // _QUICKER
-        found = self._estimate(controller, episodes, 1 if final else 1 + self._scores)
+        run = self._played(controller, episodes, 1 if final else 1 + self._scores)
+        found, window, has_settled = run
+        if self._task.objective.risk:
+            found = self._entropic(controller, found, final=final)
         model = self._model
         horizon = self._task.horizon
         controller = within_masks(controller, model)
         metrics = dict(found.metrics)
         ranges = {}
         for name in self._task.objective.constraints:
-            if rare := doubt(model, controller, horizon, found, name):
+            if rare := doubt(model, controller, horizon, found, name, window):
                 reach = KEPT_ERRORS * found.metric_stderr[name] + rare.allowance
                 ranges[name] = _within(metrics[name], reach, rare.proven)
                 metrics[name] = min(max(metrics[name], rare.proven.low), rare.proven.high)
@@ -177,18 +199,49 @@ class SampledReturn:
                 "the value assumes that they go on earning as in their second half. "
                 "`planners.simulate` plays them in full."
             )
-        found = with_unseen_events(found, model, controller, horizon)
+        if final and not has_settled:
+            logging.getLogger("planners").warning(unsettled_note(run))
+        found = with_unseen_events(found, model, controller, horizon, window)
         score = Score(found.mean, found.stderr, True, metrics, found.metric_stderr, ranges=ranges)
-        return score._replace(extrapolated=self._is_extrapolated)
+        return score._replace(extrapolated=self._is_extrapolated or not has_settled)
 
-    def _estimate(self, controller: Controller, episodes: int, branch: int) -> Estimate:
-        horizon_on(controller, self._model, self._task.horizon)
-        seed = int(generator(self._task.seed, Stream.EVALUATION, branch).integers(2**63))
+    def _to_rank_by(self, found: Estimate) -> float:
+        if risk := self._task.objective.risk:
+            return float(sampled_risk.pseudo_returns(distribution_of(found).returns, risk).mean())
+        return found.mean
+
+    def _entropic(self, controller: Controller, found: Estimate, *, final: bool) -> Estimate:
+        """The estimate with the entropic value in place of the mean."""
+        risk = self._task.objective.risk
+        returns = distribution_of(found).returns
+        entropic = sampled_risk.entropic_of(returns, risk)
+        if sampled_risk.is_reliable(entropic, returns.size):
+            return dataclasses.replace(found, mean=entropic.value, stderr=entropic.stderr)
+        if not final:
+            return dataclasses.replace(found, mean=math.nan, stderr=math.inf)
+        # A plan is worth a few seconds more, even past the time limit, if those could save it.
+        most = min(int(_RESCUE_SECONDS * _DRAWS_A_SECOND / self._draws), _RESCUE_EPISODES)
+        needed = int(sampled_risk.episodes_needed(entropic, returns.size))
+        if found.episodes < most and needed < 4 * most:
+            more = self._played(controller, min(max(needed, 4 * found.episodes), most), 1, needed)
+            return self._entropic(controller, more.estimate, final=True)
+        raise sampled_risk.refusal(entropic, returns, risk, "plan for a smaller team")
+
+    def _played(self, controller: Controller, episodes: int, *branch: int) -> LongRun:
+        """The means of some episodes. Unless they are averages, their window is 0."""
+        task = self._task
+        model = self._model
+        task.objective.horizon_of(controller, model, task.horizon)
+        seed = int(generator(task.seed, Stream.EVALUATION, *branch).integers(2**63))
         episodes = max(episodes, self._fewest)
-        controller = within_masks(controller, self._model)
+        controller = within_masks(controller, model)
+        if task.objective.average:
+            return long_run(model, controller, episodes, seed, longest=self._longest)
         if self._is_extrapolated:
-            return extrapolated(self._model, controller, int(self._decisions), episodes, seed)
-        return run_batches(self._model, controller, self._decisions, episodes, seed).estimate()
+            found = extrapolated(model, controller, int(self._decisions), episodes, seed)
+        else:
+            found = run_batches(model, controller, self._decisions, episodes, seed).estimate()
+        return LongRun(found, window=0, has_settled=True)
 
 
 def _within(total: float, margin: float, proven: Bounds) -> tuple[float, float]:

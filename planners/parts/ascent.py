@@ -136,7 +136,9 @@ class Climber:
         """
         prices = self.order.prices
         base_worth = prices.worth(self.order.base.levels)
-        needs_one_round = self.problem.is_separable and self.problem.has_lone_agents
+        # Under a risk, a response depends on the agent's own rules too.
+        problem = self.problem
+        needs_one_round = problem.is_separable and problem.has_lone_agents and not problem.risk
         rounds_ahead = self.rng.choice(_CATCHING_UP)
         while True:
             before = self.worth()

@@ -15,8 +15,13 @@ several parts is a *coupling*. This module adds three things to that:
 With a list of models, the parts of all models stand side by side, and an agent is in one part of
 each. An agent's *place* is its position among the agents of a part. A *row* of a part is a joint
 action with a state.
+
+Under a risk, the first feature also holds the part's *risk premium*: its entropic value less its
+mean. For the average reward, the features are those of the cycle that the part tends to. Either way
+the levels are still sums of features, so only `PartTables` and the responses know the measure.
 """
 
+import contextlib
 import itertools
 import math
 import operator
@@ -28,12 +33,19 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from decpomdp_envs import limits
+from decpomdp_envs import Controller, DecPOMDP, TooLargeError, limits
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.model.factored.independent.coupling import Automaton
-from decpomdp_envs.model.factored.independent.decomposition import Decomposition, Kind
-from decpomdp_envs.sparse import Floats, Ints
+from decpomdp_envs.model.factored.independent.decomposition import (
+    Decomposition,
+    Kind,
+    paying_model,
+)
+from decpomdp_envs.sparse import Floats, Ints, SparseRows
+from planners.evaluation.exact import value_on_tables
 from planners.evaluation.infinite import cut_horizon
+from planners.evaluation.limit_cycle import limit_features
+from planners.evaluation.part_forward import PartPass
 from planners.factored.structure import numbered
 from planners.factored.timing import Timing
 from planners.parts.feedback import SharedCount
@@ -41,7 +53,7 @@ from planners.runtime.task import Task
 from planners.runtime.unmasking import original_rows, unmasked
 from planners.tabular.choices import Choices
 from planners.tabular.responses.fixed_size import occupancy
-from planners.tabular.responses.folding import Dynamics, Folder
+from planners.tabular.responses.folding import Dynamics, Folder, Unfinished
 from planners.tabular.responses.pomdp import Pomdp
 
 _PERIOD = 12  # of a loop: room for periods 1, 2, 3, 4 and 6
@@ -74,9 +86,10 @@ class PartTables:
         model: The part's dynamics, without masks.
         features: Sparse `[row, feature]`.
         local_gains: `[criterion, feature]`, what each feature adds apart from the couplings.
+        paying_model: Under a risk, the same with the reward of each outcome. Otherwise None.
     """
 
-    def __init__(self, kind: Kind, local_gains: Floats, timing: Timing) -> None:
+    def __init__(self, kind: Kind, local_gains: Floats, timing: Timing, risk: float) -> None:
         self.model = unmasked(kind.model)
         self.local_gains = local_gains
         row_start, column, amount = kind.features
@@ -84,6 +97,17 @@ class PartTables:
         features = scipy.sparse.csr_array((amount, column, row_start), shape)
         self.features = features[original_rows(kind.model)]
         self._by_feature = self.features.T.tocsr()
+        self.paying_model: DecPOMDP | None = None
+        if risk:
+            self.paying_model = unmasked(paying_model(kind.network, timing.discount))
+            self._risky_dynamics = Dynamics.of(self.paying_model, 0.0, risk)
+        rows = SparseRows(
+            self.features.indptr.astype(np.int64),
+            self.features.indices.astype(np.int64),
+            self.features.data,
+        )
+        self._unmasked_kind = kind._replace(model=self.model, features=rows)
+        self._risk = risk
         self._timing = timing
         self._stage_of = timing.stage_of
         self._dynamics = Dynamics.of(self.model, 0.0)
@@ -110,22 +134,61 @@ class PartTables:
         self._latest = _CachedView(place, teammates, view)
         return view
 
+    def utility_pomdp(self, team: Sequence[AgentRules], place: int, usual: float) -> Pomdp:
+        """What the agent at `place` faces under the risk, with its discount in the rewards.
+
+        Its total is `(E[exp(risk * (G - usual))] - 1) / risk`. If `usual` is the part's present
+        entropic value, that is the tangent of the entropic value as a function of the utility. So
+        the two have the same best rules, and near those they also weigh alike against a price.
+        """
+        dynamics = self._risky_dynamics._replace(usual_reward=usual / self._timing.weights.sum())
+        folder = Folder(dynamics, team, place, _MOST_FOLDED)
+        loops = self._timing.loop_to is not None
+        with np.errstate(over="ignore", invalid="ignore"):  # a strong risk may overflow
+            return Pomdp.of(list(folder.stages(self._stage_of.tolist(), keeps_keys=loops)))
+
     def mean_features(self, team: Sequence[AgentRules]) -> tuple[Floats, float]:
         """The features `[feature, decision]` under these rules, and the work that they took."""
         if not team:  # the tables of a part without agents have one that can only wait
             team = [constant_rules(self._timing.stages, 2, 1, 0)]
+        if self._timing.is_average:
+            with contextlib.suppress(TooLargeError):  # the first decisions then stand in
+                return self._long_run_features(team)
         pomdp, cells = self.view(team, 0)
         decisions, rows = self._stage_of.size, self.features.shape[0]
         by_key = occupancy(pomdp, team[0], self._stage_of)
         by_row = np.bincount(cells.ravel(), by_key.ravel(), decisions * rows)
         work = 100 + cells.size * (4 + team[0].memory) / 300 + 20 * decisions * (len(team) - 1)
-        return self._by_feature @ by_row.reshape(decisions, rows).T, work
+        features = self._by_feature @ by_row.reshape(decisions, rows).T
+        if self._risk:
+            premium = self._entropic_value(team) - features[0] @ self._timing.weights
+            features[0] += premium / _decision_weights(self._timing).sum()
+            work += 3 * work + 100 * decisions
+        return features, work
 
     def idle_action(self, place: int) -> int:
         """The agent's action that earns the part most at once, on average over all rows."""
         paid = (self.features @ self.local_gains.sum(axis=0)).reshape(*self._dynamics.actions, -1)
         by_action = np.moveaxis(paid, place, 0).reshape(paid.shape[place], -1)
         return int(by_action.mean(axis=1).argmax())
+
+    def _entropic_value(self, team: Sequence[AgentRules]) -> float:
+        assert self.paying_model is not None
+        controller = Controller(team, self._timing.loop_to)
+        try:
+            return value_on_tables(self.paying_model, controller, self._stage_of.size, self._risk)
+        except TooLargeError:
+            raise Unfinished from None
+
+    def _long_run_features(self, team: Sequence[AgentRules]) -> tuple[Floats, float]:
+        timing = self._timing
+        part_pass = PartPass(self._unmasked_kind, team)
+        cycle = limit_features(part_pass, timing.stages, timing.loop_to or 0)
+        features = cycle.take(np.arange(timing.decisions) % cycle.shape[1], axis=1)
+        # The decisions that count may cover a part of a cycle, which must not bias the totals.
+        is_total = self.local_gains.any(axis=0)
+        features[is_total] += (cycle.mean(axis=1) - features @ timing.weights)[is_total, None]
+        return features, 1500 + (part_pass.decisions + timing.decisions) * part_pass.keys.size / 15
 
     def _view_of(self, pomdp: Pomdp, rows: Ints) -> PartView:
         return PartView(pomdp, rows + self.features.shape[0] * pomdp.decision_of_key[:, None])
@@ -188,6 +251,7 @@ class PartsProblem:
     Attributes:
         weights: `[decisions]`, what each decision counts in a total.
         width: The number of features of all parts together.
+        risk: That of the objective, or 0 in a surrogate whose parts share their risks.
         counts: The counts that feed back, if this is a surrogate. See `feedback`.
         places: For each agent, the numbers of its parts, each with its place there.
         sharers: For each agent, those that must have its rules, including itself.
@@ -208,6 +272,8 @@ class PartsProblem:
         self.weights = _decision_weights(self.timing)
         self.shape = task.shape
         self.counts = counts
+        are_independent = all(model.has_independent_returns for model in models)
+        self.risk = task.objective.risk if are_independent else 0.0
         self.num_agents = task.given_model.num_agents
         self.goals = len(models)
         task_limits = task.objective.limits
@@ -279,7 +345,7 @@ class PartsProblem:
             local_gains = np.zeros((self.criteria, kind.width))
             for total, criterion, sign in counted:
                 local_gains[criterion, total] = sign
-            tables.append(PartTables(kind, local_gains, self.timing))
+            tables.append(PartTables(kind, local_gains, self.timing, self.risk))
 
         first_part = len(self.parts)
         offsets = (self.width + model.offsets).tolist()
@@ -331,6 +397,10 @@ def _timing(task: Task) -> Timing:
     """The stages of the controllers, and how many decisions of an infinite horizon are followed."""
     if task.horizon < math.inf:
         return Timing.of(task)
+    if task.objective.average:
+        timing = Timing.of(task)
+        prefix = timing.loop_to or 0
+        return Timing.of_average(prefix, timing.stages - prefix)
     discount = task.given_model.discount
     length = int(np.clip(cut_horizon(discount, _REMAINDER), _FEWEST_STAGES, _MOST_STAGES))
     if task.shape.period:
@@ -349,8 +419,8 @@ def _timing(task: Task) -> Timing:
 
 def _decision_weights(timing: Timing) -> Floats:
     """The discount of each decision. Over an infinite horizon, the last lap counts for ever."""
-    weights = timing.discount ** np.arange(timing.decisions, dtype=float)
-    if timing.is_cut:
+    weights = timing.weights
+    if timing.is_cut and not timing.is_average:
         lap = timing.stages - (timing.loop_to or 0)
         weights[-lap:] /= 1 - timing.discount**lap
     return weights

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 
 from decpomdp_envs import load
 from decpomdp_envs.accessors import outcomes_of, with_rewards
@@ -9,10 +10,11 @@ from decpomdp_envs.sparse import Ints, entry_rows
 from planners.objectives.expected_return import ExactReturn
 from planners.parts.ascent import Climber, PartsFinding, PartsOrder
 from planners.parts.problem import PartsProblem
-from planners.parts.responding import rewards_of
+from planners.parts.responding import goal_weight, rewards_of
 from planners.runtime.alignment import unrolled
 from planners.runtime.clock import Clock
 from planners.runtime.monitor import Monitor
+from planners.runtime.objective import Objective
 from planners.runtime.shape import Shape
 from planners.runtime.task import Task
 from planners.tabular.responses.folding import Unfinished
@@ -29,7 +31,8 @@ def plan_part(
     task = _task_of_part(climber, number)
     monitor = Monitor(ExactReturn(task), Clock(stop=stop))
     search_tables(task, monitor, work)
-    if problem.is_a_plain_sum and not task.loops_to_a_horizon:
+    is_mean = not (problem.risk or problem.timing.is_average)
+    if problem.is_a_plain_sum and is_mean and not task.loops_to_a_horizon:
         Prover(task, monitor).prove(work)
 
     proven = set()
@@ -55,13 +58,24 @@ def plan_part(
 def _task_of_part(climber: Climber, number: int) -> Task:
     """A tabular model's rewards cannot depend on the stage, so it gets their mean over time."""
     problem = climber.problem
-    model = problem.parts[number].tables.model
+    timing = problem.timing
+    tables = problem.parts[number].tables
+    model = tables.paying_model or tables.model
     rewards = rewards_of(climber.team, number, climber.order.prices, None)
     mean_rewards = problem.weights @ rewards / problem.weights.sum()
     by_outcome = mean_rewards[entry_rows(outcomes_of(model).row_start)]
-    priced = load(with_rewards(model, by_outcome), problem.timing.discount)
+    risk = 0.0
+    if problem.risk and (weight := goal_weight(problem, number, climber.order.prices)):
+        # The risk then falls on the priced limits too, so with those the plan is only a proposal.
+        by_outcome = by_outcome / weight + outcomes_of(model).reward
+        risk = problem.risk
+    priced = load(with_rewards(model, by_outcome), timing.tabular_discount)
     shape = _shape_of_part(problem, problem.parts[number].agents)
-    return Task(priced, problem.timing.horizon, shape=shape, seed=climber.order.seed)
+    if timing.is_average and not shape.period:  # the team's loop has no room for a start
+        lap = timing.stages - (timing.loop_to or 0)
+        shape = dataclasses.replace(shape, period=math.gcd(int(climber.rng.integers(1, 5)), lap))
+    objective = Objective(risk=risk)
+    return Task(priced, timing.horizon, objective=objective, shape=shape, seed=climber.order.seed)
 
 
 def _shape_of_part(problem: PartsProblem, agents: tuple[int, ...]) -> Shape:

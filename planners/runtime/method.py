@@ -46,13 +46,24 @@ def method_for(
     if flatten is not None:
         return Method("tables" if flatten else "samples", "that was asked for")
     parts_serve = refusal_of("parts", objective.needs) is None
-    if parts_serve and all(parts_of(member) is not None for member in models):
+    if parts_serve and all(are_parts_exact(member, objective) for member in models):
         if all(map(has_small_tables, models)):
             return Method("tables", "the whole team's tables are small", has_parts=True)
         return Method("parts", "the agents form independent parts", has_parts=True)
     if all(map(can_flatten, models)):
         return Method("tables", f"it flattens to at most {FLAT_ENTRIES:,} entries")
+    if objective.risk and all(parts_of(member) is not None for member in models):
+        return Method("samples", "it is too large to flatten, and its parts share their risks")
     return Method("samples", "it is too large to flatten, and independent parts do not serve")
+
+
+def are_parts_exact(model: Model, objective: Objective) -> bool:
+    """Whether the model has independent parts that give the objective's measure exactly.
+
+    A mean adds up over any terms. An entropic value does so only over independent ones.
+    """
+    found = parts_of(model)
+    return found is not None and (not objective.risk or found.has_independent_returns)
 
 
 def can_flatten(model: Model) -> bool:

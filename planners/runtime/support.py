@@ -32,7 +32,7 @@ def _baseline(name: str) -> Support:
 
 
 _NEEDS_TABLES = "planning for {} needs the model's tables"
-_AT_ANY_SIZE = frozenset({Need.CONSTRAINTS, Need.WORST_CASE, Need.INFINITE_HORIZON, Need.SHARING})
+_AT_ANY_SIZE = frozenset(Need) - {Need.NO_DISCOUNT}
 
 SUPPORT = {
     # The three methods of the planner "auto".
@@ -44,7 +44,7 @@ SUPPORT = {
     "exact": _baseline("exact"),
     # A bound on the mean also holds for every objective that is at most the mean.
     "bound": Support(
-        _AT_ANY_SIZE | {Need.RISK_AVERSE},
+        _AT_ANY_SIZE - {Need.RISK_SEEKING, Need.AVERAGE},
         "there is no upper bound for {}; bound the mean return, over a finite horizon or with a "
         "discount below 1",
     ),

@@ -107,14 +107,17 @@ class PricedSearches:
             task = task.reshaped(period=1)
             if initial is not None and initial.stages != 1:
                 initial = None
+        average = task.objective.average and not self.is_undiscounted
         plain_task = dataclasses.replace(
             task,
             given_model=model,
             seed=int(self._rng.integers(2**63)),
             initial=initial,
-            objective=Objective(risk=pool.criteria.risk_under(prices)),
+            objective=Objective(risk=pool.criteria.risk_under(prices), average=average),
             effort=effort,
         )
+        if average and plain_task.method.has_tables:  # the weighted model has lost some terms
+            plain_task = dataclasses.replace(plain_task, flatten=False)
         if plain_task.method.is_sampled:
             inner = self._monitor.nested(evaluator=_Unscored())
         else:

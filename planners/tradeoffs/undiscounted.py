@@ -34,8 +34,12 @@ _MET = 1e-10  # as a share of the bound
 
 
 def is_undiscounted(task: Task) -> bool:
-    """Whether the task asks for the average reward, or for a total until a terminal state."""
-    return task.objective.average or is_open_ended(task.given_model, task.horizon)
+    """Whether tables are to give the average reward, or a total until a terminal state.
+
+    The searches on parts and from samples take the average reward as it is.
+    """
+    lacks_discount = task.objective.average or is_open_ended(task.given_model, task.horizon)
+    return lacks_discount and task.method.has_tables
 
 
 class Undiscounted:

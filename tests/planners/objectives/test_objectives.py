@@ -260,7 +260,6 @@ def test_a_large_team_plans_for_its_terminal_states():
         (["dectiger", dp.load("dectiger", discount=0.5)], 3, {}, "differ in their discount"),
         ([], 3, {}, "list of models is empty"),
         ("dectiger", 3, {"risk": 1, "planner": "jesp"}, "'jesp' cannot plan for risk"),
-        (pumps(40), 3, {"risk": 1}, "too large to flatten"),
     ],
 )
 def test_what_has_no_meaning_is_refused_by_name(model, horizon, keywords, cause):

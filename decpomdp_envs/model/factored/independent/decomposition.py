@@ -28,6 +28,7 @@ from decpomdp_envs.sparse import Floats, Ints, SparseRows, merge_equal, row_star
 MOST_PART_ENTRIES = 1_000_000  # of one part's flattened tables
 
 _KNOWN = weakref.WeakKeyDictionary[Network, "Decomposition | str"]()
+_PAYING = weakref.WeakKeyDictionary[Network, dict[float, DecPOMDP]]()
 
 # A tabular model needs an agent, so a part that has none gets one whose action has no effect.
 _IDLE_ACTION = Node("", ("nothing",), (), NO_TABLE)
@@ -41,6 +42,7 @@ class Kind(NamedTuple):
     model: DecPOMDP  # without rewards or a discount; it has an idle agent if the part has none
     features: SparseRows  # a row for each joint action and state
     width: int  # the number of features
+    network: Network  # the part by itself, with the terms of the reward that read only it
 
 
 class Coupling(NamedTuple):
@@ -63,6 +65,7 @@ class Decomposition(NamedTuple):
     couplings: tuple[Coupling, ...]
     totals: Names  # "" for the reward, and then the metrics
     shared_range: Floats  # [totals, 2], the least and the most that the couplings add in one step
+    has_independent_returns: bool  # whether the return is a sum of the parts' independent ones
 
 
 class _CompiledTerm(NamedTuple):
@@ -79,6 +82,14 @@ def decomposed(network: Network) -> Decomposition | str:
         except TooLargeError:
             _KNOWN[network] = "a part, or a term that reads several, is too large"
     return _KNOWN[network]
+
+
+def paying_model(network: Network, discount: float) -> DecPOMDP:
+    """The tables of a `Kind.network`, with each outcome's reward. Features hold only its mean."""
+    by_discount = _PAYING.setdefault(network, {})
+    if discount not in by_discount:
+        by_discount[discount] = DecPOMDP._from_parts(flattening.parts(network), discount)
+    return by_discount[discount]
 
 
 def _decomposed(network: Network) -> Decomposition | str:
@@ -136,9 +147,28 @@ def _decomposed(network: Network) -> Decomposition | str:
         for shared, readings, automaton in compiled
     )
     agents = tuple(_agents_among(network, nodes) for nodes in members)
+    kinds = tuple(tabulator.kinds)
+    is_sum = all(coupling.total != 0 for coupling in couplings)
+    are_independent = is_sum and not _share_a_draw(network, local_terms)
     return Decomposition(
-        agents, tuple(kind_of), tuple(tabulator.kinds), offsets, couplings, totals, shared_range
+        agents, tuple(kind_of), kinds, offsets, couplings, totals, shared_range, are_independent
     )
+
+
+def _share_a_draw(network: Network, local_terms: list[list[int]]) -> bool:
+    """Whether the rewards of two parts read one random helper, such as the day's price.
+
+    It belongs to no part. Their means do not notice it, but they rise and fall together.
+    """
+    seen: set[int] = set()
+    for terms in local_terms:
+        read = ancestors(network, (v for v in terms if not network.nodes[v].name))
+        helpers = (v for v in read if v in network.helpers)
+        drawn = {v for v in helpers if network.nodes[v].table.max(axis=1).min() < 1}
+        if not seen.isdisjoint(drawn):
+            return True
+        seen |= drawn
+    return False
 
 
 def _compiled_terms(network: Network, partition: Partition) -> list[_CompiledTerm]:
@@ -212,7 +242,9 @@ class _Tabulator:
                 features.append((row, column, amount * probability))
             for first, (row, symbol, probability) in zip(firsts, outcomes, strict=True):
                 features.append((row, first + symbol.astype(np.int64), probability))
-            self.kinds.append(Kind(model, _sparse(features, model.expected_reward.size), width))
+            by_row = _sparse(features, model.expected_reward.size)
+            rewards = [term for term in local_terms if not term.name]
+            self.kinds.append(Kind(model, by_row, width, self._subnetwork(members, rewards)))
         return self._kind_numbers[key], dict(zip(distinct, firsts, strict=True))
 
     def _signature(self, members: list[int], terms: Sequence[Node]) -> Hashable:

@@ -87,8 +87,8 @@ def test_a_need_is_met_or_refused_by_name(method, need):
         (2, Objective(), False, "samples"),
         (6, Objective(), None, "parts"),
         (6, Objective(), True, "tables"),
-        (6, Objective(risk=-1.0), None, "tables"),
-        (12, Objective(risk=-1.0), None, "samples"),
+        (6, Objective(risk=-1.0), None, "parts"),
+        (12, Objective(average=True), None, "parts"),
     ],
 )
 def test_the_method_follows_the_size_the_objective_and_the_wish(

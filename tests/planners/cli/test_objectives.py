@@ -104,11 +104,10 @@ def costs(controller, **objective):
     ("flags", "measure", "least", "most"),
     [
         (("--horizon", 2, "--risk", -0.5), {"risk": -0.5}, 0.8, 1.2),
-        pytest.param(
-            ("--horizon", "inf", "--average"), {"average": True}, 0.4, 0.6, marks=pytest.mark.slow
-        ),
+        (("--horizon", "inf", "--average"), {"average": True}, 0.4, 0.6),
     ],
 )
+@pytest.mark.slow
 def test_a_list_a_limit_with_two_ends_and_a_measure_combine(cli, flags, measure, least, most):
     flags = (*flags, "--constraints", f"cost={least}..{most}", "--json")
     quick = ("--option", "effort=0.02", "--memory", 1, "--jobs", 1)

@@ -27,6 +27,8 @@ def on_page_markdown(_: str, *, page: Any, **__: Any) -> None:
         for name in page.meta.get("files", ()):
             shutil.copy(Path(page.file.abs_src_path).parent / name, folder)
         _workspace.enter_context(contextlib.chdir(folder))
+        sys.path.insert(0, folder)  # as for a script that a reader runs there
+        _workspace.callback(sys.path.remove, folder)
 
 
 def on_page_content(_: str, **__: Any) -> None:

@@ -33,6 +33,7 @@ nav:
       - How much memory a task needs: tutorials/memory.md
       - Your own problem: tutorials/own-problem.md
       - Drones with a budget: tutorials/drones.md
+      - A warehouse with a brief: tutorials/warehouse.md
       - A network of load balancers: tutorials/load-balancers.md
       - Maintaining a pumping station: tutorials/maintenance.md
       - Plan for your own environment: tutorials/own-environment.md
@@ -47,6 +48,7 @@ nav:
       - Learning trees from episodes: tree-search.md
       - Planning and evaluating: planning.md
       - Goals, constraints and risk: objectives.md
+      - Tuning and sensitivity: rules.md
       - Simple plans: simple-plans.md
       - Communication: communication.md
       - Large teams: teams.md

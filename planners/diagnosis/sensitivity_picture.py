@@ -18,8 +18,8 @@ _MOST_METRICS = 4
 _MOST_TICKS = 30
 _LONGEST_NAME = 24  # letters
 _LETTERS_ACROSS = 70  # that fit side by side below the axes
-_PLAN = {"color": "#1f6fb2", "marker": "o", "zorder": 2.5}
-_REPLANNED = {"color": "#e08a1e", "marker": "s"}
+_PLAN: dict[str, Any] = {"color": "#1f6fb2", "marker": "o", "zorder": 2.5}
+_REPLANNED: dict[str, Any] = {"color": "#e08a1e", "marker": "s"}
 _BROKEN = "#c62828"
 
 
@@ -130,5 +130,5 @@ def _shortened(label: str) -> str:
     return label if len(label) <= _LONGEST_NAME else f"{label[: half - 1]}…{label[-half:]}"
 
 
-def _is_number(name: object) -> bool:
-    return isinstance(name, numbers.Real) and not isinstance(name, bool) and abs(name) < 1e300
+def _is_number(name: Any) -> bool:
+    return isinstance(name, numbers.Real) and not isinstance(name, bool) and math.isfinite(name)

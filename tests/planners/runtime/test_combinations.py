@@ -10,11 +10,15 @@ import pytest
 
 import decpomdp_envs as dp
 import planners
+from planners.diagnosis.best_response import responded
 from planners.runtime import method as methods
+from planners.runtime.objective import checked_objective
 from planners.runtime.support import SUPPORT, Need
+from planners.runtime.task import Task
 from tests.support import first_situations
 from tests.tasks import deterministic_controllers
 
+EFFORT = 0.01
 INFINITE = {Need.INFINITE_HORIZON}
 MEASURES = [
     set(),
@@ -136,7 +140,7 @@ class Request:
         by_use = sorted(self.enumerated, key=lambda judged: max(judged.uses))
         self.middle = by_use[len(by_use) // 2]
         self.least, self.most = -math.inf, math.inf
-        self.keywords = {"risk": self.risk, "average": self.average}
+        self.keywords = {"constraints": None, "risk": self.risk, "average": self.average}
         if Need.CONSTRAINTS in needs:
             self.least, self.most = 0.94 * min(self.middle.uses), 1.06 * max(self.middle.uses)
             self.keywords["constraints"] = {"use": (self.least, self.most)}
@@ -197,14 +201,16 @@ def test_each_supported_combination_agrees_with_enumeration(function, method, ne
     teammate = None
     if function == "solve":
         shared = Need.SHARING in needs
-        search = {"memory": 2, "shared": shared, "options": {"effort": 0.02}, "jobs": 1}
+        search = {"memory": 2, "shared": shared, "options": {"effort": EFFORT}, "jobs": 1}
         result = planners.solve(models, request.horizon, **search, **request.keywords)
         assert result.settings["method"] == method
         assert not shared or np.array_equal(*result.controller.tables)
     else:
         given = request.middle.controller
         teammate = given.tables[1]
-        result = planners.best_response(models, given, 0, **request.keywords)
+        objective = checked_objective(models, **request.keywords)
+        task = Task(models[0], request.horizon, objective=objective, initial=given, effort=EFFORT)
+        result = responded(task, 0)
         assert all(
             np.array_equal(stage, teammate[min(number, given.stages - 1)])
             for number, stage in enumerate(result.controller.tables[1])

@@ -1,0 +1,30 @@
+"""A model that draws one of several at the start earns the mean of their values."""
+
+import numpy as np
+import pytest
+
+import planners
+from decpomdp_envs.accessors import network_of
+from decpomdp_envs.model.factored.network import require_structure, validated
+from planners.objectives.drawn_models import drawn_at_first
+from tests.independent import random_parts
+from tests.support import random_controller
+
+
+@pytest.mark.parametrize("as_tables", [True, False])
+@pytest.mark.parametrize("seed", range(4))
+def test_the_value_is_the_mean_over_models_of_any_structure(seed, as_tables):
+    models = [random_parts(seed + offset, teams=(1, 1), masks=False) for offset in (0, 50)]
+    controller = random_controller(models[0], 3, seed=seed)
+    chances = np.array([0.3, 0.7])
+
+    drawn = drawn_at_first(models, chances, as_tables)
+
+    expected = chances @ [planners.evaluate(model, controller) for model in models]
+    if as_tables:
+        assert planners.evaluate(drawn, controller) == pytest.approx(expected)
+    else:
+        require_structure(network_of(drawn))
+        validated(network_of(drawn))
+        found = planners.simulate(drawn, controller, episodes=40_000)
+        assert found.mean == pytest.approx(expected, abs=4 * found.stderr)

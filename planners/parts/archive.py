@@ -13,6 +13,7 @@ judges the best plan now and then, and the floors are raised by the error that t
 """
 
 import itertools
+import math
 
 import numpy as np
 
@@ -72,6 +73,7 @@ class Archive:
         self.support: list[PartsPlan] = []
         self.proven: set[int] = set()
         self._offered: dict[int, PartsPlan] = {}  # by id; holding a plan keeps its id in use
+        self._highest_goal = -math.inf  # of any plan so far, whether or not it keeps the limits
         self._jobs = 0
         self._work = 0.0
         self._work_at_last_offer = 0.0
@@ -81,6 +83,19 @@ class Archive:
     def best(self) -> PartsPlan:
         """The plan that keeps the limits best, and then earns most."""
         return max(self.plans, key=self._standing)
+
+    @property
+    def tightness(self) -> float:
+        """How much of the way from the highest value to the safest plan's the limits cost.
+
+        It is 0 if they cost nothing, and 1 if no known plan that keeps them beats the safest.
+        """
+        best = self._standing(self.best)
+        safest = self._standing(self.best_at(self.safest))
+        if best.safety < 0:
+            return 1.0
+        cost = self._highest_goal - best.value
+        return cost / max(self._highest_goal - safest.value, cost) if cost > 0 else 0.0
 
     def ranked(self, prices: Prices) -> list[PartsPlan]:
         """The plans, from the best at these prices down."""
@@ -93,6 +108,7 @@ class Archive:
     def absorb(self, finding: PartsFinding) -> bool:
         """Take in what a job found. Returns whether it was a notable gain."""
         gained = self._is_a_gain(finding.plan)
+        self._highest_goal = max(self._highest_goal, self._standing(finding.plan).value)
         self._jobs += 1
         self._work += finding.work
         self.plans = [finding.plan, *(plan for plan in self.plans if plan is not finding.plan)]

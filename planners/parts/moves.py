@@ -21,7 +21,9 @@ from planners.search.moves import Job, Move, Report, Steps, Turn, result_of
 _BELIEFS = (24, 96, 384, 1536)  # at one stage of a response, for each level of detail
 _SETTLED = 0.05  # prices that change by a smaller share call for more beliefs
 _FROM_THE_BEST = 0.4  # other good plans are disturbed too, since they may lie nearer the optimum
-_FROM_THE_SAFEST = 0.7  # a plan that never touches a shared limit keeps any; no price leads to it
+_SAFE_SHARES = (0.1, 0.85)  # the least and the most of the work that goes to the safest plans
+_FALLING_PRICES = (2.0, 0.8)  # at which slack is spent, as multiples of the archive's
+_PRICE_SPREAD = 0.2  # of the logarithm of those
 _FIRST_PART_WORK = 2e6  # of the tabular search, shared by all kinds of part
 _PART_GROWTH = 4  # of that work, from one visit to a part to the next
 _FRESH_SHARE = 2.0  # of the work; the best common dates are often far from all known ones
@@ -39,6 +41,13 @@ class Moves:
         self._shares_a_limit = any(
             coupling.criterion >= problem.goals for coupling in problem.couplings
         )
+
+        self._may_play_safe = self._shares_a_limit and bool(
+            (archive.safest.strict != archive.prices.strict).any()
+        )
+        self._last_eased: PartsPlan | None = None  # the safest plan when slack was last spent
+        self._priced_work = 0.0  # of the last disturbance at the archive's prices
+        self._rotas = Counter[bytes]()  # how often a schedule under strict limits had these levels
 
         examples = {part.tables: number for number, part in enumerate(problem.parts) if part.agents}
         has_few_kinds = len(examples) <= _FEW_KINDS
@@ -64,7 +73,26 @@ class Moves:
         self._last_work = 0.0
 
     def that_apply(self) -> Iterator[Move]:
-        """The moves that apply now, in the order in which they first get work."""
+        """The moves that apply now, in the order in which they first get work.
+
+        A plan that never touches a shared limit keeps any, but no price leads to it. So the search
+        for a limit of 0 runs beside the priced one, and its plans are then eased up to the true
+        limit. Its turns cost far less than priced ones, and it needs many. Hence it has its own
+        share of the work, which grows as the limits get tighter.
+        """
+        if not self._may_play_safe:
+            yield from self._at_prices()
+            return
+        safe_share = float(np.clip(self._archive.tightness, *_SAFE_SHARES))
+        for move in self._at_prices():
+            share = (1 - safe_share) * move.share
+            yield move._replace(share=share, work=move.work or self._priced_work, at_once=1)
+        for move in self._disturbances(plays_safe=True):
+            yield move._replace(share=safe_share * move.share, variant="safe")
+        if self._archive.tightness > 0:
+            yield Move("slack", self._spend_slack, work=2 * self._priced_work, at_once=1)
+
+    def _at_prices(self) -> Iterator[Move]:
         problem = self._problem
         archive = self._archive
         if not self._is_responding and (self._has_new_leader() or self._detail < len(_BELIEFS)):
@@ -76,13 +104,22 @@ class Moves:
             yield Move("combination", self._combine)
         if not problem.counts and self._whole_parts - archive.proven:
             yield Move("whole parts", self._plan_whole_part)
+        yield from self._disturbances(plays_safe=False)
+
+    def _disturbances(self, *, plays_safe: bool) -> Iterator[Move]:
+        problem = self._problem
+        disturb = partial(self._disturb, plays_safe)
         if self._has_local_optima:
-            yield Move("schedule", partial(self._disturb, disturbances.schedule, 0.0), _FRESH_SHARE)
-            yield Move("part restart", partial(self._disturb, disturbances.restart, _FROM_THE_BEST))
+            share = _FRESH_SHARE
+            if self._rotas and (plays_safe or self._archive.prices.strict.any()):
+                # Alike agents have few rotas, and finding one again is of no use.
+                share *= len(self._rotas) / self._rotas.total()
+            yield Move("schedule", partial(disturb, disturbances.schedule, 0.0), share)
+            yield Move("part restart", partial(disturb, disturbances.restart, _FROM_THE_BEST))
         if problem.couplings or problem.counts:
-            yield Move("dates", partial(self._disturb, disturbances.dates, _FROM_THE_BEST))
+            yield Move("dates", partial(disturb, disturbances.dates, _FROM_THE_BEST))
             share = 1.0 if self._shares_a_limit or problem.counts else _MINOR_SHARE
-            yield Move("exchange", partial(self._disturb, disturbances.exchange, 1.0), share)
+            yield Move("exchange", partial(disturb, disturbances.exchange, 1.0), share)
 
     def _respond(self) -> Turn:
         """Responses in turn from the best plan at the present prices, with ever more beliefs."""
@@ -102,19 +139,44 @@ class Moves:
             self._detail = len(_BELIEFS) if finding.is_exact else self._detail + 1
         return self._report(finding)
 
-    def _disturb(self, disturb: Disturbance, from_best: float) -> Turn:
+    def _disturb(self, plays_safe: bool, disturb: Disturbance, from_best: float) -> Turn:
         """Responses in turn, after a change that no agent would make alone.
 
         It starts from the best plan with probability `from_best`, else from the next, and so on.
         """
         archive = self._archive
-        plays_safe = self._shares_a_limit and self._rng.random() < _FROM_THE_SAFEST
         prices = archive.safest if plays_safe else archive.prices
         ranked = archive.ranked(prices)
         position = self._rng.geometric(from_best) if from_best else len(ranked)
         base = ranked[min(position, len(ranked)) - 1]
         finding = yield from self._run(climb, base, prices, _BELIEFS[0], disturb)
+        if not plays_safe:
+            self._priced_work = finding.work
+        if disturb is disturbances.schedule and prices.strict.any():
+            self._rotas[finding.plan.levels.astype(np.float32).tobytes()] += 1
         return self._report(finding)
+
+    def _spend_slack(self) -> Turn:
+        """Responses in turn that stay within the limits, from the safest plan or else the best.
+
+        At prices alone a climb ends short of a limit or beyond it. Here the prices only say where
+        slack is spent. They begin high, or the first agents to respond would spend it all.
+        """
+        archive = self._archive
+        safest = archive.best_at(archive.safest)
+        base = archive.best if safest is self._last_eased else safest
+        self._last_eased = safest
+        work = 0.0
+        gained = False
+        for factor in _FALLING_PRICES:
+            weights = archive.prices.weights.copy()
+            weights[self._problem.goals :] *= factor * self._rng.lognormal(0, _PRICE_SPREAD)
+            prices = archive.prices._replace(weights=weights, floors=archive.floors)
+            finding = yield from self._run(climb, base, prices, _BELIEFS[0], None)
+            base = finding.plan
+            work += finding.work
+            gained |= archive.absorb(finding)
+        return Report(work, gained)
 
     def _combine(self) -> Turn:
         """One plan from those that the best mixture is made of."""

@@ -24,12 +24,16 @@ class Prices(NamedTuple):
     weights: Floats  # [criteria]
     strict: Bools  # [criteria]
     idle: Floats  # [criteria], the levels of a team that does nothing
+    floors: Floats | None = None  # [limits]; if given, reaching them goes before all else
 
     def worth(self, levels: Floats) -> Worth:
-        """The sum of the strict criteria, and the weighted sum of all."""
+        """How well the strict criteria or the floors are kept, and the weighted sum of all."""
+        if self.floors is None:
+            safety = levels[self.strict].sum()
+        else:
+            safety = standing(levels, self.floors).safety
         # Only ten digits count, or rounding errors in the safety would outweigh any value.
-        safety = float(f"{levels[self.strict].sum():.9e}")
-        return Worth(safety, float(levels @ self.weights))
+        return Worth(float(f"{safety:.9e}"), float(levels @ self.weights))
 
     def size(self, value: float) -> float:
         """How large a value is, without any constant that is added to every reward."""

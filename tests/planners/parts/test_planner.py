@@ -17,6 +17,7 @@ from planners.parts.ascent import PartsOrder, climb
 from planners.parts.feedback import surrogate_of
 from planners.parts.pricing import Prices
 from planners.parts.team import WorkingTeam
+from planners.runtime.alignment import unrolled
 from planners.runtime.budget import Budget
 from planners.runtime.monitor import Monitor
 from planners.runtime.objective import Objective
@@ -317,6 +318,36 @@ def test_robots_that_share_a_charger_beat_the_rota_without_an_overload():
     assert result.metrics == {"overload": 0}
     assert result.value > planners.evaluate(model, application_models.rota(4, 1), horizon=horizon)
     assert result.settings["moves"]["exchange"]["gains"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(2))
+def test_a_looser_shared_limit_earns_more(seed):
+    model = application_models.chargers(6, 2)
+    values = []
+    for limit in (0.0, 0.1, 0.5):
+        task = Task(model, 16, objective=Objective({"overload": limit}), seed=seed, effort=0.25)
+        monitor = Monitor(evaluator_for(task))
+        planner.search_parts(task, monitor, 1.0, surrogate=surrogate_of(whole_network(model)))
+        values.append(monitor.result("finished").value)
+
+    assert values == sorted(values)
+
+
+def test_a_climb_within_floors_spends_slack_and_keeps_the_limit():
+    model = application_models.chargers(4, 1)
+    task = task_of(model, 12, {"overload": 0.2})
+    problem = planner.problem_of(task, surrogate_of(whole_network(model)))
+    rota = planner.first_plan(problem, list(unrolled(application_models.rota(4, 1), 12)))
+    cheap = Prices(np.array([1.0, 0.5]), np.zeros(2, bool), rota.levels)
+
+    free, within = (
+        climb(NEVER_STOP, problem, PartsOrder(rota, prices, 24, 0), None).plan.levels
+        for prices in (cheap, cheap._replace(floors=np.array([-0.2])))
+    )
+
+    assert free[1] < -0.2 <= within[1] <= 0
+    assert within[0] > rota.levels[0]
 
 
 @pytest.mark.slow

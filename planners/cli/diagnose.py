@@ -8,13 +8,16 @@ from typing import Annotated, Any
 import typer
 
 import planners
-from decpomdp_envs import DecPOMDP, InputError, TooLargeError
+from decpomdp_envs import Controller, DecPOMDP, InputError, TooLargeError
 from decpomdp_envs.controllers.controller import as_controller
-from decpomdp_envs.loading import as_tabular
+from decpomdp_envs.loading import Model, as_tabular
 from planners.cli import arguments, output, results
+from planners.cli.constraint_flags import parse_constraints
 from planners.experiments.tables import Cell, Figure, ReportTable
 from planners.runtime.method import method_for
-from planners.runtime.objective import Objective, checked_objective, is_open_ended
+from planners.runtime.objective import checked_objective
+from planners.runtime.result import NotKept, Result
+from planners.runtime.support import refusal_of
 from planners.runtime.task import is_estimate
 from planners.runtime.value_scale import ValueScale
 
@@ -43,6 +46,14 @@ def diagnose(
         typer.Option("--recurrent", help="The policies have more memory than their controllers."),
     ] = False,
     seed: arguments.Seed = 0,
+    more_sources: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--model", metavar="MODEL", help="Another model, for the worst case; repeatable."
+        ),
+    ] = None,
+    constraints: arguments.Constraints = None,
+    risk: arguments.Risk = 0.0,
     average: arguments.Average = False,
     discount: arguments.Discount = None,
     params: arguments.Params = None,
@@ -55,39 +66,46 @@ def diagnose(
 
     if out is not None:
         output.require_file(out, output.PICTURE_SUFFIXES, "a picture", source, "model")
-    model = arguments.load_model(source, discount, params)
-    if not method_for(model, Objective(average=average)).has_tables:
-        time_limit = _LARGE_SECONDS if time_limit is None else time_limit
-    else:
-        model = as_tabular(model)
-    is_estimated = method_for(model).is_sampled or is_estimate(model)
+    models = arguments.load_models([source, *(more_sources or [])], discount, params)
+    limits = parse_constraints(constraints)
+    method = method_for(models[0], checked_objective(models, limits, risk, average))
+    if method.has_tables:
+        models = list(map(as_tabular, models))
+    elif time_limit is None:
+        time_limit = _LARGE_SECONDS
+    model = models[0]
+    objective = checked_objective(models, limits, risk, average)
+    is_estimated = method.is_sampled or any(map(is_estimate, models))
     controllers = [as_controller(path, model) for path in controller_files]
     asked = arguments.parse_optional_horizon(horizon)
-    objective = checked_objective([model], None, 0.0, average)
     decisions, *others = {objective.horizon_of(team, model, asked) for team in controllers}
     if others:
         raise InputError("the controllers are for different horizons; give one with --horizon")
     output.note_own_discount(model, discount)
-    run: dict[str, Any] = {"horizon": decisions, "seed": seed, "average": average}
+    run: dict[str, Any] = {"horizon": decisions, "seed": seed}
     matrix = errors = None
     if controllers[1:] or out is not None:
-        both = planners.cross_play(model, controllers, return_stderr=True, **run)
+        both = planners.cross_play(
+            models, controllers, risk=risk, average=average, return_stderr=True, **run
+        )
         matrix, errors = (array.tolist() for array in both)
     if out is not None:
         draw = partial(matrix_picture, matrix or [], controller_files, estimated=is_estimated)
         output.write_picture(out, draw)
     run["time_limit"] = time_limit
-    planned = planners.solve(model, **run)
+    planned = _planned(models, controllers, **objective.keywords, **run)
     upper = None
     is_optimum = False
-    if not (average or is_open_ended(model, decisions)):
+    if refusal_of("bound", objective.needs_over(model, decisions)) is None:
         with contextlib.suppress(TooLargeError):
-            upper = planners.bound(model, decisions, time_limit=time_limit or _BOUND_SECONDS).upper
+            upper = planners.bound(
+                models, decisions, time_limit=time_limit or _BOUND_SECONDS, **objective.keywords
+            ).upper
             is_optimum = isinstance(model, DecPOMDP) and ValueScale.of(model, decisions).meets(
                 planned.value, upper
             )
     reports = [
-        {"file": name, **diagnosed(model, team, planned, recurrent, **run)}
+        {"file": name, **diagnosed(model, objective, team, planned, recurrent, **run)}
         for name, team in zip(controller_files, controllers, strict=True)
     ]
     is_optimum |= planned.optimal and not reaches_untried(model, decisions)
@@ -98,12 +116,24 @@ def diagnose(
         "planner_stderr": planned.stderr,
         "cross_play_stderr": errors,
         "markov": planned.markov,
+        "still_gaining": planned.settings.get("still_gaining", False),
     }
     if as_json:
         task = {"horizon": decisions, "discount": model.discount, **objective.keywords}
         output.print_json({"controllers": reports, "cross_play": matrix, **fields, **task})
     else:
         _print(reports, fields, matrix)
+
+
+def _planned(models: list[Model], controllers: list[Controller], **run: Any) -> Result:
+    """The planner's own result. If that breaks a limit, it goes on from a given controller."""
+    try:
+        return planners.solve(models, **run)
+    except NotKept:
+        for controller in controllers:
+            with contextlib.suppress(NotKept):
+                return planners.solve(models, initial=controller, **run)
+        raise
 
 
 def _print(reports: list[dict[str, Any]], fields: dict[str, Any], matrix: Any) -> None:

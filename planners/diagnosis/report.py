@@ -13,10 +13,13 @@ from planners.evaluation.exact import evaluate
 from planners.evaluation.long_run import NeverEnds
 from planners.evaluation.monte_carlo import simulate
 from planners.factored import responding
+from planners.objectives.choice import evaluator_for
 from planners.objectives.expected_return import SampledReturn
+from planners.runtime.evaluator import Score
 from planners.runtime.method import method_for
 from planners.runtime.monitor import Monitor
-from planners.runtime.result import Result
+from planners.runtime.objective import Objective
+from planners.runtime.result import NotKept, Result
 from planners.runtime.shape import Shape
 from planners.runtime.task import Task, checked_jobs
 from planners.runtime.value_scale import ValueScale
@@ -33,28 +36,37 @@ _LEAST_SECONDS = 0.3  # of one response
 
 
 def diagnosed(
-    model: Model, controller: Controller, planned: Result, is_recurrent: bool = False, **run: Any
+    model: Model,
+    objective: Objective,
+    controller: Controller,
+    planned: Result,
+    is_recurrent: bool = False,
+    **run: Any,
 ) -> dict[str, Any]:
     """Explain the gap between a controller's value and that of the `planned` result.
 
-    `run` has the `horizon`, `average`, `time_limit` and `seed` of each search.
+    `run` has the `horizon`, `time_limit` and `seed` of each search.
     """
     fields: dict[str, Any] = {"memory": list(controller.memory), "stderr": 0.0, "responses": []}
     fields |= {"with_memory": {}, "equilibrium": False, "most_to_gain": []}
     try:
-        value, stderr = _value(model, controller, run)
+        score = _score(model, objective, controller, run)
     except NeverEnds as error:
         return fields | {"value": None, "gap": None, "never_finishes": error.cause}
+    value, stderr = score.value, score.stderr
+    if score.broken:  # such a value says nothing beside those of plans that keep the limits
+        return fields | {"value": value, "stderr": stderr, "gap": None, "broken": score.broken}
     size = ValueScale.of(model, 1).size if isinstance(model, DecPOMDP) else abs
     rounding = _NOTABLE_SHARE * size(planned.value)
-    responses = _responses(model, controller, value, rounding, run)
+    responses = _responses(model, objective, controller, score, rounding, run)
     gaining = [
         agent
         for agent, response in enumerate(responses)
         if response["gain"] > _NOTABLE_ERRORS * response["stderr"]
     ]
     available = contents_of(controller).source_memory or max(controller.memory)
-    results = _with_memory(model, controller, math.inf if is_recurrent else available, run)
+    most_memory = math.inf if is_recurrent else available
+    results = _with_memory(model, objective, controller, most_memory, run)
     with_memory = {size: result.value for size, result in results.items()}
     # On an estimated model the error is unknown, and both values are exact on that model.
     planned_stderr = 0.0 if math.isnan(planned.stderr) else planned.stderr
@@ -85,42 +97,74 @@ def diagnosed(
     }
 
 
-def _value(model: Model, controller: Controller, run: dict[str, Any]) -> tuple[float, float]:
-    if not method_for(model).is_sampled:
-        return evaluate(model, controller, horizon=run["horizon"], average=run["average"]), 0.0
-    found = simulate(model, controller, horizon=run["horizon"], episodes=EPISODES, seed=run["seed"])
-    return found.mean, found.stderr
+def _score(
+    model: Model, objective: Objective, controller: Controller, run: dict[str, Any]
+) -> Score:
+    """The controller's value and the limits that it breaks. Only sampling gives it an error."""
+    horizon = run["horizon"]
+    is_sampled = method_for(model, objective).is_sampled
+    if not is_sampled:  # unlike an evaluator, `evaluate` says why a controller has no value
+        value = evaluate(
+            objective.models or model,
+            controller,
+            horizon=horizon,
+            risk=objective.risk,
+            average=objective.average,
+        )
+        if not objective.constraints:
+            return Score(value, 0.0, estimated=False)
+    elif not objective.needs:
+        found = simulate(model, controller, horizon=horizon, episodes=EPISODES, seed=run["seed"])
+        return Score(found.mean, found.stderr, estimated=True)
+    evaluator = evaluator_for(Task(model, horizon, objective=objective, seed=run["seed"]))
+    score = evaluator.score(controller, evaluator.rank(controller).value, final=True)
+    return score if is_sampled else score._replace(stderr=0.0)
 
 
 def _with_memory(
-    model: Model, controller: Controller, available: float, run: dict[str, Any]
+    model: Model,
+    objective: Objective,
+    controller: Controller,
+    available: float,
+    run: dict[str, Any],
 ) -> dict[int, Result]:
     """The result of a search from the controller, for each memory size."""
     sizes = {*_SIZES, max(controller.memory), available}
     found = {}
     projector = Projector(model, controller, run["horizon"], run["seed"])
     for size in sorted(int(size) for size in sizes if size <= min(available, _SIZES[-1])):
-        with contextlib.suppress(NeverEnds, TooLargeError):
+        with contextlib.suppress(NeverEnds, NotKept, TooLargeError):
             start = projector.onto(Shape((size,) * model.num_agents))
-            found[size] = solve(model, memory=size, initial=start, **run)
+            found[size] = solve(
+                objective.models or model, memory=size, initial=start, **objective.keywords, **run
+            )
     return found
 
 
 def _responses(
-    model: Model, controller: Controller, value: float, rounding: float, run: dict[str, Any]
+    model: Model,
+    objective: Objective,
+    controller: Controller,
+    score: Score,
+    rounding: float,
+    run: dict[str, Any],
 ) -> list[dict[str, Any]]:
     """Each agent's gain from a best response, its error, and whether it is proven the most."""
     share = min(_FEW_AGENTS / model.num_agents, 1)
-    if method_for(model).is_sampled:
+    if method_for(model).is_sampled and not objective.needs:
         return _sampled_responses(model, controller, share, run)
     if run["time_limit"] is not None and share < 1:
         run = run | {"time_limit": max(share * run["time_limit"], _LEAST_SECONDS)}
     responses = []
     for agent in range(model.num_agents):
         response = {"gain": 0.0, "stderr": 0.0, "proven": False}
-        with contextlib.suppress(TooLargeError):  # then nothing is found
-            result = best_response(model, controller, agent, **run)
-            gain = result.value - value
+        with contextlib.suppress(NotKept, TooLargeError):  # then nothing is found
+            result = best_response(
+                objective.models or model, controller, agent, **objective.keywords, **run
+            )
+            gain = result.value - score.value
+            if score.stderr:
+                response["stderr"] = math.hypot(score.stderr, result.stderr)
             response["gain"] = gain if gain > rounding else 0.0
             response["proven"] = result.settings["proven"]
         responses.append(response)
@@ -148,6 +192,8 @@ def verdict(fields: dict[str, Any], is_optimum: bool) -> str:
     """Sum up the fields in a sentence. `is_optimum` says that the planner's value is proven."""
     if fields["value"] is None:
         return str(fields["never_finishes"])
+    if "broken" in fields:
+        return f"it does not keep its constraints: {'; '.join(fields['broken'])}"
     gap = fields["gap"]
     best = "the optimum" if is_optimum else "the planner's value"
     if not gap:

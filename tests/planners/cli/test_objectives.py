@@ -150,6 +150,26 @@ def test_the_bound_takes_a_lower_limit_on_a_list_with_risk(cli):
     assert cli("bound", *PAIR, *flags).json["upper"] == pytest.approx(found.upper)
 
 
+@pytest.mark.slow
+def test_diagnose_judges_by_the_whole_objective(cli):
+    for action in range(2):
+        rule = dp.Controller.from_rule("a.npz", lambda *case, action=action: action, horizon=1)
+        rule.save(f"{action}.json")
+    cheap, dear = sorted(("0.json", "1.json"), key=lambda path: max(costs(path)))
+    most = max(costs(cheap)) + 1e-3
+    flags = ("--model", "b.npz", "--risk", -0.5, "--constraints", f"cost={most}", "--json")
+
+    fields = cli("diagnose", "a.npz", cheap, dear, *flags).json
+
+    kept, broken = fields["controllers"]
+    value = planners.evaluate(list(PAIR), cheap, risk=-0.5)
+    response = planners.best_response(list(PAIR), cheap, risk=-0.5, constraints={"cost": most})
+    assert kept["value"] == fields["cross_play"][0][0] == pytest.approx(value)
+    assert kept["responses"][0]["gain"] == pytest.approx(response.value - value, abs=1e-5)
+    assert value - 1e-9 <= fields["planner_value"] <= fields["upper"] + 1e-9
+    assert broken["verdict"].startswith("it does not keep its constraints: 'cost' is")
+
+
 COMBINED = """
 horizons = 2
 planners = "random"

@@ -28,6 +28,7 @@ from planners.tabular.choices import Choices
 
 _MANY_GROUPS = 300
 _FEWEST_ITERATIONS, _MOST_ITERATIONS = 50, 300
+_TILTS = (0.3, 0.6, 1.2)  # under a risk; a wider one has less bias and more noise
 _COST = 2.5  # the work of an episode with its scoring, over that of playing it
 
 
@@ -157,7 +158,7 @@ def anneal(
 
     policy, shapes = _blank_policy(problem, team, groups, run)
     lanes = min(problem.lanes, run.episodes)
-    scoring = _credit(problem, groups, credit, run.settings.trace)
+    scoring = _credit(problem, groups, credit, run.settings.trace, rng)
     learning, probabilities = _learning(problem, policy, groups, shapes, run, lanes)
 
     # Where the team is paid only if few act, random rules never earn anything to learn from.
@@ -263,7 +264,11 @@ def _learning(
 
 
 def _credit(
-    problem: SampledProblem, groups: Sequence[LearningGroup], credit: Any, trace: float
+    problem: SampledProblem,
+    groups: Sequence[LearningGroup],
+    credit: Any,
+    trace: float,
+    rng: np.random.Generator,
 ) -> kernels.Credit:
     learners = np.array([agent for group in groups for agent in group.agents], np.int64)
     rows = credit[np.append(learners, problem.network.num_agents)]
@@ -279,6 +284,7 @@ def _credit(
         trace=trace * discount,
         discount=discount,
         risk=problem.scaled_risk,
+        widest_tilt=float(rng.choice(_TILTS)) if problem.risk else 0.0,
     )
 
 

@@ -46,8 +46,7 @@ WEIGHT, TOTAL = range(2)  # of `Learning.sums` and `Learning.squares`
 
 _HIGHEST_SCORE = 3.0  # in standard deviations, so that no single lucky episode decides a step
 _LOWEST_TEMPERATURE = 0.02  # any below it counts as 0
-_WIDEST_TILT = 1.5  # the standard deviation of the exponent of an episode's weight
-_HIGHEST_TILT, _HIGHEST_EXPONENT = 5.0, 20.0  # of that weight, and of a score's utility
+_HIGHEST_TILT, _HIGHEST_EXPONENT = 5.0, 20.0  # of an episode's weight, and of a score's utility
 _BASELINE_EPISODES = 32  # of a batch, from which the baselines learn
 _SLIGHTEST_RISK = 1e-20  # late decisions of a steep discount have less, which float32 would lose
 _SMALL_TABLE = 16  # entries
@@ -68,6 +67,7 @@ class Credit(NamedTuple):
     trace: float  # what a reward counts for, against the one a decision earlier
     discount: float
     risk: float  # on the program's rewards
+    widest_tilt: float  # the standard deviation of the exponent of an episode's weight
 
 
 class Learning(NamedTuple):
@@ -191,7 +191,8 @@ def _write_tilts(batch: SamplerBatch, credit: Credit, tilts: Array) -> float:
         mean += tilts[e] / tilts.size
     for e in range(tilts.size):
         tilts[e] -= mean
-    mildness = _WIDEST_TILT / max(np.sqrt(_sum_of_squares(tilts) / tilts.size), _WIDEST_TILT)
+    spread = np.sqrt(_sum_of_squares(tilts) / tilts.size)
+    mildness = credit.widest_tilt / max(spread, credit.widest_tilt)
     for e in range(tilts.size):
         tilts[e] *= mildness
     return mildness

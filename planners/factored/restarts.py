@@ -114,7 +114,7 @@ def tile_team(stop: Ints, problem: SampledProblem, tiling: Tiling, test_seed: in
 
 def test(stop: Ints, problem: SampledProblem, team: TeamRules, seed: int) -> Candidate:
     """A quick estimate, by which to pick the runs that deserve a closer look."""
-    episodes = comparison.episodes_for(problem, 8e6)
+    episodes = comparison.episodes_for(problem, 3e7 if problem.risk else 8e6)  # fewer are effective
     (returns,) = comparison.returns(stop, problem, team, episodes, seed)
     value = Gain.of(pseudo_returns(returns, problem.risk))
     work = episodes * problem.draws

@@ -7,6 +7,7 @@ exact if the criteria are sums over the parts, or if only one agent changes.
 """
 
 import contextlib
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -47,12 +48,16 @@ def combine(
     }
     undecided = [agent for agent in problem.leaders if len(options[agent]) > 1]
     with contextlib.suppress(Unfinished):
-        for count in _numbers_to_free(len(undecided), problem.is_separable):
+        # One draw for the whole episode spreads the return more than a draw at each decision does.
+        ways = (True, False) if problem.risk else (True,)
+        counts = _numbers_to_free(len(undecided), problem.is_separable)
+        for count, draws_once in itertools.product(counts, ways):
             free = np.sort(rng.choice(undecided, count, replace=False)).tolist()
             for _ in range(_CORRECTIONS):
                 if stop[0]:
                     raise Unfinished
-                free = _reassign(team, {agent: options[agent] for agent in free}, floors)
+                choices = {agent: options[agent] for agent in free}
+                free = _reassign(team, choices, floors, draws_once)
                 team.settle()
                 reached = standing(team.levels(), floors)
                 if reached > standing(best.levels, floors):
@@ -69,7 +74,9 @@ def _numbers_to_free(agents: int, is_separable: bool) -> list[int]:
     return halvings[:1] if is_separable else halvings + [1] * min(agents, _SINGLES)
 
 
-def _reassign(team: WorkingTeam, options: dict[int, list[AgentRules]], floors: Floats) -> list[int]:
+def _reassign(
+    team: WorkingTeam, options: dict[int, list[AgentRules]], floors: Floats, draws_once: bool
+) -> list[int]:
     """Give these agents their best mixtures, by the present slopes. Returns those that draw."""
     problem = team.problem
     effects = [_effects(team, agent, options[agent]) for agent in options]
@@ -88,7 +95,7 @@ def _reassign(team: WorkingTeam, options: dict[int, list[AgentRules]], floors: F
         memory = sum(rules.memory for rules in chosen)
         if problem.shape.deterministic:  # the one that is furthest within the limits
             changes[agent] = chosen[effect[used, problem.goals :].sum(axis=1).argmax()]
-        elif memory <= most_memory(problem, agent) and not problem.shape.period:
+        elif draws_once and memory <= most_memory(problem, agent) and not problem.shape.period:
             changes[agent] = mixing.drawn_once(chosen, chances)
         else:  # this only comes near the mixture, so the next program has it as an option
             changes[agent] = mixing.blended(chosen, chances.tolist())

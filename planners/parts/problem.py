@@ -400,7 +400,8 @@ def _timing(task: Task) -> Timing:
     if task.objective.average:
         timing = Timing.of(task)
         prefix = timing.loop_to or 0
-        return Timing.of_average(prefix, timing.stages - prefix)
+        first_stages = 0 if task.shape.period else max(prefix, 1)  # where an agent may draw rules
+        return Timing.of_average(first_stages, timing.stages - prefix)
     discount = task.given_model.discount
     length = int(np.clip(cut_horizon(discount, _REMAINDER), _FEWEST_STAGES, _MOST_STAGES))
     if task.shape.period:

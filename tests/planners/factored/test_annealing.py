@@ -53,7 +53,7 @@ class OneIteration:
         self.after[:] = self.before
         # Agent 0 has term 0, agent 2 has term 2, and both have term 1.
         terms = scipy.sparse.csr_array([[1, 0, 0], [0, 0, 0], [0, 0, 1], [0, 1, 0]])
-        credit = annealing._credit(problem, groups, terms, SETTINGS.trace)
+        credit = annealing._credit(problem, groups, terms, SETTINGS.trace, np.random.default_rng(0))
         schedule = np.zeros((1, 6))
         for name, value in columns.items():
             schedule[0, getattr(kernels, name.upper())] = value

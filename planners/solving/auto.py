@@ -18,14 +18,17 @@ from planners.parts.feedback import surrogate_of
 from planners.parts.planner import search_parts
 from planners.runtime.compiling import helped_by
 from planners.runtime.method import has_small_tables
-from planners.runtime.monitor import Monitor
+from planners.runtime.monitor import Keep, Monitor
 from planners.runtime.task import Task
+from planners.simple_rules.search import search_simple_rules
 from planners.tabular.search import proving
 from planners.tabular.search.choice import search_tables
 from planners.tabular.search.planner import MOST_WORK
 from planners.tradeoffs.rounds import search_tradeoffs
 
 Phase = Callable[[Task, Monitor], None]  # a `share` is of the time limit, or else of the work
+
+_SIMPLE_SHARE_ON_TABLES = 0.15  # of their usual work, since annealing is quick there
 
 
 def plan(task: Task, monitor: Monitor) -> None:
@@ -34,10 +37,18 @@ def plan(task: Task, monitor: Monitor) -> None:
     monitor.log.note(**task.shape.settings)
     if not task.method.has_tables:
         monitor.log.note(flatten=False)
-    _run(_phases(task), task, monitor)
+    _run(_phases(task, monitor), task, monitor)
 
 
-def _phases(task: Task) -> list[Phase]:
+def _phases(task: Task, monitor: Monitor) -> list[Phase]:
+    """Simple rules, and then the phases of the task's method."""
+    is_on_tables_alone = task.method.has_tables and not task.method.has_parts
+    if is_on_tables_alone and not isinstance(monitor.evaluator, Criteria):
+        return [_against_simple_rules]
+    return [search_simple_rules, *_phases_of_method(task)]
+
+
+def _phases_of_method(task: Task) -> list[Phase]:
     """The phases of the task's method, for any objective."""
     if task.method.name == "parts":
         if task.objective.needs or not _has_only_local_ties(task):
@@ -79,6 +90,26 @@ def _run(phases: Sequence[Phase], task: Task, monitor: Monitor) -> None:
             if monitor.best.controller is not task.initial:
                 task = dataclasses.replace(task, initial=monitor.best.controller)
         phase(task, monitor)
+
+
+def _against_simple_rules(task: Task, monitor: Monitor) -> None:
+    """Search on tables, and go on from the best simple rule only if that search does not beat it.
+
+    Annealing passes such a rule within its first runs, and as a start it would only draw work away
+    from them. So the rule waits as work in progress, which a stopped run may still return.
+    """
+    aside = monitor.nested()
+    search_simple_rules(task, aside, _SIMPLE_SHARE_ON_TABLES)
+    simple = aside.best
+    if simple is not None:
+        monitor.offer(simple.controller, keep=Keep.IF_UNFINISHED, rank=simple.rank)
+    _for_one_return(task, monitor)
+    if simple is None or monitor.optimal:
+        return
+    rounding = monitor.evaluator.rounding(simple.value)
+    if monitor.best is None or simple.rank > monitor.best.rank.plus(rounding):
+        monitor.offer(simple.controller, monitor.tally.jobs, rank=simple.rank)
+        _run([_for_one_return], task, monitor)
 
 
 def _for_the_objective(task: Task, monitor: Monitor) -> None:

@@ -20,7 +20,7 @@ import decpomdp_envs as dp
 import planners
 from benchmarks import application_models, irregular
 from planners.search.loop import switched
-from tests import memory_tasks
+from tests import memory_tasks, sensors, warehouse
 from tests.support import random_model
 from tests.teams import one_sender, tiger_pairs, volunteers
 
@@ -105,6 +105,11 @@ def every_task() -> Iterator[Task]:
     yield Task("chargers", application_models.chargers(), 48, 460, 5, no_overload)
     budget = {"constraints": {"spending": 200}}
     yield Task("budget", application_models.budget(6), 20, math.inf, 1, budget)
+    few_flat = {"constraints": {"flat": 50}}
+    yield Task("solar sensors", sensors.model(weather=True), 24, math.inf, 3, few_flat)
+    yield Task("solar sensors for ever", sensors.model(discount=0.98), math.inf, math.inf, 3)
+    few_lost = {"constraints": {"lost": 2.5}, "risk": -0.05}
+    yield Task("warehouse", warehouse.model(), 26, math.inf, 1, few_lost)
 
 
 def measure(task: Task, seeds: Sequence[int], without: str | None) -> Outcome:

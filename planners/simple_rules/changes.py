@@ -1,5 +1,6 @@
 """The neighbours of a routine. Observations and actions are taken to be ordered as declared."""
 
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
@@ -30,14 +31,30 @@ def thresholds(rule: Rule, actions: int) -> Iterator[Rule]:
         yield (*rule[:-1], action)
 
 
+def ramps(rule: Rule, actions: int) -> Iterator[Rule]:
+    """Make up the gap to a target, if the observation is below a threshold: the (s, S) rule of
+    inventory control. Each comes with its mirror image, which works off an excess.
+    """
+    if actions <= 2:
+        return
+    observations = np.arange(len(rule) - 1)
+    levels = _spread(observations.size, _MOST_THRESHOLDS)[1:]
+    for threshold, target in itertools.combinations_with_replacement(levels, 2):
+        ramp = ((target - observations) * (observations < threshold)).clip(max=actions - 1).tolist()
+        yield (*ramp, rule[-1])
+        yield (*reversed(ramp), rule[-1])
+
+
 def nudges(rule: Rule, actions: int) -> Iterator[Rule]:
     """Move one threshold or all of them by one observation, or an action beside one by a step."""
     *body, first = rule
     yield (*body[1:], body[-1], first)
     yield (body[0], *body[:-1], first)
+    # A constant rule has its threshold at either end.
+    ends = (0, len(body) - 1) if len(set(body)) == 1 else ()
     for observation, action in enumerate(body):
         beside = set(body[max(observation - 1, 0) : observation + 2]) - {action}
-        if beside:
+        if beside or observation in ends:
             for other in sorted(beside | {max(action - 1, 0), min(action + 1, actions - 1)}):
                 yield (*rule[:observation], other, *rule[observation + 1 :])
 
@@ -70,10 +87,10 @@ def of_period(routines: Routines) -> Change:
         present = timetable.period
         if present == 1:
             return
-        for period in filter(routines.allows, (*PERIODS, present - 1, present + 1)):
-            yield routine.retimed(timetable._replace(period=period, date=period - 1))
         for step in (-1, 1):
             yield routine.retimed(timetable._replace(date=(timetable.date + step) % present))
+        for period in filter(routines.allows, (*PERIODS, present - 1, present + 1)):
+            yield routine.retimed(timetable._replace(period=period, date=period - 1))
 
     return change
 

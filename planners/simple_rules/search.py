@@ -17,7 +17,7 @@ from planners.runtime.task import Task
 from planners.search import loop
 from planners.search.moves import Move, Report, Search
 from planners.simple_rules import changes
-from planners.simple_rules.changes import Change, RuleChange, nudges, thresholds
+from planners.simple_rules.changes import Change, RuleChange, nudges, ramps, thresholds
 from planners.simple_rules.estimators import Estimator, estimator_for
 from planners.simple_rules.likeness import Likeness
 from planners.simple_rules.routines import Occasion, Routine, Routines, Timetable
@@ -26,8 +26,8 @@ from planners.simple_rules.trials import Merit, Trials, WorkSpent
 _USUAL_WORK = 1e6
 _USUAL_TRIALS = 300  # that a large model gets even so, if the time limit allows
 _WORK_PER_SECOND = 2.5e5  # of a time limit
-_WORK_PER_STAGE = 60.0  # of making and evaluating one controller
-_WORK_PER_NODE = 20.0  # of preparing a factored model
+_WORK_PER_STAGE = 60  # of evaluating one controller
+_WORK_PER_NODE = 20  # of preparing a factored model
 _FEWEST_TRIALS = 8  # with work for fewer, it does not begin
 _STAGES_COUNTED = 24  # of an infinite horizon, for the size of a task
 _FEW_CLASSES = 4  # more have work only for nudges
@@ -41,8 +41,7 @@ def search_simple_rules(task: Task, monitor: Monitor, share: float = 1.0) -> Non
     affordable = share * (task.effort * _USUAL_WORK if limit is None else limit * _WORK_PER_SECOND)
     model = task.given_model
     stages = task.horizon if task.horizon < math.inf else task.shape.period or _STAGES_COUNTED
-    nodes = len(whole_network(model).nodes) if isinstance(model, FactoredDecPOMDP) else 0
-    if stages * _WORK_PER_STAGE + nodes * _WORK_PER_NODE > affordable:
+    if _fixed_work(task, int(stages)) > affordable:
         return
     estimators = [estimator_for(task, member) for member in task.models]
     trial_work = sum(estimator.usual_work for estimator in estimators)
@@ -55,6 +54,14 @@ def search_simple_rules(task: Task, monitor: Monitor, share: float = 1.0) -> Non
     # Whatever is too large here is for the later phases to refuse, or to get round.
     with contextlib.suppress(TooLargeError):
         loop.run(_RoutineSearch(task, monitor, estimators, work), task, monitor)
+
+
+def _fixed_work(task: Task, stages: int) -> int:
+    """The work of setting up and of one offer. It is whole, since a float could overflow."""
+    model = task.given_model
+    nodes = len(whole_network(model).nodes) if isinstance(model, FactoredDecPOMDP) else 0
+    rows = max(observation_counts(model)) * max(task.shape.memory or [1])
+    return stages * (_WORK_PER_STAGE + rows // 4) + nodes * _WORK_PER_NODE
 
 
 class _RoutineSearch(Search):
@@ -109,7 +116,8 @@ class _RoutineSearch(Search):
 
     def _try_stationary_rules(self) -> None:
         self._correct_estimates()
-        self._settle(self._of_rules(self._likeness.kinds, [Occasion.USUAL]))
+        ways = [thresholds, ramps, nudges]
+        self._settle(self._of_rules(self._likeness.kinds, [Occasion.USUAL], ways))
 
     def _try_timetables(self) -> None:
         """Let each action be due, for all agents at once or in turns, and adapt the rest to it.
@@ -143,8 +151,9 @@ class _RoutineSearch(Search):
                     routine = self._climb(routine, [change], merit, share)
 
     def _settle_timetable(self) -> None:
-        of_rules = self._of_rules(self._likeness.kinds, [Occasion.DUE, Occasion.USUAL])
-        self._settle([changes.of_period(self._routines), *of_rules])
+        occasions = [Occasion.DUE, Occasion.USUAL]
+        of_rules = self._of_rules(self._likeness.kinds, occasions, [nudges, thresholds])
+        self._settle([*of_rules, changes.of_period(self._routines)])
 
     def _try_endings(self) -> None:
         if self._routines.may_end:
@@ -155,9 +164,9 @@ class _RoutineSearch(Search):
         self._correct_estimates()
         classes = [[agent_class] for agent_class in range(len(self._likeness.examples))]
         occasions = [Occasion.DUE, Occasion.USUAL]
-        ways = [nudges, thresholds] if len(classes) <= _FEW_CLASSES else [nudges]
+        ways = [nudges, thresholds, ramps] if len(classes) <= _FEW_CLASSES else [nudges]
         of_rules = self._of_rules(classes, occasions, ways)
-        self._settle([*of_rules, changes.of_period(self._routines), changes.of_ending])
+        self._settle([changes.of_period(self._routines), *of_rules, changes.of_ending])
 
     def _of_rules(
         self,

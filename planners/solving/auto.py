@@ -18,7 +18,8 @@ from planners.parts.feedback import surrogate_of
 from planners.parts.planner import search_parts
 from planners.runtime.compiling import helped_by
 from planners.runtime.method import has_small_tables
-from planners.runtime.monitor import Keep, Monitor
+from planners.runtime.monitor import Keep, Monitor, Ranked
+from planners.runtime.result import Record
 from planners.runtime.task import Task
 from planners.simple_rules.search import search_simple_rules
 from planners.tabular.search import proving
@@ -101,15 +102,18 @@ def _against_simple_rules(task: Task, monitor: Monitor) -> None:
     aside = monitor.nested()
     search_simple_rules(task, aside, _SIMPLE_SHARE_ON_TABLES)
     simple = aside.best
-    if simple is not None:
+    if simple is not None and _is_a_gain(simple, monitor):
+        monitor.log.record(Record(0, 0, monitor.clock.seconds(), 0.0, simple.value))
         monitor.offer(simple.controller, keep=Keep.IF_UNFINISHED, rank=simple.rank)
     _for_one_return(task, monitor)
-    if simple is None or monitor.optimal:
-        return
-    rounding = monitor.evaluator.rounding(simple.value)
-    if monitor.best is None or simple.rank > monitor.best.rank.plus(rounding):
+    if simple is not None and _is_a_gain(simple, monitor) and not monitor.optimal:
         monitor.offer(simple.controller, monitor.tally.jobs, rank=simple.rank)
         _run([_for_one_return], task, monitor)
+
+
+def _is_a_gain(found: Ranked, monitor: Monitor) -> bool:
+    rounding = monitor.evaluator.rounding(found.value)
+    return monitor.best is None or found.rank > monitor.best.rank.plus(rounding)
 
 
 def _for_the_objective(task: Task, monitor: Monitor) -> None:

@@ -14,7 +14,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import scipy.special
 
-from decpomdp_envs import Controller, FactoredDecPOMDP
+from decpomdp_envs import Controller, DecPOMDP, FactoredDecPOMDP
 from decpomdp_envs.accessors import first_of, outcomes_of, parts_of, weighted, whole_network
 from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.loading import Model, as_tabular
@@ -83,6 +83,11 @@ def _decision_weights(task: Task) -> Floats:
     return weights[: cut_horizon(discount, 1e-4)]
 
 
+def _outcomes_per_action(model: DecPOMDP) -> float:
+    """About how many outcomes a deterministic team can meet in one decision."""
+    return outcomes_of(model).reward.size / math.prod(action_counts(model))
+
+
 class _OnTables:
     """Without memory, the state and the joint action form a Markov chain. A kernel follows it."""
 
@@ -95,7 +100,7 @@ class _OnTables:
         cells = tables.expected_reward.size + math.prod(observation_counts(tables))
         self._fixed_work = 80 + 0.001 * cells * self._weights.size
         self._work_per_outcome = 0.003 * (len(self._amounts) + 4 * bool(self._risk))
-        outcomes = self._weights.size * self._amounts.shape[1] / math.prod(action_counts(tables))
+        outcomes = self._weights.size * _outcomes_per_action(tables)
         self.usual_work = self._fixed_work + self._work_per_outcome * outcomes
 
     def trial(self, team: Sequence[AgentRules]) -> Trial:
@@ -185,7 +190,7 @@ class _ByParts:
         terms = len(parts.agents) + len(parts.couplings)
         self._fixed_work = 200 + 2 * terms + decisions * (0.01 * terms + 0.0003 * edges)
         self._work_of_pass = [
-            100 + decisions * (1 + 0.02 * outcomes_of(kind.model).reward.size)
+            100 + decisions * (1.3 + 0.003 * _outcomes_per_action(kind.model))
             for kind in parts.kinds
         ]
         self.usual_work = self._fixed_work + sum(self._work_of_pass)

@@ -28,6 +28,7 @@ _USUAL_TRIALS = 300  # that a large model gets even so, if the time limit allows
 _WORK_PER_SECOND = 2.5e5  # of a time limit
 _WORK_PER_STAGE = 60  # of evaluating one controller
 _WORK_PER_NODE = 20  # of preparing a factored model
+_TRIALS_PER_CHOICE = 2  # of an action, for an agent's observation at one stage
 _FEWEST_TRIALS = 8  # with work for fewer, it does not begin
 _STAGES_COUNTED = 24  # of an infinite horizon, for the size of a task
 _FEW_CLASSES = 4  # more have work only for nudges
@@ -48,9 +49,9 @@ def search_simple_rules(task: Task, monitor: Monitor, share: float = 1.0) -> Non
     if _FEWEST_TRIALS * trial_work > affordable:
         return
     work = min(affordable, share * max(task.effort * _USUAL_WORK, _USUAL_TRIALS * trial_work))
-    # The main search solves a tiny task at once, so it gets only a trial for each of its choices.
+    # The main search solves a tiny task at once, so the trials are in proportion to its size.
     choices = sum(map(operator.mul, action_counts(model), observation_counts(model)))
-    work = min(work, stages * choices * trial_work)
+    work = min(work, share * _TRIALS_PER_CHOICE * stages * choices * trial_work)
     # Whatever is too large here is for the later phases to refuse, or to get round.
     with contextlib.suppress(TooLargeError):
         loop.run(_RoutineSearch(task, monitor, estimators, work), task, monitor)

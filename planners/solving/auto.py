@@ -71,7 +71,7 @@ def _phases_of_method(task: Task) -> list[Phase]:
 def _phases_for_one_return(task: Task) -> list[Phase]:
     """The phases that maximise one discounted or entropic return, on tables or from samples."""
     if not task.method.has_tables:
-        return [factored.plan_from_samples]
+        return [_from_samples]
     if has_small_tables(task.given_model) or task.given_model.num_agents == 1:
         return [partial(_on_tables, share=1.0)]
     # Large tables afford few restarts, so two searches with cheap restarts find the start.
@@ -151,6 +151,22 @@ def _without_observations(task: Task, monitor: Monitor, share: float) -> None:
     found = subteams.blind_plan(network, blind, inner, share * task.effort * MOST_WORK)
     if found is not None:
         _offer(task, monitor, found)
+
+
+def _from_samples(task: Task, monitor: Monitor) -> None:
+    """Paired episodes choose the plan. Those of an infinite horizon are cut short, and may favour
+    a short-sighted one, so there it must also beat its start on whole episodes.
+    """
+    start = monitor.best
+    factored.plan_from_samples(task, monitor)
+    found = monitor.best
+    if task.horizon < math.inf or start is None or found is None or found is start:
+        return
+    has_lost = False
+    with monitor.offering():
+        has_lost = monitor.evaluator.rank(found.controller) < start.rank
+    if has_lost:
+        monitor.offer(start.controller, monitor.tally.jobs, keep=Keep.AS_RESULT, rank=start.rank)
 
 
 def _from_samples_judged_exactly(task: Task, monitor: Monitor, share: float) -> None:

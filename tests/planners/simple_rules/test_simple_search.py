@@ -180,3 +180,21 @@ def test_a_run_that_is_stopped_at_once_returns_the_rule():
     assert list(result.settings["moves"]) == ["simple rules"]
     assert result.value == pytest.approx(planners.evaluate(warehouse.model(), result.controller))
     assert result.value > -79.68  # the best of `reorder`
+
+
+@pytest.mark.slow
+def test_a_short_sighted_plan_from_samples_does_not_replace_its_start():
+    """Cutting pays for 210 decisions, which is longer than planning looks ahead, and then costs."""
+    builder = dp.FactoredBuilder(discount=0.998)
+    builder.agent("logger", ["wait", "cut"], 1)
+    builder.observation("logger", [], lambda: 0)
+    builder.state("felled", 211, start=0)
+    builder.transition("felled", ["felled", "logger"], lambda n, act: min(n + (act == "cut"), 210))
+    builder.reward(["felled", "logger"], lambda n, act: -10 if n == 210 else int(act == "cut"))
+    model = builder.build()
+    waiting = dp.Controller.from_rule(model, lambda *situation: "wait")
+    options = {"flatten": False, "effort": 0.001}
+
+    result = planners.solve(model, math.inf, initial=waiting, options=options, jobs=1)
+
+    assert planners.evaluate(model, result.controller) >= 0

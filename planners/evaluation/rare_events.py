@@ -18,7 +18,7 @@ from decpomdp_envs.accessors import network_of, outcomes_of, weighted
 from decpomdp_envs.loading import Model
 from planners.evaluation import forward
 from planners.evaluation.episodes import decisions_played
-from planners.evaluation.estimate import Estimate
+from planners.evaluation.estimate import Estimate, distribution_of
 from planners.evaluation.long_run import EndingChain
 from planners.evaluation.reachable import Bounds, total_bounds
 
@@ -86,6 +86,28 @@ def with_unseen_events(
     }
     stderr = error(None, found.mean, found.stderr)
     return dataclasses.replace(found, stderr=stderr, metric_stderr=errors)
+
+
+def unseen_risk(
+    found: Estimate,
+    model: FactoredDecPOMDP,
+    controller: Controller,
+    horizon: int | float,
+    risk: float,
+) -> float:
+    """What to add to an entropic value's standard error for a loss that no episode showed.
+
+    The effective number of episodes cannot warn of such a loss, though it may outweigh them all.
+    It counts if one term can change by more than the returns did, and by much for this risk.
+    """
+    least = max(float(np.ptp(distribution_of(found).returns)), 1 / abs(risk))
+    if _largest_step(model, None) <= least:
+        return 0.0
+    jump = total_bounds(model, controller, horizon).jump
+    if jump <= least:
+        return 0.0
+    exponent = abs(risk) * jump + math.log(_MISSED / found.episodes)
+    return float(np.logaddexp(0, exponent)) / abs(risk) / 2
 
 
 def _never_varied(total: float, error: float) -> bool:

@@ -27,7 +27,7 @@ from planners.evaluation.extrapolation import (
     long_run,
     unsettled_note,
 )
-from planners.evaluation.rare_events import doubt, with_unseen_events
+from planners.evaluation.rare_events import doubt, unseen_risk, with_unseen_events
 from planners.evaluation.reachable import Bounds
 from planners.runtime.evaluator import Rank, Score
 from planners.runtime.task import Task, is_estimate
@@ -216,7 +216,10 @@ class SampledReturn:
         returns = distribution_of(found).returns
         entropic = sampled_risk.entropic_of(returns, risk)
         if sampled_risk.is_reliable(entropic, returns.size):
-            return dataclasses.replace(found, mean=entropic.value, stderr=entropic.stderr)
+            masked = within_masks(controller, self._model)
+            unseen = unseen_risk(found, self._model, masked, self._task.horizon, risk)
+            stderr = math.hypot(entropic.stderr, unseen)
+            return dataclasses.replace(found, mean=entropic.value, stderr=stderr)
         if not final:
             return dataclasses.replace(found, mean=math.nan, stderr=math.inf)
         # A plan is worth a few seconds more, even past the time limit, if those could save it.

@@ -148,7 +148,7 @@ def test_the_entropic_estimate_is_unbiased_and_its_standard_error_is_true():
     samples = np.random.default_rng(0).normal(3, 2, (3000, 60))
     values, errors, _ = np.transpose([entropic_of(returns, -0.3) for returns in samples])
 
-    assert values.mean() == pytest.approx(3 - 0.3 * 4 / 2, abs=0.012)  # uncorrected it is 0.012 off
+    assert values.mean() == pytest.approx(3 - 0.3 * 4 / 2, abs=0.012)
     assert errors.mean() == pytest.approx(values.std(), rel=0.1)
 
 
@@ -215,6 +215,22 @@ def test_a_team_limits_its_bets_on_one_coin():
     """Each bet alone is worth its risk, and the best number of them is 4."""
     result = planners.solve(bettors(40, "common"), 1, risk=-0.05, options={"effort": 0.2}, jobs=1)
     assert 2 <= result.metrics["bets"] <= 6
+
+
+def test_a_ruin_that_no_episode_showed_widens_the_standard_error():
+    builder = dp.FactoredBuilder()
+    builder.state("ruined", 2, 0)
+    builder.transition("ruined", [], lambda: {0: 1 - 1e-8, 1: 1e-8})
+    builder.agent("a", 1, 1)
+    builder.observation("a", [], lambda: 0)
+    builder.reward(["ruined'"], lambda ruined: -100 * ruined)
+    model = builder.build()
+
+    result = planners.solve(model, 1, risk=-1, options={"effort": 1e-3, "flatten": False}, jobs=1)
+
+    exact = planners.evaluate(model, result.controller, risk=-1)
+    assert result.value == 0
+    assert -2 * result.stderr < exact < -80
 
 
 def test_a_plan_whose_value_cannot_be_estimated_is_refused():

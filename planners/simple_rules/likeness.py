@@ -10,7 +10,7 @@ from planners.runtime.task import Task
 
 _WORK_PER_NODE = 5.0
 _FIRST_WORK = 2500.0
-_FEW_AGENTS = 3  # so few need no sharing of rules to keep the search short
+_FEW_AGENTS = 3  # up to this many, each agent is a class of its own
 
 
 class Likeness:
@@ -32,7 +32,7 @@ class Likeness:
         self._leaders = np.array(task.leaders)
         self._structure: Structure | None = None
         self.work = 0.0
-        places = np.arange(model.num_agents)
+        places: Ints = np.arange(model.num_agents)
         if isinstance(model, FactoredDecPOMDP) and model.num_agents > _FEW_AGENTS:
             network = planning_network(model)
             needed = _FIRST_WORK + _WORK_PER_NODE * len(network.nodes)

@@ -67,7 +67,7 @@ class Routine(NamedTuple):
         rulebooks = list(self.rulebooks)
         for agent_class in classes:
             rulebooks[agent_class] = rulebooks[agent_class]._replace(
-                **{Rulebook._fields[occasion]: rule}  # type: ignore[arg-type]
+                **{Rulebook._fields[occasion]: rule}
             )
         return Routine(self.timetable, tuple(rulebooks))
 

@@ -29,7 +29,7 @@ from planners.runtime.task import Task, checked_jobs
 from planners.search.simple_teams import constant_fallback
 from planners.solving.few_samples import note_few_samples
 from planners.solving.registry import Planner, resolve_planner
-from planners.solving.tidying.tidier import tidy_best, time_to_tidy
+from planners.solving.tidying.tidier import Tidier, time_to_tidy
 
 
 def solve(
@@ -147,7 +147,7 @@ def planned(
         stopped: Stopped = "time_limit" if clock.timed_out else "finished"
         if planner.is_tidied:
             clock.limit = clock.limit and clock.limit + reserve
-            tidy_best(task, monitor)
+            Tidier(task).tidy_best(monitor)
         return monitor.result(stopped)
     except StoppedByCallback:
         return monitor.result("interrupted")
@@ -155,7 +155,7 @@ def planned(
         if monitor.has_result:
             clock.interrupt()
             if planner.is_tidied:
-                tidy_best(task, monitor)
+                Tidier(task).tidy_best(monitor)
             with contextlib.suppress(NotKept):
                 raise Interrupted(monitor.result("interrupted")) from None
         raise

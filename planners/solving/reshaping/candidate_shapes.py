@@ -15,7 +15,7 @@ _PERIODS = (1, 2, 3, 4, 5, 6, 12)
 
 
 def candidate_shapes(task: Task, given: Controller) -> Iterator[Shape]:
-    """Every combination of a memory size, a period or none, and sharing or none.
+    """Every combination of a memory size, a period or none, sharing or none, and determinism.
 
     No shape has more memory or more stages than `given`, and all are deterministic if it is.
     """
@@ -24,8 +24,9 @@ def candidate_shapes(task: Task, given: Controller) -> Iterator[Shape]:
     sharings = [groups, ()] if groups else [()]
     longest_period = min(max(task.horizon / 2, 1), given.stages)
     periods = [None, *(period for period in _PERIODS if period <= longest_period)]
-    for size, shared, period in itertools.product(sizes, sharings, periods):
-        yield Shape((size,) * given.num_agents, shared, period, is_deterministic(given))
+    sorts = [True] if is_deterministic(given) else [True, False]
+    for size, shared, period, deterministic in itertools.product(sizes, sharings, periods, sorts):
+        yield Shape((size,) * given.num_agents, shared, period, deterministic)
 
 
 def like_agents(model: Model) -> Groups:

@@ -2,15 +2,16 @@
 
 The length of a listing cannot be optimised directly, but a small shape (little memory, a short
 period, shared rules) tends to have a short one. So the search keeps one *trial* for each candidate
-shape, which holds the best controller found with that shape. It has four ways to make a controller:
+shape, which holds the best controller found with that shape. It has five ways to make a controller:
 
-1. *Projecting.* A trial begins with the controller of its shape that is nearest to the given one.
+1. *Projecting.* A trial begins with the controller of its shape that is nearest to the given one,
+   or with the best threshold rule of that shape.
 2. *Planning.* The planner "auto" improves a trial's controller, with more effort at each turn.
 3. *Adding an ending.* A loop that falls short of the floor gets separate rules for its last stages.
 4. *Borrowing.* Some agents of the shortest controller take the rules of a teammate or of a trial.
+5. *Editing.* A local search changes single rules of a deterministic trial, and merges its agents.
 
-A controller from any of these replaces the monitor's best if it reaches the floor and its listing
-is shorter, or as short with a higher value. So the monitor's best is always fit to be returned.
+`Shortest` judges what any of these make, so the monitor's best is always fit to be returned.
 """
 
 import dataclasses
@@ -29,50 +30,58 @@ from decpomdp_envs.controllers.agent_rules import AgentRules
 from decpomdp_envs.controllers.masking import within_masks
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import entry_rows
-from planners.inspecting.table import length
+from planners.objectives.criteria import Criteria
 from planners.runtime.alignment import aligned, unrolled
 from planners.runtime.budget import deadline
 from planners.runtime.evaluator import NO_RANK, Rank
-from planners.runtime.monitor import Keep, Monitor, Ranked
+from planners.runtime.monitor import Monitor
 from planners.runtime.shape import Shape
 from planners.runtime.task import Task
 from planners.search.moves import Move, Report, Search
+from planners.simple_rules.search import search_simple_rules
 from planners.solving import auto
-from planners.solving.reshaping.candidate_shapes import (
-    candidate_shapes,
-    expected_lines,
-    like_agents,
-)
+from planners.solving.reshaping.candidate_shapes import candidate_shapes, expected_lines
+from planners.solving.reshaping.editing import Editor
+from planners.solving.reshaping.kept_objective import is_deterministic
 from planners.solving.reshaping.projection import Projector
+from planners.solving.reshaping.shortest import Shortest
+from planners.solving.reshaping.shortest import listing_length as listing_length
 from planners.tabular.search.planner import MOST_WORK
 
 # An effort is a multiple of the work of one whole search by `solve`.
 _TOTAL_EFFORT = 3  # of all turns together, if there is no time limit
 _FIRST_EFFORT = 1 / 64  # of a trial's first turn of planning
 _EFFORT_GROWTH = 3  # from one of its turns to the next
+_SIMPLE_EFFORT = 0.5  # of the search for threshold rules, in its own usual work
 _ENDING_EFFORT = 0.2  # up to which the trial that supplies endings is planned, however long it is
 
 _PROJECTING_SHARE = 5.0  # of the work; it is high, since projecting shows cheaply what is near
-_EVALUATION_WORK = 1e4  # what judging one controller counts as
+_EDITING_SHARE = 1.5  # of all shapes together, as a multiple of that of planning
+_NEAR, _FAR = 0.3, 3.0  # in prices, what is added to the gap of a loop, and of any other shape
+_URGENT_SHARE = 10.0  # of the shape that is likeliest to give a first deterministic controller
+_PROVISIONAL_SHARE = 0.2  # of borrowing, while the shortest controller is stochastic
+_LEAST_JUDGING_WORK = 1e4  # of making, ranking and listing one controller
+_EDITING_WORK = 1e5  # of one turn
+_NEARER = 0.7  # editing counts as a gain if it leaves this share of a trial's gap
 _ENDING_STAGES = (1, 2, 3, 4, 6, 8, 12)
 _BORROWINGS_PER_TURN = 16
 _LENDING_TRIALS = 16  # those with the highest values
 _LENDING_TEAMMATES = 4  # those whose rules the most agents have
 
 
-def listing_length(controller: Controller, task: Task) -> int:
-    """The number of lines in a controller's listing. Of several models, the longest counts."""
-    return max(length(controller, model) for model in task.models)
-
-
 @dataclasses.dataclass
 class _Trial:
     """How far the search has come with one shape."""
 
-    lines: float  # of its listing; a guess, until one of its controllers has reached the floor
+    guess: float  # a low one, at the length of its listing
+    lines: float  # that guess, until one of its controllers has reached the floor
     effort: float = _FIRST_EFFORT  # of its next turn of planning
     best: Controller | None = None  # None until the given controller has been projected
     rank: Rank = NO_RANK  # of that controller
+    has_tried_thresholds: bool = False
+    editor: Editor | None = None  # the local search from it that is under way
+    gap: float = math.inf  # the least by which it, or an edited form of it, missed the floor
+    finished_edits: int = 0  # how many local searches have ended, since `best` last changed
 
 
 class _Borrowing(NamedTuple):
@@ -97,63 +106,109 @@ class ShorteningSearch(Search):
         self._monitor = monitor
         self._rng = generator(task.seed, Stream.PLANNER)
 
-        rank, given = self._shortest
-        self._given = given
-        self._floor = Rank.of(rank.value - lose - monitor.evaluator.rounding(rank.value))
-        lines = listing_length(given, task)
-        monitor.log.note(lose=lose, lines_before=lines, lines=lines)
-        # If the given controller breaks a constraint, any that keeps them all is better.
-        self._lines_to_beat = lines if rank.is_feasible else math.inf
-
+        self._shortest = Shortest(task, monitor, lose)
+        self._given = given = self._shortest.best.controller
         self._projector = Projector(task.given_model, given, task.horizon, task.seed)
         guesses = {shape: expected_lines(shape, task) for shape in candidate_shapes(task, given)}
         shortest_first = sorted(guesses, key=guesses.__getitem__)
-        self._trials = {shape: _Trial(guesses[shape]) for shape in shortest_first}
+        if not is_deterministic(given):
+            shortest_first.sort(key=self._supplies_endings, reverse=True)
+        self._trials = {shape: _Trial(guesses[shape], guesses[shape]) for shape in shortest_first}
         self._lowest_guess = min(guesses.values())
-
-        # Agents are of one kind if they could use each other's rules.
-        self._kinds = Shape(shared=like_agents(task.given_model)).leaders(given.num_agents)
         self._tried_borrowings = set[Hashable]()
 
-    @property
-    def _shortest(self) -> Ranked:
-        """The shortest controller so far that reaches the floor, or else the given one."""
-        assert self._monitor.best is not None
-        return self._monitor.best
-
     def moves(self) -> Iterator[Move]:
-        """Projecting, borrowing, and planning for each shape that may still be the shortest."""
+        """Projecting and borrowing, and planning and editing for each shape that may yet win."""
+        shortest = self._shortest
+        self._trials = {
+            shape: trial
+            for shape, trial in self._trials.items()
+            if shortest.lines_to_beat(shape.deterministic) > 0
+        }
         begun = {shape: trial for shape, trial in self._trials.items() if trial.best is not None}
+        for shape, trial in begun.items():
+            is_due = _is_reactive(shape) and shape.period and not trial.has_tried_thresholds
+            if is_due and trial.guess <= shortest.lines_to_beat(True):
+                share = _PROJECTING_SHARE * self._lowest_guess / trial.guess
+                yield Move("threshold rules", partial(self._try_thresholds, shape), share)
+                break
+        # A deterministic controller of any length would undo all work on a stochastic one.
+        is_provisional = not is_deterministic(shortest.best.controller)
+        if shortest.best.rank.is_feasible and next(self._borrowings(), None) is not None:
+            yield Move("borrowed rules", self._borrow, _PROVISIONAL_SHARE if is_provisional else 1)
+        planning = list(self._planning_moves(begun, is_provisional))
+        yield from planning
+        planning_share = max(sum(move.share for move in planning), 1.0)
+        yield from self._editing_moves(begun, is_provisional, _EDITING_SHARE * planning_share)
         if len(begun) < len(self._trials):
             yield Move("simpler shape", self._project, _PROJECTING_SHARE)
-        if self._lines_to_beat < math.inf and next(self._borrowings(), None) is not None:
-            yield Move("borrowed rules", self._borrow)
-        for shape, trial in begun.items():
-            is_needed_for_endings = self._supplies_endings(shape) and trial.effort < _ENDING_EFFORT
-            if trial.lines <= self._lines_to_beat or is_needed_for_endings:
-                # A shape gets more work if it is small, and less for each shape that is no larger
-                # and has reached a higher value.
-                no_larger = (other for other in begun.values() if other.lines <= trial.lines)
+
+    def _planning_moves(self, trials: dict[Shape, _Trial], is_provisional: bool) -> Iterator[Move]:
+        """A shape gets more work if it is small, and less for each no larger one that beats it."""
+        for shape, trial in trials.items():
+            is_needed = self._supplies_endings(shape) and trial.effort < _ENDING_EFFORT
+            if trial.lines <= self._shortest.lines_to_beat(shape.deterministic) or is_needed:
+                no_larger = (other for other in trials.values() if other.lines <= trial.lines)
                 beaten_by = sum(other.rank > trial.rank for other in no_larger)
                 share = math.sqrt(self._lowest_guess / trial.lines) / (1 + beaten_by)
+                if is_provisional and is_needed:
+                    share = _URGENT_SHARE
                 work = trial.effort * MOST_WORK
                 yield Move("simpler shape", partial(self._improve, shape), share, work, shape)
 
+    def _editing_moves(
+        self, trials: dict[Shape, _Trial], is_provisional: bool, total_share: float
+    ) -> Iterator[Move]:
+        """A shape gets more work if it is small and near the floor, and less once that has failed.
+
+        Without a period there are too many rules to edit, so that is only done to keep the limits.
+        """
+        shortest = self._shortest
+        needs_repair = is_provisional or not shortest.best.rank.is_feasible
+        weights = {}
+        for shape, trial in trials.items():
+            may_win = shape.deterministic and trial.guess <= shortest.lines_to_beat(True)
+            if may_win and trial.gap < math.inf and (shape.period or needs_repair):
+                gap = trial.gap + shortest.price * (_NEAR if shape.period else _FAR)
+                weights[shape] = 1 / (trial.guess * gap**2)
+        total_weight = sum(weights.values())
+        for shape, weight in weights.items():
+            share = total_share * weight / total_weight / (1 + trials[shape].finished_edits) ** 2
+            yield Move("edited rules", partial(self._edit, shape), share, _EDITING_WORK, shape)
+
     def _project(self) -> Report:
         """Begin the next trial with the nearest form of the given controller."""
-        before = self._shortest
+        before = self._shortest.best
         shape = next(shape for shape, trial in self._trials.items() if trial.best is None)
         nearest = self._projector.onto(shape)
         task = dataclasses.replace(self._task, shape=shape)
-        self._adopt(self._trials[shape], task.controller(rules_of(nearest), nearest.loop_to))
+        self._adopt(shape, task.controller(rules_of(nearest), nearest.loop_to))
         distinct_rules = {id(rules): rules for rules in rules_of(self._given)}
         stages = sum(rules.stages for rules in distinct_rules.values())
-        work = _EVALUATION_WORK + 100 * stages * max(shape.memory or ())
-        return Report(work, gained=self._shortest is not before)
+        work = self._judging_work(nearest) + 100 * stages * max(shape.memory or ())
+        return Report(work, gained=self._shortest.best is not before)
+
+    def _try_thresholds(self, shape: Shape) -> Report:
+        """Search the threshold rules of a shape, in which agents that are placed alike act so."""
+        before = self._shortest.best
+        trial = self._trials[shape]
+        trial.has_tried_thresholds = True
+        effort = _SIMPLE_EFFORT * self._task.effort
+        task = dataclasses.replace(self._task, shape=shape, initial=None, effort=effort)
+        inner = self._monitor.nested()
+        work_before = inner.tally.work
+        search_simple_rules(task, inner)
+        work = inner.tally.work - work_before
+        if (found := inner.best) is not None and found.rank > trial.rank:
+            self._adopt(shape, found.controller)
+        elif found is not None and found.rank >= self._shortest.floor:
+            with self._monitor.offering():
+                self._shortest.offer(found.controller, found.rank)
+        return Report(_LEAST_JUDGING_WORK, self._shortest.best is not before, inner_work=work)
 
     def _improve(self, shape: Shape) -> Report:
         """Plan within a shape, from the best controller of its trial."""
-        before = self._shortest
+        before = self._shortest.best
         trial = self._trials[shape]
         start = trial.best
         assert start is not None
@@ -162,33 +217,66 @@ class ShorteningSearch(Search):
             self._task, shape=shape, seed=seed, initial=start, effort=trial.effort
         )
         inner = self._monitor.nested()
+        is_too_large = False
         try:
             inner.offer(start)
             auto.plan(task, inner)
         except TooLargeError:
-            del self._trials[shape]
+            is_too_large = True
+        finally:
+            if isinstance(inner.evaluator, Criteria):
+                inner.evaluator.prices = None  # they hold for this shape, and not for the result
         trial.effort = min(_EFFORT_GROWTH * trial.effort, 1.0)
         if inner.best is not None and inner.best.controller is not start:
-            self._adopt(trial, inner.best.controller)
-        return Report(0.0, gained=self._shortest is not before, inner_work=task.effort * MOST_WORK)
+            self._adopt(shape, inner.best.controller)
+        if is_too_large:
+            del self._trials[shape]
+        gained = self._shortest.best is not before
+        return Report(0.0, gained, inner_work=task.effort * MOST_WORK)
 
-    def _adopt(self, trial: _Trial, controller: Controller) -> None:
+    def _edit(self, shape: Shape) -> Report:
+        """Go on with a trial's local search. Once that ends, the next starts from its best anew."""
+        before = self._shortest.best
+        trial = self._trials[shape]
+        assert trial.best is not None
+        monitor = self._monitor
+        editor = trial.editor = trial.editor or Editor(
+            self._task, monitor.evaluator, self._shortest, trial.best, shape.period, self._rng
+        )
+        work = 0.0
+        while trial.editor and work < _EDITING_WORK and not monitor.clock.out_of_time():
+            with monitor.offering():
+                if (step := editor.step()) is None:
+                    trial.editor = None
+                    trial.finished_edits += 1
+                work += step or 0.0
+        has_come_nearer = editor.least_gap < _NEARER * trial.gap
+        trial.gap = min(editor.least_gap, trial.gap)
+        gained = has_come_nearer or self._shortest.best is not before
+        return Report(max(work, _EDITING_WORK), gained)
+
+    def _judging_work(self, controller: Controller) -> float:
+        return max(self._shortest.evaluation_work(controller), _LEAST_JUDGING_WORK)
+
+    def _adopt(self, shape: Shape, controller: Controller) -> None:
         """Make a controller the best of its trial, and see whether it is the shortest so far."""
+        shortest = self._shortest
+        trial = self._trials[shape]
         trial.best = within_masks(controller, self._task.given_model)
+        trial.finished_edits = 0
         with self._monitor.offering():
             trial.rank = self._monitor.evaluator.rank(trial.best)
-            if trial.rank >= self._floor and trial.lines <= self._lines_to_beat:
-                trial.lines = self._keep_if_shorter(trial.best, trial.rank)
+            if shortest.gap(trial.rank) <= trial.gap:  # the editor has nothing better in hand
+                trial.gap = shortest.gap(trial.rank)
+                trial.editor = None
+            may_win = trial.lines <= shortest.lines_to_beat(shape.deterministic)
+            if trial.rank >= shortest.floor and may_win:
+                trial.lines = shortest.offer(trial.best, trial.rank)
         self._add_endings(trial)
 
     def _supplies_endings(self, shape: Shape) -> bool:
-        """Whether this is the shape with no memory, no period and no sharing, at a finite horizon.
-
-        Its last stages can follow any loop, since they do not read the loop's memory.
-        """
-        is_reactive = max(shape.memory or ()) == 1
-        is_plain = is_reactive and shape.period is None and not shape.shared
-        return is_plain and self._task.horizon < math.inf
+        """Whether the shape's last stages can follow any loop, since they read no memory."""
+        return _is_reactive(shape) and shape.period is None and self._task.horizon < math.inf
 
     def _add_endings(self, changed: _Trial) -> None:
         """Try the pairs of a loop and an ending that are new, now that this trial has changed."""
@@ -197,9 +285,10 @@ class ShorteningSearch(Search):
         if supplier is None or supplier.best is None:
             return
         trials = self._trials.values() if changed is supplier else [changed]
+        floor = self._shortest.floor
         with deadline(self._monitor.clock.out_of_time):
             for trial in trials:
-                if trial.best is not None and trial.best.loop_to == 0 and trial.rank < self._floor:
+                if trial.best is not None and trial.best.loop_to == 0 and trial.rank < floor:
                     self._add_shortest_ending(trial.best, trial.lines, supplier.best)
 
     def _add_shortest_ending(self, loop: Controller, loop_lines: float, ending: Controller) -> None:
@@ -211,20 +300,21 @@ class ShorteningSearch(Search):
         task = self._task
         horizon = int(task.horizon)
         lines_per_stage = expected_lines(Shape((1,) * loop.num_agents, period=1), task)
+        most_lines = self._shortest.lines_to_beat(is_deterministic(loop))
         pairs = list(zip(unrolled(loop, horizon), unrolled(ending, horizon), strict=True))
         for stages in _ENDING_STAGES:
-            if stages >= horizon or loop_lines + stages * lines_per_stage > self._lines_to_beat:
+            if stages >= horizon or loop_lines + stages * lines_per_stage > most_lines:
                 return
             team = [_spliced(body, last, horizon - stages) for body, last in pairs]
             spliced = Controller(team, None, task.given_model)
             rank = self._monitor.evaluator.rank(spliced)
-            if rank >= self._floor:
-                self._keep_if_shorter(spliced, rank)
+            if rank >= self._shortest.floor:
+                self._shortest.offer(spliced, rank)
                 return
 
     def _borrow(self) -> Report:
         """Try other rules for some agents of the shortest controller, until one change is kept."""
-        before = self._shortest
+        before = self._shortest.best
         model = self._task.given_model
         for borrowing in itertools.islice(self._borrowings(), _BORROWINGS_PER_TURN):
             self._tried_borrowings.add(borrowing.key())
@@ -235,11 +325,12 @@ class ShorteningSearch(Search):
             changed = within_masks(Controller(team, loop_to, model), model)
             with self._monitor.offering():
                 rank = self._monitor.evaluator.rank(changed)
-                if rank >= self._floor:
-                    self._keep_if_shorter(changed, rank)
-            if self._shortest is not before or self._monitor.clock.out_of_time():
+                if rank >= self._shortest.floor:
+                    self._shortest.offer(changed, rank)
+            if self._shortest.best is not before or self._monitor.clock.out_of_time():
                 break
-        return Report(_BORROWINGS_PER_TURN * _EVALUATION_WORK, gained=self._shortest is not before)
+        work = _BORROWINGS_PER_TURN * self._judging_work(before.controller)
+        return Report(work, gained=self._shortest.best is not before)
 
     def _borrowings(self) -> Iterator[_Borrowing]:
         """The borrowings that have not been tried, with the most promising first.
@@ -247,10 +338,11 @@ class ShorteningSearch(Search):
         A group that takes a teammate's rules vanishes from the listing. The smallest groups go
         first, since changing few agents is likely to cost little value.
         """
-        shortest = self._shortest.controller
+        shortest = self._shortest.best.controller
+        kinds = self._shortest.kinds
         sharers = defaultdict[Hashable, list[int]](list)
         for agent, rules in enumerate(rules_of(shortest)):
-            sharers[self._kinds[agent], id(rules)].append(agent)
+            sharers[kinds[agent], id(rules)].append(agent)
         leaders = [group[0] for group in sorted(sharers.values(), key=len, reverse=True)]
 
         by_value = sorted(self._trials.values(), key=lambda trial: trial.rank, reverse=True)
@@ -259,25 +351,18 @@ class ShorteningSearch(Search):
 
         for group in sorted(sharers.values(), key=len):
             first = group[0]
-            kind = self._kinds[first]
-            teammates = [
-                agent for agent in leaders if agent != first and self._kinds[agent] == kind
-            ]
+            kind = kinds[first]
+            teammates = [agent for agent in leaders if agent != first and kinds[agent] == kind]
             offers = [
                 _Borrowing(group, shortest, agent) for agent in teammates[:_LENDING_TEAMMATES]
             ]
             offers += [_Borrowing(group, lender, first) for lender in lenders]
             yield from (offer for offer in offers if offer.key() not in self._tried_borrowings)
 
-    def _keep_if_shorter(self, controller: Controller, rank: Rank) -> int:
-        """Offer a controller that reaches the floor, and return the length of its listing."""
-        lines = listing_length(controller, self._task)
-        is_as_short_and_better = lines == self._lines_to_beat and rank > self._shortest.rank
-        if lines < self._lines_to_beat or is_as_short_and_better:
-            self._lines_to_beat = lines
-            self._monitor.log.note(lines=lines)
-            self._monitor.offer(controller, keep=Keep.ALWAYS, rank=rank)
-        return lines
+
+def _is_reactive(shape: Shape) -> bool:
+    """Whether the shape has no memory and no chance, and lets each agent have its own rules."""
+    return max(shape.memory or ()) == 1 and shape.deterministic and not shape.shared
 
 
 def _spliced(body: AgentRules, ending: AgentRules, first_stage: int) -> AgentRules:

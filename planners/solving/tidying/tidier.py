@@ -41,6 +41,24 @@ class Tidier:
         self._observation_order = functools.cache(ObservationOrder.of)
         self._known_choices: dict[Hashable, Ints] = {}
 
+    def tidy_best(self, monitor: Monitor) -> None:
+        """Put the tidy form in place of the best controller, unless time or memory runs out."""
+        if (best := monitor.best) is None:
+            return
+        with monitor.offering(), contextlib.suppress(TooLargeError):
+            tidy = self.tidied(best.controller)
+            if tidy is best.controller:
+                return
+            if self._task.method.is_sampled:
+                monitor.offer(tidy, keep=Keep.AS_RESULT, rank=best.rank)
+                return
+            # Sums are now taken in another order, and the value shown must be this controller's.
+            # Not even rounding may break a limit, or take it below an initial controller.
+            rank = monitor.evaluator.rank(tidy)
+            lowest = best.rank.plus(-monitor.evaluator.rounding(best.value))
+            if rank >= max(lowest, min(monitor.floor, best.rank)):
+                monitor.offer(tidy, keep=Keep.AS_RESULT, rank=rank)
+
     def tidied(self, controller: Controller) -> Controller:
         """The tidy form of a controller, which is the very same if there was nothing to do."""
         masked = within_masks(controller, self._model)
@@ -103,22 +121,3 @@ def time_to_tidy(task: Task, time_limit: float | None) -> float:
     counts = [len(task.given_model.observations[agent]) for agent in set(task.leaders)]
     seconds = _SECONDS_AN_AGENT * len(counts) + _SECONDS_A_RULE * stages * sum(counts)
     return min(max(seconds - GRACE / 2, 0.0), _SHARE_OF_LIMIT * time_limit)
-
-
-def tidy_best(task: Task, monitor: Monitor) -> None:
-    """Replace the monitor's best controller by its tidy form, unless time or memory runs out."""
-    if (best := monitor.best) is None:
-        return
-    with monitor.offering(), contextlib.suppress(TooLargeError):
-        tidy = Tidier(task).tidied(best.controller)
-        if tidy is best.controller:
-            return
-        if task.method.is_sampled:
-            monitor.offer(tidy, keep=Keep.AS_RESULT, rank=best.rank)
-            return
-        # Sums are now taken in another order. The value that is shown must be this controller's,
-        # and not even rounding may break a limit, or take it below an initial controller.
-        rank = monitor.evaluator.rank(tidy)
-        lowest = best.rank.plus(-monitor.evaluator.rounding(best.value))
-        if rank >= max(lowest, min(monitor.floor, best.rank)):
-            monitor.offer(tidy, keep=Keep.AS_RESULT, rank=rank)

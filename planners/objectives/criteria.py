@@ -161,7 +161,8 @@ class Criteria:
             error = score.metric_stderr.get(limit.metric, 0.0)
             with_margin = total - limit.sign * KEPT_ERRORS * error
             ends = score.ranges.get(limit.metric, [with_margin])
-            if any(map(limit.is_broken_by, ends)):
+            proven_ends = score.proven.get(limit.metric, ends)
+            if any(map(limit.is_broken_by, ends)) and any(map(limit.is_broken_by, proven_ends)):
                 place = f" in model {number}" if self.goals > 1 else ""
                 broken.append(limit.excess_text(total, error) + place)
                 is_certain |= all(map(limit.is_broken_by, ends))
@@ -171,7 +172,7 @@ class Criteria:
         """The score on the model with the lowest value, and with what holds of all."""
         breaking = [score for score in scores if score.broken]
         least_exact = max(scores, key=lambda score: score.estimated)
-        worst = min(scores, key=lambda score: score.value)
+        worst = scores[int(np.argmin([score.value for score in scores]))]  # NaN comes first
         return worst._replace(
             stderr=worst.stderr if worst.estimated else least_exact.stderr,
             estimated=least_exact.estimated,

@@ -120,7 +120,7 @@ class SampledReturn:
 
     Ranks all come from the same episodes, so that luck counts alike for every controller. Each
     score comes from new ones. An entropic value that rests on a few episodes is never shown: a
-    final score refuses it, and one on the way is NaN.
+    final score refuses it, and one on the way is NaN, which the monitor does not report.
     """
 
     def __init__(self, task: Task, time_limit: float | None) -> None:
@@ -181,6 +181,8 @@ class SampledReturn:
         episodes = self._episodes if final else self._episodes // _QUICKER
         run = self._played(controller, episodes, 1 if final else 1 + self._scores)
         found, window, has_settled = run
+        returns = distribution_of(found).returns
+        samples = sampled_risk.pseudo_returns(returns, self._task.objective.risk)
         if self._task.objective.risk:
             found = self._entropic(controller, found, final=final)
         model = self._model
@@ -188,10 +190,12 @@ class SampledReturn:
         controller = within_masks(controller, model)
         metrics = dict(found.metrics)
         ranges = {}
+        proven = {}
         for name in self._task.objective.constraints:
             if rare := doubt(model, controller, horizon, found, name, window):
                 reach = KEPT_ERRORS * found.metric_stderr[name] + rare.allowance
-                ranges[name] = _within(metrics[name], reach, rare.proven)
+                ranges[name] = metrics[name] - reach, metrics[name] + reach
+                proven[name] = rare.proven.low, rare.proven.high
                 metrics[name] = min(max(metrics[name], rare.proven.low), rare.proven.high)
         if final and self._is_extrapolated:
             logging.getLogger("planners").warning(
@@ -202,8 +206,17 @@ class SampledReturn:
         if final and not has_settled:
             logging.getLogger("planners").warning(unsettled_note(run))
         found = with_unseen_events(found, model, controller, horizon, window)
-        score = Score(found.mean, found.stderr, True, metrics, found.metric_stderr, ranges=ranges)
-        return score._replace(extrapolated=self._is_extrapolated or not has_settled)
+        return Score(
+            found.mean,
+            found.stderr,
+            estimated=True,
+            metrics=metrics,
+            metric_stderr=found.metric_stderr,
+            ranges=ranges,
+            proven=proven,
+            extrapolated=self._is_extrapolated or not has_settled,
+            samples=samples,
+        )
 
     def _to_rank_by(self, found: Estimate) -> float:
         if risk := self._task.objective.risk:

@@ -213,7 +213,7 @@ class Monitor:
             return
         score = self.evaluator.score(offered.controller, offered.value, final=is_last)
         self._final_score = score if is_last else None
-        if score.broken:
+        if score.broken or (math.isnan(score.value) and self._outer is None):
             return
         if restart is not None:
             self.log.record(Record(restart, 0, self.clock.seconds(), 0.0, score.value))

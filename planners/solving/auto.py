@@ -14,7 +14,7 @@ from planners.factored import planner as factored
 from planners.factored import subteams
 from planners.objectives.criteria import Criteria
 from planners.objectives.expected_return import ExactReturn
-from planners.parts.feedback import surrogate_of
+from planners.parts.feedback import Surrogate, surrogate_of
 from planners.parts.planner import search_parts
 from planners.runtime.compiling import helped_by
 from planners.runtime.method import has_small_tables
@@ -134,9 +134,11 @@ def _on_tables(task: Task, monitor: Monitor, share: float) -> None:
 
 
 def _on_surrogate(task: Task, monitor: Monitor, share: float) -> None:
-    """If only shared counts link the parts, plan as though the counts did not feed back."""
+    """Plan by parts, as though the parts shared no risks, and no counts fed back into them."""
     assert isinstance(task.given_model, FactoredDecPOMDP)
-    if (surrogate := surrogate_of(whole_network(task.given_model))) is not None:
+    parts = parts_of(task.given_model)
+    surrogate = Surrogate(parts, []) if parts else surrogate_of(whole_network(task.given_model))
+    if surrogate is not None:
         search_parts(task, monitor, share, surrogate)
 
 

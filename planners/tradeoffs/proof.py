@@ -31,7 +31,9 @@ def safest_constant(task: Task, by_agent: bool) -> Controller:
         excess = 0.0
         for member, limit in itertools.product(task.models, task.objective.limits):
             assert isinstance(member, FactoredDecPOMDP)
-            proven = total_bounds(member, controller, task.horizon, limit.metric)
+            proven = total_bounds(
+                member, controller, task.horizon, limit.metric, task.objective.average
+            )
             lacking = limit.floor - limit.worst_level(proven.low, proven.high)
             excess += max(lacking, 0) / (abs(limit.floor) or 1)
         return excess

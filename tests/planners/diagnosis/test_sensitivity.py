@@ -112,6 +112,7 @@ def test_sampled_figures_lie_within_their_errors():
     regret = planners.evaluate(model, report.plans[0].controller, horizon=6) - value
     assert abs(row["value"] - value) < 4 * row["stderr"]
     assert abs(row["regret"] - regret) < 4 * row["regret_stderr"]
+    assert row["regret_stderr"] < 0.8 * math.hypot(row["stderr"], row["replanned_stderr"])
     assert "±" in str(report).splitlines()[1]
 
 

@@ -18,7 +18,7 @@ from planners.runtime.task import Task
 from tests.support import first_situations
 from tests.tasks import deterministic_controllers
 
-EFFORT = 0.01
+EFFORTS = {"tables": 0.01, "parts": 0.1, "samples": 0.01}
 INFINITE = {Need.INFINITE_HORIZON}
 MEASURES = [
     set(),
@@ -198,10 +198,11 @@ def test_each_supported_combination_agrees_with_enumeration(function, method, ne
         monkeypatch.setattr(methods, "parts_of", lambda model: None)
     models = [model.flatten() if method == "tables" else model for model in request.models]
 
+    effort = EFFORTS[method]
     teammate = None
     if function == "solve":
         shared = Need.SHARING in needs
-        search = {"memory": 2, "shared": shared, "options": {"effort": EFFORT}, "jobs": 1}
+        search = {"memory": 2, "shared": shared, "options": {"effort": effort}, "jobs": 1}
         result = planners.solve(models, request.horizon, **search, **request.keywords)
         assert result.settings["method"] == method
         assert not shared or np.array_equal(*result.controller.tables)
@@ -209,7 +210,7 @@ def test_each_supported_combination_agrees_with_enumeration(function, method, ne
         given = request.middle.controller
         teammate = given.tables[1]
         objective = checked_objective(models, **request.keywords)
-        task = Task(models[0], request.horizon, objective=objective, initial=given, effort=EFFORT)
+        task = Task(models[0], request.horizon, objective=objective, initial=given, effort=effort)
         result = responded(task, 0)
         assert all(
             np.array_equal(stage, teammate[min(number, given.stages - 1)])

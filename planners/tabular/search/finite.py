@@ -34,6 +34,7 @@ _LIBRARY = 24  # plans; the points of a recombination seldom reach further back
 _JOB_OPERATIONS = 1.5e8  # a smaller job would cost more to hand out than to do
 _MOST_ROUNDS = 6  # of one job
 _LOCAL_ON_LONG = 0.15  # there a restart or a window gains once, and a cycle at every repeat
+_GROWING_STEPS, _GROWING_POINTS = 3, 128  # the recombinations that make a rival of a restart
 _RECOMBINED = 0  # the lineage of recombined and borrowed plans
 
 
@@ -62,13 +63,17 @@ class FiniteLevel(Level):
     def magnitude(self) -> float:
         return self._best.magnitude if self._plans else 0.0
 
-    def moves(self, has_plan: bool) -> Iterator[LevelMove]:
+    def moves(self, has_plan: bool, is_stalled: bool) -> Iterator[LevelMove]:
         space = self.space
         horizon = self._stages
         has_plan = has_plan or bool(self._plans)
         typical = windows.typical_operations(space, horizon)
         local = _LOCAL_ON_LONG if horizon > _LONG else 1.0
-        yield LevelMove("restart", self._restart_short, 0.35 * local, typical, explores=True)
+        if is_stalled and horizon > _STRETCH:
+            cost = typical + _GROWING_STEPS * recombination.operations(space, horizon, self._room)
+            yield LevelMove("restart", self._grow_rival, 0.8 * local, cost, explores=True)
+        else:
+            yield LevelMove("restart", self._restart_short, 0.35 * local, typical, explores=True)
         if horizon > _SHORT and space.batch_bytes(horizon) < _WHOLE_BYTES:
             cost = windows.operations(space, Round(horizon, 24))
             restart = partial(self._restart, horizon)
@@ -142,17 +147,43 @@ class FiniteLevel(Level):
         return operations
 
     def _recombine(self) -> Steps[float]:
-        space = self.space
-        horizon = self._stages
         room = self._room
         self._library_has_grown = False
-        best = [Source.whole(self._best.choices)] if self._plans else []
-        arguments = ([*best, *self._library], horizon, room, self._sampler.seed())
-        job = Job(recombination.recombine, space, arguments, 3 * space.plan_bytes(horizon))
-        choices, points = yield from result_of(job)
-        self._room = recombination.room_for_points(space, horizon, points)
+        choices, points = yield from self._recombined([*self._best_source(), *self._library], room)
+        self._room = recombination.room_for_points(self.space, self._stages, points)
+        self._keep(TracedPlan(self.space, choices), _RECOMBINED)
+        return recombination.operations(self.space, self._stages, room)
+
+    def _grow_rival(self) -> Steps[float]:
+        """Lengthen a short restart on its own, and only then recombine it with the best plan.
+
+        A long plan has one lineage, which may have settled on a poor cycle or phase. Beside it a
+        short restart never wins, since its rules suit only the occupancies of the first stages.
+        Each recombination polishes the rival for the occupancies that it really meets.
+        """
+        space = self.space
+        stages = int(self._sampler.rng.integers(_SHORT // 2, _SHORT + 1))
+        job, operations = self._annealing(Stretch(0, stages), [self._sampler.restart(stages)])
+        found: Annealed = yield from result_of(job)
+        self._sampler.remember(found.temperatures)
+        short = Source.whole(found.choices)
+        sources = [short]
+        room = min(self._room, _GROWING_POINTS)
+        for _ in range(_GROWING_STEPS):
+            choices, points = yield from self._recombined(sources, room)
+            sources = [Source.whole(choices), short]
+            operations += recombination.operations(space, self._stages, points)
+        choices, points = yield from self._recombined([*self._best_source(), *sources], 2 * room)
         self._keep(TracedPlan(space, choices), _RECOMBINED)
-        return recombination.operations(space, horizon, room)
+        return operations + recombination.operations(space, self._stages, points)
+
+    def _best_source(self) -> list[Source]:
+        return [Source.whole(self._best.choices)] if self._plans else []
+
+    def _recombined(self, sources: list[Source], room: int) -> Steps[tuple[Ints, int]]:
+        arguments = (sources, self._stages, room, self._sampler.seed())
+        needs = 3 * self.space.plan_bytes(self._stages)
+        return result_of(Job(recombination.recombine, self.space, arguments, needs))
 
     def _anneal_windows(self) -> Steps[float]:
         rng = self._sampler.rng

@@ -49,8 +49,13 @@ class Level(abc.ABC):
         """The scale on which to compare `value` with others. It starts at 0."""
 
     @abc.abstractmethod
-    def moves(self, has_plan: bool) -> Iterator[LevelMove]:
-        """The moves that apply. `has_plan` says whether there is a plan to borrow."""
+    def moves(self, has_plan: bool, is_stalled: bool) -> Iterator[LevelMove]:
+        """The moves that apply.
+
+        Args:
+            has_plan: Whether there is a plan to borrow.
+            is_stalled: Whether the best plan of all levels has not gained clearly for long.
+        """
 
     @abc.abstractmethod
     def admit(self, choices: Ints) -> None:

@@ -18,6 +18,8 @@ _FADE_BELOW, _FADE_ABOVE = 0.4, 0.3  # from one level's share to the next, away 
 _ASKED_SHARE = 0.5  # the least for the memory size that was asked for
 _LEADING_SHARE = 0.2  # the least for the level with the best plan
 _NOTABLE = 1e-9  # as a share of the magnitude; a smaller gain does not count as one
+_CLEAR = 1e-4  # as a share of the magnitude; smaller gains add up until they reach it
+_STALLED = 1.5  # times the work until the last clear gain, after which the search has stalled
 _CLOSE = 2e-3  # as a share of the magnitude; more memory must gain more to take the centre
 
 
@@ -59,6 +61,9 @@ class MemoryLevels:
         self._passed_down = -math.inf  # the best value that was handed to a lower level
         self._noted = -math.inf  # the best value that no longer counts as a gain
         self._borrowed = [-math.inf] * len(levels)  # the best value that each level has borrowed
+        self._operations = 0.0
+        self._clear_value = -math.inf  # the best value at the last clear gain
+        self._stalls_at = math.inf  # in operations
 
     @property
     def magnitude(self) -> float:
@@ -99,7 +104,7 @@ class MemoryLevels:
         offered = [
             (index, move, move.share * self._share(index, centre, move.explores, level is leader))
             for index, level in enumerate(self.levels)
-            for move in level.moves(has_plan=leader.value > -math.inf)
+            for move in level.moves(leader.value > -math.inf, self._operations > self._stalls_at)
         ]
         scale = share / sum(weight for _, _, weight in offered)
         for index, move, weight in offered:
@@ -120,6 +125,10 @@ class MemoryLevels:
         gained = self.leader.value > self._noted + max(self._tolerance, _NOTABLE) * self.magnitude
         if gained:
             self._noted = self.leader.value
+        self._operations += operations
+        if self.leader.value > self._clear_value + _CLEAR * self.magnitude:
+            self._clear_value = self.leader.value
+            self._stalls_at = _STALLED * self._operations
         return Report(operations / OPERATIONS, gained)
 
     def _centre(self) -> int:

@@ -46,7 +46,7 @@ class PeriodicLevel(Level):
     def magnitude(self) -> float:
         return 0.0 if self._best is None else abs(self._value)
 
-    def moves(self, has_plan: bool) -> Iterator[LevelMove]:
+    def moves(self, has_plan: bool, is_stalled: bool) -> Iterator[LevelMove]:
         yield LevelMove("cycle restart", lambda: self._anneal(None), 0.5, self._operations())
         if has_plan:
             yield LevelMove(

@@ -53,8 +53,9 @@ _LEAST_JOB_WORK, _MOST_JOB_WORK = 3e4, 3e5
 
 # Shares of the work, where all annealing together has 1.
 _USUAL_SHARE = 0.15
-_LEADING_SHARE = 2.0  # if the last clear gain came from one of these moves
+_LEADING_SHARE = 2.0  # if these moves made most of the last clear gain
 _CLEAR_GAIN = 0.01  # as a share of the value
+_LOST_LEAD = 0.002  # as a share of the value; what annealing must gain over them to take the lead
 _AUTOMATA_PART = 0.5  # of either share, if there are responses too
 _GRAPH_SHARE = 4.0  # with one agent, annealing pays with little memory or if the graph is stuck
 
@@ -113,6 +114,8 @@ class ResponseMoves:
         )
         self._last_clear_value = -math.inf
         self._leads = False  # whether the last clear gain came from these moves
+        self._last_value = -math.inf
+        self._balance = 0.0  # what these moves have gained since then, less what annealing has
 
     def moves(self) -> Iterator[Move]:
         """The moves that suit the task, with their present shares."""
@@ -157,11 +160,23 @@ class ResponseMoves:
         return report
 
     def _note_clear_gain(self, *, is_ours: bool) -> None:
-        """Whoever made the last clear gain likely suits the task. Small gains are mere polish."""
+        """Whoever made most of the last clear gain likely suits the task.
+
+        Small gains are mere polish. But no clear gain may be left to make, so these moves also lose
+        their lead once much polish comes from annealing.
+        """
         incumbent = self._context.incumbent
+        if incumbent.value <= self._last_value:
+            return
+        gain = incumbent.value - self._last_value
+        self._last_value = incumbent.value
+        self._balance += gain if is_ours else -gain
         if incumbent.value > self._last_clear_value + incumbent.margin(_CLEAR_GAIN):
             self._last_clear_value = incumbent.value
-            self._leads = bool(is_ours)
+            self._leads = self._balance > 0
+            self._balance = 0.0
+        elif self._balance < -incumbent.margin(_LOST_LEAD):
+            self._leads = False
 
     def _try_delayed_sharing(self) -> Turn:
         """This is tried once. On most models the job gives up at once."""

@@ -15,13 +15,17 @@ def report(checks: Iterable[Check]) -> int:
     return int(missed > 0)
 
 
-def run_groups(description: str | None, *every: Callable[[Sequence[int]], Iterable[Check]]) -> int:
+def run_groups(
+    description: str | None,
+    *every: Callable[[Sequence[int]], Iterable[Check]],
+    seeds: Sequence[int] = (0, 1, 2),
+) -> int:
     """Report the groups that `--group` names, each of which is a function of the `--seeds`."""
     groups = {group.__name__: group for group in every}
     parser = argparse.ArgumentParser(
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--group", choices=groups, nargs="+", default=list(groups))
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument("--seeds", type=int, nargs="+", default=seeds)
     arguments = parser.parse_args()
     return report(check for name in arguments.group for check in groups[name](arguments.seeds))

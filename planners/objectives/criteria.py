@@ -111,18 +111,18 @@ class Criteria:
             return models[0]
         return drawn_at_first(models, chances[used], self._task.method.has_tables)
 
-    def risk_under(self, weights: Floats) -> float:
-        """The risk at which a search on the `weighted` model comes nearest to that sum.
+    def risks_under(self, weights: Floats) -> list[float]:
+        """The risks at which a search on the `weighted` model comes near to that sum.
 
         On goals alone the objective's risk is exact, since expected utilities add up. With limits
         in the same model it is near, though it also falls on the metrics. Otherwise the models'
-        rewards differ in their level, and a risk would let one of them drown out the rest.
+        rewards may differ in level, and one drown out the rest. So the mean is tried too.
         """
         has_goal = weights[: self.goals] > 0
         has_limit = self._by_model(weights).any(axis=1)
+        risk = self._task.objective.risk if has_goal.any() else 0.0
         is_one_model = np.count_nonzero(has_goal | has_limit) == 1
-        serves = has_goal.any() and (is_one_model or not has_limit.any())
-        return self._task.objective.risk if serves else 0.0
+        return [risk] if not risk or is_one_model or not has_limit.any() else [risk, 0.0]
 
     def _by_model(self, weights: Floats) -> Floats:
         """The weights of the limits, `[model, limit]`."""

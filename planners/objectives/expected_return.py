@@ -28,7 +28,7 @@ from planners.evaluation.extrapolation import (
     unsettled_note,
 )
 from planners.evaluation.rare_events import doubt, unseen_risk, with_unseen_events
-from planners.evaluation.reachable import Bounds
+from planners.evaluation.reachable import Bounds, total_bounds
 from planners.runtime.evaluator import Rank, Score
 from planners.runtime.task import Task, is_estimate
 
@@ -191,12 +191,20 @@ class SampledReturn:
         metrics = dict(found.metrics)
         ranges = {}
         proven = {}
-        for name in self._task.objective.constraints:
+        for limit in self._task.objective.limits:
+            name = limit.metric
+            total = found.metrics[name]
+            reach = KEPT_ERRORS * found.metric_stderr[name]
             if rare := doubt(model, controller, horizon, found, name, window):
-                reach = KEPT_ERRORS * found.metric_stderr[name] + rare.allowance
-                ranges[name] = metrics[name] - reach, metrics[name] + reach
-                proven[name] = rare.proven.low, rare.proven.high
-                metrics[name] = min(max(metrics[name], rare.proven.low), rare.proven.high)
+                ranges[name] = total - reach - rare.allowance, total + reach + rare.allowance
+                bounds = rare.proven
+            elif abs(total - limit.amount) < 3 * reach:
+                # On fewer episodes a proof may have let the search go right up to the limit.
+                bounds = total_bounds(model, controller, horizon, name, average=window > 0)
+            else:
+                continue
+            proven[name] = bounds.low, bounds.high
+            metrics[name] = min(max(total, bounds.low), bounds.high)
         if final and self._is_extrapolated:
             logging.getLogger("planners").warning(
                 f"Note: the time limit allowed episodes of only {self._decisions:,} decisions, so "

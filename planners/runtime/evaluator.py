@@ -45,7 +45,7 @@ class Score(NamedTuple):
     prices: Mapping[str, float | None] = {}
     broken: tuple[str, ...] = ()  # the constraints that are not kept
     ranges: Mapping[str, tuple[float, float]] = {}  # what episodes leave open of a rare metric
-    proven: Mapping[str, tuple[float, float]] = {}  # bounds on those, which need no episodes
+    proven: Mapping[str, tuple[float, float]] = {}  # bounds on some metrics, which need no episodes
     unconfirmed: bool = False  # whether each of `broken` may yet be kept, for all the episodes show
     extrapolated: bool = False
     markov: bool = True

@@ -265,6 +265,6 @@ class Combiner:
         models = []
         for weights in np.eye(self._criteria.goals + self._criteria.floors.size):
             model = load(as_tabular(self._criteria.weighted(weights)), discount)
-            risk = self._criteria.risk_under(weights)
+            (risk,) = self._criteria.risks_under(weights)
             models.append(reduced_at(unmasked(as_tabular(model)), risk))
         return models

@@ -48,9 +48,16 @@ class PricedSearches:
 
     def discounted(self, prices: Floats, effort: float) -> bool:
         """Search at these prices. Returns whether the result is proven optimal there."""
+        model = self._pool.criteria.weighted(prices)
+        risks = self._pool.criteria.risks_under(prices)
+        proofs = [self._add_best(model, prices, effort, risk) for risk in risks]
+        # With a risk, the search maximised only a stand-in for a sum of several criteria.
+        return all(proofs) and not (self._task.objective.risk and np.count_nonzero(prices) > 1)
+
+    def _add_best(self, model: Model, prices: Floats, effort: float, risk: float) -> bool:
         pool = self._pool
         criteria = pool.criteria
-        controller, is_optimal = self._search_on(criteria.weighted(prices), prices, effort)
+        controller, is_optimal = self._search_on(model, prices, effort, risk=risk)
         if controller is None:
             return False
         if pool.add(controller) and is_optimal and np.count_nonzero(prices) == 1:
@@ -58,8 +65,7 @@ class PricedSearches:
             upper = float(criteria.levels(controller) @ prices)
             is_goal = bool(prices[: criteria.goals].any())
             self._monitor.optimal = is_goal and pool.reaches(upper - criteria.rounding(upper))
-        # With a risk, the search maximised only a stand-in for a sum of several criteria.
-        return is_optimal and not (self._task.objective.risk and np.count_nonzero(prices) > 1)
+        return is_optimal
 
     def undiscounted(self, prices: Floats, effort: float, discount: float, is_first: bool) -> bool:
         """Search through discounted models. Returns whether a repeat would be much the same."""
@@ -93,7 +99,12 @@ class PricedSearches:
         return self._undiscounted
 
     def _search_on(
-        self, model: Model, prices: Floats, effort: float, stationary: bool = False
+        self,
+        model: Model,
+        prices: Floats,
+        effort: float,
+        stationary: bool = False,
+        risk: float = 0.0,
     ) -> tuple[Controller | None, bool]:
         """The best controller that the search finds, and whether it is proven optimal there."""
         pool = self._pool
@@ -113,7 +124,7 @@ class PricedSearches:
             given_model=model,
             seed=int(self._rng.integers(2**63)),
             initial=initial,
-            objective=Objective(risk=pool.criteria.risk_under(prices), average=average),
+            objective=Objective(risk=risk, average=average),
             effort=effort,
         )
         if average and plain_task.method.has_tables:  # the weighted model has lost some terms

@@ -8,8 +8,10 @@ from decpomdp_envs import FactoredDecPOMDP
 from decpomdp_envs.accessors import planning_network
 from decpomdp_envs.seeding import Stream, generator
 from planners.factored import patches
+from planners.factored.comparison import Gain, TeamRules
 from planners.factored.patch_jobs import PatchJobs
 from planners.factored.patch_moves import PatchMoves
+from planners.factored.plans import TeamPlan
 from planners.factored.problem import SampledProblem
 from planners.factored.restart_moves import RestartMoves
 from planners.factored.settings import Tuner
@@ -29,6 +31,7 @@ _CLEAR_GAIN = 0.02  # standard deviations of the return
 _MOST_LONGER = 5  # times the usual work, however many clear gains there are
 _PATIENCE = 7.5e6  # a team whose episodes take few draws has less
 _FIRST_LOOK = 0.2  # of the usual work
+_AGAINST_A_RIVAL = 0.6  # of the usual work
 _PUBLISHING_DRAWS, _PUBLISHING_EPISODES = 1e9, 5000  # between one score and the next
 
 
@@ -68,6 +71,10 @@ class _SampledSearch(Search):
         self._patches = PatchMoves(task, standings, jobs)
         self._published = standings.best.team if task.initial else None
         self._published_at = -math.inf  # in draws
+        # The monitor may hold a controller that is not the start, and that a plan must beat.
+        self._rival: TeamRules | None = None
+        if monitor.best is not None and monitor.best.controller is not task.initial:
+            self._rival = unrolled(monitor.best.controller, problem.timing.stages)
 
     def moves(self) -> Iterator[Move]:
         def move(name: str, share: float, steps: Callable[[], Steps[None]]) -> Move:
@@ -100,6 +107,11 @@ class _SampledSearch(Search):
         has_looked = standings.draws > DRAWS * _FIRST_LOOK * self._usual_work
         return has_looked and standings.is_beyond_samples and self._monitor.evaluator.seconds > 0
 
+    @property
+    def takes_unfinished_jobs(self) -> bool:
+        """The first runs may be far above a simple start, even if they are cut short."""
+        return not (self.has_plan and self._standings.draws)
+
     def publish(self) -> None:
         """Offer the best plan after enough work since the last offer, since scoring is costly."""
         draws = self._standings.draws
@@ -115,17 +127,37 @@ class _SampledSearch(Search):
     def _turn(self, steps: Callable[[], Steps[None]]) -> Turn:
         standings = self._standings
         report = yield from standings.turn_of(steps())
+        yield from self._face_rival()
         if standings.best.value > self._value_at_clear_gain + _CLEAR_GAIN * standings.deviation:
             self._value_at_clear_gain = standings.best.value
             longer = min(1 + standings.draws / DRAWS / self._usual_work, _MOST_LONGER)
             self.most_work = longer * self._usual_work
         return report
 
+    def _face_rival(self) -> Steps[None]:
+        """Forget the rival once it is beaten, and go on from it if that takes too long.
+
+        Patches gain less from a simple rule than from an annealed plan of the same value, so the
+        search does not begin there.
+        """
+        standings = self._standings
+        if self._rival is None or not self.has_plan:
+            return
+        best = standings.best
+        (differences,) = yield from standings.differences(best.team, self._rival, 1 / 4)
+        lead = Gain.of(differences)
+        if lead.mean >= 0:
+            self._rival = None
+        elif standings.draws > DRAWS * _AGAINST_A_RIVAL * self._usual_work:
+            standings.best = TeamPlan(standings.pool.stored(self._rival), best.value - lead.mean)
+            self._published = standings.best.team
+            self._rival = None
+
     def _hand_over(self, *, final: bool) -> None:
         task = self._task
         monitor = self._monitor
         team = self._standings.best.team
-        if team is self._published:
+        if team is self._published or (self._rival is not None and not final):
             return
         self._published = team
         self._published_at = self._standings.draws
@@ -133,8 +165,9 @@ class _SampledSearch(Search):
             controller = task.controller(team, 0)
         else:
             controller = task.controller(*self._standings.problem.timing.shortened(team))
-        if task.shape.deterministic and not all(rules.deterministic for rules in team):
-            monitor.offer(controller, monitor.tally.jobs)  # the rounding may have lost value
+        is_rounded = task.shape.deterministic and not all(rules.deterministic for rules in team)
+        if is_rounded or self._rival is not None:  # it may be worse than the monitor's best
+            monitor.offer(controller, monitor.tally.jobs)
         else:
             # Paired episodes have confirmed the plan, which is better evidence than a rank.
             keep = Keep.AS_RESULT if final else Keep.ALWAYS

@@ -215,9 +215,9 @@ class Monitor:
         self._final_score = score if is_last else None
         if score.broken or (math.isnan(score.value) and self._outer is None):
             return
-        if restart is not None:
-            self.log.record(Record(restart, 0, self.clock.seconds(), 0.0, score.value))
         if self._beats_unfinished(offered):
+            if restart is not None:
+                self.log.record(Record(restart, 0, self.clock.seconds(), 0.0, score.value))
             self._report(offered.controller, score)
 
     def _beats_unfinished(self, offered: Ranked) -> bool:

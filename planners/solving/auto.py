@@ -43,10 +43,11 @@ def plan(task: Task, monitor: Monitor) -> None:
 
 def _phases(task: Task, monitor: Monitor) -> list[Phase]:
     """Simple rules, and then the phases of the task's method."""
-    is_on_tables_alone = task.method.has_tables and not task.method.has_parts
-    if is_on_tables_alone and not isinstance(monitor.evaluator, Criteria):
-        return [_against_simple_rules]
-    return [search_simple_rules, *_phases_of_method(task)]
+    phases = _phases_of_method(task)
+    if task.method.has_parts or isinstance(monitor.evaluator, Criteria):
+        return [search_simple_rules, *phases]
+    # The other searches do better if the rules are a value to beat, and not their start.
+    return [*phases[:-1], _against_simple_rules if task.method.has_tables else _with_simple_rival]
 
 
 def _phases_of_method(task: Task) -> list[Phase]:
@@ -109,6 +110,12 @@ def _against_simple_rules(task: Task, monitor: Monitor) -> None:
     if simple is not None and _is_a_gain(simple, monitor) and not monitor.optimal:
         monitor.offer(simple.controller, monitor.tally.jobs, rank=simple.rank)
         _run([_for_one_return], task, monitor)
+
+
+def _with_simple_rival(task: Task, monitor: Monitor) -> None:
+    """The search from samples turns to the monitor's best controller if it cannot soon beat it."""
+    search_simple_rules(task, monitor)
+    _from_samples(task, monitor)
 
 
 def _is_a_gain(found: Ranked, monitor: Monitor) -> bool:

@@ -180,7 +180,8 @@ def test_combination_spends_the_whole_budget():
 
 
 def test_the_docs_show_every_move_in_the_ablation():
-    files = (ROOT / "planners").rglob("*.py")
+    # `tune` searches a user's grid, and is no part of the planner that the ablation measures.
+    files = (file for file in (ROOT / "planners").rglob("*.py") if file.parent.name != "tuning")
     sources = "".join(file.read_text(encoding="utf-8") for file in files)
     names = set(re.findall(r'[mM]ove\(\s*"([a-z ]+)",', sources))
     table = (ROOT / "docs" / "moves.md").read_text(encoding="utf-8")

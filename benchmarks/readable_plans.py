@@ -6,6 +6,7 @@ Each run has 30 seconds. One with a known optimum is stopped there. The exit cod
 is missed.
 """
 
+import itertools
 import sys
 from collections.abc import Iterator, Sequence
 
@@ -14,6 +15,8 @@ import planners
 from benchmarks import application_models as models
 from benchmarks.checks import Check, run_groups
 from benchmarks.seeds import stop_at
+from planners.solving.reshaping.kept_objective import is_deterministic
+from tests import sensors, warehouse
 
 SECONDS = 30
 TIGER = {  # optima by horizon: centralised, and with a delay of 1
@@ -68,6 +71,35 @@ def maintenance(seeds: Sequence[int]) -> Iterator[Check]:
         yield text, short.value >= 1.01 * free.value
 
 
+def sensor_ring(seeds: Sequence[int]) -> Iterator[Check]:
+    """The rule `alternate` has 20 lines. A plan that it is too far below must do with an ending."""
+    model = sensors.model()
+    alternate = dp.Controller.from_rule(model, sensors.alternate, period=2)
+    rule = planners.evaluate(model, alternate, horizon=24)
+    for seed in seeds:
+        free = planners.solve(model, 24, seed=seed, time_limit=10)
+        for lose in dict.fromkeys([5, max(free.value - rule, 5)]):
+            short = planners.simplify(
+                model, free.controller, lose=lose, seed=seed, time_limit=SECONDS
+            )
+            text = f"sensors, seed {seed}: {free.value:.2f} losing {lose:.2f}: {described(short)}"
+            yield text, short.settings["lines"] <= (20 if free.value - lose <= rule + 1e-9 else 90)
+
+
+def limited(seeds: Sequence[int]) -> Iterator[Check]:
+    tasks = {
+        "sensors": (sensors.model(), 24, {"flat": 50}, 400),
+        "warehouse": (warehouse.model(), 26, {"lost": 2.5}, 50),
+    }
+    for (name, (model, horizon, limits, most_lines)), seed in itertools.product(
+        tasks.items(), seeds
+    ):
+        free = planners.solve(model, horizon, constraints=limits, seed=seed, time_limit=10)
+        short = planners.simplify(model, free.controller, lose=5, seed=seed, time_limit=SECONDS)
+        text = f"{name} within {limits}, seed {seed}: {free.value:.2f} to {described(short)}"
+        yield text, is_deterministic(short.controller) and short.settings["lines"] <= most_lines
+
+
 def communication(seeds: Sequence[int]) -> Iterator[Check]:
     tasks = [(name, None, *rest) for name, *rest in CENTRALISED]
     for horizon, (instant, delayed) in TIGER.items():
@@ -95,4 +127,5 @@ def centralised_maintenance(seeds: Sequence[int]) -> Iterator[Check]:
 
 
 if __name__ == "__main__":
-    sys.exit(run_groups(__doc__, supply, maintenance, communication, centralised_maintenance))
+    groups = (supply, maintenance, sensor_ring, limited, communication, centralised_maintenance)
+    sys.exit(run_groups(__doc__, *groups))

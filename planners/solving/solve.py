@@ -55,6 +55,9 @@ def solve(
     The value is exact, except on a factored model that is too large to flatten and has no
     independent parts. There it is an estimate, with a standard error.
 
+    Where actions have the same effect, "auto" and "exact" take the plainest. At an observation
+    that is never reached they act as at other stages, or as at the nearest one that is.
+
     Args:
         model: A model, a built-in's name or a file's path. For a list of models with the same
             agents, the controller is planned for the best worst case.

@@ -1,12 +1,13 @@
 """The best controller with less memory, by a search that starts from a given one."""
 
+import contextlib
 import dataclasses
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 
 from decpomdp_envs import Controller
 from decpomdp_envs.accessors import contents_of
-from decpomdp_envs.errors import InputError
+from decpomdp_envs.errors import InputError, TooLargeError
 from decpomdp_envs.files import PathLike
 from decpomdp_envs.loading import Model, ModelLike
 from planners.runtime.constraints import Constraints
@@ -16,6 +17,7 @@ from planners.runtime.task import Task
 from planners.solving.reshaping.kept_objective import checked_reshaping, is_deterministic
 from planners.solving.reshaping.projection import Projector
 from planners.solving.solve import solve
+from planners.solving.tidying.tidier import Tidier
 
 
 def compress(
@@ -88,13 +90,17 @@ def compressed(task: Task, time_limit: float | None = None) -> Result:
     # If the controller has the period already, rules whose memory fits can stay as they are.
     has_period = (given.stages, given.loop_to) == (shape.period, 0)
     target = dataclasses.replace(shape, period=None) if has_period else shape
+    start = Projector(task.given_model, given, task.horizon, task.seed).onto(target)
+    # `solve` would keep an untidy start whose tidy form is lower by rounding.
+    with contextlib.suppress(TooLargeError):
+        start = Tidier(task).tidied(start)
     return solve(
         task.objective.models or task.given_model,
         task.horizon,
         memory=shape.memory,
         shared=shape.shared,
         options=shape.settings | {"effort": task.effort},
-        initial=Projector(task.given_model, given, task.horizon, task.seed).onto(target),
+        initial=start,
         seed=task.seed,
         time_limit=time_limit,
         **task.objective.keywords,

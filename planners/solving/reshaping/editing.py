@@ -9,7 +9,7 @@ keeps a *draft* about as long as the shortest controller so far, and repeats two
    enough, but misses the floor, gains a group or such a stage.
 
 A limit counts in the descent as a penalty on its excess. The penalty's price rises while the limit
-is broken and falls once it is kept. So the search crosses the limit again and again, and thereby
+is broken, and then falls back. So the search crosses the limit again and again, and thereby
 trades a costly way to keep it for a cheap one, which no single step within the limit could do.
 """
 
@@ -26,7 +26,7 @@ from planners.solving.reshaping.shortest import Shortest, listing_length
 
 _EXCURSION = 3  # descents that bring nothing, before it returns to the last draft that did
 _PATIENCE = 9  # descents in a row that bring nothing, after which the search ends
-_PROGRESS = 0.9  # a descent brings something if it leaves this share of the gap to the floor
+_PROGRESS = 0.8  # a descent brings something if it leaves this share of the gap to the floor
 _MOST_PASSES = 30  # over the neighbours, in one descent
 _HOPED_PASSES = 3  # a descent ends if so many more like the last would not reach the floor
 _PRICE_RISE, _PRICE_FALL = 1.2, 2.0
@@ -64,6 +64,7 @@ class Editor:
         self._rank = NO_RANK
         self._price = shortest.price
         self._qualified: tuple[Rank, Draft] | None = None  # the best of this descent
+        self._prefers_ending = bool(rng.integers(2))  # as the way to grow, for as long as it helps
         self._steps = self._search()
 
     def step(self) -> float | None:
@@ -99,6 +100,8 @@ class Editor:
             elif may_grow and 0 < gap < _PROGRESS * short_gap:
                 short_gap = gap
                 idle = 0
+            else:
+                self._prefers_ending = not self._prefers_ending
             if kept is not None and idle % _EXCURSION == _EXCURSION - 1:
                 self._rank, self._draft = kept  # a lost convention is seldom found again
             elif not (yield from self._take_best(self._larger() if may_grow else self._smaller())):
@@ -139,7 +142,9 @@ class Editor:
                     break
                 price, self._rank, self._draft = repair
                 self._price = _PRICE_RISE * max(price, self._price)
-        if self._rank.is_feasible and self._task.objective.constraints:
+        # At a high price no step would ever leave the limits again.
+        self._price = min(self._price, shortest.price)
+        if self._rank.is_feasible:
             self._price = max(self._price / _PRICE_FALL, shortest.price / _PRICE_FALL**4)
 
     def _neighbours(self) -> Iterator[Draft]:
@@ -213,7 +218,7 @@ class Editor:
             and 2 * draft.period + draft.ending < horizon <= _LONGEST_UNROLLED
         )
         may_split = len(draft.groups()[0]) > 1
-        if may_end and (not may_split or self._rng.random() < 0.5):
+        if may_end and (not may_split or self._prefers_ending):
             yield draft.with_ending(draft.ending + 1, int(horizon))
         elif may_split:
             splits = (

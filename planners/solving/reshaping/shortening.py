@@ -58,10 +58,12 @@ _ENDING_EFFORT = 0.2  # up to which the trial that supplies endings is planned, 
 _PROJECTING_SHARE = 5.0  # of the work; it is high, since projecting shows cheaply what is near
 _EDITING_SHARE = 1.5  # of all shapes together, as a multiple of that of planning
 _NEAR, _FAR = 0.3, 3.0  # in prices, what is added to the gap of a loop, and of any other shape
+_MOST_DAMPING = 20.0
 _URGENT_SHARE = 10.0  # of the shape that is likeliest to give a first deterministic controller
 _PROVISIONAL_SHARE = 0.2  # of borrowing, while the shortest controller is stochastic
 _LEAST_JUDGING_WORK = 1e4  # of making, ranking and listing one controller
 _EDITING_WORK = 1e5  # of one turn
+_EDITING_HALF_LIFE = 4e6  # the work without a gain that halves the share of editing
 _NEARER = 0.7  # editing counts as a gain if it leaves this share of a trial's gap
 _ENDING_STAGES = (1, 2, 3, 4, 6, 8, 12)
 _BORROWINGS_PER_TURN = 16
@@ -115,6 +117,7 @@ class ShorteningSearch(Search):
             shortest_first.sort(key=self._supplies_endings, reverse=True)
         self._trials = {shape: _Trial(guesses[shape], guesses[shape]) for shape in shortest_first}
         self._lowest_guess = min(guesses.values())
+        self._idle_editing = 0.0  # the work since editing last gained
         self._tried_borrowings = set[Hashable]()
 
     def moves(self) -> Iterator[Move]:
@@ -136,25 +139,33 @@ class ShorteningSearch(Search):
         is_provisional = not is_deterministic(shortest.best.controller)
         if shortest.best.rank.is_feasible and next(self._borrowings(), None) is not None:
             yield Move("borrowed rules", self._borrow, _PROVISIONAL_SHARE if is_provisional else 1)
-        planning = list(self._planning_moves(begun, is_provisional))
-        yield from planning
-        planning_share = max(sum(move.share for move in planning), 1.0)
-        yield from self._editing_moves(begun, is_provisional, _EDITING_SHARE * planning_share)
+        shares = self._planning_shares(begun, is_provisional)
+        for shape, share in shares.items():
+            trial = begun[shape]
+            if trial.effort > _FIRST_EFFORT:  # a shape that stays far from the floor is hopeless
+                share /= 1 + min(trial.gap / shortest.price, _MOST_DAMPING)
+            work = trial.effort * MOST_WORK
+            yield Move("simpler shape", partial(self._improve, shape), share, work, shape)
+        editing_share = _EDITING_SHARE * max(sum(shares.values()), 1.0)
+        editing_share /= 1 + self._idle_editing / _EDITING_HALF_LIFE
+        yield from self._editing_moves(begun, is_provisional, editing_share)
         if len(begun) < len(self._trials):
             yield Move("simpler shape", self._project, _PROJECTING_SHARE)
 
-    def _planning_moves(self, trials: dict[Shape, _Trial], is_provisional: bool) -> Iterator[Move]:
+    def _planning_shares(
+        self, trials: dict[Shape, _Trial], is_provisional: bool
+    ) -> dict[Shape, float]:
         """A shape gets more work if it is small, and less for each no larger one that beats it."""
+        shares = {}
         for shape, trial in trials.items():
             is_needed = self._supplies_endings(shape) and trial.effort < _ENDING_EFFORT
-            if trial.lines <= self._shortest.lines_to_beat(shape.deterministic) or is_needed:
+            if is_needed and is_provisional:
+                shares[shape] = _URGENT_SHARE
+            elif is_needed or trial.lines <= self._shortest.lines_to_beat(shape.deterministic):
                 no_larger = (other for other in trials.values() if other.lines <= trial.lines)
                 beaten_by = sum(other.rank > trial.rank for other in no_larger)
-                share = math.sqrt(self._lowest_guess / trial.lines) / (1 + beaten_by)
-                if is_provisional and is_needed:
-                    share = _URGENT_SHARE
-                work = trial.effort * MOST_WORK
-                yield Move("simpler shape", partial(self._improve, shape), share, work, shape)
+                shares[shape] = math.sqrt(self._lowest_guess / trial.lines) / (1 + beaten_by)
+        return shares
 
     def _editing_moves(
         self, trials: dict[Shape, _Trial], is_provisional: bool, total_share: float
@@ -170,7 +181,7 @@ class ShorteningSearch(Search):
             may_win = shape.deterministic and trial.guess <= shortest.lines_to_beat(True)
             if may_win and trial.gap < math.inf and (shape.period or needs_repair):
                 gap = trial.gap + shortest.price * (_NEAR if shape.period else _FAR)
-                weights[shape] = 1 / (trial.guess * gap**2)
+                weights[shape] = (trial.guess * gap) ** -2
         total_weight = sum(weights.values())
         for shape, weight in weights.items():
             share = total_share * weight / total_weight / (1 + trials[shape].finished_edits) ** 2
@@ -253,7 +264,9 @@ class ShorteningSearch(Search):
         has_come_nearer = editor.least_gap < _NEARER * trial.gap
         trial.gap = min(editor.least_gap, trial.gap)
         gained = has_come_nearer or self._shortest.best is not before
-        return Report(max(work, _EDITING_WORK), gained)
+        work = max(work, _EDITING_WORK)
+        self._idle_editing = 0.0 if gained else self._idle_editing + work
+        return Report(work, gained)
 
     def _judging_work(self, controller: Controller) -> float:
         return max(self._shortest.evaluation_work(controller), _LEAST_JUDGING_WORK)

@@ -38,14 +38,15 @@ def simplify(
     It plans with less memory, shorter periods and agents that act alike, each time from the
     nearest form of `controller`. So the result need not resemble that. If the result loops, give
     `horizon` to evaluate it. Its `settings` have `lines` and `lines_before`, the lengths of the two
-    listings, in which agents that act alike count once.
+    listings, in which agents that act alike count once. A deterministic controller is preferred to
+    any stochastic one, if its listing is no longer than that of `controller`.
 
     The objective is the one that `controller` records, unless you state another.
 
     Args:
         model: A model, a built-in's name or a file's path. For a list, the worst case counts.
-        controller: A controller that fits the model, or its path. It is returned itself if nothing
-            shorter is found.
+        controller: A controller that fits the model, or its path. If nothing shorter is found,
+            it is returned with only its ties and its unreached rules changed.
         lose: How much of its value may be lost. Where values are estimates, that is judged on
             paired episodes, and the result's value comes from fresh ones.
         horizon: The number of decisions. None means the controller's length. If it loops, None

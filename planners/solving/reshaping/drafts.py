@@ -18,8 +18,8 @@ class Edit(NamedTuple):
     stage: int
     observation: int
     memory: int
-    action: int | None = None
-    next_memory: int | None = None
+    choice: int
+    is_next_memory: bool = False
 
 
 class Draft(NamedTuple):
@@ -68,12 +68,10 @@ class Draft(NamedTuple):
         grid = (rules.stages, rules.observations + 1, rules.memory)
         action = rules.action.reshape(grid).copy()
         next_memory = rules.next_memory.reshape(grid).copy()
-        column, choice = (next_memory, edit.next_memory)
-        if edit.action is not None:
-            column, choice = (action, edit.action)
-        if column[edit.stage, edit.observation, edit.memory] == choice:
+        column = next_memory if edit.is_next_memory else action
+        if column[edit.stage, edit.observation, edit.memory] == edit.choice:
             return self
-        column[self.originals() == edit.stage, edit.observation, edit.memory] = choice
+        column[self.originals() == edit.stage, edit.observation, edit.memory] = edit.choice
         return self.with_rules(agents, AgentRules.from_choices(action, next_memory, rules.actions))
 
     def with_ending(self, ending: int, horizon: int) -> "Draft":
@@ -89,4 +87,4 @@ class Draft(NamedTuple):
 
 def differences(one: AgentRules, other: AgentRules) -> int:
     """The number of rules in which two deterministic tables of one size differ."""
-    return np.count_nonzero((one.action != other.action) | (one.next_memory != other.next_memory))
+    return int(((one.action != other.action) | (one.next_memory != other.next_memory)).sum())

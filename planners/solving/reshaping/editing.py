@@ -178,9 +178,9 @@ class Editor:
             number, stage, observation, memory = place.tolist()
             group = groups[number]
             for action in np.unique(choices[number][observation]).tolist():
-                yield group, Edit(stage, observation, memory, action=action)
+                yield group, Edit(stage, observation, memory, action)
             for next_memory in range(draft.rules(group[0]).memory):
-                yield group, Edit(stage, observation, memory, next_memory=next_memory)
+                yield group, Edit(stage, observation, memory, next_memory, is_next_memory=True)
 
     def _smaller(self) -> Iterator[Draft]:
         """Drafts with a shorter ending, or with fewer groups. Chance decides between the two."""

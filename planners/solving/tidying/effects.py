@@ -223,7 +223,7 @@ class _NetworkEffects:
         """`[observation, case]`: whether the two can occur together."""
         table = self._network.tables[observation.table]
         if observation.digits is None:
-            return np.tile(table.any(axis=0)[:, None], cases)
+            return np.tile(table.max(axis=0)[:, None] > 0, cases)
         fits = np.zeros((table.shape[1], cases), bool)
         row, value = table.nonzero()
         fits[value, self._values(observation)[row]] = True

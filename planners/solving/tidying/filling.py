@@ -6,7 +6,6 @@ that it has. If no node meets the observation, it acts as at that neighbour. It 
 the neighbour's next memory, since only that is known to suit the next stage.
 """
 
-from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -38,7 +37,7 @@ class ObservationOrder(NamedTuple):
         columns = []
         is_numeric = False
         for column in zip(*values, strict=True) if has_fields else [values]:
-            if all(isinstance(value, Real) and abs(value) < 1e100 for value in column):
+            if all(isinstance(value, int | float) and abs(value) < 1e100 for value in column):
                 columns.append(column)
                 is_numeric = True
             else:
@@ -69,7 +68,7 @@ def filled(rules: AgentRules, reached: Bools, observations: ObservationOrder) ->
     """The rules with a new choice at each `[stage, observation, memory]` that is not `reached`."""
     if reached.all() or not reached.any():
         return rules
-    is_live = reached.any(axis=1)  # [stage, memory]
+    is_live = np.asarray(reached.any(axis=1))  # [stage, memory]
     likeliest = rules.likeliest()
 
     def by_live_node(column: np.ndarray) -> np.ndarray:

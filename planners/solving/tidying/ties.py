@@ -1,7 +1,6 @@
 """Choosing one action among those that tie: the one that asks for no more than takes effect."""
 
 from collections.abc import Sequence
-from numbers import Real
 
 import numpy as np
 
@@ -41,8 +40,8 @@ def _preference(effects: Sequence[Effects], names: Names) -> Ints:
     which the others fall back where they cannot be carried out.
     """
     values = spelled_values(names)
-    if all(isinstance(value, Real) for value in values):
-        return np.argsort(np.abs(np.array(values, float)), kind="stable")
+    if all(isinstance(value, int | float) for value in values):
+        return np.array(sorted(range(len(values)), key=lambda action: abs(values[action])))
     varies = np.zeros(len(names), bool)
     for member in effects:
         rewards = member.rewards[member.occurs]

@@ -40,12 +40,12 @@ def betting(*bets):
 def test_an_edit_changes_every_lap_and_leaves_the_ending():
     loop = Draft(dp.Controller.from_rule(gamble(), lambda *_: "safe", period=2), period=2)
 
-    draft = loop.with_ending(2, horizon=7).edited([0], Edit(1, 0, 0, action=1))
+    draft = loop.with_ending(2, horizon=7).edited([0], Edit(1, 0, 0, choice=1))
 
     assert draft.rules(0).action[::2].tolist() == [0, 1, 0, 1, 0, 0, 0]
     assert draft.with_ending(1, horizon=7).rules(0).action[::2].tolist() == [0, 1, 0, 1, 0, 1, 0]
     assert draft.with_ending(0, horizon=7).controller.loop_to == 0
-    assert draft.edited([0], Edit(1, 0, 0, action=1)) is draft
+    assert draft.edited([0], Edit(1, 0, 0, choice=1)) is draft
 
 
 def test_agents_with_quirks_come_to_share_two_rules():

@@ -101,7 +101,7 @@ class SimplerFile(OutFile):
         self._lose = lose
 
     def _judge(self, earlier: Controller) -> None:
-        from planners.solving.reshaping.shortening import listing_length
+        from planners.solving.reshaping.shortest import listing_length
 
         score = self._score(earlier)
         if score.broken or not score.value >= self._score(self._given).value - self._lose:

@@ -76,9 +76,8 @@ class Editor:
         tidy = self._draft._replace(controller=shortest.tidied(self._draft.controller))
         yield from self._take_best([tidy])
         kept: tuple[Rank, Draft] | None = None  # the last draft that became the shortest
-        short_gap = (
-            math.inf
-        )  # the least to the floor, of the drafts since then that were short enough
+        # The least gap to the floor, among the drafts since then that were short enough.
+        short_gap = math.inf
         idle = 0
         while idle < _PATIENCE:
             while (spare := (yield from self._spare_lines())) < 0:

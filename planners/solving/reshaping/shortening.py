@@ -45,7 +45,6 @@ from planners.solving.reshaping.editing import Editor
 from planners.solving.reshaping.kept_objective import is_deterministic
 from planners.solving.reshaping.projection import Projector
 from planners.solving.reshaping.shortest import Shortest
-from planners.solving.reshaping.shortest import listing_length as listing_length
 from planners.tabular.search.planner import MOST_WORK
 
 # An effort is a multiple of the work of one whole search by `solve`.

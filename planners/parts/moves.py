@@ -22,8 +22,10 @@ _BELIEFS = (24, 96, 384, 1536)  # at one stage of a response, for each level of 
 _SETTLED = 0.05  # prices that change by a smaller share call for more beliefs
 _FROM_THE_BEST = 0.4  # other good plans are disturbed too, since they may lie nearer the optimum
 _SAFE_SHARES = (0.1, 0.85)  # the least and the most of the work that goes to the safest plans
+_EASING_SHARE = 2.0  # for a new safest plan, whose gain counts only once it has been eased
 _FALLING_PRICES = (2.0, 0.8)  # at which slack is spent, as multiples of the archive's
 _PRICE_SPREAD = 0.2  # of the logarithm of those
+_FIRST_SLACK_WORK = 1e6  # a guess, which lets a safe plan be found first
 _FIRST_PART_WORK = 2e6  # of the tabular search, shared by all kinds of part
 _PART_GROWTH = 4  # of that work, from one visit to a part to the next
 _FRESH_SHARE = 2.0  # of the work; the best common dates are often far from all known ones
@@ -47,6 +49,7 @@ class Moves:
         )
         self._last_eased: PartsPlan | None = None  # the safest plan when slack was last spent
         self._priced_work = 0.0  # of the last disturbance at the archive's prices
+        self._slack_work = _FIRST_SLACK_WORK  # of the last turn that spent slack
         self._rotas = Counter[bytes]()  # how often a schedule under strict limits had these levels
 
         examples = {part.tables: number for number, part in enumerate(problem.parts) if part.agents}
@@ -90,7 +93,9 @@ class Moves:
         for move in self._disturbances(plays_safe=True):
             yield move._replace(share=safe_share * move.share, variant="safe")
         if self._archive.tightness > 0:
-            yield Move("slack", self._spend_slack, work=2 * self._priced_work, at_once=1)
+            is_new = self._archive.best_at(self._archive.safest) is not self._last_eased
+            share = _EASING_SHARE if is_new else 1.0
+            yield Move("slack", self._spend_slack, share, self._slack_work, at_once=1)
 
     def _at_prices(self) -> Iterator[Move]:
         problem = self._problem
@@ -176,6 +181,7 @@ class Moves:
             base = finding.plan
             work += finding.work
             gained |= archive.absorb(finding)
+        self._slack_work = work
         return Report(work, gained)
 
     def _combine(self) -> Turn:

@@ -103,6 +103,10 @@ def every_task() -> Iterator[Task]:
     yield Task("fatigue campaigns", campaign, 30, math.inf, 5)
     no_overload = {"constraints": {"overload": 0}}
     yield Task("chargers", application_models.chargers(), 48, 460, 5, no_overload)
+    some_overload = {"constraints": {"overload": 0.5}}
+    yield Task(
+        "chargers with slack", application_models.chargers(), 48, math.inf, 12, some_overload
+    )
     budget = {"constraints": {"spending": 200}}
     yield Task("budget", application_models.budget(6), 20, math.inf, 1, budget)
     few_flat = {"constraints": {"flat": 50}}

@@ -166,13 +166,18 @@ def loss(full: Outcome, ablated: Outcome) -> str | None:
 def simplified(seeds: Sequence[int]) -> dict[str, list[tuple[str, str | None, str | None]]]:
     """The moves of `simplify` are judged by the length of the listing, within 4% of the value."""
     fatigue = load("fatigue", 0.95, components=50, needed=48, campaign=True)
-    tasks = {"supply chain": (application_models.supply_chain(), 24), "fatigue": (fatigue, 30)}
+    tasks = {
+        "supply chain": (application_models.supply_chain(), 24),
+        "fatigue": (fatigue, 30),
+        "solar sensors": (sensors.model(), 24),
+        "warehouse": (warehouse.model(), 26),
+    }
     rows = defaultdict(list)
     for name, (model, horizon) in tasks.items():
         free = planners.solve(model, horizon, time_limit=2)
         lines = {}
         run = {"lose": -free.value / 25, "time_limit": 4}
-        for without in (None, "simpler shape", "borrowed rules"):
+        for without in (None, "simpler shape", "borrowed rules", "threshold rules", "edited rules"):
             with switched(lambda move, without=without: move != without):
                 found = [planners.simplify(model, free.controller, seed=s, **run) for s in seeds]
             lines[without] = ablated = statistics.fmean(

@@ -72,18 +72,12 @@ def maintenance(seeds: Sequence[int]) -> Iterator[Check]:
 
 
 def sensor_ring(seeds: Sequence[int]) -> Iterator[Check]:
-    """The rule `alternate` has 20 lines. A plan that it is too far below must do with an ending."""
     model = sensors.model()
-    alternate = dp.Controller.from_rule(model, sensors.alternate, period=2)
-    rule = planners.evaluate(model, alternate, horizon=24)
     for seed in seeds:
         free = planners.solve(model, 24, seed=seed, time_limit=10)
-        for lose in dict.fromkeys([5, max(free.value - rule, 5)]):
-            short = planners.simplify(
-                model, free.controller, lose=lose, seed=seed, time_limit=SECONDS
-            )
-            text = f"sensors, seed {seed}: {free.value:.2f} losing {lose:.2f}: {described(short)}"
-            yield text, short.settings["lines"] <= (20 if free.value - lose <= rule + 1e-9 else 90)
+        short = planners.simplify(model, free.controller, lose=5, seed=seed, time_limit=SECONDS)
+        text = f"sensors, seed {seed}: {free.value:.2f} to {described(short)}"
+        yield text, short.settings["lines"] <= 20
 
 
 def limited(seeds: Sequence[int]) -> Iterator[Check]:

@@ -1,7 +1,7 @@
 """Finding the runs of stages that repeat."""
 
 from collections.abc import Hashable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 _LONGEST_PERIOD = 64
 
@@ -22,11 +22,11 @@ class Fold(NamedTuple):
         """The stage at `offset` within each round."""
         return range(self.first + offset, self.end, self.period)
 
-    def label(self, offset: int) -> str:
-        """Those stages, for people: "4", "4, 7" or "4, 7, ..., 97"."""
-        stages = self.stages(offset)
-        shown = stages if len(stages) <= 3 else (stages[0], stages[1], "...", stages[-1])
-        return ", ".join(map(str, shown))
+
+def stages_text(stages: range) -> str:
+    """Stages for people: "4", "4, 7" or "4, 7, ..., 97"."""
+    shown = stages if len(stages) <= 3 else (stages[0], stages[1], "...", stages[-1])
+    return ", ".join(map(str, shown))
 
 
 def folds(stages: Sequence[Hashable], first: int = 0, end: int | None = None) -> list[Fold]:
@@ -46,3 +46,26 @@ def folds(stages: Sequence[Hashable], first: int = 0, end: int | None = None) ->
         result.append(best)
         first = best.end
     return result
+
+
+def repeats(rules: Sequence[frozenset[Any]], first: int, end: int) -> list[range]:
+    """Divide the stages from `first` to `end` into ranges, each of which one set of rules serves.
+
+    They are the stages of the folds, and then spread to the stages on either side that need no
+    other rule. Early stages often differ from a loop only by what cannot be observed yet.
+    """
+    found = folds(rules, first, end)
+    alone = {fold.first for fold in found if fold.rounds == 1}
+    ranges = []
+    for fold in found:
+        for offset in range(fold.period if fold.rounds > 1 else 0):
+            stages = fold.stages(offset)
+            members = list(stages)
+            for step, stage in ((-fold.period, stages[0]), (fold.period, stages[-1])):
+                while stage + step in alone and rules[stage + step] <= rules[stages[0]]:
+                    stage += step
+                    alone.remove(stage)
+                    members.append(stage)
+            ranges.append(range(min(members), max(members) + 1, fold.period))
+    ranges += [range(stage, stage + 1) for stage in alone]
+    return sorted(ranges, key=lambda stages: stages.start)

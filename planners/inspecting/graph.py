@@ -6,7 +6,7 @@ from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 from decpomdp_envs.text import agents_title, percent, printable
-from planners.inspecting.folding import Fold, folds
+from planners.inspecting.folding import Fold, folds, stages_text
 from planners.inspecting.listing import Line, Listing, alike
 
 
@@ -152,7 +152,7 @@ def _staged_rows(nodes: _GraphNodes) -> list[Row]:
                 boxes.append(nodes.box(node, total / fold.rounds))
                 boxes[-1].arrows = arrows[stages[0]][place]
             noun = "stage" if fold.rounds == 1 else "stages"
-            rows.append(Row(f"{noun} {fold.label(offset)}", boxes, fold.rounds))
+            rows.append(Row(f"{noun} {stages_text(stages)}", boxes, fold.rounds))
         if fold.rounds > 1:
             jumps = []
             for place, box in enumerate(rows[-fold.period].boxes):

@@ -34,14 +34,14 @@ class Joiner:
     def __init__(self, names: Names) -> None:
         self.names = names
         values = list(map(value_of, names[:-1]))
-        self._has_fields = all(
+        self.has_fields = all(
             isinstance(value, tuple) and 0 < len(value) == len(values[0]) for value in values
         )
         # A value's code is its place among its field's values, where whole numbers come first.
         self._values: list[list[Any]] = []
         self._number_counts: list[int] = []
         codes = []
-        for column in zip(*values, strict=True) if self._has_fields else [values]:
+        for column in zip(*values, strict=True) if self.has_fields else [values]:
             distinct = list(dict.fromkeys(column))
             numbers = sorted(value for value in distinct if type(value) is int)
             ordered = [*numbers, *(value for value in distinct if type(value) is not int)]
@@ -64,9 +64,9 @@ class Joiner:
                 continue
             if start in members:
                 texts.append((printable(self.names[start]), [start]))
-            if self._has_fields and others and start <= _MOST_JOINED:
+            if self.has_fields and others and start <= _MOST_JOINED:
                 regions += self._regions(group, real, blocked=self._codes[:, sorted(others)])
-            elif self._has_fields or len(real) <= 1:
+            elif self.has_fields or len(real) <= 1:
                 texts += [(self._plain(observation), [observation]) for observation in real]
             else:
                 texts.append((self._field_text(0, np.sort(self._codes[0, real]).tolist()), real))
@@ -127,13 +127,13 @@ class Joiner:
         for _, run in itertools.groupby(enumerate(number_codes), lambda pair: pair[1] - pair[0]):
             first, *later = (values[code] for _, code in run)
             parts.append(f"{first} to {later[-1]}" if later else str(first))
-        show = repr if self._has_fields else _quoted_if_unclear
+        show = repr if self.has_fields else _quoted_if_unclear
         parts += [show(values[code]) for code in codes[len(number_codes) :]]
         return printable(" or ".join(parts))
 
     def _plain(self, observation: int) -> str:
         name = self.names[observation]
-        return printable(name if self._has_fields else _quoted_if_unclear(name))
+        return printable(name if self.has_fields else _quoted_if_unclear(name))
 
 
 def _covers_any(flags: list[Bools], codes: Ints) -> bool:

@@ -10,7 +10,7 @@ from rich.cells import cell_len
 from decpomdp_envs import Controller
 from decpomdp_envs.loading import Model
 from decpomdp_envs.text import agents_title, percent, printable
-from planners.inspecting.folding import Fold, folds
+from planners.inspecting.folding import repeats, stages_text
 from planners.inspecting.joining import Joiner
 from planners.inspecting.listing import Line, Listing, alike, listings
 
@@ -19,7 +19,7 @@ def records(listing: Listing) -> list[dict[str, Any]]:
     """The table's rows as plain data."""
     return [
         {
-            "stages": list(fold.stages(offset)),
+            "stages": list(stages),
             "memory": line.memory,
             "observation": listing.observations[line.observation],
             "action": listing.actions[line.action],
@@ -27,14 +27,22 @@ def records(listing: Listing) -> list[dict[str, Any]]:
             "probability": line.probability,
             "frequency": line.frequency if listing.has_frequencies else None,
         }
-        for fold, offset, lines in _folded(listing)
+        for stages, lines in _folded(listing)
         for line in lines
     ]
 
 
 def length(controller: Controller, model: Model) -> int:
-    """The number of `records`, in which agents that act alike count once."""
-    return sum(len(records(listing)) for _, listing in alike(listings(controller, model, 0)))
+    """The number of rows in the tables, in which observations that are tuples are not joined.
+
+    Joining tuples takes too long for a search that asks this of every candidate.
+    """
+    rows = 0
+    for _, listing in alike(listings(controller, model, 0)):
+        joiner = Joiner(listing.observations)
+        for _, lines in _folded(listing):
+            rows += len(lines if joiner.has_fields else list(_joined(lines, joiner, False)))
+    return rows
 
 
 def to_text(listings: list[Listing], names: Sequence[str] = (), *, has_gaps: bool = False) -> str:
@@ -52,24 +60,27 @@ def to_text(listings: list[Listing], names: Sequence[str] = (), *, has_gaps: boo
     return "\n\n".join(parts)
 
 
-def _folded(listing: Listing) -> Iterator[tuple[Fold, int, list[Line]]]:
-    """The lines of each stage of each fold, with their mean frequency over the rounds."""
-    rules = [tuple(line.rule() for line in lines) for lines in listing.stages]
+def _folded(listing: Listing) -> Iterator[tuple[range, list[Line]]]:
+    """The stages that are listed together, and their lines with the frequency over them all."""
+    count = len(listing.stages)
+    rules = [frozenset(line.rule() for line in lines) for lines in listing.stages]
     if listing.has_frequencies:
         split = listing.loop_to or 0
-        found = folds(rules, end=split) + folds(rules, split)
+        found = repeats(rules, 0, split) + repeats(rules, split, count)
     else:
-        found = [Fold(stage, 1, 1) for stage in range(len(rules))]
-    for fold in found:
+        found = [range(stage, stage + 1) for stage in range(count)]
+    for stages in found:
+        frequencies = defaultdict[Hashable, float](float)
+        for stage in stages:
+            for line in listing.stages[stage]:
+                frequencies[line.rule()] += line.frequency
         # In a loop a frequency is a share of all decisions, so the rounds add up.
-        rounds = fold.rounds if listing.loop_to is None else 1
-        for offset in range(fold.period):
-            repeats = zip(*(listing.stages[stage] for stage in fold.stages(offset)), strict=True)
-            lines = []
-            for copies in repeats:
-                frequency = sum(line.frequency for line in copies) / rounds
-                lines.append(copies[0]._replace(frequency=frequency))
-            yield fold, offset, lines
+        rounds = len(stages) if listing.loop_to is None else 1
+        fullest = max((listing.stages[stage] for stage in stages), key=len)
+        yield (
+            stages,
+            [line._replace(frequency=frequencies[line.rule()] / rounds) for line in fullest],
+        )
 
 
 def _joined(lines: list[Line], joiner: Joiner, has_gaps: bool) -> Iterator[tuple[str, Line]]:
@@ -90,10 +101,10 @@ def _joined(lines: list[Line], joiner: Joiner, has_gaps: bool) -> Iterator[tuple
 def _table(listing: Listing, has_gaps: bool) -> str:
     joiner = Joiner(listing.observations)
     rows = [("stage", "memory", "observation", "action", "next memory", "probability", "frequency")]
-    for fold, offset, lines in _folded(listing):
+    for stages, lines in _folded(listing):
         for place, (observations, line) in enumerate(_joined(lines, joiner, has_gaps)):
             row = (
-                fold.label(offset) if place == 0 else "",
+                stages_text(stages) if place == 0 else "",
                 str(line.memory),
                 observations,
                 printable(listing.actions[line.action]),

@@ -105,7 +105,10 @@ class Moves:
                 yield Move("part responses", self._respond, _MINOR_SHARE, self._last_work)
             else:
                 yield Move("part responses", self._respond)
-        if len(archive.support) > 1 and self._mixture_key() != self._last_combined:
+        # Combining is costly, and would be wasted on starts that the first responses replace.
+        has_responded = self._last_worth.value > -math.inf
+        is_new_mixture = len(archive.support) > 1 and self._mixture_key() != self._last_combined
+        if has_responded and is_new_mixture:
             yield Move("combination", self._combine)
         if not problem.counts and self._whole_parts - archive.proven:
             yield Move("whole parts", self._plan_whole_part)

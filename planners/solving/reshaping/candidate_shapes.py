@@ -1,11 +1,14 @@
 """The shapes that `simplify` tries, and how long a listing each is expected to have."""
 
+import functools
 import itertools
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
 
 from decpomdp_envs import Controller
 from decpomdp_envs.loading import Model
+from decpomdp_envs.model.names import Names, start_name
+from planners.inspecting.joining import Joiner
 from planners.runtime.shape import Groups, Shape
 from planners.runtime.task import Task
 from planners.solving.reshaping.kept_objective import is_deterministic
@@ -47,8 +50,17 @@ def expected_lines(shape: Shape, task: Task) -> float:
     model = task.given_model
     listed_per_group = 1 if shape.shared else 2
     unlisted = {agent for group in like_agents(model) for agent in group[listed_per_group:]}
-    observations = sum(
-        len(names) for agent, names in enumerate(model.observations) if agent not in unlisted
+    agents = (agent for agent in range(model.num_agents) if agent not in unlisted)
+    rows = sum(
+        _rows_a_stage(model.observations[agent], len(model.actions[agent])) for agent in agents
     )
     stages = shape.period or min(task.horizon, _PERIODS[-1])
-    return stages * max(shape.memory or ()) * observations / 3
+    return stages * max(shape.memory or ()) * rows
+
+
+@functools.lru_cache(maxsize=64)
+def _rows_a_stage(observations: Names, actions: int) -> float:
+    """Observations that lead to one action share a row, unless they are tuples."""
+    reached = len(observations) / 3
+    has_fields = Joiner((*observations, start_name(observations))).has_fields
+    return reached if has_fields else min(reached, actions / 2)

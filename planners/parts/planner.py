@@ -40,8 +40,9 @@ def search_parts(
     moves = Moves(problem, archive, generator(task.seed, Stream.PLANNER, 3))
     search = _PartsSearch(moves, archive, monitor, share * task.effort * _USUAL_WORK)
     loop.run(search, task, phase_monitor)
-    if surrogate is not None:  # its best plan may break a limit in the true model
+    if surrogate is not None:  # its best plan may break a limit, and proves nothing of the task
         archive.offer(archive.best_at(archive.safest))
+        monitor.optimal = False
 
 
 def problem_of(task: Task, surrogate: Surrogate | None = None) -> PartsProblem:

@@ -12,7 +12,6 @@ from itertools import pairwise
 from typing import NamedTuple, Protocol
 
 import numpy as np
-import scipy.special
 
 from decpomdp_envs import Controller, DecPOMDP, FactoredDecPOMDP
 from decpomdp_envs.accessors import first_of, outcomes_of, parts_of, weighted, whole_network
@@ -25,6 +24,7 @@ from decpomdp_envs.model.tabular.tables import OutcomeTable
 from decpomdp_envs.seeding import Stream, generator
 from decpomdp_envs.sparse import Floats, Ints
 from planners.evaluation.infinite import cut_horizon
+from planners.evaluation.sampled_risk import pseudo_returns
 from planners.factored import sampler, words
 from planners.factored.problem import SampledProblem
 from planners.factored.program import SamplerBatch, policy_of
@@ -240,16 +240,9 @@ class _FromSamples:
             problem.program, policy, batch, self._key, START, timing.decisions, NOBODY, 0
         )
         by_term = np.einsum("d,dte->te", self._weights.astype(np.float32), batch.rewards)
-        returns = (
-            problem.reward_scale
-            * np.array(  # [total, episode]
-                [
-                    by_term[first:end].sum(axis=0, dtype=float)
-                    for first, end in pairwise(self._term_starts)
-                ]
-            )
-        )
+        spans = pairwise(self._term_starts)
+        by_total = [by_term[first:end].sum(axis=0, dtype=float) for first, end in spans]
+        returns = problem.reward_scale * np.array(by_total)  # [total, episode]
         totals = returns.mean(axis=1)
-        if self._risk:
-            totals[0] = scipy.special.logsumexp(self._risk * returns[0]) / self._risk
+        totals[0] = pseudo_returns(returns[0], self._risk).mean()
         return Trial(totals, self.usual_work)

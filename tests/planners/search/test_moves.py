@@ -104,7 +104,7 @@ def test_prices_and_refinement():
     """The agents share no coin, so mixing whole plans serves them badly here."""
     model = noisy_tiger()
     asked = {"constraints": {"noise": 2}}
-    with switched(lambda name: name != "refinement"):
+    with switched(lambda name: name not in ("refinement", "simple rules")):
         priced = planners.solve(model, 3, **asked)
 
     refined = planners.solve(model, 3, **asked)

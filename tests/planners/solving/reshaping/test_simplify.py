@@ -25,7 +25,7 @@ def test_a_large_loss_leaves_one_rule_and_none_keeps_the_value(cli, tmp_path):
 
     assert kept.value == pytest.approx(4.80275515625)
     assert kept.settings["lines"] <= kept.settings["lines_before"]
-    assert (short["value"], short["lines"]) == (pytest.approx(-8), 3)  # always listen
+    assert (short["value"], short["lines"]) == (pytest.approx(-8), 1)  # always listen
     assert len(shown["rules"][0]) == 3
     assert "0 or more" in cli(*run, "--lose", -1).err
 

@@ -18,7 +18,7 @@ from planners.runtime.task import Task
 from tests.support import first_situations
 from tests.tasks import deterministic_controllers
 
-EFFORTS = {"tables": 0.01, "parts": 0.1, "samples": 0.01}
+EFFORTS = {"tables": 0.01, "parts": 0.3, "samples": 0.01}
 INFINITE = {Need.INFINITE_HORIZON}
 MEASURES = [
     set(),

@@ -35,10 +35,16 @@ def chargers(seeds: Sequence[int]) -> Iterator[Check]:
 def mars(seeds: Sequence[int]) -> Iterator[Check]:
     solve = partial(planners.solve, "mars-rovers", 100, time_limit=SECONDS)
     for seed in seeds:
-        values = [solve(seed=seed, memory=memory).value for memory in (2, 3, None)]
+        results = [solve(seed=seed, memory=memory) for memory in (2, 3, None)]
+        values = [result.value for result in results]
         loss = max(less - more for less, more in itertools.combinations(values, 2))
         listed = ", ".join(f"{value:.3f}" for value in values)
         yield f"Mars Rovers, seed {seed}, memory 2, 3 and free: {listed}", loss <= MARS_TIE
+        used = max(results[-1].controller.memory)
+        yield (
+            f"  the free one has {used} states",
+            used <= 20 or values[-1] >= 1.001 * max(values[:-1]),
+        )
 
 
 if __name__ == "__main__":

@@ -9,7 +9,6 @@ import argparse
 import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
 
 import decpomdp_envs as dp
 import planners
@@ -31,20 +30,6 @@ def stop_at(target: float) -> Callable[[planners.Result], None]:
             raise StopIteration
 
     return check
-
-
-def mars(seeds: Sequence[int]) -> Iterator[Check]:
-    for seed in seeds:
-        solve = partial(planners.solve, "mars-rovers", 100, seed=seed, time_limit=SECONDS)
-        two = solve(memory=2)
-        three = solve(memory=3)
-        free = solve()
-        less = max(two.value, three.value)
-        used = max(free.controller.memory)
-        values = listed([two.value, three.value, free.value])
-        is_ordered = three.value >= two.value - 0.05 and free.value >= less - 0.05
-        yield f"Mars Rovers, seed {seed}, memory 2, 3 and free: {values}", is_ordered
-        yield f"  the free one has {used} states", used <= 20 or free.value >= 1.001 * less
 
 
 def switch(seeds: Sequence[int]) -> Iterator[Check]:
@@ -101,7 +86,7 @@ def tag_avoid(path: str, seeds: Sequence[int]) -> Iterator[Check]:
 
 
 def main() -> int:
-    groups = {group.__name__: group for group in (mars, switch, graphs, traffic, unlimited)}
+    groups = {group.__name__: group for group in (switch, graphs, traffic, unlimited)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

@@ -8,9 +8,11 @@ import pytest
 
 import decpomdp_envs as dp
 import planners
-from planners.inspecting.folding import Fold, folds
+from planners.inspecting.folding import Fold, folds, repeats
 from planners.inspecting.graph import graphs
 from planners.inspecting.listing import listings
+from planners.inspecting.table import length, to_text
+from tests import sensors
 from tests.support import random_controller, random_model
 
 NAMES = ['say "hi" \\N', "[bold]a[/] */ $x^$", "<b>&amp;\x1b[2J"]
@@ -177,3 +179,20 @@ def test_bad_arguments_are_refused(cli, odd, arguments, cause):
     run = cli("show", odd, *arguments)
     assert (run.code, run.out) == (2, "")
     assert cause in run.err
+
+
+def test_a_loop_takes_in_the_stages_that_need_no_other_rule():
+    even, odd = frozenset("ab"), frozenset("cd")
+    rules = [frozenset("a"), frozenset("x"), even, odd, even, odd, frozenset("b"), frozenset("a")]
+
+    assert repeats(rules, 0, 8) == [range(0, 7, 2), range(1, 2), range(3, 6, 2), range(7, 8)]
+
+
+def test_the_length_is_the_number_of_printed_rows():
+    model = sensors.model(sensors=4)
+    rule = dp.Controller.from_rule(model, sensors.alternate, horizon=12)
+
+    printed = to_text(listings(rule, model)).splitlines()
+
+    # Two groups have two stages each, and each stage has one threshold.
+    assert length(rule, model) == sum("%" in line for line in printed) == 8

@@ -42,7 +42,7 @@ def test_the_tiger_strategy_folds_into_one_round(cli, tmp_path):
         "agent_0 and agent_1",
         "stage memory observation action next memory frequency",
         "0 0 start listen 0 100%",
-        "1, 4, ..., 25 0 hear-left listen 0 50%",
+        "1, 4, ..., 28 0 hear-left listen 0 50%",
         "0 hear-right listen 1 50%",
         "2, 5, ..., 26 0 hear-left open-right 0 37.2%",
         "0 hear-right listen 0 12.8%",

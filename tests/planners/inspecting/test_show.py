@@ -44,7 +44,7 @@ def test_the_tiger_strategy_folds_into_one_round(cli, tmp_path):
         "0 0 start listen 0 100%",
         "1, 4, ..., 28 0 hear-left listen 0 50%",
         "0 hear-right listen 1 50%",
-        "2, 5, ..., 26 0 hear-left open-right 0 37.2%",
+        "2, 5, ..., 29 0 hear-left open-right 0 37.2%",
         "0 hear-right listen 0 12.8%",
         "1 hear-left listen 0 12.8%",
         "1 hear-right open-left 0 37.2%",

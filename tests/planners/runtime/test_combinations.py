@@ -199,6 +199,8 @@ def test_each_supported_combination_agrees_with_enumeration(function, method, ne
     models = [model.flatten() if method == "tables" else model for model in request.models]
 
     effort = EFFORTS[method]
+    if method == "samples" and request.risk and {Need.CONSTRAINTS, Need.WORST_CASE} <= needs:
+        effort = 1 / 8  # the priced searches are only guides here, and need a second epoch
     teammate = None
     if function == "solve":
         shared = Need.SHARING in needs

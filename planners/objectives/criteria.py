@@ -70,7 +70,10 @@ class Criteria:
         return shortfalls(levels[self.goals :], self.floors)
 
     def rank(self, controller: Controller) -> Rank:
-        levels = self.levels(controller)
+        return self.rank_of(self.levels(controller))
+
+    def rank_of(self, levels: Floats) -> Rank:
+        """The rank of a controller with these levels."""
         if not np.isfinite(levels).all():
             return NO_RANK
         # Metrics have different units, so each shortfall counts as a share of its floor.

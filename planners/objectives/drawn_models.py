@@ -9,7 +9,7 @@ from decpomdp_envs import DecPOMDP, FactoredDecPOMDP, InputError, limits
 from decpomdp_envs.accessors import first_of, from_parts, outcomes_of, planning_network
 from decpomdp_envs.loading import Model, as_tabular
 from decpomdp_envs.model.factored.network import PRIME, Network, Node
-from decpomdp_envs.model.names import Names
+from decpomdp_envs.model.names import numerals
 from decpomdp_envs.model.tabular.parts import Parts
 from decpomdp_envs.model.tabular.tables import Entries, FirstEntries
 from decpomdp_envs.sparse import Floats, entry_rows
@@ -71,7 +71,7 @@ def _drawn_network(networks: Sequence[Network], chances: Floats) -> Network:
         for network, number_of in zip(networks, numbers, strict=True)
     ]
 
-    drawn = Node("the model", _numerals(count), (), chances[None])
+    drawn = Node("the model", numerals(count), (), chances[None])
     states = [drawn]
     next_states = [Node(drawn.name + PRIME, drawn.values, (_DRAWN,), np.eye(count))]
     helpers = []
@@ -146,7 +146,3 @@ def _first_observation(
     table = np.vstack([option.table[used] for option, used in zip(options, rows, strict=True)])
     parents = (_DRAWN, *(parent for option in options for parent in option.parents))
     return options[0]._replace(parents=parents, table=table)
-
-
-def _numerals(count: int) -> Names:
-    return tuple(map(str, range(count)))

@@ -191,14 +191,15 @@ class SampledReturn:
         metrics = dict(found.metrics)
         ranges = {}
         proven = {}
-        for limit in self._task.objective.limits:
-            name = limit.metric
+        limits = self._task.objective.limits
+        for name in self._task.objective.constraints:
+            ends = [limit.amount for limit in limits if limit.metric == name]
             total = found.metrics[name]
             reach = KEPT_ERRORS * found.metric_stderr[name]
             if rare := doubt(model, controller, horizon, found, name, window):
                 ranges[name] = total - reach - rare.allowance, total + reach + rare.allowance
                 bounds = rare.proven
-            elif abs(total - limit.amount) < 3 * reach:
+            elif any(abs(total - end) < 3 * reach for end in ends):
                 # On fewer episodes a proof may have let the search go right up to the limit.
                 bounds = total_bounds(model, controller, horizon, name, average=window > 0)
             else:

@@ -96,7 +96,7 @@ class _OnTables:
         self._risk = float(task.objective.risk)
         self._weights = _decision_weights(task)
         paying = [weighted(tables, 0.0, {name: 1.0}) for name in task.objective.constraints]
-        self._amounts = np.array([outcomes_of(each).reward for each in (tables, *paying)])
+        self._amounts = np.array([outcomes_of(payer).reward for payer in (tables, *paying)])
         cells = tables.expected_reward.size + math.prod(observation_counts(tables))
         self._fixed_work = 80 + 0.001 * cells * self._weights.size
         self._work_per_outcome = 0.003 * (len(self._amounts) + 4 * bool(self._risk))
@@ -177,7 +177,7 @@ def _follow(
 
 
 class _ByParts:
-    """The exact totals, which are quick while few parts have rules of their own."""
+    """The exact totals, which are quick while most parts share their rules."""
 
     def __init__(self, task: Task, model: FactoredDecPOMDP) -> None:
         parts = parts_of(model)

@@ -10,7 +10,7 @@ from planners.runtime.task import Task
 
 _WORK_PER_NODE = 5.0
 _FIRST_WORK = 2500.0
-_FEW_AGENTS = 3  # up to this many, each agent is a class of its own
+_FEW_AGENTS = 3  # up to this many, each agent is a separate class
 
 
 class Likeness:

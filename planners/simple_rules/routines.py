@@ -2,8 +2,8 @@
 
 A *rule* gives an action for each observation. An agent follows its usual rule, but for one stage in
 each period, at which another rule is due. That covers stationary rules, neighbours that alternate,
-and "inspect every three months". The last stages before a finite horizon may have rules of their
-own, since saving and upkeep no longer pay there.
+and "inspect every three months". The last stages before a finite horizon may have other rules,
+since saving and upkeep no longer pay there.
 """
 
 import enum

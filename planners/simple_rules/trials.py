@@ -72,13 +72,9 @@ class Trials:
 
     def rank(self, levels: Floats) -> Rank:
         """The merit by which the monitor would choose."""
-        if not np.isfinite(levels).all():
-            return NO_RANK
-        if self._criteria is None or not self.has_tradeoff:
-            return Rank.of(float(levels[0]))
-        floors = self._criteria.floors
-        shortfall = (self._criteria.shortfalls(levels) / np.where(floors, np.abs(floors), 1)).sum()
-        return Rank(-float(shortfall), float(levels[: self._criteria.goals].min()))
+        if self._criteria is not None:
+            return self._criteria.rank_of(levels)
+        return Rank.of(float(levels[0])) if np.isfinite(levels[0]) else NO_RANK
 
     def priced(self) -> Merit:
         """The merit at the prices of the best mixture of the routines so far.

@@ -133,7 +133,7 @@ def _plan_with(name: str, function: Callable[..., Any], task: Task, monitor: Mon
     monitor.clock.out_of_time()
     monitor.log.note(still_gaining=False)  # its progress cannot be seen from here
     controller = as_controller(controller, task.given_model)
-    for model in models or [task.given_model]:
+    for model in task.models:
         require_allowed(model, controller, task.horizon)
     monitor.clock.limit = None  # the planner has had its time, and its answer must be evaluated
     monitor.offer(task.tied(controller, f"what {name!r} returned"))

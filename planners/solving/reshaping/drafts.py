@@ -27,7 +27,7 @@ class Draft(NamedTuple):
 
     Attributes:
         period: The number of stages that repeat, or None if none need.
-        ending: How many last stages have rules of their own. With any, the controller is unrolled.
+        ending: How many last stages may differ from the loop. With any, the controller is unrolled.
     """
 
     controller: Controller
@@ -75,7 +75,7 @@ class Draft(NamedTuple):
         return self.with_rules(agents, AgentRules.from_choices(action, next_memory, rules.actions))
 
     def with_ending(self, ending: int, horizon: int) -> "Draft":
-        """The draft with that many last stages of their own. A new one begins as the loop's."""
+        """The draft with an ending of that many stages. A new stage copies the loop's rules."""
         assert self.period is not None
         decisions = np.arange(horizon if ending else self.period)
         is_kept = decisions >= horizon - min(ending, self.ending)

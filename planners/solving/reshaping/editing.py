@@ -1,6 +1,6 @@
 """A local search among short deterministic controllers, judged by the whole objective.
 
-The planners improve a controller within a shape, but they give each agent rules of its own, and
+The planners improve a controller within a shape, but they give each agent separate rules, and
 under a limit they find only those that are best at some price. This search fills both gaps. It
 keeps a *draft* about as long as the shortest controller so far, and repeats two steps:
 

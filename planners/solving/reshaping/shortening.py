@@ -51,7 +51,7 @@ from planners.tabular.search.planner import MOST_WORK
 _TOTAL_EFFORT = 3  # of all turns together, if there is no time limit
 _FIRST_EFFORT = 1 / 64  # of a trial's first turn of planning
 _EFFORT_GROWTH = 3  # from one of its turns to the next
-_SIMPLE_EFFORT = 0.5  # of the search for threshold rules, in its own usual work
+_SIMPLE_EFFORT = 0.5  # of the search for threshold rules, as a share of its usual work
 _ENDING_EFFORT = 0.2  # up to which the trial that supplies endings is planned, however long it is
 
 _PROJECTING_SHARE = 5.0  # of the work; it is high, since projecting shows cheaply what is near

@@ -86,7 +86,7 @@ class Shortest:
         if lines > most_lines or (lines == most_lines and not wins_a_draw):
             return lines
         if not self._task.method.is_sampled:
-            rank = self._monitor.evaluator.rank(tidy)  # its rounding errors are its own
+            rank = self._monitor.evaluator.rank(tidy)  # tidying may change the rounding
         if rank >= self.floor:
             self._stochastic_lines = 0 if deterministic else lines
             if deterministic:

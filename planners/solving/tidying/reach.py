@@ -81,7 +81,7 @@ def _under_any_actions(network: Network, controller: Controller) -> list[Bools]:
 def _possible_observations(network: Network) -> list[list[_Values]]:
     """For each decision, what each agent may observe. The last holds for all later decisions.
 
-    Each variable's possible values are followed on their own, as if any could meet any other's.
+    Each variable's possible values are followed separately, as if all combinations could occur.
     """
     everything = [tuple(range(size)) for size in network.sizes]
 

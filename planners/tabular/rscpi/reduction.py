@@ -71,7 +71,7 @@ def reduced_for(task: Task) -> ReducedModel:
 
 
 def reduced_at(model: DecPOMDP, risk: float) -> ReducedModel:
-    """The model under a risk, without which no outcome needs a reward of its own."""
+    """The model under a risk. At risk 0, each outcome pays the mean reward of its row."""
     reduced = reduce_model(model, mean_rewards=not risk)
     return reduced._replace(risk=float(np.clip(risk * reduced.reward_range, -1e100, 1e100)))
 
